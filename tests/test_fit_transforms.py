@@ -1,0 +1,105 @@
+"""`fit` under jit, vmap and differentiation, and what it compiles."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxrsc import Status
+from jaxrsc._fit import fit
+
+T = np.linspace(0, 4, 20)
+DATA = 2 * np.exp(-1.5 * T) + 0.2 * np.cos(5 * T)  # large residuals, so that Gauss–Newton's Hessian would not do
+START = np.ones(2)
+
+
+def decay(p):
+    return p[0] * jnp.exp(-p[1] * T)
+
+
+def test_a_bad_member_of_a_batch_fails_alone():
+    data = np.stack([DATA, DATA, np.nan * DATA, DATA, DATA + np.inf, 2 * DATA])
+    sigma = np.array([1, -1, 1, 1, 1, 1.0])
+    starts = np.ones((6, 2))
+    starts[3] = np.nan
+    result = jax.vmap(lambda p, d, s: fit(decay, p, d, sigma=s))(starts, data, sigma)
+    assert result.status.tolist() == [Status.SUCCESS, *[Status.NONFINITE] * 4, Status.SUCCESS]
+    assert np.isnan(result.params[1:5]).all() and np.isnan(result.standard_errors[1:5]).all()
+    assert_allclose(result.params[5], result.params[0] * np.array([2, 1]), rtol=1e-6)
+    assert "4 of 6" in result.message and "[1]" in result.message
+    assert repr(result) == str(result) == "Fit(batch=(6,), 2 of 6 succeeded)"
+
+
+def test_nested_batches_of_closed_over_values():
+    def rate(stretch, height):
+        return fit(lambda k: height * jnp.exp(-k * stretch * T), 1.0, height * np.exp(-T)).params
+
+    stretches = np.array([0.5, 1.0, 2.0])
+    rates = jax.vmap(jax.vmap(rate, (0, None)), (None, 0))(stretches, np.array([1.0, 5.0]))
+    assert_allclose(rates, [1 / stretches] * 2)
+
+
+@pytest.mark.parametrize("make_optimizer", [lambda rate: None, optax.adam], ids=["default", "adam"])
+def test_new_functions_and_numbers_compile_nothing_and_are_not_stale(make_optimizer, compilations):
+    def slope(gain, rate):
+        options = {"penalty": lambda p: gain * p**2, "optimizer": make_optimizer(rate), "max_steps": 2000}
+        return fit(lambda p: gain * p * T, 0.0, (gain + 1) * T, sigma=gain, **options)
+
+    slope(2.0, 0.1)
+    before = len(compilations)
+    result = slope(3.0, 0.05)
+    assert len(compilations) == before
+    assert_allclose(result.params, 4 / 3 * (T @ T) / (T @ T + 3), rtol=1e-6)
+
+
+def test_the_default_path_holds_the_model_once_and_no_callback():
+    program = str(jax.make_jaxpr(lambda data: fit(lambda p: jnp.arctan(p * T), 1.0, data))(DATA))
+    assert program.count(" atan ") == 1 and "callback" not in program
+
+
+def test_derivatives_match_finite_differences():
+    def summary(inputs):
+        shift, power, strength = inputs
+
+        def model(p):
+            return p[0] * jnp.exp(-p[1] * T * power) + 0.01 * (T - 2) ** 2.0
+
+        result = fit(model, START, DATA + shift * T, penalty=lambda p: strength * jnp.log(1 + p @ p))
+        return jnp.concatenate([result.params, result.standard_errors, result.covariance[0], result.loss[None]])
+
+    at, summary = np.array([0.01, 1.1, 0.05]), jax.jit(summary)
+    differences = np.stack([(summary(at + h) - summary(at - h)) / 2e-3 for h in 1e-3 * np.eye(3)], axis=1)
+    assert_allclose(jax.jit(jax.jacrev(summary))(at), differences, rtol=2e-3, atol=1e-5)
+
+
+def test_first_and_second_derivatives_match_a_closed_form():
+    def fitted(data):
+        return fit(lambda p: jnp.exp(p) * T, 0.0, data).params
+
+    def exact(data):
+        return jnp.log(T @ data / (T @ T))
+
+    assert_allclose(jax.jvp(fitted, (DATA,), (T,))[1], jax.grad(exact)(DATA) @ T, rtol=1e-6)
+    assert_allclose(jax.jit(jax.hessian(fitted))(DATA), jax.hessian(exact)(DATA), rtol=1e-6, atol=1e-12)
+
+
+def test_derivatives_skip_missing_values_and_are_nan_for_a_failed_fit():
+    def fitted(data, sigma, start, gain):
+        return fit(lambda p: gain * p * T, start, data, sigma=sigma).params
+
+    data, sigma = np.where(T < 1, np.nan, DATA), np.where(T < 1, np.nan, 0.1)
+    derivatives = jax.jit(jax.vmap(jax.grad(fitted, (0, 1, 2)), (None, None, None, 0)))
+    by_data, by_sigma, by_start = derivatives(data, sigma, 1.0, np.array([1.0, 0.0]))
+    seen = np.where(T < 1, 0, T)
+    best = seen @ DATA / (seen @ seen)
+    assert_allclose(by_data[0], seen / (seen @ seen))
+    assert_allclose(by_sigma[0], -20 * seen * (DATA - best * T) / (seen @ seen))
+    assert by_start[0] == 0
+    assert np.isnan(by_data[1, -1]) and np.isnan(by_start[1])
+
+
+def test_a_very_large_fit_refuses_derivatives():
+    with pytest.raises(ValueError, match="cannot be differentiated"):
+        jax.grad(lambda data: fit(jnp.exp, np.zeros(1001), data, optimizer=optax.sgd(0.1)).loss)(np.ones(1001))
