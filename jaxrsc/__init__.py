@@ -1,6 +1,36 @@
 """Fast, differentiable ODE boundary value problems in JAX."""
 
+from jaxrsc._barycentric import barycentric_weights, chebyshev_points, differentiation_matrix, resampling_matrix
+from jaxrsc._fit import Fit, fit
+from jaxrsc._function import Function, chebyshev_series
+from jaxrsc._scipy import solve_bvp
+from jaxrsc._solution import Solution, SolveError
+from jaxrsc._solve import solve
+from jaxrsc._solve_linear import solve_linear
+from jaxrsc._solvers import GMRES, Direct
 from jaxrsc._status import Status
 from jaxrsc._storage import _restore as _restore
+from jaxrsc._system import System, build_system, integration_matrix, solve_system
 
-__all__ = ["Status"]
+__all__ = [
+    "GMRES",
+    "Direct",
+    "Fit",
+    "Function",
+    "Solution",
+    "SolveError",
+    "Status",
+    "System",
+    "barycentric_weights",
+    "build_system",
+    "chebyshev_points",
+    "chebyshev_series",
+    "differentiation_matrix",
+    "fit",
+    "integration_matrix",
+    "resampling_matrix",
+    "solve",
+    "solve_bvp",
+    "solve_linear",
+    "solve_system",
+]

@@ -24,26 +24,26 @@ def in_turn(function: Callable[..., Any], *, share_first: bool = False) -> Calla
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        leaves, tree = jax.tree.flatten(arguments)
-        flags = jax.tree.leaves(batched)
-
-        def member(whole: list[Any], own: list[Any], call: Callable[..., Any]) -> Any:
-            parts = iter(own)
-            return call(*tree.unflatten([next(parts) if f else leaf for leaf, f in zip(whole, flags, strict=True)]))
-
-        def over_batch(loop: Callable[..., Any], call: Callable[..., Any], whole: list[Any]) -> Any:
-            return loop(lambda own: member(whole, own, call), [x for x, f in zip(whole, flags, strict=True) if f])
-
-        def vectorised(*inputs: Any) -> Any:
-            return over_batch(lambda f, own: jax.vmap(f)(own), function, jax.tree.leaves(inputs))
-
         if share_first and not any(jax.tree.leaves(batched[0])):
-            result = in_turn(vectorised, share_first=True)(*arguments)
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+            result = in_turn(jax.vmap(function, axes), share_first=True)(*arguments)
         else:
-            result = over_batch(lax.map, wrapped, leaves)
+            result = _loop(wrapped, size, batched, arguments)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def _loop(function: Callable[..., Any], size: int, batched: list[Any], arguments: tuple[Any, ...]) -> Any:
+    leaves, tree = jax.tree.flatten(arguments)
+    flags = jax.tree.leaves(batched)
+
+    def member(own: list[Any], shared: list[Any]) -> Any:
+        sources = {True: iter(own), False: iter(shared)}
+        return function(*tree.unflatten([next(sources[flag]) for flag in flags]))
+
+    own, shared = ([leaf for leaf, flag in zip(leaves, flags, strict=True) if flag == kind] for kind in (True, False))
+    return lax.map(lambda one: member(one, shared), own)
 
 
 @custom_vmap
@@ -55,3 +55,16 @@ def batch_maximum(count: jax.Array) -> jax.Array:
 @batch_maximum.def_vmap
 def _largest(size: int, batched: list[bool], count: jax.Array) -> tuple[jax.Array, bool]:
     return batch_maximum(count.max(axis=0, initial=0)), False
+
+
+def as_columns(solve: Callable[[Any, jax.Array], jax.Array]) -> Callable[[Any, jax.Array], jax.Array]:
+    """Wrap `solve(operator, columns)` so that `vmap` over right-hand sides adds columns, and over operators loops."""
+    wrapped = custom_vmap(solve)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[Any], operator: Any, columns: jax.Array) -> tuple[jax.Array, bool]:
+        if any(jax.tree.leaves(batched[0])):
+            return _loop(wrapped, size, batched, (operator, columns)), True
+        return wrapped(operator, columns.reshape(-1, *columns.shape[2:])).reshape(columns.shape), True
+
+    return wrapped

@@ -1,0 +1,148 @@
+"""Arithmetic on Chebyshev series over [-1, 1]. The last axis always holds the coefficients.
+
+A function of order m is stored in *integral form*: m constants, then the series of its m-th derivative. Constant k
+is the T_0 coefficient of derivative k, so every derivative comes from integrating, which loses no accuracy.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+# Up to this many terms a product with a table beats recurrences and transforms; the tables stay near a megabyte.
+TABLE_LIMIT = 272
+
+
+def nodes(n: int, dtype: Any) -> Any:
+    """The n first-kind points, ascending. The sine keeps them exactly symmetric."""
+    if n <= TABLE_LIMIT:
+        return np.sin(np.arange(1 - n, n, 2) * (np.pi / (2 * n))).astype(dtype)
+    return jnp.sin((2 * lax.iota(dtype, n) + (1 - n)) * (np.pi / (2 * n)))
+
+
+def last_axis(vector: Any, rank: int) -> Any:
+    """Shape a vector to broadcast along the last axis, even where implicit rank promotion is an error."""
+    return vector.reshape((1,) * (rank - 1) + (-1,))
+
+
+def pad(series: Any, length: int, xp: Any = jnp) -> Any:
+    return xp.pad(series, [(0, 0)] * (series.ndim - 1) + [(0, length - series.shape[-1])])
+
+
+def _integrate(series: Any, constant: Any, xp: Any) -> Any:
+    """The antiderivative with the given T_0 coefficient, by the paper's equation (2.5)."""
+    terms = series.shape[-1]
+    degree = last_axis(xp.arange(1, terms + 1, dtype=series.real.dtype), series.ndim)
+    below = xp.where(degree == 1, 2 * series, series)
+    above = pad(series, terms + 2, xp)[..., 2:]
+    return xp.concatenate([constant, (below - above) / (2 * degree)], axis=-1)
+
+
+def _derivatives(form: Any, order: int, length: int, xp: Any) -> Any:
+    levels = [form[..., order:]]
+    for k in reversed(range(order)):
+        levels.append(_integrate(levels[-1], form[..., k : k + 1], xp))
+    return xp.stack([pad(level, length, xp) for level in reversed(levels)], axis=-2)
+
+
+@functools.lru_cache(maxsize=64)
+def derivative_table(terms: int, order: int, length: int) -> np.ndarray:
+    """`derivatives` as an array of shape (terms, order + 1, length)."""
+    return _derivatives(np.eye(terms), order, length, np)
+
+
+def derivatives(form: jax.Array, order: int, length: int) -> jax.Array:
+    """The series of derivatives 0..order of an integral form, padded: shape (..., order + 1, length)."""
+    if form.shape[-1] > TABLE_LIMIT:
+        return _derivatives(form, order, length, jnp)
+    table = derivative_table(form.shape[-1], order, length).astype(form.dtype)
+    return product(form, table.reshape(len(table), -1)).reshape(*form.shape[:-1], order + 1, length)
+
+
+def derivative(form: jax.Array, order: int, k: int) -> jax.Array:
+    """The series of derivative k alone; past the order it comes from differentiating."""
+    if k >= order:
+        return functools.reduce(lambda series, _: differentiate(series), range(k - order), form[..., order:])
+    terms = form.shape[-1] - k
+    if terms > TABLE_LIMIT:
+        return _derivatives(form[..., k:], order - k, terms, jnp)[..., 0, :]
+    return product(form[..., k:], derivative_table(terms, order - k, terms)[:, 0].astype(form.dtype))
+
+
+def differentiate(series: jax.Array) -> jax.Array:
+    """The derivative's series, of the same length."""
+    terms = series.shape[-1]
+    if terms <= TABLE_LIMIT:
+        table = np.polynomial.chebyshev.chebder(np.eye(terms + 1)[:, :terms])
+        return product(series, table.T.astype(series.dtype))
+    # Coefficient j sums 2 k c_k over k = j + 1, j + 3, ...: a cumulative sum within each parity.
+    weighted = series * last_axis(2 * jnp.arange(terms, dtype=series.real.dtype), series.ndim)
+    pairs = pad(weighted[..., 1:], terms + terms % 2).reshape(*series.shape[:-1], -1, 2)
+    sums = lax.cumsum(pairs, axis=series.ndim - 1, reverse=True).reshape(*series.shape[:-1], -1)
+    return sums[..., :terms].at[..., 0].multiply(0.5)
+
+
+def product(left: Any, right: Any) -> jax.Array:
+    """Contract the last axis of `left` with the first of `right`, at full precision on any device."""
+    return jnp.tensordot(left, right, axes=1, precision=lax.Precision.HIGHEST)
+
+
+def basis_table(t: np.ndarray, terms: int) -> np.ndarray:
+    """T_k(t) at fixed points: shape (terms, len(t))."""
+    return np.cos(np.outer(np.arange(terms), np.arccos(t)))
+
+
+def _angles(t: jax.Array, terms: int, stride: int = 1) -> jax.Array:
+    return jnp.arccos(t)[..., None] * last_axis(stride * lax.iota(t.dtype, terms), t.ndim + 1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def basis(t: jax.Array, terms: int) -> jax.Array:
+    """T_k(t) along a new last axis."""
+    return jnp.cos(_angles(t, terms))
+
+
+@basis.defjvp
+def _basis_jvp(terms: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    # The arccosine's own derivative is infinite at the ends.
+    values = basis(primals[0], terms)
+    (slopes,) = jax.linear_transpose(differentiate, values)(values)
+    return values, slopes * tangents[0][..., None]
+
+
+def evaluate(series: jax.Array, t: jax.Array) -> jax.Array:
+    """Series of shape (rows, terms) at points of shape (points,): shape (points, rows)."""
+    if series.shape[-1] <= TABLE_LIMIT:
+        return product(basis(t, series.shape[-1]).astype(series.dtype), series.T)
+    return _evaluate_long(series, t)
+
+
+@jax.custom_jvp
+def _evaluate_long(series: jax.Array, t: jax.Array) -> jax.Array:
+    # Writing the degree as a * block + b needs only O(sqrt(terms)) cosines and memory for each point.
+    block = math.isqrt(series.shape[-1] - 1) + 1
+    square = pad(series, block * block).reshape(-1, block, block).T
+    fine, coarse = _angles(t, block), _angles(t, block, block)
+
+    def part(wave: Any) -> jax.Array:
+        return (product(wave(fine).astype(series.dtype), square) * wave(coarse)[..., None]).sum(axis=1)
+
+    return part(jnp.cos) - part(jnp.sin)
+
+
+_evaluate_long.defjvps(
+    lambda change, _, series, t: _evaluate_long(change, t),
+    lambda shift, _, series, t: _evaluate_long(differentiate(series), t) * shift[:, None],
+)
+
+
+def moments(terms: int, dtype: Any) -> Any:
+    """The integral of each T_k over [-1, 1]."""
+    xp: Any = np if terms <= TABLE_LIMIT else jnp
+    degree = xp.arange(terms)
+    odd = degree % 2
+    return ((1 - odd) * 2 / (1 + odd - degree.astype(dtype) ** 2)).astype(dtype)

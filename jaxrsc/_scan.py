@@ -1,0 +1,82 @@
+"""Look between the collocation points for what they missed: a narrow source, or a jump close to a panel's end."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc import _chebyshev, _collocation, _sensitivity
+from jaxrsc._layout import Layout
+from jaxrsc._mesh import Mesh, pick, put
+from jaxrsc._method import Method
+from jaxrsc._newton import Outcome
+from jaxrsc._problem import Problem
+
+_POINTS = 512  # evenly spaced, so even on a single panel they meet anything 0.2% of the domain wide
+_NEAR, _NEARER = 2e-6, 2e-13  # two more points at each end, this far in on [-1, 1]
+_EXPLAINED = 8  # a residual within this many times what the tails and rounding explain is no news
+_LENGTHS = 4  # trial widths of the operator's response to a point load
+
+
+@functools.cache
+def _places() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points in [-1, 1], and the share of the panel that each stands for: beside another panel, and beside a breakpoint.
+
+    The user's functions may be singular at a breakpoint, so the points nearest to it count for little or nothing.
+    """
+    t = np.concatenate([[_NEARER - 1, _NEAR - 1], np.arange(1 - _POINTS, _POINTS, 2) / _POINTS, [1 - _NEAR, 1 - _NEARER]])
+    inner, outer = np.full((2, len(t)), 1 / _POINTS)
+    inner[[0, -1]], outer[[0, -1]], outer[[1, -2]] = _NEAR, 0, _NEAR
+    return t, inner, outer
+
+
+def unseen_errors(problem: Problem, mesh: Mesh, outcome: Outcome, when: jax.Array, method: Method) -> jax.Array:
+    """The relative error that each panel's residual implies, for the solution and then each probed sensitivity."""
+    layout, seen, probed = problem.layout, outcome.seen, _sensitivity.count(problem, method)
+    t, inner, outer = _places()
+    basis, eps = _chebyshev.basis_table(t, layout.terms), jnp.finfo(problem.dtype).eps
+    sizes = jnp.concatenate([seen.yardstick.size[None], seen.sensitivity_sizes])
+
+    def sample(moved: Problem, z: jax.Array, ends: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        half_width = (ends[1] - ends[0]) / 2
+        x = ends[0] + half_width * (1 + t).astype(z.dtype)
+        jets = layout.jets(z, basis) * layout.to_physical(half_width)[:, None]
+        return x, jets, _collocation.equation_values(moved, x, jets, ())
+
+    if probed:
+        shifts = _sensitivity.along_directions(lambda moved: mesh.following(moved.breakpoints).edges, problem, method)
+
+    def on_panel(index: Any, errors: jax.Array) -> jax.Array:
+        (left, right), z = mesh.ends(index), pick(outcome.z, index)
+        x, jets, residuals = sample(problem, z, jnp.stack([left, right]))
+        slopes = abs(_collocation.equation_slopes(problem, x, jets, ()))
+        residuals, terms = residuals[None], abs(jets).max(axis=1)[None]
+        jitter = abs(x[None] * _collocation.equation_drift(problem, x, jets))[None]
+        if probed:
+            changes = pick(outcome.store, index)[1 : 1 + probed, : layout.size]
+            moving = (z, changes), (jnp.stack([left, right]), jax.lax.dynamic_slice_in_dim(shifts, index, 2, axis=1))
+            _, moved_jets, moved = _sensitivity.along_directions(sample, problem, method, *moving)
+            residuals, terms = jnp.concatenate([residuals, moved]), jnp.concatenate([terms, abs(moved_jets).max(axis=2)])
+        doubt = pick(seen.tails, index) + eps * terms
+        explained = (slopes[None] * doubt[:, None, :, None]).sum(axis=2)
+        # What is explained for the solution is explained, in proportion, for its sensitivities.
+        explained += (explained[:1] + eps * jitter) * (sizes / sizes[:1])[:, :1, None] if probed else eps * jitter
+
+        is_break = jnp.where(t < 0, (left == problem.breakpoints).any(), (right == problem.breakpoints).any())
+        widths = (right - left) * jnp.where(is_break, outer, inner).astype(x.dtype)
+        stiffness = _point_stiffness(layout, slopes, sizes, (right - left) / _POINTS, mesh.length)
+        error = (abs(residuals) - _EXPLAINED * explained) * widths[None, None] / stiffness
+        counts = ((x > left) & (x < right))[None, None] & jnp.isfinite(error)
+        return put(errors, index, jnp.where(counts, error, 0).max(axis=(1, 2), initial=0))
+
+    return mesh.fold(on_panel, jnp.zeros((mesh.capacity, 1 + probed), problem.dtype), when=when)
+
+
+def _point_stiffness(layout: Layout, slopes: jax.Array, sizes: jax.Array, shortest: Any, longest: Any) -> jax.Array:
+    """About the smallest point load on each equation that moves the solution by its own size."""
+    lengths = shortest * (longest / shortest) ** np.linspace(0, 1, _LENGTHS).astype(slopes.dtype)
+    shapes = lengths[:, None] * jax.vmap(layout.to_physical)(lengths)
+    costs = shapes[:, None] * sizes[None, :, layout.value_of]
+    return functools.reduce(jnp.minimum, ((slopes[None] * cost[:, None, :, None]).sum(axis=2) for cost in costs))

@@ -1,0 +1,70 @@
+"""What a panel's Chebyshev coefficients say about its size and its resolution."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc import _chebyshev
+from jaxrsc._layout import Layout, take
+
+_LONG_SERIES_WINDOWS = 64  # a long series is judged on this fraction, since its envelope may pass through zero
+_ONE_SIDED = 0.8  # coefficients whose signs agree to this degree come from something at one end
+_SLOW_DECAY = 1e-3  # with less decay than this, that something is much thinner than the panel
+_FAR_CUT, _NEAR_CUT = 1 / 8, 1 / 4  # cutting there reaches a layer in a third, or half, of bisection's rounds
+
+
+class Decay(NamedTuple):
+    """Of the highest derivatives' series, in local units: shape (..., components)."""
+
+    last: jax.Array  # the largest of the last few coefficients
+    slowness: jax.Array  # their ratio to those half way along, at most 1
+
+
+def decay(layout: Layout, z: jax.Array) -> Decay:
+    n, series = layout.n, abs(layout.highest_series(z))
+    # Two at least, since symmetry empties every other one.
+    window = max(min(2, -(-n // 2)), min(4, n // 8), n // _LONG_SERIES_WINDOWS)
+    last, middle = series[..., -window:].max(axis=-1), series[..., max(n // 2 - window, 0) : max(n // 2, 1)].max(axis=-1)
+    return Decay(last, jnp.where(last < middle, last / middle, 1))
+
+
+def tails(layout: Layout, z: jax.Array) -> jax.Array:
+    """The truncation error in each entry of the local jet: shape (..., jet_size)."""
+    last, slowness = decay(layout, z)
+    # Each integration divides the top coefficients by 2n; a series that decays slowly leaves out many like them.
+    lowered = np.zeros((layout.components, layout.jet_size))
+    for component, (entry, order) in enumerate(zip(layout.highest, layout.orders, strict=True)):
+        lowered[component, entry - order : entry + 1] = (2.0 * layout.n) ** np.arange(-order, 1)
+    left_out = (last * (1 + layout.n * slowness**2))[..., None]
+    return (left_out * lowered.astype(z.dtype).reshape((1,) * (z.ndim - 1) + lowered.shape)).sum(axis=-2)
+
+
+def smooth_defect(layout: Layout, z: jax.Array) -> jax.Array:
+    """The smooth error in each highest local derivative that matches its truncation's effect far away.
+
+    Modes near 2n alias onto the lowest, and the first mode left out integrates to 1 / n^2.
+    """
+    last, slowness = decay(layout, z)
+    return last * (slowness**2 + 0.5 / layout.n**2)
+
+
+def magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
+    """About the largest value of each entry of the local jet: its largest coefficient or end value."""
+    if layout.terms <= _chebyshev.TABLE_LIMIT:
+        ends = _chebyshev.basis_table(np.array([-1.0, 1.0]), layout.terms)
+        return abs(layout.jets(z, np.hstack([np.eye(layout.terms), ends]))).max(axis=-1)
+    series = layout.series(z)
+    signs = _chebyshev.last_axis(1 - 2 * (jnp.arange(layout.terms) % 2).astype(z.dtype), series.ndim)
+    return jnp.maximum(abs(series).max(axis=-1), jnp.maximum(abs(series.sum(-1)), abs((series * signs).sum(-1))))
+
+
+def best_cut(layout: Layout, z: jax.Array, scale: jax.Array) -> Any:
+    """Where to split an unresolved panel, as a share of its width."""
+    n = layout.n
+    upper = (layout.highest_series(z) / take(scale, layout.value_of[layout.highest])[:, None])[:, n // 2 :]
+    signs = ((-1.0) ** np.arange(n - n // 2)).astype(z.dtype)[None]
+    total, right, left = abs(upper).sum(), abs(upper.sum(axis=1)).sum(), abs((upper * signs).sum(axis=1)).sum()
+    near = jnp.where(abs(upper[:, -4:]).sum() > _SLOW_DECAY * total, _FAR_CUT, _NEAR_CUT)
+    return jnp.where(left > _ONE_SIDED * total, near, jnp.where(right > _ONE_SIDED * total, 1 - near, 0.5)).astype(z.dtype)
