@@ -26,6 +26,8 @@ STRAIGHT = 0.1
 LOST_EFFECT = 1e-2
 # A first step that changes a parameter by this many times its value suggests a start of the wrong magnitude.
 LEAP = 10.0
+# Of a rejected step's length, the most that its correction may have: it must not simply walk back.
+CORRECTION_SHARE = 0.3
 # The damping need only bring the step near the radius; Newton's method does so in about three trips.
 RADIUS_SLACK, MAX_DAMPING_TRIPS = 1.1, 30
 
@@ -33,10 +35,12 @@ RADIUS_SLACK, MAX_DAMPING_TRIPS = 1.1, 30
 class _State(NamedTuple):
     search: Search
     trial: Array  # the next point to evaluate
+    promised: Array  # the fall in the loss predicted for it
     scale: Array  # the largest column norms so far, so that a parameter that loses its effect cannot run off
     radius: Array  # the limit on |scale * step|
     suspects: Array  # the parameters still to be tried alone
     alone: Array  # whether `trial` moves just one of them
+    corrected: Array  # whether `trial` is the correction of a rejected one
     done: Array
     bar: Array
 
@@ -49,36 +53,45 @@ def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, prog
         first = steps == 0
         new = objective.expand(state.trial)
         step = new.x - old.x
-        ratio = _gain_ratio(objective, old, new, state.search.quadratic)
+        usable = new.finite & ~_runs_off(old, new)
+        gain = _gain(objective, old, new, state.search.quadratic)
+        ratio = jnp.where(usable & (state.promised > 0), gain / state.promised, -1)
         suspects = jnp.where((steps == 1) & (ratio < GOOD), _suspects(old.x, step), state.suspects)
         worthwhile = jnp.where(state.alone, ratio > GOOD, (ratio > ACCEPTABLE) & ~suspects.any())
-        accepted = new.finite & (first | worthwhile)
-        best = select(accepted, new, old)
-        quadratic = approximate(objective, best)
+        accepted = usable & (first | worthwhile)
+        # A straight step along a curved valley climbs its side. A short one from there often lands far below.
+        correct = usable & ~(accepted | state.corrected | state.alone | suspects.any())
+        base = select(accepted | correct, new, old)
+        local = approximate(objective, base)
+        best, quadratic = select(correct, (old, state.search.quadratic), (base, local))
 
         scale = jnp.maximum(state.scale, quadratic.norms)
-        radius = _next_radius(state.radius, norm(state.scale * step), ratio)
+        length = norm(state.scale * step)
+        radius = jnp.where(correct, jnp.fmin(length, state.radius), _next_radius(state.radius, length, ratio))
         # At first the parameters may change by their own size or, if they are small, by enough to meet the data.
         radius = jnp.where(first | state.alone, jnp.maximum(norm(scale * best.x), quadratic.distance), radius)
 
-        stalled = ~accepted & ~state.alone & ~(norm(scale * step) > objective.eps * quadratic.size)
+        stalled = ~accepted & ~state.alone & ~(length > objective.eps * quadratic.size)
         converged = _has_arrived(objective, best, quadratic)
         converged |= ~first & (quadratic.distance <= _roughness(objective, old, new, quadratic))
         converged |= stalled & (quadratic.distance <= NEGLIGIBLE_ERRORS * quadratic.scatter)
         done = converged | stalled | ~jnp.isfinite(best.loss) | (steps >= max_steps)
 
-        search = Search(best, quadratic, state.search.history.at[steps].set(best.loss), steps, converged)
-        bar = progress.show(state.bar, steps, objective.in_user_units(best.loss))
         chosen = suspects & (jnp.arange(start.size) == jnp.argmax(suspects))
         lone_step = jnp.where(chosen, -best.half_gradient / quadratic.norms / quadratic.norms, 0)
-        trial = best.x + jnp.where(suspects.any(), lone_step, _step_within(quadratic, scale, radius))
-        return _State(search, trial, scale, radius, suspects & ~chosen, suspects.any(), done, bar)
+        joint_step = _step_within(local, scale, jnp.where(correct, CORRECTION_SHARE * radius, radius))
+        trial = base.x + jnp.where(suspects.any(), lone_step, joint_step)
+        promised = jnp.where(correct, state.promised, local.gain(trial - base.x))
+
+        search = Search(best, quadratic, state.search.history.at[steps].set(best.loss), steps, converged)
+        bar = progress.show(state.bar, steps, objective.in_user_units(best.loss))
+        return _State(search, trial, promised, scale, radius, suspects & ~chosen, suspects.any(), correct, done, bar)
 
     blank = objective.blank(start)
     quadratic = jax.tree.map(jnp.zeros_like, jax.eval_shape(approximate, objective, blank))
     zeros, no = jnp.zeros_like(start), jnp.bool(False)
     search = Search(blank, quadratic, jnp.full(max_steps + 1, jnp.inf, start.dtype), jnp.int32(-1), no)
-    state = _State(search, start, zeros, zeros[0], zeros.astype(bool), no, no, progress.open())
+    state = _State(search, start, zeros[0], zeros, zeros[0], zeros.astype(bool), no, no, no, progress.open())
     state = lax.while_loop(lambda state: ~state.done, advance, state)
     progress.close(state.bar)
     # Steps taken on the evidence of gradients can raise the loss by its rounding error; that is not worth recording.
@@ -95,18 +108,13 @@ def _suspects(start: Array, step: Array) -> Array:
     return leaps & (leaps.sum() > 1) & jnp.any(leaps & (start != 0))
 
 
-def _gain_ratio(objective: Objective, old: Expansion, new: Expansion, quadratic: Quadratic) -> Array:
-    """The fall in the loss over its prediction; negative for a step that must not be taken."""
-    step = new.x - old.x
-    change = quadratic.values * (quadratic.axes @ (quadratic.norms * step))
-    predicted = -change @ (2 * quadratic.offset + change)
-    gain = old.loss - new.loss
-    # Near the optimum that difference drowns in rounding, but the trapezoidal rule on the gradient does not.
-    by_gradient = -(old.half_gradient + new.half_gradient) @ step
+def _gain(objective: Objective, old: Expansion, new: Expansion, quadratic: Quadratic) -> Array:
+    """The fall in the loss. Near the optimum a difference drowns in rounding, but the gradient's integral does not."""
+    by_difference = old.loss - new.loss
+    by_gradient = -(old.half_gradient + new.half_gradient) @ (new.x - old.x)
     error = _roughness(objective, old, new, quadratic) + 2 * objective.eps * quadratic.size
     blur = 2 * norm(old.residual) * error + 4 * objective.eps * jnp.abs(old.penalty)
-    gain = jnp.where(jnp.abs(gain - by_gradient) <= blur, by_gradient, gain)
-    return jnp.where(new.finite & (predicted > 0) & ~_runs_off(old, new), gain / predicted, -1)
+    return jnp.where(jnp.abs(by_difference - by_gradient) <= blur, by_gradient, by_difference)
 
 
 def _runs_off(old: Expansion, new: Expansion) -> Array:

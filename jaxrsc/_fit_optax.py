@@ -74,7 +74,7 @@ def descend(objective: Objective, optimizer: Optimizer, start: Array, max_steps:
 
         # Steps are ranked by their loss, which cannot tell points apart once the gain is below its rounding error.
         rounding = objective.eps * quadratic.size
-        arrived = quadratic.distance**2 <= rounding * (rounding + jnp.linalg.norm(best.residual))
+        arrived = quadratic.distance**2 <= rounding * (rounding + quadratic.scatter)
         moved, whole = (jnp.linalg.norm(quadratic.norms * v) for v in (quadratic.full_step, best.x))
         small_step = moved <= max(STEP_TOLERANCE, 100 * objective.eps) * whole
         near = small_step & (quadratic.distance <= model_error(objective, quadratic._replace(size=objective.data_norm)))

@@ -46,6 +46,11 @@ class Quadratic(NamedTuple):
     def full_step(self) -> Array:
         return -(self.offset / nonzero(self.values)) @ self.axes / nonzero(self.norms)
 
+    def gain(self, step: Array) -> Array:
+        """The fall in the loss that `step` should bring."""
+        change = self.values * (self.axes @ (self.norms * step))
+        return -change @ (2 * self.offset + change)
+
 
 class Search(NamedTuple):
     """Where an optimiser stopped. Losses are in the objective's unit."""

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from jaxrsc import Status
-from jaxrsc._fit import fit
+from jaxrsc import Status, fit
 
 T = np.linspace(0, 4, 40)
 NOISE = np.random.default_rng(0).normal(size=40)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxrsc._fit import fit
+from jaxrsc import fit
 
 X = np.arange(4.0)
 Y = np.array([1.1, 2.9, 5.1, 6.9])

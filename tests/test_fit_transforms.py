@@ -7,8 +7,7 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxrsc import Status
-from jaxrsc._fit import fit
+from jaxrsc import Status, fit
 
 T = np.linspace(0, 4, 20)
 DATA = 2 * np.exp(-1.5 * T) + 0.2 * np.cos(5 * T)  # large residuals, so that Gauss–Newton's Hessian would not do
