@@ -5,16 +5,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrsc import _probes, _quadrature, _spectrum
-from jaxrsc._layout import Layout, take
+from jaxrsc import _quadrature
+from jaxrsc._arrays import largest, smallest, take
+from jaxrsc._layout import Layout
 from jaxrsc._linear import Solved
-from jaxrsc._mesh import Mesh, pick, put
+from jaxrsc._mesh import Mesh
 from jaxrsc._method import first_that_holds
 from jaxrsc._operator import Operator
 from jaxrsc._probes import Yardstick, component_values, with_floor
 from jaxrsc._status import Status
+from jaxrsc._survey import Survey
 
 GROSS_ERROR = 1e-3  # above this a solution is not even roughly resolved
+NEGLIGIBLE = 0.6  # a component below eps to this power of its yardstick counts as zero
 _NOISE_ULPS = 8  # rounding noise stays below this many times the probe's response, in units of machine epsilon
 _TYPICAL_ULPS = 0.25  # and is typically this many, since the probe adds up errors that in truth partly cancel
 _LIFT = 1e-3  # a component this much smaller than the terms that drive it is measured against those instead
@@ -45,58 +48,41 @@ class Assessment(NamedTuple):
         return jnp.maximum(jnp.maximum(self.local_error, self.global_error), self.rounding_error)
 
 
-def assess(
-    operator: Operator, store: jax.Array, before: Yardstick, expected: Any, probed: int, columns: int
-) -> Assessment:
-    """`store` holds `columns` solutions on each panel: the step, `probed` sensitivities, any others, then the probes.
-
-    `expected(panel)` is the step that was foreseen. With no iterate, the probes are those of `_probes.loads` for none.
-    """
-    layout, mesh, eps = operator.layout, operator.mesh, jnp.finfo(store.dtype).eps
-    first_probe = columns - _probes.count(layout)
-
-    def survey(index: Any, carry: Any) -> Any:
-        left, right = mesh.ends(index)
-        own, factors = pick(store, index)[:columns, : layout.size], layout.to_physical((right - left) / 2)[None]
-        z = jnp.zeros_like(own[:1]) if operator.z is None else pick(operator.z, index)[None]
-        rows = jnp.concatenate([z + own[:1], own[1 : 1 + probed], own[first_probe:], z, own[:1], own[:1] - expected(index)])
-        largest = jnp.maximum(carry[0], _spectrum.magnitudes(layout, rows) * factors)
-        return largest, put(carry[1], index, _spectrum.tails(layout, rows[: probed + 2]) * factors)
-
-    blank = jnp.zeros((probed + _probes.count(layout) + 4, layout.jet_size), store.dtype)
-    largest, tails = mesh.fold(survey, (blank, jnp.zeros((mesh.capacity, probed + 2, layout.jet_size), store.dtype)))
-    new, sensitivities, responses = largest[0], largest[1 : 1 + probed], largest[1 + probed : -3]
-    old, step, surprise = largest[-3:]
+def assess(operator: Operator, survey: Survey, before: Yardstick) -> Assessment:
+    """`before` is the yardstick that the probes were made with."""
+    old, new, step, surprise, sensitivities, responses, tails, noise_tails = survey
+    layout, mesh, eps = operator.layout, operator.mesh, jnp.finfo(new.dtype).eps
 
     # The probes were sized by the iterate, so they are judged against it.
     assumed = component_values(layout, old) + before.stand_in
     ratios = component_values(layout, responses[0]) / assumed
-    condition = ratios.max()
+    condition = largest(ratios)
     if not layout.is_scalar:
-        condition = jnp.fmin(condition, (component_values(layout, responses[2]) / (assumed * before.amplification)).max())
+        condition = jnp.fmin(
+            condition, largest(component_values(layout, responses[2]) / (assumed * before.amplification))
+        )
     yardstick = _yardstick(layout, mesh, old, new, jnp.where(before.is_known, responses[0] / condition, 0), ratios)
     size, values = yardstick.size, layout.degree == 0
 
     rounding = _NOISE_ULPS * eps * (size[0] / assumed[0] if operator.z is None else before.is_known)
-    noise = jnp.minimum(rounding * tails[:, -1] / size[None], eps**_NOISE_CAP)
+    noise = jnp.minimum(rounding * noise_tails / size[None], eps**_NOISE_CAP)
     own = tails[:, 0] / size[None]
-    truncation = responses[1] * (1 if operator.z is not None else _spectrum.smooth_defect(layout, store[0, 0]).max())
     weights = _weight_errors(operator)
 
     sensitivity_sizes = _sensitivity_sizes(layout, mesh, sensitivities, size, component_values(layout, new))
     wanted = layout.is_state if mesh.padded else values
-    sensitivity_errors = _largest(tails[:, 1:-1] / sensitivity_sizes[None] - noise[:, None], wanted[None, None])
+    sensitivity_errors = _largest(tails[:, 1:] / sensitivity_sizes[None] - noise[:, None], wanted[None, None])
     return Assessment(
         yardstick=yardstick,
         step=step,
         surprise=surprise,
         noise=rounding * responses[0],
-        vanishes=component_values(layout, new) < eps**0.6 * component_values(layout, old),
+        vanishes=component_values(layout, new) < eps**NEGLIGIBLE * component_values(layout, old),
         condition=condition,
-        local_error=jnp.maximum(_largest(own, values[None]).max(), weights.sum()),
-        global_error=_largest(truncation / size, values),
+        local_error=largest(jnp.maximum(_largest(own, values[None]), weights)),
+        global_error=_largest(responses[1] / size, values),
         panel_errors=jnp.where(mesh.splittable(), jnp.maximum(_largest(own - noise, wanted[None]), weights), 0),
-        tails=tails[:, :-1],
+        tails=tails,
         sensitivity_sizes=sensitivity_sizes,
         sensitivity_errors=sensitivity_errors,
     )
@@ -118,7 +104,7 @@ def verdict(solved: Solved, seen: Assessment, converged: Any, tol: jax.Array) ->
 
 
 def _largest(errors: jax.Array, wanted: Any) -> jax.Array:
-    return jnp.where(wanted, errors, 0).max(axis=-1, initial=0)
+    return jnp.maximum(largest(jnp.where(wanted, errors, 0)), 0)
 
 
 def _yardstick(
@@ -127,22 +113,22 @@ def _yardstick(
     """`natural` is the size that the terms of the equations would give each entry, were nothing to cancel."""
     eps, sizes = jnp.finfo(new.dtype).eps, jnp.maximum(old, new)
     values = component_values(layout, sizes)
-    smallest = jnp.where(values > 0, values, jnp.inf).min()
-    stand_in = jnp.where(values > 0, 0, jnp.where(jnp.isinf(smallest), 1, eps * smallest))
+    least = smallest(jnp.where(values > 0, values, jnp.inf))
+    stand_in = jnp.where(values > 0, 0, jnp.where(jnp.isinf(least), 1, eps * least))
     floor, amplification = values + stand_in, jnp.ones_like(values)
     if not layout.is_scalar:
         lift = jnp.where(layout.is_parameter, 1, _LIFT).astype(new.dtype) * component_values(layout, natural)
         floor = jnp.fmax(floor, lift)
-        amplification = jnp.fmax(ratios / jnp.where(ratios > 0, ratios, jnp.inf).min(), 1)
+        amplification = jnp.fmax(ratios / smallest(jnp.where(ratios > 0, ratios, jnp.inf)), 1)
     size = with_floor(layout, sizes, floor, mesh.length)
-    return Yardstick(size, stand_in, amplification, values < eps**0.6 * floor, jnp.bool_(True))
+    return Yardstick(jnp.stack([size, stand_in, amplification, values / floor]))
 
 
 def _sensitivity_sizes(layout: Layout, mesh: Mesh, sizes: jax.Array, size: jax.Array, values: jax.Array) -> jax.Array:
     """Each sensitivity is measured against the solution's yardstick, rescaled to its own largest component."""
     yard = take(size, layout.value_of)
-    ratio = (take(sizes, layout.value_of) / yard[None]).max(axis=1, keepdims=True)
-    is_null = ratio <= jnp.finfo(sizes.dtype).eps ** _NULL_SENSITIVITY * (values / yard).max()
+    ratio = largest(take(sizes, layout.value_of) / yard[None])[:, None]
+    is_null = ratio <= jnp.finfo(sizes.dtype).eps ** _NULL_SENSITIVITY * largest(values / yard)
     return jnp.where(is_null, jnp.inf, with_floor(layout, sizes, ratio * yard[None], mesh.length))
 
 
@@ -156,5 +142,5 @@ def _weight_errors(operator: Operator) -> jax.Array:
         return jnp.array([_quadrature.weight_error(weight, left, right, operator.layout.terms) for weight in weights])
 
     errors, sizes = jnp.moveaxis(mesh.map(on_panel), -1, 0)
-    total = sizes.sum(axis=0, keepdims=True)
-    return jnp.where(total > 0, errors / total, 0).max(axis=1)
+    whole = sizes.sum(axis=0, keepdims=True)
+    return largest(jnp.where(whole > 0, errors / whole, 0))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxrsc import _chebyshev
+from jaxrsc._arrays import product
 from jaxrsc._domain import parse_domain
 from jaxrsc._options import MOST_DENSE, MOST_ORDER, MOST_POINTS
 from jaxrsc._solvers import check_count
@@ -68,12 +69,20 @@ def differentiation_matrix(x: Any, y: Any, order: int = 1) -> jax.Array:
 
 
 def as_points(name: str, points: Any, *, distinct: bool) -> jax.Array:
-    shape = np.shape(points) if not isinstance(points, list | tuple) else (len(points), *np.shape(points[0] if points else 0))
+    shape = (
+        np.shape(points)
+        if not isinstance(points, list | tuple)
+        else (len(points), *np.shape(points[0] if points else 0))
+    )
     if len(shape) != 1 or not 1 <= shape[0] <= MOST_DENSE + MOST_ORDER:
         raise ValueError(f"`{name}` must be a vector of 1 to {MOST_DENSE + MOST_ORDER} points, not of shape {shape}.")
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(points)):
         known = np.asarray(points)
-        if known.dtype.kind not in "iuf" or not np.isfinite(known).all() or (distinct and len(np.unique(known)) < len(known)):
+        if (
+            known.dtype.kind not in "iuf"
+            or not np.isfinite(known).all()
+            or (distinct and len(np.unique(known)) < len(known))
+        ):
             raise ValueError(f"`{name}` must hold {'distinct, ' * distinct}finite, real points.")
     return jnp.asarray(points, dtype_of([points]))
 
@@ -108,6 +117,8 @@ def _differentiation(x: jax.Array, y: jax.Array, order: int) -> jax.Array:
     gaps, diagonal = _gaps(x)
     square = diagonal.astype(x.dtype)
     for k in range(1, order + 1):  # Welfert's (1997) recurrence; each row sums to zero
-        square = jnp.where(diagonal, 0, k / gaps * (weights[None] / weights[:, None] * jnp.diagonal(square)[:, None] - square))
+        square = jnp.where(
+            diagonal, 0, k / gaps * (weights[None] / weights[:, None] * jnp.diagonal(square)[:, None] - square)
+        )
         square = jnp.where(diagonal, -square.sum(axis=1, keepdims=True), square)
-    return _chebyshev.product(resampling, square)
+    return product(resampling, square)

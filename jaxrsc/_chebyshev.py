@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrsc._arrays import last_axis, pad, product
+
 # Up to this many terms a product with a table beats recurrences and transforms; the tables stay near a megabyte.
 TABLE_LIMIT = 272
 
@@ -22,15 +24,6 @@ def nodes(n: int, dtype: Any) -> Any:
     if n <= TABLE_LIMIT:
         return np.sin(np.arange(1 - n, n, 2) * (np.pi / (2 * n))).astype(dtype)
     return jnp.sin((2 * lax.iota(dtype, n) + (1 - n)) * (np.pi / (2 * n)))
-
-
-def last_axis(vector: Any, rank: int) -> Any:
-    """Shape a vector to broadcast along the last axis, even where implicit rank promotion is an error."""
-    return vector.reshape((1,) * (rank - 1) + (-1,))
-
-
-def pad(series: Any, length: int, xp: Any = jnp) -> Any:
-    return xp.pad(series, [(0, 0)] * (series.ndim - 1) + [(0, length - series.shape[-1])])
 
 
 def _integrate(series: Any, constant: Any, xp: Any) -> Any:
@@ -86,11 +79,6 @@ def differentiate(series: jax.Array) -> jax.Array:
     return sums[..., :terms].at[..., 0].multiply(0.5)
 
 
-def product(left: Any, right: Any) -> jax.Array:
-    """Contract the last axis of `left` with the first of `right`, at full precision on any device."""
-    return jnp.tensordot(left, right, axes=1, precision=lax.Precision.HIGHEST)
-
-
 def basis_table(t: np.ndarray, terms: int) -> np.ndarray:
     """T_k(t) at fixed points: shape (terms, len(t))."""
     return np.cos(np.outer(np.arange(terms), np.arccos(t)))
@@ -103,7 +91,21 @@ def _angles(t: jax.Array, terms: int, stride: int = 1) -> jax.Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def basis(t: jax.Array, terms: int) -> jax.Array:
     """T_k(t) along a new last axis."""
-    return jnp.cos(_angles(t, terms))
+    if terms > TABLE_LIMIT:
+        return jnp.cos(_angles(t, terms))
+    # XLA's cosine is not vectorised, and this is several times faster: raise t + i sqrt(1 - t^2) to the power k by
+    # squaring, with the root kept as a common factor of the imaginary parts.
+    t = t[..., None]
+    degree, sine_squared = last_axis(np.arange(terms), t.ndim), (1 - t) * (1 + t)
+    real, imaginary = jnp.ones_like(t), jnp.zeros_like(t)
+    for bit in reversed(range(max(1, (terms - 1).bit_length()))):
+        real, imaginary = real * real - sine_squared * imaginary * imaginary, 2 * real * imaginary
+        is_set = (degree >> bit) & 1 == 1
+        real, imaginary = (
+            jnp.where(is_set, real * t - sine_squared * imaginary, real),
+            jnp.where(is_set, real + imaginary * t, imaginary),
+        )
+    return real
 
 
 @basis.defjvp

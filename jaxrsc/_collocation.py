@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxrsc import _chebyshev, _quadrature, _transform
-from jaxrsc._layout import Layout, take
+from jaxrsc._arrays import largest, pick, product, take, total
+from jaxrsc._layout import Layout
 from jaxrsc._mesh import Mesh
 from jaxrsc._problem import Problem
 
@@ -73,7 +74,7 @@ def equation_drift(problem: Problem, x: jax.Array, jets: jax.Array) -> jax.Array
 def end_states(layout: Layout, left: Any, right: Any, z: jax.Array) -> jax.Array:
     """The state at a panel's two ends: shape (2, state_size)."""
     factors = take(layout.to_physical((right - left) / 2), layout.is_state)
-    return _chebyshev.product(layout.end_rows.astype(z.dtype), z) * factors[None]
+    return product(layout.end_rows.astype(z.dtype), z) * factors[None]
 
 
 def viscosity(layout: Layout, local_slopes: jax.Array) -> jax.Array:
@@ -83,30 +84,29 @@ def viscosity(layout: Layout, local_slopes: jax.Array) -> jax.Array:
     would spoil every panel. Weighting the top mode by rate * half_width / 2n turns that mode into Radau's, which dies
     in the direction that the true one does. Where the panel resolves the solution, the term is as small as its tail.
     """
-    leading = take(local_slopes, layout.highest, axis=1)
-    top, below = abs(leading).sum(axis=-1), abs(take(local_slopes, layout.highest - 1, axis=1)).sum(axis=-1)
-    pivots = top.max(axis=1, keepdims=True)
-    inverse = jnp.where(pivots > 0, 1 / pivots, 0)
-    if layout.components == 1:
-        rate = (below * inverse)[0, 0]
-    else:
-        rate = _spectral_radius(_chebyshev.product((top == pivots).T.astype(top.dtype), below * inverse))
+    leading, sizes = take(local_slopes, layout.highest, axis=1), abs(local_slopes).sum(axis=-1)
+    top, below = take(sizes, layout.highest), take(sizes, layout.highest - 1)
+    pivots = largest(top)[:, None]
+    rates = jnp.where(pivots > 0, below / pivots, 0)
+    rate = (
+        rates[0, 0] if layout.components == 1 else _spectral_radius(product((top == pivots).T.astype(top.dtype), rates))
+    )
     top_mode = _transform.value_table(layout.n, layout.n)[-1].astype(top.dtype)
     return leading * (rate / (2 * layout.n) * top_mode)[None, None]
 
 
 def viscous_term(layout: Layout, weights: jax.Array, z: jax.Array) -> jax.Array:
-    return (weights * layout.highest_series(z)[None, :, -1:]).sum(axis=1)
+    return total(weights * layout.highest_series(z)[None, :, -1:], axis=1)
 
 
 def _spectral_radius(matrix: jax.Array) -> jax.Array:
     def square(_: Any, power: jax.Array) -> jax.Array:
         power = power / jnp.maximum(power.max(), jnp.finfo(power.dtype).tiny)
-        return _chebyshev.product(power, power)
+        return product(power, power)
 
     power = lax.fori_loop(0, _SQUARINGS, square, matrix)
     # Two more steps, not one: a pair of opposite rates makes single steps alternate.
-    growth = functools.reduce(_chebyshev.product, [power, matrix, matrix]).max()
+    growth = functools.reduce(product, [power, matrix, matrix]).max()
     return jnp.sqrt(jnp.where(growth > 0, growth / power.max(), 0))
 
 
@@ -115,9 +115,9 @@ def jets_at(layout: Layout, mesh: Mesh, z: jax.Array, x: jax.Array) -> jax.Array
     panel, t = mesh.locate(x)
     basis = _chebyshev.basis(t, layout.terms)
     if mesh.capacity == 1:
-        return _chebyshev.product(basis, layout.series(z[0]).T) * layout.to_physical(mesh.length / 2)[None]
-    factors = jax.vmap(layout.to_physical)((mesh.edges[panel + 1] - mesh.edges[panel]) / 2)
-    return (layout.series(z[panel]) * basis[:, None]).sum(axis=-1) * factors
+        return product(basis, layout.series(z[0]).T) * layout.to_physical(mesh.length / 2)[None]
+    factors = jax.vmap(layout.to_physical)(mesh.width(panel) / 2)
+    return (layout.series(pick(z, panel)) * basis[:, None]).sum(axis=-1) * factors
 
 
 def panel_integrals(layout: Layout, mesh: Mesh, z: jax.Array, weights: list[Any]) -> jax.Array:
@@ -125,7 +125,7 @@ def panel_integrals(layout: Layout, mesh: Mesh, z: jax.Array, weights: list[Any]
 
     def on_panel(left: jax.Array, right: jax.Array, own: jax.Array) -> jax.Array:
         rows = jnp.stack([_quadrature.integral_weights(weight, left, right, layout.terms) for weight in weights])
-        return _chebyshev.product(rows, layout.series(own).T) * layout.to_physical((right - left) / 2)[None]
+        return product(rows, layout.series(own).T) * layout.to_physical((right - left) / 2)[None]
 
     return mesh.map(on_panel, z)
 

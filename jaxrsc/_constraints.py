@@ -58,7 +58,9 @@ class _Unknown:
         return real + 1j * imaginary[0] if imaginary else real
 
     def __getitem__(self, index: Any) -> Any:
-        raise TypeError("In `constraints`, u is a function: write u(x, k) for a derivative, and u(x)[i] for a component.")
+        raise TypeError(
+            "In `constraints`, u is a function: write u(x, k) for a derivative, and u(x)[i] for a component."
+        )
 
 
 def trace_constraints(
@@ -69,7 +71,9 @@ def trace_constraints(
 
     def record(values: Any, parameters: Any, blend: Any) -> Any:
         tapes.append(tape := _Tape(packing, domain, values))
-        residuals = constraints(packing.present([_Unknown(tape, i) for i in range(len(packing.orders))]), parameters, blend)
+        residuals = constraints(
+            packing.present([_Unknown(tape, i) for i in range(len(packing.orders))]), parameters, blend
+        )
         return _as_residuals(residuals, packing), tape.positions, tape.weights
 
     try:
@@ -77,7 +81,9 @@ def trace_constraints(
         values = [jax.ShapeDtypeStruct(_value_shape(packing, reading), packing.dtype) for reading in tapes[0].readings]
         program = trace("constraints", record, values, parameters, blend)
     except jax.errors.UnexpectedTracerError as error:
-        raise TypeError("`constraints` may not use u inside vmap, scan or cond. Pass u an array of points instead.") from error
+        raise TypeError(
+            "`constraints` may not use u inside vmap, scan or cond. Pass u an array of points instead."
+        ) from error
     if not values:
         raise ValueError("`constraints` never uses the solution. Return residuals such as [u(0.0) - 1, u(1.0, 1)].")
     if any(output_degrees(program.graph, range(len(values)))[len(program.graph.outputs[0]) :]):
@@ -91,7 +97,9 @@ def trace_constraints(
 def _as_residuals(returned: Any, packing: Packing) -> list[jax.Array]:
     residuals = [jnp.asarray(leaf) for leaf in jax.tree.leaves(returned)]
     if any(residual.dtype == bool for residual in residuals):
-        raise TypeError("`constraints` must return residuals, such as u(0.0) - 1, not comparisons, such as u(0.0) == 1.")
+        raise TypeError(
+            "`constraints` must return residuals, such as u(0.0) - 1, not comparisons, such as u(0.0) == 1."
+        )
     count = sum(residual.size for residual in residuals)
     if count != packing.constraint_count:
         raise ValueError(
@@ -107,6 +115,8 @@ def _value_shape(packing: Packing, reading: Reading) -> tuple[int, ...]:
 
 def _check_inside(x: np.ndarray, domain: Domain) -> None:
     first, last = domain.known_ends()
-    slack = _ROUNDING_ULPS * np.finfo(x.dtype).eps * max((abs(end) for end in (first, last) if np.isfinite(end)), default=0)
+    slack = (
+        _ROUNDING_ULPS * np.finfo(x.dtype).eps * max((abs(end) for end in (first, last) if np.isfinite(end)), default=0)
+    )
     if not ((x >= first - slack) & (x <= last + slack)).all():
         raise ValueError(f"`constraints` reads the solution at {x}, outside the `domain` [{first:g}, {last:g}].")

@@ -20,7 +20,9 @@ class Domain(NamedTuple):
         return len(self.finite) - 1 + sum(self.infinite)
 
     def array(self, dtype: Any) -> Any:
-        return jnp.stack([jnp.asarray(p, dtype) for p in self.finite]) if self.is_traced else np.array(self.finite, dtype)
+        return (
+            jnp.stack([jnp.asarray(p, dtype) for p in self.finite]) if self.is_traced else np.array(self.finite, dtype)
+        )
 
     def known_ends(self) -> tuple[float, float]:
         """The ends, as far as they are known while tracing."""
@@ -35,7 +37,10 @@ def parse_domain(domain: Any) -> Domain:
     usage = "`domain` must be ascending real breakpoints, such as (a, b) or (a, c, b)"
     try:
         is_concrete_array = isinstance(domain, jax.Array) and not isinstance(domain, jax.core.Tracer)
-        points = [p if isinstance(p, jax.core.Tracer | float) else _scalar(p) for p in (np.asarray(domain) if is_concrete_array else domain)]
+        points = [
+            p if isinstance(p, jax.core.Tracer | float) else _scalar(p)
+            for p in (np.asarray(domain) if is_concrete_array else domain)
+        ]
     except (TypeError, ValueError):
         raise TypeError(f"{usage}, not {domain!r}.") from None
     if len(points) < 2 or any(np.ndim(point) or np.iscomplexobj(point) for point in points):

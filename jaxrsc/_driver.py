@@ -24,10 +24,12 @@ def functions_of(problem: Problem, mesh: Mesh, z: jax.Array, grows: jax.Array) -
     packing, mesh = problem.packing, mesh.following(problem.breakpoints)
     anchors, count = jnp.stack([problem.breakpoints[0], problem.breakpoints[-1]]), jnp.asarray(mesh.count, jnp.int32)
     forms, growing = packing.unpack(z, problem.n), packing.unpack(grows.astype(z.dtype), 1)
-    return packing.present([
-        Function(form, mesh.edges, count, anchors, flags[..., 0] != 0, order, mesh.padded, problem.infinite)
-        for form, flags, order in zip(forms, growing, packing.orders, strict=True)
-    ])
+    return packing.present(
+        [
+            Function(form, mesh.edges, count, anchors, flags[..., 0] != 0, order, mesh.padded, problem.infinite)
+            for form, flags, order in zip(forms, growing, packing.orders, strict=True)
+        ]
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)

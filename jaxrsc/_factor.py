@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxrsc._arrays import product
 from jaxrsc._batching import in_turn
-from jaxrsc._chebyshev import product
 
 _WEAKEST_CONSTRAINT = 1e-4  # constraints that fix a polynomial more weakly than this would spoil a preconditioner
 
@@ -53,7 +53,9 @@ def factor(matrix: jax.Array) -> Factors:
 
 def _divide(square: jax.Array, rows: jax.Array, *, lower: bool, transposed: bool = False) -> jax.Array:
     """`rows` times the inverse of one of the triangles."""
-    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=not transposed)
+    solve = functools.partial(
+        lax.linalg.triangular_solve, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=not transposed
+    )
     return in_turn(lambda a, b: solve(a, b.T).T, share_first=True)(square, rows)
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc import _collocation, _remesh
-from jaxrsc._layout import take
-from jaxrsc._mesh import Mesh, pick
+from jaxrsc._arrays import pick, take
+from jaxrsc._mesh import Mesh
 from jaxrsc._newton import Outcome
 from jaxrsc._operator import linearise
 from jaxrsc._problem import Problem
@@ -98,7 +98,9 @@ def _inspect_end(problem: Problem, mesh: Mesh, outcome: Outcome, tol: jax.Array,
     return unsettled, sensitivities.any(), (is_slow & ~grows).any(), grows
 
 
-def _source_ahead(problem: Problem, mesh: Mesh, z: jax.Array, size: jax.Array, anchor: jax.Array, reach: jax.Array) -> jax.Array:
+def _source_ahead(
+    problem: Problem, mesh: Mesh, z: jax.Array, size: jax.Array, anchor: jax.Array, reach: jax.Array
+) -> jax.Array:
     """The largest relative residual of the settled solution past the cut-off."""
     layout = problem.layout
     x = anchor + reach * np.geomspace(1, _LOOK_AHEAD, _LOOK_AHEAD_POINTS + 1)[1:].astype(z.dtype)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxrsc import _chebyshev, _quadrature
+from jaxrsc._arrays import first_axes, pick, product
 from jaxrsc._domain import parse_domain
 from jaxrsc._mesh import Mesh
 from jaxrsc._program import Program, trace
@@ -114,7 +115,9 @@ def chebyshev_series(coefficients: Any, domain: Any = (-1.0, 1.0)) -> Function:
 
 
 def on_one_panel(form: jax.Array, order: int, ends: jax.Array) -> Function:
-    return Function(form[None], ends, jnp.int32(1), ends, jnp.zeros((2, *form.shape[:-1]), bool), order, False, (False, False))
+    return Function(
+        form[None], ends, jnp.int32(1), ends, jnp.zeros((2, *form.shape[:-1]), bool), order, False, (False, False)
+    )
 
 
 def trace_weight(weight: Any, dtype: Any) -> list[Program]:
@@ -137,10 +140,6 @@ def _as_array(x: Any) -> Any:
         return jnp.asarray(x)
 
 
-def _leading(array: jax.Array, rank: int) -> jax.Array:
-    return array.reshape(array.shape + (1,) * (rank - array.ndim))
-
-
 @functools.partial(jax.jit, static_argnums=2)
 def _evaluate(u: Function, x: jax.Array, derivative: int) -> jax.Array:
     if u._count.ndim:
@@ -148,7 +147,7 @@ def _evaluate(u: Function, x: jax.Array, derivative: int) -> jax.Array:
     points, mesh = jnp.ravel(x).astype(u._edges.dtype), u._mesh
     values = _inside(u, points, derivative)
     if any(u._infinite):
-        past = _leading(points - jnp.clip(points, u._edges[0], u._edges[-1]), values.ndim)
+        past = first_axes(points - jnp.clip(points, u._edges[0], u._edges[-1]), values.ndim)
         grows = jnp.where(past < 0, u._grows[:1], u._grows[1:])
         if derivative == 0:
             values += jnp.where(grows, past, 0) * _inside(u, points, 1)
@@ -156,7 +155,7 @@ def _evaluate(u: Function, x: jax.Array, derivative: int) -> jax.Array:
             values = jnp.where((past == 0) | (grows & (derivative == 1)), values, values * 0)
     # A product, not a selection, so that derivatives are NaN there too.
     validity = jnp.where(mesh.contains(points, u._infinite), 1, jnp.nan).astype(points.dtype)
-    return (values * _leading(validity, values.ndim)).reshape(x.shape + values.shape[1:])
+    return (values * first_axes(validity, values.ndim)).reshape(x.shape + values.shape[1:])
 
 
 def _inside(u: Function, points: jax.Array, derivative: int) -> jax.Array:
@@ -168,13 +167,13 @@ def _inside(u: Function, points: jax.Array, derivative: int) -> jax.Array:
         widths = mesh.length[None]
     else:
         if len(points) < mesh.capacity:
-            series = _chebyshev.derivative(u._forms[panel], u._order, derivative)
+            series = _chebyshev.derivative(pick(u._forms, panel), u._order, derivative)
         else:
-            series = _chebyshev.derivative(u._forms, u._order, derivative)[panel]
+            series = pick(_chebyshev.derivative(u._forms, u._order, derivative), panel)
         basis = _chebyshev.basis(t, series.shape[-1])
         values = (series * basis.reshape(len(points), *[1] * len(shape), series.shape[-1])).sum(axis=-1)
-        widths = u._edges[panel + 1] - u._edges[panel]
-    return functools.reduce(lambda v, _: v * _leading(2 / widths, v.ndim), range(derivative), values)
+        widths = mesh.width(panel)
+    return functools.reduce(lambda v, _: v * first_axes(2 / widths, v.ndim), range(derivative), values)
 
 
 @jax.jit
@@ -187,12 +186,12 @@ def _integrate(u: Function, weight: list[Program] | None) -> jax.Array:
         real, *imaginary = (_quadrature.integral_weights(part, left, right, terms) for part in weight or [None])
         row = lax.complex(real, *imaginary) if imaginary else real
         doubts = sum(jnp.stack(_quadrature.weight_error(part, left, right, terms)) for part in weight or [])
-        return _chebyshev.product(_chebyshev.derivative(form, u._order, 0), row), doubts if weight else None
+        return product(_chebyshev.derivative(form, u._order, 0), row), doubts if weight else None
 
     shares, doubts = u._mesh.map(on_panel, u._forms)
     is_sound = jnp.bool_(True) if doubts is None else doubts[:, 0].sum() <= limit * doubts[:, 1].sum()
     for side in np.flatnonzero(u._infinite).tolist():
         anchor = u._anchors[side]
         is_outer = ((u._edges[1:] + u._edges[:-1]) / 2 - anchor) / (u._edges[-side] - anchor) > _OUTER_STRETCH
-        is_sound &= jnp.where(_leading(is_outer, shares.ndim), abs(shares), 0).sum(0) <= limit * abs(shares).sum(0)
+        is_sound &= jnp.where(first_axes(is_outer, shares.ndim), abs(shares), 0).sum(0) <= limit * abs(shares).sum(0)
     return shares.sum(axis=0) * jnp.where(is_sound, 1, jnp.nan).astype(u._edges.dtype)

@@ -14,7 +14,9 @@ from jaxrsc._solution import Solution
 from jaxrsc._start import Guess
 
 
-def trace_guess(guess: Any, count: int, is_tuple: bool, domain: Domain, parameters: list[Any], dtype: np.dtype) -> Guess:
+def trace_guess(
+    guess: Any, count: int, is_tuple: bool, domain: Domain, parameters: list[Any], dtype: np.dtype
+) -> Guess:
     """`count` is the number of unknown functions, and `dtype` that of x."""
     guess = guess.u if isinstance(guess, Solution) else guess
 

@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxrsc import _collocation, _linear, _path
+from jaxrsc._arrays import smallest
 from jaxrsc._batching import in_turn
 from jaxrsc._mesh import Mesh
 from jaxrsc._method import Method
 from jaxrsc._newton import solve_once
 from jaxrsc._operator import linearise
+from jaxrsc._probes import unit_yardstick
 from jaxrsc._problem import Problem
 from jaxrsc._refine import Report, conclude, refine
 from jaxrsc._start import Guess, first_iterate
@@ -40,8 +43,6 @@ def _search(method: Method, problem: Problem, guess: Guess, tol: jax.Array) -> R
     if _takes_one_step(problem, method):
         mesh = Mesh(problem.breakpoints, 1, False)
         iterate, report, _, _ = conclude(problem, mesh, solve_once(problem, mesh, tol, method), tol, method)
-        # The same scale again lets the derivative share the factorisation.
-        iterate = iterate._replace(yardstick=iterate.yardstick._replace(size=jnp.ones_like(iterate.yardstick.size)))
     elif problem.is_linear:
         start = first_iterate(problem, guess, method)
         iterate, report, _, _ = refine(problem, start, start.mesh, tol, jnp.bool_(False), jnp.bool_(True), method)
@@ -49,8 +50,12 @@ def _search(method: Method, problem: Problem, guess: Guess, tol: jax.Array) -> R
         iterate, report, stage = _path.follow(problem, first_iterate(problem, guess, method), tol, method)
 
     positions, _ = problem.sites(problem.layout.parameters_in(iterate.z[0]))
-    is_proper = (jnp.diff(problem.breakpoints) > 0).all() & jnp.isfinite(problem.breakpoints).all()
-    is_proper &= iterate.mesh.contains(positions, problem.infinite).all()
+    widths = jnp.diff(problem.breakpoints)
+    is_proper = smallest(
+        jnp.concatenate(
+            [(widths > 0) & (widths < jnp.inf), iterate.mesh.contains(positions, problem.infinite), np.ones(1, bool)]
+        )
+    )
     status = jnp.where(is_proper, report.status, Status.BAD_DOMAIN).astype(jnp.int32)
     mesh = dataclasses.replace(iterate.mesh, count=jnp.asarray(iterate.mesh.count, jnp.int32))
     return Root(iterate.z, mesh, iterate.yardstick.size, report._replace(status=status), stage)
@@ -68,7 +73,9 @@ def _find_root_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Root, R
     problem, guess, tol = primals
     leaves, tree = jax.tree.flatten(problem)
     changes = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero) and change.dtype.kind in "fc"]
+    moving = [
+        i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero) and change.dtype.kind in "fc"
+    ]
     # Calling itself gives the root the derivatives that higher orders need.
     root = find_root(dataclasses.replace(method, probed=tuple(sorted({*method.probed, *moving}))), problem, guess, tol)
     unchanged = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), root)
@@ -84,7 +91,8 @@ def _find_root_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Root, R
     here = [jnp.asarray(leaves[i]) for i in moving]
     _, forcing = jax.jvp(lambda moved: residual(moved, root.z), (here,), ([changes[i] for i in moving],))
     if _takes_one_step(problem, method):
-        operator = linearise(lax.stop_gradient(problem), mesh, None, jnp.ones(problem.layout.jet_size, problem.dtype))
+        # Built just as the solve built it, so that XLA finds the factorisation already done.
+        operator = linearise(lax.stop_gradient(problem), mesh, None, unit_yardstick(problem.layout, mesh.length).size)
     else:
         operator = linearise(*lax.stop_gradient((problem, mesh, root.z, root.scale)))
     # The operator is frozen, so higher derivatives must come through `matvec`; `custom_linear_solve` sees to that.

@@ -13,10 +13,9 @@ import numpy as np
 from jax import lax
 
 from jaxrsc import _chebyshev, _transform
-from jaxrsc._chebyshev import product
+from jaxrsc._arrays import pad, product, take
 from jaxrsc._factor import factor, regularise, small_inverse
 from jaxrsc._gmres import guarded_gmres, norm
-from jaxrsc._layout import take
 from jaxrsc._operator import Operator, Panel
 from jaxrsc._solvers import GMRES, coarse_modes, cycle_length
 
@@ -37,7 +36,9 @@ class CoarseLevel:
         if modes:
             rows = self.layout.assemble(panel.local_slopes[..., self.points], self._table)
             matrix = jnp.concatenate([rows * self.scale, matrix])
-        self.factors = factor(matrix if modes else regularise(matrix, abs(constraint_rows * operator.column_scale[None]).max(axis=1)))
+        self.factors = factor(
+            matrix if modes else regularise(matrix, abs(constraint_rows * operator.column_scale[None]).max(axis=1))
+        )
 
     def _table(self, order: int) -> np.ndarray:
         table = _chebyshev.derivative_table(self.layout.n + order, order, self.layout.terms) @ self.basis
@@ -50,7 +51,7 @@ class CoarseLevel:
 
     def extend(self, z: jax.Array) -> jax.Array:
         added = self.fine.n - self.layout.n
-        forms = [_chebyshev.pad(form, form.shape[-1] + added) for form in self.layout.forms(z)]
+        forms = [pad(form, form.shape[-1] + added) for form in self.layout.forms(z)]
         return self.fine.join(forms, self.layout.parameters_in(z))
 
     def restrict(self, rhs: jax.Array) -> jax.Array:
@@ -76,7 +77,9 @@ class Krylov:
         self.layout = layout = operator.layout
         self.settings, self.slopes = settings, panel.local_slopes
         self.constraint_rows, self.columns = operator.constraint_rows(panel), operator.column_scale
-        self.coarse = self.diagnostic = CoarseLevel(operator, panel, self.constraint_rows, coarse_modes(settings, layout))
+        self.coarse = self.diagnostic = CoarseLevel(
+            operator, panel, self.constraint_rows, coarse_modes(settings, layout)
+        )
         if self.coarse.layout.n < _FEWEST_DIAGNOSTIC_MODES:
             modes = min(layout.n, _FEWEST_DIAGNOSTIC_MODES)
             self.diagnostic = CoarseLevel(operator, panel, self.constraint_rows, modes)
@@ -94,7 +97,11 @@ class Krylov:
 
     def _matvec(self, z: jax.Array) -> jax.Array:
         jets = _transform.to_values(self.layout.series(z), self.layout.n)
-        rows = sum(self.slopes[:, k] * jets[k][None] for k in range(len(jets))) if len(jets) < 8 else (self.slopes * jets[None]).sum(axis=1)
+        rows = (
+            sum(self.slopes[:, k] * jets[k][None] for k in range(len(jets)))
+            if len(jets) < 8
+            else (self.slopes * jets[None]).sum(axis=1)
+        )
         return jnp.concatenate([rows.ravel(), product(self.constraint_rows, z)]) / self.rows
 
     def _precondition(self, rhs: jax.Array) -> jax.Array:
@@ -141,7 +148,10 @@ class Krylov:
             return norm(y) + norm(product(links, abs(self.constraint_rows)) * self.columns)
 
         y, defect = self._iterate(
-            lambda y: matvec(y)[0] * self.columns, lambda c: precondition(c / self.columns)[0], rhs * self.columns, magnitude
+            lambda y: matvec(y)[0] * self.columns,
+            lambda c: precondition(c / self.columns)[0],
+            rhs * self.columns,
+            magnitude,
         )
         return y / self.rows, defect
 

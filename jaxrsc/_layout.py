@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc import _chebyshev
+from jaxrsc._arrays import last_axis, pad, product
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +59,14 @@ class Layout:
         blocks, z, jet = [], 0, 0
         for run in np.split(np.array(self.orders), np.flatnonzero(np.diff(self.orders)) + 1):
             order, count = int(run[0]), len(run)
-            blocks.append((order, count, slice(z, z := z + count * (self.n + order)), slice(jet, jet := jet + count * (order + 1))))
+            blocks.append(
+                (
+                    order,
+                    count,
+                    slice(z, z := z + count * (self.n + order)),
+                    slice(jet, jet := jet + count * (order + 1)),
+                )
+            )
         return blocks
 
     @functools.cached_property
@@ -114,7 +122,7 @@ class Layout:
             for form, (order, *_) in zip(self.forms(z), self.blocks, strict=True)
         ]
         if self.parameters:
-            parts.append(_chebyshev.pad(self.parameters_in(z)[..., None], self.terms))
+            parts.append(pad(self.parameters_in(z)[..., None], self.terms))
         return jnp.concatenate(parts, axis=-2)
 
     def jets(self, z: jax.Array, basis: np.ndarray) -> jax.Array:
@@ -122,10 +130,10 @@ class Layout:
         parts, points = [], basis.shape[1]
         for form, (order, *_) in zip(self.forms(z), self.blocks, strict=True):
             table = _chebyshev.derivative_table(self.n + order, order, self.terms) @ basis
-            values = _chebyshev.product(form, table.reshape(len(table), -1).astype(z.dtype))
+            values = product(form, table.reshape(len(table), -1).astype(z.dtype))
             parts.append(values.reshape(*z.shape[:-1], -1, points))
         if self.parameters:
-            parts.append(self.parameters_in(z)[..., None] * _chebyshev.last_axis(basis[0].astype(z.dtype), z.ndim + 1))
+            parts.append(self.parameters_in(z)[..., None] * last_axis(basis[0].astype(z.dtype), z.ndim + 1))
         return jnp.concatenate(parts, axis=-2)
 
     def spread(self, per_jet: jax.Array) -> jax.Array:
@@ -173,13 +181,3 @@ class Layout:
             rows[:, entries, part] = [np.kron(np.eye(count), side) for side in table]
         rows[:, self.jet_size - self.parameters :, self.size - self.parameters :] = np.eye(self.parameters)
         return rows[:, self.is_state]
-
-
-def take(array: jax.Array, entries: np.ndarray, axis: int = -1) -> jax.Array:
-    """Select fixed entries. Few become slices, which XLA fuses and compiles far more cheaply than a gather."""
-    axis %= array.ndim
-    entries = np.flatnonzero(entries) if entries.dtype == bool else entries
-    runs = np.split(entries, np.flatnonzero(np.diff(entries) != 1) + 1)
-    if len(runs) > 6:
-        return jnp.take(array, entries, axis=axis, mode="clip")
-    return jnp.concatenate([jax.lax.slice_in_dim(array, run[0], run[-1] + 1, axis=axis) for run in runs], axis=axis)

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxrsc._arrays import first_axes, pick, put, total
 from jaxrsc._batching import batch_maximum
 
 Carry = TypeVar("Carry")
 
-_COMPARISON_LIMIT = 2**15  # points times panels; below it, comparing all pairs beats a binary search
 _ROUNDING_ULPS = 8  # a point this close to the domain counts as inside it
 _NARROWEST_ULPS = 128  # a narrower panel has too few distinct floats to tell anything by splitting
 
@@ -42,6 +42,10 @@ class Mesh:
     def ends(self, panel: Any) -> tuple[jax.Array, jax.Array]:
         return pick(self.edges, panel), pick(self.edges, panel + 1)
 
+    def width(self, panel: Any) -> jax.Array:
+        left, right = self.ends(panel)
+        return right - left
+
     def splittable(self) -> jax.Array:
         left, right, info = self.edges[:-1], self.edges[1:], jnp.finfo(self.edges.dtype)
         # Floats are dense near zero; there the limit keeps powers of 1 / width from overflowing.
@@ -61,28 +65,40 @@ class Mesh:
         if self.capacity == 1:
             panel, left, right = jnp.zeros(x.shape, jnp.int32), first, last
         else:
-            method = "compare_all" if x.size * self.capacity <= _COMPARISON_LIMIT else "scan"
-            above = jnp.searchsorted(lax.stop_gradient(self.edges), lax.stop_gradient(x), side="right", method=method)
-            panel = jnp.clip(above - 1, 0, self.count - 1).astype(jnp.int32)
-            left, right = self.edges[panel], self.edges[panel + 1]
+            panel = jnp.minimum(_count_below(lax.stop_gradient(self.edges[1:]), lax.stop_gradient(x)), self.count - 1)
+            left, right = self.ends(panel)
         t = ((x - left) - (right - x)) / (right - left)
         return panel, t + lax.stop_gradient(jnp.clip(t, -1, 1) - t)
 
     def following(self, breakpoints: jax.Array) -> "Mesh":
         """The same mesh, with derivatives that move its edges in proportion between the breakpoints."""
-        if not self.padded:
-            return dataclasses.replace(self, edges=breakpoints)
-        anchors, edges = lax.stop_gradient((breakpoints, self.edges))
-        shifts = breakpoints - anchors
-        passed = jnp.clip((edges[:, None] - anchors[None, :-1]) / jnp.diff(anchors)[None], 0, 1)
-        shares = -jnp.diff(passed, axis=1, prepend=1.0, append=0.0) if len(anchors) > 1 else jnp.ones((len(edges), 1))
-        return dataclasses.replace(self, edges=edges + (shares * shifts[None]).sum(axis=1).astype(edges.dtype))
+        return dataclasses.replace(self, edges=_tied(self.edges, breakpoints) if self.padded else breakpoints)
 
     def fold(self, step: Callable[[Any, Carry], Carry], carry: Carry, *, when: Any = True) -> Carry:
         """Run `step(panel, carry)` over the live panels in order; over none unless `when`."""
         if self.capacity == 1 and when is True:
             return step(0, carry)
         return lax.fori_loop(jnp.int32(0), jnp.where(when, self.count, 0).astype(jnp.int32), step, carry)
+
+    def rewrite(
+        self, step: Callable[..., tuple[Any, Carry]], arrays: Any, carry: Carry, *, reverse: bool = False
+    ) -> tuple[Any, Carry]:
+        """Replace each panel's rows of `arrays` by `rows, carry = step(panel, rows, carry)`."""
+
+        def place(turn: Any) -> Any:
+            return jnp.clip(self.count - 1 - turn if reverse else turn, 0, self.capacity - 1).astype(jnp.int32)
+
+        def read(arrays: Any, turn: Any) -> Any:
+            return jax.tree.map(lambda array: pick(array, place(turn)), arrays)
+
+        def one(turn: Any, state: Any) -> Any:
+            rows, carry = step(place(turn), *state[1:])
+            arrays = jax.tree.map(lambda array, row: put(array, place(turn), row), state[0], rows)
+            # Reading the next rows after the write, not these before it, is what lets XLA update in place.
+            return arrays, read(arrays, turn + 1), carry
+
+        arrays, _, carry = self.fold(one, (arrays, read(arrays, 0), carry))
+        return arrays, carry
 
     def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """Stack `function(left, right, *rows)` over the panels, zero for dead ones. Unlike `fold`, it has a reverse mode."""
@@ -112,16 +128,25 @@ class Mesh:
 
 
 def _mask(live: jax.Array, array: jax.Array, other: Any) -> jax.Array:
-    return jnp.where(live.reshape(-1, *[1] * (array.ndim - 1)), array, other)
+    return jnp.where(first_axes(live, array.ndim), array, other)
 
 
-def pick(array: jax.Array, index: Any) -> jax.Array:
-    """`array[index]`, without the wrap-around of negative indices and its kernels."""
-    if isinstance(index, int):
-        return array[index]
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+def _count_below(edges: jax.Array, x: jax.Array) -> jax.Array:
+    """How many edges are at most each point. A search in two levels needs no loop."""
+    size = math.isqrt(len(edges) - 1) + 1
+    blocks = jnp.pad(edges, (0, size * size - len(edges)), constant_values=jnp.inf).reshape(size, size)
+    block = (blocks[None, :-1, -1] <= x[:, None]).sum(axis=1, dtype=jnp.int32)
+    return size * block + (pick(blocks, block) <= x[:, None]).sum(axis=1, dtype=jnp.int32)
 
 
-def put(array: jax.Array, index: Any, row: Any) -> jax.Array:
-    """`array.at[index].set(row)` as an update in place."""
-    return lax.dynamic_update_index_in_dim(array, jnp.asarray(row, array.dtype), index, 0, allow_negative_indices=False)
+@jax.custom_jvp
+def _tied(edges: jax.Array, breakpoints: jax.Array) -> jax.Array:
+    return edges
+
+
+@_tied.defjvp
+def _tied_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    edges, anchors = lax.stop_gradient(primals)
+    passed = jnp.clip((edges[:, None] - anchors[None, :-1]) / jnp.diff(anchors)[None], 0, 1)
+    shares = jnp.pad(passed, ((0, 0), (1, 0)), constant_values=1) - jnp.pad(passed, ((0, 0), (0, 1)))
+    return _tied(*primals), total(shares * tangents[1][None])

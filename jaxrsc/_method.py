@@ -27,11 +27,6 @@ def repeat(step: Callable[[Any], tuple[Any, Any, jax.Array]], carry: Any) -> tup
     return carry, output
 
 
-def choose(condition: Any, yes: Any, no: Any) -> Any:
-    """`jnp.where` over pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
 def first_that_holds(cases: list[tuple[Any, int]], otherwise: Any) -> jax.Array:
     """The status code of the first true case."""
     status = jnp.asarray(otherwise, jnp.int32)

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrsc import _linear, _probes, _sensitivity
-from jaxrsc._assess import GROSS_ERROR, Assessment, assess, verdict
-from jaxrsc._mesh import Mesh, pick, put
-from jaxrsc._method import Method, choose, repeat
+from jaxrsc import _linear, _probes, _sensitivity, _survey
+from jaxrsc._arrays import choose, largest, pick
+from jaxrsc._assess import GROSS_ERROR, NEGLIGIBLE, Assessment, assess, verdict
+from jaxrsc._mesh import Mesh
+from jaxrsc._method import Method, repeat
 from jaxrsc._operator import Operator, Panel, linearise
 from jaxrsc._probes import Yardstick
 from jaxrsc._problem import Problem
@@ -38,7 +39,7 @@ class Iterate(NamedTuple):
 class Outcome(NamedTuple):
     z: jax.Array
     seen: Assessment
-    store: jax.Array  # the last solutions: see `assess`
+    store: jax.Array  # the last solutions: see `_survey.after_step`
     status: jax.Array
     error: jax.Array
     steps: jax.Array
@@ -46,8 +47,7 @@ class Outcome(NamedTuple):
 
 
 class _State(NamedTuple):
-    z: jax.Array  # always base + damping * step
-    base: jax.Array
+    z: jax.Array  # the trial point: the last one accepted, plus damping * step
     step: jax.Array
     store: jax.Array
     damping: jax.Array
@@ -66,16 +66,19 @@ def solve_once(problem: Problem, mesh: Mesh, tol: jax.Array, method: Method) -> 
     layout = problem.layout
     yardstick = _probes.unit_yardstick(layout, mesh.length)
     operator = linearise(problem, mesh, None, yardstick.size)
-    solved = _linear.solve(operator, method.solver, _step_load(None), _probes.loads(operator, yardstick), None)
-    z, store, probed = solved.store[:, 0], solved.store, _sensitivity.count(problem, method)
-    if probed:
-        forcing = _sensitivity.forcing(problem, mesh, z, method)
-        assert forcing is not None
-        extra = _linear.solve(operator, method.solver, lambda _: forcing[0], None, None).store
-        store = jnp.concatenate([store[:, :1], extra, store[:, 1:]], axis=1)
-    seen = assess(operator, store, yardstick, lambda _: 0, probed, store.shape[1])
+    panel = operator.panel(0)
+    inverse = _linear.OnePanel(operator, panel, method.solver)
+    solutions, defects = inverse.solve(-panel.residual[None])
+    z, forcing = solutions, _sensitivity.forcing(problem, mesh, solutions, method)
+    if forcing is not None:
+        solutions = jnp.concatenate([z, inverse.solve(forcing[0])[0]])
+    solved = _linear.Solved(solutions[None], panel.is_finite, defects[0])
+    probes = inverse.estimate(_probes.loads(operator, yardstick)(panel))
+    seen = assess(operator, _survey.after_only_step(operator, solutions, probes), yardstick)
     seen = seen._replace(global_error=jnp.maximum(seen.global_error, solved.defect * jnp.maximum(seen.condition, 1)))
-    return Outcome(z, seen, store, verdict(solved, seen, jnp.bool_(True), tol), seen.error, jnp.int32(1), jnp.bool_(False))
+    return Outcome(
+        z, seen, solved.store, verdict(solved, seen, jnp.bool_(True), tol), seen.error, jnp.int32(1), jnp.bool_(False)
+    )
 
 
 def newton(problem: Problem, start: Iterate, tol: jax.Array, is_warm: Any, method: Method) -> Outcome:
@@ -94,25 +97,27 @@ def newton(problem: Problem, start: Iterate, tol: jax.Array, is_warm: Any, metho
         exact = _step_load(_sensitivity.forcing(problem, mesh, state.z, method))
         solved = _linear.solve(operator, method.solver, exact, _probes.loads(operator, state.yardstick), state.store)
         expected = lambda index: (1 - state.damping) * pick(state.step, index)[None]  # noqa: E731
-        seen = assess(operator, solved.store, state.yardstick, expected, probed, columns)
+        seen = assess(operator, _survey.after_step(operator, solved.store, columns, probed, expected), state.yardstick)
         is_first = state.steps == 0
         accepted, damping, length, ratio = _damp(operator, state, seen, is_warm)
         accepted &= solved.is_finite & jnp.isfinite(solved.defect)
 
         size = seen.yardstick.size
-        plain = jnp.where(layout.is_state, seen.step / size, 0).max()
-        excess = jnp.where(layout.is_state, (seen.step - seen.noise) / size, 0).max()
+        plain = largest(jnp.where(layout.is_state, seen.step / size, 0))
+        excess = largest(jnp.where(layout.is_state, (seen.step - seen.noise) / size, 0))
         is_full = ~is_first & (state.damping == 1)
         remaining = excess * jnp.where(is_full, jnp.minimum(2 * ratio, 1), 1)
         is_steady = (plain * seen.condition < _STEADY_JACOBIAN) | state.was_noise
         on_plateau = is_full & (ratio > 0.5) & (plain < jnp.minimum(tol, eps**_PLATEAU))
-        converged = state.yardstick.is_known & (((remaining <= target) & is_steady & (plain < GROSS_ERROR)) | on_plateau)
+        converged = state.yardstick.is_known & (
+            ((remaining <= target) & is_steady & (plain < GROSS_ERROR)) | on_plateau
+        )
         converged &= solved.is_finite
         accepted |= converged
 
         errors = jnp.where(accepted, seen.panel_errors, state.base_errors)
-        is_close = problem.is_linear | (length < jnp.clip(errors.max(), *_CLOSE_ENOUGH_TO_REFINE))
-        needs_panels = mesh.padded & accepted & is_close & (errors.max() > tol)
+        is_close = problem.is_linear | (length < jnp.clip(largest(errors), *_CLOSE_ENOUGH_TO_REFINE))
+        needs_panels = mesh.padded & accepted & is_close & (largest(errors) > tol)
         is_stuck = ~accepted & (is_first | is_warm | problem.is_linear)
         stalled = ~converged & ~needs_panels & (is_stuck | (damping < _LEAST_DAMPING) | (state.steps + 1 >= most_steps))
         done = converged | needs_panels | stalled
@@ -120,7 +125,7 @@ def newton(problem: Problem, start: Iterate, tol: jax.Array, is_warm: Any, metho
         # Overflow at a wild trial step is the iteration's fault, not the problem's.
         is_own_fault = is_first | problem.is_linear | converged
         status = jnp.where(is_own_fault, verdict(solved, seen, converged, tol), Status.NOT_CONVERGED)
-        is_coarse = needs_panels | (stalled & ~is_first & (errors.max() > GROSS_ERROR))
+        is_coarse = needs_panels | (stalled & ~is_first & (largest(errors) > GROSS_ERROR))
         status = jnp.where(is_coarse, Status.UNRESOLVED, status).astype(jnp.int32)
         error = jnp.maximum(seen.error, jnp.where(converged & ~on_plateau, remaining, plain))
 
@@ -128,20 +133,25 @@ def newton(problem: Problem, start: Iterate, tol: jax.Array, is_warm: Any, metho
         # Without this, a component whose true value is zero would shrink for ever and never converge relatively.
         kept = layout.spread((~(seen.vanishes & accepted & (damping == 1) & ~done)).astype(dtype))
 
-        def commit(index: Any, arrays: Any) -> Any:
-            z, base, step = (pick(array, index) for array in arrays)
-            base, step = choose(accepted, (z, pick(solved.store, index)[0, : layout.size]), (base, step))
-            return tuple(put(a, index, row) for a, row in zip(arrays, ((base + damping * step) * kept, base, step), strict=True))
+        advance = jnp.where(accepted, damping, damping - state.damping)
+
+        def commit(index: Any, rows: Any, _: None) -> Any:
+            step = jnp.where(accepted, pick(solved.store, index)[0, : layout.size], rows[1])
+            return ((rows[0] + advance * step) * kept, step), None
 
         yardstick, step_size = choose(accepted, (seen.yardstick, seen.step), (state.yardstick, state.step_size))
-        arrays = mesh.fold(commit, (state.z, state.base, state.step))
-        following = _State(*arrays, solved.store, damping, step_size, yardstick, errors, excess <= target, state.steps + 1)
+        arrays, _ = mesh.rewrite(commit, (state.z, state.step), None)
+        following = _State(
+            *arrays, solved.store, damping, step_size, yardstick, errors, excess <= target, state.steps + 1
+        )
         return following, (seen, status, error, stalled), done
 
     blank = jnp.zeros_like(start.z)
     store = _linear.workspace(layout, mesh, columns)
     errors, one = jnp.zeros(mesh.capacity, dtype), jnp.ones((), dtype)
-    state = _State(start.z, start.z, blank, store, one, start.yardstick.size, start.yardstick, errors, jnp.bool_(False), jnp.int32(0))
+    state = _State(
+        start.z, blank, store, one, start.yardstick.size, start.yardstick, errors, jnp.bool_(False), jnp.int32(0)
+    )
     state, (seen, status, error, stalled) = repeat(iterate, state)
     seen = seen._replace(yardstick=state.yardstick, panel_errors=state.base_errors)
     return Outcome(state.z, seen, state.store, status, error, state.steps, stalled)
@@ -160,8 +170,10 @@ def _damp(operator: Operator, state: _State, seen: Assessment, is_warm: Any) -> 
     is_first, is_value = state.steps == 0, operator.layout.degree == 0
     yardstick = choose(is_first, seen.yardstick, state.yardstick)
     # A component that was zero has no size yet by which to judge its first move.
-    weights = jnp.where(is_value & ~yardstick.is_negligible, 1 / yardstick.size, 0)
-    last, length, surprise = ((sizes * weights).max() for sizes in (state.step_size, seen.step, seen.surprise))
+    weights = jnp.where(
+        is_value & (yardstick.share > jnp.finfo(state.z.dtype).eps ** NEGLIGIBLE), 1 / yardstick.size, 0
+    )
+    last, length, surprise = largest(jnp.stack([state.step_size, seen.step, seen.surprise]) * weights[None])
     ratio = jnp.where(length == 0, 0, length / last)
     one = jnp.ones_like(ratio)
     if operator.problem.is_linear:

@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 
 from jaxrsc import _chebyshev, _collocation, _quadrature, _transform
-from jaxrsc._layout import Layout, take
-from jaxrsc._mesh import Mesh, pick
+from jaxrsc._arrays import pick, product, take, total
+from jaxrsc._layout import Layout
+from jaxrsc._mesh import Mesh
 from jaxrsc._problem import Problem
 
 
@@ -29,7 +30,7 @@ class Panel(NamedTuple):
 
     @property
     def is_finite(self) -> jax.Array:
-        return jnp.isfinite(self.residual).all() & jnp.isfinite(self.slopes).all()
+        return jnp.isfinite(self.residual).all() & jnp.isfinite(total(total(self.slopes, axis=1), axis=0)).all()
 
 
 Load = Callable[[Panel], jax.Array]  # a panel's part of several right-hand sides: shape (columns, size)
@@ -91,7 +92,7 @@ class Operator:
         left, right = self.mesh.ends(panel.index)
         integrals = [_quadrature.integral_weights(w, left, right, self.layout.terms)[None] for w in self.weights]
         gains = (self.gains * panel.to_physical[None, None]).transpose(0, 2, 1)
-        return _chebyshev.product(gains, jnp.concatenate([points, *integrals]))
+        return product(gains, jnp.concatenate([points, *integrals]))
 
     def constraint_rows(self, panel: Panel) -> jax.Array:
         """The panel's part of the constraints: shape (state_size, size)."""

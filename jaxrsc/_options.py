@@ -32,7 +32,7 @@ def check_n(n: Any) -> None:
 
 def points_per_panel(n: int | None, components: int) -> int:
     """XLA's overhead sets the cost of a small panel, so it may as well be long; a large one's grows as n^3."""
-    return int(n) if n is not None else 32 if components <= 2 else 24 if components <= 8 else 16
+    return int(n) if n is not None else 30 if components <= 2 else 24 if components <= 8 else 16
 
 
 def is_adaptive(n: int | None, domain: Domain) -> bool:
@@ -57,10 +57,14 @@ def choose_method(problem: Problem, domain: Domain, n: int | None, solver: Any, 
     if max_panels is not None:
         check_count("max_panels", max_panels, least if adaptive else 1, MOST_PANELS)
     else:
-        max_panels = max(4 * least, int(np.clip(_DEFAULT_WORKSPACE // per_panel, _FEWEST_DEFAULT_PANELS, _DEFAULT_PANELS)))
+        max_panels = max(
+            4 * least, int(np.clip(_DEFAULT_WORKSPACE // per_panel, _FEWEST_DEFAULT_PANELS, _DEFAULT_PANELS))
+        )
     panels = max_panels if adaptive else domain.pieces
     if panels > 1 and panels * per_panel > _MOST_WORKSPACE:
-        raise ValueError(f"{panels} panels of this size need too much memory. Lower `max_panels` to {_MOST_WORKSPACE // per_panel}.")
+        raise ValueError(
+            f"{panels} panels of this size need too much memory. Lower `max_panels` to {_MOST_WORKSPACE // per_panel}."
+        )
     return Method(solver, int(max_panels) if adaptive else None, problem.blend is not None and not problem.is_linear)
 
 
@@ -73,7 +77,9 @@ def _check_sizes(problem: Problem, solver: Direct | GMRES, modes: int) -> None:
             f"{modes * layout.components}. Lower `{name}`{mend}."
         )
     if layout.n * layout.components**2 > MOST_POINTS * layout.parts:
-        raise ValueError(f"`n` may be at most {MOST_POINTS * layout.parts // layout.components**2} for a system of this size.")
+        raise ValueError(
+            f"`n` may be at most {MOST_POINTS * layout.parts // layout.components**2} for a system of this size."
+        )
     if isinstance(solver, GMRES) and cycle_length(solver, layout.size) * layout.size > _MOST_WORKSPACE:
         raise ValueError(f"GMRES's `restart` may be at most {_MOST_WORKSPACE // layout.size} at this `n`.")
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxrsc import _remesh
-from jaxrsc._method import Method, choose, repeat
+from jaxrsc._arrays import choose
+from jaxrsc._method import Method, repeat
 from jaxrsc._newton import Iterate
 from jaxrsc._problem import Problem
 from jaxrsc._refine import Attempt, Report, refine
@@ -63,7 +64,9 @@ def follow(problem: Problem, guess: Iterate, tol: jax.Array, method: Method) -> 
     zero, none = jnp.zeros((), dtype), jnp.int32(0)
     tangent = jnp.zeros_like(guess.z) if method.continued else None
     errors, conditions = jnp.zeros(guess.mesh.capacity, dtype), jnp.full(2, jnp.inf, dtype)
-    state = _State(guess, errors, tangent, jnp.bool_(False), zero, zero, zero + _FIRST_STRIDES[0], none, none, none, conditions)
+    state = _State(
+        guess, errors, tangent, jnp.bool_(False), zero, zero, zero + _FIRST_STRIDES[0], none, none, none, conditions
+    )
     state, report = repeat(attempt, state)
     return state.reached, report, jnp.where(state.has_foothold, state.stage, -jnp.inf)
 
@@ -76,7 +79,9 @@ def _plan(state: _State, result: Attempt, goal: float) -> tuple[_State, jax.Arra
     cold_status = jnp.where(state.attempts == 0, report.status, state.cold_status)
 
     taken = tried - state.stage
-    onward = jnp.where(state.has_foothold, taken * jnp.where(report.steps <= _EASY_STEPS, _LENGTHENING, 1), _FIRST_STRIDES[0])
+    onward = jnp.where(
+        state.has_foothold, taken * jnp.where(report.steps <= _EASY_STEPS, _LENGTHENING, 1), _FIRST_STRIDES[0]
+    )
     stride = jnp.where(succeeded, jnp.where(tried == 0, _FIRST_STRIDES[1], onward), taken / 2)
     next_stage = jnp.where(has_foothold, jnp.minimum(stage + stride, jnp.where(stage < 0, 0, goal)), tried - _RETREAT)
     conditions = jnp.stack([jnp.minimum(state.conditions[0], report.condition), report.condition])
@@ -101,5 +106,17 @@ def _plan(state: _State, result: Attempt, goal: float) -> tuple[_State, jax.Arra
         (state.reached, state.panel_errors, state.tangent),
     )
     steps = state.steps + report.steps
-    following = _State(reached, errors, tangent, has_foothold, stage, next_stage, stride, state.attempts + 1, steps, cold_status, conditions)
+    following = _State(
+        reached,
+        errors,
+        tangent,
+        has_foothold,
+        stage,
+        next_stage,
+        stride,
+        state.attempts + 1,
+        steps,
+        cold_status,
+        conditions,
+    )
     return following, status, done

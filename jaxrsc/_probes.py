@@ -15,24 +15,44 @@ import numpy as np
 from jax import lax
 
 from jaxrsc import _spectrum
-from jaxrsc._layout import Layout, take
-from jaxrsc._mesh import pick
+from jaxrsc._arrays import pick, take, total
+from jaxrsc._layout import Layout
 from jaxrsc._operator import Load, Operator, Panel
 
 
 class Yardstick(NamedTuple):
-    """What each entry of the jet is measured against; arrays have shape (jet_size,)."""
+    """What each entry of the jet is measured against. Its parts share one array, as they always move together."""
 
-    size: jax.Array
-    stand_in: jax.Array  # the size to assume for a component that is exactly zero; zero for the others
-    amplification: jax.Array  # of rounding in each component, over that in the least affected
-    is_negligible: jax.Array
-    is_known: jax.Array  # false until a first step has shown the units
+    parts: jax.Array  # (4, jet_size)
+
+    @property
+    def size(self) -> jax.Array:
+        return self.parts[0]
+
+    @property
+    def stand_in(self) -> jax.Array:
+        """The size to assume for a component that is exactly zero; zero for the others."""
+        return self.parts[1]
+
+    @property
+    def amplification(self) -> jax.Array:
+        """Of rounding in each component, over that in the least affected."""
+        return self.parts[2]
+
+    @property
+    def share(self) -> jax.Array:
+        """Each component's own size, over `size`."""
+        return self.parts[3]
+
+    @property
+    def is_known(self) -> jax.Array:
+        """False until a first step has shown the units."""
+        return self.share[0] >= 0
 
 
 def unit_yardstick(layout: Layout, length: jax.Array) -> Yardstick:
     ones = jnp.ones(layout.jet_size, length.dtype)
-    return Yardstick(layout.to_physical(length / 2), ones, ones, jnp.zeros(layout.jet_size, bool), jnp.bool_(False))
+    return Yardstick(jnp.stack([layout.to_physical(length / 2), ones, ones, -ones]))
 
 
 def count(layout: Layout) -> int:
@@ -70,24 +90,28 @@ def loads(operator: Operator, yardstick: Yardstick) -> Load:
 
     if mesh.capacity > 1 and operator.z is not None:
         # Sizes are local, so that a solution which grows by many decades is not taken for an ill-posed one.
-        widths = mesh.edges[operator.site_panels + 1] - mesh.edges[operator.site_panels]
-        local = _spectrum.magnitudes(layout, operator.z[operator.site_panels]) * jax.vmap(layout.to_physical)(widths / 2)
-        site_sizes = jnp.concatenate([jax.vmap(term_sizes)(local), jnp.tile(yardstick.size, (len(operator.weights), 1))])
+        widths = mesh.width(operator.site_panels)
+        local = _spectrum.magnitudes(layout, pick(operator.z, operator.site_panels)) * jax.vmap(layout.to_physical)(
+            widths / 2
+        )
+        site_sizes = jnp.concatenate(
+            [jax.vmap(term_sizes)(local), jnp.tile(yardstick.size, (len(operator.weights), 1))]
+        )
 
     def load(panel: Panel) -> jax.Array:
         sizes, slopes = term_sizes(abs(panel.jets).max(axis=1))[None] * weights, abs(panel.slopes)
-        rows = (slopes[None] * sizes[:, None, :, None]).sum(axis=2).reshape(len(weights), -1)
+        rows = total(slopes[None] * sizes[:, None, :, None], axis=2).reshape(len(weights), -1)
         reach = jnp.concatenate([jnp.ones(len(operator.site_basis), dtype), operator.weight_sizes])
-        read = (abs(operator.gains) * (at_sites(panel) * reach[:, None])[None]).sum(axis=1)
-        links = (read[None] * weights[:, None]).sum(axis=2)
+        read = total(abs(operator.gains) * (at_sites(panel) * reach[:, None])[None], axis=1)
+        links = total(read[None] * weights[:, None])
         if layout.parameters:
-            links += (abs(operator.parameter_gains)[None] * sizes[:, None, -layout.parameters :]).sum(axis=2)
+            links += total(abs(operator.parameter_gains)[None] * sizes[:, None, -layout.parameters :])
         rounding = jnp.hstack([rows, jnp.where(panel.index == 0, links, 0)]) * _scatter(layout.size, dtype)[None]
 
         defect = take(panel.to_physical, layout.highest)
         if operator.z is not None:
             defect *= _spectrum.smooth_defect(layout, pick(operator.z, panel.index))
-        truncation = (take(slopes, layout.highest, axis=1) * defect[None, :, None]).sum(axis=1).ravel()
+        truncation = total(take(slopes, layout.highest, axis=1) * defect[None, :, None], axis=1).ravel()
         return jnp.concatenate([rounding[:1], jnp.pad(truncation, (0, layout.state_size))[None], rounding[1:]])
 
     return load

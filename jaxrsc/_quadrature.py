@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxrsc import _chebyshev, _transform
+from jaxrsc._arrays import product
 
 Weight = Callable[[jax.Array], jax.Array]
 
@@ -33,7 +34,7 @@ def weight_error(weight: Weight, left: Any, right: Any, terms: int) -> tuple[jax
     n, width = len(values), lax.stop_gradient(right - left)
     if n == _FEWEST_POINTS:
         table = _transform.value_table(n, n)[-_CHECKED_DEGREES:].T.astype(values.dtype)
-        tail = _chebyshev.product(values, table) * (2 / n)
+        tail = product(values, table) * (2 / n)
     else:
         tail = _transform.to_series(values)[-_CHECKED_DEGREES:]
     return width * abs(tail).max(), width * (abs(values) * _transform.fejer_weights(n, values.dtype)).sum() / 2

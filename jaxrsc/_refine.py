@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxrsc import _far_field, _remesh, _scan, _sensitivity, _spectrum
+from jaxrsc._arrays import largest, pick
 from jaxrsc._assess import GROSS_ERROR
-from jaxrsc._mesh import Mesh, pick
+from jaxrsc._mesh import Mesh
 from jaxrsc._method import Method, first_that_holds, repeat
 from jaxrsc._newton import Iterate, Outcome, newton
 from jaxrsc._problem import Problem
@@ -39,7 +40,7 @@ class Attempt(NamedTuple):
 def conclude(problem: Problem, mesh: Mesh, outcome: Outcome, tol: jax.Array, method: Method) -> Attempt:
     """Take the outcome on a mesh as final."""
     limit = jnp.minimum(_SENSITIVITY_LIMIT * tol, jnp.maximum(tol, GROSS_ERROR))
-    has_derivatives = outcome.seen.sensitivity_errors.max(initial=0) <= limit
+    has_derivatives = largest(largest(outcome.seen.sensitivity_errors)) <= limit
     grows = _far_field.settled_everywhere(problem).grows
     report = Report(outcome.status, outcome.error, outcome.seen.condition, outcome.steps, has_derivatives, grows)
     tangent = None
@@ -58,7 +59,9 @@ class _Round(NamedTuple):
     is_unsettled: jax.Array
 
 
-def refine(problem: Problem, start: Iterate, mesh: Mesh, tol: jax.Array, is_warm: Any, is_final: Any, method: Method) -> Attempt:
+def refine(
+    problem: Problem, start: Iterate, mesh: Mesh, tol: jax.Array, is_warm: Any, is_final: Any, method: Method
+) -> Attempt:
     """Solve from `start`, beginning on `mesh`. The checks that only a final answer needs wait for `is_final`."""
     if not mesh.padded:
         return conclude(problem, mesh, newton(problem, start, tol, is_warm, method), tol, method)
@@ -81,7 +84,7 @@ def refine(problem: Problem, start: Iterate, mesh: Mesh, tol: jax.Array, is_warm
 
         lags = jnp.maximum(outcome.seen.sensitivity_errors, unseen[:, 1:])
         if method.probed:
-            lagging = _worst(jnp.where(mesh.splittable(), lags.max(axis=1), 0), _SENSITIVITY_AIM * tol)
+            lagging = _worst(jnp.where(mesh.splittable(), largest(lags), 0), _SENSITIVITY_AIM * tol)
             marked |= lagging & is_solved & is_final
 
         def cut(index: Any) -> jax.Array:
@@ -89,7 +92,7 @@ def refine(problem: Problem, start: Iterate, mesh: Mesh, tol: jax.Array, is_warm
             if method.probed:
                 changes = pick(outcome.store, index)[1:, : layout.size]
                 guide = jnp.where(is_solved, pick(changes, jnp.argmax(pick(lags, index))), guide)
-            is_hidden = pick(unseen, index).max() > tol  # the coefficients know nothing of it
+            is_hidden = largest(pick(unseen, index)) > tol  # the coefficients know nothing of it
             return jnp.where(is_hidden, 0.5, _spectrum.best_cut(layout, guide, outcome.seen.yardstick.size))
 
         finer = _remesh.split(mesh, marked, cut)

@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 
 from jaxrsc import _chebyshev, _collocation, _transform
-from jaxrsc._layout import Layout, take
-from jaxrsc._mesh import Mesh, pick, put
+from jaxrsc._arrays import pick, put, smallest, take
+from jaxrsc._layout import Layout
+from jaxrsc._mesh import Mesh
 
 _MERGE_RATIO = 16  # a panel this much narrower than its neighbour holds something that the pair could not
 
@@ -26,8 +27,8 @@ def split(mesh: Mesh, marked: jax.Array, cut: Callable[[Any], jax.Array]) -> Mes
         written += 1 + divides.astype(written.dtype)
         return put(edges, written, right), written
 
-    edges, written = mesh.fold(emit, (mesh.edges, jnp.int32(0)), when=marked.any())
-    return Mesh(edges, jnp.maximum(written, mesh.count), True)
+    edges, written = mesh.fold(emit, (mesh.edges, jnp.int32(0)))
+    return Mesh(edges, written, True)
 
 
 def merge(mesh: Mesh, is_slack: jax.Array, breakpoints: jax.Array) -> Mesh:
@@ -38,7 +39,7 @@ def merge(mesh: Mesh, is_slack: jax.Array, breakpoints: jax.Array) -> Mesh:
         left, right = mesh.ends(index)
         ratio = (right - left) / (left - pick(edges, jnp.maximum(written - 1, 0)))
         joins = is_open & pick(is_slack, index) & (jnp.maximum(ratio, 1 / ratio) < _MERGE_RATIO)
-        joins &= (left != breakpoints).all()
+        joins &= smallest(left != breakpoints)
         written += (~joins).astype(written.dtype)
         return put(edges, written, right), written, pick(is_slack, index) & ~joins
 
@@ -77,7 +78,7 @@ def transfer(layout: Layout, old: Mesh, z: jax.Array, new: Mesh, is_infinite: bo
         is_same = (pick(old.edges, source) == left) & (pick(old.edges, source + 1) == right)
         return put(moved, index, lax.cond(is_same, lambda _l, _r, own: own, resample, left, right, pick(z, source)))
 
-    return new.fold(move, z, when=(old.edges != new.edges).any())
+    return new.fold(move, z, when=old.count != new.count)
 
 
 def jets_beyond(layout: Layout, mesh: Mesh, z: jax.Array, x: jax.Array) -> jax.Array:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc import _chebyshev, _collocation, _sensitivity
+from jaxrsc._arrays import largest, pick, put, take, total
 from jaxrsc._layout import Layout
-from jaxrsc._mesh import Mesh, pick, put
+from jaxrsc._mesh import Mesh
 from jaxrsc._method import Method
 from jaxrsc._newton import Outcome
 from jaxrsc._problem import Problem
@@ -26,7 +27,9 @@ def _places() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     The user's functions may be singular at a breakpoint, so the points nearest to it count for little or nothing.
     """
-    t = np.concatenate([[_NEARER - 1, _NEAR - 1], np.arange(1 - _POINTS, _POINTS, 2) / _POINTS, [1 - _NEAR, 1 - _NEARER]])
+    t = np.concatenate(
+        [[_NEARER - 1, _NEAR - 1], np.arange(1 - _POINTS, _POINTS, 2) / _POINTS, [1 - _NEAR, 1 - _NEARER]]
+    )
     inner, outer = np.full((2, len(t)), 1 / _POINTS)
     inner[[0, -1]], outer[[0, -1]], outer[[1, -2]] = _NEAR, 0, _NEAR
     return t, inner, outer
@@ -52,24 +55,22 @@ def unseen_errors(problem: Problem, mesh: Mesh, outcome: Outcome, when: jax.Arra
         (left, right), z = mesh.ends(index), pick(outcome.z, index)
         x, jets, residuals = sample(problem, z, jnp.stack([left, right]))
         slopes = abs(_collocation.equation_slopes(problem, x, jets, ()))
-        residuals, terms = residuals[None], abs(jets).max(axis=1)[None]
+        residuals = residuals[None]
         jitter = abs(x[None] * _collocation.equation_drift(problem, x, jets))[None]
         if probed:
             changes = pick(outcome.store, index)[1 : 1 + probed, : layout.size]
             moving = (z, changes), (jnp.stack([left, right]), jax.lax.dynamic_slice_in_dim(shifts, index, 2, axis=1))
-            _, moved_jets, moved = _sensitivity.along_directions(sample, problem, method, *moving)
-            residuals, terms = jnp.concatenate([residuals, moved]), jnp.concatenate([terms, abs(moved_jets).max(axis=2)])
-        doubt = pick(seen.tails, index) + eps * terms
-        explained = (slopes[None] * doubt[:, None, :, None]).sum(axis=2)
+            residuals = jnp.concatenate([residuals, _sensitivity.along_directions(sample, problem, method, *moving)[2]])
+        explained = total(slopes[None] * (pick(seen.tails, index) + eps * sizes)[:, None, :, None], axis=2)
         # What is explained for the solution is explained, in proportion, for its sensitivities.
         explained += (explained[:1] + eps * jitter) * (sizes / sizes[:1])[:, :1, None] if probed else eps * jitter
 
-        is_break = jnp.where(t < 0, (left == problem.breakpoints).any(), (right == problem.breakpoints).any())
+        is_break = jnp.where(t < 0, largest(left == problem.breakpoints), largest(right == problem.breakpoints))
         widths = (right - left) * jnp.where(is_break, outer, inner).astype(x.dtype)
         stiffness = _point_stiffness(layout, slopes, sizes, (right - left) / _POINTS, mesh.length)
         error = (abs(residuals) - _EXPLAINED * explained) * widths[None, None] / stiffness
         counts = ((x > left) & (x < right))[None, None] & jnp.isfinite(error)
-        return put(errors, index, jnp.where(counts, error, 0).max(axis=(1, 2), initial=0))
+        return put(errors, index, largest(jnp.where(counts & (error > 0), error, 0), axis=1).max(axis=1))
 
     return mesh.fold(on_panel, jnp.zeros((mesh.capacity, 1 + probed), problem.dtype), when=when)
 
@@ -78,5 +79,5 @@ def _point_stiffness(layout: Layout, slopes: jax.Array, sizes: jax.Array, shorte
     """About the smallest point load on each equation that moves the solution by its own size."""
     lengths = shortest * (longest / shortest) ** np.linspace(0, 1, _LENGTHS).astype(slopes.dtype)
     shapes = lengths[:, None] * jax.vmap(layout.to_physical)(lengths)
-    costs = shapes[:, None] * sizes[None, :, layout.value_of]
-    return functools.reduce(jnp.minimum, ((slopes[None] * cost[:, None, :, None]).sum(axis=2) for cost in costs))
+    costs = shapes[:, None] * take(sizes, layout.value_of)[None]
+    return functools.reduce(jnp.minimum, (total(slopes[None] * cost[:, None, :, None], axis=2) for cost in costs))

@@ -66,6 +66,7 @@ def forcing(problem: Problem, mesh: Mesh, z: jax.Array, method: Method) -> jax.A
     if method.probed:
         columns.append(along_directions(lambda moved: _collocation.residual(moved, mesh, z), problem, method))
     if method.continued:
+
         def at(blend: jax.Array) -> jax.Array:
             return _collocation.residual(dataclasses.replace(problem, blend=blend), mesh, z)
 

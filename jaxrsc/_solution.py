@@ -95,7 +95,9 @@ class Solution(Stored):
         if not len(failed):
             return _ADVICE[Status.SUCCESS]
         index = tuple(failed[0].tolist())
-        batch = f"{len(failed)} of {self.status.size} solves failed. The first is at index {list(index)}. " if index else ""
+        batch = (
+            f"{len(failed)} of {self.status.size} solves failed. The first is at index {list(index)}. " if index else ""
+        )
         return batch + self._explain(index)
 
     def _explain(self, index: tuple[int, ...]) -> str:
@@ -128,7 +130,9 @@ class Solution(Stored):
         if self.status.ndim:
             return f"Solution({int(np.sum(self.success))} of {self.status.size} solved, u={self.u})"
         unknowns = "" if self.unknowns is None else f", unknowns={jax.tree.map(_brief, self.unknowns)}"
-        return f"Solution({Status(int(self.status)).name}, u={self.u}{unknowns}, error_estimate={self.error_estimate:.1e})"
+        return (
+            f"Solution({Status(int(self.status)).name}, u={self.u}{unknowns}, error_estimate={self.error_estimate:.1e})"
+        )
 
 
 def _brief(leaf: Any) -> Any:

@@ -87,7 +87,9 @@ def state_linear(
     if is_sampled:
         # Sampled out here, a new function of any form compiles no new solver.
         x = _nodes(problem.breakpoints, points)
-        problem = dataclasses.replace(problem, samples=tuple(_sample(term, x, problem.packing.dtype) for term in traced))
+        problem = dataclasses.replace(
+            problem, samples=tuple(_sample(term, x, problem.packing.dtype) for term in traced)
+        )
     return problem, method
 
 
@@ -111,10 +113,16 @@ def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, A
             if term.dtype.kind not in "biufc":
                 raise TypeError(f"`{name}` must be a number, a function of x or an array of values, not {term!r}.")
         if np.shape(term) not in [(), (samples,)]:
-            mend = f"{samples} values at chebyshev_points(n, kind=1, domain=domain)" if samples else "values, with `n` on one piece"
+            mend = (
+                f"{samples} values at chebyshev_points(n, kind=1, domain=domain)"
+                if samples
+                else "values, with `n` on one piece"
+            )
             raise ValueError(f"`{name}` has shape {np.shape(term)}, but must be a number, a function of x or {mend}.")
     if isinstance(coefficients[-1], int | float) and coefficients[-1] == 0:
-        raise ValueError("The last of `coefficients` multiplies the highest derivative, and must not be zero. They run a_0, ..., a_m.")
+        raise ValueError(
+            "The last of `coefficients` multiplies the highest derivative, and must not be zero. They run a_0, ..., a_m."
+        )
     return terms
 
 
@@ -130,7 +138,9 @@ def _trace_term(name: str, term: Any, dtype: np.dtype) -> Any:
 @functools.partial(jax.jit, static_argnums=1)
 def _nodes(breakpoints: jax.Array, n: int) -> jax.Array:
     """Shape (pieces, n)."""
-    return breakpoints[:-1, None] + jnp.diff(breakpoints)[:, None] / 2 * (1 + _chebyshev.nodes(n, breakpoints.dtype))[None]
+    return (
+        breakpoints[:-1, None] + jnp.diff(breakpoints)[:, None] / 2 * (1 + _chebyshev.nodes(n, breakpoints.dtype))[None]
+    )
 
 
 def _sample(term: Any, x: jax.Array, dtype: np.dtype) -> Any:

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc import _chebyshev
-from jaxrsc._layout import Layout, take
+from jaxrsc._arrays import largest, last_axis, take, total
+from jaxrsc._layout import Layout
 
 _LONG_SERIES_WINDOWS = 64  # a long series is judged on this fraction, since its envelope may pass through zero
 _ONE_SIDED = 0.8  # coefficients whose signs agree to this degree come from something at one end
 _SLOW_DECAY = 1e-3  # with less decay than this, that something is much thinner than the panel
 _FAR_CUT, _NEAR_CUT = 1 / 8, 1 / 4  # cutting there reaches a layer in a third, or half, of bisection's rounds
+_SURVEY = np.cos(np.linspace(0, np.pi, 29))  # few enough for XLA to take their maximum in one pass
 
 
 class Decay(NamedTuple):
@@ -25,8 +27,8 @@ class Decay(NamedTuple):
 def decay(layout: Layout, z: jax.Array) -> Decay:
     n, series = layout.n, abs(layout.highest_series(z))
     # Two at least, since symmetry empties every other one.
-    window = max(min(2, -(-n // 2)), min(4, n // 8), n // _LONG_SERIES_WINDOWS)
-    last, middle = series[..., -window:].max(axis=-1), series[..., max(n // 2 - window, 0) : max(n // 2, 1)].max(axis=-1)
+    window = max(min(2, -(-n // 2)), min(4, n // 7), n // _LONG_SERIES_WINDOWS)
+    last, middle = largest(series[..., -window:]), largest(series[..., max(n // 2 - window, 0) : max(n // 2, 1)])
     return Decay(last, jnp.where(last < middle, last / middle, 1))
 
 
@@ -38,7 +40,7 @@ def tails(layout: Layout, z: jax.Array) -> jax.Array:
     for component, (entry, order) in enumerate(zip(layout.highest, layout.orders, strict=True)):
         lowered[component, entry - order : entry + 1] = (2.0 * layout.n) ** np.arange(-order, 1)
     left_out = (last * (1 + layout.n * slowness**2))[..., None]
-    return (left_out * lowered.astype(z.dtype).reshape((1,) * (z.ndim - 1) + lowered.shape)).sum(axis=-2)
+    return total(left_out * lowered.astype(z.dtype).reshape((1,) * (z.ndim - 1) + lowered.shape), axis=-2)
 
 
 def smooth_defect(layout: Layout, z: jax.Array) -> jax.Array:
@@ -51,12 +53,12 @@ def smooth_defect(layout: Layout, z: jax.Array) -> jax.Array:
 
 
 def magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
-    """About the largest value of each entry of the local jet: its largest coefficient or end value."""
-    if layout.terms <= _chebyshev.TABLE_LIMIT:
-        ends = _chebyshev.basis_table(np.array([-1.0, 1.0]), layout.terms)
-        return abs(layout.jets(z, np.hstack([np.eye(layout.terms), ends]))).max(axis=-1)
+    """About the largest value of each entry of the local jet."""
+    if layout.terms <= 2 * len(_SURVEY):
+        return abs(layout.jets(z, _chebyshev.basis_table(_SURVEY, layout.terms))).max(axis=-1)
+    # Neither the largest coefficient nor an end value can much exceed the largest value.
     series = layout.series(z)
-    signs = _chebyshev.last_axis(1 - 2 * (jnp.arange(layout.terms) % 2).astype(z.dtype), series.ndim)
+    signs = last_axis(1 - 2 * (jnp.arange(layout.terms) % 2).astype(z.dtype), series.ndim)
     return jnp.maximum(abs(series).max(axis=-1), jnp.maximum(abs(series.sum(-1)), abs((series * signs).sum(-1))))
 
 
@@ -65,6 +67,8 @@ def best_cut(layout: Layout, z: jax.Array, scale: jax.Array) -> Any:
     n = layout.n
     upper = (layout.highest_series(z) / take(scale, layout.value_of[layout.highest])[:, None])[:, n // 2 :]
     signs = ((-1.0) ** np.arange(n - n // 2)).astype(z.dtype)[None]
-    total, right, left = abs(upper).sum(), abs(upper.sum(axis=1)).sum(), abs((upper * signs).sum(axis=1)).sum()
-    near = jnp.where(abs(upper[:, -4:]).sum() > _SLOW_DECAY * total, _FAR_CUT, _NEAR_CUT)
-    return jnp.where(left > _ONE_SIDED * total, near, jnp.where(right > _ONE_SIDED * total, 1 - near, 0.5)).astype(z.dtype)
+    whole, right, left = total(abs(jnp.stack([abs(upper), upper, upper * signs]).sum(axis=-1)))
+    near = jnp.where(total(total(abs(upper[:, -4:]))) > _SLOW_DECAY * whole, _FAR_CUT, _NEAR_CUT)
+    return jnp.where(left > _ONE_SIDED * whole, near, jnp.where(right > _ONE_SIDED * whole, 1 - near, 0.5)).astype(
+        z.dtype
+    )

@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 
 from jaxrsc import _chebyshev, _probes, _remesh, _spectrum, _transform
+from jaxrsc._arrays import pad, pick, put
 from jaxrsc._far_field import GROWTH
-from jaxrsc._mesh import Mesh, pick, put
+from jaxrsc._mesh import Mesh
 from jaxrsc._method import Method, repeat
 from jaxrsc._newton import Iterate
 from jaxrsc._problem import Problem
@@ -43,7 +44,9 @@ def first_iterate(problem: Problem, guess: Guess, method: Method) -> Iterate:
 
     def interpolate(mesh: Mesh) -> tuple[jax.Array, jax.Array]:
         def on_panel(index: Any, carry: Any) -> Any:
-            return tuple(put(a, index, b) for a, b in zip(carry, _on_panel(problem, guess, *mesh.ends(index)), strict=True))
+            return tuple(
+                put(a, index, b) for a, b in zip(carry, _on_panel(problem, guess, *mesh.ends(index)), strict=True)
+            )
 
         blank = jnp.zeros((mesh.capacity, layout.size), problem.dtype)
         return mesh.fold(on_panel, (blank, jnp.zeros((mesh.capacity, 2, layout.components), problem.dtype)))
@@ -76,7 +79,7 @@ def _constant(problem: Problem, guess: Guess) -> jax.Array:
     layout, first = problem.layout, 0
     values, forms = _values(problem, guess, problem.breakpoints[:1]), []
     for order, count, _, _ in layout.blocks:
-        forms.append(_chebyshev.pad(values[first : (first := first + count)], layout.n + order))
+        forms.append(pad(values[first : (first := first + count)], layout.n + order))
     return layout.join(forms, problem.packing.pack(guess.parameters))
 
 
@@ -84,7 +87,9 @@ def _on_panel(problem: Problem, guess: Guess, left: jax.Array, right: jax.Array)
     """The panel's unknowns; and each component's size and interpolation error."""
     layout, dtype = problem.layout, problem.dtype
     ends = np.array([_INSIDE - 1, 1 - _INSIDE], dtype)
-    values = _values(problem, guess, left + (right - left) / 2 * (1 + jnp.concatenate([_chebyshev.nodes(layout.terms, dtype), ends])))
+    values = _values(
+        problem, guess, left + (right - left) / 2 * (1 + jnp.concatenate([_chebyshev.nodes(layout.terms, dtype), ends]))
+    )
     series, sizes = _transform.to_series(values[:, :-2]), abs(values[:, :-2]).max(axis=1)
     misses = abs(_chebyshev.evaluate(series, jnp.asarray(ends)).T - values[:, -2:])
     errors = jnp.hstack([abs(series[:, -4:]), jnp.where(jnp.isfinite(misses), misses, 0)]).max(axis=1)

@@ -96,7 +96,11 @@ def with_settled_dtype(
     """Call `state`, and again if tracing shows that the functions are complex or close over another precision."""
     packing = dataclasses.replace(packing, dtype=dtype_of(inputs))
     problem, extra = stated = state(packing)
-    programs = [problem.equation, problem.constraints, *jax.tree.leaves(extra, is_leaf=lambda x: isinstance(x, Program))]
+    programs = [
+        problem.equation,
+        problem.constraints,
+        *jax.tree.leaves(extra, is_leaf=lambda x: isinstance(x, Program)),
+    ]
     dtype = dtype_of(inputs, [program for program in programs if isinstance(program, Program)])
     return stated if dtype == packing.dtype else state(dataclasses.replace(packing, dtype=dtype))
 

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrsc._chebyshev import product
+from jaxrsc._arrays import pick, product, put, take
 from jaxrsc._factor import Factors, factor
-from jaxrsc._layout import Layout, take
-from jaxrsc._mesh import Mesh, pick, put
+from jaxrsc._layout import Layout
+from jaxrsc._mesh import Mesh
 from jaxrsc._operator import Load, Operator, Panel
 
 
@@ -45,16 +45,14 @@ def solve(operator: Operator, load: Load, store: jax.Array) -> tuple[jax.Array, 
         constraints = jnp.where(is_particular, constraints, 0) - wanted + outputs[:, states:]
         return put(store, index, family), outputs[:, :states], constraints, finite & panel.is_finite
 
-    def backward(step: jax.Array, carry: Any) -> Any:
-        store, member = carry
-        family = pick(store, mesh.count - 1 - step)
+    def backward(_: jax.Array, family: jax.Array, member: jax.Array) -> tuple[jax.Array, jax.Array]:
         chosen = family[:columns] + product(member, family[columns:])
-        return put(store, mesh.count - 1 - step, jnp.concatenate([chosen, family[columns:]])), chosen[:, size:]
+        return jnp.concatenate([chosen, family[columns:]]), chosen[:, size:]
 
     start = jnp.pad(_first_basis(operator), ((columns, 0), (0, 0)))
     store, _, constraints, finite = mesh.fold(forward, (store, start, jnp.zeros_like(start), jnp.bool_(True)))
     member = factor(constraints[columns:].T).solve(-constraints[:columns])
-    return mesh.fold(backward, (store, member))[0], finite
+    return mesh.rewrite(backward, store, member, reverse=True)[0], finite
 
 
 def solve_transposed(operator: Operator, rhs: jax.Array) -> jax.Array:

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 
 from jaxrsc import _chebyshev, _driver, _options, _transform
+from jaxrsc._arrays import last_axis, product
 from jaxrsc._barycentric import as_points, chebyshev_points, differentiation_matrix
-from jaxrsc._chebyshev import product
 from jaxrsc._domain import parse_domain
 from jaxrsc._factor import factor, regularise, small_inverse
 from jaxrsc._function import Function, on_one_panel
@@ -115,7 +115,9 @@ def build_system(
     return _build(problem) if preconditioned else _build_plain(problem)
 
 
-def solve_system(system: System, *, solver: Solver | None = None, tol: float | None = None, strict: bool = True) -> Solution:
+def solve_system(
+    system: System, *, solver: Solver | None = None, tol: float | None = None, strict: bool = True
+) -> Solution:
     """Solve a system from `build_system`, with the checks and the derivatives of `solve_linear`.
 
     An RSC system is factorised by default, since GMRES seldom converges on it. Its `error_estimate` includes its
@@ -149,7 +151,9 @@ def integration_matrix(x: Any, y: Any, constraints: Callable[..., Any], derivati
     x, y = as_points("x", x, distinct=False), as_points("y", y, distinct=True)
     order = len(x) - len(y)
     if not 1 <= order <= _options.MOST_ORDER:
-        raise ValueError(f"`x` must have 1 to {_options.MOST_ORDER} more points than `y`, one for each constraint, not {order}.")
+        raise ValueError(
+            f"`x` must have 1 to {_options.MOST_ORDER} more points than `y`, one for each constraint, not {order}."
+        )
     check_count("derivative", derivative, 0)
     one = np.ones((), x.dtype)
     problem, _ = state_linear([0] * order + [one], 0, constraints, parse_domain((-1.0, 1.0)), len(y), None, None)
@@ -164,7 +168,9 @@ def integration_matrix(x: Any, y: Any, constraints: Callable[..., Any], derivati
 
 def _check_dense(n: int) -> None:
     if n > _options.MOST_DENSE:
-        raise ValueError(f"A dense matrix takes `n` up to {_options.MOST_DENSE}, not {n}. Use the P-RSC system's `matvec`.")
+        raise ValueError(
+            f"A dense matrix takes `n` up to {_options.MOST_DENSE}, not {n}. Use the P-RSC system's `matvec`."
+        )
 
 
 def _half_width(problem: Problem) -> jax.Array:
@@ -183,7 +189,9 @@ def _local_load(problem: Problem) -> jax.Array:
 
 def _constraints(problem: Problem) -> tuple[jax.Array, jax.Array]:
     """Their weights on the series of each local derivative, of shape (m, m + 1, terms), and their target values."""
-    operator = linearise(problem, Mesh(problem.breakpoints, 1, False), None, jnp.ones(problem.layout.jet_size, problem.dtype))
+    operator = linearise(
+        problem, Mesh(problem.breakpoints, 1, False), None, jnp.ones(problem.layout.jet_size, problem.dtype)
+    )
     weights, targets = operator.constraints_on_series(operator.panel(0)), -operator.constraint_residual
     if problem.packing.parts == 2:
         weights = weights[:, : problem.packing.orders[0] + 1]
@@ -226,7 +234,7 @@ def _second_kind_series(values: jax.Array) -> jax.Array:
     descending = lax.optimization_barrier(jnp.flip(values, axis=-1))
     sums = jnp.fft.fft(jnp.concatenate([descending, values[..., 1:-1]], axis=-1))[..., : degree + 1]
     weights = (np.where(np.arange(degree + 1) % degree, 1, 0.5) / degree).astype(sums.real.dtype)
-    return (sums if jnp.iscomplexobj(values) else sums.real) * _chebyshev.last_axis(weights, values.ndim)
+    return (sums if jnp.iscomplexobj(values) else sums.real) * last_axis(weights, values.ndim)
 
 
 @jax.jit

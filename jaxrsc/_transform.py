@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._chebyshev import TABLE_LIMIT, last_axis, moments, pad, product
+from jaxrsc._arrays import last_axis, pad, product
+from jaxrsc._chebyshev import TABLE_LIMIT, moments
 
 
 @functools.lru_cache(maxsize=64)
