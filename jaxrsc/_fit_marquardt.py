@@ -2,14 +2,22 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.numpy.linalg import norm
 
 from jaxrsc._fit_objective import Expansion, Objective, select
 from jaxrsc._fit_progress import Progress
-from jaxrsc._fit_quadratic import NEGLIGIBLE_ERRORS, Quadratic, Search, approximate, model_error, nonzero
+from jaxrsc._fit_quadratic import (
+    NEGLIGIBLE_ERRORS,
+    Quadratic,
+    Search,
+    approximate,
+    model_error,
+    nonzero,
+    step_within,
+    unstarted,
+)
 
 # Converged when each parameter's step is below this share of its value or of its standard error. That leaves six
 # digits even if a step covers only a twentieth of the way, as it may when the residuals are large.
@@ -26,21 +34,37 @@ STRAIGHT = 0.1
 LOST_EFFECT = 1e-2
 # A first step that changes a parameter by this many times its value suggests a start of the wrong magnitude.
 LEAP = 10.0
+# Joint steps can stay pinned against a region where the model fails, while single parameters are free to move. They
+# are tried alone after this many failures, and again each time that the count doubles. A power of two.
+FAILURES_BEFORE_SWEEP = 4
 # Of a rejected step's length, the most that its correction may have: it must not simply walk back.
 CORRECTION_SHARE = 0.3
-# The damping need only bring the step near the radius; Newton's method does so in about three trips.
-RADIUS_SLACK, MAX_DAMPING_TRIPS = 1.1, 30
+
+
+class _Trial(NamedTuple):
+    """The next point to evaluate."""
+
+    x: Array
+    promised: Array  # the fall in the loss predicted for it
+    alone: Array  # whether it moves just one parameter
+    corrected: Array  # whether it is the correction of a rejected trial
+    suspects: Array  # the parameters to be tried alone after it
+
+
+class _Verdict(NamedTuple):
+    ratio: Array  # the fall in the loss over its prediction; -1 for a point that cannot be used
+    accepted: Array
+    correct: Array  # whether to try a correction from the rejected point
+    suspects: Array
+    failures: Array  # of the model so far, in joint steps
 
 
 class _State(NamedTuple):
     search: Search
-    trial: Array  # the next point to evaluate
-    promised: Array  # the fall in the loss predicted for it
+    trial: _Trial
     scale: Array  # the largest column norms so far, so that a parameter that loses its effect cannot run off
     radius: Array  # the limit on |scale * step|
-    suspects: Array  # the parameters still to be tried alone
-    alone: Array  # whether `trial` moves just one of them
-    corrected: Array  # whether `trial` is the correction of a rejected one
+    failures: Array
     done: Array
     bar: Array
 
@@ -49,53 +73,66 @@ def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, prog
     """Each trip evaluates the model and its Jacobian once; the first does so at `start`."""
 
     def advance(state: _State) -> _State:
-        old, steps = state.search.best, state.search.steps + 1
-        first = steps == 0
-        new = objective.expand(state.trial)
-        step = new.x - old.x
-        usable = new.finite & ~_runs_off(old, new)
-        gain = _gain(objective, old, new, state.search.quadratic)
-        ratio = jnp.where(usable & (state.promised > 0), gain / state.promised, -1)
-        suspects = jnp.where((steps == 1) & (ratio < GOOD), _suspects(old.x, step), state.suspects)
-        worthwhile = jnp.where(state.alone, ratio > GOOD, (ratio > ACCEPTABLE) & ~suspects.any())
-        accepted = usable & (first | worthwhile)
-        # A straight step along a curved valley climbs its side. A short one from there often lands far below.
-        correct = usable & ~(accepted | state.corrected | state.alone | suspects.any())
-        base = select(accepted | correct, new, old)
+        old, steps, alone = state.search.best, state.search.steps + 1, state.trial.alone
+        new = objective.expand(state.trial.x)
+        verdict = _judge(objective, state, new)
+        base = select(verdict.accepted | verdict.correct, new, old)
         local = approximate(objective, base)
-        best, quadratic = select(correct, (old, state.search.quadratic), (base, local))
+        best, quadratic = select(verdict.correct, (old, state.search.quadratic), (base, local))
 
         scale = jnp.maximum(state.scale, quadratic.norms)
-        length = norm(state.scale * step)
-        radius = jnp.where(correct, jnp.fmin(length, state.radius), _next_radius(state.radius, length, ratio))
-        # At first the parameters may change by their own size or, if they are small, by enough to meet the data.
-        radius = jnp.where(first | state.alone, jnp.maximum(norm(scale * best.x), quadratic.distance), radius)
+        length = norm(state.scale * (new.x - old.x))
+        radius = jnp.where(alone, state.radius, _next_radius(state.radius, length, verdict))
+        # On a fresh start the parameters may change by their own size or, if that is small, by enough to meet the data.
+        fresh = verdict.accepted & ((steps == 0) | alone)
+        radius = jnp.where(fresh, jnp.maximum(norm(scale * best.x), quadratic.distance), radius)
 
-        stalled = ~accepted & ~state.alone & ~(length > objective.eps * quadratic.size)
+        stalled = ~verdict.accepted & ~alone & ~(length > objective.eps * quadratic.size)
         converged = _has_arrived(objective, best, quadratic)
-        converged |= ~first & (quadratic.distance <= _roughness(objective, old, new, quadratic))
+        converged |= (steps > 0) & (quadratic.distance <= _roughness(objective, old, new, quadratic))
         converged |= stalled & (quadratic.distance <= NEGLIGIBLE_ERRORS * quadratic.scatter)
         done = converged | stalled | ~jnp.isfinite(best.loss) | (steps >= max_steps)
 
-        chosen = suspects & (jnp.arange(start.size) == jnp.argmax(suspects))
-        lone_step = jnp.where(chosen, -best.half_gradient / quadratic.norms / quadratic.norms, 0)
-        joint_step = _step_within(local, scale, jnp.where(correct, CORRECTION_SHARE * radius, radius))
-        trial = base.x + jnp.where(suspects.any(), lone_step, joint_step)
-        promised = jnp.where(correct, state.promised, local.gain(trial - base.x))
-
-        search = Search(best, quadratic, state.search.history.at[steps].set(best.loss), steps, converged)
+        history = state.search.history.at[steps].set(jnp.minimum(best.loss, state.search.history[steps - 1]))
+        trial = _propose(state.trial, verdict, base, local, scale, radius)
         bar = progress.show(state.bar, steps, objective.in_user_units(best.loss))
-        return _State(search, trial, promised, scale, radius, suspects & ~chosen, suspects.any(), correct, done, bar)
+        search = Search(best, quadratic, history, steps, converged)
+        return _State(search, trial, scale, radius, verdict.failures, done, bar)
 
-    blank = objective.blank(start)
-    quadratic = jax.tree.map(jnp.zeros_like, jax.eval_shape(approximate, objective, blank))
     zeros, no = jnp.zeros_like(start), jnp.bool(False)
-    search = Search(blank, quadratic, jnp.full(max_steps + 1, jnp.inf, start.dtype), jnp.int32(-1), no)
-    state = _State(search, start, zeros[0], zeros, zeros[0], zeros.astype(bool), no, no, no, progress.open())
+    trial = _Trial(start, zeros[0], no, no, zeros.astype(bool))
+    state = _State(unstarted(objective, start, max_steps), trial, zeros, zeros[0], jnp.int32(0), no, progress.open())
     state = lax.while_loop(lambda state: ~state.done, advance, state)
     progress.close(state.bar)
-    # Steps taken on the evidence of gradients can raise the loss by its rounding error; that is not worth recording.
-    return state.search._replace(history=jnp.maximum(lax.cummin(state.search.history), state.search.best.loss))
+    return state.search
+
+
+def _judge(objective: Objective, state: _State, new: Expansion) -> _Verdict:
+    old, trial, steps = state.search.best, state.trial, state.search.steps + 1
+    usable = new.finite & ~_runs_off(old, new)
+    gain = _gain(objective, old, new, state.search.quadratic)
+    ratio = jnp.where(usable & (trial.promised > 0), gain / trial.promised, -1)
+
+    failed = ~new.finite & ~trial.alone
+    failures = state.failures + failed
+    pinned = failed & (failures >= FAILURES_BEFORE_SWEEP) & (failures & (failures - 1) == 0) & (new.x.size > 1)
+    suspects = pinned | jnp.where((steps == 1) & (ratio < GOOD), _suspects(old.x, new.x - old.x), trial.suspects)
+
+    worthwhile = jnp.where(trial.alone, ratio > GOOD, (ratio > ACCEPTABLE) & ~suspects.any())
+    accepted = usable & ((steps == 0) | worthwhile)
+    # A straight step along a curved valley climbs its side. A short one from there often lands far below.
+    correct = usable & ~(accepted | trial.corrected | trial.alone | suspects.any())
+    return _Verdict(ratio, accepted, correct, suspects, failures)
+
+
+def _propose(last: _Trial, verdict: _Verdict, base: Expansion, local: Quadratic, scale: Array, radius: Array) -> _Trial:
+    alone = verdict.suspects.any()
+    chosen = verdict.suspects & (jnp.arange(base.x.size) == jnp.argmax(verdict.suspects))
+    lone_step = jnp.where(chosen, -base.half_gradient / nonzero(local.norms) / nonzero(local.norms), 0)
+    joint_step = step_within(local, scale, jnp.where(verdict.correct, CORRECTION_SHARE * radius, radius))
+    x = base.x + jnp.where(alone, lone_step, joint_step)
+    promised = jnp.where(verdict.correct, last.promised, local.gain(x - base.x))
+    return _Trial(x, promised, alone, verdict.correct, verdict.suspects & ~chosen)
 
 
 def _suspects(start: Array, step: Array) -> Array:
@@ -133,10 +170,11 @@ def _roughness(objective: Objective, old: Expansion, new: Expansion, quadratic: 
     return jnp.where(straight & small, surprise, 0)
 
 
-def _next_radius(radius: Array, length: Array, ratio: Array) -> Array:
+def _next_radius(radius: Array, length: Array, verdict: _Verdict) -> Array:
+    ratio = verdict.ratio
     wider = jnp.maximum(radius, length * jnp.where(jnp.abs(ratio - 1) < EXACT, WIDEN_IF_EXACT, WIDEN))
-    narrower = jnp.fmin(length, radius) * jnp.where(ratio > -1, SHRINK, SHRINK_AFTER_FAILURE)
-    return jnp.where(ratio > GOOD, wider, jnp.where(ratio > FAIR, radius, narrower))
+    shrink = jnp.where(verdict.correct, 1, jnp.where(ratio > -1, SHRINK, SHRINK_AFTER_FAILURE))
+    return jnp.where(ratio > GOOD, wider, jnp.where(ratio > FAIR, radius, shrink * jnp.fmin(length, radius)))
 
 
 def _has_arrived(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
@@ -146,35 +184,3 @@ def _has_arrived(objective: Objective, point: Expansion, quadratic: Quadratic) -
     # A small relative step is not enough where a parameter is a large offset, such as a date.
     settled &= quadratic.distance <= NEGLIGIBLE_ERRORS * quadratic.scatter
     return settled | (quadratic.distance <= objective.eps * quadratic.size)
-
-
-def _step_within(quadratic: Quadratic, scale: Array, radius: Array) -> Array:
-    """The step that lowers the quadratic most while `|scale * step| <= radius`."""
-
-    def damped() -> Array:
-        matrix = quadratic.values[:, None] * quadratic.axes * (quadratic.norms / nonzero(scale))[None, :]
-        left, values, axes = jnp.linalg.svd(matrix, full_matrices=False)
-        # In units of the largest singular value and of the radius, so that nothing overflows.
-        target = quadratic.offset @ left / (values[0] * radius)
-        values = values / values[0]
-        target, values = select(values > jnp.finfo(values.dtype).eps, (target, values), (0, 1))
-
-        def solution(damping: Array) -> Array:
-            return values * target / (values**2 + damping)
-
-        def improve(carry: tuple[Array, int]) -> tuple[Array, int]:
-            # Newton's method on 1 / length, which is nearly linear in the damping and never overshoots.
-            damping, trips = carry
-            length = norm(solution(damping))
-            return damping + (length - 1) / jnp.sum(
-                (solution(damping) / length) ** 2 / (values**2 + damping)
-            ), trips + 1
-
-        def too_long(carry: tuple[Array, int]) -> Array:
-            return (norm(solution(carry[0])) > RADIUS_SLACK) & (carry[1] < MAX_DAMPING_TRIPS)
-
-        least = jnp.max(jnp.abs(values * target) - values**2, initial=0)
-        return -radius * (solution(lax.while_loop(too_long, improve, (least, 0))[0]) @ axes) / nonzero(scale)
-
-    full = quadratic.full_step
-    return lax.cond(norm(scale * full) <= RADIUS_SLACK * radius, lambda: full, damped)

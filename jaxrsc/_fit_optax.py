@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrsc._fit_objective import Objective, all_finite, select
 from jaxrsc._fit_progress import Progress
-from jaxrsc._fit_quadratic import NEGLIGIBLE_ERRORS, Search, approximate, model_error
+from jaxrsc._fit_quadratic import NEGLIGIBLE_ERRORS, Search, approximate, model_error, unstarted
 from jaxrsc._program import Program, trace
 
 # A test of convergence costs a Jacobian, about as much as a step for each parameter, so it comes no more often than
@@ -86,12 +86,10 @@ def descend(objective: Objective, optimizer: Optimizer, start: Array, max_steps:
         search = Search(best, quadratic, descent.history, descent.steps, converged)
         return descent, search, done | ~_can_go_on(descent, max_steps)
 
-    descent, blank = _begin(objective, optimizer, start, max_steps, progress), objective.blank(start)
-    quadratic = jax.tree.map(jnp.zeros_like, jax.eval_shape(approximate, objective, blank))
-    search = Search(blank, quadratic, descent.history, descent.steps, jnp.bool(False))
+    descent, search = _begin(objective, optimizer, start, max_steps, progress), unstarted(objective, start, max_steps)
     descent, search, _ = lax.while_loop(lambda carry: ~carry[2], advance, (descent, search, jnp.bool(False)))
     progress.close(descent.bar)
-    return search._replace(history=jnp.maximum(search.history, search.best.loss))
+    return search
 
 
 def descend_untested(

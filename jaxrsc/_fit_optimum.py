@@ -59,7 +59,8 @@ def _search(max_steps: int, progress: Progress, objective: Objective, optimizer:
         isolated = ~unknown.any() & all_finite(basis)
         status = jnp.where(converged, jnp.where(isolated, Status.SUCCESS, Status.SINGULAR), Status.NOT_CONVERGED)
 
-    history = jnp.where(jnp.arange(max_steps + 1) < steps, history, loss)
+    # An earlier loss can be the lower one by a rounding error, which is not worth recording.
+    history = jnp.where(jnp.arange(max_steps + 1) < steps, jnp.maximum(history, loss), loss)
     failed = ~jnp.isfinite(loss)
     x, loss, errors, covariance, history = (
         jnp.where(failed, jnp.nan, value)

@@ -5,10 +5,11 @@ Distances are measured by how much the weighted predictions change, so they do n
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxrsc._fit_objective import Expansion, Objective
+from jaxrsc._fit_objective import Expansion, Objective, select
 
 # Singular values below this share of the largest are within the error of a solve's derivatives, so count as zero.
 RANK_CUTOFF = 1e-10
@@ -17,6 +18,8 @@ RANK_CUTOFF_IN_EPS = 100  # takes over in float32
 NEGLIGIBLE_ERRORS = 1e-3
 # A model's own error may reach eps to this power: 5e-7 in float64 and 2e-3 in float32, above the solver's defaults.
 MODEL_ERROR_POWER = 0.4
+# The damping need only bring the step near the radius; Newton's method does so in about three trips.
+RADIUS_SLACK, MAX_DAMPING_TRIPS = 1.1, 30
 
 
 class Quadratic(NamedTuple):
@@ -62,6 +65,13 @@ class Search(NamedTuple):
     converged: Array
 
 
+def unstarted(objective: Objective, start: Array, max_steps: int) -> Search:
+    """The state of a loop whose first trip, step 0, evaluates `start`."""
+    blank = objective.blank(start)
+    quadratic = jax.tree.map(jnp.zeros_like, jax.eval_shape(approximate, objective, blank))
+    return Search(blank, quadratic, jnp.full(max_steps + 1, jnp.inf, start.dtype), jnp.int32(-1), jnp.bool(False))
+
+
 def approximate(objective: Objective, point: Expansion) -> Quadratic:
     """`point` must be finite, or blank."""
     rows = point.jacobian
@@ -83,6 +93,38 @@ def approximate(objective: Objective, point: Expansion) -> Quadratic:
         scatter=misfit / jnp.sqrt(objective.count),
         size=objective.data_norm + misfit + jnp.linalg.norm(norms * point.x),
     )
+
+
+def step_within(quadratic: Quadratic, scale: Array, radius: Array) -> Array:
+    """The step that lowers the quadratic most while `|scale * step| <= radius`."""
+
+    def damped() -> Array:
+        matrix = quadratic.values[:, None] * quadratic.axes * (quadratic.norms / nonzero(scale))[None, :]
+        left, values, axes = jnp.linalg.svd(matrix, full_matrices=False)
+        # In units of the largest singular value and of the radius, so that nothing overflows.
+        target = quadratic.offset @ left / (values[0] * radius)
+        values = values / values[0]
+        target, values = select(values > jnp.finfo(values.dtype).eps, (target, values), (0, 1))
+
+        def solution(damping: Array) -> Array:
+            return values * target / (values**2 + damping)
+
+        def improve(carry: tuple[Array, int]) -> tuple[Array, int]:
+            # Newton's method on 1 / length, which is nearly linear in the damping and never overshoots.
+            damping, trips = carry
+            length = jnp.linalg.norm(solution(damping))
+            return damping + (length - 1) / jnp.sum(
+                (solution(damping) / length) ** 2 / (values**2 + damping)
+            ), trips + 1
+
+        def too_long(carry: tuple[Array, int]) -> Array:
+            return (jnp.linalg.norm(solution(carry[0])) > RADIUS_SLACK) & (carry[1] < MAX_DAMPING_TRIPS)
+
+        least = jnp.max(jnp.abs(values * target) - values**2, initial=0)
+        return -radius * (solution(lax.while_loop(too_long, improve, (least, 0))[0]) @ axes) / nonzero(scale)
+
+    full = quadratic.full_step
+    return lax.cond(jnp.linalg.norm(scale * full) <= RADIUS_SLACK * radius, lambda: full, damped)
 
 
 def model_error(objective: Objective, quadratic: Quadratic) -> Array:

@@ -33,7 +33,7 @@ class Fit(Stored):
 
     >>> x = np.arange(4.0)
     >>> print(jaxrsc.fit(lambda p: p["slope"] * x + p["offset"], {"slope": 0, "offset": 0}, [1.1, 2.9, 5.1, 6.9]))
-    Fit: SUCCESS after 2 steps, loss 0.032
+    Fit: SUCCESS after 1 step, loss 0.032
     parameter  value  standard error
     offset      1.06            0.11
     slope       1.96           0.057

@@ -138,6 +138,16 @@ def test_failed_steps_are_backed_away_from():
     assert 0 <= beyond.params < 1e-6
 
 
+def test_a_search_pinned_against_a_failing_region_gets_free(reference):
+    def walled(p):
+        return decay(p) * jnp.where(p[1] > 1.3, 1, jnp.nan)
+
+    starts = np.random.default_rng(0).uniform([0.1, 1.3, -2], [6, 6, 3], (50, 3))
+    result = jax.vmap(lambda start: fit(walled, start, DATA))(starts)
+    assert result.success.all()
+    assert_allclose(result.params, [reference[0]] * 50, rtol=1e-6)
+
+
 def test_a_step_with_a_good_value_but_no_derivative_is_not_taken():
     result = fit(lambda p: p * T + 0 * jnp.sqrt(jnp.maximum(p - 1, 0)), 3.0, 0.5 * T)
     assert result.status == Status.NOT_CONVERGED and result.params >= 1

@@ -1,0 +1,163 @@
+"""Plots, through the optional matplotlib."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxrsc._fit_result import Fit
+from jaxrsc._status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Samples on each panel for each of its terms: enough to draw the fastest wave that it can hold smoothly.
+SAMPLES_PER_TERM = 4
+MIN_SAMPLES, MAX_SAMPLES = 400, 20_000  # in all: about the pixels of a figure, and well past what one can show
+# On an infinite domain the view ends where the solution is this near its limit, relative to its range: a line's width.
+SETTLED = 1e-2
+MARGIN = 0.5  # of the view's width, added on an infinite side to show that the solution has settled
+
+
+def plot_solution(solution: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw a `Solution` or `Function` on `ax` (by default in a new figure), with faint lines between its panels.
+
+    There is a curve for each component, and a dashed one for each imaginary part. On an infinite domain the view
+    ends soon after the solution settles.
+
+    >>> ax = jaxrsc.plot_solution(jaxrsc.chebyshev_series([0.0, 0.0, 1.0], (0.0, 2.0)))
+    >>> ax.get_xlabel()
+    'x'
+    """
+    functions = _functions(solution)
+    ax = _axes(ax)
+    first = functions[0][1]
+    edges = np.asarray(first.edges, float)
+    x = _sample_points(edges, first.coefficients.shape[1])
+    if not np.isfinite(first.domain).all():
+        low, high = _view(x, [u for _, u in functions])
+        edges = np.concatenate([[low], edges[(edges > low) & (edges < high)], [high]])
+        x = _sample_points(edges, first.coefficients.shape[1])
+    for name, u in functions:
+        for label, values in _components(name, np.asarray(u(x)), axes=1):
+            if np.iscomplexobj(values):
+                (line,) = ax.plot(x, values.real, label=f"Re {label}")
+                ax.plot(x, values.imag, "--", color=line.get_color(), label=f"Im {label}")
+            else:
+                ax.plot(x, values, label=label)
+    if len(edges) > 2:
+        ax.vlines(edges[1:-1], 0, 1, transform=ax.get_xaxis_transform(), colors="0.85", linewidths=0.6, zorder=0)
+    return _finish(ax, "x", "u")
+
+
+def plot_coefficients(solution: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw the size of the Chebyshev coefficients of a `Solution` or `Function` against their degree.
+
+    There is a curve for each component on each panel. Those of a resolved solution fall to its tolerance.
+
+    >>> jaxrsc.plot_coefficients(jaxrsc.chebyshev_series([1.0, 0.1, 0.01])).get_yscale()
+    'log'
+    """
+    functions = _functions(solution)
+    ax = _axes(ax)
+    for name, u in functions:
+        for label, sizes in _components(name, np.abs(u.coefficients), axes=2):
+            sizes = np.where(sizes > 0, sizes, np.nan)  # a zero has no place on a logarithmic axis
+            style: dict[str, Any] = {"marker": ".", "markersize": 4, "linewidth": 0.8, "alpha": 0.7}
+            (line,) = ax.plot(sizes[0], label=label, **style)
+            ax.plot(sizes[1:].T, color=line.get_color(), **style)
+    ax.set_yscale("log")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return _finish(ax, "degree", "|Chebyshev coefficient|")
+
+
+def plot_history(fit: Fit, ax: "Axes | None" = None) -> "Axes":
+    """Draw the lowest loss of a `Fit` against the step; for a batch, a curve for each member.
+
+    >>> result = jaxrsc.fit(lambda k: jnp.exp(-k * jnp.arange(3)), 0.0, [1.0, 0.5, 0.3])
+    >>> jaxrsc.plot_history(result).get_ylabel()
+    'loss'
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"`fit` must be the Fit that jaxrsc.fit returns, not a {type(fit).__name__}.")
+    _refuse_tracers("fit", fit)
+    ax = _axes(ax)
+    histories = np.reshape(fit.history, (-1, fit.history.shape[-1]))
+    for history, steps in zip(histories, np.ravel(fit.steps), strict=True):
+        ax.plot(history[: steps + 1], marker=".", markersize=4)
+    if (histories > 0).any() and not (histories < 0).any():  # a penalty can make the loss negative
+        ax.set_yscale("log")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return _finish(ax, "step", "loss")
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib. Install it with: pip install 'jaxrsc[plot]'") from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if len(ax.get_legend_handles_labels()[1]) > 1:
+        ax.legend()
+    return ax
+
+
+def _refuse_tracers(name: str, tree: Any) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        raise TypeError(f"`{name}` is traced, so it has no values to plot. Plot it outside jit, vmap and grad.")
+
+
+def _functions(solution: Any) -> list[tuple[str, Any]]:
+    """Each `Function` in `solution`, with a name for the legend."""
+    _refuse_tracers("solution", solution)
+    if np.ndim(getattr(solution, "status", Status.SUCCESS)):
+        raise ValueError("`solution` is a batch. Plot one member: jax.tree.map(lambda leaf: leaf[0], solution).")
+    u = getattr(solution, "u", solution)
+    functions = [(f"u[{i}]", part) for i, part in enumerate(u)] if isinstance(u, tuple) else [("u", u)]
+    if not functions or not all(hasattr(part, "edges") for _, part in functions):
+        raise TypeError(f"`solution` must be a Solution or a Function, not a {type(solution).__name__}.")
+    return functions
+
+
+def _components(name: str, array: np.ndarray, axes: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Split along the axes of the value, which follow the first `axes`."""
+    for index in np.ndindex(array.shape[axes:]):
+        yield f"{name}{list(index) or ''}", array[(..., *index)]
+
+
+def _sample_points(edges: np.ndarray, terms: int) -> np.ndarray:
+    """Clustered at each panel's ends, as its detail may be."""
+    panels = len(edges) - 1
+    count = max(int(np.clip(SAMPLES_PER_TERM * terms * panels, MIN_SAMPLES, MAX_SAMPLES)) // panels, 2)
+    share = (1 - np.cos(np.pi * np.arange(count) / count)) / 2
+    return np.append(edges[:-1, None] + np.diff(edges)[:, None] * share[None, :], edges[-1])
+
+
+def _view(x: np.ndarray, functions: list[Any]) -> tuple[float, float]:
+    """The part of an infinite domain, sampled at `x`, in which something happens."""
+    domain = [float(end) for end in functions[0].domain]
+    origin = next((end for end in domain if np.isfinite(end)), 0.0)
+
+    def limit(end: int) -> float:
+        if np.isfinite(domain[end]):
+            return domain[end]
+        for derivative in (0, 1):  # where every component grows without bound, their slopes may settle
+            values = np.concatenate([np.reshape(u(x, derivative), (len(x), -1)) for u in functions], axis=1)
+            gaps = np.abs(values - values[end][None, :]).T
+            moving = [x[gap > SETTLED * gap.max()] for gap in gaps]
+            last = [points[end] for points in moving if len(points)]
+            settled = [point for point in last if abs(point - origin) < abs(x[end] - origin) / 2]
+            if settled:
+                return max(settled) if end else min(settled)
+        return origin + (1 if end else -1)
+
+    low, high = sorted((limit(0), limit(-1)))
+    margin = MARGIN * (high - low) or 1.0
+    return max(low - margin, x[0]), min(high + margin, x[-1])
