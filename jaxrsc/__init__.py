@@ -3,6 +3,7 @@
 from jaxrsc._barycentric import barycentric_weights, chebyshev_points, differentiation_matrix, resampling_matrix
 from jaxrsc._fit import Fit, fit
 from jaxrsc._function import Function, chebyshev_series
+from jaxrsc._plot import plot_coefficients, plot_history, plot_solution
 from jaxrsc._scipy import solve_bvp
 from jaxrsc._solution import Solution, SolveError
 from jaxrsc._solve import solve
@@ -28,6 +29,9 @@ __all__ = [
     "differentiation_matrix",
     "fit",
     "integration_matrix",
+    "plot_coefficients",
+    "plot_history",
+    "plot_solution",
     "resampling_matrix",
     "solve",
     "solve_bvp",

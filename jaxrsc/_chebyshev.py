@@ -17,6 +17,7 @@ from jaxrsc._arrays import last_axis, pad, product
 
 # Up to this many terms a product with a table beats recurrences and transforms; the tables stay near a megabyte.
 TABLE_LIMIT = 272
+_COSINE_TERMS = 11  # the first one left out is 2e-17
 
 
 def nodes(n: int, dtype: Any) -> Any:
@@ -84,28 +85,24 @@ def basis_table(t: np.ndarray, terms: int) -> np.ndarray:
     return np.cos(np.outer(np.arange(terms), np.arccos(t)))
 
 
-def _angles(t: jax.Array, terms: int, stride: int = 1) -> jax.Array:
-    return jnp.arccos(t)[..., None] * last_axis(stride * lax.iota(t.dtype, terms), t.ndim + 1)
+def _turns(t: jax.Array, terms: int, stride: int = 1) -> jax.Array:
+    """k * arccos(t) for k = 0, stride, ..., in whole turns."""
+    return (jnp.arccos(t) / (2 * np.pi))[..., None] * last_axis(stride * lax.iota(t.dtype, terms), t.ndim + 1)
+
+
+def _cosine(turns: jax.Array) -> jax.Array:
+    """cos(2 pi turns), by its Taylor series over a quarter turn. XLA's own is not vectorised, and 5 times slower."""
+    offset = abs(turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN))
+    square, value = jnp.minimum(offset, 0.5 - offset) ** 2, jnp.zeros_like(turns)
+    for k in reversed(range(_COSINE_TERMS)):
+        value = value * square + (-4 * np.pi**2) ** k / math.factorial(2 * k)
+    return jnp.copysign(value, 0.25 - offset)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def basis(t: jax.Array, terms: int) -> jax.Array:
     """T_k(t) along a new last axis."""
-    if terms > TABLE_LIMIT:
-        return jnp.cos(_angles(t, terms))
-    # XLA's cosine is not vectorised, and this is several times faster: raise t + i sqrt(1 - t^2) to the power k by
-    # squaring, with the root kept as a common factor of the imaginary parts.
-    t = t[..., None]
-    degree, sine_squared = last_axis(np.arange(terms), t.ndim), (1 - t) * (1 + t)
-    real, imaginary = jnp.ones_like(t), jnp.zeros_like(t)
-    for bit in reversed(range(max(1, (terms - 1).bit_length()))):
-        real, imaginary = real * real - sine_squared * imaginary * imaginary, 2 * real * imaginary
-        is_set = (degree >> bit) & 1 == 1
-        real, imaginary = (
-            jnp.where(is_set, real * t - sine_squared * imaginary, real),
-            jnp.where(is_set, real + imaginary * t, imaginary),
-        )
-    return real
+    return _cosine(_turns(t, terms))
 
 
 @basis.defjvp
@@ -128,12 +125,12 @@ def _evaluate_long(series: jax.Array, t: jax.Array) -> jax.Array:
     # Writing the degree as a * block + b needs only O(sqrt(terms)) cosines and memory for each point.
     block = math.isqrt(series.shape[-1] - 1) + 1
     square = pad(series, block * block).reshape(-1, block, block).T
-    fine, coarse = _angles(t, block), _angles(t, block, block)
+    fine, coarse = _turns(t, block), _turns(t, block, block)
 
     def part(wave: Any) -> jax.Array:
         return (product(wave(fine).astype(series.dtype), square) * wave(coarse)[..., None]).sum(axis=1)
 
-    return part(jnp.cos) - part(jnp.sin)
+    return part(_cosine) - part(lambda turns: _cosine(turns - 0.25))
 
 
 _evaluate_long.defjvps(

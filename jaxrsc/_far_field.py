@@ -75,7 +75,7 @@ def _inspect_end(problem: Problem, mesh: Mesh, outcome: Outcome, tol: jax.Array,
         jets = _collocation.jets_at(layout, mesh, column, x)
         variation = abs(jets - jets[-1:]).max(axis=0)
         is_settled = variation <= tol * size
-        has_slope = take(is_settled, np.minimum(layout.value_of + 1, layout.jet_size - 1))
+        has_slope = take(is_settled, layout.slope_of)
         grows = is_value & has_slope & (variation > _STILL_GROWING * size) & (abs(jets[-1]) >= abs(jets).max(axis=0))
         is_fine = is_settled | (~is_pinned & (grows | ~is_value | layout.is_parameter))
         return ~is_fine.all(), grows, variation, abs(jets[-1])
@@ -92,7 +92,7 @@ def _inspect_end(problem: Problem, mesh: Mesh, outcome: Outcome, tol: jax.Array,
     changes = outcome.store[:, 1 : 1 + len(seen.sensitivity_sizes), : layout.size]
     sensitivities = jax.vmap(examine, (1, 0, None))(changes, seen.sensitivity_sizes, 10 * tol)[0]
 
-    width = size / take(size, np.minimum(layout.value_of + 1, layout.jet_size - 1))
+    width = size / take(size, layout.slope_of)
     is_real = pick(seen.tails, side * (mesh.count - 1))[0] < _TRUE_TAIL * variation
     is_slow = is_value & is_real & (limit < variation) & (variation * abs(reach) > tol * size * width)
     return unsettled, sensitivities.any(), (is_slow & ~grows).any(), grows
@@ -104,7 +104,7 @@ def _source_ahead(
     """The largest relative residual of the settled solution past the cut-off."""
     layout = problem.layout
     x = anchor + reach * np.geomspace(1, _LOOK_AHEAD, _LOOK_AHEAD_POINTS + 1)[1:].astype(z.dtype)
-    jets = _remesh.jets_beyond(layout, mesh, z, x).T
+    jets = _remesh.jets_beyond(layout, mesh, z, size, x).T
     residuals = _collocation.equation_values(problem, x, jets, ())
     sizes = jnp.maximum(size[:, None], abs(jets))
     relative = abs(residuals) / (abs(_collocation.equation_slopes(problem, x, jets, ())) * sizes[None]).sum(axis=1)

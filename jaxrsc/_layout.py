@@ -80,6 +80,11 @@ class Layout:
         return np.arange(self.jet_size) - self.degree
 
     @functools.cached_property
+    def slope_of(self) -> np.ndarray:
+        """Likewise for its component's first derivative; a parameter has none, and gives itself."""
+        return self.value_of + ~self.is_parameter
+
+    @functools.cached_property
     def highest(self) -> np.ndarray:
         """The entries of a jet that are highest derivatives."""
         return np.cumsum(np.array(self.orders) + 1) - 1
@@ -128,10 +133,10 @@ class Layout:
     def jets(self, z: jax.Array, basis: np.ndarray) -> jax.Array:
         """Local jets at fixed points, given the Chebyshev basis there: shape (..., jet_size, points)."""
         parts, points = [], basis.shape[1]
-        for form, (order, *_) in zip(self.forms(z), self.blocks, strict=True):
+        for form, (order, count, *_) in zip(self.forms(z), self.blocks, strict=True):
             table = _chebyshev.derivative_table(self.n + order, order, self.terms) @ basis
             values = product(form, table.reshape(len(table), -1).astype(z.dtype))
-            parts.append(values.reshape(*z.shape[:-1], -1, points))
+            parts.append(values.reshape(*z.shape[:-1], count * (order + 1), points))
         if self.parameters:
             parts.append(self.parameters_in(z)[..., None] * last_axis(basis[0].astype(z.dtype), z.ndim + 1))
         return jnp.concatenate(parts, axis=-2)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrsc._arrays import first_axes, pick, put, total
+from jaxrsc._arrays import first_axes, largest, pick, put, total
 from jaxrsc._batching import batch_maximum
 
 Carry = TypeVar("Carry")
@@ -45,6 +45,10 @@ class Mesh:
     def width(self, panel: Any) -> jax.Array:
         left, right = self.ends(panel)
         return right - left
+
+    def walls(self, panel: Any, breakpoints: jax.Array) -> jax.Array:
+        """Whether each end of the panel is a breakpoint."""
+        return largest(jnp.stack(self.ends(panel))[:, None] == breakpoints[None])
 
     def splittable(self) -> jax.Array:
         left, right, info = self.edges[:-1], self.edges[1:], jnp.finfo(self.edges.dtype)

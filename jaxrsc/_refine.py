@@ -16,7 +16,8 @@ from jaxrsc._status import Status
 
 _MOST_ROUNDS = 200  # a jump takes about 40 bisections, and an infinite end up to 48 extensions
 _MOST_STALLS = 2  # finer meshes tried for a Newton iteration that stalls on an unresolved one
-_NEIGHBOUR_RATIO = 300  # an error this much below its neighbour's has probably leaked from there
+_PANELS_BEFORE_SINGULAR = 32  # enough for growth by 1e100
+_NEIGHBOUR_RATIO = 4  # an error this much below its neighbour's has probably leaked from there
 _TIGHTENING = 0.03  # when errors add up to too much, split the panels within this share of the worst
 _SENSITIVITY_AIM, _SENSITIVITY_LIMIT = 10, 1e3  # times `tol`: what refinement aims for, and where derivatives turn NaN
 
@@ -57,6 +58,7 @@ class _Round(NamedTuple):
     stalls: jax.Array
     extensions: jax.Array
     is_unsettled: jax.Array
+    condition: jax.Array
 
 
 def refine(
@@ -69,18 +71,24 @@ def refine(
 
     def one_round(state: _Round) -> tuple[_Round, Any, jax.Array]:
         mesh = state.mesh
-        z = _remesh.transfer(layout, state.iterate.mesh, state.iterate.z, mesh, is_infinite)
+        z = _remesh.transfer(
+            layout, state.iterate.mesh, state.iterate.z, state.iterate.yardstick.size, mesh, is_infinite
+        )
         outcome = newton(problem, Iterate(mesh, z, state.iterate.yardstick), tol, is_warm & (state.rounds == 0), method)
         is_solved = outcome.status == Status.SUCCESS
         unseen = _scan.unseen_errors(problem, mesh, outcome, is_solved & is_final, method)
 
-        errors = jnp.maximum(outcome.seen.panel_errors, jnp.where(mesh.splittable(), unseen[:, 0], 0))
+        unseen = jnp.where(mesh.splittable()[:, None], unseen, 0)
+        errors = jnp.maximum(outcome.seen.panel_errors, unseen[:, 0])
         stalls = state.stalls + outcome.stalled
         may_refine = (outcome.status == Status.UNRESOLVED) & (stalls <= jnp.where(is_warm, 0, _MOST_STALLS))
         is_short = may_refine | (is_solved & (errors.max() > tol))
         threshold = jnp.where(errors.max() > tol, tol, _TIGHTENING * errors.max())
         marked = is_short & _worst(errors, jnp.where(outcome.stalled, GROSS_ERROR, threshold))
         is_solved &= ~is_short
+        # Rounding is relative to each panel's largest value, so steep growth looks singular until panels are short.
+        may_improve = (mesh.count < _PANELS_BEFORE_SINGULAR) | (outcome.seen.condition < state.condition / 2)
+        marked |= (outcome.status == Status.SINGULAR) & jnp.isfinite(outcome.seen.condition) & may_improve & is_final
 
         lags = jnp.maximum(outcome.seen.sensitivity_errors, unseen[:, 1:])
         if method.probed:
@@ -93,7 +101,11 @@ def refine(
                 changes = pick(outcome.store, index)[1:, : layout.size]
                 guide = jnp.where(is_solved, pick(changes, jnp.argmax(pick(lags, index))), guide)
             is_hidden = largest(pick(unseen, index)) > tol  # the coefficients know nothing of it
-            return jnp.where(is_hidden, 0.5, _spectrum.best_cut(layout, guide, outcome.seen.yardstick.size))
+            return jnp.where(
+                is_hidden,
+                0.5,
+                _spectrum.best_cut(layout, guide, outcome.seen.yardstick.size, mesh.walls(index, problem.breakpoints)),
+            )
 
         finer = _remesh.split(mesh, marked, cut)
         far, extensions, is_unsettled = _far_field.settled_everywhere(problem), state.extensions, state.is_unsettled
@@ -117,11 +129,15 @@ def refine(
             has_derivatives=report.has_derivatives & ~far.sensitivity_unsettled.any(),
             grows=far.grows,
         )
-        following = _Round(iterate, finer, state.rounds + 1, report.steps, stalls, extensions, is_unsettled)
+        following = _Round(
+            iterate, finer, state.rounds + 1, report.steps, stalls, extensions, is_unsettled, report.condition
+        )
         return following, (report, errors, tangent), (finer.count == mesh.count) | (following.rounds >= _MOST_ROUNDS)
 
     zero = jnp.int32(0)
-    state, (report, errors, tangent) = repeat(one_round, _Round(start, mesh, zero, zero, zero, zero, jnp.bool_(False)))
+    state, (report, errors, tangent) = repeat(
+        one_round, _Round(start, mesh, zero, zero, zero, zero, jnp.bool_(False), jnp.zeros_like(tol))
+    )
     return Attempt(state.iterate, report, errors, tangent)
 
 

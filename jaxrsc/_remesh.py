@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxrsc import _chebyshev, _collocation, _transform
@@ -13,6 +12,8 @@ from jaxrsc._arrays import pick, put, smallest, take
 from jaxrsc._layout import Layout
 from jaxrsc._mesh import Mesh
 
+_INSET = 0.01  # of the last panel: continuing from there keeps the sign of a tail that the cut-off pins to zero
+_LARGE = 1e-4  # of its size: a smaller component is not growing, whatever its slope
 _MERGE_RATIO = 16  # a panel this much narrower than its neighbour holds something that the pair could not
 
 
@@ -57,13 +58,13 @@ def append(mesh: Mesh, side: int, edge: jax.Array, wanted: jax.Array) -> Mesh:
     return Mesh(jnp.where(wanted, edges, mesh.edges), mesh.count + wanted.astype(jnp.int32), True)
 
 
-def transfer(layout: Layout, old: Mesh, z: jax.Array, new: Mesh, is_infinite: bool) -> jax.Array:
+def transfer(layout: Layout, old: Mesh, z: jax.Array, size: jax.Array, new: Mesh, is_infinite: bool) -> jax.Array:
     """The iterate on the new mesh."""
 
     def resample(left: jax.Array, right: jax.Array, _: Any) -> jax.Array:
         half_width = (right - left) / 2
         x = left + half_width * (1 + _chebyshev.nodes(layout.n, z.dtype))
-        jets = jets_beyond(layout, old, z, x) if is_infinite else _collocation.jets_at(layout, old, z, x)
+        jets = jets_beyond(layout, old, z, size, x) if is_infinite else _collocation.jets_at(layout, old, z, x)
         # The constants of the integral form are the mean values of the lower derivatives.
         series = _transform.to_series(jets.T / layout.to_physical(half_width)[:, None])
         forms = []
@@ -81,13 +82,13 @@ def transfer(layout: Layout, old: Mesh, z: jax.Array, new: Mesh, is_infinite: bo
     return new.fold(move, z, when=old.count != new.count)
 
 
-def jets_beyond(layout: Layout, mesh: Mesh, z: jax.Array, x: jax.Array) -> jax.Array:
+def jets_beyond(layout: Layout, mesh: Mesh, z: jax.Array, size: jax.Array, x: jax.Array) -> jax.Array:
     """`jets_at`, continued past the mesh: straight on where a component is still growing, else level."""
-    jets = _collocation.jets_at(layout, mesh, z, x)
-    past = (x - jnp.clip(x, mesh.edges[0], mesh.edges[-1]))[:, None]
-    values = take(jets, layout.value_of)
-    slopes = jnp.where(layout.is_parameter[None], 0, take(jets, np.minimum(layout.value_of + 1, layout.jet_size - 1)))
-    grows = slopes * jnp.sign(past) * mesh.length * values > values**2 / 2
-    slopes = jnp.where(grows & (values != 0), slopes, 0)
-    degree = layout.degree[None]
+    first, last = mesh.edges[0] + _INSET * mesh.width(0), mesh.edges[-1] - _INSET * mesh.width(mesh.count - 1)
+    inside = jnp.where(x < mesh.edges[0], first, jnp.where(x > mesh.edges[-1], last, x))
+    jets, past = _collocation.jets_at(layout, mesh, z, inside), (x - inside)[:, None]
+    values, degree = take(jets, layout.value_of), layout.degree[None]
+    slopes = take(jets, layout.slope_of)
+    grows = (slopes * jnp.sign(past) * mesh.length / values > 0.5) & ~layout.is_parameter[None]
+    slopes = jnp.where(grows & (abs(values) > _LARGE * take(size, layout.value_of)[None]), slopes, 0)
     return jnp.where(past == 0, jets, jnp.where(degree == 0, values + past * slopes, jnp.where(degree == 1, slopes, 0)))

@@ -65,7 +65,7 @@ def unseen_errors(problem: Problem, mesh: Mesh, outcome: Outcome, when: jax.Arra
         # What is explained for the solution is explained, in proportion, for its sensitivities.
         explained += (explained[:1] + eps * jitter) * (sizes / sizes[:1])[:, :1, None] if probed else eps * jitter
 
-        is_break = jnp.where(t < 0, largest(left == problem.breakpoints), largest(right == problem.breakpoints))
+        is_break = jnp.where(t < 0, *mesh.walls(index, problem.breakpoints))
         widths = (right - left) * jnp.where(is_break, outer, inner).astype(x.dtype)
         stiffness = _point_stiffness(layout, slopes, sizes, (right - left) / _POINTS, mesh.length)
         error = (abs(residuals) - _EXPLAINED * explained) * widths[None, None] / stiffness

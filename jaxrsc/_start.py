@@ -58,7 +58,11 @@ def first_iterate(problem: Problem, guess: Guess, method: Method) -> Iterate:
         marked = (measures[:, 1] > _GUESS_ERROR * sizes[None]).any(axis=1) & mesh.splittable()
         marked &= (rounds < _GUESS_ROUNDS) & (mesh.count + marked.sum() <= mesh.capacity // _GUESS_SHARE)
         scale = jnp.ones(layout.jet_size, problem.dtype)
-        finer = _remesh.split(mesh, marked, lambda index: _spectrum.best_cut(layout, pick(z, index), scale))
+        finer = _remesh.split(
+            mesh,
+            marked,
+            lambda index: _spectrum.best_cut(layout, pick(z, index), scale, mesh.walls(index, problem.breakpoints)),
+        )
         return (finer, rounds + 1), z, ~marked.any()
 
     if guess.is_constant:
