@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrsc._arrays import product
+from jaxrsc._arrays import pick, product
 from jaxrsc._batching import in_turn
 
 _WEAKEST_CONSTRAINT = 1e-4  # constraints that fix a polynomial more weakly than this would spoil a preconditioner
@@ -33,17 +33,14 @@ class Factors(NamedTuple):
         pivoted = _divide(square, pivoted, lower=True)
         if free:
             pivoted = jnp.concatenate([pivoted, jnp.eye(len(pivoted), free, -len(rhs), rhs.dtype)], axis=1)
-        return product(pivoted, self._permutation())
+        places = jnp.argmax(self.order[None] == lax.iota(self.order.dtype, unknowns)[:, None], axis=1)  # no scatter
+        return pick(pivoted.T, places).T
 
     def solve_transposed(self, rhs: jax.Array) -> jax.Array:
         """The transpose of the map from right-hand sides to solutions."""
         equations = self.packed.shape[1]
-        square, pivoted = self.packed[:equations], product(rhs, self._permutation()[:equations].T)
+        square, pivoted = self.packed[:equations], pick(rhs.T, self.order[:equations]).T
         return _divide(square, _divide(square, pivoted, lower=True, transposed=True), lower=False, transposed=True)
-
-    def _permutation(self) -> jax.Array:
-        # A product with it costs no more than the triangular solves, and compiles faster than a scatter.
-        return (self.order[:, None] == lax.iota(self.order.dtype, len(self.order))[None]).astype(self.packed.dtype)
 
 
 def factor(matrix: jax.Array) -> Factors:

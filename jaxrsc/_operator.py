@@ -19,7 +19,7 @@ from jaxrsc._problem import Problem
 class Panel(NamedTuple):
     index: Any
     to_physical: jax.Array  # (jet_size,)
-    jets: jax.Array  # (jet_size, n)
+    sizes: jax.Array  # (jet_size,): the largest value of each entry of the jet
     slopes: jax.Array  # (components, jet_size, n), on the jet in x
     viscosity: jax.Array | None
     residual: jax.Array  # (size,)
@@ -79,7 +79,8 @@ class Operator:
             arriving = _collocation.end_states(layout, *self.mesh.ends(before), pick(self.z, before))[1]
             leaving = _collocation.end_states(layout, left, right, pick(self.z, index))[0]
             links = jnp.where(index == 0, links, leaving - arriving)
-        return Panel(index, to_physical, jets, slopes, viscosity, jnp.concatenate([rows.ravel(), links]))
+        sizes = jnp.zeros_like(to_physical) if z is None else abs(jets).max(axis=1)
+        return Panel(index, to_physical, sizes, slopes, viscosity, jnp.concatenate([rows.ravel(), links]))
 
     def collocation_rows(self, panel: Panel) -> jax.Array:
         """Shape (components * n, size)."""

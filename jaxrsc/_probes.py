@@ -85,7 +85,7 @@ def loads(operator: Operator, yardstick: Yardstick) -> Load:
 
     def at_sites(panel: Panel) -> jax.Array:
         if mesh.capacity == 1 or operator.z is None:
-            return term_sizes(abs(panel.jets).max(axis=1))[None]
+            return term_sizes(panel.sizes)[None]
         return site_sizes
 
     if mesh.capacity > 1 and operator.z is not None:
@@ -99,7 +99,7 @@ def loads(operator: Operator, yardstick: Yardstick) -> Load:
         )
 
     def load(panel: Panel) -> jax.Array:
-        sizes, slopes = term_sizes(abs(panel.jets).max(axis=1))[None] * weights, abs(panel.slopes)
+        sizes, slopes = term_sizes(panel.sizes)[None] * weights, abs(panel.slopes)
         rows = total(slopes[None] * sizes[:, None, :, None], axis=2).reshape(len(weights), -1)
         reach = jnp.concatenate([jnp.ones(len(operator.site_basis), dtype), operator.weight_sizes])
         read = total(abs(operator.gains) * (at_sites(panel) * reach[:, None])[None], axis=1)
