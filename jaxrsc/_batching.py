@@ -7,12 +7,14 @@ can hang a CPU for good. Taking turns has neither fault.
 Wrapped functions take every traced value as an argument, and are never differentiated in reverse.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 from jax.custom_batching import custom_vmap
+
+from jaxrsc._sharding import map_locally
 
 
 def in_turn(function: Callable[..., Any], *, share_first: bool = False) -> Callable[..., Any]:
@@ -28,13 +30,13 @@ def in_turn(function: Callable[..., Any], *, share_first: bool = False) -> Calla
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
             result = in_turn(jax.vmap(function, axes), share_first=True)(*arguments)
         else:
-            result = _loop(wrapped, size, batched, arguments)
+            result = _loop(wrapped, batched, arguments)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
 
 
-def _loop(function: Callable[..., Any], size: int, batched: list[Any], arguments: tuple[Any, ...]) -> Any:
+def _loop(function: Callable[..., Any], batched: list[Any], arguments: tuple[Any, ...]) -> Any:
     leaves, tree = jax.tree.flatten(arguments)
     flags = jax.tree.leaves(batched)
 
@@ -43,7 +45,7 @@ def _loop(function: Callable[..., Any], size: int, batched: list[Any], arguments
         return function(*tree.unflatten([next(sources[flag]) for flag in flags]))
 
     own, shared = ([leaf for leaf, flag in zip(leaves, flags, strict=True) if flag == kind] for kind in (True, False))
-    return lax.map(lambda one: member(one, shared), own)
+    return in_turn(functools.partial(map_locally, member))(own, shared)
 
 
 @custom_vmap
@@ -64,7 +66,7 @@ def as_columns(solve: Callable[[Any, jax.Array], jax.Array]) -> Callable[[Any, j
     @wrapped.def_vmap
     def rule(size: int, batched: list[Any], operator: Any, columns: jax.Array) -> tuple[jax.Array, bool]:
         if any(jax.tree.leaves(batched[0])):
-            return _loop(wrapped, size, batched, (operator, columns)), True
+            return _loop(wrapped, batched, (operator, columns)), True
         return wrapped(operator, columns.reshape(-1, *columns.shape[2:])).reshape(columns.shape), True
 
     return wrapped

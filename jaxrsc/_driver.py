@@ -1,7 +1,6 @@
 """From a traced problem to a `Solution`: the compiled core that every entry point calls."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jaxrsc._implicit import find_root
 from jaxrsc._mesh import Mesh
 from jaxrsc._method import Method
 from jaxrsc._problem import Problem
+from jaxrsc._sharding import with_automatic_axes
 from jaxrsc._solution import Solution, SolveError
 from jaxrsc._solvers import coarse_modes
 from jaxrsc._start import Guess
@@ -32,7 +32,8 @@ def functions_of(problem: Problem, mesh: Mesh, z: jax.Array, grows: jax.Array) -
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
+@with_automatic_axes
 def run(method: Method, problem: Problem, guess: Guess, tol: Any) -> Solution:
     z, mesh, _, report, stage = find_root(method, problem, *lax.stop_gradient((guess, tol)))
     unknowns = problem.packing.unpack_parameters(z[0])

@@ -1,5 +1,6 @@
 """`fit`: from measurements to parameters with error bars."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxrsc._fit_optax import Optimizer, trace_optimizer
 from jaxrsc._fit_optimum import MAX_DENSE_PARAMETERS, find_optimum
 from jaxrsc._fit_progress import Progress, import_tqdm
 from jaxrsc._fit_result import Fit
+from jaxrsc._sharding import with_automatic_axes
 from jaxrsc._status import Status
 
 
@@ -80,7 +82,8 @@ def fit(
 def _fit(objective: Objective, optimizer: Optimizer | None, params: Any, max_steps: int, progress: bool) -> Fit:
     layout = objective.layout
     with jax.default_matmul_precision("highest"):  # accelerators would round float32 products to fewer bits
-        best = find_optimum(max_steps, Progress(progress, max_steps), objective, optimizer, layout.flatten(params))
+        search = with_automatic_axes(functools.partial(find_optimum, max_steps, Progress(progress, max_steps)))
+        best = search(objective, optimizer, layout.flatten(params))
     params, errors = layout.unflatten(best.x), layout.unflatten(best.errors)
     return Fit(params, errors, best.covariance, best.loss, best.history, best.steps, best.status)
 

@@ -15,6 +15,7 @@ from jaxrsc._arrays import first_axes, pick, product
 from jaxrsc._domain import parse_domain
 from jaxrsc._mesh import Mesh
 from jaxrsc._program import Program, trace
+from jaxrsc._sharding import with_automatic_axes
 from jaxrsc._solvers import check_count
 from jaxrsc._storage import Stored
 
@@ -142,8 +143,12 @@ def _as_array(x: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _evaluate(u: Function, x: jax.Array, derivative: int) -> jax.Array:
+    return with_automatic_axes(functools.partial(_values, derivative=derivative))(u, x)
+
+
+def _values(u: Function, x: jax.Array, derivative: int) -> jax.Array:
     if u._count.ndim:
-        return jax.vmap(lambda member: _evaluate(member, x, derivative))(u)
+        return jax.vmap(lambda member: _values(member, x, derivative))(u)
     points, mesh = jnp.ravel(x).astype(u._edges.dtype), u._mesh
     values = _inside(u, points, derivative)
     if any(u._infinite):
@@ -177,6 +182,7 @@ def _inside(u: Function, points: jax.Array, derivative: int) -> jax.Array:
 
 
 @jax.jit
+@with_automatic_axes
 def _integrate(u: Function, weight: list[Program] | None) -> jax.Array:
     if u._count.ndim:
         return jax.vmap(lambda member: _integrate(member, weight))(u)

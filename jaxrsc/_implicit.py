@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxrsc import _collocation, _linear, _path
+from jaxrsc import _collocation, _linear, _path, _sensitivity
 from jaxrsc._arrays import smallest
 from jaxrsc._batching import in_turn
 from jaxrsc._mesh import Mesh
@@ -71,7 +71,6 @@ def find_root(method: Method, problem: Problem, guess: Guess, tol: jax.Array) ->
 @functools.partial(find_root.defjvp, symbolic_zeros=True)
 def _find_root_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Root, Root]:
     problem, guess, tol = primals
-    leaves, tree = jax.tree.flatten(problem)
     changes = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
     moving = [
         i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero) and change.dtype.kind in "fc"
@@ -84,11 +83,11 @@ def _find_root_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Root, R
     mesh = lax.stop_gradient(root.mesh if root.mesh.padded else Mesh(problem.breakpoints, root.mesh.capacity, False))
     mesh = mesh if mesh.padded else dataclasses.replace(mesh, count=mesh.capacity)
 
-    def residual(moved: list[Any], z: jax.Array) -> jax.Array:
-        replaced = dict(zip(moving, moved, strict=True))
-        return _collocation.residual(tree.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)]), mesh, z)
+    here, rebuild = _sensitivity.split(problem, moving)
 
-    here = [jnp.asarray(leaves[i]) for i in moving]
+    def residual(moved: list[Any], z: jax.Array) -> jax.Array:
+        return _collocation.residual(rebuild(moved), mesh, z)
+
     _, forcing = jax.jvp(lambda moved: residual(moved, root.z), (here,), ([changes[i] for i in moving],))
     if _takes_one_step(problem, method):
         # Built just as the solve built it, so that XLA finds the factorisation already done.

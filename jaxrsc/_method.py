@@ -11,6 +11,7 @@ from jax import lax
 from jaxrsc._solvers import Solver
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Method:
     solver: Solver

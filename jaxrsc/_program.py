@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
+from jaxrsc._sharding import outside_explicit_mesh
+
 _NUMPY_MISUSE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
@@ -43,7 +45,8 @@ def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Program:
     """Trace `function` at `arguments` (arrays or `ShapeDtypeStruct`s); errors call it `name`."""
     try:
         # The new lambda defeats JAX's trace cache, which would miss a changed global.
-        closed, outputs = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
+        with outside_explicit_mesh():
+            closed, outputs = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
     except _NUMPY_MISUSE as error:
         raise TypeError(
             f"`{name}` cannot be traced by JAX. Write it with jax.numpy in place of numpy or math, "

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxrsc import _far_field, _remesh, _scan, _sensitivity, _spectrum
 from jaxrsc._arrays import largest, pick
 from jaxrsc._assess import GROSS_ERROR
+from jaxrsc._jumps import has_moving_jump
 from jaxrsc._mesh import Mesh
 from jaxrsc._method import Method, first_that_holds, repeat
 from jaxrsc._newton import Iterate, Outcome, newton
@@ -115,6 +116,11 @@ def refine(
             finer, extensions = _far_field.extend(problem, finer, wanted), extensions + wanted.any()
             is_unsettled = jnp.where(is_solved, far.unsettled.any(), is_unsettled)
 
+        is_smooth = jnp.bool_(True)
+        if method.probed:
+            is_last = is_solved & is_final & (finer.count == mesh.count)
+            is_smooth = ~has_moving_jump(problem, mesh, outcome.z, outcome.seen.yardstick.size, is_last, method)
+
         outcome = outcome._replace(seen=outcome.seen._replace(sensitivity_errors=lags))
         iterate, report, _, tangent = conclude(problem, mesh, outcome, tol, method)
         failures = [
@@ -126,7 +132,7 @@ def refine(
             status=first_that_holds(failures, outcome.status),
             error=jnp.maximum(report.error, unseen[:, 0].max()),
             steps=state.steps + outcome.steps,
-            has_derivatives=report.has_derivatives & ~far.sensitivity_unsettled.any(),
+            has_derivatives=report.has_derivatives & is_smooth & ~far.sensitivity_unsettled.any(),
             grows=far.grows,
         )
         following = _Round(

@@ -35,17 +35,21 @@ def _places() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return t, inner, outer
 
 
+def points_and_jets(layout: Layout, left: jax.Array, right: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    t, half_width = _places()[0], (right - left) / 2
+    jets = layout.jets(z, _chebyshev.basis_table(t, layout.terms)) * layout.to_physical(half_width)[:, None]
+    return left + half_width * (1 + t).astype(z.dtype), jets
+
+
 def unseen_errors(problem: Problem, mesh: Mesh, outcome: Outcome, when: jax.Array, method: Method) -> jax.Array:
     """The relative error that each panel's residual implies, for the solution and then each probed sensitivity."""
     layout, seen, probed = problem.layout, outcome.seen, _sensitivity.count(problem, method)
     t, inner, outer = _places()
-    basis, eps = _chebyshev.basis_table(t, layout.terms), jnp.finfo(problem.dtype).eps
+    eps = jnp.finfo(problem.dtype).eps
     sizes = jnp.concatenate([seen.yardstick.size[None], seen.sensitivity_sizes])
 
     def sample(moved: Problem, z: jax.Array, ends: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        half_width = (ends[1] - ends[0]) / 2
-        x = ends[0] + half_width * (1 + t).astype(z.dtype)
-        jets = layout.jets(z, basis) * layout.to_physical(half_width)[:, None]
+        x, jets = points_and_jets(layout, ends[0], ends[1], z)
         return x, jets, _collocation.equation_values(moved, x, jets, ())
 
     if probed:

@@ -5,7 +5,7 @@ solve also solves for a few of them, in directions that cover whatever is being 
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,8 +18,22 @@ from jaxrsc._method import Method
 from jaxrsc._problem import Problem
 
 _MOST_DIRECTIONS = 8  # more numbers than this share directions
-_GOLDEN = 0.6180339887498949  # its multiples give shared directions uneven weights, which do not cancel
+GOLDEN = 0.6180339887498949  # its multiples give shared directions uneven weights, which do not cancel
 _OFF_ZERO = 1e-9  # probing this far from an exact zero shows effects that start at second order, as of load**2
+
+
+def split(problem: Problem, indices: Sequence[int]) -> tuple[list[jax.Array], Callable[[list[jax.Array]], Problem]]:
+    """Some of the problem's leaves, and the problem as a function of them.
+
+    Only these are differentiated: a zero tangent of another leaf might turn to NaN.
+    """
+    leaves, tree = jax.tree.flatten(problem)
+
+    def rebuild(values: list[jax.Array]) -> Problem:
+        replaced = dict(zip(indices, values, strict=True))
+        return tree.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [jnp.asarray(leaves[i]) for i in indices], rebuild
 
 
 def count(problem: Problem, method: Method) -> int:
@@ -35,7 +49,7 @@ def along_directions(function: Callable[..., Any], problem: Problem, method: Met
 
     Each of `moving` is a value and its own change in each direction.
     """
-    leaves, tree = jax.tree.flatten(problem)
+    _, rebuild = split(problem, method.probed)
     directions, starts, changes, used = count(problem, method), [], [], 0
     for leaf, is_sample in _probed_leaves(problem, method):
         leaf = jnp.asarray(leaf)
@@ -45,7 +59,7 @@ def along_directions(function: Callable[..., Any], problem: Problem, method: Met
             column = np.full((1, 1), used)
         else:
             index = np.arange(used, used + leaf.size).reshape(leaf.shape)
-            size = jnp.maximum(abs(leaf), 1).astype(leaf.dtype) * (1 + index * _GOLDEN % 1).astype(leaf.dtype)
+            size = jnp.maximum(abs(leaf), 1).astype(leaf.dtype) * (1 + index * GOLDEN % 1).astype(leaf.dtype)
             column = index
         used += column.size
         changes.append(jnp.stack([jnp.where(column % directions == k, size, 0) for k in range(directions)]))
@@ -53,8 +67,7 @@ def along_directions(function: Callable[..., Any], problem: Problem, method: Met
         starts.append(leaf if is_sample or is_place else jnp.where(leaf == 0, _OFF_ZERO * size, leaf))
 
     def at(probed: list[jax.Array], *values: Any) -> Any:
-        replaced = dict(zip(method.probed, probed, strict=True))
-        return function(tree.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)]), *values)
+        return function(rebuild(probed), *values)
 
     primals = (starts, *(value for value, _ in moving))
     return jax.vmap(lambda *tangents: jax.jvp(at, primals, tangents)[1])(changes, *(change for _, change in moving))

@@ -1,0 +1,62 @@
+"""Check that batches shard: `python sharded_batches.py`, or with `PORT RANK` as one of two processes."""
+
+import contextlib
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxrsc
+
+IS_DISTRIBUTED = len(sys.argv) > 1
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 1 if IS_DISTRIBUTED else 4)
+if IS_DISTRIBUTED:
+    address = f"127.0.0.1:{sys.argv[1]}"
+    jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+
+RATES, SENSORS = np.linspace(1.0, 8.0, 8), np.linspace(0.1, 0.9, 5)
+
+
+def profile(k, x, **options):
+    return jaxrsc.solve_linear([-k * k, 0, 1], 0, lambda u: [u(0.0) - 1, u(1.0)], domain=(0, 1), **options)(x)
+
+
+def exact(k, x):
+    return jnp.sinh(k * (1 - x)) / jnp.sinh(k)
+
+
+def gradient(k):
+    return jax.grad(profile)(k, 0.5, n=24)
+
+
+def fitted(k):
+    return jaxrsc.fit(lambda p: profile(p, SENSORS, n=24), 2.0, exact(k, SENSORS)).params
+
+
+def adaptive(k):
+    return jnp.stack(jax.value_and_grad(profile)(k, 0.5))
+
+
+EXPECTED = {
+    gradient: lambda k: jax.grad(exact)(k, 0.5),
+    fitted: lambda k: k,
+    adaptive: lambda k: jnp.stack(jax.value_and_grad(exact)(k, 0.5)),
+}
+CASES = [(gradient, AxisType.Auto), (fitted, AxisType.Auto), (gradient, AxisType.Explicit)]
+if not IS_DISTRIBUTED:
+    CASES += [(fitted, AxisType.Explicit), (adaptive, AxisType.Auto), (adaptive, AxisType.Explicit)]
+
+for function, kind in CASES:
+    sharding = NamedSharding(jax.make_mesh((jax.device_count(),), ("batch",), (kind,)), PartitionSpec("batch"))
+    rates = jax.make_array_from_callback(RATES.shape, sharding, RATES.__getitem__)
+    with jax.set_mesh(sharding.mesh) if kind == AxisType.Explicit else contextlib.nullcontext():
+        compiled = jax.jit(jax.vmap(function)).lower(rates).compile()
+    assert "all-gather" not in compiled.as_text(), (function.__name__, kind)
+    expected = np.asarray(jax.vmap(EXPECTED[function])(RATES))
+    for shard in compiled(rates).addressable_shards:
+        assert len(shard.data) == len(RATES) // jax.device_count()
+        np.testing.assert_allclose(shard.data, expected[shard.index], rtol=1e-7)
+    print(function.__name__, kind.name, "sharded", flush=True)
