@@ -16,8 +16,9 @@ class Degree(enum.IntEnum):
 
 
 _LINEAR = frozenset(
-    "add add_any sub neg real imag conj complex copy copy_p broadcast_in_dim reshape squeeze transpose rev pad slice "
-    "concatenate split stack unstack tile reduce_sum cumsum convert_element_type fft".split()
+    {"add", "add_any", "sub", "neg", "real", "imag", "conj", "complex", "reduce_sum", "cumsum", "fft"}
+    | {"copy", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "pad", "slice"}
+    | {"concatenate", "split", "stack", "unstack", "tile"}
 )
 _BILINEAR = frozenset({"mul", "dot_general"})
 # The operands in which each is linear; the others must be constant.

@@ -23,6 +23,7 @@ _TYPICAL_ULPS = 0.25  # and is typically this many, since the probe adds up erro
 _LIFT = 1e-3  # a component this much smaller than the terms that drive it is measured against those instead
 _NOISE_CAP = 0.4  # a tail above eps to this power is never put down to noise
 _NULL_SENSITIVITY = 0.45  # one below eps to this power of the solution is cancellation noise, and counts as zero
+_NULL_YARDSTICK = 100  # times the solution's
 
 
 class Assessment(NamedTuple):
@@ -128,8 +129,11 @@ def _sensitivity_sizes(layout: Layout, mesh: Mesh, sizes: jax.Array, size: jax.A
     """Each sensitivity is measured against the solution's yardstick, rescaled to its own largest component."""
     yard = take(size, layout.value_of)
     ratio = largest(take(sizes, layout.value_of) / yard[None])[:, None]
-    is_null = ratio <= jnp.finfo(sizes.dtype).eps ** _NULL_SENSITIVITY * largest(values / yard)
-    return jnp.where(is_null, jnp.inf, with_floor(layout, sizes, ratio * yard[None], mesh.length))
+    info, share = jnp.finfo(sizes.dtype), largest(values / yard)
+    is_null = ratio <= info.eps**_NULL_SENSITIVITY * share
+    # A null one may only have missed a narrow feature, so it keeps a yardstick: one that is too large for noise.
+    null_size = size[None] * jnp.maximum(_NULL_YARDSTICK * share, info.tiny**0.25)
+    return jnp.where(is_null, null_size, with_floor(layout, sizes, ratio * yard[None], mesh.length))
 
 
 def _weight_errors(operator: Operator) -> jax.Array:

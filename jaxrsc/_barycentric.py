@@ -12,7 +12,7 @@ from jaxrsc import _chebyshev
 from jaxrsc._arrays import product
 from jaxrsc._domain import parse_domain
 from jaxrsc._options import MOST_DENSE, MOST_ORDER, MOST_POINTS
-from jaxrsc._solvers import check_count
+from jaxrsc._checks import check_count
 from jaxrsc._statement import dtype_of
 
 

@@ -42,7 +42,7 @@ def _loop(function: Callable[..., Any], batched: list[Any], arguments: tuple[Any
 
     def member(own: list[Any], shared: list[Any]) -> Any:
         sources = {True: iter(own), False: iter(shared)}
-        return function(*tree.unflatten([next(sources[flag]) for flag in flags]))
+        return function(*jax.tree.unflatten(tree, [next(sources[flag]) for flag in flags]))
 
     own, shared = ([leaf for leaf, flag in zip(leaves, flags, strict=True) if flag == kind] for kind in (True, False))
     return in_turn(functools.partial(map_locally, member))(own, shared)

@@ -58,7 +58,7 @@ def equation_values(problem: Problem, x: jax.Array, jets: jax.Array, samples: An
 def equation_slopes(problem: Problem, x: jax.Array, jets: jax.Array, samples: Any) -> jax.Array:
     """The coefficients of the linearised equation, point by point: shape (components, jet_size, points)."""
 
-    def along(direction: jax.Array) -> jax.Array:
+    def along(direction: Any) -> jax.Array:
         change = jnp.broadcast_to(direction[:, None], jets.shape)
         return jax.jvp(lambda moved: equation_values(problem, x, moved, samples), (jets,), (change,))[1]
 

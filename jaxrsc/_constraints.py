@@ -13,7 +13,7 @@ from jaxrsc._function import trace_weight
 from jaxrsc._packing import Packing
 from jaxrsc._problem import Reading
 from jaxrsc._program import Program, trace
-from jaxrsc._solvers import check_count
+from jaxrsc._checks import check_count
 
 _ROUNDING_ULPS = 8  # a position this close to the domain counts as inside it
 

@@ -1,5 +1,6 @@
 """Read and check the user's `domain`."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -46,7 +47,7 @@ def parse_domain(domain: Any) -> Domain:
     if len(points) < 2 or any(np.ndim(point) or np.iscomplexobj(point) for point in points):
         raise ValueError(f"{usage}, not {domain!r}.")
     known = [point for point in points if not isinstance(point, jax.core.Tracer)]
-    if np.isnan(known).any() or not all(a < b for a, b in zip(known, known[1:], strict=False)):
+    if np.isnan(known).any() or not all(a < b for a, b in itertools.pairwise(known)):
         raise ValueError(f"{usage}, but {domain!r} does not ascend.")
     left, right = (not isinstance(end, jax.core.Tracer) and bool(np.isinf(end)) for end in (points[0], points[-1]))
     return Domain(points[left : len(points) - right] or [0.0], (left, right))

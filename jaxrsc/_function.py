@@ -16,7 +16,7 @@ from jaxrsc._domain import parse_domain
 from jaxrsc._mesh import Mesh
 from jaxrsc._program import Program, trace
 from jaxrsc._sharding import with_automatic_axes
-from jaxrsc._solvers import check_count
+from jaxrsc._checks import check_count
 from jaxrsc._storage import Stored
 
 _INTEGRAL_DOUBT = 0.4  # an integral whose relative error may pass eps to this power is NaN
@@ -92,7 +92,8 @@ class Function(Stored):
         if batch or any(isinstance(leaf, jax.core.Tracer) for leaf in (self._count, self._anchors)):
             return f"Function({kind}, {f'batch of shape {batch}' if batch else 'traced'})"
         (first, last), panels = self.domain, self._panels()
-        return f"Function({kind} on [{first:g}, {last:g}], {panels} panel{'s' * (panels > 1)} of {self._forms.shape[-1]} terms)"
+        size = f"{panels} panel{'s' * (panels > 1)} of {self._forms.shape[-1]} terms"
+        return f"Function({kind} on [{first:g}, {last:g}], {size})"
 
 
 def chebyshev_series(coefficients: Any, domain: Any = (-1.0, 1.0)) -> Function:
@@ -158,9 +159,11 @@ def _values(u: Function, x: jax.Array, derivative: int) -> jax.Array:
             values += jnp.where(grows, past, 0) * _inside(u, points, 1)
         else:
             values = jnp.where((past == 0) | (grows & (derivative == 1)), values, values * 0)
-    # A product, not a selection, so that derivatives are NaN there too.
-    validity = jnp.where(mesh.contains(points, u._infinite), 1, jnp.nan).astype(points.dtype)
-    return (values * first_axes(validity, values.ndim)).reshape(x.shape + values.shape[1:])
+    # Arithmetic, not a selection, so that outside the domain derivatives are NaN too.
+    is_inside = mesh.contains(points, u._infinite)
+    poison, stray = jnp.where(is_inside, 0, jnp.nan).astype(points.dtype), jnp.where(is_inside, 0, points)
+    values = values * first_axes(1 + poison, values.ndim) + first_axes(poison * stray, values.ndim)
+    return values.reshape(x.shape + values.shape[1:])
 
 
 def _inside(u: Function, points: jax.Array, derivative: int) -> jax.Array:
@@ -187,9 +190,10 @@ def _integrate(u: Function, weight: list[Program] | None) -> jax.Array:
     if u._count.ndim:
         return jax.vmap(lambda member: _integrate(member, weight))(u)
     terms, limit = u._forms.shape[-1], jnp.finfo(u._edges.dtype).eps ** _INTEGRAL_DOUBT
+    parts: list[Any] = weight or [None]
 
     def on_panel(left: jax.Array, right: jax.Array, form: jax.Array) -> Any:
-        real, *imaginary = (_quadrature.integral_weights(part, left, right, terms) for part in weight or [None])
+        real, *imaginary = (_quadrature.integral_weights(part, left, right, terms) for part in parts)
         row = lax.complex(real, *imaginary) if imaginary else real
         doubts = sum(jnp.stack(_quadrature.weight_error(part, left, right, terms)) for part in weight or [])
         return product(_chebyshev.derivative(form, u._order, 0), row), doubts if weight else None

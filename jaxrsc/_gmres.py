@@ -17,6 +17,7 @@ Map = Callable[[jax.Array], jax.Array]
 
 _TARGET_ULPS = 32  # the default relative residual, in units of machine epsilon
 _FLOOR_ULPS = 64  # a residual this small beside the terms that sum to it is rounding
+_HIGHEST_FLOOR = 1e-3  # past this, the terms are large because the matrix is singular
 _NO_PROGRESS = 0.99  # a cycle that leaves this share of the residual will not do better when repeated
 _CYCLE_MARGIN = 0.25  # a cycle aims below the target, since its own estimate of the residual is optimistic
 
@@ -48,7 +49,7 @@ def guarded_gmres(
     target = _TARGET_ULPS * eps if tol is None else tol
 
     def is_rounding(x: jax.Array, left: jax.Array) -> jax.Array:
-        return left <= _FLOOR_ULPS * eps * (1 + magnitude(x))
+        return left <= jnp.minimum(_FLOOR_ULPS * eps * (1 + magnitude(x)), _HIGHEST_FLOOR)
 
     def cycle(state: Any) -> Any:
         x, residual, left, _, cycles = state

@@ -76,7 +76,10 @@ def _find_root_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Root, R
         i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero) and change.dtype.kind in "fc"
     ]
     # Calling itself gives the root the derivatives that higher orders need.
-    root = find_root(dataclasses.replace(method, probed=tuple(sorted({*method.probed, *moving}))), problem, guess, tol)
+    probed = tuple(sorted({*method.probed, *moving}))
+    root = find_root(
+        dataclasses.replace(method, probed=probed, is_second_order=bool(method.probed)), problem, guess, tol
+    )
     unchanged = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), root)
     if not moving:
         return root, unchanged
@@ -102,4 +105,8 @@ def _find_root_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Root, R
         functools.partial(_linear.invert, operator, method.solver, transposed=True),
     )
     is_sound = (root.report.status == Status.SUCCESS) & root.report.has_derivatives
-    return root, unchanged._replace(z=change * jnp.where(is_sound, 1, jnp.nan).astype(change.dtype))
+    poison = jnp.where(is_sound, 0, jnp.nan).astype(change.dtype)
+    # The second term carries NaN back even to a number in which the equations show no slope, such as a jump's place.
+    reach = jnp.asarray(sum(changes[i].real.sum() for i in moving), change.dtype)
+    change = (change * (1 + poison)).at[0, 0].add(poison * reach)
+    return root, unchanged._replace(z=change)

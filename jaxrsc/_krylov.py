@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxrsc import _chebyshev, _transform
-from jaxrsc._arrays import pad, product, take
+from jaxrsc._arrays import pad, product, take, total
 from jaxrsc._factor import factor, regularise, small_inverse
 from jaxrsc._gmres import guarded_gmres, norm
 from jaxrsc._operator import Operator, Panel
@@ -97,21 +97,15 @@ class Krylov:
 
     def _matvec(self, z: jax.Array) -> jax.Array:
         jets = _transform.to_values(self.layout.series(z), self.layout.n)
-        rows = (
-            sum(self.slopes[:, k] * jets[k][None] for k in range(len(jets)))
-            if len(jets) < 8
-            else (self.slopes * jets[None]).sum(axis=1)
-        )
+        rows = total(self.slopes * jets[None], axis=1)
         return jnp.concatenate([rows.ravel(), product(self.constraint_rows, z)]) / self.rows
 
     def _precondition(self, rhs: jax.Array) -> jax.Array:
         layout, coarse = self.layout, self.coarse
         rhs, modes = rhs * self.rows, coarse.layout.n
         values = rhs[: -layout.state_size].reshape(layout.components, layout.n)
-        series = _transform.to_series((self.inverse * values[None]).sum(axis=1))
-        forms, first = [], 0
-        for order, count, _, _ in layout.blocks:
-            forms.append(jnp.pad(series[first : (first := first + count), modes:], ((0, 0), (order + modes, 0))))
+        series = _transform.to_series(total(self.inverse * values[None], axis=1))
+        forms = [jnp.pad(own[:, modes:], ((0, 0), (order + modes, 0))) for order, own in layout.by_order(series)]
         high = layout.join(forms, jnp.zeros(layout.parameters, rhs.dtype))
         smooth = product(series[:, :modes], coarse.basis[:modes].astype(rhs.dtype))
         rows = (self.leading[..., coarse.points] * smooth[None]).sum(axis=1)
@@ -134,8 +128,8 @@ class Krylov:
         """The solution for one right-hand side, and its defect as `guarded_gmres` gives it."""
 
         def magnitude(z: jax.Array) -> jax.Array:
-            sizes = jax.vmap(norm)(self.layout.series(z))
-            rows = (abs(self.slopes) * sizes[None, :, None]).sum(axis=1).ravel()
+            sizes = jax.vmap(norm)(self.layout.series(z))  # about the root mean square values
+            rows = total(abs(self.slopes) * sizes[None, :, None], axis=1).ravel()
             return norm(jnp.concatenate([rows, product(abs(self.constraint_rows), abs(z))]) / self.rows)
 
         return self._iterate(self._matvec, self._precondition, rhs / self.rows, magnitude)

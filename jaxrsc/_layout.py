@@ -108,7 +108,12 @@ class Layout:
         """The integral forms in `z`, a (..., components, terms) array for each block."""
         return [z[..., part].reshape(*z.shape[:-1], count, self.n + order) for order, count, part, _ in self.blocks]
 
-    def join(self, forms: list[jax.Array], parameters: jax.Array) -> jax.Array:
+    def by_order(self, array: Any) -> list[tuple[int, Any]]:
+        """Cut an array with a row for each component into the blocks, each with its order."""
+        ends = np.cumsum([count for _, count, _, _ in self.blocks]).tolist()
+        return [(order, array[end - count : end]) for (order, count, _, _), end in zip(self.blocks, ends, strict=True)]
+
+    def join(self, forms: list[Any], parameters: jax.Array) -> jax.Array:
         """The inverse of `forms`."""
         flat = [form.reshape(*form.shape[:-2], -1) for form in forms]
         return jnp.concatenate([*flat, parameters] if self.parameters else flat, axis=-1)

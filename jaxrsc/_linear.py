@@ -61,7 +61,7 @@ class OnePanel:
 
 
 def solve(operator: Operator, solver: Solver, exact: Load, rough: Load, store: jax.Array) -> Solved:
-    """For a Newton step: solve for the columns of `exact`, then for those of `rough`, of which only the size matters."""
+    """For a Newton step: solve for the columns of `exact`, then for those of `rough`, whose size alone matters."""
 
     def both(panel: Panel) -> jax.Array:
         return jnp.concatenate([exact(panel), rough(panel)])

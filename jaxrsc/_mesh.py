@@ -65,7 +65,8 @@ class Mesh:
     def locate(self, x: jax.Array) -> tuple[Any, jax.Array]:
         """The panel of each point of a vector, and its place there in [-1, 1]. Points outside go to the nearer end."""
         first, last = self.edges[0], self.edges[-1]
-        x = jnp.where(x < first, first, jnp.where(x > last, last, x))
+        slack = _ROUNDING_ULPS * jnp.finfo(x.dtype).eps * jnp.maximum(abs(first), abs(last))
+        x = jnp.where(x < first - slack, first, jnp.where(x > last + slack, last, x))
         if self.capacity == 1:
             panel, left, right = jnp.zeros(x.shape, jnp.int32), first, last
         else:
@@ -105,7 +106,7 @@ class Mesh:
         return arrays, carry
 
     def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
-        """Stack `function(left, right, *rows)` over the panels, zero for dead ones. Unlike `fold`, it has a reverse mode."""
+        """Stack `function(left, right, *rows)` over the panels; zero if dead. Unlike `fold`, it has a reverse mode."""
         rows = (self.edges[:-1], self.edges[1:], *arrays)
         if not self.padded:
             return jax.vmap(function)(*rows)

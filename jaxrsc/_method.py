@@ -1,7 +1,7 @@
 """The choices that shape a compiled solve, and the loop that its stages share."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ class Method:
     max_panels: int | None  # None when `n` fixes the mesh
     continued: bool = False
     probed: tuple[int, ...] = ()  # the problem's leaves that are being differentiated
+    is_second_order: bool = False  # whether they are being differentiated more than once
 
 
 def repeat(step: Callable[[Any], tuple[Any, Any, jax.Array]], carry: Any) -> tuple[Any, Any]:
@@ -28,7 +29,7 @@ def repeat(step: Callable[[Any], tuple[Any, Any, jax.Array]], carry: Any) -> tup
     return carry, output
 
 
-def first_that_holds(cases: list[tuple[Any, int]], otherwise: Any) -> jax.Array:
+def first_that_holds(cases: Sequence[tuple[Any, int]], otherwise: Any) -> jax.Array:
     """The status code of the first true case."""
     status = jnp.asarray(otherwise, jnp.int32)
     for condition, code in reversed(cases):

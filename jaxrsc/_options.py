@@ -11,7 +11,8 @@ from jaxrsc._assess import GROSS_ERROR
 from jaxrsc._domain import Domain
 from jaxrsc._method import Method
 from jaxrsc._problem import Problem
-from jaxrsc._solvers import GMRES, Direct, check_count, coarse_modes, cycle_length
+from jaxrsc._checks import check_count
+from jaxrsc._solvers import GMRES, Direct, coarse_modes, cycle_length
 
 MOST_POINTS = 2**24  # of all components together; that many take about 15 GB
 MOST_DENSE = 8192  # unknowns in a matrix that is stored; that many take 0.5 GB a copy

@@ -95,7 +95,7 @@ def _plan(state: _State, result: Attempt, goal: float) -> tuple[_State, jax.Arra
     done = arrived | is_hopeless | is_stuck | (state.attempts + 1 >= _MOST_ATTEMPTS)
 
     is_fold = has_foothold & is_stuck & (conditions[1] > _FOLD_CONDITION * conditions[0])
-    is_fold &= (tried != goal) | (report.status == Status.NOT_CONVERGED)
+    is_fold &= (report.status == Status.NOT_CONVERGED) | ((report.status == Status.SINGULAR) & (tried != goal))
     failure = jnp.where(has_foothold & ((stage >= 0) | (tried == 0)), report.status, cold_status)
     failure = jnp.where(failure == Status.SUCCESS, Status.NOT_CONVERGED, failure)
     status = jnp.where(arrived, Status.SUCCESS, jnp.where(is_fold, Status.NO_SOLUTION, failure)).astype(jnp.int32)

@@ -1,5 +1,6 @@
 """Solve, then split the panels that fall short, until the tolerance is met."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jaxrsc._status import Status
 
 _MOST_ROUNDS = 200  # a jump takes about 40 bisections, and an infinite end up to 48 extensions
 _MOST_STALLS = 2  # finer meshes tried for a Newton iteration that stalls on an unresolved one
-_PANELS_BEFORE_SINGULAR = 32  # enough for growth by 1e100
+_PANELS_BEFORE_SINGULAR = 32  # enough for growth by 1e17
 _NEIGHBOUR_RATIO = 4  # an error this much below its neighbour's has probably leaked from there
 _TIGHTENING = 0.03  # when errors add up to too much, split the panels within this share of the worst
 _SENSITIVITY_AIM, _SENSITIVITY_LIMIT = 10, 1e3  # times `tol`: what refinement aims for, and where derivatives turn NaN
@@ -68,83 +69,86 @@ def refine(
     """Solve from `start`, beginning on `mesh`. The checks that only a final answer needs wait for `is_final`."""
     if not mesh.padded:
         return conclude(problem, mesh, newton(problem, start, tol, is_warm, method), tol, method)
-    layout, is_infinite = problem.layout, any(problem.infinite)
 
     def one_round(state: _Round) -> tuple[_Round, Any, jax.Array]:
-        mesh = state.mesh
-        z = _remesh.transfer(
-            layout, state.iterate.mesh, state.iterate.z, state.iterate.yardstick.size, mesh, is_infinite
-        )
-        outcome = newton(problem, Iterate(mesh, z, state.iterate.yardstick), tol, is_warm & (state.rounds == 0), method)
-        is_solved = outcome.status == Status.SUCCESS
-        unseen = _scan.unseen_errors(problem, mesh, outcome, is_solved & is_final, method)
+        mesh, (old, z, yardstick) = state.mesh, state.iterate
+        z = _remesh.transfer(problem.layout, old, z, yardstick.size, mesh, any(problem.infinite))
+        outcome = newton(problem, Iterate(mesh, z, yardstick), tol, is_warm & (state.rounds == 0), method)
+        outcome, is_hidden = _with_scan(problem, mesh, outcome, tol, is_final, method)
 
-        unseen = jnp.where(mesh.splittable()[:, None], unseen, 0)
-        errors = jnp.maximum(outcome.seen.panel_errors, unseen[:, 0])
         stalls = state.stalls + outcome.stalled
-        may_refine = (outcome.status == Status.UNRESOLVED) & (stalls <= jnp.where(is_warm, 0, _MOST_STALLS))
-        is_short = may_refine | (is_solved & (errors.max() > tol))
-        threshold = jnp.where(errors.max() > tol, tol, _TIGHTENING * errors.max())
-        marked = is_short & _worst(errors, jnp.where(outcome.stalled, GROSS_ERROR, threshold))
-        is_solved &= ~is_short
-        # Rounding is relative to each panel's largest value, so steep growth looks singular until panels are short.
-        may_improve = (mesh.count < _PANELS_BEFORE_SINGULAR) | (outcome.seen.condition < state.condition / 2)
-        marked |= (outcome.status == Status.SINGULAR) & jnp.isfinite(outcome.seen.condition) & may_improve & is_final
+        is_short = (outcome.status == Status.UNRESOLVED) & (stalls <= jnp.where(is_warm, 0, _MOST_STALLS))
+        is_solved = outcome.status == Status.SUCCESS
+        marked = _mark(mesh, outcome, state.condition, tol, is_short, is_final)
+        finer = _remesh.split(mesh, marked, functools.partial(_cut, problem, mesh, outcome, is_hidden))
 
-        lags = jnp.maximum(outcome.seen.sensitivity_errors, unseen[:, 1:])
+        far = _far_field.inspect(problem, mesh, outcome, tol)
+        wanted = _far_field.worth_extending(far, state.extensions) & is_solved
+        finer = _far_field.extend(problem, finer, wanted)
+        is_unsettled = jnp.where(is_solved, largest(far.unsettled), state.is_unsettled) & any(problem.infinite)
+        done = (finer.count == mesh.count) | (state.rounds + 1 >= _MOST_ROUNDS)
+
+        iterate, report, errors, tangent = conclude(problem, mesh, outcome, tol, method)
+        has_derivatives = report.has_derivatives & ~largest(far.sensitivity_unsettled)
         if method.probed:
-            lagging = _worst(jnp.where(mesh.splittable(), largest(lags), 0), _SENSITIVITY_AIM * tol)
-            marked |= lagging & is_solved & is_final
-
-        def cut(index: Any) -> jax.Array:
-            guide = pick(outcome.z, index)
-            if method.probed:
-                changes = pick(outcome.store, index)[1:, : layout.size]
-                guide = jnp.where(is_solved, pick(changes, jnp.argmax(pick(lags, index))), guide)
-            is_hidden = largest(pick(unseen, index)) > tol  # the coefficients know nothing of it
-            return jnp.where(
-                is_hidden,
-                0.5,
-                _spectrum.best_cut(layout, guide, outcome.seen.yardstick.size, mesh.walls(index, problem.breakpoints)),
-            )
-
-        finer = _remesh.split(mesh, marked, cut)
-        far, extensions, is_unsettled = _far_field.settled_everywhere(problem), state.extensions, state.is_unsettled
-        if is_infinite:
-            far = _far_field.inspect(problem, mesh, outcome, tol)
-            wanted = _far_field.worth_extending(far, extensions) & is_solved
-            finer, extensions = _far_field.extend(problem, finer, wanted), extensions + wanted.any()
-            is_unsettled = jnp.where(is_solved, far.unsettled.any(), is_unsettled)
-
-        is_smooth = jnp.bool_(True)
-        if method.probed:
-            is_last = is_solved & is_final & (finer.count == mesh.count)
-            is_smooth = ~has_moving_jump(problem, mesh, outcome.z, outcome.seen.yardstick.size, is_last, method)
-
-        outcome = outcome._replace(seen=outcome.seen._replace(sensitivity_errors=lags))
-        iterate, report, _, tangent = conclude(problem, mesh, outcome, tol, method)
+            is_last = is_solved & is_final & done
+            has_derivatives &= ~has_moving_jump(problem, mesh, outcome.z, iterate.yardstick.size, is_last, method)
         failures = [
             (is_unsettled & (is_solved | is_short | (outcome.status == Status.SINGULAR)), Status.NO_LIMIT),
             (outcome.stalled & (outcome.status == Status.UNRESOLVED), Status.NOT_CONVERGED),
-            (is_short, Status.UNRESOLVED),
         ]
-        report = report._replace(
-            status=first_that_holds(failures, outcome.status),
-            error=jnp.maximum(report.error, unseen[:, 0].max()),
-            steps=state.steps + outcome.steps,
-            has_derivatives=report.has_derivatives & is_smooth & ~far.sensitivity_unsettled.any(),
-            grows=far.grows,
-        )
-        following = _Round(
-            iterate, finer, state.rounds + 1, report.steps, stalls, extensions, is_unsettled, report.condition
-        )
-        return following, (report, errors, tangent), (finer.count == mesh.count) | (following.rounds >= _MOST_ROUNDS)
+        status, steps = first_that_holds(failures, outcome.status), state.steps + outcome.steps
+        report = Report(status, report.error, report.condition, steps, has_derivatives, far.grows)
+        extensions = state.extensions + largest(wanted)
+        following = _Round(iterate, finer, state.rounds + 1, steps, stalls, extensions, is_unsettled, report.condition)
+        return following, (report, errors, tangent), done
 
     zero = jnp.int32(0)
-    state, (report, errors, tangent) = repeat(
-        one_round, _Round(start, mesh, zero, zero, zero, zero, jnp.bool_(False), jnp.zeros_like(tol))
-    )
+    first = _Round(start, mesh, zero, zero, zero, zero, jnp.bool_(False), jnp.zeros_like(tol))
+    state, (report, errors, tangent) = repeat(one_round, first)
     return Attempt(state.iterate, report, errors, tangent)
+
+
+def _with_scan(
+    problem: Problem, mesh: Mesh, outcome: Outcome, tol: jax.Array, is_final: Any, method: Method
+) -> tuple[Outcome, jax.Array]:
+    """Add the errors that lie between the collocation points, and tell which panels have them."""
+    seen, is_solved = outcome.seen, outcome.status == Status.SUCCESS
+    unseen = _scan.unseen_errors(problem, mesh, outcome, is_solved & is_final, method)
+    unseen = jnp.where(mesh.splittable()[:, None], unseen, 0)
+    seen = seen._replace(
+        panel_errors=jnp.maximum(seen.panel_errors, unseen[:, 0]),
+        sensitivity_errors=jnp.maximum(seen.sensitivity_errors, unseen[:, 1:]),
+    )
+    status = jnp.where(is_solved & (largest(seen.panel_errors) > tol), Status.UNRESOLVED, outcome.status)
+    error = jnp.maximum(outcome.error, largest(seen.panel_errors))
+    return outcome._replace(seen=seen, status=status.astype(jnp.int32), error=error), largest(unseen) > tol
+
+
+def _mark(
+    mesh: Mesh, outcome: Outcome, earlier_condition: jax.Array, tol: jax.Array, is_short: jax.Array, is_final: Any
+) -> jax.Array:
+    """The panels to split."""
+    seen, worst = outcome.seen, largest(outcome.seen.panel_errors)
+    threshold = jnp.where(outcome.stalled, GROSS_ERROR, jnp.where(worst > tol, tol, _TIGHTENING * worst))
+    marked = is_short & _worst(seen.panel_errors, threshold)
+    # Rounding is relative to each panel's largest value, so steep growth looks singular until panels are short.
+    may_improve = (mesh.count < _PANELS_BEFORE_SINGULAR) | (seen.condition < earlier_condition / 2)
+    marked |= (outcome.status == Status.SINGULAR) & jnp.isfinite(seen.condition) & may_improve & is_final
+    if seen.sensitivity_errors.size:
+        lagging = _worst(jnp.where(mesh.splittable(), largest(seen.sensitivity_errors), 0), _SENSITIVITY_AIM * tol)
+        marked |= lagging & (outcome.status == Status.SUCCESS) & is_final
+    return marked
+
+
+def _cut(problem: Problem, mesh: Mesh, outcome: Outcome, is_hidden: jax.Array, index: Any) -> jax.Array:
+    guide, seen = pick(outcome.z, index), outcome.seen
+    if seen.sensitivity_errors.size:
+        changes = pick(outcome.store, index)[1:, : problem.layout.size]
+        lagging = pick(changes, jnp.argmax(pick(seen.sensitivity_errors, index)))
+        guide = jnp.where(outcome.status == Status.SUCCESS, lagging, guide)
+    share = _spectrum.best_cut(problem.layout, guide, seen.yardstick.size, mesh.walls(index, problem.breakpoints))
+    return jnp.where(pick(is_hidden, index), 0.5, share)  # the coefficients know nothing of a hidden feature
 
 
 def _worst(errors: jax.Array, threshold: Any) -> jax.Array:

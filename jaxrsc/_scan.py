@@ -23,7 +23,7 @@ _LENGTHS = 4  # trial widths of the operator's response to a point load
 
 @functools.cache
 def _places() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points in [-1, 1], and the share of the panel that each stands for: beside another panel, and beside a breakpoint.
+    """Points in [-1, 1], and the share of the panel that each stands for: beside a panel, and beside a breakpoint.
 
     The user's functions may be singular at a breakpoint, so the points nearest to it count for little or nothing.
     """
@@ -53,6 +53,7 @@ def unseen_errors(problem: Problem, mesh: Mesh, outcome: Outcome, when: jax.Arra
         return x, jets, _collocation.equation_values(moved, x, jets, ())
 
     if probed:
+        base = _sensitivity.probed_iterate(problem, outcome.z, method)
         shifts = _sensitivity.along_directions(lambda moved: mesh.following(moved.breakpoints).edges, problem, method)
 
     def on_panel(index: Any, errors: jax.Array) -> jax.Array:
@@ -63,13 +64,17 @@ def unseen_errors(problem: Problem, mesh: Mesh, outcome: Outcome, when: jax.Arra
         jitter = abs(x[None] * _collocation.equation_drift(problem, x, jets))[None]
         if probed:
             changes = pick(outcome.store, index)[1 : 1 + probed, : layout.size]
-            moving = (z, changes), (jnp.stack([left, right]), jax.lax.dynamic_slice_in_dim(shifts, index, 2, axis=1))
+            moving = (
+                (pick(base, index), changes),
+                (jnp.stack([left, right]), jax.lax.dynamic_slice_in_dim(shifts, index, 2, axis=1)),
+            )
             residuals = jnp.concatenate([residuals, _sensitivity.along_directions(sample, problem, method, *moving)[2]])
         explained = total(slopes[None] * (pick(seen.tails, index) + eps * sizes)[:, None, :, None], axis=2)
         # What is explained for the solution is explained, in proportion, for its sensitivities.
         explained += (explained[:1] + eps * jitter) * (sizes / sizes[:1])[:, :1, None] if probed else eps * jitter
 
-        is_break = jnp.where(t < 0, *mesh.walls(index, problem.breakpoints))
+        walls = mesh.walls(index, problem.breakpoints)
+        is_break = jnp.where(t < 0, walls[0], walls[1])
         widths = (right - left) * jnp.where(is_break, outer, inner).astype(x.dtype)
         stiffness = _point_stiffness(layout, slopes, sizes, (right - left) / _POINTS, mesh.length)
         error = (abs(residuals) - _EXPLAINED * explained) * widths[None, None] / stiffness

@@ -15,7 +15,7 @@ from jaxrsc._function import Function
 from jaxrsc._program import Program, trace
 from jaxrsc._solution import Solution
 from jaxrsc._solve import solve
-from jaxrsc._solvers import check_count
+from jaxrsc._checks import check_count
 from jaxrsc._statement import dtype_of
 from jaxrsc._status import Status
 from jaxrsc._storage import Stored

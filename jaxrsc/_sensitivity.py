@@ -31,7 +31,7 @@ def split(problem: Problem, indices: Sequence[int]) -> tuple[list[jax.Array], Ca
 
     def rebuild(values: list[jax.Array]) -> Problem:
         replaced = dict(zip(indices, values, strict=True))
-        return tree.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(tree, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return [jnp.asarray(leaves[i]) for i in indices], rebuild
 
@@ -56,7 +56,7 @@ def along_directions(function: Callable[..., Any], problem: Problem, method: Met
         if is_sample:
             # Smooth, and in proportion to the samples, so that it keeps whatever regularity they have.
             size = jnp.where((leaf == 0).all(), 1, leaf) * (1 + _chebyshev.nodes(problem.n, problem.dtype) / 3)[None]
-            column = np.full((1, 1), used)
+            column: Any = np.full((1, 1), used)
         else:
             index = np.arange(used, used + leaf.size).reshape(leaf.shape)
             size = jnp.maximum(abs(leaf), 1).astype(leaf.dtype) * (1 + index * GOLDEN % 1).astype(leaf.dtype)
@@ -73,11 +73,21 @@ def along_directions(function: Callable[..., Any], problem: Problem, method: Met
     return jax.vmap(lambda *tangents: jax.jvp(at, primals, tangents)[1])(changes, *(change for _, change in moving))
 
 
+def probed_iterate(problem: Problem, z: jax.Array, method: Method) -> jax.Array:
+    """Where to probe. At u = 0 a coefficient has no effect to first order, yet has one in a mixed derivative."""
+    if not method.is_second_order or method.max_panels is None:
+        return z
+    layout = problem.layout
+    forms = [np.eye(layout.n + order, dtype=z.dtype)[[0] * count] for order, count, _, _ in layout.blocks]
+    return jnp.where((z == 0).all(), _OFF_ZERO * layout.join(forms, jnp.zeros(layout.parameters, z.dtype))[None], z)
+
+
 def forcing(problem: Problem, mesh: Mesh, z: jax.Array, method: Method) -> jax.Array | None:
     """Right-hand sides of shape (capacity, columns, size): the probes', then that of the continuation's tangent."""
     columns = []
     if method.probed:
-        columns.append(along_directions(lambda moved: _collocation.residual(moved, mesh, z), problem, method))
+        probed = probed_iterate(problem, z, method)
+        columns.append(along_directions(lambda moved: _collocation.residual(moved, mesh, probed), problem, method))
     if method.continued:
 
         def at(blend: jax.Array) -> jax.Array:

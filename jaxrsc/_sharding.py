@@ -71,4 +71,4 @@ def _partitioned(loop: Callable[..., Any], own: list[jax.Array], shared: list[An
     )
     split_loop = custom_partitioning(flat)
     split_loop.def_partition(partition, sharding_rule=rule)
-    return tree.unflatten(split_loop(*own, *shared))
+    return jax.tree.unflatten(tree, split_loop(*own, *shared))

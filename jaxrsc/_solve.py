@@ -16,7 +16,8 @@ from jaxrsc._guess import trace_guess
 from jaxrsc._packing import Packing
 from jaxrsc._problem import Problem
 from jaxrsc._solution import Solution
-from jaxrsc._solvers import Solver, check_count
+from jaxrsc._checks import check_count
+from jaxrsc._solvers import Solver
 from jaxrsc._start import Guess
 from jaxrsc._statement import dtype_of, state_problem, with_settled_dtype
 
@@ -111,6 +112,7 @@ def _blend(args: Any, easier: Any) -> Callable[[Any], tuple[Any, ...]]:
         raise TypeError(f"`args` must be a tuple, such as (eps,), not {args!r}.")
     if easier is None:
         return lambda _: tuple(args)
+    tree: Any
     ends, tree = jax.tree.flatten(tuple(args))
     starts, easier_tree = jax.tree.flatten(tuple(easier) if isinstance(easier, list) else easier)
     if tree != easier_tree or any(np.shape(a) not in (np.shape(b), ()) for a, b in zip(starts, ends, strict=True)):

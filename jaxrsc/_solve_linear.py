@@ -100,7 +100,7 @@ def _zero_guess(dtype: np.dtype) -> Guess:
 
 def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, Any]:
     """Each term under the name that errors use, checked. `samples` is the length that an array may have."""
-    is_listed = isinstance(coefficients, Sequence) or getattr(coefficients, "ndim", 0)
+    is_listed = isinstance(coefficients, Sequence) or getattr(coefficients, "ndim", 0) > 0
     if not is_listed or not 2 <= len(coefficients) <= _options.MOST_ORDER + 1:
         raise ValueError(f"`coefficients` must list a_0, ..., a_m for an order m from 1 to {_options.MOST_ORDER}.")
     terms = {f"coefficients[{k}]": coefficients[k] for k in range(len(coefficients))} | {"rhs": rhs}
@@ -120,9 +120,7 @@ def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, A
             )
             raise ValueError(f"`{name}` has shape {np.shape(term)}, but must be a number, a function of x or {mend}.")
     if isinstance(coefficients[-1], int | float) and coefficients[-1] == 0:
-        raise ValueError(
-            "The last of `coefficients` multiplies the highest derivative, and must not be zero. They run a_0, ..., a_m."
-        )
+        raise ValueError("`coefficients` run a_0, ..., a_m, and the last, of the highest derivative, must not be zero.")
     return terms
 
 

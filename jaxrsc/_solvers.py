@@ -5,6 +5,7 @@ import numbers
 
 import jax
 
+from jaxrsc._checks import check_count
 from jaxrsc._layout import Layout
 
 _DEFAULT_MODES = 256  # resolves about 80 wavelengths, and factorises in about a millisecond
@@ -13,14 +14,6 @@ _FEWEST_DEFAULT_MODES = 32
 _DEFAULT_RESTART = 40  # the paper's
 _KRYLOV_NUMBERS = 2**23  # JAX passes over the whole basis at each step, so long vectors get a shorter cycle
 _SHORTEST_RESTART = 6
-
-
-def check_count(name: str, value: object, least: int, most: float = float("inf")) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"`{name}` must be a Python integer, not {value!r}. Under jit, make it a static argument.")
-    if not least <= int(value) <= most:
-        limits = f"at least {least}" if most == float("inf") else f"between {least} and {most}"
-        raise ValueError(f"`{name}` must be {limits}, not {value}.")
 
 
 @jax.tree_util.register_static

@@ -80,10 +80,8 @@ def _values(problem: Problem, guess: Guess, x: jax.Array) -> jax.Array:
 
 
 def _constant(problem: Problem, guess: Guess) -> jax.Array:
-    layout, first = problem.layout, 0
-    values, forms = _values(problem, guess, problem.breakpoints[:1]), []
-    for order, count, _, _ in layout.blocks:
-        forms.append(pad(values[first : (first := first + count)], layout.n + order))
+    layout, values = problem.layout, _values(problem, guess, problem.breakpoints[:1])
+    forms = [pad(own, layout.n + order) for order, own in layout.by_order(values)]
     return layout.join(forms, problem.packing.pack(guess.parameters))
 
 
@@ -98,9 +96,9 @@ def _on_panel(problem: Problem, guess: Guess, left: jax.Array, right: jax.Array)
     misses = abs(_chebyshev.evaluate(series, jnp.asarray(ends)).T - values[:, -2:])
     errors = jnp.hstack([abs(series[:, -4:]), jnp.where(jnp.isfinite(misses), misses, 0)]).max(axis=1)
     series = jnp.where(abs(series) < _CHOP_ULPS * jnp.finfo(dtype).eps * sizes[:, None], 0, series)
-    forms, first = [], 0
-    for order, count, _, _ in layout.blocks:
-        own, constants = series[first : (first := first + count), : layout.n + order], []
+    forms = []
+    for order, block in layout.by_order(series):
+        own, constants = block[:, : layout.n + order], []
         for _ in range(order):
             constants.append(own[:, :1])
             own = _chebyshev.differentiate(own)

@@ -27,7 +27,7 @@ class Survey(NamedTuple):
 def after_step(
     operator: Operator, store: jax.Array, columns: int, probed: int, expected: Callable[[Any], jax.Array]
 ) -> Survey:
-    """`store` holds `columns` solutions on each panel: the step, `probed` sensitivities, any others, then the probes."""
+    """`store` holds `columns` solutions a panel: the step, `probed` sensitivities, any others, then the probes."""
     layout, mesh, probes = operator.layout, operator.mesh, _probes.count(operator.layout)
     assert operator.z is not None
     iterate = operator.z

@@ -25,7 +25,8 @@ from jaxrsc._operator import linearise
 from jaxrsc._problem import Problem
 from jaxrsc._solution import Solution
 from jaxrsc._solve_linear import solve_stated, state_linear
-from jaxrsc._solvers import GMRES, Direct, Solver, check_count, cycle_length
+from jaxrsc._checks import check_count
+from jaxrsc._solvers import GMRES, Direct, Solver, cycle_length
 from jaxrsc._status import Status
 
 _SINGULAR_ULPS = 1e3  # constraints that fix a polynomial no better than this many ulps do not fix it
@@ -84,7 +85,8 @@ class System:
         return jnp.concatenate([(_local_coefficients(problem) * jets).sum(axis=0), product(self._rows, form)])
 
     def __repr__(self) -> str:
-        return f"System({'RSC' if self._inverse is None else 'P-RSC'}, n={self._problem.n}, order={self._problem.packing.orders[0]})"
+        kind = "RSC" if self._inverse is None else "P-RSC"
+        return f"System({kind}, n={self._problem.n}, order={self._problem.packing.orders[0]})"
 
 
 def build_system(
@@ -222,7 +224,7 @@ def _build_plain(problem: Problem) -> System:
     terms, one = weights.shape[-1], np.ones((), problem.dtype)
     x, y = chebyshev_points(terms, 2, (-one, one)), chebyshev_points(problem.n, 1, (-one, one))
     rows = sum(a[:, None] * differentiation_matrix(x, y, k) for k, a in enumerate(_local_coefficients(problem)))
-    series, links = _second_kind_series(jnp.eye(terms, dtype=problem.dtype)), 0
+    series, links = _second_kind_series(jnp.eye(terms, dtype=problem.dtype)), jnp.zeros_like(weights[:, 0])
     for k in range(len(targets) + 1):
         links, series = links + product(weights[:, k], series.T), _chebyshev.differentiate(series)
     return System(jnp.concatenate([_local_load(problem), targets]), problem, jnp.vstack([rows, links]), None, targets)

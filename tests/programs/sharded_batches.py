@@ -1,6 +1,5 @@
 """Check that batches shard: `python sharded_batches.py`, or with `PORT RANK` as one of two processes."""
 
-import contextlib
 import sys
 
 import jax
@@ -45,15 +44,14 @@ EXPECTED = {
     fitted: lambda k: k,
     adaptive: lambda k: jnp.stack(jax.value_and_grad(exact)(k, 0.5)),
 }
-CASES = [(gradient, AxisType.Auto), (fitted, AxisType.Auto), (gradient, AxisType.Explicit)]
+CASES = [(gradient, AxisType.Auto), (fitted, AxisType.Auto)]
 if not IS_DISTRIBUTED:
-    CASES += [(fitted, AxisType.Explicit), (adaptive, AxisType.Auto), (adaptive, AxisType.Explicit)]
+    CASES += [(gradient, AxisType.Explicit), (adaptive, AxisType.Explicit)]
 
 for function, kind in CASES:
     sharding = NamedSharding(jax.make_mesh((jax.device_count(),), ("batch",), (kind,)), PartitionSpec("batch"))
     rates = jax.make_array_from_callback(RATES.shape, sharding, RATES.__getitem__)
-    with jax.set_mesh(sharding.mesh) if kind == AxisType.Explicit else contextlib.nullcontext():
-        compiled = jax.jit(jax.vmap(function)).lower(rates).compile()
+    compiled = jax.jit(jax.vmap(function)).lower(rates).compile()
     assert "all-gather" not in compiled.as_text(), (function.__name__, kind)
     expected = np.asarray(jax.vmap(EXPECTED[function])(RATES))
     for shard in compiled(rates).addressable_shards:

@@ -1,0 +1,31 @@
+"""Write a sample of every stored kind to a new file: `python write_sample.py format_N.pickle`."""
+
+import pickle
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrsc
+
+jax.config.update("jax_enable_x64", True)
+x = np.linspace(0, 3, 7)
+sample = {
+    "solution": jaxrsc.solve(
+        lambda x, u, p: (u[0][2] - u[1][0], u[1][1] + p["rate"] * u[1][0]),
+        lambda u, p: [u[0](0.0), u[0](0.0, 1), u[0](jnp.inf, 1) - 1, u[1](0.0) - 1],
+        order=(2, 1),
+        domain=(0, jnp.inf),
+        guess=(0, lambda x: jnp.exp(-2 * x)),
+        unknowns={"rate": 2.0},
+        max_panels=16,
+    ),
+    "function": jaxrsc.chebyshev_series([1, 2, 3j]),
+    "fit": jaxrsc.fit(lambda p: p["slope"] * x, {"slope": 1.0}, 2 * x, sigma=0.1, max_steps=10),
+    "bvp": jaxrsc.solve_bvp(lambda x, y: y, lambda a, b: a - 1, [0, 1], [[1, 1]], max_nodes=16),
+    "failure": jaxrsc.SolveError(jaxrsc.solve_linear([1e5, 0, 1], 1, lambda u: [u(-1), u(1)], n=8, strict=False)),
+    "settings": [jaxrsc.GMRES(coarse=0), jaxrsc.Direct(), jaxrsc.Status.SINGULAR],
+}
+with open(sys.argv[1], "xb") as file:
+    pickle.dump(sample, file, protocol=4)

@@ -1,0 +1,116 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.scipy.sparse.linalg import gmres
+from numpy.polynomial import Polynomial
+from numpy.testing import assert_allclose
+from problems import X, ends
+from scipy.special import dawsn
+
+import jaxrsc
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+def scattered(generator, count):
+    return np.linspace(-1, 1, count) * 0.9 + generator.uniform(-0.4, 0.4, count) / count
+
+
+@pytest.mark.parametrize("n", [1, 2, 301])
+def test_points_match_numpy(n):
+    assert_allclose(jaxrsc.chebyshev_points(n, kind=1), np.polynomial.chebyshev.chebpts1(n), atol=1e-15)
+    assert_allclose(jaxrsc.chebyshev_points(n + 1, domain=(1, 5)), 3 + 2 * np.polynomial.chebyshev.chebpts2(n + 1))
+
+
+def test_weights_do_not_overflow():
+    expected = (-1.0) ** np.arange(1501)
+    expected[[0, -1]] /= 2
+    assert_allclose(jaxrsc.barycentric_weights(jaxrsc.chebyshev_points(1501)), expected, rtol=1e-9)
+
+
+@given(seeds, st.integers(0, 3))
+def test_differentiation_is_exact_on_polynomials(seed, order):
+    generator = np.random.default_rng(seed)
+    x, p = scattered(generator, 8), Polynomial(generator.normal(size=8))
+    y = np.append(generator.uniform(-1, 1, 4), x[3])
+    assert_allclose(jaxrsc.differentiation_matrix(x, y, order) @ p(x), p.deriv(order)(y), atol=1e-9)
+
+
+def test_resampling_is_differentiable_at_a_node():
+    x = np.array([-1.0, 0.0, 0.5, 1.0])
+    assert_allclose(jax.grad(lambda y: (jaxrsc.resampling_matrix(x, y[None]) @ x**3)[0])(jnp.array(0.5)), 0.75)
+
+
+@given(seeds)
+def test_integration_matrix_solves_the_birkhoff_problem(seed):
+    generator = np.random.default_rng(seed)
+    x, y, p = scattered(generator, 9), scattered(generator, 6), Polynomial(generator.normal(size=9))
+    place = generator.uniform(0.1, 0.9)
+    data = [*p.deriv(3)(y), p(-1), p.deriv(2)(place), p.integ(lbnd=-1)(1)]
+    for k in (0, 1):
+        matrix = jaxrsc.integration_matrix(x, y, lambda u: [u(-1.0), u(place, 2), u.integral()], derivative=k)
+        assert_allclose(matrix @ np.array(data), p.deriv(k)(x), atol=1e-9)
+
+
+def test_integration_matrix_says_when_it_does_not_exist():
+    with pytest.raises(ValueError, match="does not exist"):
+        jaxrsc.integration_matrix(np.linspace(-1, 1, 6), np.linspace(-1, 1, 4), lambda u: [u(-1, 1), u(1, 1)])
+
+
+def example_2(eps, **options):
+    area = 2 * np.sqrt(2 * eps) * dawsn(1 / np.sqrt(2 * eps))
+    return jaxrsc.build_system(
+        [-1, lambda x: -x, eps], 0, lambda u: [u(-1.0) - u(1.0), u.integral() - area], n=127, **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("eps", "plain", "preconditioned"), [(1, 1.95e8, 2.73), (0.1, 6.74e7, 511), (0.01, 4.47e7, 3.70e5)]
+)
+def test_the_papers_tables(eps, plain, preconditioned):
+    assert_allclose(np.linalg.cond(example_2(eps, preconditioned=False).matrix()), plain, rtol=0.01)
+    assert_allclose(np.linalg.cond(example_2(eps).matrix()[:127, :127]), preconditioned, rtol=0.01)
+    assert_allclose(jaxrsc.solve_system(example_2(eps))(X), np.exp((X * X - 1) / (2 * eps)), atol=1e-11, rtol=0)
+
+
+def test_the_plain_system_owns_up_to_its_error():
+    system = example_2(1.0, preconditioned=False)
+    sol = jaxrsc.solve_system(system)
+    assert np.abs(sol(X) - np.exp((X * X - 1) / 2)).max() <= 3 * sol.error_estimate < 1e-6
+    stalled = jaxrsc.solve_system(system, solver=jaxrsc.GMRES(max_restarts=2), strict=False)
+    assert stalled.status == jaxrsc.Status.NOT_CONVERGED
+
+
+@pytest.mark.parametrize(
+    ("n", "constraints"),
+    [
+        (24, lambda u: [u(0.0, 1) - 1j, u(2.0, 1) - 1j * np.exp(2j)]),
+        (301, lambda u: [u(0.0) - 1, u(2.0, 1) - 1j * u(2.0)]),
+    ],
+    ids=["neumann", "matrix-free"],
+)
+def test_a_jitted_complex_system_feeds_bare_gmres(n, constraints):
+    system = jax.jit(lambda a: jaxrsc.build_system([a, 0, 1], 0, constraints, n=n, domain=(0, 2)))(1.0)
+    v, _ = gmres(system.matvec, system.rhs, tol=1e-13, solve_method="incremental")
+    assert_allclose(system.function(v)(X + 1), np.exp(1j * (X + 1)), atol=1e-10)
+    assert_allclose(system.matrix() @ v, system.matvec(v), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("call", "word"),
+    [
+        (lambda: jaxrsc.chebyshev_points(0), "`n`"),
+        (lambda: jaxrsc.chebyshev_points(4, kind=3), "`kind`"),
+        (lambda: jaxrsc.resampling_matrix([0, 0, 1], [0.5]), "distinct"),
+        (lambda: jaxrsc.barycentric_weights(np.arange(10**5)), "`x`"),
+        (lambda: jaxrsc.integration_matrix([0, 1], [0, 1], ends), "more points"),
+        (lambda: jaxrsc.build_system([0, 0, 1], 0, ends, n=10**6, preconditioned=False), "`n`"),
+        (lambda: jaxrsc.build_system([0, 0, 1], 0, ends, n=8, domain=(-1, 0, 1)), "`domain`"),
+    ],
+)
+def test_bad_input(call, word):
+    with pytest.raises(ValueError, match=word):
+        call()

@@ -1,0 +1,222 @@
+"""`solve`: nonlinear problems, systems and unknown parameters."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import UNIT, bratu, bratu_peak, crowded, relative_error, unit_ends
+
+import jaxrsc
+from jaxrsc import Status
+
+X = np.linspace(0, 1, 11)
+
+
+@pytest.mark.parametrize("n", [24, None])
+def test_bratu_to_second_order(n):
+    def jet(peak):
+        return jax.jit(jax.vmap(lambda lam: jax.jvp(jax.value_and_grad(peak), (lam,), (1.0,))))(jnp.array([1.0, 3.0]))
+
+    assert_allclose(jet(lambda lam: bratu(lam, n=n)(0.5)), jet(bratu_peak), rtol=1e-9)
+
+
+def test_newton_with_gmres():
+    assert_allclose(bratu(2.0, n=600)(0.5), bratu_peak(2.0), rtol=1e-12)
+
+
+def test_a_large_batch_finishes_every_time():
+    lam = jnp.linspace(0.1, 3.0, 1024)
+    # Two independent batches at once are what could deadlock batched LAPACK calls.
+    both = jax.jit(lambda a: [jax.vmap(jax.grad(lambda s: bratu(s, n=40)(0.5)))(b) for b in (a, a[::-1])])
+    expected = jax.vmap(jax.grad(bratu_peak))(lam)
+    for _ in range(5):
+        assert_allclose(both(lam), [expected, expected[::-1]], rtol=1e-9)
+
+
+def test_the_guess_picks_the_branch():
+    upper = bratu(2.0, guess=lambda x: 3 * jnp.sin(jnp.pi * x))
+    assert_allclose(upper(0.5), bratu_peak(2.0, 9.0), rtol=1e-10)
+    assert_allclose(bratu(2.1, guess=upper)(0.5), bratu_peak(2.1, 9.0), rtol=1e-10)
+
+
+def test_new_args_compile_nothing_and_no_solution_is_said(compilations):
+    assert_allclose(bratu(3.5)(0.5), bratu_peak(3.5), rtol=1e-9)
+    before = len(compilations)
+    with pytest.raises(jaxrsc.SolveError, match="fold") as caught:
+        bratu(5.0)
+    assert len(compilations) == before
+    assert caught.value.solution.status == Status.NO_SOLUTION
+
+
+def test_a_changed_variable_is_never_stale():
+    def equation(x, u):
+        return u[2] + load
+
+    for load in (8.0, 16.0):
+        assert_allclose(jaxrsc.solve(equation, unit_ends, order=2, domain=UNIT, n=8)(0.5), load / 8)
+
+
+def test_a_changed_derivative_rule_is_never_stale():
+    def middle(load):
+        return jaxrsc.solve(lambda x, u: u[2] + identity(load), unit_ends, order=2, domain=UNIT, n=8)(0.5)
+
+    for factor in (1.0, 3.0):
+        identity = jax.custom_jvp(lambda value: value)
+        identity.defjvps(lambda change, *_, factor=factor: factor * change)
+        assert_allclose(jax.grad(middle)(1.0), factor / 8)
+
+
+def test_sixty_components():
+    rates = np.linspace(-2, 2, 60)
+    sol = jaxrsc.solve(
+        lambda x, u: u[1] - rates * u[0], lambda u: u(0.0) + u(1.0) - 1, order=1, domain=UNIT, guess=np.zeros(60)
+    )
+    assert_allclose(sol(X), np.exp(np.outer(X, rates)) / (1 + np.exp(rates)), rtol=1e-10)
+
+
+@pytest.mark.parametrize("options", [{}, {"n": 40, "solver": jaxrsc.GMRES(coarse=6)}], ids=["adaptive", "gmres"])
+def test_mixed_orders_in_wild_units(options):
+    def equation(x, u):
+        f, g = u
+        return g[1] - 1e25 * f[1], f[2] - 1e-25 * g[0]  # listed in the other order, too
+
+    sol = jaxrsc.solve(
+        equation,
+        lambda u: [u[0](0.0) - 1e-10, u[0](0.0, 1) - 1e-10, u[1](1.0) - np.e * 1e15],
+        order=(2, 1),
+        domain=UNIT,
+        **options,
+    )
+    assert_allclose(sol(X), [1e-10 * np.exp(X), 1e15 * np.exp(X)], rtol=1e-10)
+
+
+def test_an_eigenvalue_in_si_units_and_its_derivative():
+    stiffness = 2 * 9.1094e-31 / 1.0546e-34**2
+
+    def energy(width):
+        return jaxrsc.solve(
+            lambda x, u, p: u[2] + stiffness * p["energy"] * u[0],
+            lambda u, p: [u(0.0), u(width), u(0.0, 1) - 1],
+            order=2,
+            domain=(0.0, width),
+            guess=lambda x: x * (1 - x / width),
+            unknowns={"energy": 1e-17},
+        ).unknowns["energy"]
+
+    exact = (np.pi / 5e-11) ** 2 / stiffness
+    assert_allclose(jax.value_and_grad(energy)(5e-11), [exact, -2 * exact / 5e-11], rtol=1e-9)
+
+
+def test_a_free_boundary_and_a_multiplier_that_is_zero():
+    sol = jaxrsc.solve(
+        lambda x, u, p: u[2] - 2 + p[1],
+        lambda u, p: [u(0.0) - 0.25, u(p[0]), u(p[0], 1), u(1.0) - 0.25],
+        order=2,
+        domain=UNIT,
+        n=8,
+        unknowns=[0.7, 0],
+        guess=lambda x: (x - 0.6) ** 2,
+    )
+    assert_allclose(sol.unknowns, [0.5, 0], atol=1e-12)
+
+
+def test_a_complex_equation_need_not_be_analytic():
+    sol = jaxrsc.solve(
+        lambda x, u: u[2] + abs(u[0]) ** 2 * u[0],
+        lambda u: [u(0.0) - 1, u(1.0) ** 2 - np.exp(2j)],
+        order=2,
+        domain=UNIT,
+        guess=1,
+        n=20,
+    )
+    assert_allclose(sol(X), np.exp(1j * X), atol=1e-12)
+
+
+@pytest.mark.parametrize("n", [8, None])
+def test_the_derivative_in_a_breakpoint(n):
+    def flux(c):
+        return jaxrsc.solve(
+            lambda x, u: (jnp.where(x < c, 1.0, 4.0) * u[0][1] - u[1][0], u[1][1]),
+            lambda u: [u[0](0.0), u[0](1.0) - 1],
+            order=(1, 1),
+            domain=(0.0, c, 1.0),
+            n=n,
+        )(0.1)[1]
+
+    assert_allclose(jax.value_and_grad(flux)(0.4), [4 / 2.2, -12 / 2.2**2], rtol=1e-10)
+
+
+def corner_layer(eps, **options):
+    def exact(x, eps):
+        return eps * jnp.logaddexp((x - 0.7) / eps, (0.7 - x) / eps)
+
+    sol = jaxrsc.solve(
+        lambda x, u, e: e * u[2] + u[1] ** 2 - 1,
+        lambda u, e: [u(0.0) - exact(0.0, e), u(1.0) - exact(1.0, e)],
+        order=2,
+        domain=UNIT,
+        args=(eps,),
+        **options,
+    )
+    return sol, exact(crowded(0.7), eps)
+
+
+@pytest.mark.parametrize("options", [{}, {"continue_from": (0.1,)}], ids=["cold", "continued"])
+def test_a_thin_nonlinear_layer(options):
+    sol, exact = corner_layer(1e-5, **options)
+    assert relative_error(sol(crowded(0.7)), exact) < 1e-10
+
+
+def test_continuation_says_how_far_it_came_and_differentiates_at_its_end():
+    def peak(lam):
+        sol = bratu(lam, continue_from=(0.1,), n=32)
+        return sol(0.5), sol
+
+    (_, sol), slope = jax.vmap(jax.value_and_grad(peak, has_aux=True))(jnp.array([3.4, 5.0]))
+    assert_allclose(slope, [jax.grad(bratu_peak)(3.4), np.nan], rtol=1e-8)
+    assert sol.status.tolist() == [Status.SUCCESS, Status.NO_SOLUTION]
+    assert "args = (3.51" in sol.message  # the fold is at 3.51383
+
+
+def test_each_failure_has_its_status():
+    def status(c, guess):
+        def equation(x, u):
+            return u[2] + c[0] * u[1] ** 2 + c[1] * jnp.log(u[0])
+
+        def constraints(u):
+            return [u(0.0, 1) - 1, c[2] * (u(1.0, 1) - 0.5) + c[3] * (u(1.0) ** 2 + 1)]
+
+        return jaxrsc.solve(equation, constraints, order=2, domain=UNIT, guess=guess, n=24, strict=False).status
+
+    assert status([1.0, 0.0, 1.0, 0.0], 1.0) == Status.SINGULAR  # log(1 + x) plus any constant
+    assert status([0.0, 1.0, 1.0, 0.0], -1.0) == Status.NONFINITE
+    assert status([0.0, 0.0, 0.0, 1.0], 100.0) == Status.NOT_CONVERGED
+
+
+def test_convergence_to_zero():
+    sol = jaxrsc.solve(lambda x, u: u[2] - u[0] - u[0] ** 3, unit_ends, order=2, domain=UNIT, guess=1, n=16)
+    assert not sol(X).any()
+
+
+@pytest.mark.parametrize(
+    ("change", "word"),
+    [
+        ({"order": 0}, "`order`"),
+        ({"order": 1, "constraints": lambda u: [u(0.0)]}, r"u\[2\]"),
+        ({"equation": lambda x, u: [u[2], u[0]]}, r"shape \(\)"),
+        ({"equation": lambda x, u: u(x)}, "not a function"),
+        ({"equation": lambda x, u: u[2] + np.exp(u[0])}, "jax.numpy"),
+        ({"constraints": lambda u: [u[0], u[1]]}, "is a function"),
+        ({"order": (2, 2), "equation": lambda x, u: u[0][2]}, "tuple of 2"),
+        ({"order": (2, 2), "guess": (0, 0, 0)}, "`guess`"),
+        ({"guess": "zero"}, "`guess`"),
+        ({"unknowns": 1.0, "equation": lambda x, u, p: u[2]}, "must return 3"),
+        ({"args": 1.0}, "`args`"),
+        ({"continue_from": (1.0,)}, "`continue_from`"),
+        ({"solver": jaxrsc.GMRES(coarse=0)}, "`solver`"),
+    ],
+)
+def test_bad_input_names_the_argument(change, word):
+    with pytest.raises((ValueError, TypeError), match=word):
+        jaxrsc.solve(**{"equation": lambda x, u: u[2], "constraints": unit_ends, "order": 2, "domain": UNIT} | change)

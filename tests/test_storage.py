@@ -1,0 +1,50 @@
+import pickle
+import pickletools
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import ends
+
+import jaxrsc
+
+X = np.linspace(0, 3, 7)
+
+
+def test_format_1_still_opens():
+    """`stored/write_sample.py` wrote the file. It must never be written again: a new format gets a new file."""
+    stored = pickle.loads((Path(__file__).parent / "stored" / "format_1.pickle").read_bytes())
+    sol = stored["solution"]
+    assert sol.success and sol.message == "Solved." and sol.error_estimate < 1e-10
+    assert_allclose(sol(X), [X - 1 + np.exp(-X), np.exp(-X)], atol=1e-10)
+    assert_allclose([sol.unknowns["rate"], sol.u[0](1e9), sol.u[1].integral()], [1, 1e9 - 1, 1], rtol=1e-9)
+    assert_allclose(jax.jit(lambda u: u(0.5, 1))(stored["function"]), 2 + 6j)
+    assert stored["fit"].success and "slope" in str(stored["fit"])
+    assert_allclose([stored["fit"].params["slope"], stored["fit"].standard_errors["slope"]], [2, 0.1 / np.linalg.norm(X)])
+    assert_allclose(stored["bvp"].sol(X / 3), [np.exp(X / 3)], rtol=1e-6)
+    assert stored["failure"].solution.status == jaxrsc.Status.UNRESOLVED and "Raise `n`" in str(stored["failure"])
+    assert stored["settings"] == [jaxrsc.GMRES(coarse=0), jaxrsc.Direct(), jaxrsc.Status.SINGULAR]
+
+
+def test_pickles_name_no_private_module():
+    sol = jaxrsc.solve_linear([0, 0, 1], 2, ends, n=8)
+    data = pickle.dumps(sol)
+    names = [argument for _, argument, _ in pickletools.genops(data) if isinstance(argument, str)]
+    assert {name for name in names if name.startswith("jax")} == {"jaxrsc"}
+    assert_allclose(pickle.loads(data)(0.5), -0.75)
+
+
+def test_a_newer_format_is_refused():
+    restore, (kind, version, fields) = jaxrsc.chebyshev_series([1.0]).__reduce__()
+    with pytest.raises(ValueError, match="Upgrade"):
+        restore(kind, version + 1, fields)
+
+
+def test_results_pass_through_scan_and_print_briefly():
+    _, sols = jax.lax.scan(lambda _, f: (None, jaxrsc.solve_linear([0, 0, 1], f, ends, n=8)), None, np.array([2, np.nan]))
+    assert_allclose(sols(0.0), [-1, np.nan])
+    assert repr(sols) == "Solution(1 of 2 solved, u=Function(float64, batch of shape (2,)))"
+    first = repr(jax.tree.map(lambda leaf: leaf[0], sols))
+    assert first.startswith("Solution(SUCCESS, u=Function(float64 on [-1, 1], 1 panel of 10 terms), error_estimate=")
