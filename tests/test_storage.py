@@ -22,7 +22,9 @@ def test_format_1_still_opens():
     assert_allclose([sol.unknowns["rate"], sol.u[0](1e9), sol.u[1].integral()], [1, 1e9 - 1, 1], rtol=1e-9)
     assert_allclose(jax.jit(lambda u: u(0.5, 1))(stored["function"]), 2 + 6j)
     assert stored["fit"].success and "slope" in str(stored["fit"])
-    assert_allclose([stored["fit"].params["slope"], stored["fit"].standard_errors["slope"]], [2, 0.1 / np.linalg.norm(X)])
+    assert_allclose(
+        [stored["fit"].params["slope"], stored["fit"].standard_errors["slope"]], [2, 0.1 / np.linalg.norm(X)]
+    )
     assert_allclose(stored["bvp"].sol(X / 3), [np.exp(X / 3)], rtol=1e-6)
     assert stored["failure"].solution.status == jaxrsc.Status.UNRESOLVED and "Raise `n`" in str(stored["failure"])
     assert stored["settings"] == [jaxrsc.GMRES(coarse=0), jaxrsc.Direct(), jaxrsc.Status.SINGULAR]
@@ -43,7 +45,9 @@ def test_a_newer_format_is_refused():
 
 
 def test_results_pass_through_scan_and_print_briefly():
-    _, sols = jax.lax.scan(lambda _, f: (None, jaxrsc.solve_linear([0, 0, 1], f, ends, n=8)), None, np.array([2, np.nan]))
+    _, sols = jax.lax.scan(
+        lambda _, f: (None, jaxrsc.solve_linear([0, 0, 1], f, ends, n=8)), None, np.array([2, np.nan])
+    )
     assert_allclose(sols(0.0), [-1, np.nan])
     assert repr(sols) == "Solution(1 of 2 solved, u=Function(float64, batch of shape (2,)))"
     first = repr(jax.tree.map(lambda leaf: leaf[0], sols))

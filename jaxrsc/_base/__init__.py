@@ -1,0 +1,1 @@
+"""What every layer uses: array helpers, tracing, batching, status codes and storage."""

@@ -1,0 +1,130 @@
+"""A user's function, traced into a pytree: its structure is static and its numbers are leaves.
+
+Passed to a jitted function, a `Program` compiles once for each structure. A new lambda or a new closed-over number
+costs a trace but no compilation, and since the function is traced on every call it is never stale.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+from jaxrsc._base._sharding import outside_explicit_mesh
+
+_NUMPY_MISUSE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+
+@dataclass(frozen=True)
+class Graph:
+    """The structure of a traced function; equal keys mean that the jaxprs compute the same thing."""
+
+    key: Hashable
+    jaxpr: Jaxpr = field(compare=False, repr=False)
+    outputs: Any = field(compare=False, repr=False)  # a pytree of ShapeDtypeStruct
+    array_dtypes: frozenset[np.dtype] = field(compare=False, repr=False)  # of the arrays that it closes over
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Program:
+    """Call it with arguments of the shapes and dtypes that it was traced with."""
+
+    constants: tuple[Any, ...]
+    graph: Graph = field(metadata={"static": True})
+
+    def __call__(self, *arguments: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.graph.jaxpr, self.constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.graph.outputs), outputs)
+
+
+def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Program:
+    """Trace `function` at `arguments` (arrays or `ShapeDtypeStruct`s); errors call it `name`."""
+    try:
+        # The new lambda defeats JAX's trace cache, which would miss a changed global.
+        with outside_explicit_mesh():
+            closed, outputs = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
+    except _NUMPY_MISUSE as error:
+        raise TypeError(
+            f"`{name}` cannot be traced by JAX. Write it with jax.numpy in place of numpy or math, "
+            "and with jnp.where in place of `if`."
+        ) from error
+    jaxpr, constants = _lift_literals(closed)
+    key = (_fingerprint(jaxpr), jax.tree.structure(outputs), _custom_rules(jaxpr))
+    array_dtypes = frozenset(v.aval.dtype for v in closed.jaxpr.constvars if not v.aval.weak_type)  # type: ignore
+    return Program(constants, Graph(key, jaxpr, outputs, array_dtypes))
+
+
+def _lift_literals(closed: ClosedJaxpr) -> tuple[Jaxpr, tuple[Any, ...]]:
+    variables = list(closed.jaxpr.constvars)
+    constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return atom
+        variables.append(Var(atom.aval))
+        constants.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+        return variables[-1]
+
+    eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in closed.jaxpr.eqns]
+    outvars = [lift(atom) for atom in closed.jaxpr.outvars]
+    return closed.jaxpr.replace(constvars=variables, eqns=eqns, outvars=outvars), tuple(constants)
+
+
+def _fingerprint(item: Any) -> Hashable:
+    if isinstance(item, Jaxpr):
+        return _jaxpr_fingerprint(item)
+    if isinstance(item, ClosedJaxpr):
+        return _jaxpr_fingerprint(item.jaxpr), tuple(_array_fingerprint(c) for c in item.consts)
+    if isinstance(item, tuple | list):
+        return tuple(_fingerprint(part) for part in item)
+    if isinstance(item, np.ndarray):
+        return _array_fingerprint(item)
+    try:
+        hash(item)
+    except TypeError:
+        return id(item)  # safe, as the graph keeps the item alive
+    return item
+
+
+def _array_fingerprint(value: Any) -> Hashable:
+    if isinstance(value, jax.core.Tracer) or jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended):
+        return id(value)
+    array = np.asarray(value)
+    return array.shape, array.dtype, array.tobytes()
+
+
+def _jaxpr_fingerprint(jaxpr: Jaxpr) -> Hashable:
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    numbers = {variable: i for i, variable in enumerate(inputs)}
+
+    def name(atom: Any) -> Hashable:
+        return _array_fingerprint(atom.val) if isinstance(atom, Literal) else numbers[atom]
+
+    steps = []
+    for eqn in jaxpr.eqns:
+        params = eqn.params
+        if eqn.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_vmap")):
+            # Their rules are wrapped anew at each trace, so comparing them would always recompile.
+            params = {key: value for key, value in params.items() if isinstance(value, Jaxpr | ClosedJaxpr | int)}
+        steps.append((eqn.primitive, tuple(map(name, eqn.invars)), _fingerprint(list(params.items()))))
+        numbers.update((variable, (len(steps), i)) for i, variable in enumerate(eqn.outvars))  # type: ignore[misc]
+    return tuple(variable.aval for variable in inputs), tuple(steps), tuple(map(name, jaxpr.outvars))
+
+
+def _custom_rules(jaxpr: Jaxpr) -> Hashable:
+    """Fingerprint the user's own derivative rules by what they compute, so that an edited one is not stale."""
+    if not any(eqn.primitive.name.startswith(("custom_jvp", "custom_vjp")) for eqn in jaxpr.eqns):
+        return None
+
+    def pullback(constants: list[Any], arguments: list[Any]) -> Any:
+        outputs, pull = jax.vjp(lambda c, a: jax.core.eval_jaxpr(jaxpr, c, *a), constants, arguments)
+        return pull(outputs)
+
+    try:
+        return _fingerprint(jax.make_jaxpr(pullback)([v.aval for v in jaxpr.constvars], [v.aval for v in jaxpr.invars]))
+    except (ValueError, TypeError, NotImplementedError):
+        return object()  # it has no reverse mode to compare by: compile it again

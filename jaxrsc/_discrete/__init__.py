@@ -1,0 +1,1 @@
+"""The P-RSC discretisation and its linearisation."""

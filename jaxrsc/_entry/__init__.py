@@ -1,0 +1,1 @@
+"""The entry points, and the reading of the user's arguments."""

@@ -1,0 +1,122 @@
+"""Trace the user's constraints into a function of the few numbers that they read from the solution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._base._affine import output_degrees
+from jaxrsc._base._checks import check_count
+from jaxrsc._base._domain import Domain
+from jaxrsc._base._program import Program, trace
+from jaxrsc._discrete._packing import Packing
+from jaxrsc._discrete._problem import Reading
+from jaxrsc._series._function import trace_weight
+
+_ROUNDING_ULPS = 8  # a position this close to the domain counts as inside it
+
+
+class _Tape:
+    """Notes each reading, and answers it from `values` (or with zeros, on the pass that only counts them)."""
+
+    def __init__(self, packing: Packing, domain: Domain, values: list[jax.Array] | None) -> None:
+        self.packing, self.domain, self.values = packing, domain, values
+        self.readings: list[Reading] = []
+        self.positions: list[Any] = []
+        self.weights: list[Program | None] = []
+
+    def read(self, reading: Reading) -> jax.Array:
+        self.readings.append(reading)
+        if self.values is not None:
+            return self.values[len(self.readings) - 1]
+        return jnp.zeros(_value_shape(self.packing, reading), self.packing.dtype)
+
+
+class _Unknown:
+    """What the constraints see in place of a `Function`."""
+
+    def __init__(self, tape: _Tape, index: int) -> None:
+        self._tape, self._index = tape, index
+
+    def __call__(self, x: Any, derivative: int = 0) -> jax.Array:
+        tape = self._tape
+        check_count("derivative", derivative, 0, tape.packing.orders[self._index])
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x)):
+            x = jnp.asarray(x, tape.packing.real_dtype)
+        else:
+            x = np.asarray(x, tape.packing.real_dtype)
+            _check_inside(x, tape.domain)
+        tape.positions.append(x)
+        return tape.read(Reading(self._index, int(derivative), x.shape))
+
+    def integral(self, weight: Callable[[jax.Array], Any] | None = None) -> jax.Array:
+        parts: list[Any] = [None] if weight is None else trace_weight(weight, self._tape.packing.real_dtype)
+        self._tape.weights += parts
+        real, *imaginary = (self._tape.read(Reading(self._index, 0, None)) for _ in parts)
+        return real + 1j * imaginary[0] if imaginary else real
+
+    def __getitem__(self, index: Any) -> Any:
+        raise TypeError(
+            "In `constraints`, u is a function: write u(x, k) for a derivative, and u(x)[i] for a component."
+        )
+
+
+def trace_constraints(
+    constraints: Callable[..., Any], packing: Packing, domain: Domain, parameters: Any, blend: Any
+) -> tuple[Program, tuple[Reading, ...]]:
+    """`constraints(u, parameters, blend)` as `Problem.constraints` has it, and what it reads."""
+    tapes: list[_Tape] = []
+
+    def record(values: Any, parameters: Any, blend: Any) -> Any:
+        tapes.append(tape := _Tape(packing, domain, values))
+        residuals = constraints(
+            packing.present([_Unknown(tape, i) for i in range(len(packing.orders))]), parameters, blend
+        )
+        return _as_residuals(residuals, packing), tape.positions, tape.weights
+
+    try:
+        trace("constraints", record, None, parameters, blend)
+        values = [jax.ShapeDtypeStruct(_value_shape(packing, reading), packing.dtype) for reading in tapes[0].readings]
+        program = trace("constraints", record, values, parameters, blend)
+    except jax.errors.UnexpectedTracerError as error:
+        raise TypeError(
+            "`constraints` may not use u inside vmap, scan or cond. Pass u an array of points instead."
+        ) from error
+    if not values:
+        raise ValueError("`constraints` never uses the solution. Return residuals such as [u(0.0) - 1, u(1.0, 1)].")
+    if any(output_degrees(program.graph, range(len(values)))[len(program.graph.outputs[0]) :]):
+        raise ValueError(
+            "In `constraints`, a position or a weight depends on the solution. Give it a parameter in `unknowns`, "
+            "or integrate a nonlinear term as one more unknown function."
+        )
+    return program, tuple(tapes[0].readings)
+
+
+def _as_residuals(returned: Any, packing: Packing) -> list[jax.Array]:
+    residuals = [jnp.asarray(leaf) for leaf in jax.tree.leaves(returned)]
+    if any(residual.dtype == bool for residual in residuals):
+        raise TypeError(
+            "`constraints` must return residuals, such as u(0.0) - 1, not comparisons, such as u(0.0) == 1."
+        )
+    count = sum(residual.size for residual in residuals)
+    if count != packing.constraint_count:
+        raise ValueError(
+            f"`constraints` must return {packing.constraint_count} residuals, one for each unit of order and each "
+            f"unknown parameter, but returned {count}."
+        )
+    return residuals
+
+
+def _value_shape(packing: Packing, reading: Reading) -> tuple[int, ...]:
+    return (*(reading.shape or ()), *packing.shapes[reading.function])
+
+
+def _check_inside(x: np.ndarray, domain: Domain) -> None:
+    first, last = domain.known_ends()
+    slack = (
+        _ROUNDING_ULPS * np.finfo(x.dtype).eps * max((abs(end) for end in (first, last) if np.isfinite(end)), default=0)
+    )
+    if not ((x >= first - slack) & (x <= last + slack)).all():
+        raise ValueError(f"`constraints` reads the solution at {x}, outside the `domain` [{first:g}, {last:g}].")

@@ -1,0 +1,132 @@
+"""`solve`: any boundary value problem."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._base._checks import check_count
+from jaxrsc._base._domain import parse_domain
+from jaxrsc._discrete._packing import Packing
+from jaxrsc._discrete._problem import Problem
+from jaxrsc._entry import _driver, _options
+from jaxrsc._entry._guess import trace_guess
+from jaxrsc._entry._solution import Solution
+from jaxrsc._entry._statement import dtype_of, state_problem, with_settled_dtype
+from jaxrsc._iterate._start import Guess
+from jaxrsc._linalg._solvers import Solver
+
+
+def solve(
+    equation: Callable[..., Any],
+    constraints: Callable[..., Any],
+    *,
+    order: int | tuple[int, ...],
+    domain: Any = (-1.0, 1.0),
+    guess: Any = None,
+    unknowns: Any = None,
+    args: tuple[Any, ...] = (),
+    continue_from: tuple[Any, ...] | None = None,
+    n: int | None = None,
+    tol: float | None = None,
+    solver: Solver | None = None,
+    max_panels: int | None = None,
+    strict: bool = True,
+) -> Solution:
+    """Solve `equation(x, u, *args) = 0` with `constraints(u, *args) = 0`, linear or not.
+
+    Args:
+        equation: The residual at one scalar `x`, shaped like the unknown; `u[k]` is the k-th derivative there.
+        constraints: Residuals made from `u(x)`, `u(x, k)` and `u.integral(weight)`: one for each unit of order of
+            each component, and one for each unknown parameter.
+        order: The highest derivative. A tuple makes a system of mixed orders, whose `u`, `guess` and residuals are
+            tuples too.
+        domain: Ascending breakpoints. Finite ones may be traced; an end may be infinite.
+        guess: None (zero), a constant, a function of `x` or an earlier `Solution`. Its shape is the unknown's.
+        unknowns: A first guess at unknown parameters, as any pytree. The functions then take them after `u`.
+        args: Further arguments for both functions.
+        continue_from: Easier values of `args`, from which the solution is followed.
+        n: Collocation points on each piece of the domain. Without it, panels are chosen to meet `tol`.
+        tol: The error allowed, relative to each unknown's largest value: by default 1e-10 (1e-4 in float32), or 1e-3
+            with `n`.
+        solver: `GMRES(...)`, the default with `n` on one piece, or `Direct()`.
+        max_panels: The most panels to use; by default 512, or fewer for a system of more than about 40 components.
+        strict: Whether a failure raises `SolveError` (inside a trace: gives NaN) or returns the last iterate.
+
+    >>> sol = jaxrsc.solve(lambda x, u: u[2] + jnp.exp(u[0]), lambda u: [u(0.0), u(1.0)], order=2, domain=(0, 1))
+    >>> round(float(sol(0.5)), 10)
+    0.1405392144
+    """
+    for name, function in [("equation", equation), ("constraints", constraints)]:
+        if not callable(function):
+            raise TypeError(f"`{name}` must be a function, not {function!r}.")
+    is_tuple = isinstance(order, tuple | list)
+    orders = tuple(order) if isinstance(order, tuple | list) else (order,)
+    for entry in orders or [None]:
+        check_count("order", entry, 1, _options.MOST_ORDER)
+    _options.check_n(n)
+    parsed, args_at = parse_domain(domain), _blend(args, continue_from)
+    parameters, parameter_tree = jax.tree.flatten(unknowns)
+    if not all(isinstance(leaf, int | float | complex | np.number | np.ndarray | jax.Array) for leaf in parameters):
+        raise TypeError(f"`unknowns` must be a pytree of numbers or arrays, not {unknowns!r}.")
+
+    def extras(found: Any, blend: Any) -> tuple[Any, ...]:
+        return args_at(blend) if unknowns is None else (found, *args_at(blend))
+
+    def state(packing: Packing) -> tuple[Problem, Guess]:
+        start = trace_guess(guess, len(orders), is_tuple, parsed, parameters, packing.real_dtype)
+        packing = dataclasses.replace(packing, shapes=tuple(output.shape for output in start.functions.graph.outputs))
+        problem = state_problem(
+            lambda x, u, found, _, blend: equation(x, u, *extras(found, blend)),
+            lambda u, found, blend: constraints(u, *extras(found, blend)),
+            packing,
+            parsed,
+            _options.points_per_panel(n, packing.parts * sum(map(math.prod, packing.shapes))),
+            continued=continue_from is not None,
+        )
+        return problem, start
+
+    shapes = tuple(np.shape(leaf) for leaf in parameters)
+    packing = Packing(tuple(map(int, orders)), (), is_tuple, parameter_tree, shapes, dtype_of([]))
+    problem, start = with_settled_dtype(state, packing, [args, parameters, parsed.finite])
+    method = _options.choose_method(problem, parsed, n, solver, max_panels)
+    solution = _driver.run(method, problem, start, _options.choose_tol(tol, method, problem.dtype))
+    if method.continued:
+        reached = [leaf for leaf in jax.tree.leaves(args_at(jnp.maximum(solution._progress, 0))) if _is_number(leaf)]
+        solution = dataclasses.replace(solution, _reached=[lax.stop_gradient(jnp.asarray(leaf)) for leaf in reached])
+    return _driver.apply_policy(solution, strict)
+
+
+def _is_number(leaf: Any) -> bool:
+    return isinstance(leaf, int | float | complex | np.number | np.ndarray | jax.Array) and not isinstance(leaf, bool)
+
+
+def _blend(args: Any, easier: Any) -> Callable[[Any], tuple[Any, ...]]:
+    """The arguments at each share of the way from `easier` to `args`."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"`args` must be a tuple, such as (eps,), not {args!r}.")
+    if easier is None:
+        return lambda _: tuple(args)
+    tree: Any
+    ends, tree = jax.tree.flatten(tuple(args))
+    starts, easier_tree = jax.tree.flatten(tuple(easier) if isinstance(easier, list) else easier)
+    if tree != easier_tree or any(np.shape(a) not in (np.shape(b), ()) for a, b in zip(starts, ends, strict=True)):
+        raise ValueError(f"`continue_from` must be a tuple shaped like `args`, not {easier!r}.")
+
+    def between(start: Any, end: Any, blend: jax.Array) -> Any:
+        if not _is_number(end) or (isinstance(start, int) and isinstance(end, int) and start == end):
+            return end
+        first, last = (lax.stop_gradient(jnp.asarray(value) * jnp.ones_like(blend)) for value in (start, end))
+        on_the_way = first + blend * (last - first)
+        if not jnp.iscomplexobj(on_the_way):  # where the sign allows, equal strides are equal ratios
+            is_geometric = jnp.sign(first) * jnp.sign(last) > 0
+            decades = jnp.log(jnp.where(is_geometric, abs(last), 1)) - jnp.log(jnp.where(is_geometric, abs(first), 1))
+            on_the_way = jnp.where(is_geometric, first * jnp.exp(blend * decades), on_the_way)
+        return jnp.where(blend >= 1, end, on_the_way)
+
+    return lambda blend: tree.unflatten([between(a, b, blend) for a, b in zip(starts, ends, strict=True)])

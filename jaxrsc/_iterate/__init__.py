@@ -1,0 +1,1 @@
+"""Newton's method, refinement, continuation, the verdict and the derivative rule."""

@@ -1,0 +1,83 @@
+"""LU factorisation with column pivoting, for square and wide matrices. Vectors are rows throughout.
+
+Pivoting on columns makes the result independent of how the equations are scaled, and picks a wide matrix's free
+unknowns. The caller scales the columns.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxrsc._base._arrays import pick, product
+from jaxrsc._base._batching import in_turn
+
+_WEAKEST_CONSTRAINT = 1e-4  # constraints that fix a polynomial more weakly than this would spoil a preconditioner
+
+
+class Factors(NamedTuple):
+    """`matrix.T[order] = lower @ upper`, packed as LAPACK packs them."""
+
+    packed: jax.Array
+    order: jax.Array
+
+    def solve(self, rhs: jax.Array) -> jax.Array:
+        """One solution for each row of `rhs`; then, for a wide matrix, a basis of its null space."""
+        unknowns, equations = self.packed.shape
+        square, free = self.packed[:equations], unknowns - equations
+        pivoted = _divide(square, rhs, lower=False)
+        if free:
+            pivoted = jnp.concatenate([pivoted, -self.packed[equations:]])
+        pivoted = _divide(square, pivoted, lower=True)
+        if free:
+            pivoted = jnp.concatenate([pivoted, jnp.eye(len(pivoted), free, -len(rhs), rhs.dtype)], axis=1)
+        places = jnp.argmax(self.order[None] == lax.iota(self.order.dtype, unknowns)[:, None], axis=1)  # no scatter
+        return pick(pivoted.T, places).T
+
+    def solve_transposed(self, rhs: jax.Array) -> jax.Array:
+        """The transpose of the map from right-hand sides to solutions."""
+        equations = self.packed.shape[1]
+        square, pivoted = self.packed[:equations], pick(rhs.T, self.order[:equations]).T
+        return _divide(square, _divide(square, pivoted, lower=True, transposed=True), lower=False, transposed=True)
+
+
+def factor(matrix: jax.Array) -> Factors:
+    packed, _, order = in_turn(lambda transposed: tuple(lax.linalg.lu(transposed)))(matrix.T)
+    return Factors(packed, order)
+
+
+def _divide(square: jax.Array, rows: jax.Array, *, lower: bool, transposed: bool = False) -> jax.Array:
+    """`rows` times the inverse of one of the triangles."""
+    solve = functools.partial(
+        lax.linalg.triangular_solve, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=not transposed
+    )
+    return in_turn(lambda a, b: solve(a, b.T).T, share_first=True)(square, rows)
+
+
+def regularise(matrix: jax.Array, row_sizes: jax.Array) -> jax.Array:
+    """Raise a square matrix's tiny singular values to one, with its rows measured against `row_sizes`."""
+    sizes = lax.stop_gradient(jnp.where(row_sizes > 0, row_sizes, 1))[:, None]
+    scaled = jnp.nan_to_num(lax.stop_gradient(matrix) / sizes)
+    left, values, right = in_turn(lambda square: tuple(jnp.linalg.svd(square)))(scaled)
+    return matrix + sizes * product(jnp.where(values[None] < _WEAKEST_CONSTRAINT, left, 0), right)
+
+
+def small_inverse(matrices: jax.Array) -> jax.Array:
+    """Invert many small matrices, of shape (size, size, ...), by Gauss–Jordan elimination in plain array code."""
+    size = len(matrices)
+    if size == 1:
+        return 1 / matrices
+    row = jnp.arange(size).reshape(size, *[1] * (matrices.ndim - 1))
+    identity = jnp.broadcast_to(row == row.swapaxes(0, 1), matrices.shape)
+
+    def eliminate(k: jax.Array, both: jax.Array) -> jax.Array:
+        column = lax.dynamic_slice_in_dim(both, k, 1, axis=1)
+        is_pivot = row == jnp.argmax(jnp.where(row >= k, abs(column), -1), axis=0, keepdims=True)
+        pivot_row = jnp.where(is_pivot, both, 0).sum(axis=0, keepdims=True)
+        pivot_row /= lax.dynamic_slice_in_dim(pivot_row, k, 1, axis=1)
+        both = jnp.where(is_pivot, lax.dynamic_slice_in_dim(both, k, 1), both)
+        return jnp.where(row == k, pivot_row, both - lax.dynamic_slice_in_dim(both, k, 1, axis=1) * pivot_row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrices, identity], axis=1))[:, size:]

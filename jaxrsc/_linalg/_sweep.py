@@ -1,0 +1,122 @@
+"""The direct solver on many panels, linear in their number for any constraints.
+
+Going left to right, it keeps the family of all solutions of the equation so far: a particular one for each
+right-hand side and an orthonormal basis of the homogeneous ones. Each panel extends the family, and stores how the
+old basis follows from the new. Those maps never grow, which is what keeps growing and decaying modes apart. The
+constraints then pick one member, and a pass back recovers it.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxrsc._base._arrays import pick, product, put, take
+from jaxrsc._discrete._layout import Layout
+from jaxrsc._discrete._operator import Load, Operator, Panel
+from jaxrsc._linalg._factor import Factors, factor
+from jaxrsc._series._mesh import Mesh
+
+
+def workspace(layout: Layout, mesh: Mesh, columns: int) -> jax.Array:
+    return jnp.zeros((mesh.capacity, columns + layout.state_size, layout.size + layout.state_size), mesh.edges.dtype)
+
+
+def solve(operator: Operator, load: Load, store: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Fill `store[panel, column, :size]` with the solutions; also tell whether the problem's numbers were finite.
+
+    The caller owns the workspace, since clearing a new one would cost in proportion to the mesh's capacity.
+    """
+    mesh, size, states = operator.mesh, operator.layout.size, operator.layout.state_size
+    columns, scale = store.shape[1] - states, operator.column_scale
+    is_particular = (jnp.arange(columns + states) < columns)[:, None]
+
+    def forward(index: jax.Array, carry: Any) -> Any:
+        store, arriving, constraints, finite = carry
+        panel = operator.panel(index)
+        rhs = load(panel)
+        own_links = jnp.where(index == 0, 0, rhs[:, -states:])
+        factors = _join(operator, panel, arriving[columns:])
+        family = _orthonormalise(factors.solve(jnp.hstack([rhs[:, :-states], own_links + arriving[:columns]])), columns)
+        family = family * jnp.concatenate([scale, jnp.ones(states, scale.dtype)])[None]
+        outputs = product(family, _outputs(operator, panel, constraints[columns:]))
+        wanted = jnp.pad(rhs[:, -states:] - own_links, ((0, states), (0, 0)))
+        constraints = jnp.where(is_particular, constraints, 0) - wanted + outputs[:, states:]
+        return put(store, index, family), outputs[:, :states], constraints, finite & panel.is_finite
+
+    def backward(_: jax.Array, family: jax.Array, member: jax.Array) -> tuple[jax.Array, jax.Array]:
+        chosen = family[:columns] + product(member, family[columns:])
+        return jnp.concatenate([chosen, family[columns:]]), chosen[:, size:]
+
+    start = jnp.pad(_first_basis(operator), ((columns, 0), (0, 0)))
+    store, _, constraints, finite = mesh.fold(forward, (store, start, jnp.zeros_like(start), jnp.bool_(True)))
+    member = factor(constraints[columns:].T).solve(-constraints[:columns])
+    return mesh.rewrite(backward, store, member, reverse=True)[0], finite
+
+
+def solve_transposed(operator: Operator, rhs: jax.Array) -> jax.Array:
+    """The transpose of `solve`, step by step, for `rhs` of shape (capacity, columns, size).
+
+    Panels are factorised twice, as their factors would take far more memory than anything else.
+    """
+    mesh, size, states = operator.mesh, operator.layout.size, operator.layout.state_size
+    columns, scale = rhs.shape[1], jnp.concatenate([operator.column_scale, jnp.ones(states, rhs.dtype)])[None]
+
+    def extend(index: jax.Array, summary: jax.Array) -> tuple[Factors, jax.Array, jax.Array]:
+        """A summary holds, for each basis solution so far, its end state, its constraints and its product with rhs."""
+        panel = operator.panel(index)
+        factors = _join(operator, panel, summary[:, :states])
+        basis = _orthonormalise(factors.solve(jnp.zeros((0, size), rhs.dtype)), 0)
+        products = jnp.concatenate([pick(rhs, index).T, summary[:, 2 * states :]])
+        return factors, basis, jnp.hstack([_outputs(operator, panel, summary[:, states : 2 * states]), products])
+
+    def forward(index: jax.Array, carry: Any) -> Any:
+        summaries, summary = carry
+        _, basis, outputs = extend(index, summary)
+        return put(summaries, index, summary), product(basis * scale, outputs)
+
+    def backward(step: jax.Array, carry: Any) -> Any:
+        result, links = carry
+        index = mesh.count - 1 - step
+        factors, basis, outputs = extend(index, pick(summaries, index))
+        pull = product(jnp.hstack([links, -multipliers, jnp.eye(columns, dtype=rhs.dtype)]), outputs.T) * scale
+        rows = factors.solve_transposed(pull - product(product(pull, basis.T), basis))
+        own = jnp.hstack([rows[:, :-states], jnp.where(index == 0, multipliers, rows[:, -states:])])
+        return put(result, index, own), rows[:, -states:]
+
+    start = jnp.pad(_first_basis(operator), ((0, 0), (0, states + columns)))
+    summaries, last = mesh.fold(forward, (jnp.zeros((mesh.capacity, *start.shape), rhs.dtype), start))
+    multipliers = factor(last[:, states : 2 * states].T).solve_transposed(last[:, 2 * states :].T)
+    return mesh.fold(backward, (jnp.zeros_like(rhs), jnp.zeros_like(multipliers)))[0]
+
+
+def _first_basis(operator: Operator) -> jax.Array:
+    """Before the first panel the state is free."""
+    layout = operator.layout
+    natural = take(operator.scale, layout.value_of) * layout.to_physical(operator.mesh.length)
+    return jnp.eye(layout.state_size, dtype=natural.dtype) * take(natural, layout.is_state)[None]
+
+
+def _join(operator: Operator, panel: Panel, arriving: jax.Array) -> Factors:
+    """Factorise the panel's rows. Its unknowns are its own, then the weights of the basis so far."""
+    own = jnp.concatenate([operator.collocation_rows(panel), operator.end_rows(panel)[0]]) * operator.column_scale[None]
+    return factor(jnp.hstack([own, jnp.pad(-arriving.T, ((len(own) - len(arriving), 0), (0, 0)))]))
+
+
+def _outputs(operator: Operator, panel: Panel, constraints: jax.Array) -> jax.Array:
+    """The matrix from those unknowns to the state at the right end and to the constraints so far."""
+    own = jnp.concatenate([operator.end_rows(panel)[1], operator.constraint_rows(panel)]).T
+    return jnp.concatenate([own, jnp.pad(constraints, ((0, 0), (len(constraints), 0)))])
+
+
+def _orthonormalise(family: jax.Array, particular: int) -> jax.Array:
+    """Make the basis orthonormal and the particular solutions orthogonal to it.
+
+    Pivoting has left the basis well conditioned, so its Gram matrix is safe; and unlike reflections, this mixes only
+    whole vectors, so the tiny derivatives of a tiny panel keep their digits.
+    """
+    basis = family[particular:]
+    root = lax.linalg.cholesky(product(basis, basis.T), symmetrize_input=False)
+    basis = lax.linalg.triangular_solve(root, basis, left_side=True, lower=True)
+    return jnp.concatenate([family[:particular] - product(product(family[:particular], basis.T), basis), basis])

@@ -1,0 +1,1 @@
+"""Chebyshev arithmetic, panels and `Function`."""
