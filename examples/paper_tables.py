@@ -1,4 +1,9 @@
-"""Tables 1 to 4 of Kui Du, "Preconditioning rectangular spectral collocation". Its figures are in brackets."""
+"""Tables 1 to 4 of Kui Du, "Preconditioning rectangular spectral collocation". Its figures are in brackets.
+
+Each N compiles anew, so name a largest one for a quicker run: python paper_tables.py 256
+"""
+
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +13,8 @@ from scipy.sparse.linalg import gmres
 import jaxrsc
 
 jax.config.update("jax_enable_x64", True)
-sizes = [128, 256, 512, 1024]  # the paper's N, which is n + order - 1
+largest = int(sys.argv[1]) if len(sys.argv) > 1 else 1024
+sizes = [N for N in (128, 256, 512, 1024) if largest >= N]  # the paper's N, which is n + order - 1
 settings = {"rtol": 1e-10, "restart": 40, "maxiter": 25}  # the paper's GMRES, for up to 1000 iterations
 a0s = {"2x": lambda x: 2 * x, "-sin x": lambda x: -jnp.sin(x)}
 constraints = {"u(-1) + u(1)": lambda u: [u(-1.0) + u(1.0)], "the integral of u": lambda u: [u.integral()]}
@@ -39,7 +45,7 @@ def build(scheme, coefficients, constraints, n, condition):
 
 for (a0, constraint), (plain, preconditioned) in table_1.items():
     print(f"\nTable 1: u' + a_0 u = f with a_0 = {a0}, given {constraint}")
-    for N, condition in zip(sizes, plain, strict=True):
+    for N, condition in zip(sizes, plain, strict=False):
         pairs = [("RSC", condition), ("P-RSC", preconditioned)]
         print(f"N = {N:4}", *(build(s, [a0s[a0], 1], constraints[constraint], N, c)[-1] for s, c in pairs), sep="  ")
 
@@ -48,7 +54,7 @@ for number, (eps, schemes) in enumerate(tables_2_to_4.items(), 2):
     t, weights = np.polynomial.legendre.leggauss(200)
     area = weights @ np.exp((t**2 - 1) / (2 * eps))
     for scheme, columns in zip(["RSC", "P-RSC"], schemes, strict=True):
-        for N, condition, error, iterations in zip(sizes, *columns, strict=True):
+        for N, condition, error, iterations in zip(sizes, *columns, strict=False):
             problem = [-1, lambda x: -x, eps], lambda u, area=area: [u(-1.0) - u(1.0), u.integral() - area]
             system, matrix, rhs, row = build(scheme, *problem, N - 1, condition)
             u = system.function(np.pad(np.linalg.solve(matrix, rhs), (0, N + 1 - len(rhs))))

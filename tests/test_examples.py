@@ -11,6 +11,7 @@ import pytest
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 NEED_A_PROCESS = {"sharding.py"}  # it sets the number of devices, which JAX allows only before its first use
+ARGUMENTS = {"paper_tables.py": ["128"]}  # each further size costs as much to compile again
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
@@ -19,6 +20,7 @@ def test_example(path, tmp_path, monkeypatch, capsys):
     if path.name in NEED_A_PROCESS:
         subprocess.run([sys.executable, path], check=True, timeout=300)
         return
+    monkeypatch.setattr(sys, "argv", [str(path), *ARGUMENTS.get(path.name, [])])
     plt.switch_backend("Agg")
     try:
         with jax.numpy_rank_promotion("allow"):
