@@ -194,6 +194,28 @@ def test_each_failure_has_its_status():
     assert status([0.0, 0.0, 0.0, 1.0], 100.0) == Status.NOT_CONVERGED
 
 
+def test_a_guess_at_which_the_jacobian_is_singular():
+    sol = jaxrsc.solve(
+        lambda x, u: u[0] * u[2] + u[1] ** 2 + 1, lambda u: [u(0.0) - 1, u(1.0) - 1], order=2, domain=UNIT, n=32
+    )
+    assert_allclose(sol(X), np.sqrt(1 + X - X * X), rtol=1e-11)
+
+
+@pytest.mark.parametrize("entry", ["solve", "solve_linear"])
+def test_with_n_a_jump_may_change_its_height_but_not_its_place(entry):
+    def middle(place, height):
+        def load(x):
+            return 1 + jnp.where(x < place, height, 0.0)
+
+        if entry == "solve":
+            return jaxrsc.solve(lambda x, u: u[2] - load(x), unit_ends, order=2, domain=UNIT, n=200)(0.5)
+        return jaxrsc.solve_linear([0, 0, 1], load, unit_ends, domain=UNIT, n=200)(0.5)
+
+    value, slope = jax.value_and_grad(middle)(0.3, 0.01)
+    assert np.isfinite(value) and np.isnan(slope)
+    assert_allclose(jax.grad(lambda height: middle(0.3, height))(0.01), -(0.3**2) / 4, rtol=0.03)
+
+
 def test_convergence_to_zero():
     sol = jaxrsc.solve(lambda x, u: u[2] - u[0] - u[0] ** 3, unit_ends, order=2, domain=UNIT, guess=1, n=16)
     assert not sol(X).any()
@@ -213,6 +235,10 @@ def test_convergence_to_zero():
         ({"guess": "zero"}, "`guess`"),
         ({"unknowns": 1.0, "equation": lambda x, u, p: u[2]}, "must return 3"),
         ({"args": 1.0}, "`args`"),
+        ({"args": (1.0,), "equation": lambda x, u, a: u[2], "constraints": lambda u: []}, r"constraints\(u, args"),
+        ({"equation": lambda x, u: u[2] + jnp.exp(u)}, r"u\[0\]"),
+        ({"equation": lambda x, u: u[2] + np.eye(2) @ u[0]}, "`guess`"),
+        ({"equation": lambda x, u: u[1]}, "never uses"),
         ({"continue_from": (1.0,)}, "`continue_from`"),
         ({"solver": jaxrsc.GMRES(coarse=0)}, "`solver`"),
     ],

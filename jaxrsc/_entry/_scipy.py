@@ -205,7 +205,7 @@ def _summarise(nodes: int, solution: Solution, slope: Program, ends: Program, bc
 
 def _print_report(result: BVPResult) -> None:
     numbers = (result.status, result.niter, result.sol.u._count, result.rms_residuals.max())
-    report = "Status {} after {} Newton steps, on {} panels. Largest relative residual: {:.2e}."
+    report = "Status {}. Newton steps: {}. Panels: {}. Largest relative residual: {:.2e}."
     if any(isinstance(number, jax.core.Tracer) for number in numbers):
         jax.debug.callback(lambda *known: print(report.format(*map(np.asarray, known))), *numbers)
     else:

@@ -1,6 +1,7 @@
 """`solve`: any boundary value problem."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -55,16 +56,13 @@ def solve(
         tol: The error allowed, relative to each unknown's largest value: by default 1e-10 (1e-4 in float32), or 1e-3
             with `n`.
         solver: `GMRES(...)`, the default with `n` on one piece, or `Direct()`.
-        max_panels: The most panels to use; by default 512, or fewer for a system of more than about 40 components.
+        max_panels: The most panels to use; by default 512, or fewer for a system of more than about 60 components.
         strict: Whether a failure raises `SolveError` (inside a trace: gives NaN) or returns the last iterate.
 
     >>> sol = jaxrsc.solve(lambda x, u: u[2] + jnp.exp(u[0]), lambda u: [u(0.0), u(1.0)], order=2, domain=(0, 1))
     >>> round(float(sol(0.5)), 10)
     0.1405392144
     """
-    for name, function in [("equation", equation), ("constraints", constraints)]:
-        if not callable(function):
-            raise TypeError(f"`{name}` must be a function, not {function!r}.")
     is_tuple = isinstance(order, tuple | list)
     orders = tuple(order) if isinstance(order, tuple | list) else (order,)
     for entry in orders or [None]:
@@ -72,8 +70,12 @@ def solve(
     _options.check_n(n)
     parsed, args_at = parse_domain(domain), _blend(args, continue_from)
     parameters, parameter_tree = jax.tree.flatten(unknowns)
-    if not all(isinstance(leaf, int | float | complex | np.number | np.ndarray | jax.Array) for leaf in parameters):
+    if not all(map(_is_number, parameters)):
         raise TypeError(f"`unknowns` must be a pytree of numbers or arrays, not {unknowns!r}.")
+
+    extra = ["p"] * (unknowns is not None) + [f"args[{i}]" for i in range(len(args))]
+    _check_signature("equation", equation, ["x", "u", *extra])
+    _check_signature("constraints", constraints, ["u", *extra])
 
     def extras(found: Any, blend: Any) -> tuple[Any, ...]:
         return args_at(blend) if unknowns is None else (found, *args_at(blend))
@@ -100,6 +102,16 @@ def solve(
         reached = [leaf for leaf in jax.tree.leaves(args_at(jnp.maximum(solution._progress, 0))) if _is_number(leaf)]
         solution = dataclasses.replace(solution, _reached=[lax.stop_gradient(jnp.asarray(leaf)) for leaf in reached])
     return _driver.apply_policy(solution, strict)
+
+
+def _check_signature(name: str, function: Any, arguments: list[str]) -> None:
+    usage = f"`{name}` must be a function that can be called as {name}({', '.join(arguments)})."
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        raise TypeError(f"{usage} Both functions get `unknowns`, if there are any, and all of `args`.") from None
+    except ValueError:  # it has no signature to check
+        pass
 
 
 def _is_number(leaf: Any) -> bool:

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._base._domain import Domain, parse_domain
-from jaxrsc._base._program import Program, trace
+from jaxrsc._base._program import trace
 from jaxrsc._discrete._packing import Packing
 from jaxrsc._discrete._problem import Problem
 from jaxrsc._entry import _driver, _options
 from jaxrsc._entry._guess import trace_guess
+from jaxrsc._entry._sampling import sample_terms
 from jaxrsc._entry._solution import Solution
 from jaxrsc._entry._statement import dtype_of, state_problem, with_settled_dtype
 from jaxrsc._iterate._method import Method
 from jaxrsc._iterate._start import Guess
 from jaxrsc._linalg._solvers import Solver
-from jaxrsc._series import _chebyshev
 
 
 def solve_linear(
@@ -86,11 +86,8 @@ def state_linear(
         raise ValueError("`constraints` must be affine in u for a linear solve. Use `jaxrsc.solve` for nonlinear ones.")
     method = _options.choose_method(problem, domain, n, solver, max_panels)
     if is_sampled:
-        # Sampled out here, a new function of any form compiles no new solver.
-        x = _nodes(problem.breakpoints, points)
-        problem = dataclasses.replace(
-            problem, samples=tuple(_sample(term, x, problem.packing.dtype) for term in traced)
-        )
+        samples = sample_terms(traced, problem.breakpoints, points, problem.packing.dtype)
+        problem = dataclasses.replace(problem, samples=samples)
     return problem, method
 
 
@@ -132,19 +129,3 @@ def _trace_term(name: str, term: Any, dtype: np.dtype) -> Any:
     if program.graph.outputs.shape:
         raise ValueError(f"`{name}` must return a scalar for a scalar x, not shape {program.graph.outputs.shape}.")
     return program
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _nodes(breakpoints: jax.Array, n: int) -> jax.Array:
-    """Shape (pieces, n)."""
-    return (
-        breakpoints[:-1, None] + jnp.diff(breakpoints)[:, None] / 2 * (1 + _chebyshev.nodes(n, breakpoints.dtype))[None]
-    )
-
-
-def _sample(term: Any, x: jax.Array, dtype: np.dtype) -> Any:
-    if isinstance(term, Program):
-        return jax.vmap(term)(x.ravel()).reshape(x.shape).astype(dtype)
-    if isinstance(term, jax.Array) or x.size > _chebyshev.TABLE_LIMIT:
-        return jnp.broadcast_to(jnp.asarray(term, dtype), x.shape)
-    return np.broadcast_to(np.asarray(term, dtype), x.shape)

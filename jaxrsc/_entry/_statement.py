@@ -61,7 +61,14 @@ def state_problem(
 
     def at_point(derivatives: list[Any], parameters: Any, x: jax.Array, data: Any, blend: Any) -> list[jax.Array]:
         u = packing.present([_Derivatives(own) for own in derivatives])
-        return _as_residuals(equation(x, u, parameters, data, blend), packing)
+        try:
+            return _as_residuals(equation(x, u, parameters, data, blend), packing)
+        except (IndexError, TypeError, ValueError) as error:
+            if "_Derivatives" in str(error):
+                raise TypeError("In `equation`, u lists the derivatives: write u[0] for the value itself.") from error
+            if "`" not in str(error) and packing.shapes == ((),):
+                error.add_note("In `equation`, each u[k] is a scalar. For a vector, give a `guess` of its shape.")
+            raise
 
     derivatives = [[like(shape)] * (order + 1) for order, shape in zip(packing.orders, packing.shapes, strict=True)]
     parameters = packing.parameter_tree.unflatten([like(shape) for shape in packing.parameter_shapes])
@@ -73,6 +80,7 @@ def state_problem(
     count = len(packing.parameter_shapes)
     in_unknowns = output_degrees(traced_equation.graph, range(sum(map(len, derivatives)) + count))
     in_readings = output_degrees(traced_constraints.graph, range(len(readings) + count))
+    _check_order(traced_equation, packing)
     residuals = len(traced_constraints.graph.outputs[0])
     is_linear = max(in_unknowns + in_readings) <= Degree.AFFINE and not any(in_readings[residuals:])
     return Problem(
@@ -88,6 +96,14 @@ def state_problem(
         infinite=domain.infinite,
         is_linear=is_linear,
     )
+
+
+def _check_order(equation: Program, packing: Packing) -> None:
+    for highest, order in zip(np.cumsum(np.add(packing.orders, 1)).tolist(), packing.orders, strict=True):
+        if not any(output_degrees(equation.graph, range(highest - 1, highest))):
+            raise ValueError(
+                f"`order` says {order}, but `equation` never uses that derivative. Lower `order` to match."
+            )
 
 
 def with_settled_dtype(

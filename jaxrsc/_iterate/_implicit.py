@@ -17,6 +17,7 @@ from jaxrsc._discrete import _collocation
 from jaxrsc._discrete._operator import linearise
 from jaxrsc._discrete._problem import Problem
 from jaxrsc._iterate import _path, _sensitivity
+from jaxrsc._iterate._jumps import has_moving_jump
 from jaxrsc._iterate._method import Method
 from jaxrsc._iterate._newton import solve_once
 from jaxrsc._iterate._probes import unit_yardstick
@@ -60,7 +61,9 @@ def _search(method: Method, problem: Problem, guess: Guess, tol: jax.Array) -> R
     )
     status = jnp.where(is_proper, report.status, Status.BAD_DOMAIN).astype(jnp.int32)
     mesh = dataclasses.replace(iterate.mesh, count=jnp.asarray(iterate.mesh.count, jnp.int32))
-    return Root(iterate.z, mesh, iterate.yardstick.size, report._replace(status=status), stage)
+    is_smooth = ~has_moving_jump(problem, iterate.mesh, iterate.z, iterate.yardstick.size, method)
+    report = report._replace(status=status, has_derivatives=report.has_derivatives & is_smooth)
+    return Root(iterate.z, mesh, iterate.yardstick.size, report, stage)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

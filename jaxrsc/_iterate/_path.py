@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxrsc._base._arrays import choose
+from jaxrsc._base._arrays import choose, pad
 from jaxrsc._base._status import Status
 from jaxrsc._discrete._problem import Problem
 from jaxrsc._iterate import _remesh
@@ -24,6 +25,7 @@ _SHORTEST_STRIDE = 1e-4
 _MOST_ATTEMPTS = 1000
 _EASY_STEPS, _LENGTHENING = 9, 1.6  # an attempt within this many Newton steps earns a stride this much longer
 _ON_THE_WAY = 0.35  # until the last stage, the tolerance is eps to this power
+_BEND = 0.1  # of the guess's size
 _FOLD_CONDITION = 10  # at a fold the condition number has grown at least this much along the path
 
 
@@ -58,7 +60,7 @@ def follow(problem: Problem, guess: Iterate, tol: jax.Array, method: Method) -> 
             is_predictable = is_warm & (state.stage >= 0) & jnp.isfinite(state.tangent).all()
             start = start._replace(z=start.z + jnp.where(is_predictable, (stage - state.stage) * state.tangent, 0))
         result = refine(staged, start, mesh, jnp.where(is_final, tol, loose), is_warm, is_final, method)
-        following, status, done = _plan(state, result, goal)
+        following, status, done = _plan(problem, state, result, goal)
         return following, result.report._replace(status=status, steps=following.steps), done
 
     zero, none = jnp.zeros((), dtype), jnp.int32(0)
@@ -71,7 +73,7 @@ def follow(problem: Problem, guess: Iterate, tol: jax.Array, method: Method) -> 
     return state.reached, report, jnp.where(state.has_foothold, state.stage, -jnp.inf)
 
 
-def _plan(state: _State, result: Attempt, goal: float) -> tuple[_State, jax.Array, jax.Array]:
+def _plan(problem: Problem, state: _State, result: Attempt, goal: float) -> tuple[_State, jax.Array, jax.Array]:
     """The state after an attempt, the status if it is the last, and whether it is."""
     report, tried = result.report, state.next_stage
     succeeded = report.status == Status.SUCCESS
@@ -84,6 +86,9 @@ def _plan(state: _State, result: Attempt, goal: float) -> tuple[_State, jax.Arra
     )
     stride = jnp.where(succeeded, jnp.where(tried == 0, _FIRST_STRIDES[1], onward), taken / 2)
     next_stage = jnp.where(has_foothold, jnp.minimum(stage + stride, jnp.where(stage < 0, 0, goal)), tried - _RETREAT)
+    # A flat or zero guess often makes the Jacobian singular, which no inflation mends: bend it, and try again.
+    is_flat = (state.attempts == 0) & (report.status == Status.SINGULAR) & (report.steps == 1)
+    next_stage = jnp.where(is_flat, tried, next_stage)
     conditions = jnp.stack([jnp.minimum(state.conditions[0], report.condition), report.condition])
     conditions = jnp.where(succeeded, conditions, state.conditions)
 
@@ -103,7 +108,7 @@ def _plan(state: _State, result: Attempt, goal: float) -> tuple[_State, jax.Arra
     reached, errors, tangent = choose(
         succeeded | (done & (is_hopeless | ~has_foothold)),
         (result.iterate, result.panel_errors, result.tangent),
-        (state.reached, state.panel_errors, state.tangent),
+        (_bent(problem, state.reached, is_flat), state.panel_errors, state.tangent),
     )
     steps = state.steps + report.steps
     following = _State(
@@ -120,3 +125,15 @@ def _plan(state: _State, result: Attempt, goal: float) -> tuple[_State, jax.Arra
         conditions,
     )
     return following, status, done
+
+
+def _bent(problem: Problem, guess: Iterate, is_wanted: jax.Array) -> Iterate:
+    """Add a hump to each panel, with no derivative zero."""
+    layout = problem.layout
+    forms = [
+        np.tile(pad(np.r_[1, np.full(order, -0.3)], layout.n + order, np), (count, 1))
+        for order, count, *_ in layout.blocks
+    ]
+    hump = layout.join(forms, jnp.ones(layout.parameters)).astype(problem.dtype)
+    size = abs(guess.z[0]).max()
+    return guess._replace(z=guess.z + (is_wanted * jnp.where(size > 0, _BEND * size, 1) * hump)[None])

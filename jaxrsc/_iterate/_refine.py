@@ -12,7 +12,6 @@ from jaxrsc._discrete import _spectrum
 from jaxrsc._discrete._problem import Problem
 from jaxrsc._iterate import _far_field, _remesh, _scan, _sensitivity
 from jaxrsc._iterate._assess import GROSS_ERROR
-from jaxrsc._iterate._jumps import has_moving_jump
 from jaxrsc._iterate._method import Method, first_that_holds, repeat
 from jaxrsc._iterate._newton import Iterate, Outcome, newton
 from jaxrsc._series._mesh import Mesh
@@ -91,9 +90,6 @@ def refine(
 
         iterate, report, errors, tangent = conclude(problem, mesh, outcome, tol, method)
         has_derivatives = report.has_derivatives & ~largest(far.sensitivity_unsettled)
-        if method.probed:
-            is_last = is_solved & is_final & done
-            has_derivatives &= ~has_moving_jump(problem, mesh, outcome.z, iterate.yardstick.size, is_last, method)
         failures = [
             (is_unsettled & (is_solved | is_short | (outcome.status == Status.SINGULAR)), Status.NO_LIMIT),
             (outcome.stalled & (outcome.status == Status.UNRESOLVED), Status.NOT_CONVERGED),

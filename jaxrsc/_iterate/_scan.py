@@ -27,13 +27,13 @@ _LENGTHS = 4  # trial widths of the operator's response to a point load
 def _places() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points in [-1, 1], and the share of the panel that each stands for: beside a panel, and beside a breakpoint.
 
-    The user's functions may be singular at a breakpoint, so the points nearest to it count for little or nothing.
+    The user's functions may be singular at a breakpoint, so the points nearest to it count for little.
     """
     t = np.concatenate(
         [[_NEARER - 1, _NEAR - 1], np.arange(1 - _POINTS, _POINTS, 2) / _POINTS, [1 - _NEAR, 1 - _NEARER]]
     )
     inner, outer = np.full((2, len(t)), 1 / _POINTS)
-    inner[[0, -1]], outer[[0, -1]], outer[[1, -2]] = _NEAR, 0, _NEAR
+    inner[[0, -1]], outer[[0, -1]], outer[[1, -2]] = _NEAR, _NEARER, _NEAR
     return t, inner, outer
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrsc._base._switches import uneven
 from jaxrsc._discrete import _collocation
 from jaxrsc._discrete._problem import Problem
 from jaxrsc._iterate._method import Method
@@ -19,7 +20,6 @@ from jaxrsc._series import _chebyshev
 from jaxrsc._series._mesh import Mesh
 
 _MOST_DIRECTIONS = 8  # more numbers than this share directions
-GOLDEN = 0.6180339887498949  # its multiples give shared directions uneven weights, which do not cancel
 _OFF_ZERO = 1e-9  # probing this far from an exact zero shows effects that start at second order, as of load**2
 
 
@@ -60,7 +60,7 @@ def along_directions(function: Callable[..., Any], problem: Problem, method: Met
             column: Any = np.full((1, 1), used)
         else:
             index = np.arange(used, used + leaf.size).reshape(leaf.shape)
-            size = jnp.maximum(abs(leaf), 1).astype(leaf.dtype) * (1 + index * GOLDEN % 1).astype(leaf.dtype)
+            size = jnp.maximum(abs(leaf), 1).astype(leaf.dtype) * uneven(index).astype(leaf.dtype)
             column = index
         used += column.size
         changes.append(jnp.stack([jnp.where(column % directions == k, size, 0) for k in range(directions)]))

@@ -1,0 +1,73 @@
+"""Sample a linear problem's terms at the collocation points, outside the compiled solver.
+
+That way a new function, of whatever form, compiles no new solver.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxrsc._base._program import Program
+from jaxrsc._base._switches import can_jump, jump_moves, nudges
+from jaxrsc._series import _chebyshev
+
+
+def sample_terms(terms: list[Any], breakpoints: Any, n: int, dtype: np.dtype) -> tuple[Any, ...]:
+    """Each term is a `Program`, a number or its own samples; each result has shape (pieces, n)."""
+    x = _nodes(breakpoints, n)
+
+    def sample(term: Any) -> Any:
+        if isinstance(term, Program):
+            values = jax.vmap(term)(x.ravel()).reshape(x.shape).astype(dtype)
+            return values + _jump_guard(n, term, breakpoints) if n > 2 and can_jump(term.graph.jaxpr) else values
+        if isinstance(term, jax.Array) or x.size > _chebyshev.TABLE_LIMIT:
+            return jnp.broadcast_to(jnp.asarray(term, dtype), x.shape)
+        return np.broadcast_to(np.asarray(term, dtype), x.shape)
+
+    return tuple(map(sample, terms))
+
+
+def _points(breakpoints: jax.Array, t: Any) -> jax.Array:
+    return breakpoints[:-1, None] + jnp.diff(breakpoints)[:, None] / 2 * (1 + t)[None]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _nodes(breakpoints: jax.Array, n: int) -> jax.Array:
+    return _points(breakpoints, _chebyshev.nodes(n, breakpoints.dtype))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _jump_guard(n: int, term: Program, breakpoints: jax.Array) -> jax.Array:
+    """Zero, with a derivative that is NaN if what is differentiated moves a jump across the points."""
+    return jnp.zeros((), breakpoints.dtype)
+
+
+@functools.partial(_jump_guard.defjvp, symbolic_zeros=True)
+def _jump_guard_jvp(n: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    changes = [*tangents[0].constants, tangents[1]]
+    moving = tuple(not isinstance(change, SymbolicZero) and change.dtype.kind in "fc" for change in changes)
+    zero = _jump_guard(n, *primals)
+    poison = jnp.where(_has_moving_jump(n, moving, *lax.stop_gradient(primals)), jnp.nan, 0).astype(zero.dtype)
+    reach = sum(change.real.sum() for change, moves in zip(changes, moving, strict=True) if moves)
+    return zero, poison * jnp.asarray(reach, zero.dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _has_moving_jump(n: int, moving: tuple[bool, ...], term: Program, breakpoints: jax.Array) -> jax.Array:
+    here = [*term.constants, breakpoints]
+    steps = iter(nudges([v for v, moves in zip(here, moving, strict=True) if moves], breakpoints[-1] - breakpoints[0]))
+    there = [value + next(steps) if moves else value for value, moves in zip(here, moving, strict=True)]
+
+    def values(numbers: list[jax.Array], t: jax.Array) -> jax.Array:
+        return (
+            jax.vmap(jax.vmap(dataclasses.replace(term, constants=tuple(numbers[:-1]))))(_points(numbers[-1], t)) * 1.0
+        )
+
+    t = jnp.asarray(_chebyshev.nodes(n, breakpoints.dtype))
+    return jump_moves(functools.partial(values, here), functools.partial(values, there), t)
