@@ -20,7 +20,7 @@ MOST_PANELS = 2**16
 MOST_ORDER = 12
 _MOST_WORKSPACE = 2**29  # numbers; 4 GB in float64
 _DEFAULT_WORKSPACE = 2**25  # a large system gets fewer panels by default, to stay below this
-_DEFAULT_PANELS = 512
+_LINEAR_PANELS, _NONLINEAR_PANELS = 512, 256  # each costs time even unused, and fast waves are mostly linear
 _FEWEST_DEFAULT_PANELS = 32
 _FAR_PANELS = 3  # each infinite end starts with these
 _DEFAULT_TOL = {64: 1e-10, 32: 1e-4}
@@ -58,8 +58,9 @@ def choose_method(problem: Problem, domain: Domain, n: int | None, solver: Any, 
     if max_panels is not None:
         check_count("max_panels", max_panels, least if adaptive else 1, MOST_PANELS)
     else:
+        usual = _LINEAR_PANELS if problem.is_linear else _NONLINEAR_PANELS
         max_panels = max(
-            4 * least, int(np.clip(_DEFAULT_WORKSPACE // per_panel, _FEWEST_DEFAULT_PANELS, _DEFAULT_PANELS))
+            4 * least, int(np.clip(_DEFAULT_WORKSPACE // per_panel, _FEWEST_DEFAULT_PANELS, usual))
         )
     panels = max_panels if adaptive else domain.pieces
     if panels > 1 and panels * per_panel > _MOST_WORKSPACE:

@@ -17,6 +17,7 @@ from jaxrsc._iterate._newton import Iterate, Outcome, newton
 from jaxrsc._series._mesh import Mesh
 
 _MOST_ROUNDS = 200  # a jump takes about 40 bisections, and an infinite end up to 48 extensions
+_MOST_WARM_ROUNDS = 10  # a step along a path that needs more has jumped to something singular
 _MOST_STALLS = 2  # finer meshes tried for a Newton iteration that stalls on an unresolved one
 _PANELS_BEFORE_SINGULAR = 32  # enough for growth by 1e17
 _NEIGHBOUR_RATIO = 4  # an error this much below its neighbour's has probably leaked from there
@@ -69,6 +70,7 @@ def refine(
     """Solve from `start`, beginning on `mesh`. The checks that only a final answer needs wait for `is_final`."""
     if not mesh.padded:
         return conclude(problem, mesh, newton(problem, start, tol, is_warm, method), tol, method)
+    most_rounds = jnp.where(is_warm & ~is_final, _MOST_WARM_ROUNDS, _MOST_ROUNDS)
 
     def one_round(state: _Round) -> tuple[_Round, Any, jax.Array]:
         mesh, (old, z, yardstick) = state.mesh, state.iterate
@@ -86,7 +88,7 @@ def refine(
         wanted = _far_field.worth_extending(far, state.extensions) & is_solved
         finer = _far_field.extend(problem, finer, wanted)
         is_unsettled = jnp.where(is_solved, largest(far.unsettled), state.is_unsettled) & any(problem.infinite)
-        done = (finer.count == mesh.count) | (state.rounds + 1 >= _MOST_ROUNDS)
+        done = (finer.count == mesh.count) | (state.rounds + 1 >= most_rounds)
 
         iterate, report, errors, tangent = conclude(problem, mesh, outcome, tol, method)
         has_derivatives = report.has_derivatives & ~largest(far.sensitivity_unsettled)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrsc._base._arrays import pick, product
+from jaxrsc._base._arrays import largest, pick, product
 from jaxrsc._base._batching import in_turn
 
 _WEAKEST_CONSTRAINT = 1e-4  # constraints that fix a polynomial more weakly than this would spoil a preconditioner
@@ -56,6 +56,13 @@ def _divide(square: jax.Array, rows: jax.Array, *, lower: bool, transposed: bool
     return in_turn(lambda a, b: solve(a, b.T).T, share_first=True)(square, rows)
 
 
+def solve_small(matrix: jax.Array, rhs: jax.Array, *, transposed: bool = False) -> jax.Array:
+    """As `factor(matrix).solve(rhs)`, without LAPACK's kernels in the commonest cases."""
+    if len(matrix) <= 2:
+        return product(rhs, small_inverse(matrix) if transposed else small_inverse(matrix).T)
+    return factor(matrix).solve_transposed(rhs) if transposed else factor(matrix).solve(rhs)
+
+
 def regularise(matrix: jax.Array, row_sizes: jax.Array) -> jax.Array:
     """Raise a square matrix's tiny singular values to one, with its rows measured against `row_sizes`."""
     sizes = lax.stop_gradient(jnp.where(row_sizes > 0, row_sizes, 1))[:, None]
@@ -69,6 +76,10 @@ def small_inverse(matrices: jax.Array) -> jax.Array:
     size = len(matrices)
     if size == 1:
         return 1 / matrices
+    if size == 2:  # Cramer's rule is stable at this size; scaling the rows keeps the determinant in range
+        rows = largest(abs(matrices), axis=1)
+        (a, b), (c, d) = matrices / rows[:, None]
+        return jnp.stack([jnp.stack([d, -b]), jnp.stack([-c, a])]) / ((a * d - b * c)[None] * rows)[None]
     row = jnp.arange(size).reshape(size, *[1] * (matrices.ndim - 1))
     identity = jnp.broadcast_to(row == row.swapaxes(0, 1), matrices.shape)
 

@@ -15,7 +15,7 @@ from jax import lax
 from jaxrsc._base._arrays import pick, product, put, take
 from jaxrsc._discrete._layout import Layout
 from jaxrsc._discrete._operator import Load, Operator, Panel
-from jaxrsc._linalg._factor import Factors, factor
+from jaxrsc._linalg._factor import Factors, factor, solve_small
 from jaxrsc._series._mesh import Mesh
 
 
@@ -51,7 +51,7 @@ def solve(operator: Operator, load: Load, store: jax.Array) -> tuple[jax.Array, 
 
     start = jnp.pad(_first_basis(operator), ((columns, 0), (0, 0)))
     store, _, constraints, finite = mesh.fold(forward, (store, start, jnp.zeros_like(start), jnp.bool_(True)))
-    member = factor(constraints[columns:].T).solve(-constraints[:columns])
+    member = solve_small(constraints[columns:].T, -constraints[:columns])
     return mesh.rewrite(backward, store, member, reverse=True)[0], finite
 
 
@@ -87,7 +87,7 @@ def solve_transposed(operator: Operator, rhs: jax.Array) -> jax.Array:
 
     start = jnp.pad(_first_basis(operator), ((0, 0), (0, states + columns)))
     summaries, last = mesh.fold(forward, (jnp.zeros((mesh.capacity, *start.shape), rhs.dtype), start))
-    multipliers = factor(last[:, states : 2 * states].T).solve_transposed(last[:, 2 * states :].T)
+    multipliers = solve_small(last[:, states : 2 * states].T, last[:, 2 * states :].T, transposed=True)
     return mesh.fold(backward, (jnp.zeros_like(rhs), jnp.zeros_like(multipliers)))[0]
 
 
@@ -116,7 +116,20 @@ def _orthonormalise(family: jax.Array, particular: int) -> jax.Array:
     Pivoting has left the basis well conditioned, so its Gram matrix is safe; and unlike reflections, this mixes only
     whole vectors, so the tiny derivatives of a tiny panel keep their digits.
     """
-    basis = family[particular:]
-    root = lax.linalg.cholesky(product(basis, basis.T), symmetrize_input=False)
-    basis = lax.linalg.triangular_solve(root, basis, left_side=True, lower=True)
-    return jnp.concatenate([family[:particular] - product(product(family[:particular], basis.T), basis), basis])
+    gram = product(family, family[particular:].T)
+    whiten = _inverse_root(gram[particular:])
+    mixing = jnp.concatenate([-product(product(gram[:particular], whiten.T), whiten), whiten])
+    is_particular = (jnp.arange(len(family)) < particular)[:, None]
+    return jnp.where(is_particular, family, 0) + product(mixing, family[particular:])
+
+
+def _inverse_root(gram: jax.Array) -> jax.Array:
+    """The inverse of the Cholesky factor; in closed form, which saves LAPACK's kernels, for up to two vectors."""
+    first = lax.rsqrt(gram[0, 0])
+    if len(gram) == 1:
+        return first[None, None]
+    if len(gram) == 2:
+        second = lax.rsqrt(gram[0, 0] * (gram[0, 0] * gram[1, 1] - gram[1, 0] ** 2))
+        return jnp.array([[first, 0], [-gram[1, 0] * second, gram[0, 0] * second]], gram.dtype)
+    root = lax.linalg.cholesky(gram, symmetrize_input=False)
+    return lax.linalg.triangular_solve(root, jnp.eye(len(gram), dtype=gram.dtype), left_side=True, lower=True)
