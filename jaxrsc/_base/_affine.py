@@ -6,7 +6,7 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, Literal
 
-from jaxrsc._base._program import Graph
+from jaxrsc._base._program import Graph, bare
 
 
 class Degree(enum.IntEnum):
@@ -37,7 +37,7 @@ _PARTLY_LINEAR = {
 @functools.lru_cache(maxsize=256)
 def output_degrees(graph: Graph, variables: range) -> tuple[Degree, ...]:
     """The degree of each flat output in the flat arguments numbered `variables`."""
-    arguments = [Degree(i in variables) for i in range(len(graph.jaxpr.invars))]
+    arguments = [Degree(i - graph.constants in variables) for i in range(len(graph.jaxpr.invars))]
     return tuple(_propagate(graph.jaxpr, arguments))
 
 
@@ -56,10 +56,10 @@ def _propagate(jaxpr: Jaxpr, arguments: list[Degree]) -> list[Degree]:
 
 def _step(eqn: Any, operands: list[Degree]) -> list[Degree]:
     name, degree = eqn.primitive.name, Degree.NONLINEAR
-    if name in ("jit", "pjit"):
-        return _propagate(eqn.params["jaxpr"].jaxpr, operands)
+    if name == "jit":
+        return _propagate(bare(eqn.params["jaxpr"]), operands)
     if name == "cond" and not operands[0]:
-        branches = [_propagate(branch.jaxpr, operands[1:]) for branch in eqn.params["branches"]]
+        branches = [_propagate(bare(branch), operands[1:]) for branch in eqn.params["branches"]]
         return [max(outputs) for outputs in zip(*branches, strict=True)]
     if name in _LINEAR and eqn.outvars[0].aval.dtype.kind in "fc":
         degree = max(operands)

@@ -4,6 +4,7 @@ Passed to a jitted function, a `Program` compiles once for each structure. A new
 costs a trace but no compilation, and since the function is traced on every call it is never stale.
 """
 
+import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxrsc._base._sharding import outside_explicit_mesh
 
@@ -23,7 +24,8 @@ class Graph:
     """The structure of a traced function; equal keys mean that the jaxprs compute the same thing."""
 
     key: Hashable
-    jaxpr: Jaxpr = field(compare=False, repr=False)
+    jaxpr: Jaxpr = field(compare=False, repr=False)  # it takes the constants, then the arguments
+    constants: int = field(compare=False, repr=False)
     outputs: Any = field(compare=False, repr=False)  # a pytree of ShapeDtypeStruct
     array_dtypes: frozenset[np.dtype] = field(compare=False, repr=False)  # of the arrays that it closes over
 
@@ -37,7 +39,7 @@ class Program:
     graph: Graph = field(metadata={"static": True})
 
     def __call__(self, *arguments: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.graph.jaxpr, self.constants, *jax.tree.leaves(arguments))
+        outputs = jax.core.eval_jaxpr(self.graph.jaxpr, (), *self.constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.graph.outputs), outputs)
 
 
@@ -53,13 +55,19 @@ def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Program:
             "and with jnp.where in place of `if`."
         ) from error
     jaxpr, constants = _lift_literals(closed)
-    key = (_fingerprint(jaxpr), jax.tree.structure(outputs), _custom_rules(jaxpr))
-    array_dtypes = frozenset(v.aval.dtype for v in closed.jaxpr.constvars if not v.aval.weak_type)  # type: ignore
-    return Program(constants, Graph(key, jaxpr, outputs, array_dtypes))
+    key = (_fingerprint(jaxpr), len(constants), jax.tree.structure(outputs), _custom_rules(jaxpr))
+    array_dtypes = frozenset(v.aval.dtype for v in bare(closed).constvars if not v.aval.weak_type)  # type: ignore
+    return Program(constants, Graph(key, jaxpr, len(constants), outputs, array_dtypes))
 
 
-def _lift_literals(closed: ClosedJaxpr) -> tuple[Jaxpr, tuple[Any, ...]]:
-    variables = list(closed.jaxpr.constvars)
+def bare(closed: Any) -> Jaxpr:
+    """The jaxpr in a closed one; newer versions of JAX have one class for both."""
+    return getattr(closed, "jaxpr", closed)
+
+
+def _lift_literals(closed: Any) -> tuple[Jaxpr, tuple[Any, ...]]:
+    jaxpr = bare(closed)
+    variables = list(jaxpr.constvars)
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
 
     def lift(atom: Any) -> Any:
@@ -69,16 +77,14 @@ def _lift_literals(closed: ClosedJaxpr) -> tuple[Jaxpr, tuple[Any, ...]]:
         constants.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return variables[-1]
 
-    eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in closed.jaxpr.eqns]
-    outvars = [lift(atom) for atom in closed.jaxpr.outvars]
-    return closed.jaxpr.replace(constvars=variables, eqns=eqns, outvars=outvars), tuple(constants)
+    eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
+    outvars = [lift(atom) for atom in jaxpr.outvars]
+    return jaxpr.replace(constvars=[], invars=[*variables, *jaxpr.invars], eqns=eqns, outvars=outvars), tuple(constants)
 
 
 def _fingerprint(item: Any) -> Hashable:
-    if isinstance(item, Jaxpr):
-        return _jaxpr_fingerprint(item)
-    if isinstance(item, ClosedJaxpr):
-        return _jaxpr_fingerprint(item.jaxpr), tuple(_array_fingerprint(c) for c in item.consts)
+    if isinstance(bare(item), Jaxpr):
+        return _jaxpr_fingerprint(bare(item)), tuple(map(_array_fingerprint, getattr(item, "consts", ())))
     if isinstance(item, tuple | list):
         return tuple(_fingerprint(part) for part in item)
     if isinstance(item, np.ndarray):
@@ -109,7 +115,7 @@ def _jaxpr_fingerprint(jaxpr: Jaxpr) -> Hashable:
         params = eqn.params
         if eqn.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_vmap")):
             # Their rules are wrapped anew at each trace, so comparing them would always recompile.
-            params = {key: value for key, value in params.items() if isinstance(value, Jaxpr | ClosedJaxpr | int)}
+            params = {key: value for key, value in params.items() if isinstance(bare(value), Jaxpr | int)}
         steps.append((eqn.primitive, tuple(map(name, eqn.invars)), _fingerprint(list(params.items()))))
         numbers.update((variable, (len(steps), i)) for i, variable in enumerate(eqn.outvars))  # type: ignore[misc]
     return tuple(variable.aval for variable in inputs), tuple(steps), tuple(map(name, jaxpr.outvars))
@@ -120,11 +126,11 @@ def _custom_rules(jaxpr: Jaxpr) -> Hashable:
     if not any(eqn.primitive.name.startswith(("custom_jvp", "custom_vjp")) for eqn in jaxpr.eqns):
         return None
 
-    def pullback(constants: list[Any], arguments: list[Any]) -> Any:
-        outputs, pull = jax.vjp(lambda c, a: jax.core.eval_jaxpr(jaxpr, c, *a), constants, arguments)
+    def pullback(*inputs: Any) -> Any:
+        outputs, pull = jax.vjp(functools.partial(jax.core.eval_jaxpr, jaxpr, ()), *inputs)
         return pull(outputs)
 
     try:
-        return _fingerprint(jax.make_jaxpr(pullback)([v.aval for v in jaxpr.constvars], [v.aval for v in jaxpr.invars]))
+        return _fingerprint(jax.make_jaxpr(pullback)(*(variable.aval for variable in jaxpr.invars)))
     except (ValueError, TypeError, NotImplementedError):
         return object()  # it has no reverse mode to compare by: compile it again

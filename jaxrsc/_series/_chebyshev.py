@@ -116,7 +116,7 @@ def _basis_jvp(terms: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.
 def evaluate(series: jax.Array, t: jax.Array) -> jax.Array:
     """Series of shape (rows, terms) at points of shape (points,): shape (points, rows)."""
     if series.shape[-1] <= TABLE_LIMIT:
-        return product(basis(t, series.shape[-1]).astype(series.dtype), series.T)
+        return product(series, basis(t, series.shape[-1]).T.astype(series.dtype)).T
     return _evaluate_long(series, t)
 
 
