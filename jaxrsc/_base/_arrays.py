@@ -16,6 +16,11 @@ _UNROLLED = 6  # a reduction or a gather is a kernel of its own, while this few 
 _FUSED_PRODUCT = 1024  # multiplications; a smaller product with a short inner axis is unrolled likewise
 
 
+def as_array(value: Any) -> jax.Array:
+    """`jnp.asarray`, which is slow even on an array, and would be on every eager call."""
+    return value if isinstance(value, jax.Array) else jnp.asarray(value)
+
+
 def product(left: Any, right: Any) -> jax.Array:
     """Contract the last axis of `left` with the first of `right`, at full precision on any device."""
     if left.ndim == right.ndim == 2 and 0 < len(right) <= _UNROLLED and left.size * right.shape[1] <= _FUSED_PRODUCT:

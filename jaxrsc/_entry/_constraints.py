@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._base._affine import output_degrees
+from jaxrsc._base._arrays import as_array
 from jaxrsc._base._checks import check_count
 from jaxrsc._base._domain import Domain
 from jaxrsc._base._program import Program, trace
@@ -19,19 +20,19 @@ _ROUNDING_ULPS = 8  # a position this close to the domain counts as inside it
 
 
 class _Tape:
-    """Notes each reading, and answers it from `values` (or with zeros, on the pass that only counts them)."""
+    """Notes each reading, and answers it from `values` where they have its shape, else with zeros."""
 
-    def __init__(self, packing: Packing, domain: Domain, values: list[jax.Array] | None) -> None:
+    def __init__(self, packing: Packing, domain: Domain, values: list[jax.Array]) -> None:
         self.packing, self.domain, self.values = packing, domain, values
         self.readings: list[Reading] = []
         self.positions: list[Any] = []
         self.weights: list[Program | None] = []
 
     def read(self, reading: Reading) -> jax.Array:
+        index, shape = len(self.readings), _value_shape(self.packing, reading)
         self.readings.append(reading)
-        if self.values is not None:
-            return self.values[len(self.readings) - 1]
-        return jnp.zeros(_value_shape(self.packing, reading), self.packing.dtype)
+        is_foreseen = index < len(self.values) and self.values[index].shape == shape
+        return self.values[index] if is_foreseen else jnp.zeros(shape, self.packing.dtype)
 
 
 class _Unknown:
@@ -67,35 +68,41 @@ def trace_constraints(
     constraints: Callable[..., Any], packing: Packing, domain: Domain, parameters: Any, blend: Any
 ) -> tuple[Program, tuple[Reading, ...]]:
     """`constraints(u, parameters, blend)` as `Problem.constraints` has it, and what it reads."""
-    tapes: list[_Tape] = []
+    readings: list[Reading] = []
 
     def record(values: Any, parameters: Any, blend: Any) -> Any:
-        tapes.append(tape := _Tape(packing, domain, values))
+        tape = _Tape(packing, domain, values)
         residuals = constraints(
             packing.present([_Unknown(tape, i) for i in range(len(packing.orders))]), parameters, blend
         )
+        readings[:] = tape.readings
         return _as_residuals(residuals, packing), tape.positions, tape.weights
 
+    def trace_with(shapes: list[tuple[int, ...]]) -> Program:
+        return trace("constraints", record, [jax.ShapeDtypeStruct(s, packing.dtype) for s in shapes], parameters, blend)
+
+    # The readings are known only after a trace. Guessing the commonest case, a scalar for each constraint, saves one.
+    guessed: list[tuple[int, ...]] = [()] * packing.constraint_count
     try:
-        trace("constraints", record, None, parameters, blend)
-        values = [jax.ShapeDtypeStruct(_value_shape(packing, reading), packing.dtype) for reading in tapes[0].readings]
-        program = trace("constraints", record, values, parameters, blend)
+        program = trace_with(guessed)
+        if (shapes := [_value_shape(packing, reading) for reading in readings]) != guessed:
+            program = trace_with(shapes)
     except jax.errors.UnexpectedTracerError as error:
         raise TypeError(
             "`constraints` may not use u inside vmap, scan or cond. Pass u an array of points instead."
         ) from error
-    if not values:
+    if not readings:
         raise ValueError("`constraints` never uses the solution. Return residuals such as [u(0.0) - 1, u(1.0, 1)].")
-    if any(output_degrees(program.graph, range(len(values)))[len(program.graph.outputs[0]) :]):
+    if any(output_degrees(program.graph, range(len(readings)))[len(program.graph.outputs[0]) :]):
         raise ValueError(
             "In `constraints`, a position or a weight depends on the solution. Give it a parameter in `unknowns`, "
             "or integrate a nonlinear term as one more unknown function."
         )
-    return program, tuple(tapes[0].readings)
+    return program, tuple(readings)
 
 
 def _as_residuals(returned: Any, packing: Packing) -> list[jax.Array]:
-    residuals = [jnp.asarray(leaf) for leaf in jax.tree.leaves(returned)]
+    residuals = [as_array(leaf) for leaf in jax.tree.leaves(returned)]
     if any(residual.dtype == bool for residual in residuals):
         raise TypeError(
             "`constraints` must return residuals, such as u(0.0) - 1, not comparisons, such as u(0.0) == 1."

@@ -1,5 +1,6 @@
 """Read the user's `guess` and `unknowns`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -18,6 +19,8 @@ def trace_guess(
     guess: Any, count: int, is_tuple: bool, domain: Domain, parameters: list[Any], dtype: np.dtype
 ) -> Guess:
     """`count` is the number of unknown functions, and `dtype` that of x."""
+    if guess is None:
+        return Guess(_zeros(count, dtype), parameters, None, True)
     guess = guess.u if isinstance(guess, Solution) else guess
 
     def evaluate(entry: Any, x: jax.Array) -> Any:
@@ -47,6 +50,11 @@ def trace_guess(
     earlier = guess[0] if isinstance(guess, tuple) and guess else guess
     edges = _edges_from(earlier, domain) if isinstance(earlier, Function) and earlier._padded else None
     return Guess(functions, parameters, edges, not any(output_degrees(functions.graph, range(1))))
+
+
+@functools.lru_cache(maxsize=16)
+def _zeros(count: int, dtype: np.dtype) -> Program:
+    return trace("guess", lambda _: [0.0] * count, jax.ShapeDtypeStruct((), dtype))
 
 
 def _stretch(x: jax.Array, source: Any, target: Any) -> jax.Array:

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrsc._base._program import Program
+from jaxrsc._base._program import Graph, Program, bare
+from jaxrsc._base._sharding import outside_explicit_mesh
 from jaxrsc._base._switches import can_jump, jump_moves, nudges
 from jaxrsc._series import _chebyshev
 
@@ -24,13 +25,26 @@ def sample_terms(terms: list[Any], breakpoints: Any, n: int, dtype: np.dtype) ->
 
     def sample(term: Any) -> Any:
         if isinstance(term, Program):
-            values = jax.vmap(term)(x.ravel()).reshape(x.shape).astype(dtype)
+            values = jax.core.eval_jaxpr(*_on_grid(term.graph, x.shape, dtype), *term.constants, x)[0]
             return values + _jump_guard(n, term, breakpoints) if n > 2 and can_jump(term.graph.jaxpr) else values
         if isinstance(term, jax.Array) or x.size > _chebyshev.TABLE_LIMIT:
             return jnp.broadcast_to(jnp.asarray(term, dtype), x.shape)
         return np.broadcast_to(np.asarray(term, dtype), x.shape)
 
     return tuple(map(sample, terms))
+
+
+@functools.lru_cache(maxsize=256)
+def _on_grid(graph: Graph, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, Any]:
+    """The term for a whole grid, as a jaxpr and its constants. Run eagerly, `vmap` would cost more than the solve."""
+    *constants, x = (variable.aval for variable in graph.jaxpr.invars)
+
+    def values(*inputs: Any) -> jax.Array:
+        return jax.vmap(Program(inputs[:-1], graph))(inputs[-1].ravel()).reshape(shape).astype(dtype)
+
+    with outside_explicit_mesh():
+        closed = jax.make_jaxpr(values)(*constants, jax.ShapeDtypeStruct(shape, x.dtype))  # type: ignore[attr-defined]
+    return bare(closed), closed.consts
 
 
 def _points(breakpoints: jax.Array, t: Any) -> jax.Array:

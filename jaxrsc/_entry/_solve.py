@@ -56,7 +56,7 @@ def solve(
         tol: The error allowed, relative to each unknown's largest value: by default 1e-10 (1e-4 in float32), or 1e-3
             with `n`.
         solver: `GMRES(...)`, the default with `n` on one piece, or `Direct()`.
-        max_panels: The most panels to use; by default 512, or fewer for a system of more than about 60 components.
+        max_panels: The most panels to use; by default 512 for a linear problem, else 256; fewer for a large system.
         strict: Whether a failure raises `SolveError` (inside a trace: gives NaN) or returns the last iterate.
 
     >>> sol = jaxrsc.solve(lambda x, u: u[2] + jnp.exp(u[0]), lambda u: [u(0.0), u(1.0)], order=2, domain=(0, 1))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrsc._base._arrays import as_array
 from jaxrsc._base._domain import Domain, parse_domain
 from jaxrsc._base._program import trace
 from jaxrsc._discrete._packing import Packing
@@ -20,7 +21,6 @@ from jaxrsc._entry._sampling import sample_terms
 from jaxrsc._entry._solution import Solution
 from jaxrsc._entry._statement import dtype_of, state_problem, with_settled_dtype
 from jaxrsc._iterate._method import Method
-from jaxrsc._iterate._start import Guess
 from jaxrsc._linalg._solvers import Solver
 
 
@@ -55,7 +55,8 @@ def solve_linear(
 
 
 def solve_stated(problem: Problem, method: Method, tol: Any, strict: bool) -> Solution:
-    solution = _driver.run(method, problem, _zero_guess(problem.dtype), _options.choose_tol(tol, method, problem.dtype))
+    zero = trace_guess(None, 1, False, parse_domain((-1.0, 1.0)), [], problem.dtype)
+    solution = _driver.run(method, problem, zero, _options.choose_tol(tol, method, problem.dtype))
     return _driver.apply_policy(solution, strict)
 
 
@@ -91,11 +92,6 @@ def state_linear(
     return problem, method
 
 
-@functools.cache
-def _zero_guess(dtype: np.dtype) -> Guess:
-    return trace_guess(None, 1, False, parse_domain((-1.0, 1.0)), [], dtype)
-
-
 def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, Any]:
     """Each term under the name that errors use, checked. `samples` is the length that an array may have."""
     is_listed = isinstance(coefficients, Sequence) or getattr(coefficients, "ndim", 0) > 0
@@ -125,7 +121,7 @@ def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, A
 def _trace_term(name: str, term: Any, dtype: np.dtype) -> Any:
     if not callable(term):
         return term
-    program = trace(name, lambda x: jnp.asarray(term(x)), jax.ShapeDtypeStruct((), dtype))
+    program = trace(name, lambda x: as_array(term(x)), jax.ShapeDtypeStruct((), dtype))
     if program.graph.outputs.shape:
         raise ValueError(f"`{name}` must return a scalar for a scalar x, not shape {program.graph.outputs.shape}.")
     return program

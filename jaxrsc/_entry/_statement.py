@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._base._affine import Degree, output_degrees
+from jaxrsc._base._arrays import as_array
 from jaxrsc._base._domain import Domain
 from jaxrsc._base._program import Program, trace
 from jaxrsc._discrete._packing import Packing
@@ -127,7 +128,7 @@ def _as_residuals(returned: Any, packing: Packing) -> list[jax.Array]:
         raise TypeError("`equation` must return its residual, but returned None.")
     if packing.is_tuple and not ((isinstance(returned, tuple | list) or jnp.ndim(returned)) and len(returned) == count):
         raise ValueError(f"`equation` must return a tuple of {count} residuals, one for each entry of `order`.")
-    residuals = [jnp.asarray(part) for part in (returned if packing.is_tuple else [returned])]
+    residuals = [as_array(part) for part in (returned if packing.is_tuple else [returned])]
     for residual, shape in zip(residuals, packing.shapes, strict=True):
         if residual.dtype == bool:
             raise TypeError("`equation` must return a residual, such as u[2] - f, not a comparison, such as u[2] == f.")
