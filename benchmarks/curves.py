@@ -13,7 +13,7 @@ from benchmarks.measure import error, ratio, seconds, verified, warm
 from benchmarks.problems import BRATU, LINEAR, UNIT, reaction
 
 DOCS = Path(__file__).parent.parent / "docs"
-TOLERANCES = [1e-4, 1e-6, 1e-8, 1e-10, 1e-12]
+TOLERANCES = [1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-13]
 
 
 def _with_tolerances(solve, argument):

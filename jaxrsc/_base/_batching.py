@@ -17,20 +17,13 @@ from jax.custom_batching import custom_vmap
 from jaxrsc._base._sharding import map_locally
 
 
-def in_turn(function: Callable[..., Any], *, share_first: bool = False) -> Callable[..., Any]:
-    """Make `vmap(function)` a loop over the batch.
-
-    With `share_first`, a batch that leaves the first argument alone is vectorised, and shares the work on it.
-    """
+def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `vmap(function)` a loop over the batch."""
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        if share_first and not any(jax.tree.leaves(batched[0])):
-            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-            result = in_turn(jax.vmap(function, axes), share_first=True)(*arguments)
-        else:
-            result = _loop(wrapped, batched, arguments)
+        result = _loop(wrapped, batched, arguments)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrsc._base._arrays import largest, last_axis, take, total
+from jaxrsc._base._arrays import largest, last_axis, pad, product, take, total
 from jaxrsc._discrete._layout import Layout
 from jaxrsc._series import _chebyshev
 
@@ -61,6 +61,17 @@ def magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
     series = layout.series(z)
     signs = last_axis(1 - 2 * (jnp.arange(layout.terms) % 2).astype(z.dtype), series.ndim)
     return jnp.maximum(abs(series).max(axis=-1), jnp.maximum(abs(series.sum(-1)), abs((series * signs).sum(-1))))
+
+
+def value_magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
+    """`magnitudes` for one unknown, with zero for its derivatives: a third of the work, for a large batch."""
+    if layout.terms > 2 * len(_SURVEY):
+        return magnitudes(layout, z)
+    order, terms = layout.orders[0], layout.terms
+    table = _chebyshev.derivative_table(terms, order, terms)[:, 0] @ _chebyshev.basis_table(_SURVEY, terms)
+    # Without the barrier XLA folds a transpose into the product, and then hands it to another thread.
+    values = product(jax.lax.optimization_barrier(z.reshape(-1, terms)), table.astype(z.dtype))
+    return pad(abs(values).max(axis=-1, keepdims=True), order + 1).reshape(*z.shape[:-1], layout.jet_size)
 
 
 def best_cut(layout: Layout, z: jax.Array, scale: jax.Array, is_wall: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ from jaxrsc._base._arrays import largest, pick
 from jaxrsc._base._status import Status
 from jaxrsc._discrete import _spectrum
 from jaxrsc._discrete._problem import Problem
-from jaxrsc._iterate import _far_field, _remesh, _scan, _sensitivity
+from jaxrsc._iterate import _far_field, _remesh, _scan, _sensitivity, _waves
 from jaxrsc._iterate._assess import GROSS_ERROR
 from jaxrsc._iterate._method import Method, first_that_holds, repeat
 from jaxrsc._iterate._newton import Iterate, Outcome, newton
@@ -82,7 +82,9 @@ def refine(
         is_short = (outcome.status == Status.UNRESOLVED) & (stalls <= jnp.where(is_warm, 0, _MOST_STALLS))
         is_solved = outcome.status == Status.SUCCESS
         marked = _mark(mesh, outcome, state.condition, tol, is_short, is_final)
-        finer = _remesh.split(mesh, marked, functools.partial(_cut, problem, mesh, outcome, is_hidden))
+        has_waves = _waves.too_long(problem, mesh) & is_short
+        cut = functools.partial(_cut, problem, mesh, outcome, is_hidden | has_waves)
+        finer = _remesh.split(mesh, marked | has_waves, cut)
 
         far = _far_field.inspect(problem, mesh, outcome, tol)
         wanted = _far_field.worth_extending(far, state.extensions) & is_solved
@@ -140,14 +142,14 @@ def _mark(
     return marked
 
 
-def _cut(problem: Problem, mesh: Mesh, outcome: Outcome, is_hidden: jax.Array, index: Any) -> jax.Array:
+def _cut(problem: Problem, mesh: Mesh, outcome: Outcome, is_halved: jax.Array, index: Any) -> jax.Array:
     guide, seen = pick(outcome.z, index), outcome.seen
     if seen.sensitivity_errors.size:
         changes = pick(outcome.store, index)[1:, : problem.layout.size]
         lagging = pick(changes, jnp.argmax(pick(seen.sensitivity_errors, index)))
         guide = jnp.where(outcome.status == Status.SUCCESS, lagging, guide)
     share = _spectrum.best_cut(problem.layout, guide, seen.yardstick.size, mesh.walls(index, problem.breakpoints))
-    return jnp.where(pick(is_hidden, index), 0.5, share)  # the coefficients know nothing of a hidden feature
+    return jnp.where(pick(is_halved, index), 0.5, share)  # for causes that the coefficients know nothing of
 
 
 def _worst(errors: jax.Array, threshold: Any) -> jax.Array:

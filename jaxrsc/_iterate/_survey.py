@@ -52,7 +52,7 @@ def after_only_step(operator: Operator, solutions: jax.Array, probes: jax.Array)
     """On one panel, from zero. `solutions` are the step and the sensitivities; the probes were of unit size."""
     layout = operator.layout
     factors = layout.to_physical(operator.mesh.length / 2)[None]
-    sizes, responses = (_spectrum.magnitudes(layout, rows) * factors for rows in (solutions, probes))
+    sizes, responses = (_spectrum.value_magnitudes(layout, rows) * factors for rows in (solutions, probes))
     tails, noise_tails = (_spectrum.tails(layout, rows) * factors for rows in (solutions, probes[:1]))
     responses = jnp.stack([responses[0], responses[1] * largest(_spectrum.smooth_defect(layout, solutions[0]))])
     return Survey(

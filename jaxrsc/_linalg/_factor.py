@@ -4,7 +4,7 @@ Pivoting on columns makes the result independent of how the equations are scaled
 unknowns. The caller scales the columns.
 """
 
-import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxrsc._base._arrays import largest, pick, product
-from jaxrsc._base._batching import in_turn
+from jaxrsc._base._batching import as_columns, in_turn
 
+_ROWS_FOR_INVERSE = 8  # times the matrix's size: enough right-hand sides to repay forming its inverse
 _WEAKEST_CONSTRAINT = 1e-4  # constraints that fix a polynomial more weakly than this would spoil a preconditioner
 
 
@@ -26,21 +27,12 @@ class Factors(NamedTuple):
     def solve(self, rhs: jax.Array) -> jax.Array:
         """One solution for each row of `rhs`; then, for a wide matrix, a basis of its null space."""
         unknowns, equations = self.packed.shape
-        square, free = self.packed[:equations], unknowns - equations
-        pivoted = _divide(square, rhs, lower=False)
-        if free:
-            pivoted = jnp.concatenate([pivoted, -self.packed[equations:]])
-        pivoted = _divide(square, pivoted, lower=True)
-        if free:
-            pivoted = jnp.concatenate([pivoted, jnp.eye(len(pivoted), free, -len(rhs), rhs.dtype)], axis=1)
-        places = jnp.argmax(self.order[None] == lax.iota(self.order.dtype, unknowns)[:, None], axis=1)  # no scatter
-        return pick(pivoted.T, places).T
+        return _batched(_substitute)(self, rhs) if unknowns == equations else _substitute(self, rhs)
 
     def solve_transposed(self, rhs: jax.Array) -> jax.Array:
         """The transpose of the map from right-hand sides to solutions."""
-        equations = self.packed.shape[1]
-        square, pivoted = self.packed[:equations], pick(rhs.T, self.order[:equations]).T
-        return _divide(square, _divide(square, pivoted, lower=True, transposed=True), lower=False, transposed=True)
+        unknowns, equations = self.packed.shape
+        return _batched(_substitute_back)(self, rhs) if unknowns == equations else _substitute_back(self, rhs)
 
 
 def factor(matrix: jax.Array) -> Factors:
@@ -48,12 +40,42 @@ def factor(matrix: jax.Array) -> Factors:
     return Factors(packed, order)
 
 
+def _substitute(factors: Factors, rhs: jax.Array) -> jax.Array:
+    unknowns, equations = factors.packed.shape
+    square, free = factors.packed[:equations], unknowns - equations
+    pivoted = _divide(square, rhs, lower=False)
+    if free:
+        pivoted = jnp.concatenate([pivoted, -factors.packed[equations:]])
+    pivoted = _divide(square, pivoted, lower=True)
+    if free:
+        pivoted = jnp.concatenate([pivoted, jnp.eye(len(pivoted), free, -len(rhs), rhs.dtype)], axis=1)
+    places = jnp.argmax(factors.order[None] == lax.iota(factors.order.dtype, unknowns)[:, None], axis=1)  # no scatter
+    return pick(pivoted.T, places).T
+
+
+def _substitute_back(factors: Factors, rhs: jax.Array) -> jax.Array:
+    equations = factors.packed.shape[1]
+    square, pivoted = factors.packed[:equations], pick(rhs.T, factors.order[:equations]).T
+    return _divide(square, _divide(square, pivoted, lower=True, transposed=True), lower=False, transposed=True)
+
+
+def _batched(substitute: Callable[[Factors, jax.Array], jax.Array]) -> Callable[[Factors, jax.Array], jax.Array]:
+    """For very many right-hand sides a product with the inverse is faster; callers refine what it loses."""
+
+    def solve(factors: Factors, rhs: jax.Array) -> jax.Array:
+        count, size = rhs.shape
+        if count > _ROWS_FOR_INVERSE * max(size, _ROWS_FOR_INVERSE):
+            return product(rhs, substitute(factors, jnp.eye(size, dtype=rhs.dtype)))
+        return substitute(factors, rhs)
+
+    return as_columns(solve)
+
+
 def _divide(square: jax.Array, rows: jax.Array, *, lower: bool, transposed: bool = False) -> jax.Array:
     """`rows` times the inverse of one of the triangles."""
-    solve = functools.partial(
-        lax.linalg.triangular_solve, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=not transposed
-    )
-    return in_turn(lambda a, b: solve(a, b.T).T, share_first=True)(square, rows)
+    return lax.linalg.triangular_solve(
+        square, rows.T, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=not transposed
+    ).T
 
 
 def solve_small(matrix: jax.Array, rhs: jax.Array, *, transposed: bool = False) -> jax.Array:
