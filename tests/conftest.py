@@ -1,7 +1,11 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
 
+# Compiling is nearly all of the suite's time, so LLVM's optimiser is off. Set XLA_FLAGS to nothing to turn it on.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

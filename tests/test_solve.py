@@ -25,6 +25,19 @@ def test_newton_with_gmres():
     assert_allclose(bratu(2.0, n=600)(0.5), bratu_peak(2.0), rtol=1e-12)
 
 
+def test_several_pieces_are_factorised_whatever_the_solver():
+    options = {"order": 2, "domain": (0, 0.3, 1), "n": 8, "solver": jaxrsc.GMRES(coarse=0, restart=1, max_restarts=1)}
+    assert_allclose(jaxrsc.solve(lambda x, u: u[2] - 6 * x, unit_ends, **options)(X), X**3 - X, atol=1e-14)
+
+
+def test_a_pole_is_not_crossed():
+    """Michaelis–Menten uptake: Newton's first step lands beyond u = -0.01. Its first integral is the oracle."""
+    sol = jaxrsc.solve(
+        lambda x, u: u[2] - 1e3 * u[0] / (0.01 + u[0]), lambda u: [u(0.0, 1), u(1.0) - 1], order=2, domain=UNIT, guess=1
+    )
+    assert_allclose(sol(1.0, 1) ** 2 / 2, 1e3 * (1 - 0.01 * np.log(101)), rtol=1e-9)
+
+
 def test_a_large_batch_finishes_every_time():
     lam = jnp.linspace(0.1, 3.0, 1024)
     # Two independent batches at once are what could deadlock batched LAPACK calls.
@@ -240,7 +253,6 @@ def test_convergence_to_zero():
         ({"equation": lambda x, u: u[2] + np.eye(2) @ u[0]}, "`guess`"),
         ({"equation": lambda x, u: u[1]}, "never uses"),
         ({"continue_from": (1.0,)}, "`continue_from`"),
-        ({"solver": jaxrsc.GMRES(coarse=0)}, "`solver`"),
     ],
 )
 def test_bad_input_names_the_argument(change, word):

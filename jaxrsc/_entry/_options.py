@@ -42,15 +42,11 @@ def is_adaptive(n: int | None, domain: Domain) -> bool:
 
 def choose_method(problem: Problem, domain: Domain, n: int | None, solver: Any, max_panels: Any) -> Method:
     layout, adaptive = problem.layout, is_adaptive(n, domain)
-    if solver is None:
-        solver = Direct() if adaptive or domain.pieces > 1 else GMRES()
+    solver = GMRES() if solver is None else solver
     if not isinstance(solver, Direct | GMRES):
         raise TypeError(f"`solver` must be jaxrsc.GMRES(...) or jaxrsc.Direct(), not {solver!r}.")
-    modes = coarse_modes(solver, layout)
-    if modes == layout.n:
-        solver = Direct()
-    elif adaptive or domain.pieces > 1:
-        raise ValueError("`solver` can iterate only with `n` on one piece. Leave it out, or pass Direct().")
+    modes = layout.n if adaptive or domain.pieces > 1 else coarse_modes(solver, layout)
+    solver = Direct() if modes == layout.n else solver
     _check_sizes(problem, solver, modes)
 
     per_panel = (layout.size + layout.state_size) * (layout.state_size + 4)

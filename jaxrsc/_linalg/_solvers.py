@@ -34,6 +34,8 @@ class Direct:
 class GMRES:
     """Solve one panel's system with `jax.scipy.sparse.linalg.gmres`, matrix-free at large `n`.
 
+    Several panels are always factorised, as by `Direct()`, whatever these settings are.
+
     Args:
         tol: The relative residual to reach. By default, rounding level.
         restart: Iterations in a cycle. By default 40, falling to 6 as `n` grows from 200,000 to a million.
