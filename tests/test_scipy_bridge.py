@@ -10,34 +10,31 @@ import jaxrsc
 X = np.linspace(0, 1, 5)
 
 
-def problems(xp):
-    return {
-        "singular term and parameter": {
+def test_it_agrees_with_scipy_on_a_singular_eigenproblem():
+    def problem(xp):
+        return {
             "fun": lambda x, y, p: xp.vstack([y[1], -p[0] * y[0]]),
             "bc": lambda a, b, p: xp.array([a[0] - 1, a[1], b[0]]),
             "y": np.vstack([1 - X**2, -2 * X]),
             "p": [8],
             "S": [[0, 0], [0, -2]],
-        },
-        "complex": {
-            "fun": lambda x, y: xp.vstack([y[1], 1j * x * y[0]]),
-            "bc": lambda a, b: xp.array([a[0] - 1, b[0] - 1j]),
-            "y": np.zeros((2, 5), complex),
-        },
-    }
+        }
 
-
-@pytest.mark.parametrize("name", problems(np))
-def test_it_agrees_with_scipy(name):
-    theirs = scipy.integrate.solve_bvp(x=X, tol=1e-7, max_nodes=10**5, **problems(np)[name])
-    ours = jaxrsc.solve_bvp(x=X, tol=1e-9, **problems(jnp)[name])
+    theirs = scipy.integrate.solve_bvp(x=X, tol=1e-9, max_nodes=10**5, **problem(np))
+    ours = jaxrsc.solve_bvp(x=X, tol=1e-9, **problem(jnp))
     assert theirs.success and ours.success and ours["status"] == 0 and set(ours.keys()) == set(theirs.keys())
     assert ours.x[0] == 0 and ours.x[-1] == 1 and (np.diff(ours.x) > 0).all()
     assert_allclose(ours.y, theirs.sol(ours.x), atol=1e-8)
-    assert_allclose(ours.yp, theirs.sol(ours.x, 1), atol=1e-6)
-    assert_allclose(ours.sol(X[None], nu=1), theirs.sol(X[None], nu=1), atol=1e-6)
+    assert_allclose(ours.yp, theirs.sol(ours.x, 1), atol=1e-7)
+    assert_allclose(ours.sol(X[None], nu=1), theirs.sol(X[None], nu=1), atol=1e-7)
     assert ours.rms_residuals.shape == (len(ours.x) - 1,) and ours.rms_residuals.max() < 1e-9
-    assert ours.p is None if theirs.p is None else np.allclose(ours.p, np.pi**2, rtol=1e-10)
+    assert_allclose(ours.p, [np.pi**2], rtol=1e-10)
+
+
+def test_a_complex_problem():
+    result = jaxrsc.solve_bvp(lambda x, y: 2j * x * y, lambda a, b: a + b - 1, X, np.zeros((1, 5), complex), tol=1e-8)
+    assert result.success and result.p is None
+    assert_allclose(result.y, np.exp(1j * result.x[None] ** 2) / (1 + np.exp(1j)), atol=1e-10)
 
 
 def oscillator(a, left=1.0, **options):
