@@ -82,6 +82,11 @@ def test_a_jump_at_or_beside_a_panels_edge(place):
     check(step_load(place, 2.0), lambda x: np.maximum(x - place, 0) ** 2 / 2, place)
 
 
+@given(st.floats(0.01, 0.99))
+def test_a_pole_inside_the_domain_is_a_failure(place):
+    assert not jaxrsc.solve_linear([0, 0, 1], lambda x: 1 / (x - place), unit_ends, domain=UNIT, strict=False).success
+
+
 def test_a_moving_jump_has_no_derivative():
     assert np.isnan(jax.grad(lambda place: step_load(place, 2.0)(1.0))(0.3))
 

@@ -73,6 +73,10 @@ def assess(operator: Operator, survey: Survey, before: Yardstick) -> Assessment:
     sensitivity_sizes = _sensitivity_sizes(layout, mesh, sensitivities, size, component_values(layout, new))
     wanted = layout.is_state if mesh.padded else values
     sensitivity_errors = _largest(tails[:, 1:] / sensitivity_sizes[None] - noise[:, None], wanted[None, None])
+    errors = jnp.maximum(_largest(own - noise, wanted[None]), weights)
+    # A derivative may be singular at a breakpoint. Anywhere else, the narrowest panel is hiding a pole.
+    is_break = largest(mesh.edges[:, None] == operator.problem.breakpoints[None])
+    at_poles = jnp.where(mesh.splittable() | is_break[:-1] | is_break[1:], 0, errors) if mesh.padded else 0
     return Assessment(
         yardstick=yardstick,
         step=step,
@@ -80,9 +84,9 @@ def assess(operator: Operator, survey: Survey, before: Yardstick) -> Assessment:
         noise=rounding * responses[0],
         vanishes=component_values(layout, new) < eps**NEGLIGIBLE * component_values(layout, old),
         condition=condition,
-        local_error=largest(jnp.maximum(_largest(own, values[None]), weights)),
+        local_error=largest(jnp.maximum(jnp.maximum(_largest(own, values[None]), weights), at_poles)),
         global_error=_largest(responses[1] / size, values),
-        panel_errors=jnp.where(mesh.splittable(), jnp.maximum(_largest(own - noise, wanted[None]), weights), 0),
+        panel_errors=jnp.where(mesh.splittable(), errors, 0),
         tails=tails,
         sensitivity_sizes=sensitivity_sizes,
         sensitivity_errors=sensitivity_errors,
