@@ -32,7 +32,9 @@ def test_it_agrees_with_scipy_on_a_singular_eigenproblem():
 
 
 def test_a_complex_problem():
-    result = jaxrsc.solve_bvp(lambda x, y: 2j * x[None] * y, lambda a, b: a + b - 1, X, np.zeros((1, 5), complex), tol=1e-8)
+    result = jaxrsc.solve_bvp(
+        lambda x, y: 2j * x[None] * y, lambda a, b: a + b - 1, X, np.zeros((1, 5), complex), tol=1e-8
+    )
     assert result.success and result.p is None
     assert_allclose(result.y, np.exp(1j * result.x[None] ** 2) / (1 + np.exp(1j)), atol=1e-10)
 
