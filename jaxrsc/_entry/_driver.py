@@ -54,6 +54,7 @@ def apply_policy(solution: Solution, strict: bool) -> Solution:
 
 
 @jax.jit
+@with_automatic_axes
 def _blank(solution: Solution) -> Solution:
     def spoil(values: jax.Array) -> jax.Array:
         return values * jnp.where(solution.success, 1, jnp.nan).astype(values.dtype)
