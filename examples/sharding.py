@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxrsc
 
@@ -22,7 +22,7 @@ def member(k):
     return slope, fitted
 
 
-sharding = NamedSharding(jax.make_mesh((4,), ("batch",)), PartitionSpec("batch"))
+sharding = NamedSharding(Mesh(jax.devices(), ("batch",)), PartitionSpec("batch"))
 slopes, fitted = jax.jit(jax.vmap(member))(jax.device_put(rates, sharding))
 
 errors = np.abs(np.array([slopes, fitted]) - [-np.tanh(rates) / np.cosh(rates), rates]).max(axis=1)
