@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxrsc._base._status import Status
-from jaxrsc._fitting._result import Fit
+from jaxrsc._fitting.result import Fit
+from jaxrsc._results.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

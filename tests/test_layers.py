@@ -4,11 +4,17 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "jaxrsc"
-LAYERS = ["_base", "_series", "_discrete", "_linalg", "_iterate", "_entry", "_fitting"]
+LAYERS = ["_tracing", "_arguments", "_series", "_results", "_discrete", "_evaluation", "_linalg", "_method", "_checks"]
+LAYERS += ["_newton", "_refinement", "_core", "_statement", "_verbs", "_paper", "_fitting", "_plot"]
+
+
+def test_every_folder_is_a_layer():
+    assert {path.stem for path in PACKAGE.glob("_[a-z]*")} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
-    source = "".join(path.read_text(encoding="utf-8") for path in (PACKAGE / layer).glob("*.py"))
+    paths = [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    source = "".join(path.read_text(encoding="utf-8") for path in paths)
     imported = set(re.findall(r"^from jaxrsc\.(\w+)", source, re.MULTILINE))
-    assert imported and imported <= set(LAYERS[: LAYERS.index(layer) + 1])
+    assert source and imported <= set(LAYERS[: LAYERS.index(layer) + 1])

@@ -54,8 +54,11 @@ def test_the_guess_picks_the_branch():
 
 
 def test_new_args_compile_nothing_and_no_solution_is_said(compilations):
-    assert_allclose(bratu(3.5)(0.5), bratu_peak(3.5), rtol=1e-9)
+    expected = bratu_peak(3.5)
+    assert bratu(3.0).success and not bratu(4.0, strict=False).success  # each stage is compiled when first reached
+    bratu(3.0)(0.5)
     before = len(compilations)
+    assert_allclose(bratu(3.5)(0.5), expected, rtol=1e-9)
     with pytest.raises(jaxrsc.SolveError, match="fold") as caught:
         bratu(5.0)
     assert len(compilations) == before

@@ -1,1 +1,1 @@
-"""The P-RSC discretisation and its linearisation."""
+"""The discretisation, on arrays alone: where the unknowns sit, and the rows that they must satisfy."""

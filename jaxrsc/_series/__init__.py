@@ -1,1 +1,1 @@
-"""Chebyshev arithmetic, panels and `Function`."""
+"""Chebyshev series, and the panels that they live on."""

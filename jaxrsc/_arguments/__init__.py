@@ -1,0 +1,1 @@
+"""Checks on the arguments that many functions share."""

@@ -1,0 +1,62 @@
+"""Read and check the user's `domain`."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+ROUNDING_ULPS = 8  # a point this close to the domain counts as inside it
+
+
+class Domain(NamedTuple):
+    finite: list[Any]  # the finite breakpoints; on the whole line with none, 0 stands in
+    infinite: tuple[bool, bool]
+
+    @property
+    def is_traced(self) -> bool:
+        return any(isinstance(point, jax.core.Tracer) for point in self.finite)
+
+    @property
+    def pieces(self) -> int:
+        return len(self.finite) - 1 + sum(self.infinite)
+
+    def array(self, dtype: Any) -> Any:
+        return (
+            jnp.stack([jnp.asarray(p, dtype) for p in self.finite]) if self.is_traced else np.array(self.finite, dtype)
+        )
+
+    def known_ends(self) -> tuple[float, float]:
+        """The ends, as far as they are known while tracing."""
+        first, last = (
+            sign * np.inf if infinite or isinstance(point, jax.core.Tracer) else float(point)
+            for sign, infinite, point in zip((-1, 1), self.infinite, (self.finite[0], self.finite[-1]), strict=True)
+        )
+        return first, last
+
+
+def parse_domain(domain: Any) -> Domain:
+    usage = "`domain` must be ascending real breakpoints, such as (a, b) or (a, c, b)"
+    try:
+        is_concrete_array = isinstance(domain, jax.Array) and not isinstance(domain, jax.core.Tracer)
+        points = [
+            p if isinstance(p, jax.core.Tracer | float) else _scalar(p)
+            for p in (np.asarray(domain) if is_concrete_array else domain)
+        ]
+    except (TypeError, ValueError):
+        raise TypeError(f"{usage}, not {domain!r}.") from None
+    if len(points) < 2 or any(np.ndim(point) or np.iscomplexobj(point) for point in points):
+        raise ValueError(f"{usage}, not {domain!r}.")
+    known = [point for point in points if not isinstance(point, jax.core.Tracer)]
+    if np.isnan(known).any() or not all(a < b for a, b in itertools.pairwise(known)):
+        raise ValueError(f"{usage}, but {domain!r} does not ascend.")
+    left, right = (not isinstance(end, jax.core.Tracer) and bool(np.isinf(end)) for end in (points[0], points[-1]))
+    return Domain(points[left : len(points) - right] or [0.0], (left, right))
+
+
+def _scalar(point: Any) -> Any:
+    array = np.asarray(point)
+    if array.dtype.kind not in "iufc":
+        raise TypeError
+    return float(array) if array.dtype.kind in "iu" or getattr(point, "weak_type", False) else array[()]

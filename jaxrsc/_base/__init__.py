@@ -1,1 +1,0 @@
-"""What every layer uses: array helpers, tracing, batching, status codes and storage."""

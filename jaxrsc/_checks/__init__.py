@@ -1,0 +1,1 @@
+"""Whether an answer, or its derivative, can be believed."""

@@ -1,0 +1,103 @@
+"""What did the collocation points miss? Look between them for a narrow source, or a jump close to a panel's end."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._checks.sensitivities import Sensitivities, along_directions, probed_iterate
+from jaxrsc._checks.verdict import Outcome
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._method import Differentiated, Method
+from jaxrsc._results.status import Status
+from jaxrsc._series import chebyshev
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import largest, pick, take
+from jaxrsc._tracing.control import stage
+
+POINTS = 512  # evenly spaced, so even on a single panel they meet anything 0.2% of the domain wide
+_NEAR, _NEARER = 2e-6, 2e-13  # two more points at each end, this far in on [-1, 1]
+_EXPLAINED = 8  # a residual within this many times what the tails and rounding explain is no news
+_LENGTHS = 4  # trial widths of the operator's response to a point load
+
+
+@stage
+def missed_errors(
+    method: Method, wrt: Differentiated | None, problem: Problem, mesh: Mesh, outcome: Outcome, found: Any
+) -> jax.Array:
+    """The relative error that each panel's residual implies: shape (capacity, 1 + directions).
+
+    The first column is the solution's, and any others those of the sensitivities that were `found`. `mesh` is the
+    outcome's, or that emptied.
+    """
+    layout, z, eps = problem.layout, outcome.iterate.z, jnp.finfo(problem.dtype).eps
+    t, inner, outer = _places()
+    sizes, tails = outcome.iterate.scales.size[None], outcome.tails[:, None]
+
+    def sample(moved: Problem, own: jax.Array, ends: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        half_width = (ends[1] - ends[0]) / 2
+        x = ends[0] + half_width * (1 + t).astype(z.dtype)
+        jets = layout.jets(own, chebyshev.basis_table(t, layout.terms)) * layout.to_physical(half_width)[:, None]
+        return x, jets, moved.values(x, jets)
+
+    if wrt is not None:
+        sizes, tails = jnp.concatenate([sizes, found.sizes]), jnp.concatenate([tails, found.tails], axis=1)
+        base, changes = probed_iterate(method, wrt, layout, z), found.changes.swapaxes(0, 1)
+        shifts = along_directions(method, wrt, lambda moved: mesh.following(moved.breakpoints).edges, problem)
+
+    def on_panel(index: Any) -> jax.Array:
+        left, right = ends = jnp.stack(mesh.ends(index))
+        x, jets, residuals = sample(problem, pick(z, index), ends)
+        residuals, slopes = residuals[None], [abs(slope) for slope in problem.slopes(x, jets)]
+        explained = layout.apply(slopes, (pick(tails, index) + eps * sizes)[..., None])
+        jitter = eps * abs(x[None] * problem.drift(x, jets))[None]
+        if wrt is not None:
+            moving = (pick(base, index), pick(changes, index)), (ends, lax.dynamic_slice_in_dim(shifts, index, 2, 1))
+            residuals = jnp.concatenate([residuals, along_directions(method, wrt, sample, problem, *moving)[2]])
+            # What is explained for the solution is explained, in proportion, for its sensitivities.
+            jitter = (explained[:1] + jitter) * (sizes / sizes[:1])[:, :1, None]
+
+        walls = mesh.walls(index, problem.breakpoints)
+        widths = (right - left) * jnp.where(jnp.where(t < 0, walls[0], walls[1]), outer, inner).astype(x.dtype)
+        stiffness = _point_stiffness(layout, slopes, sizes, (right - left) / POINTS, mesh.length)
+        error = (abs(residuals) - _EXPLAINED * (explained + jitter)) * widths[None, None] / stiffness
+        counts = ((x > left) & (x < right))[None, None] & jnp.isfinite(error) & (error > 0)
+        return largest(jnp.where(counts, error, 0), axis=1).max(axis=1)
+
+    return mesh.stack(on_panel)
+
+
+def with_missed_errors(
+    outcome: Outcome, found: Sensitivities | None, missed: jax.Array, tol: jax.Array
+) -> tuple[Outcome, Sensitivities | None]:
+    """Count them in, wherever splitting could mend them."""
+    missed = jnp.where(outcome.iterate.mesh.splittable()[:, None], missed, 0)
+    errors = jnp.maximum(outcome.panel_errors, missed[:, 0])
+    falls_short = (outcome.status == Status.SUCCESS) & (largest(errors) > tol)
+    status = jnp.where(falls_short, jnp.int32(Status.UNRESOLVED), outcome.status)
+    outcome = outcome._replace(status=status, error=jnp.maximum(outcome.error, largest(errors)), panel_errors=errors)
+    return outcome, None if found is None else found._replace(errors=jnp.maximum(found.errors, missed[:, 1:]))
+
+
+@functools.cache
+def _places() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points in [-1, 1], and the share of the panel that each stands for: beside a panel, and beside a breakpoint.
+
+    The user's functions may be singular at a breakpoint, so the points nearest to it count for little.
+    """
+    t = np.concatenate([[_NEARER - 1, _NEAR - 1], np.arange(1 - POINTS, POINTS, 2) / POINTS, [1 - _NEAR, 1 - _NEARER]])
+    inner, outer = np.full((2, len(t)), 1 / POINTS)
+    inner[[0, -1]], outer[[0, -1]], outer[[1, -2]] = _NEAR, _NEARER, _NEAR
+    return t, inner, outer
+
+
+def _point_stiffness(layout: Layout, slopes: list[Any], sizes: jax.Array, shortest: Any, longest: Any) -> jax.Array:
+    """About the smallest point load on each equation that moves the solution by its own size."""
+    lengths = shortest * (longest / shortest) ** np.linspace(0, 1, _LENGTHS).astype(sizes.dtype)
+    shapes = lengths[:, None] * jax.vmap(layout.to_physical)(lengths)
+    costs = shapes[:, None] * take(sizes, layout.value_of)[None]
+    return functools.reduce(jnp.minimum, (layout.apply(slopes, cost[..., None]) for cost in costs))

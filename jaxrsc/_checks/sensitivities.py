@@ -1,0 +1,130 @@
+"""Does the mesh resolve the derivatives that are being taken?
+
+In reverse mode the sensitivities are never formed, so they cannot be checked afterwards. Instead a differentiated
+solve also solves for a few of them, in directions that cover whatever is being differentiated, and resolves those too.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._checks.diagnostics import worst_tail
+from jaxrsc._checks.jumps import uneven
+from jaxrsc._checks.measurements import sizes_and_tails
+from jaxrsc._checks.scales import Scales
+from jaxrsc._checks.verdict import GROSS_ERROR, Iterate, Outcome
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.operator import Operator
+from jaxrsc._discrete.sizes import with_floor
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._evaluation.residual import residual
+from jaxrsc._linalg.routes import solve_columns, stage_if_direct
+from jaxrsc._method import Differentiated, Method
+from jaxrsc._series import chebyshev
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import largest, pick, take
+from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.leaves import split_leaves
+
+AIM = 10  # times `tol`: the error in a sensitivity that refinement aims for
+_LIMIT = 1e3  # times `tol`: where derivatives turn NaN
+_ACCURACY = 0.01  # times `tol`: of their linear solves
+_MOST_DIRECTIONS = 8  # more numbers than this share directions
+_OFF_ZERO = 1e-9  # probing this far from an exact zero shows effects that start at second order, as of load**2
+_NULL = 0.45  # a sensitivity below eps to this power of the solution is cancellation noise, and counts as zero
+_NULL_SCALE = 100  # times the solution's
+
+
+class Sensitivities(NamedTuple):
+    changes: jax.Array  # (directions, capacity, size)
+    sizes: jax.Array  # (directions, jet_size)
+    tails: jax.Array  # (capacity, directions, jet_size)
+    errors: jax.Array  # (capacity, directions)
+
+
+@stage
+def are_resolved(found: Sensitivities, tol: jax.Array) -> jax.Array:
+    return largest(largest(found.errors)) <= jnp.minimum(_LIMIT * tol, jnp.maximum(tol, GROSS_ERROR))
+
+
+def find_sensitivities(
+    method: Method, wrt: Differentiated, problem: Problem, operator: Operator, outcome: Outcome, tol: jax.Array
+) -> Sensitivities:
+    """`operator` is the problem linearised at the outcome. If its mesh has been emptied, they are all zero."""
+    forcing = _forcing(method, wrt, problem, operator.mesh, outcome.iterate.z)
+    return _respond(method, operator, forcing, outcome.iterate.scales, outcome.noise_tails, tol)
+
+
+def along_directions(
+    method: Method, wrt: Differentiated, function: Callable[..., Any], problem: Problem, *moving: tuple[Any, Any]
+) -> Any:
+    """The derivatives of `function(problem, *values)` in each direction, stacked.
+
+    Each of `moving` is a value and its own change in each direction.
+    """
+    leaves, rebuild = split_leaves(problem, wrt.leaves)
+    paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(problem)]
+    fields = [paths[place][0].name for place in wrt.leaves]
+    if method.is_adaptive:
+        directions = min(sum(leaf.size for leaf in leaves), _MOST_DIRECTIONS)
+    else:  # each may cost a GMRES solve, and the check is only for a gross failure
+        directions = min(len(leaves), _MOST_DIRECTIONS if problem.layout.terms <= chebyshev.TABLE_LIMIT else 1)
+
+    starts, changes, used = [], [], 0
+    for leaf, field in zip(leaves, fields, strict=True):
+        if field == "samples":
+            # Smooth, and in proportion to the samples, so that it keeps whatever regularity they have.
+            size = jnp.where((leaf == 0).all(), 1, leaf) * (1 + chebyshev.nodes(problem.n, problem.dtype) / 3)[None]
+            column: Any = np.full((1, 1), used)
+        else:
+            column = np.arange(used, used + leaf.size).reshape(leaf.shape)
+            size = jnp.maximum(abs(leaf), 1).astype(leaf.dtype) * uneven(column).astype(leaf.dtype)
+        used += column.size
+        changes.append(jnp.stack([jnp.where(column % directions == k, size, 0) for k in range(directions)]))
+        starts.append(leaf if field in ("samples", "column") else jnp.where(leaf == 0, _OFF_ZERO * size, leaf))
+
+    def at(probed: list[jax.Array], *values: Any) -> Any:
+        return function(rebuild(probed), *values)
+
+    primals = (starts, *(value for value, _ in moving))
+    return jax.vmap(lambda *tangents: jax.jvp(at, primals, tangents)[1])(changes, *(change for _, change in moving))
+
+
+def probed_iterate(method: Method, wrt: Differentiated, layout: Layout, z: jax.Array) -> jax.Array:
+    """Where to probe. At u = 0 a coefficient has no effect to first order, yet has one in a mixed derivative."""
+    if not (wrt.is_second_order and method.is_adaptive):
+        return z
+    forms = [np.eye(layout.n + order, dtype=z.dtype)[[0] * count] for order, count, _, _ in layout.blocks]
+    return jnp.where((z == 0).all(), _OFF_ZERO * layout.join(forms, jnp.zeros(layout.parameters, z.dtype))[None], z)
+
+
+@stage
+def _forcing(method: Method, wrt: Differentiated, problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
+    z = probed_iterate(method, wrt, problem.layout, z)
+    return -along_directions(method, wrt, lambda moved: residual(moved, mesh, z), problem)
+
+
+@stage_if_direct
+def _respond(
+    method: Method, operator: Operator, forcing: jax.Array, scales: Scales, noise_tails: jax.Array, tol: jax.Array
+) -> Sensitivities:
+    changes = solve_columns(method.solver, operator, scales.size, forcing, _ACCURACY * tol)
+    return _measure(method, operator.layout, Iterate(operator.mesh, changes, scales), noise_tails)
+
+
+@stage
+def _measure(method: Method, layout: Layout, found: Iterate, noise_tails: jax.Array) -> Sensitivities:
+    """Each sensitivity is measured against the solution's scales, rescaled to its own largest component."""
+    mesh, changes, scales = found
+    by_panel, count = changes.swapaxes(0, 1), len(changes)
+    sizes, tails = sizes_and_tails(layout, mesh, lambda index: pick(by_panel, index), count, count)
+    values, info, share = take(scales.size, layout.value_of), jnp.finfo(sizes.dtype), largest(scales.share)
+    ratio = largest(take(sizes, layout.value_of) / values[None])[:, None]
+    # A null one may only have missed a narrow feature, so it keeps a scale: one that is too large for noise.
+    null_sizes = scales.size[None] * jnp.maximum(_NULL_SCALE * share, info.tiny**0.25)
+    own_sizes = with_floor(layout, sizes, ratio * values[None], mesh.length)
+    sizes = jnp.where(ratio <= info.eps**_NULL * share, null_sizes, own_sizes)
+    return Sensitivities(changes, sizes, tails, worst_tail(method, layout, tails / sizes[None] - noise_tails[:, None]))

@@ -1,0 +1,1 @@
+"""The algorithm from end to end, and its derivative."""

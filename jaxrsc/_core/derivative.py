@@ -1,0 +1,119 @@
+"""The one derivative rule: implicit differentiation of the discrete equations on the final mesh."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import zero_from_primal
+
+from jaxrsc._checks.answer import Answer
+from jaxrsc._checks.scales import unknown_scales
+from jaxrsc._checks.verdict import Iterate
+from jaxrsc._core.search import search
+from jaxrsc._discrete.operator import Operator
+from jaxrsc._evaluation.linearisation import linearise
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._evaluation.residual import residual
+from jaxrsc._linalg.routes import invert
+from jaxrsc._linalg.solvers import Solver
+from jaxrsc._method import Differentiated, Options
+from jaxrsc._newton.last_step import takes_single_step
+from jaxrsc._refinement.first_iterate import Guess
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import as_array
+from jaxrsc._tracing.batching import linear_where_needed
+from jaxrsc._tracing.control import is_traced, plainly, stage
+from jaxrsc._tracing.leaves import frozen, moving_leaves, split_leaves
+
+
+class _Root(NamedTuple):
+    solver: Solver
+    moving: Differentiated
+    problem: Problem
+    iterate: Iterate
+    has_derivatives: jax.Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable_search(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer:
+    """Only `z` has derivatives; it is relative to the mesh as `Mesh.following` moves it."""
+    return search(options, problem, guess, tol)
+
+
+@functools.partial(differentiable_search.defjvp, symbolic_zeros=True)
+def _search_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
+    changes, earlier = moving_leaves(tangents[0]), options.differentiated
+    if changes:
+        leaves = tuple(sorted({*changes, *(earlier.leaves if earlier else ())}))
+        options = dataclasses.replace(options, differentiated=Differentiated(leaves, earlier is not None))
+    # Calling itself gives the answer the derivatives that higher orders need.
+    with plainly(primals):
+        answer = differentiable_search(options, *primals)
+    tangent = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), answer)
+    if not changes:
+        return answer, tangent
+    moving = Differentiated(tuple(changes), False)
+    change = _tangent(options.method.solver, moving, primals[0], answer, list(changes.values()))
+    return answer, tangent._replace(iterate=tangent.iterate._replace(z=change))
+
+
+def _tangent(solver: Solver, moving: Differentiated, problem: Problem, answer: Answer, changes: list[Any]) -> jax.Array:
+    root = _Root(solver, moving, problem, answer.iterate, answer.has_derivatives)
+    mesh, changes = answer.iterate.mesh, list(map(as_array, changes))
+    if mesh.capacity == 1 or not problem.is_one_interval or (not is_traced(mesh.count) and int(mesh.count) > 1):
+        return _implicit(root, changes)
+    return _on_one_or_many(root, changes)
+
+
+def _implicit(root: _Root, changes: list[jax.Array]) -> jax.Array:
+    """Solve (dR/dz) dz = -(dR/dp) dp."""
+    with plainly(root):
+        problem, (mesh, z, scales) = frozen((root.problem, root.iterate))
+        if mesh.capacity == 1 or not mesh.padded:
+            mesh = Mesh(problem.breakpoints)
+        # Built just as the solve built it, so that XLA finds the factorisation already done.
+        operator = linearise(problem, mesh, None if mesh.capacity == 1 and takes_single_step(problem) else z)
+    return _solve_linearised(root, operator, scales.size, changes)
+
+
+@stage
+def _solve_linearised(root: _Root, operator: Operator, scale: jax.Array, changes: list[jax.Array]) -> jax.Array:
+    problem, mesh, z = root.problem, operator.mesh, root.iterate.z
+    if operator.z is None:
+        scale = unknown_scales(problem.layout, mesh.length).size
+    here, rebuild = split_leaves(problem, root.moving.leaves)
+    _, forcing = jax.jvp(lambda moved: residual(rebuild(moved), mesh, z), (here,), (changes,))
+    # The operator is frozen, so higher derivatives must come through `matvec`; `custom_linear_solve` sees to that.
+    change = lax.custom_linear_solve(
+        lambda v: jax.jvp(lambda moved: residual(problem, mesh, moved), (z,), (v,))[1],
+        -forcing,
+        functools.partial(invert, root.solver, operator, scale, transposed=False),
+        functools.partial(invert, root.solver, operator, scale, transposed=True),
+    )
+    poison = jnp.where(root.has_derivatives, 0, jnp.nan).astype(change.dtype)
+    # The second term carries NaN back even to a number in which the equations show no slope, such as a jump's place.
+    reach = jnp.asarray(sum(leaf.real.sum() for leaf in changes), change.dtype)
+    return change * (1 + poison) + poison * reach
+
+
+_implicit_where_needed = linear_where_needed(_implicit)
+
+
+@stage
+def _on_one_or_many(root: _Root, changes: list[jax.Array]) -> jax.Array:
+    """Members on one panel go in lockstep, and the others take turns."""
+    mesh, z, scales = root.iterate
+    is_single = mesh.count == 1
+
+    def if_single(array: jax.Array) -> jax.Array:
+        """Whatever the other members' first panels give, NaN included, it must not flow back from there."""
+        return jnp.where(is_single, array, lax.stop_gradient(array))
+
+    here, rebuild = split_leaves(root.problem, root.moving.leaves)
+    first = Iterate(Mesh(root.problem.breakpoints), if_single(z[:1]), scales)
+    single = root._replace(problem=rebuild(list(map(if_single, here))), iterate=first)
+    on_one = jnp.where(is_single, _implicit(single, [jnp.where(is_single, change, 0) for change in changes]), 0)
+    return _implicit_where_needed(~is_single, root, changes).at[:1].add(on_one)

@@ -1,0 +1,169 @@
+"""Reach a hard problem through easier ones.
+
+One coordinate, the *progress*, covers both ways of doing so. From 0 to 1 it is the homotopy parameter that leads from
+`continue_from` to `args`. Below 0 it inflates the highest derivatives by 10^-progress, which widens every layer: the
+fall-back when a cold start fails.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._checks.answer import Answer
+from jaxrsc._checks.verdict import Iterate
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.operator import Operator
+from jaxrsc._evaluation.linearisation import linearise
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._evaluation.residual import residual
+from jaxrsc._linalg.routes import solve_columns, stage_if_direct
+from jaxrsc._method import Method, Options
+from jaxrsc._refinement import remesh
+from jaxrsc._refinement.rounds import Aim, Attempt, refine
+from jaxrsc._results.status import Status
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import choose, pad
+from jaxrsc._tracing.control import repeat, stage, zeros_beside
+
+_RETREAT, _FURTHEST_RETREAT = 2.0, 12.0  # decades of inflation added after each failed cold start, and in all
+_FIRST_STRIDES = (0.5, 0.125)  # in decades of inflation, and as a share of the continuation
+_SHORTEST_STRIDE = 1e-4
+_MOST_ATTEMPTS = 1000
+_EASY_STEPS, _LENGTHENING = 9, 1.6  # an attempt within this many Newton steps earns a stride this much longer
+_ON_THE_WAY = 0.35  # until the goal, the tolerance is eps to this power
+_BEND = 0.1  # of the guess's size
+_FOLD_CONDITION = 10  # at a fold the condition number has grown at least this much along the path
+
+
+class _Foothold(NamedTuple):
+    """The last solution on the path or, before there is one, the guess."""
+
+    iterate: Iterate
+    panel_errors: jax.Array
+    tangent: jax.Array | None  # in the homotopy parameter, if there is one
+
+
+class _Path(NamedTuple):
+    foothold: _Foothold
+    progress: Any  # of the foothold; -inf for the guess
+    trial: Any  # the progress to try for next
+    least_condition: Any
+    last_condition: Any
+    attempts: Any = np.int32(0)
+    steps: Any = np.int32(0)
+    cold_status: Any = np.int32(0)
+
+    @property
+    def goal(self) -> float:
+        return float(self.foothold.tangent is not None)
+
+
+def follow_homotopy(options: Options, problem: Problem, guess: Iterate, tol: Any) -> Answer:
+    """The solution or the last iterate. The first attempt is on the problem itself, unless it has `continue_from`."""
+    layout, is_continued = problem.layout, problem.homotopy is not None
+
+    def attempt(path: _Path) -> tuple[_Path, Answer, jax.Array]:
+        start, mesh, aim, inflation, homotopy = _predict(problem.breakpoints, path, tol)
+        eased = dataclasses.replace(problem, inflation=inflation, homotopy=homotopy if is_continued else None)
+        found = refine(options.watching(path.trial, path.goal), eased, start, mesh, aim)
+        tangent = _tangent(options.method, eased, found.iterate) if is_continued else None
+        return _plan(layout, path, found, tangent)
+
+    zero, infinity = np.array([0, np.inf], problem.dtype)
+    tangent = zeros_beside(guess.z, guess.z.shape) if is_continued else None
+    foothold = _Foothold(guess, zeros_beside(guess.z, (guess.mesh.capacity,)), tangent)
+    first = _Path(foothold, progress=-infinity, trial=zero, least_condition=infinity, last_condition=infinity)
+    path, answer = repeat(attempt, first)
+    return answer._replace(iterate=path.foothold.iterate, steps=path.steps, progress=path.progress)
+
+
+@stage
+def _predict(breakpoints: jax.Array, path: _Path, tol: jax.Array) -> tuple[Iterate, Mesh, Aim, jax.Array, jax.Array]:
+    """The start, the mesh and the aim of the next attempt; and its inflation and homotopy parameter."""
+    (start, panel_errors, tangent), is_warm, is_final = path.foothold, path.progress > -jnp.inf, path.trial == path.goal
+    mesh, loose = start.mesh, jnp.maximum(tol, jnp.finfo(tol.dtype).eps ** _ON_THE_WAY)
+    if mesh.padded:  # merging two panels about takes the square root of their error
+        mesh = remesh.merge(mesh, is_warm & (panel_errors < loose**2), breakpoints)
+    if tangent is not None:
+        is_predictable = (path.progress >= 0) & jnp.isfinite(tangent).all()
+        start = start._replace(z=start.z + jnp.where(is_predictable, (path.trial - path.progress) * tangent, 0))
+    aim = Aim(jnp.where(is_final, tol, loose), is_warm, is_final)
+    return start, mesh, aim, 10 ** jnp.maximum(-path.trial, 0), jnp.maximum(path.trial, 0)
+
+
+def _tangent(method: Method, problem: Problem, iterate: Iterate) -> jax.Array:
+    mesh, z, scales = iterate
+    return _respond(method, linearise(problem, mesh, z), scales, _forcing(problem, mesh, z))
+
+
+@stage
+def _forcing(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
+    def at(homotopy: jax.Array) -> jax.Array:
+        return residual(dataclasses.replace(problem, homotopy=homotopy), mesh, z)
+
+    return -jax.jvp(at, (problem.homotopy,), (jnp.ones_like(problem.homotopy),))[1][None]
+
+
+@stage_if_direct
+def _respond(method: Method, operator: Operator, scales: Any, forcing: jax.Array) -> jax.Array:
+    return solve_columns(method.solver, operator, scales.size, forcing, 0)[0]
+
+
+@stage
+def _plan(layout: Layout, path: _Path, found: Attempt, tangent: Any) -> tuple[_Path, Answer, jax.Array]:
+    """The path after an attempt, the answer if that was the last, and whether it was."""
+    tried, goal, is_first, succeeded = path.trial, path.goal, path.attempts == 0, found.status == Status.SUCCESS
+    progress = jnp.where(succeeded, tried, path.progress)
+    had_foothold, has_foothold = path.progress > -jnp.inf, progress > -jnp.inf
+    cold_status = jnp.where(is_first, found.status, path.cold_status)
+
+    taken = tried - path.progress
+    onward = jnp.where(had_foothold, taken * jnp.where(found.steps <= _EASY_STEPS, _LENGTHENING, 1), _FIRST_STRIDES[0])
+    stride = jnp.where(succeeded, jnp.where(tried == 0, _FIRST_STRIDES[1], onward), taken / 2)
+    trial = jnp.where(has_foothold, jnp.minimum(progress + stride, jnp.where(progress < 0, 0, goal)), tried - _RETREAT)
+    # A flat or zero guess often makes the Jacobian singular, which no inflation mends: bend it, and try again.
+    is_flat = is_first & (found.status == Status.SINGULAR) & (found.steps == 1)
+    trial = jnp.where(is_flat, tried, trial)
+    least_condition = jnp.where(succeeded, jnp.minimum(path.least_condition, found.condition), path.least_condition)
+    last_condition = jnp.where(succeeded, found.condition, path.last_condition)
+
+    is_hopeless = is_first & ((found.status == Status.NONFINITE) | (found.status == Status.NO_LIMIT))
+    # Newton's method converged, so a shorter stride would end the same way.
+    is_hopeless |= had_foothold & (found.status == Status.UNRESOLVED) & (tried == goal)
+    is_stuck = jnp.where(has_foothold, stride < _SHORTEST_STRIDE, trial < -_FURTHEST_RETREAT)
+    arrived = succeeded & (tried == goal)
+    done = arrived | is_hopeless | is_stuck | (path.attempts + 1 >= _MOST_ATTEMPTS)
+
+    is_fold = has_foothold & is_stuck & (last_condition > _FOLD_CONDITION * least_condition)
+    is_fold &= (found.status == Status.NOT_CONVERGED) | ((found.status == Status.SINGULAR) & (tried != goal))
+    failure = jnp.where(has_foothold & ((progress >= 0) | (tried == 0)), found.status, cold_status)
+    failure = jnp.where(failure == Status.SUCCESS, Status.NOT_CONVERGED, failure)
+    status = jnp.where(arrived, Status.SUCCESS, jnp.where(is_fold, Status.NO_SOLUTION, failure)).astype(jnp.int32)
+
+    kept = path.foothold._replace(iterate=_bent(layout, path.foothold.iterate, is_flat))
+    is_replaced = succeeded | (done & (is_hopeless | ~has_foothold))
+    following = _Path(
+        foothold=choose(is_replaced, _Foothold(found.iterate, found.panel_errors, tangent), kept),
+        progress=progress,
+        trial=trial,
+        least_condition=least_condition,
+        last_condition=last_condition,
+        attempts=path.attempts + 1,
+        steps=path.steps + found.steps,
+        cold_status=cold_status,
+    )
+    return following, found.as_answer()._replace(iterate=None, status=status, steps=None, progress=None), done
+
+
+def _bent(layout: Layout, guess: Iterate, is_wanted: jax.Array) -> Iterate:
+    """Add a hump to each panel, with no derivative zero."""
+    forms = [
+        np.tile(pad(np.r_[1, np.full(order, -0.3)], layout.n + order, np), (count, 1))
+        for order, count, *_ in layout.blocks
+    ]
+    hump = layout.join(forms, jnp.ones(layout.parameters)).astype(guess.z.dtype)
+    size = abs(guess.z[0]).max()
+    return guess._replace(z=guess.z + (is_wanted * jnp.where(size > 0, _BEND * size, 1) * hump)[None])

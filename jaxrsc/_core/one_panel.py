@@ -1,0 +1,117 @@
+"""Try to finish on one panel. Most problems are smooth, and then touch neither a padded array nor the homotopy.
+
+All members of a batch take this road together, in lockstep.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._checks import between_nodes
+from jaxrsc._checks.answer import Answer, finalised
+from jaxrsc._checks.sensitivities import AIM, Sensitivities, are_resolved, find_sensitivities
+from jaxrsc._checks.verdict import Outcome
+from jaxrsc._evaluation.linearisation import linearise
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._linalg import dense
+from jaxrsc._linalg.solvers import Direct, Lockstep
+from jaxrsc._method import Options
+from jaxrsc._newton.full_steps import take_full_steps
+from jaxrsc._newton.iteration import newton
+from jaxrsc._newton.last_step import last_step, single_step, takes_single_step
+from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh
+from jaxrsc._results.status import Status
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import largest
+from jaxrsc._tracing.batch import Batch
+from jaxrsc._tracing.batching import batched_by
+from jaxrsc._tracing.control import is_known, is_traced, stage
+
+_CHUNK_NUMBERS = 2**23  # the slopes of a chunk, at all the points where they are checked, stay within this many
+
+
+def is_worth_trying(options: Options, problem: Problem) -> bool:
+    is_continued = problem.homotopy is not None and not problem.is_linear
+    return problem.is_one_interval and isinstance(options.method.solver, Direct) and not is_continued
+
+
+def is_the_only_way(options: Options, problem: Problem) -> bool:
+    return takes_single_step(problem) and not options.method.is_adaptive
+
+
+def try_one_panel(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer | None:
+    """An answer that counts only if it is a success; None if it is known to be hopeless before any check."""
+    if is_the_only_way(options, problem):  # it has no loop, so `vmap` needs no help
+        return (_compiled if is_traced(problem, tol) else _attempt)(options, problem, guess, tol)
+    return _in_lockstep(options, problem, guess, tol)
+
+
+def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer | None:
+    method, wrt, mesh = options.method, options.differentiated, Mesh(problem.breakpoints)
+    suits_guess, steps, operator = np.True_, np.int32(0), None
+    if not takes_single_step(problem) or not guess.is_constant:
+        start, suits_guess = on_fixed_mesh(problem.layout, guess, problem.breakpoints)
+
+    if takes_single_step(problem):
+        outcome = single_step(method, operator := linearise(problem, mesh, None), tol)
+    elif problem.is_linear:
+        outcome = newton(method, problem, start, tol, np.True_, options.watch)
+    else:
+        approach, in_vain = take_full_steps(method, problem, start.z, tol)
+        if is_known(in_vain):
+            return None
+        if problem.layout.is_scalar:
+            outcome = last_step(method, linearise(problem, mesh, approach.z), approach, tol)
+        else:  # a system's scales take two steps to find
+            steps, outcome = (
+                approach.steps,
+                newton(method, problem, start._replace(z=approach.z), tol, np.True_, options.watch),
+            )
+    options.watch(mesh, outcome.error)
+
+    found = missed = None
+    if wrt is not None:
+        operator = operator or linearise(problem, mesh, outcome.iterate.z)
+        found = find_sensitivities(method, wrt, problem, operator, outcome, tol)
+    if method.is_adaptive:
+        missed = between_nodes.missed_errors(method, wrt, problem, mesh, outcome, found)
+    return finalised(options, problem, _conclude(outcome, found, missed, suits_guess, steps, tol))
+
+
+@stage
+def _conclude(
+    outcome: Outcome, found: Sensitivities | None, missed: Any, suits_guess: Any, steps: Any, tol: Any
+) -> Any:
+    status = outcome.status
+    if missed is not None:  # the mesh is ours to pick, so whatever refinement would mend is no success here
+        outcome, found = between_nodes.with_missed_errors(outcome, found, missed, tol)
+        is_enough = suits_guess if found is None else suits_guess & (largest(found.errors[0]) <= AIM * tol)
+        status = jnp.where(is_enough, outcome.status, jnp.int32(Status.UNRESOLVED))
+    return Answer(
+        iterate=outcome.iterate,
+        status=status,
+        error=outcome.error,
+        steps=steps + outcome.steps,
+        has_derivatives=np.True_ if found is None else are_resolved(found, tol),
+        is_growing=None,
+    )
+
+
+def _on_batch(batch: Batch) -> Answer:
+    options, problem, *_ = batch.arguments(batch.own)
+    layout = problem.layout
+    chunk = min(dense.CHUNK, _CHUNK_NUMBERS // (between_nodes.POINTS * layout.components * layout.jet_size))
+    together = dataclasses.replace(options, method=dataclasses.replace(options.method, solver=Lockstep()))
+
+    def on_device(members: Batch) -> Answer:
+        if min(members.size, chunk) < dense.FEWEST_IN_LOCKSTEP or not dense.suits_lockstep(layout):
+            return members.in_turn(_attempt)
+        return members.in_chunks(lambda part: part.together(lambda _, *rest: _attempt(together, *rest)), chunk)
+
+    return batch.on_each_device(on_device)
+
+
+_compiled, _in_lockstep = jax.jit(_attempt), batched_by(_on_batch, _attempt)

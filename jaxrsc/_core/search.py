@@ -1,0 +1,70 @@
+"""The algorithm.
+
+    try one panel                      one_panel     Newton's method, then every check; batches go in lockstep
+    else, member by member:
+      for easier problems, if need be  homotopy
+        until `tol` is met             rounds        solve, estimate, mark, split
+          until converged              iteration     evaluate, solve, diagnose, damp
+
+`derivative` differentiates what this finds.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._checks.answer import Answer, finalised
+from jaxrsc._checks.verdict import Iterate
+from jaxrsc._core import one_panel
+from jaxrsc._core.homotopy import follow_homotopy
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._method import Options
+from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh, on_own_mesh
+from jaxrsc._refinement.rounds import Aim, refine
+from jaxrsc._results.status import Status
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import choose, put
+from jaxrsc._tracing.batching import in_turn, where_needed
+from jaxrsc._tracing.control import is_traced, stage
+
+
+def search(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer:
+    if not (one_panel.is_worth_trying(options, problem) or one_panel.is_the_only_way(options, problem)):
+        return _general_in_turn(options, problem, guess, tol)
+    smooth: Any = one_panel.try_one_panel(options, problem, guess, tol)
+    if one_panel.is_the_only_way(options, problem):
+        return smooth
+    if smooth is None or not is_traced(smooth.status):
+        is_solved = smooth is not None and int(smooth.status) == Status.SUCCESS
+        return smooth if is_solved else _general(options, problem, guess, tol)
+    return _either(smooth, _general_where_needed(smooth.status != Status.SUCCESS, (options, problem, guess, tol), ()))
+
+
+def _general(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer:
+    if options.max_panels is None:
+        start, _ = on_fixed_mesh(problem.layout, guess, problem.breakpoints)
+    else:
+        start = on_own_mesh(problem.layout, guess, problem.breakpoints, problem.infinite, options.max_panels)
+    if problem.is_linear:
+        answer = refine(options, problem, start, start.mesh, Aim(tol)).as_answer()
+    else:
+        answer = follow_homotopy(options, problem, start, tol)
+    return finalised(options, problem, answer)
+
+
+_general_in_turn, _general_where_needed = in_turn(_general), where_needed(lambda arguments, _: _general(*arguments))
+
+
+@stage
+def _either(smooth: Answer, general: Answer) -> Answer:
+    """The first if it is a success. Padded unknowns are updated in place, as they may be large."""
+    is_smooth, (mesh, z, scales) = smooth.status == Status.SUCCESS, general.iterate
+    if mesh.padded:
+        edges = jnp.where(np.arange(mesh.capacity + 1) == 0, *smooth.iterate.mesh.edges)
+        mesh = choose(is_smooth, Mesh(edges, jnp.int32(1)), mesh)
+    else:
+        mesh = smooth.iterate.mesh
+    first, scales = choose(is_smooth, (smooth.iterate.z[0], smooth.iterate.scales), (z[0], scales))
+    rest = choose(is_smooth, smooth._replace(iterate=None), general._replace(iterate=None))
+    return rest._replace(iterate=Iterate(mesh, put(z, 0, first), scales))

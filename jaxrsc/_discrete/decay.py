@@ -1,0 +1,47 @@
+"""What a panel's Chebyshev coefficients say about its resolution."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._tracing.arrays import largest, total
+
+_LONG_SERIES_WINDOWS = 64  # a long series is judged on this fraction, since its envelope may pass through zero
+
+
+class Decay(NamedTuple):
+    """Of the highest derivatives' series, in local units: shape (..., components)."""
+
+    last: jax.Array  # the largest of the last few coefficients
+    slowness: jax.Array  # their ratio to those half way along, at most 1
+
+
+def decay(layout: Layout, z: jax.Array) -> Decay:
+    n, series = layout.n, abs(layout.highest_series(z))
+    # Two at least, since symmetry empties every other one.
+    window = max(min(2, -(-n // 2)), min(4, n // 7), n // _LONG_SERIES_WINDOWS)
+    last, middle = largest(series[..., -window:]), largest(series[..., max(n // 2 - window, 0) : max(n // 2, 1)])
+    return Decay(last, jnp.where(last < middle, last / middle, 1))
+
+
+def tails(layout: Layout, z: jax.Array) -> jax.Array:
+    """The truncation error in each entry of the local jet: shape (..., jet_size)."""
+    last, slowness = decay(layout, z)
+    # Each integration divides the top coefficients by 2n; a series that decays slowly leaves out many like them.
+    lowered = np.zeros((layout.components, layout.jet_size))
+    for component, (entry, order) in enumerate(zip(layout.highest, layout.orders, strict=True)):
+        lowered[component, entry - order : entry + 1] = (2.0 * layout.n) ** np.arange(-order, 1)
+    left_out = (last * (1 + layout.n * slowness**2))[..., None]
+    return total(left_out * lowered.astype(z.dtype).reshape((1,) * (z.ndim - 1) + lowered.shape), axis=-2)
+
+
+def smooth_defect(layout: Layout, z: jax.Array) -> jax.Array:
+    """The smooth error in each highest local derivative that matches its truncation's effect far away.
+
+    Modes near 2n alias onto the lowest, and the first mode left out integrates to 1 / n^2.
+    """
+    last, slowness = decay(layout, z)
+    return last * (slowness**2 + 0.5 / layout.n**2)

@@ -1,0 +1,89 @@
+"""The discrete problem linearised at an iterate: all that the solver ever learns of the user's functions."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrsc._discrete import collocation
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import pick, total
+
+
+class Evaluation(NamedTuple):
+    """What the user's functions give on one panel."""
+
+    values: jax.Array  # (components, n): the equations' residuals at the collocation points
+    slopes: list[jax.Array]  # each (components, entries, n): their derivatives in the jet
+    sizes: jax.Array  # (jet_size,): the largest value of each entry of the jet
+    constraint_rows: jax.Array  # (state_size, size): the constraints' derivatives in the panel's unknowns
+
+
+class Panel(NamedTuple):
+    """One panel's rows of the linear system."""
+
+    index: Any
+    to_physical: jax.Array  # (jet_size,)
+    sizes: jax.Array
+    slopes: list[jax.Array]
+    local_slopes: list[jax.Array]
+    viscosity: jax.Array | None
+    constraint_rows: jax.Array
+    residual: jax.Array  # (size,)
+
+    @property
+    def is_finite(self) -> jax.Array:
+        slopes = functools.reduce(jnp.add, (total(total(slope, axis=1), axis=0) for slope in self.slopes))
+        return jnp.isfinite(self.residual).all() & jnp.isfinite(slopes).all()
+
+
+Load = Callable[["Operator", Panel], jax.Array]  # a panel's part of several right-hand sides: shape (columns, size)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Operator:
+    layout: Layout
+    breakpoints: jax.Array
+    mesh: Mesh
+    z: jax.Array | None  # None is zero
+    evaluation: Callable[[Any], Evaluation]  # of each panel; a `Partial`, and so a pytree
+    constraint_residual: jax.Array
+    # (2, state_size, jet_size): the sizes of the constraints' terms in each entry, at `z` and for an entry of size 1
+    constraint_terms: jax.Array
+    weight_errors: jax.Array | None  # (capacity,): of the quadrature of the constraints' weight functions, relative
+
+    def tabulated(self) -> "Operator":
+        """The same operator, with every panel evaluated, so that it holds nothing but arrays."""
+        return dataclasses.replace(self, evaluation=jax.tree_util.Partial(_look_up, self.mesh.stack(self.evaluation)))
+
+    def panel(self, index: Any) -> Panel:
+        layout, mesh, (values, slopes, sizes, constraint_rows) = self.layout, self.mesh, self.evaluation(index)
+        half_width = mesh.width(index) / 2
+        local_slopes, viscosity, links = layout.localised(slopes, half_width), None, self.constraint_residual
+        if mesh.padded and self.z is not None:
+            viscosity = collocation.viscosity(layout, local_slopes)
+            values += collocation.viscous_term(layout, viscosity, pick(self.z, index))
+        if mesh.capacity > 1 and self.z is not None:
+            before = jnp.maximum(index - 1, 0)
+            arriving = collocation.end_states(layout, *mesh.ends(before), pick(self.z, before))[1]
+            leaving = collocation.end_states(layout, *mesh.ends(index), pick(self.z, index))[0]
+            links = jnp.where(index == 0, links, leaving - arriving)
+        return Panel(
+            index=index,
+            to_physical=layout.to_physical(half_width),
+            sizes=sizes,
+            slopes=slopes,
+            local_slopes=local_slopes,
+            viscosity=viscosity,
+            constraint_rows=constraint_rows,
+            residual=jnp.concatenate([values.ravel(), links]),
+        )
+
+
+def _look_up(table: Evaluation, index: Any) -> Evaluation:
+    return jax.tree.map(lambda array: pick(array, index), table)

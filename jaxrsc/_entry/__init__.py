@@ -1,1 +1,0 @@
-"""The entry points, and the reading of the user's arguments."""

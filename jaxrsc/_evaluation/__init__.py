@@ -1,0 +1,1 @@
+"""The seam: the user's functions go in, and arrays come out."""

@@ -1,0 +1,59 @@
+"""Evaluate the user's functions at an iterate, and hand the solver an `Operator`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxrsc._discrete import collocation
+from jaxrsc._discrete.operator import Evaluation, Operator
+from jaxrsc._evaluation.constraints import Constraints, linearise_constraints
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._series import chebyshev
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import pick
+from jaxrsc._tracing.control import is_traced, stage
+
+
+def linearise(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
+    """Inside a trace all is compiled together anyway, so panels are evaluated as the solver reaches them."""
+    return (_on_demand if mesh.capacity > 1 and is_traced(z) else _tabulated)(problem, mesh, z)
+
+
+@stage
+def _tabulated(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
+    return _on_demand(problem, mesh, z).tabulated()
+
+
+def _on_demand(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
+    constraints = linearise_constraints(problem, mesh, z)
+    if mesh.capacity == 1 or z is None:
+        sizes = _sizes(collocation.at_nodes(problem.layout, *mesh.ends(0), None if z is None else z[0])[1])[None]
+    else:
+        sizes = constraints.site_sizes(z)
+    return Operator(
+        layout=problem.layout,
+        breakpoints=problem.breakpoints,
+        mesh=mesh,
+        z=z,
+        evaluation=jax.tree_util.Partial(_evaluate, problem, constraints, z),
+        constraint_residual=constraints.residual,
+        constraint_terms=constraints.terms(sizes),
+        weight_errors=constraints.weight_errors(),
+    )
+
+
+def _evaluate(problem: Problem, constraints: Constraints, z: jax.Array | None, panel: Any) -> Evaluation:
+    left, right = constraints.mesh.ends(panel)
+    samples = tuple(pick(array, panel) for array in problem.samples)
+    x, jets = collocation.at_nodes(problem.layout, left, right, None if z is None else pick(z, panel))
+    values = problem.values(x, jets, samples)
+    if constraints.mesh.padded:
+        # In a thin layer away from zero, rounding moves a node by a noticeable share of the panel.
+        rounding = (right - left) / 2 * (1 + chebyshev.nodes(problem.n, x.dtype)) - (x - left)
+        values += problem.drift(x, jets) * rounding[None]
+    return Evaluation(values, problem.slopes(x, jets, samples), _sizes(jets), constraints.rows(panel))
+
+
+def _sizes(jets: jax.Array) -> jax.Array:
+    return jnp.abs(jets).max(axis=1)

@@ -1,0 +1,89 @@
+"""Between the user's unknowns (vectors, tuples, complex numbers, pytrees) and the solver's flat real vectors."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._discrete.layout import Layout
+
+Shape = tuple[int, ...]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Packing:
+    orders: tuple[int, ...]  # of each unknown function
+    shapes: tuple[Shape, ...]
+    is_tuple: bool  # whether the user sees a tuple of functions
+    parameter_tree: Any
+    parameter_shapes: tuple[Shape, ...]
+    dtype: np.dtype
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.dtype.kind == "c" else 1
+
+    @property
+    def real_dtype(self) -> np.dtype:
+        return np.finfo(self.dtype).dtype
+
+    @property
+    def constraint_count(self) -> int:
+        functions = sum(order * math.prod(shape) for order, shape in zip(self.orders, self.shapes, strict=True))
+        return functions + sum(map(math.prod, self.parameter_shapes))
+
+    @functools.lru_cache(maxsize=64)  # noqa: B019  (packings are small, and layouts cache their tables)
+    def layout(self, n: int) -> Layout:
+        orders = np.repeat(self.orders, [self.parts * math.prod(shape) for shape in self.shapes])
+        return Layout(n, tuple(orders.tolist()), self.parts * sum(map(math.prod, self.parameter_shapes)), self.parts)
+
+    def present(self, functions: list[Any]) -> Any:
+        """One item for each unknown function, as the user expects them."""
+        return tuple(functions) if self.is_tuple else functions[0]
+
+    def unpack(self, flat: jax.Array, extra: int) -> list[jax.Array]:
+        """Cut the last axis into one (..., *shape, order + extra) array for each function.
+
+        `extra` is 1 for a jet and n for a panel's unknowns.
+        """
+        functions, start = [], 0
+        for order, shape in zip(self.orders, self.shapes, strict=True):
+            part = flat[..., start : (start := start + math.prod(shape) * self.parts * (order + extra))]
+            functions.append(self._combine(part.reshape(*flat.shape[:-1], *shape, self.parts, order + extra), -2))
+        return functions
+
+    def unpack_derivatives(self, layout: Layout, groups: list[jax.Array]) -> list[list[jax.Array]]:
+        """Each derivative of each function, from the groups of one jet."""
+        functions, blocks, start = [], iter(layout.by_block(groups)), 0
+        for shape in self.shapes:
+            if start == 0:
+                block = next(blocks)
+            own = slice(start, start + self.parts * math.prod(shape))
+            functions.append([self._combine(group[own].reshape(*shape, self.parts), -1) for group in block])
+            start = own.stop % len(block[0])
+        return functions
+
+    def unpack_parameters(self, flat: jax.Array) -> Any:
+        """The parameters' pytree, from the end of a vector."""
+        leaves, start = [], len(flat) - self.parts * sum(map(math.prod, self.parameter_shapes))
+        for shape in self.parameter_shapes:
+            part = flat[start : (start := start + self.parts * math.prod(shape))]
+            leaves.append(self._combine(part.reshape(*shape, self.parts), -1))
+        return self.parameter_tree.unflatten(leaves)
+
+    def pack(self, arrays: list[Any]) -> jax.Array:
+        """One real vector of all the arrays' entries."""
+        if not arrays:
+            return jnp.zeros(0, self.real_dtype)
+        flat = jnp.concatenate([jnp.ravel(jnp.asarray(array, self.dtype)) for array in arrays])
+        return flat if self.parts == 1 else jnp.stack([flat.real, flat.imag], axis=-1).ravel()
+
+    def _combine(self, array: jax.Array, axis: int) -> jax.Array:
+        parts = [lax.index_in_dim(array, i, axis % array.ndim, keepdims=False) for i in range(self.parts)]
+        return parts[0] if self.parts == 1 else lax.complex(*parts)

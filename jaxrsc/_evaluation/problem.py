@@ -1,0 +1,123 @@
+"""A boundary value problem as traced functions of flat, real vectors.
+
+A stage that takes a `Problem` is compiled for each equation, so it does little but evaluate. All other stages see
+arrays alone, and serve every equation of the same shapes.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._evaluation.packing import Packing, Shape
+from jaxrsc._tracing.program import Program
+
+
+class Reading(NamedTuple):
+    """One use of the solution in the constraints: values at points of some shape, or an integral (shape None)."""
+
+    function: int
+    derivative: int
+    shape: Shape | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The equation and constraints, with every number that they depend on as a leaf.
+
+    A *site* is a place where the constraints read the jet: first each point, then each integral.
+    """
+
+    equation: Program  # (derivatives, parameters, x, samples, homotopy) -> residuals
+    constraints: Program  # (readings, parameters, homotopy) -> (residuals, positions, weights)
+    # The finite breakpoints, as a column: XLA turns the vector [0, 1] into an iota, and then folds nothing made of it.
+    column: jax.Array
+    samples: tuple[jax.Array, ...]  # each (pieces, n): data for the equation, at the collocation points
+    homotopy: Any  # the homotopy parameter: 0 at `continue_from`, 1 at `args`
+    inflation: Any  # multiplies the highest derivatives, to ease a cold start; None is 1
+    packing: Packing = dataclasses.field(metadata={"static": True})
+    n: int = dataclasses.field(metadata={"static": True})
+    readings: tuple[Reading, ...] = dataclasses.field(metadata={"static": True})
+    infinite: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
+    is_linear: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def breakpoints(self) -> jax.Array:
+        return self.column[:, 0]
+
+    @property
+    def layout(self) -> Layout:
+        return self.packing.layout(self.n)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.packing.real_dtype
+
+    @property
+    def is_one_interval(self) -> bool:
+        return len(self.column) == 2 and not any(self.infinite)
+
+    def values(self, x: jax.Array, jets: jax.Array, samples: Any = ()) -> jax.Array:
+        """The equations' residuals at jets of shape (jet_size, points): shape (components, points)."""
+        return self._on_groups(x, self.layout.grouped(jets), samples)
+
+    def slopes(self, x: jax.Array, jets: jax.Array, samples: Any = ()) -> list[jax.Array]:
+        """Their derivatives in each group of the jet, point by point: each of shape (components, entries, points)."""
+        groups = self.layout.grouped(jets)
+
+        def along(index: int, direction: Any) -> jax.Array:
+            def moved(group: jax.Array) -> jax.Array:
+                return self._on_groups(x, [*groups[:index], group, *groups[index + 1 :]], samples)
+
+            return jax.jvp(moved, (groups[index],), (jnp.broadcast_to(direction[:, None], groups[index].shape),))[1]
+
+        return [
+            along(index, np.ones(1, jets.dtype))[:, None]
+            if len(group) == 1
+            else jax.vmap(functools.partial(along, index), out_axes=1)(np.eye(len(group), dtype=jets.dtype))
+            for index, group in enumerate(groups)
+        ]
+
+    def drift(self, x: jax.Array, jets: jax.Array) -> jax.Array:
+        """Their own derivative in x, which tells what rounding x does to them."""
+        _, drift = jax.jvp(lambda moved: self.values(moved, jets), (x,), (jnp.ones_like(x),))
+        return jnp.where(jnp.isfinite(drift), drift, 0)
+
+    def _on_groups(self, x: jax.Array, groups: list[jax.Array], samples: Any) -> jax.Array:
+        def at_point(x: jax.Array, groups: list[jax.Array], samples: Any) -> jax.Array:
+            derivatives = self.packing.unpack_derivatives(self.layout, groups)
+            if self.inflation is not None:
+                derivatives = [[*lower, highest * self.inflation] for *lower, highest in derivatives]
+            parameters = self.packing.unpack_parameters(groups[-1])
+            return self.packing.pack(self.equation(derivatives, parameters, x, samples, self.homotopy))
+
+        return jax.vmap(at_point, (0, 1, 0), 1)(x, groups, samples)
+
+    def sites(self, parameters: jax.Array) -> tuple[jax.Array, list[Program | None]]:
+        """The points' positions, and a real weight function (or None) for each integral."""
+        blank = [
+            np.zeros((*(reading.shape or ()), *self.packing.shapes[reading.function]), self.packing.dtype)
+            for reading in self.readings
+        ]
+        _, positions, weights = self.constraints(blank, self.packing.unpack_parameters(parameters), self.homotopy)
+        return jnp.concatenate([*map(jnp.ravel, positions), np.zeros(0, self.dtype)]), weights
+
+    def constraints_at(self, jets: jax.Array, parameters: jax.Array) -> jax.Array:
+        """The constraints' residuals, from the jet at each site: `jets` has shape (sites, jet_size)."""
+        functions = self.packing.unpack(jets, 1)
+        point, integral = 0, sum(math.prod(r.shape) for r in self.readings if r.shape is not None)
+        values = []
+        for function, derivative, shape in self.readings:
+            column = functions[function][..., derivative]
+            if shape is None:
+                values.append(column[(integral := integral + 1) - 1])
+            else:
+                values.append(column[point : (point := point + math.prod(shape))].reshape(shape + column.shape[1:]))
+        residuals, _, _ = self.constraints(values, self.packing.unpack_parameters(parameters), self.homotopy)
+        return self.packing.pack(residuals)

@@ -1,0 +1,106 @@
+"""`fit`: from measurements to parameters with error bars."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._arguments.extras import import_tqdm
+from jaxrsc._fitting.inputs import prepare
+from jaxrsc._fitting.objective import Objective
+from jaxrsc._fitting.optax_descent import Optimizer, trace_optimizer
+from jaxrsc._fitting.optimum import MAX_DENSE_PARAMETERS, find_optimum
+from jaxrsc._fitting.progress import Progress
+from jaxrsc._fitting.result import Fit
+from jaxrsc._results.status import Status
+from jaxrsc._tracing.sharding import with_automatic_axes
+
+
+def fit(
+    model: Callable[[Any], Any],
+    initial: Any,
+    data: Any,
+    *,
+    sigma: Any = None,
+    penalty: Callable[[Any], Any] | None = None,
+    optimizer: Any = None,
+    max_steps: int = 500,
+    progress: bool = False,
+) -> Fit:
+    """Minimise `sum(|(model(params) - data) / sigma|**2) + penalty(params)`, and estimate the errors of `params`.
+
+    It works under `jit` and `vmap`, and can be differentiated with respect to `data`, `sigma` and whatever `model`
+    and `penalty` close over. A fit that does not converge raises nothing: check `success`.
+
+    Args:
+        model: Maps the parameters to the predictions: an array of any shape, or a pytree of arrays. Where it or its
+            derivative is not finite, as after a failed solve, the step is shortened.
+        initial: The starting parameters: any pytree of real or complex numbers and arrays.
+        data: Real or complex, with exactly the shape of the predictions. NaN marks a missing value.
+        sigma: The standard deviation of the noise (of each part, for complex data): a number, or an array that
+            broadcasts to `data` in just one way. Without it, one level for all the data is estimated from the
+            residuals.
+        penalty: Maps the parameters to a real number; twice differentiable.
+        optimizer: Any optax optimiser. The default is Levenberg–Marquardt, which needs no scaling or tuning.
+            With more than 1000 parameters it is `optax.lbfgs()`, and with any optimiser there are then no standard
+            errors and no test of convergence.
+        max_steps: The limit on trial steps, rejected ones included.
+        progress: Show a bar with the loss. It needs the extra `jaxrsc[progress]`.
+
+    Raises:
+        ValueError, TypeError: For malformed arguments and, outside a trace, if the model fails at `initial`.
+
+    >>> sensors = np.linspace(0.1, 0.9, 9)
+    >>> def model(k):  # u'' = k^2 u,  u(0) = 1,  u(1) = 0
+    ...     ends = lambda u: [u(0.0) - 1, u(1.0)]
+    ...     return jaxrsc.solve_linear([-k**2, 0, 1], 0, ends, domain=(0, 1), n=16)(sensors)
+    >>> result = jaxrsc.fit(model, 1.0, np.sinh(3 * (1 - sensors)) / np.sinh(3), sigma=0.01)
+    >>> print(f"{result.success}: k = {result.params:.4f} +- {result.standard_errors:.2f}")
+    True: k = 3.0000 +- 0.04
+    """
+    if isinstance(max_steps, bool) or not isinstance(max_steps, int | np.integer):
+        raise TypeError(f"`max_steps` must be a Python integer (static under jit), not {max_steps!r}.")
+    if max_steps < 0:
+        raise ValueError(f"`max_steps` must not be negative, but is {max_steps}.")
+    if progress:
+        import_tqdm()
+    objective, params = prepare(model, initial, data, sigma, penalty)
+    if optimizer is None and sum(objective.layout.sizes) > MAX_DENSE_PARAMETERS:
+        import optax  # here, as it takes long to import
+
+        optimizer = optax.lbfgs()
+    traced_optimizer = None if optimizer is None else trace_optimizer(optimizer, objective)
+    result = _fit(objective, traced_optimizer, params, int(max_steps), bool(progress))
+    if not isinstance(result.status, jax.core.Tracer) and int(result.status) == Status.NONFINITE and not result.steps:
+        _explain_bad_start(model, objective, params)
+    return result
+
+
+@jax.jit(static_argnums=(3, 4))
+def _fit(objective: Objective, optimizer: Optimizer | None, params: Any, max_steps: int, progress: bool) -> Fit:
+    layout = objective.layout
+    with jax.default_matmul_precision("highest"):  # accelerators would round float32 products to fewer bits
+        search = with_automatic_axes(functools.partial(find_optimum, max_steps, Progress(progress, max_steps)))
+        best = search(objective, optimizer, layout.flatten(params))
+    params, errors = layout.unflatten(best.x), layout.unflatten(best.errors)
+    return Fit(params, errors, best.covariance, best.loss, best.history, best.steps, best.status)
+
+
+def _explain_bad_start(model: Callable[[Any], Any], objective: Objective, params: Any) -> None:
+    mend = "Start from parameters at which it works."
+    x = objective.layout.flatten(params)
+    if not jnp.isfinite(objective.residual(x)).all():
+        try:
+            model(objective.layout.unflatten(x))  # outside a trace, a failed solve says why
+        except Exception as error:
+            raise ValueError(f"`model` fails at `initial`. {mend} The cause: {error}") from error
+        raise ValueError(f"`model` fails at `initial`: it returns NaN or infinity. {mend}")
+    if not jnp.isfinite(objective.penalise(x)):
+        raise ValueError(f"`penalty` is not finite at `initial`. {mend}")
+    if not jnp.isfinite(objective.loss(x)):
+        raise ValueError("The loss overflows at `initial`. Start from parameters at which `model` is nearer `data`.")
+    culprit = "`model`" if objective.penalty is None else "`model` or `penalty`"
+    raise ValueError(f"A derivative of {culprit} is not finite at `initial`. Start from a point where it is smooth.")

@@ -1,0 +1,187 @@
+"""The default optimiser: Gauss–Newton steps in a trust region (Levenberg–Marquardt)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.numpy.linalg import norm
+
+from jaxrsc._fitting.objective import Expansion, Objective
+from jaxrsc._fitting.progress import Progress
+from jaxrsc._fitting.quadratic import (
+    NEGLIGIBLE_ERRORS,
+    Quadratic,
+    Search,
+    approximate,
+    model_error,
+    nonzero,
+    step_within,
+    unstarted,
+)
+from jaxrsc._tracing.arrays import choose
+
+# Converged when each parameter's step is below this share of its value or of its standard error. That leaves six
+# digits even if a step covers only a twentieth of the way, as it may when the residuals are large.
+STEP_TOLERANCE = 5e-8
+# The share of its predicted gain that a step must achieve to be taken, to keep the region, and to widen it.
+ACCEPTABLE, FAIR, GOOD = 1e-4, 0.25, 0.75
+SHRINK, WIDEN = 0.5, 2.2  # not reciprocal, so that the radius cannot cycle
+SHRINK_AFTER_FAILURE = 0.25  # or after a rise in the loss as large as the predicted fall
+# A gain this close to the prediction shows a nearly linear model, for which the region may open at once.
+EXACT, WIDEN_IF_EXACT = 1e-3, 100.0
+# The model is straight along a step if its bend explains less than this share of what it did unexpectedly.
+STRAIGHT = 0.1
+# A parameter that keeps less than this share of its effect after one step has lost it.
+LOST_EFFECT = 1e-2
+# A first step that changes a parameter by this many times its value suggests a start of the wrong magnitude.
+LEAP = 10.0
+# Joint steps can stay pinned against a region where the model fails, while single parameters are free to move. They
+# are tried alone after this many failures, and again each time that the count doubles. A power of two.
+FAILURES_BEFORE_SWEEP = 4
+# Of a rejected step's length, the most that its correction may have: it must not simply walk back.
+CORRECTION_SHARE = 0.3
+
+
+class _Trial(NamedTuple):
+    """The next point to evaluate."""
+
+    x: Array
+    promised: Array  # the fall in the loss predicted for it
+    alone: Array  # whether it moves just one parameter
+    corrected: Array  # whether it is the correction of a rejected trial
+    suspects: Array  # the parameters to be tried alone after it
+
+
+class _Verdict(NamedTuple):
+    ratio: Array  # the fall in the loss over its prediction; -1 for a point that cannot be used
+    accepted: Array
+    correct: Array  # whether to try a correction from the rejected point
+    suspects: Array
+    failures: Array  # of the model so far, in joint steps
+
+
+class _State(NamedTuple):
+    search: Search
+    trial: _Trial
+    scale: Array  # the largest column norms so far, so that a parameter that loses its effect cannot run off
+    radius: Array  # the limit on |scale * step|
+    failures: Array
+    done: Array
+    bar: Array
+
+
+def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, progress: Progress) -> Search:
+    """Each trip evaluates the model and its Jacobian once; the first does so at `start`."""
+
+    def advance(state: _State) -> _State:
+        old, steps, alone = state.search.best, state.search.steps + 1, state.trial.alone
+        new = objective.expand(state.trial.x)
+        verdict = _judge(objective, state, new)
+        base = choose(verdict.accepted | verdict.correct, new, old)
+        local = approximate(objective, base)
+        best, quadratic = choose(verdict.correct, (old, state.search.quadratic), (base, local))
+
+        scale = jnp.maximum(state.scale, quadratic.norms)
+        length = norm(state.scale * (new.x - old.x))
+        radius = jnp.where(alone, state.radius, _next_radius(state.radius, length, verdict))
+        # On a fresh start the parameters may change by their own size or, if that is small, by enough to meet the data.
+        fresh = verdict.accepted & ((steps == 0) | alone)
+        radius = jnp.where(fresh, jnp.maximum(norm(scale * best.x), quadratic.distance), radius)
+
+        stalled = ~verdict.accepted & ~alone & ~(length > objective.eps * quadratic.size)
+        converged = _has_arrived(objective, best, quadratic)
+        converged |= (steps > 0) & (quadratic.distance <= _roughness(objective, old, new, quadratic))
+        converged |= stalled & (quadratic.distance <= NEGLIGIBLE_ERRORS * quadratic.scatter)
+        done = converged | stalled | ~jnp.isfinite(best.loss) | (steps >= max_steps)
+
+        history = state.search.history.at[steps].set(jnp.minimum(best.loss, state.search.history[steps - 1]))
+        trial = _propose(state.trial, verdict, base, local, scale, radius)
+        bar = progress.show(state.bar, steps, objective.in_user_units(best.loss))
+        search = Search(best, quadratic, history, steps, converged)
+        return _State(search, trial, scale, radius, verdict.failures, done, bar)
+
+    zeros, no = jnp.zeros_like(start), jnp.bool(False)
+    trial = _Trial(start, zeros[0], no, no, zeros.astype(bool))
+    state = _State(unstarted(objective, start, max_steps), trial, zeros, zeros[0], jnp.int32(0), no, progress.open())
+    state = lax.while_loop(lambda state: ~state.done, advance, state)
+    progress.close(state.bar)
+    return state.search
+
+
+def _judge(objective: Objective, state: _State, new: Expansion) -> _Verdict:
+    old, trial, steps = state.search.best, state.trial, state.search.steps + 1
+    usable = new.finite & ~_runs_off(old, new)
+    gain = _gain(objective, old, new, state.search.quadratic)
+    ratio = jnp.where(usable & (trial.promised > 0), gain / trial.promised, -1)
+
+    failed = ~new.finite & ~trial.alone
+    failures = state.failures + failed
+    pinned = failed & (failures >= FAILURES_BEFORE_SWEEP) & (failures & (failures - 1) == 0) & (new.x.size > 1)
+    suspects = pinned | jnp.where((steps == 1) & (ratio < GOOD), _suspects(old.x, new.x - old.x), trial.suspects)
+
+    worthwhile = jnp.where(trial.alone, ratio > GOOD, (ratio > ACCEPTABLE) & ~suspects.any())
+    accepted = usable & ((steps == 0) | worthwhile)
+    # A straight step along a curved valley climbs its side. A short one from there often lands far below.
+    correct = usable & ~(accepted | trial.corrected | trial.alone | suspects.any())
+    return _Verdict(ratio, accepted, correct, suspects, failures)
+
+
+def _propose(last: _Trial, verdict: _Verdict, base: Expansion, local: Quadratic, scale: Array, radius: Array) -> _Trial:
+    alone = verdict.suspects.any()
+    chosen = verdict.suspects & (jnp.arange(base.x.size) == jnp.argmax(verdict.suspects))
+    lone_step = jnp.where(chosen, -base.half_gradient / nonzero(local.norms) / nonzero(local.norms), 0)
+    joint_step = step_within(local, scale, jnp.where(verdict.correct, CORRECTION_SHARE * radius, radius))
+    x = base.x + jnp.where(alone, lone_step, joint_step)
+    promised = jnp.where(verdict.correct, last.promised, local.gain(x - base.x))
+    return _Trial(x, promised, alone, verdict.correct, verdict.suspects & ~chosen)
+
+
+def _suspects(start: Array, step: Array) -> Array:
+    """The parameters to try one at a time after a poor first step.
+
+    If a starts far too small in a exp(-k t), then k looks weak too, and every joint step throws it far off. Tried
+    alone, a proves linear and finds its size, which gives k its true scale.
+    """
+    leaps = jnp.abs(step) > LEAP * jnp.abs(start)
+    return leaps & (leaps.sum() > 1) & jnp.any(leaps & (start != 0))
+
+
+def _gain(objective: Objective, old: Expansion, new: Expansion, quadratic: Quadratic) -> Array:
+    """The fall in the loss. Near the optimum a difference drowns in rounding, but the gradient's integral does not."""
+    by_difference = old.loss - new.loss
+    by_gradient = -(old.half_gradient + new.half_gradient) @ (new.x - old.x)
+    error = _roughness(objective, old, new, quadratic) + 2 * objective.eps * quadratic.size
+    blur = 2 * norm(old.residual) * error + 4 * objective.eps * jnp.abs(old.penalty)
+    return jnp.where(jnp.abs(by_difference - by_gradient) <= blur, by_gradient, by_difference)
+
+
+def _runs_off(old: Expansion, new: Expansion) -> Array:
+    """Whether a parameter leaps onto a plateau, as k does in exp(-k t). The loss may fall, but there is no way back."""
+    before, after = (jnp.abs(point.jacobian).max(axis=0) for point in (old, new))
+    return jnp.any((after < LOST_EFFECT * before) & (jnp.abs(new.x) > 2 * jnp.abs(old.x)))
+
+
+def _roughness(objective: Objective, old: Expansion, new: Expansion, quadratic: Quadratic) -> Array:
+    """The error in the model's values, as one step reveals it; zero if a bend or a jump could be the cause."""
+    step = new.x - old.x
+    before, after = old.jacobian @ step, new.jacobian @ step
+    surprise = norm(new.residual - old.residual - (before + after) / 2)
+    straight = norm(after - before) <= STRAIGHT * jnp.minimum(surprise, norm(before))
+    small = jnp.maximum(surprise, norm(before)) <= model_error(objective, quadratic)
+    return jnp.where(straight & small, surprise, 0)
+
+
+def _next_radius(radius: Array, length: Array, verdict: _Verdict) -> Array:
+    ratio = verdict.ratio
+    wider = jnp.maximum(radius, length * jnp.where(jnp.abs(ratio - 1) < EXACT, WIDEN_IF_EXACT, WIDEN))
+    shrink = jnp.where(verdict.correct, 1, jnp.where(ratio > -1, SHRINK, SHRINK_AFTER_FAILURE))
+    return jnp.where(ratio > GOOD, wider, jnp.where(ratio > FAIR, radius, shrink * jnp.fmin(length, radius)))
+
+
+def _has_arrived(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
+    errors = quadratic.scatter * norm(quadratic.axes / nonzero(quadratic.values)[:, None], axis=0)
+    yardstick = jnp.maximum(jnp.abs(point.x), errors / nonzero(quadratic.norms))
+    settled = jnp.all(jnp.abs(quadratic.full_step) <= max(STEP_TOLERANCE, 4 * objective.eps) * yardstick)
+    # A small relative step is not enough where a parameter is a large offset, such as a date.
+    settled &= quadratic.distance <= NEGLIGIBLE_ERRORS * quadratic.scatter
+    return settled | (quadratic.distance <= objective.eps * quadratic.size)

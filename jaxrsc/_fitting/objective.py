@@ -1,0 +1,149 @@
+"""The loss of a fit as a function of one real vector, and its derivatives."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrsc._tracing.program import Program
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each leaf of the parameters lies in a real vector. A complex entry takes two adjacent places."""
+
+    tree: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+    dtype: np.dtype
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(leaf.shape) * (2 if is_complex(leaf) else 1) for leaf in self.leaves]
+
+    def flatten(self, params: Any) -> Array:
+        return jnp.concatenate([real_vector(leaf).astype(self.dtype) for leaf in jax.tree.leaves(params)])
+
+    def unflatten(self, vector: Array) -> Any:
+        def restore(part: Array, leaf: jax.ShapeDtypeStruct) -> Array:
+            if is_complex(leaf):
+                part = lax.complex(part[::2], part[1::2])
+            return part.reshape(leaf.shape).astype(leaf.dtype)
+
+        return self.tree.unflatten(map(restore, jnp.split(vector, np.cumsum(self.sizes)[:-1]), self.leaves))
+
+
+class Expansion(NamedTuple):
+    """The loss `residual @ residual + penalty` about the point `x`, in the objective's `unit`."""
+
+    x: Array  # (P,)
+    residual: Array  # (N,)
+    jacobian: Array  # (N, P)
+    penalty: Array  # ()
+    pull: Array  # (P,), half the penalty's gradient
+    stiffness: Array | None  # (P, P), half the penalty's Hessian; None without a penalty
+
+    @property
+    def loss(self) -> Array:
+        return self.residual @ self.residual + self.penalty
+
+    @property
+    def half_gradient(self) -> Array:
+        return self.residual @ self.jacobian + self.pull
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.loss) & all_finite((self.x, self.jacobian, self.pull, self.stiffness))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Objective:
+    """What is minimised. `data` and `weights` have an entry for each leaf of the model's output."""
+
+    model: Program
+    penalty: Program | None
+    data: list[Array]  # zero where missing
+    weights: list[Array]  # 1 / (sigma * unit); zero where missing
+    unit: Array  # a power of two near the largest data / sigma, which keeps squares from under- or overflowing
+    layout: Layout = field(metadata={"static": True})
+    noise_is_known: bool = field(metadata={"static": True})
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the least precise parameter or prediction."""
+        leaves = [*self.layout.leaves, *jax.tree.leaves(self.model.graph.outputs)]
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact))
+
+    @property
+    def count(self) -> Array:
+        """Of real numbers measured."""
+        pairs = zip(self.data, self.weights, strict=True)
+        return jnp.asarray(sum((w != 0).sum() * (2 if is_complex(d) else 1) for d, w in pairs), self.layout.dtype)
+
+    @property
+    def data_norm(self) -> Array:
+        return jnp.sqrt(sum(jnp.sum(jnp.abs(d * w) ** 2) for d, w in zip(self.data, self.weights, strict=True)))
+
+    def residual(self, x: Array) -> Array:
+        return self._weigh(jax.tree.leaves(self.model(self.layout.unflatten(x))))
+
+    def penalise(self, x: Array) -> Array:
+        if self.penalty is None:
+            return jnp.zeros((), x.dtype)
+        return self.penalty(self.layout.unflatten(x)).astype(x.dtype) / self.unit / self.unit
+
+    def loss(self, x: Array) -> Array:
+        residual = self.residual(x)
+        return residual @ residual + self.penalise(x)
+
+    def in_user_units(self, loss: Array) -> Array:
+        return loss * self.unit * self.unit
+
+    def expand(self, x: Array) -> Expansion:
+        jacobian, residual = jacobian_and_value(self.residual, x)
+        if self.penalty is None:
+            return Expansion(x, residual, jacobian, self.penalise(x), jnp.zeros_like(x), None)
+        hessian, gradient = jacobian_and_value(lambda y: jacobian_and_value(self.penalise, y)[0], x)
+        return Expansion(x, residual, jacobian, self.penalise(x), gradient / 2, hessian / 2)
+
+    def blank(self, x: Array) -> Expansion:
+        """An expansion of infinite loss to start a loop with, which spares compiling the model a second time."""
+        residual = jnp.zeros_like(self._weigh(jax.tree.map(jnp.zeros_like, jax.tree.leaves(self.model.graph.outputs))))
+        stiffness = None if self.penalty is None else jnp.zeros((x.size, x.size), x.dtype)
+        jacobian = jnp.zeros((residual.size, x.size), x.dtype)
+        return Expansion(x, residual, jacobian, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x), stiffness)
+
+    def _weigh(self, predictions: list[Array]) -> Array:
+        # The model may be NaN where nothing was measured.
+        triples = zip(predictions, self.data, self.weights, strict=True)
+        return jnp.concatenate([real_vector((jnp.where(w == 0, 0, p) - d) * w) for p, d, w in triples])
+
+
+def jacobian_and_value(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """In forward mode, where every direction shares one factorisation in each solve."""
+
+    def twice(y: Array) -> tuple[Array, Array]:
+        value = function(y)
+        return value, value
+
+    try:
+        return jax.jacfwd(twice, has_aux=True)(x)
+    except TypeError:  # a custom_vjp has no forward mode
+        return jax.jacrev(twice, has_aux=True)(x)
+
+
+def is_complex(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.complexfloating)
+
+
+def real_vector(array: Array) -> Array:
+    return jnp.stack([array.real, array.imag], axis=-1).ravel() if is_complex(array) else array.ravel()
+
+
+def all_finite(tree: Any) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

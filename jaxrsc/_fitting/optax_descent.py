@@ -1,0 +1,143 @@
+"""Fitting with an optax optimiser, which brings no stopping rule and no way round a failed solve."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsc._fitting.objective import Objective, all_finite
+from jaxrsc._fitting.progress import Progress
+from jaxrsc._fitting.quadratic import NEGLIGIBLE_ERRORS, Search, approximate, model_error, unstarted
+from jaxrsc._tracing.arrays import choose
+from jaxrsc._tracing.program import Program, trace
+
+# A test of convergence costs a Jacobian, about as much as a step for each parameter, so it comes no more often than
+# that, nor than this.
+MIN_STEPS_BETWEEN_TESTS = 10
+# Where exact data leave no standard error to compare with, this relative step counts as negligible.
+STEP_TOLERANCE = 1e-6
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Optimizer:
+    """An optax optimiser as a pytree, so that an equal one, or a new learning rate, is not compiled again."""
+
+    init: Program
+    update: Program
+
+
+class Descent(NamedTuple):
+    x: Array  # the latest point at which the model worked
+    step: Array  # to try from there
+    memory: Any  # the optimiser's state
+    best: Array
+    best_loss: Array
+    history: Array
+    steps: Array
+    bar: Array
+
+
+def trace_optimizer(optimizer: Any, objective: Objective) -> Optimizer:
+    """The optimiser sees the user's own pytree and loss; a line search gets the `value_fn` that it needs."""
+    import optax  # here, as it takes long to import
+
+    if not (callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))):
+        raise TypeError(f"`optimizer` must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}.")
+    layout = objective.layout
+
+    def loss_of(params: Any) -> Array:
+        return objective.in_user_units(objective.loss(layout.flatten(params)))
+
+    def update(gradient: Any, memory: Any, params: Any, loss: Array) -> Any:
+        extended = optax.with_extra_args_support(optimizer)
+        return extended.update(gradient, memory, params, value=loss, grad=gradient, value_fn=loss_of)
+
+    params = layout.tree.unflatten(layout.leaves)
+    init = trace("optimizer", optimizer.init, params)
+    loss = jax.ShapeDtypeStruct((), layout.dtype)
+    return Optimizer(init, trace("optimizer", update, params, init.graph.outputs, params, loss))
+
+
+def descend(objective: Objective, optimizer: Optimizer, start: Array, max_steps: int, progress: Progress) -> Search:
+    """Take steps, and now and then test the best point so far against the Gauss–Newton estimate of the optimum."""
+    interval = max(MIN_STEPS_BETWEEN_TESTS, start.size)
+
+    def advance(carry: tuple[Descent, Search, Array]) -> tuple[Descent, Search, Array]:
+        before = carry[0]
+        until = jnp.minimum(jnp.maximum(before.steps, 0) + interval, max_steps)
+        descent = _run(objective, optimizer, before, until, progress)
+        best = objective.expand(descent.best)
+        best = choose(best.finite & jnp.isfinite(descent.best_loss), best, objective.blank(descent.best))
+        quadratic = approximate(objective, best)
+
+        # Steps are ranked by their loss, which cannot tell points apart once the gain is below its rounding error.
+        rounding = objective.eps * quadratic.size
+        arrived = quadratic.distance**2 <= rounding * (rounding + quadratic.scatter)
+        moved, whole = (jnp.linalg.norm(quadratic.norms * v) for v in (quadratic.full_step, best.x))
+        small_step = moved <= max(STEP_TOLERANCE, 100 * objective.eps) * whole
+        near = small_step & (quadratic.distance <= model_error(objective, quadratic._replace(size=objective.data_norm)))
+        near |= quadratic.distance <= NEGLIGIBLE_ERRORS * quadratic.scatter
+        converged = jnp.isfinite(best.loss) & (arrived | near)
+        # Momentum can go many steps without a new best, so wait as long again as the search has taken.
+        idle = descent.best_loss >= descent.history[descent.steps // 2]
+        done = converged & (arrived | idle)
+        search = Search(best, quadratic, descent.history, descent.steps, converged)
+        return descent, search, done | ~_can_go_on(descent, max_steps)
+
+    descent, search = _begin(objective, optimizer, start, max_steps, progress), unstarted(objective, start, max_steps)
+    descent, search, _ = lax.while_loop(lambda carry: ~carry[2], advance, (descent, search, jnp.bool(False)))
+    progress.close(descent.bar)
+    return search
+
+
+def descend_untested(
+    objective: Objective, optimizer: Optimizer, start: Array, max_steps: int, progress: Progress
+) -> Descent:
+    """Take every step: for problems too large for a Jacobian."""
+    descent = _run(objective, optimizer, _begin(objective, optimizer, start, max_steps, progress), max_steps, progress)
+    progress.close(descent.bar)
+    return descent
+
+
+def _begin(objective: Objective, optimizer: Optimizer, start: Array, max_steps: int, progress: Progress) -> Descent:
+    memory = optimizer.init(objective.layout.unflatten(start))
+    # Some optimisers start their state in another precision than they go on in.
+    memory = jax.tree.map(_cast_like, memory, optimizer.update.graph.outputs[1])
+    history = jnp.full(max_steps + 1, jnp.inf, start.dtype)
+    return Descent(start, jnp.zeros_like(start), memory, start, history[0], history, jnp.int32(-1), progress.open())
+
+
+def _cast_like(array: Array, other: Any) -> Array:
+    return array if array.dtype == other.dtype else array.astype(other.dtype)
+
+
+def _can_go_on(descent: Descent, until: Array | int) -> Array:
+    started = (descent.steps < 0) | jnp.isfinite(descent.best_loss)
+    return started & (descent.steps < until) & all_finite(descent.step)
+
+
+def _run(
+    objective: Objective, optimizer: Optimizer, descent: Descent, until: Array | int, progress: Progress
+) -> Descent:
+    layout = objective.layout
+
+    def advance(descent: Descent) -> Descent:
+        trial, steps = descent.x + descent.step, descent.steps + 1
+        loss, gradient = jax.value_and_grad(objective.loss)(trial)
+        works = all_finite((loss, gradient))
+
+        def go_on() -> tuple[Array, Array, Any]:
+            slope, value = layout.unflatten(objective.in_user_units(gradient)), objective.in_user_units(loss)
+            memory = jax.tree.map(_cast_like, descent.memory, optimizer.init.graph.outputs)
+            updates, memory = optimizer.update(slope, memory, layout.unflatten(trial), value)
+            return trial, layout.flatten(updates), memory
+
+        x, step, memory = lax.cond(works, go_on, lambda: (descent.x, descent.step / 2, descent.memory))
+        best, best_loss = choose(works & (loss < descent.best_loss), (trial, loss), (descent.best, descent.best_loss))
+        bar = progress.show(descent.bar, steps, objective.in_user_units(best_loss))
+        return Descent(x, step, memory, best, best_loss, descent.history.at[steps].set(best_loss), steps, bar)
+
+    return lax.while_loop(lambda descent: _can_go_on(descent, until), advance, descent)

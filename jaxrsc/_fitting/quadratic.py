@@ -1,0 +1,152 @@
+"""The Gauss–Newton model of the loss about a point: how far the optimum is, and what the data determine.
+
+Distances are measured by how much the weighted predictions change, so they do not depend on the parameters' units.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsc._fitting.objective import Expansion, Objective
+from jaxrsc._tracing.arrays import choose
+
+# Singular values below this share of the largest are within the error of a solve's derivatives, so count as zero.
+RANK_CUTOFF = 1e-10
+RANK_CUTOFF_IN_EPS = 100  # takes over in float32
+# A point this many standard errors from the optimum is the optimum for every statistical purpose.
+NEGLIGIBLE_ERRORS = 1e-3
+# A model's own error may reach eps to this power: 5e-7 in float64 and 2e-3 in float32, above the solver's defaults.
+MODEL_ERROR_POWER = 0.4
+# The damping need only bring the step near the radius; Newton's method does so in about three trips.
+RADIUS_SLACK, MAX_DAMPING_TRIPS = 1.1, 30
+
+
+class Quadratic(NamedTuple):
+    """The loss after a step is about `|values * (axes @ (norms * step)) + offset|**2`, plus a constant.
+
+    With K = min(N, P) directions. Those that the data do not determine have zero `values`, `axes` and `offset`.
+    """
+
+    norms: Array  # (P,), of the Jacobian's columns
+    values: Array  # (K,), singular values of the Jacobian with unit columns
+    axes: Array  # (K, P), its right singular vectors
+    offset: Array  # (K,)
+    scatter: Array  # the root mean square of the residuals
+    size: Array  # of the terms that make up the residuals; their rounding is eps times this
+
+    @property
+    def distance(self) -> Array:
+        """To the optimum. Divided by `scatter`, it is in standard errors."""
+        return jnp.linalg.norm(self.offset)
+
+    @property
+    def basis(self) -> Array:
+        """(P, K): steps that change the weighted predictions by orthonormal vectors."""
+        return self.axes.T / nonzero(self.values)[None, :] / nonzero(self.norms)[:, None]
+
+    @property
+    def full_step(self) -> Array:
+        return -(self.offset / nonzero(self.values)) @ self.axes / nonzero(self.norms)
+
+    def gain(self, step: Array) -> Array:
+        """The fall in the loss that `step` should bring."""
+        change = self.values * (self.axes @ (self.norms * step))
+        return -change @ (2 * self.offset + change)
+
+
+class Search(NamedTuple):
+    """Where an optimiser stopped. Losses are in the objective's unit."""
+
+    best: Expansion
+    quadratic: Quadratic
+    history: Array
+    steps: Array
+    converged: Array
+
+
+def unstarted(objective: Objective, start: Array, max_steps: int) -> Search:
+    """The state of a loop whose first trip, step 0, evaluates `start`."""
+    blank = objective.blank(start)
+    quadratic = jax.tree.map(jnp.zeros_like, jax.eval_shape(approximate, objective, blank))
+    return Search(blank, quadratic, jnp.full(max_steps + 1, jnp.inf, start.dtype), jnp.int32(-1), jnp.bool(False))
+
+
+def approximate(objective: Objective, point: Expansion) -> Quadratic:
+    """`point` must be finite, or blank."""
+    rows = point.jacobian
+    if point.stiffness is not None:
+        rows = jnp.concatenate([rows, convex_root(point.stiffness)])
+    norms = column_norms(rows)
+    # The SVD of the rows themselves: the normal equations would square their condition number.
+    left, values, axes = jnp.linalg.svd(rows / nonzero(norms)[None, :], full_matrices=False)
+    kept = values > max(RANK_CUTOFF, RANK_CUTOFF_IN_EPS * objective.eps) * values[0]
+    offset = point.residual @ left[: point.residual.size]
+    if point.stiffness is not None:
+        offset += axes @ (point.pull / nonzero(norms)) / nonzero(values)
+    misfit = jnp.linalg.norm(point.residual)
+    return Quadratic(
+        norms,
+        jnp.where(kept, values, 0),
+        jnp.where(kept[:, None], axes, 0),
+        jnp.where(kept, offset, 0),
+        scatter=misfit / jnp.sqrt(objective.count),
+        size=objective.data_norm + misfit + jnp.linalg.norm(norms * point.x),
+    )
+
+
+def step_within(quadratic: Quadratic, scale: Array, radius: Array) -> Array:
+    """The step that lowers the quadratic most while `|scale * step| <= radius`."""
+
+    def damped() -> Array:
+        matrix = quadratic.values[:, None] * quadratic.axes * (quadratic.norms / nonzero(scale))[None, :]
+        left, values, axes = jnp.linalg.svd(matrix, full_matrices=False)
+        # In units of the largest singular value and of the radius, so that nothing overflows.
+        target = quadratic.offset @ left / (values[0] * radius)
+        values = values / values[0]
+        target, values = choose(values > jnp.finfo(values.dtype).eps, (target, values), (0, 1))
+
+        def solution(damping: Array) -> Array:
+            return values * target / (values**2 + damping)
+
+        def improve(carry: tuple[Array, int]) -> tuple[Array, int]:
+            # Newton's method on 1 / length, which is nearly linear in the damping and never overshoots.
+            damping, trips = carry
+            length = jnp.linalg.norm(solution(damping))
+            return damping + (length - 1) / jnp.sum(
+                (solution(damping) / length) ** 2 / (values**2 + damping)
+            ), trips + 1
+
+        def too_long(carry: tuple[Array, int]) -> Array:
+            return (jnp.linalg.norm(solution(carry[0])) > RADIUS_SLACK) & (carry[1] < MAX_DAMPING_TRIPS)
+
+        least = jnp.max(jnp.abs(values * target) - values**2, initial=0)
+        return -radius * (solution(lax.while_loop(too_long, improve, (least, 0))[0]) @ axes) / nonzero(scale)
+
+    full = quadratic.full_step
+    return lax.cond(jnp.linalg.norm(scale * full) <= RADIUS_SLACK * radius, lambda: full, damped)
+
+
+def model_error(objective: Objective, quadratic: Quadratic) -> Array:
+    """The most error in the predictions that may be put down to inexact arithmetic."""
+    return objective.eps**MODEL_ERROR_POWER * quadratic.size
+
+
+def convex_root(matrix: Array) -> Array:
+    """R such that `R.T @ R` is the symmetric `matrix` without its negative curvature."""
+    scale = nonzero(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
+    values, vectors = jnp.linalg.eigh(matrix / scale[:, None] / scale[None, :])
+    # The root of a rounding error would be large enough to pass for information.
+    rounding = len(values) * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    return jnp.sqrt(jnp.where(values > rounding, values, 0))[:, None] * vectors.T * scale[None, :]
+
+
+def column_norms(matrix: Array) -> Array:
+    """Safe from under- and overflow, as a parameter may come in any unit."""
+    largest = nonzero(jnp.abs(matrix).max(axis=0))
+    return largest * jnp.linalg.norm(matrix / largest[None, :], axis=0)
+
+
+def nonzero(divisor: Array) -> Array:
+    return jnp.where(divisor == 0, 1, divisor)

@@ -1,1 +1,0 @@
-"""Newton's method, refinement, continuation, the verdict and the derivative rule."""

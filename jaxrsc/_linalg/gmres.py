@@ -1,0 +1,87 @@
+"""`jax.scipy.sparse.linalg.gmres`, with the guards that it lacks.
+
+JAX's routine reports success whatever happens, returns zero for NaN input, treats norms below machine epsilon as
+zero and never reorthogonalises. So it runs one cycle at a time, on the true residual scaled to unit size, and only
+the true residual is believed. It is preconditioned on the right, here, since its own `M` is not transposed for us.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import gmres
+
+from jaxrsc._linalg.solvers import GMRES, cycle_length
+from jaxrsc._tracing.control import repeat, stage
+
+Map = Callable[[jax.Array], jax.Array]
+
+_TARGET_ULPS = 32  # the default relative residual, in units of machine epsilon
+_FLOOR_ULPS = 64  # a residual this small beside the terms that sum to it is rounding
+_HIGHEST_FLOOR = 1e-3  # past this, the terms are large because the matrix is singular
+_NO_PROGRESS = 0.99  # a cycle that leaves this share of the residual will not do better when repeated
+_CYCLE_MARGIN = 0.25  # a cycle aims below the target, since its own estimate of the residual is optimistic
+
+
+def norm(vector: jax.Array) -> jax.Array:
+    """The 2-norm, safe from overflow and underflow."""
+    largest = abs(vector).max()
+    return jnp.where(largest == 0, 0, largest * jnp.linalg.norm(vector / largest))
+
+
+class Iteration(NamedTuple):
+    """A system and how to iterate on it. Its maps are `Partial`s, so that it is a pytree."""
+
+    matvec: Map
+    precondition: Map
+    magnitude: Map  # bounds the norm of the terms that `matvec` adds up
+    settings: GMRES
+
+
+class _State(NamedTuple):
+    x: jax.Array
+    residual: jax.Array
+    left: jax.Array  # its norm
+    cycles: jax.Array
+
+
+def guarded_gmres(iteration: Iteration, rhs: jax.Array, *, trust_preconditioner: bool) -> tuple[jax.Array, jax.Array]:
+    """Return the solution and its relative residual: zero if that is rounding, infinite if GMRES did not converge."""
+    start, size = _start(rhs)
+    state, defect = repeat(lambda state: _cycle(iteration, start.residual, state, trust_preconditioner), start)
+    return _rescaled(state.x, size), defect
+
+
+@stage
+def _start(rhs: jax.Array) -> tuple[_State, jax.Array]:
+    size = norm(rhs)
+    return _State(jnp.zeros_like(rhs), rhs / jnp.where(size == 0, 1, size), jnp.sign(size), jnp.int32(0)), size
+
+
+@stage(static="trust_preconditioner")
+def _cycle(iteration: Iteration, rhs: jax.Array, state: _State, trust_preconditioner: bool) -> Any:
+    (matvec, precondition, magnitude, settings), eps = iteration, jnp.finfo(rhs.dtype).eps
+    target = _TARGET_ULPS * eps if settings.tol is None else settings.tol
+    unit = state.residual / jnp.where(state.left == 0, 1, state.left)
+    step, _ = gmres(
+        lambda y: matvec(precondition(y)),
+        unit,
+        # JAX applies the operator to the start even if that is zero, so the preconditioner's answer is free.
+        x0=jnp.where(trust_preconditioner & (state.cycles == 0), unit, 0),
+        tol=jnp.clip(_CYCLE_MARGIN * target / state.left, eps**0.75, eps**0.25),
+        restart=cycle_length(settings, len(rhs)),
+        maxiter=1,
+        solve_method="incremental",
+    )
+    x = jnp.where(state.left == 0, state.x, state.x + state.left * precondition(step))
+    residual = jnp.where(state.left == 0, rhs, rhs - matvec(x))
+    left = norm(residual)
+    is_rounding = left <= jnp.minimum(_FLOOR_ULPS * eps * (1 + magnitude(x)), _HIGHEST_FLOOR)
+    is_stuck = ((left > _NO_PROGRESS * state.left) & (state.cycles > 0)) | ((left > state.left / 2) & is_rounding)
+    done = ~(left > target) | is_stuck | (state.cycles + 1 >= settings.max_restarts)
+    defect = jnp.where(is_rounding, 0, jnp.where(left <= target, left, jnp.inf))
+    return _State(x, residual, left, state.cycles + 1), defect, done
+
+
+_rescaled = stage(jnp.multiply)

@@ -1,0 +1,158 @@
+"""Solve many members' dense systems at once, with one factorisation.
+
+Members share the integration matrices B_k in A = sum_k diag(a_k) B_k. With W the inverse of a typical member's matrix,
+A W = I + sum_k diag(a_k - typical a_k) B_k W, so a product with every member's is one matrix product. Integration
+makes the sum compact, and BiCGSTAB (van der Vorst, 1992) converges in a few steps whatever n is.
+
+Arrays have a first axis for the members, of length 1 where they all share it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._discrete import collocation
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._linalg.lu import factor
+from jaxrsc._tracing.arrays import first_axes, product, total
+
+Map = Callable[[jax.Array], jax.Array]
+
+_MOST_ITERATIONS = 20  # they cost about as much as a factorisation
+_MEMBERS_PER_STRAGGLER = 128  # an iteration of this many costs more than factorising one
+_AIM = 0.25  # of the accuracy, since the recurrence's own residual is optimistic
+_OUTLIER = 4  # coefficients this many times the geometric mean's are left out of the typical member
+_MOST_GROWTH = 1e3  # a member whose solution outgrows the typical one's by more may be singular
+
+
+class Solved(NamedTuple):
+    solutions: jax.Array  # (members, columns, size)
+    defects: jax.Array  # (members, columns): relative residuals
+    is_sound: jax.Array  # (members,); the others need a factorisation of their own
+
+
+def solve(
+    layout: Layout,
+    slopes: list[jax.Array],
+    constraint_rows: jax.Array,
+    scale: jax.Array,
+    rhs: jax.Array,
+    accuracy: jax.Array,
+    *,
+    transposed: bool,
+) -> Solved:
+    """`slopes` are local, and `scale` has the typical size of each member's jet."""
+    # Dividing by the leading coefficient gives all members the same identity part.
+    leading, links = total(abs(layout.leading(slopes)), axis=2), abs(constraint_rows).max(axis=2)
+    parts = [*(slope / leading[:, :, None] for slope in slopes), constraint_rows / links[..., None]]
+    average = _averager(parts, scale)
+    typical = list(map(average, parts))
+
+    columns = layout.spread(jnp.exp(average(jnp.log(scale / scale[:, :1]))))[None]
+    matrix = jnp.concatenate([collocation.rows(layout, typical[:-1]), typical[-1]]) * columns
+    rows = abs(matrix).max(axis=1)
+    matrix, identity = matrix / rows[:, None], np.eye(layout.size, dtype=rhs.dtype)
+    inverse = factor(matrix).solve(identity)
+    inverse_error = jnp.sqrt(((product(inverse, matrix.T) - identity) ** 2).sum() / layout.size)
+    inverse *= columns
+
+    matvec = _preconditioned(layout, parts, typical, rows, inverse)
+    members = max(len(leading), len(links))
+    own_rows = [jnp.broadcast_to(a.reshape(len(a), -1), (members, a[0].size)) for a in (leading, links)]
+    rows = (jnp.concatenate(own_rows, axis=1) * rows[None])[:, None]
+    if transposed:
+        transpose = jax.linear_transpose(matvec, rhs)
+        found, residuals, growth = _bicgstab(lambda y: transpose(y)[0], product(rhs, inverse.T), accuracy)
+    else:
+        found, residuals, growth = _bicgstab(matvec, rhs / rows, accuracy)
+    defects = residuals + inverse_error * growth
+    is_sound = ((defects <= accuracy[:, None]) & (growth <= _MOST_GROWTH)).all(axis=1)
+    return Solved(found / rows if transposed else product(found, inverse), defects, is_sound)
+
+
+def _averager(parts: list[jax.Array], scale: jax.Array) -> Map:
+    """The mean over the members, but for any that is not finite or far from the rest."""
+    sizes = functools.reduce(jnp.add, (abs(part).reshape(len(part), -1).mean(axis=1) for part in parts))
+    logs = jnp.log(sizes) + 0 * total(jnp.log(scale))
+    is_finite = jnp.isfinite(logs)
+    counts = is_finite & (logs <= jnp.mean(logs, where=is_finite) + np.log(_OUTLIER).item())
+
+    def average(array: jax.Array) -> jax.Array:
+        return array[0] if len(array) == 1 else jnp.mean(array, axis=0, where=first_axes(counts, array.ndim))
+
+    return average
+
+
+def _preconditioned(
+    layout: Layout, parts: list[jax.Array], typical: list[jax.Array], rows: jax.Array, inverse: jax.Array
+) -> Map:
+    """The product with A W. Only the parts in which members differ cost anything."""
+    equation_rows, link_rows = rows[: -layout.state_size].reshape(1, -1, 1, layout.n), rows[None, -layout.state_size :]
+    responses = layout.grouped(collocation.local_jets(layout, inverse), axis=1)
+    varying = [
+        (((part - mean[None]) / equation_rows)[:, None], response.reshape(layout.size, -1))
+        for part, mean, response in zip(parts[:-1], typical[:-1], responses, strict=True)
+        if len(part) > 1
+    ]
+    links = None if len(parts[-1]) == 1 else product((parts[-1] - typical[-1][None]) / link_rows[..., None], inverse.T)
+
+    def matvec(y: jax.Array) -> jax.Array:
+        members, columns, _ = y.shape
+        terms = [
+            total(change * product(y, response).reshape(members, columns, 1, -1, layout.n), axis=3)
+            for change, response in varying
+        ]
+        result = y
+        if terms:
+            result += _placed(functools.reduce(jnp.add, terms).reshape(members, columns, -1), 0, layout.state_size)
+        if links is not None:
+            result += _placed((links[:, None] * y[:, :, None]).sum(axis=-1), layout.size - layout.state_size, 0)
+        return result
+
+    return matvec
+
+
+def _placed(rows: jax.Array, before: int, after: int) -> jax.Array:
+    return jnp.pad(rows, ((0, 0), (0, 0), (before, after)))
+
+
+def _bicgstab(matvec: Map, rhs: jax.Array, accuracy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The solutions; and the norms of their true residuals and of themselves, over those of `rhs`."""
+    size = abs(rhs).max(axis=-1, keepdims=True)
+    rhs = rhs / jnp.where(size == 0, 1, size)
+    start = _dot(rhs, rhs)
+    aim = start * first_axes(_AIM * accuracy, 3) ** 2
+
+    def iterate(state: Any) -> Any:
+        x, residual, direction, overlap, left, iterations = state
+        image = matvec(direction)
+        alpha = _ratio(jnp.where(left > aim, overlap, 0), _dot(rhs, image))
+        halfway = residual - alpha * image
+        smoothed = matvec(halfway)
+        omega = _ratio(jnp.where(left > aim, _dot(smoothed, halfway), 0), _dot(smoothed, smoothed))
+        x, residual = x + alpha * direction + omega * halfway, halfway - omega * smoothed
+        following = _dot(rhs, residual)
+        direction = residual + _ratio(following * alpha, overlap * omega) * (direction - omega * image)
+        return x, residual, direction, following, _dot(residual, residual), iterations + 1
+
+    def is_worthwhile(state: Any) -> jax.Array:
+        *_, left, iterations = state
+        unfinished = (left > aim).any(axis=(1, 2)).sum()
+        return (unfinished > len(rhs) // _MEMBERS_PER_STRAGGLER) & (iterations < _MOST_ITERATIONS)
+
+    x = lax.while_loop(is_worthwhile, iterate, (jnp.zeros_like(rhs), rhs, rhs, start, start, jnp.int32(0)))[0]
+    residual, start = rhs - matvec(x), jnp.where(size == 0, 1, start)
+    return x * size, *(jnp.sqrt(_dot(vectors, vectors) / start)[..., 0] for vectors in (residual, x))  # type: ignore
+
+
+def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
+    return jnp.einsum("mcs,mcs->mc", first, second, precision=lax.Precision.HIGHEST)[..., None]
+
+
+def _ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    return jnp.where(bottom == 0, 0, top / bottom)

@@ -1,0 +1,131 @@
+"""LU factorisation with column pivoting, for square and wide matrices. Vectors are rows throughout.
+
+Pivoting on columns makes the result independent of how the equations are scaled, and picks a wide matrix's free
+unknowns. The caller scales the columns.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxrsc._tracing.arrays import largest, pick, product
+from jaxrsc._tracing.batch import Batch
+from jaxrsc._tracing.batching import as_columns, in_turn
+
+_ROWS_FOR_INVERSE = 8  # times the matrix's size: enough right-hand sides to repay forming its inverse
+# From this many numbers on OpenBLAS wakes its threads, which then fight XLA's: a small solve takes 100 times as long.
+_UNTHREADED, _WORTH_THREADS = 1024, 100  # the second is a matrix's size
+_WEAKEST_CONSTRAINT = 1e-4  # constraints that fix a polynomial more weakly than this would spoil a preconditioner
+
+
+class Factors(NamedTuple):
+    """`matrix.T[order] = lower @ upper`, packed as LAPACK packs them."""
+
+    packed: jax.Array
+    order: jax.Array
+
+    def solve(self, rhs: jax.Array) -> jax.Array:
+        """One solution for each row of `rhs`; then, for a wide matrix, a basis of its null space."""
+        unknowns, equations = self.packed.shape
+        return _square_substitute(self, rhs) if unknowns == equations else _substitute(self, rhs)
+
+    def solve_transposed(self, rhs: jax.Array) -> jax.Array:
+        """The transpose of the map from right-hand sides to solutions."""
+        unknowns, equations = self.packed.shape
+        return _square_substitute_back(self, rhs) if unknowns == equations else _substitute_back(self, rhs)
+
+
+def factor(matrix: jax.Array) -> Factors:
+    packed, _, order = _lu(matrix.T)
+    return Factors(packed, order)
+
+
+def _substitute(factors: Factors, rhs: jax.Array) -> jax.Array:
+    unknowns, equations = factors.packed.shape
+    square, free = factors.packed[:equations], unknowns - equations
+    pivoted = _divide(square, rhs, lower=False)
+    if free:
+        pivoted = jnp.concatenate([pivoted, -factors.packed[equations:]])
+    pivoted = _divide(square, pivoted, lower=True)
+    if free:
+        pivoted = jnp.concatenate([pivoted, jnp.eye(len(pivoted), free, -len(rhs), rhs.dtype)], axis=1)
+    is_place = factors.order[None] == lax.iota(factors.order.dtype, unknowns)[:, None]  # a scatter would be slower
+    if len(pivoted) == 1:
+        return jnp.where(is_place, pivoted, 0).sum(axis=1)[None]
+    return pick(pivoted.T, jnp.argmax(is_place, axis=1)).T
+
+
+def _substitute_back(factors: Factors, rhs: jax.Array) -> jax.Array:
+    equations = factors.packed.shape[1]
+    square, pivoted = factors.packed[:equations], pick(rhs.T, factors.order[:equations]).T
+    return _divide(square, _divide(square, pivoted, lower=True, transposed=True), lower=False, transposed=True)
+
+
+def _batched(substitute: Callable[[Factors, jax.Array], jax.Array]) -> Callable[[Factors, jax.Array], jax.Array]:
+    def in_blocks(factors: Factors, rhs: jax.Array) -> jax.Array:
+        count, size = rhs.shape
+        if count * size < _UNTHREADED or size >= _WORTH_THREADS:
+            return substitute(factors, rhs)
+        batch = Batch.of((factors, rhs), ((False, False), True))
+        return batch.in_chunks(lambda block: substitute(*block.arguments(block.own)), (_UNTHREADED - 1) // size)
+
+    def solve(factors: Factors, rhs: jax.Array) -> jax.Array:
+        """For very many right-hand sides a product with the inverse is faster; callers refine what it loses."""
+        count, size = rhs.shape
+        if count > _ROWS_FOR_INVERSE * max(size, _ROWS_FOR_INVERSE):
+            return product(rhs, in_blocks(factors, jnp.eye(size, dtype=rhs.dtype)))
+        return in_blocks(factors, rhs)
+
+    return as_columns(solve)
+
+
+_square_substitute, _square_substitute_back = _batched(_substitute), _batched(_substitute_back)
+_lu, _svd = in_turn(lambda matrix: tuple(lax.linalg.lu(matrix))), in_turn(lambda matrix: tuple(jnp.linalg.svd(matrix)))
+
+
+def _divide(square: jax.Array, rows: jax.Array, *, lower: bool, transposed: bool = False) -> jax.Array:
+    """`rows` times the inverse of one of the triangles."""
+    return lax.linalg.triangular_solve(
+        square, rows.T, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=not transposed
+    ).T
+
+
+def solve_small(matrix: jax.Array, rhs: jax.Array, *, transposed: bool = False) -> jax.Array:
+    """As `factor(matrix).solve(rhs)`, without LAPACK's kernels in the commonest cases."""
+    if len(matrix) <= 2:
+        return product(rhs, small_inverse(matrix) if transposed else small_inverse(matrix).T)
+    return factor(matrix).solve_transposed(rhs) if transposed else factor(matrix).solve(rhs)
+
+
+def regularise(matrix: jax.Array, row_sizes: jax.Array) -> jax.Array:
+    """Raise a square matrix's tiny singular values to one, with its rows measured against `row_sizes`."""
+    sizes = lax.stop_gradient(jnp.where(row_sizes > 0, row_sizes, 1))[:, None]
+    scaled = jnp.nan_to_num(lax.stop_gradient(matrix) / sizes)
+    left, values, right = _svd(scaled)
+    return matrix + sizes * product(jnp.where(values[None] < _WEAKEST_CONSTRAINT, left, 0), right)
+
+
+def small_inverse(matrices: jax.Array) -> jax.Array:
+    """Invert many small matrices, of shape (size, size, ...), by Gauss–Jordan elimination in plain array code."""
+    size = len(matrices)
+    if size == 1:
+        return 1 / matrices
+    if size == 2:  # Cramer's rule is stable at this size; scaling the rows keeps the determinant in range
+        rows = largest(abs(matrices), axis=1)
+        (a, b), (c, d) = matrices / rows[:, None]
+        return jnp.stack([jnp.stack([d, -b]), jnp.stack([-c, a])]) / ((a * d - b * c)[None] * rows)[None]
+    row = jnp.arange(size).reshape(size, *[1] * (matrices.ndim - 1))
+    identity = jnp.broadcast_to(row == row.swapaxes(0, 1), matrices.shape)
+
+    def eliminate(k: jax.Array, both: jax.Array) -> jax.Array:
+        column = lax.dynamic_slice_in_dim(both, k, 1, axis=1)
+        is_pivot = row == jnp.argmax(jnp.where(row >= k, abs(column), -1), axis=0, keepdims=True)
+        pivot_row = jnp.where(is_pivot, both, 0).sum(axis=0, keepdims=True)
+        pivot_row /= lax.dynamic_slice_in_dim(pivot_row, k, 1, axis=1)
+        both = jnp.where(is_pivot, lax.dynamic_slice_in_dim(both, k, 1), both)
+        return jnp.where(row == k, pivot_row, both - lax.dynamic_slice_in_dim(both, k, 1, axis=1) * pivot_row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrices, identity], axis=1))[:, size:]

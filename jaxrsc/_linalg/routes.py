@@ -1,0 +1,120 @@
+"""One way in to the three linear solvers: dense on one panel, GMRES on one panel, and a sweep over many."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxrsc._discrete.operator import Load, Operator, Panel
+from jaxrsc._linalg import sweep
+from jaxrsc._linalg.dense import Dense
+from jaxrsc._linalg.solvers import GMRES, Lockstep, Solver
+from jaxrsc._linalg.two_level import TwoLevel, two_level
+from jaxrsc._tracing.arrays import pick
+from jaxrsc._tracing.batching import as_columns
+from jaxrsc._tracing.control import stage
+
+FULL_ACCURACY = 0.8  # a relative residual of eps to this power is as good as a factorisation's
+_REFINEMENT_CHECK = 0.4  # a correction above eps to this power, relatively, shows that the first solve was unsound
+
+
+class Solved(NamedTuple):
+    solutions: jax.Array  # (capacity, columns, size)
+    is_finite: jax.Array  # whether the problem's own numbers were
+    defect: jax.Array  # the relative residual left by an iteration; infinite if it did not converge
+
+
+def stage_if_direct(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile as one stage a function of a `Method` and more, unless GMRES is to run its cycles from Python."""
+    compiled = stage(function)
+    return functools.wraps(function)(
+        lambda method, *rest: (function if isinstance(method.solver, GMRES) else compiled)(method, *rest)
+    )
+
+
+@stage
+def on_one_panel(solver: Solver, operator: Operator, scale: jax.Array) -> Dense | TwoLevel:
+    panel = operator.panel(0)
+    if isinstance(solver, GMRES):
+        return two_level(solver, operator.layout, panel, scale)
+    is_chunk = isinstance(solver, Lockstep)
+    return Dense(
+        operator.layout, panel.local_slopes, panel.viscosity, panel.constraint_rows, scale, is_chunk
+    ).factorised()
+
+
+def solve_step(solver: Solver, operator: Operator, scale: jax.Array, probes: Load) -> Solved:
+    """A Newton step, then the responses to `probes`, whose sizes alone matter."""
+
+    def both(operator: Operator, panel: Panel) -> jax.Array:
+        return jnp.concatenate([-panel.residual[None], probes(operator, panel)])
+
+    if operator.mesh.capacity > 1:
+        return Solved(*sweep.solve(operator, scale, both), jnp.zeros((), scale.dtype))
+    inverse = on_one_panel(solver, operator, scale)
+    if isinstance(inverse, TwoLevel):
+        return _with_responses(inverse, operator, probes, *inverse.solve(step_load(operator)))
+    panel = operator.panel(0)  # the next step is this one's refinement
+    return Solved(inverse.estimate(both(operator, panel))[None], panel.is_finite, jnp.zeros((), scale.dtype))
+
+
+@stage
+def step_load(operator: Operator) -> jax.Array:
+    """The right-hand side of a Newton step on one panel: shape (1, size)."""
+    return -operator.panel(0).residual[None]
+
+
+@stage
+def _with_responses(inverse: TwoLevel, operator: Operator, probes: Load, step: jax.Array, defects: jax.Array) -> Solved:
+    panel = operator.panel(0)
+    return Solved(jnp.concatenate([step, inverse.estimate(probes(operator, panel))])[None], panel.is_finite, defects[0])
+
+
+def solve_columns(solver: Solver, operator: Operator, scale: jax.Array, rhs: jax.Array, accuracy: Any) -> jax.Array:
+    """For right-hand sides of shape (columns, capacity, size)."""
+    if operator.mesh.capacity > 1:
+        return _sweep_forward((operator, scale), rhs)
+    return on_one_panel(solver, operator, scale).solve(rhs[:, 0], accuracy)[0][:, None]
+
+
+def invert(
+    solver: Solver,
+    operator: Operator,
+    scale: jax.Array,
+    matvec: Callable[[jax.Array], jax.Array],
+    rhs: jax.Array,
+    *,
+    transposed: bool,
+) -> jax.Array:
+    """Solve `matvec(x) = rhs` for a derivative, with `rhs` shaped like the unknowns. A failure gives NaN."""
+    eps = jnp.finfo(rhs.dtype).eps
+    if operator.mesh.capacity == 1:
+        inverse = on_one_panel(solver, operator, scale)
+        solution, defects = inverse.solve(rhs, eps**FULL_ACCURACY, refined=True, transposed=transposed)
+        return jnp.where(jnp.isfinite(defects[0]), solution, jnp.nan)
+    solve = _many_transposed if transposed else _many_forward
+
+    # The second solve, for the residual, mends the digits lost across panels of unlike sizes, and is the check.
+    def improve(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        change = solve((operator, scale), (rhs - matvec(state[0]))[None])[0]
+        return state[0] + change, change
+
+    solution, change = lax.fori_loop(0, 2, improve, (jnp.zeros_like(rhs), jnp.zeros_like(rhs)))
+    units = 1 if transposed else operator.layout.spread(scale)[None]
+    is_sound = abs(change / units).max() <= eps**_REFINEMENT_CHECK * abs(solution / units).max()
+    return jnp.where(is_sound, solution, jnp.nan)
+
+
+def _sweep_forward(system: tuple[Operator, jax.Array], rhs: jax.Array) -> jax.Array:
+    by_panel = rhs.swapaxes(0, 1)
+    return sweep.solve(*system, lambda _, panel: pick(by_panel, panel.index))[0].swapaxes(0, 1)
+
+
+def _sweep_transposed(system: tuple[Operator, jax.Array], rhs: jax.Array) -> jax.Array:
+    return sweep.solve_transposed(*system, rhs.swapaxes(0, 1)).swapaxes(0, 1)
+
+
+_many_forward, _many_transposed = as_columns(_sweep_forward), as_columns(_sweep_transposed)

@@ -1,0 +1,187 @@
+"""The iterative solver on one panel: GMRES on the matrix-free system, under a two-level preconditioner.
+
+High modes see only the leading coefficient, which is the paper's preconditioner. The lowest modes, the constants and
+the constraints see the whole problem, through a factorisation of it on a subset of the collocation points.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.operator import Panel
+from jaxrsc._linalg.gmres import Iteration, guarded_gmres, norm
+from jaxrsc._linalg.lu import factor, regularise, small_inverse
+from jaxrsc._linalg.solvers import GMRES, coarse_modes
+from jaxrsc._series import chebyshev, transform
+from jaxrsc._tracing.arrays import pad, product, take, total
+from jaxrsc._tracing.control import is_traced
+
+_FEWEST_DIAGNOSTIC_MODES = 64  # whatever the preconditioner, singularity is judged on at least this many
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CoarseLevel:
+    """The problem on its lowest modes."""
+
+    fine: Layout
+    layout: Layout
+    scale: Any
+    factors: Any
+
+    @property
+    def points(self) -> np.ndarray:
+        """A subset of the nodes needs no new samples, and stays close to the Chebyshev points of its size."""
+        return ((np.arange(self.layout.n) + 0.5) * self.fine.n / max(self.layout.n, 1)).astype(int)
+
+    @property
+    def basis(self) -> np.ndarray:
+        t = np.sin((2 * self.points + 1 - self.fine.n) * (np.pi / (2 * self.fine.n)))
+        return chebyshev.basis_table(t, self.layout.terms)
+
+    def table(self, order: int) -> np.ndarray:
+        table = chebyshev.derivative_table(self.layout.n + order, order, self.layout.terms) @ self.basis
+        return table.transpose(1, 2, 0).astype(self.scale.dtype)
+
+    def truncate(self, z: jax.Array) -> jax.Array:
+        dropped = self.fine.n - self.layout.n
+        forms = [form[..., : form.shape[-1] - dropped] for form in self.fine.forms(z)]
+        return self.layout.join(forms, self.fine.parameters_in(z))
+
+    def extend(self, z: jax.Array) -> jax.Array:
+        added = self.fine.n - self.layout.n
+        forms = [pad(form, form.shape[-1] + added) for form in self.layout.forms(z)]
+        return self.fine.join(forms, self.layout.parameters_in(z))
+
+    def restrict(self, rhs: jax.Array) -> jax.Array:
+        """The subset's rows of right-hand sides of shape (columns, size)."""
+        rows = (self.fine.n * np.arange(self.fine.components)[:, None] + self.points).ravel()
+        return jnp.hstack([rhs[:, rows], rhs[:, -self.fine.state_size :]])
+
+    def solve(self, rhs: jax.Array) -> jax.Array:
+        """Linear in `rhs` in a way that JAX can transpose."""
+        solution = lax.custom_linear_solve(
+            lambda unused: unused,  # never differentiated, so the matrix itself is not needed
+            rhs,
+            lambda _, rows: self.factors.solve(rows),
+            lambda _, rows: self.factors.solve_transposed(rows),
+        )
+        return solution * self.scale
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TwoLevel:
+    """Solves with one panel's operator or its transpose, for right-hand sides of shape (columns, size)."""
+
+    layout: Layout
+    settings: GMRES
+    slopes: list[jax.Array]  # local
+    constraint_rows: jax.Array
+    row_scales: jax.Array  # of each equation and each constraint
+    scale: jax.Array
+    inverse_leading: jax.Array
+    coarse: CoarseLevel
+    diagnostic: CoarseLevel | None  # if `coarse` is too small for that
+
+    def estimate(self, rhs: jax.Array) -> jax.Array:
+        """Rough solutions, from the lowest modes alone."""
+        level = self.diagnostic or self.coarse
+        return level.extend(level.solve(level.restrict(rhs)))
+
+    def solve(self, rhs: jax.Array, *_: Any, transposed: bool = False, **__: Any) -> tuple[jax.Array, jax.Array]:
+        """The solutions, as accurate as `settings` say, and their defects as `guarded_gmres` gives them."""
+        solve = self._solve_transposed if transposed else self._solve
+        if is_traced(self, rhs):
+            return lax.map(solve, rhs)
+        return jax.tree.map(lambda *rows: jnp.stack(rows), *map(solve, rhs))
+
+    def _solve(self, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self._iterate(rhs / self._rows, TwoLevel._matvec, TwoLevel._precondition, TwoLevel._magnitude)
+
+    def _solve_transposed(self, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        maps = TwoLevel._vecmat, TwoLevel._precondition_transposed, TwoLevel._magnitude_transposed
+        y, defect = self._iterate(rhs * self._columns, *maps)
+        return y / self._rows, defect
+
+    def _iterate(self, rhs: jax.Array, *maps: Any) -> tuple[jax.Array, jax.Array]:
+        matvec, precondition, magnitude = (Partial(function, self) for function in maps)
+        iteration = Iteration(matvec, precondition, magnitude, self.settings)
+        return guarded_gmres(iteration, rhs, trust_preconditioner=self.coarse.layout.n > 0)
+
+    @property
+    def _rows(self) -> jax.Array:
+        equations, links = jnp.split(self.row_scales, [self.layout.components])
+        return jnp.concatenate([jnp.repeat(equations, self.layout.n), links])
+
+    @property
+    def _columns(self) -> jax.Array:
+        return self.layout.spread(self.scale)
+
+    def _matvec(self, z: jax.Array) -> jax.Array:
+        rows = self.layout.apply(self.slopes, transform.to_values(self.layout.series(z), self.layout.n))
+        return jnp.concatenate([rows.ravel(), product(self.constraint_rows, z)]) / self._rows
+
+    def _precondition(self, rhs: jax.Array) -> jax.Array:
+        layout, coarse = self.layout, self.coarse
+        rhs, modes = rhs * self._rows, coarse.layout.n
+        values = rhs[: -layout.state_size].reshape(layout.components, layout.n)
+        series = transform.to_series(total(self.inverse_leading * values[None], axis=1))
+        forms = [jnp.pad(own[:, modes:], ((0, 0), (order + modes, 0))) for order, own in layout.by_order(series)]
+        high = layout.join(forms, jnp.zeros(layout.parameters, rhs.dtype))
+        smooth = product(series[:, :modes], coarse.basis[:modes].astype(rhs.dtype))
+        rows = (layout.leading(self.slopes)[..., coarse.points] * smooth[None]).sum(axis=1)
+        links = rhs[-layout.state_size :] - product(self.constraint_rows, high)
+        return high + coarse.extend(coarse.solve(jnp.concatenate([rows.ravel(), links])[None])[0])
+
+    def _magnitude(self, z: jax.Array) -> jax.Array:
+        sizes = jax.vmap(norm)(self.layout.series(z))  # about the root mean square values
+        rows = self.layout.apply([abs(slope) for slope in self.slopes], sizes[:, None]).ravel()
+        return norm(jnp.concatenate([rows, product(abs(self.constraint_rows), abs(z))]) / self._rows)
+
+    def _vecmat(self, y: jax.Array) -> jax.Array:
+        return jax.linear_transpose(self._matvec, y)(y)[0] * self._columns
+
+    def _precondition_transposed(self, rhs: jax.Array) -> jax.Array:
+        return jax.linear_transpose(self._precondition, rhs)(rhs / self._columns)[0]
+
+    def _magnitude_transposed(self, y: jax.Array) -> jax.Array:
+        links = abs(y / self._rows)[-self.layout.state_size :]
+        return norm(y) + norm(product(links, abs(self.constraint_rows)) * self._columns)
+
+
+def two_level(settings: GMRES, layout: Layout, panel: Panel, scale: jax.Array) -> TwoLevel:
+    slopes, modes = panel.local_slopes, coarse_modes(settings, layout)
+    # Rows are scaled so that a solution of typical size has terms of about unit norm, in any units.
+    largest = [abs(slope).max(axis=-1, keepdims=True) for slope in slopes]
+    equations = layout.apply(largest, take(scale, layout.value_of)[:, None])[:, 0] * np.sqrt(layout.n).item()
+    links = abs(panel.constraint_rows * layout.spread(scale)[None]).max(axis=1)
+    rows, inverse = jnp.concatenate([equations, links]), small_inverse(layout.leading(slopes))
+    diagnostic_modes = min(layout.n, _FEWEST_DIAGNOSTIC_MODES)
+    return TwoLevel(
+        layout=layout,
+        settings=settings,
+        slopes=slopes,
+        constraint_rows=panel.constraint_rows,
+        row_scales=jnp.where(rows > 0, rows, 1),
+        scale=scale,
+        inverse_leading=jnp.where(jnp.isfinite(inverse), inverse, 0),
+        coarse=_coarse_level(layout, panel, scale, links, modes),
+        diagnostic=_coarse_level(layout, panel, scale, links, diagnostic_modes) if modes < diagnostic_modes else None,
+    )
+
+
+def _coarse_level(fine: Layout, panel: Panel, scale: jax.Array, link_sizes: jax.Array, modes: int) -> CoarseLevel:
+    layout = dataclasses.replace(fine, n=modes)
+    level = CoarseLevel(fine, layout, layout.spread(scale)[None], None)
+    links = level.truncate(panel.constraint_rows) * level.scale
+    if not modes:
+        return dataclasses.replace(level, factors=factor(regularise(links, link_sizes)))
+    rows = layout.assemble([slope[..., level.points] for slope in panel.local_slopes], level.table)
+    return dataclasses.replace(level, factors=factor(jnp.concatenate([rows * level.scale, links])))

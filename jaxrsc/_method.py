@@ -1,0 +1,48 @@
+"""The choices that shape a solve. They are static: each combination is compiled apart."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxrsc._linalg.solvers import Solver
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """All that Newton's method and its checks are compiled for, beside the shapes."""
+
+    solver: Solver
+    is_linear: bool
+    is_adaptive: bool
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Differentiated:
+    leaves: tuple[int, ...]  # the places of those of the problem's leaves that are being differentiated
+    is_second_order: bool  # whether more than once
+
+
+Watch = Callable[..., None]  # told the mesh and the error after each Newton step, which may be traced
+
+
+def _keep_quiet(*_: Any, **__: Any) -> None:
+    pass
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Options:
+    method: Method
+    max_panels: int | None  # None when `n` fixes the mesh
+    strict: bool
+    differentiated: Differentiated | None = None
+    watch: Watch = dataclasses.field(default=_keep_quiet, compare=False)
+
+    def watching(self, progress: Any, goal: float) -> "Options":
+        """Have the watcher told where on the homotopy the steps are."""
+        return dataclasses.replace(self, watch=functools.partial(self.watch, progress=progress, goal=goal))

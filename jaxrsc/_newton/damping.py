@@ -1,0 +1,102 @@
+"""How far to go along a Newton step, and when to stop.
+
+Only Newton steps are ever compared, never residuals, so nothing depends on how the equations are scaled.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrsc._checks.diagnostics import Diagnostics
+from jaxrsc._checks.scales import NEGLIGIBLE, Scales
+from jaxrsc._checks.verdict import GROSS_ERROR
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._method import Method
+from jaxrsc._tracing.arrays import choose, largest
+
+_TARGET_SHARE = 0.1  # of `tol`, left to Newton's method
+_FIXED_MESH_TARGET = 0.8  # on the user's own mesh it goes on to eps to this power, whatever `tol` is
+_MOST_SURPRISE = 0.6  # the distance from the expected step that is still accepted, over the last step's length
+_PLATEAU = 0.4  # steps that stop shrinking below eps to this power are noise in the user's function
+_STEADY_JACOBIAN = 0.1  # step times condition number: above it the Jacobian may yet turn singular
+
+
+class History(NamedTuple):
+    """The trial point is the last accepted one, plus `damping` times the step found there."""
+
+    steps: jax.Array
+    damping: jax.Array
+    step_size: jax.Array
+    scales: Scales
+    was_noise: jax.Array  # whether the last step was within the target, or mere rounding
+
+
+class Judgement(NamedTuple):
+    accepted: jax.Array
+    damping: jax.Array  # for the next trial
+    length: jax.Array  # of the new step
+    converged: jax.Array
+    remaining: jax.Array  # the error that a full step would leave
+    is_noise: jax.Array
+
+
+def newton_target(method: Method, tol: jax.Array) -> jax.Array:
+    """The relative error at which to stop."""
+    target = _TARGET_SHARE * tol
+    return target if method.is_adaptive else jnp.minimum(target, jnp.finfo(tol.dtype).eps ** _FIXED_MESH_TARGET)
+
+
+def step_lengths(layout: Layout, diagnostics: Diagnostics) -> tuple[jax.Array, jax.Array]:
+    """The step's relative length, and how far that exceeds rounding noise."""
+    sizes = jnp.stack([diagnostics.step, diagnostics.step - diagnostics.noise]) / diagnostics.scales.size[None]
+    plain, excess = largest(jnp.where(layout.is_state[None], sizes, 0))
+    return plain, excess
+
+
+def has_arrived(diagnostics: Diagnostics, length: Any, remaining: Any, target: Any, was_noise: Any = False) -> Any:
+    """Whether a step of this relative length, which leaves this much error, may be the last."""
+    is_steady = (length * diagnostics.condition < _STEADY_JACOBIAN) | was_noise
+    return (remaining <= target) & is_steady & (length < GROSS_ERROR)
+
+
+def judge(
+    method: Method, layout: Layout, past: History, diagnostics: Diagnostics, tol: jax.Array, is_warm: Any
+) -> Judgement:
+    """A warm start gets no damping: it is better to fail early than to wander to another branch."""
+    eps, target = jnp.finfo(tol.dtype).eps, newton_target(method, tol)
+    accepted, damping, length, ratio = _damp(method, layout, past, diagnostics, is_warm)
+    plain, excess = step_lengths(layout, diagnostics)
+
+    # After a full step, the next one shrinks at least as much again.
+    is_full = (past.steps > 0) & (past.damping == 1)
+    remaining = excess * jnp.where(is_full, jnp.minimum(2 * ratio, 1), 1)
+    arrived = has_arrived(diagnostics, plain, remaining, target, past.was_noise)
+    on_plateau = is_full & (ratio > 0.5) & (plain < jnp.minimum(tol, eps**_PLATEAU))
+    converged = past.scales.is_known & (arrived | on_plateau)
+    remaining = jnp.where(arrived & ~on_plateau, remaining, plain)
+    return Judgement(accepted | converged, damping, length, converged, remaining, excess <= target)
+
+
+def _damp(
+    method: Method, layout: Layout, past: History, diagnostics: Diagnostics, is_warm: Any
+) -> tuple[jax.Array, ...]:
+    """Keep the trial point if its step is shorter than the last, or points nearly where the Newton path foretold.
+
+    Returns whether to keep it, the next damping, the new step's length, and that over the last one's.
+    """
+    is_first = past.steps == 0
+    scales = choose(is_first, diagnostics.scales, past.scales)
+    # A component that was zero has no size yet by which to judge its first move.
+    counts = (layout.degree == 0) & (scales.share > jnp.finfo(past.damping.dtype).eps ** NEGLIGIBLE)
+    sizes = jnp.stack([past.step_size, diagnostics.step, diagnostics.surprise]) / scales.size[None]
+    last, length, surprise = largest(sizes * counts[None])
+    ratio = jnp.where(length == 0, 0, length / last)
+    if method.is_linear:
+        return jnp.isfinite(length), jnp.ones_like(ratio), length, ratio
+    accepted = jnp.isfinite(length) & (is_first | (ratio < 1) | (~is_warm & (surprise < _MOST_SURPRISE * last)))
+    # The surprise grows in proportion to the damping, which tells how far the linearisation can be trusted.
+    trusted = past.damping * last / surprise
+    onward = jnp.where(is_first | is_warm, 1, jnp.fmin(trusted / jnp.maximum(ratio, 0.5), 1))
+    back = jnp.fmin(jnp.fmax(trusted / 2, past.damping / 10), past.damping / 2)
+    return accepted, jnp.where(accepted, onward, back), length, ratio

@@ -1,0 +1,129 @@
+"""Damped Newton steps, each with the probes that show its error."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxrsc._checks.diagnostics import Diagnostics, diagnose
+from jaxrsc._checks.measurements import measure_step
+from jaxrsc._checks.probes import probe_loads
+from jaxrsc._checks.verdict import GROSS_ERROR, Iterate, Outcome, verdict
+from jaxrsc._discrete.operator import Operator
+from jaxrsc._evaluation.linearisation import linearise
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._linalg.routes import Solved, solve_step, stage_if_direct
+from jaxrsc._method import Method, Watch
+from jaxrsc._newton.damping import History, judge
+from jaxrsc._results.status import Status
+from jaxrsc._tracing.arrays import choose, largest, pick
+from jaxrsc._tracing.control import repeat, stage, zeros_beside
+
+_MOST_STEPS = 40  # from a cold start; past this a homotopy is the quicker way
+_MOST_WARM_STEPS = 10  # from a predicted start, or on a linear problem
+_LEAST_DAMPING = 1e-3
+_CLOSE_ENOUGH_TO_REFINE = (0.01, 0.3)  # bounds on the step at which an unresolved mesh is not worth more steps
+
+
+class _State(NamedTuple):
+    z: jax.Array  # the trial point
+    step: jax.Array  # from the last accepted point
+    past: History
+    panel_errors: jax.Array  # of the last accepted point
+
+
+class _Ending(NamedTuple):
+    """How things stand if a step is the last."""
+
+    status: jax.Array
+    error: jax.Array
+    condition: jax.Array
+    stalled: jax.Array
+    tails: jax.Array
+    noise_tails: jax.Array
+
+
+def newton(method: Method, problem: Problem, start: Iterate, tol: Any, is_warm: Any, watch: Watch) -> Outcome:
+    """Iterate until converged or stalled or, on a mesh that the solver picks, until it is time to refine."""
+    mesh, z, scales = start
+
+    def iterate(state: _State) -> tuple[_State, _Ending, jax.Array]:
+        state, ending, done = _step(method, linearise(problem, mesh, state.z), state, tol, is_warm)
+        watch(mesh, ending.error)
+        return state, ending, done
+
+    past = History(
+        steps=np.int32(0),
+        damping=np.ones((), z.dtype),
+        step_size=np.ones(problem.layout.jet_size, z.dtype),
+        scales=scales,
+        was_noise=np.False_,
+    )
+    state, ending = repeat(iterate, _State(z, zeros_beside(z, z.shape), past, zeros_beside(z, (mesh.capacity,))))
+    iterate_found = Iterate(mesh, state.z, state.past.scales)
+    return Outcome(iterate=iterate_found, steps=state.past.steps, panel_errors=state.panel_errors, **ending._asdict())
+
+
+@stage_if_direct
+def _step(method: Method, operator: Operator, state: _State, tol: jax.Array, is_warm: jax.Array) -> Any:
+    scales = state.past.scales
+    solved = solve_step(method.solver, operator, scales.size, Partial(probe_loads, scales))
+    return _take_step(method, operator, solved, state, tol, is_warm)
+
+
+@stage
+def _take_step(
+    method: Method, operator: Operator, solved: Solved, state: _State, tol: jax.Array, is_warm: jax.Array
+) -> tuple[_State, _Ending, jax.Array]:
+    past, is_first, is_undamped = state.past, state.past.steps == 0, method.is_linear | is_warm
+    measured = measure_step(operator, solved.solutions, lambda index: (1 - past.damping) * pick(state.step, index))
+    diagnostics = diagnose(method, operator, measured, past.scales)
+    step = judge(method, operator.layout, past, diagnostics, tol, is_warm)
+    converged = step.converged & solved.is_finite
+    accepted = step.accepted & solved.is_finite & jnp.isfinite(solved.defect)
+    scales, step_size, errors = choose(
+        accepted,
+        (diagnostics.scales, diagnostics.step, diagnostics.panel_errors),
+        (past.scales, past.step_size, state.panel_errors),
+    )
+
+    worst = largest(errors)
+    is_close = method.is_linear | (step.length < jnp.clip(worst, *_CLOSE_ENOUGH_TO_REFINE))
+    needs_panels = method.is_adaptive & accepted & is_close & (worst > tol)
+    is_stuck = (~accepted & (is_first | is_undamped)) | (step.damping < _LEAST_DAMPING)
+    is_stuck |= past.steps + 1 >= jnp.where(is_undamped, _MOST_WARM_STEPS, _MOST_STEPS)
+    stalled, done = is_stuck & ~converged & ~needs_panels, is_stuck | converged | needs_panels
+    # Overflow at a wild trial step is the iteration's fault, not the problem's.
+    is_own_fault = is_first | method.is_linear | converged
+    status = jnp.where(is_own_fault, verdict(solved, diagnostics, converged, tol), Status.NOT_CONVERGED)
+    is_coarse = needs_panels | (stalled & ~is_first & (worst > GROSS_ERROR))
+    ending = _Ending(
+        status=jnp.where(is_coarse, Status.UNRESOLVED, status).astype(jnp.int32),
+        error=jnp.maximum(diagnostics.error, step.remaining),
+        condition=diagnostics.condition,
+        stalled=stalled,
+        tails=diagnostics.tails,
+        noise_tails=diagnostics.noise_tails,
+    )
+
+    damping = jnp.where(stalled, method.is_linear & accepted, jnp.where(done, 1, step.damping)).astype(tol.dtype)
+    z, direction = _advance(operator, solved, diagnostics, state, accepted, damping, done)
+    past = History(steps=past.steps + 1, damping=damping, step_size=step_size, scales=scales, was_noise=step.is_noise)
+    return _State(z, direction, past, errors), ending, done
+
+
+def _advance(
+    operator: Operator, solved: Solved, diagnostics: Diagnostics, state: _State, accepted: Any, damping: Any, done: Any
+) -> tuple[jax.Array, jax.Array]:
+    """The next trial point, and the step that it lies on: the new one if this point is accepted, else the old."""
+    # Without this, a component whose true value is zero would shrink for ever and never converge relatively.
+    kept = operator.layout.spread((~(diagnostics.vanishes & accepted & (damping == 1) & ~done)).astype(damping.dtype))
+    distance = jnp.where(accepted, damping, damping - state.past.damping)
+
+    def on_panel(index: Any, rows: Any, _: None) -> Any:
+        direction = jnp.where(accepted, pick(solved.solutions, index)[0], rows[1])
+        return ((rows[0] + distance * direction) * kept, direction), None
+
+    return operator.mesh.rewrite(on_panel, (state.z, state.step), None)[0]

@@ -1,0 +1,87 @@
+"""One step with its probes, which finishes a scalar problem on one panel: no damping is left to do, and no loop."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from jaxrsc._checks.diagnostics import Diagnostics, diagnose
+from jaxrsc._checks.measurements import measure_only_step, measure_step
+from jaxrsc._checks.probes import probe_loads
+from jaxrsc._checks.scales import scales_of, unknown_scales
+from jaxrsc._checks.verdict import Iterate, Outcome, verdict
+from jaxrsc._discrete.operator import Operator
+from jaxrsc._discrete.sizes import component_sizes, value_magnitudes
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._linalg.dense import ROUGH
+from jaxrsc._linalg.routes import FULL_ACCURACY, Solved, on_one_panel, solve_step, stage_if_direct, step_load
+from jaxrsc._method import Method
+from jaxrsc._newton.damping import has_arrived, step_lengths
+from jaxrsc._newton.full_steps import MARGIN, Approach, aim
+from jaxrsc._tracing.control import stage
+
+_DEFECT_SHARE = 0.1  # of `tol`: the most that iterating in lockstep may add to the error
+
+
+def takes_single_step(problem: Problem) -> bool:
+    return problem.is_one_interval and problem.is_linear and problem.layout.is_scalar
+
+
+@stage_if_direct
+def single_step(method: Method, operator: Operator, tol: jax.Array) -> Outcome:
+    """Solve a linear problem from zero. Its matrix is free of the right-hand side, so a batch of those shares it."""
+    inverse, responses, accuracy = _probe(method, operator, tol)
+    z, defects = inverse.solve(step_load(operator), accuracy, refined=True)
+    return _diagnose_single(method, operator, z, defects, responses, tol)
+
+
+@stage
+def last_step(method: Method, operator: Operator, approach: Approach, tol: jax.Array) -> Outcome:
+    """Finish a nonlinear problem that full steps have brought close."""
+    layout, z = operator.layout, approach.z
+    scales = scales_of(layout, operator.mesh.length, operator.evaluation(0).sizes)
+    solved = solve_step(method.solver, operator, scales.size, Partial(probe_loads, scales))
+    diagnostics = diagnose(method, operator, measure_step(operator, solved.solutions, None), scales)
+    plain, excess = step_lengths(layout, diagnostics)
+    ratio = component_sizes(layout, diagnostics.step)[0] / approach.step_size[0]
+    remaining = excess * jnp.fmin(jnp.maximum(2 * ratio, ROUGH), 1)
+    converged = has_arrived(diagnostics, plain, remaining, MARGIN * aim(method, tol))
+    outcome = _outcome(operator, z + solved.solutions[:, 0], solved, diagnostics, converged, tol)
+    return outcome._replace(error=jnp.maximum(outcome.error, remaining), steps=approach.steps + 1)
+
+
+@stage
+def _probe(method: Method, operator: Operator, tol: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+    scales = unknown_scales(operator.layout, operator.mesh.length)
+    inverse = on_one_panel(method.solver, operator, scales.size)
+    responses = inverse.estimate(probe_loads(scales, operator, operator.panel(0)))
+    condition = value_magnitudes(operator.layout, responses)[0].max()
+    return inverse, responses, jnp.minimum(jnp.finfo(tol.dtype).eps ** FULL_ACCURACY, _DEFECT_SHARE * tol / condition)
+
+
+@stage
+def _diagnose_single(
+    method: Method, operator: Operator, z: jax.Array, defects: jax.Array, responses: jax.Array, tol: jax.Array
+) -> Outcome:
+    measured = measure_only_step(operator, z, responses, derivatives=method.is_adaptive)
+    diagnostics = diagnose(method, operator, measured, unknown_scales(operator.layout, operator.mesh.length))
+    left_over = defects[0] * jnp.maximum(diagnostics.condition, 1)
+    diagnostics = diagnostics._replace(global_error=jnp.maximum(diagnostics.global_error, left_over))
+    return _outcome(operator, z, Solved(z, operator.panel(0).is_finite, defects[0]), diagnostics, jnp.bool_(True), tol)
+
+
+def _outcome(
+    operator: Operator, z: jax.Array, solved: Solved, diagnostics: Diagnostics, converged: jax.Array, tol: jax.Array
+) -> Outcome:
+    return Outcome(
+        iterate=Iterate(operator.mesh, z, diagnostics.scales),
+        status=verdict(solved, diagnostics, converged, tol),
+        error=diagnostics.error,
+        condition=diagnostics.condition,
+        steps=jnp.int32(1),
+        stalled=jnp.bool_(False),
+        panel_errors=diagnostics.panel_errors,
+        tails=diagnostics.tails,
+        noise_tails=diagnostics.noise_tails,
+    )

@@ -1,0 +1,1 @@
+"""The matrices and systems of Kui Du's paper, in its own notation."""

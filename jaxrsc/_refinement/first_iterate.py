@@ -1,0 +1,146 @@
+"""The first mesh and iterate, from the user's guess."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._checks.scales import unknown_scales
+from jaxrsc._checks.verdict import Iterate
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._evaluation.packing import Packing
+from jaxrsc._refinement import remesh
+from jaxrsc._refinement.cuts import best_cut
+from jaxrsc._refinement.far_field import GROWTH
+from jaxrsc._series import chebyshev, transform
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import pad, pick
+from jaxrsc._tracing.control import repeat, stage
+from jaxrsc._tracing.program import Program
+
+_GUESS_ERROR = 1e-3  # a guess needs only its shape resolved
+_GUESS_ROUNDS = 10  # enough to reach a layer of 1e-9 at an end, and too few to chase a jump far
+_GUESS_SHARE = 4  # the guess may use one in this many of the panels
+_CHOP_ULPS = 16  # smaller coefficients are noise, which differentiating would amplify
+_INSIDE = 1e-10  # the guess is compared with its interpolant this far inside each end
+_PLAIN_REACH = 16.0  # the first cut-off of an infinite end, where the guess shows no length scale
+FIRST_FAR_PANELS = 3  # each infinite end starts with these
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Guess:
+    functions: Program  # x -> the value of each unknown function
+    parameters: list[Any]
+    edges: jax.Array | None  # of an earlier solution
+    packing: Packing
+    is_constant: bool = dataclasses.field(metadata={"static": True})
+
+    def values(self, x: jax.Array) -> jax.Array:
+        """Shape (components, points)."""
+        return jax.vmap(lambda point: self.packing.pack(self.functions(point)), out_axes=1)(x)
+
+
+@stage
+def on_fixed_mesh(layout: Layout, guess: Guess, breakpoints: jax.Array) -> tuple[Iterate, jax.Array]:
+    """With a panel on each piece; and whether the guess asks for no more."""
+    mesh = Mesh(breakpoints)
+    z, is_rough = _interpolate(layout, guess, mesh)
+    had_more = jnp.bool_(False) if guess.edges is None else (guess.edges[2:3] < guess.edges[-1]).any()
+    return Iterate(mesh, z, unknown_scales(layout, mesh.length)), ~(is_rough.any() | had_more)
+
+
+@stage(static=("infinite", "capacity"))
+def on_own_mesh(layout: Layout, guess: Guess, breakpoints: jax.Array, infinite: Any, capacity: int) -> Iterate:
+    """On a padded mesh that resolves the guess's shape."""
+
+    def resolve(carry: tuple[Mesh, jax.Array]) -> tuple[Any, Any, jax.Array]:
+        mesh, rounds = carry
+        z, is_rough = _interpolate(layout, guess, mesh)
+        marked = is_rough & mesh.splittable()
+        marked &= (rounds < _GUESS_ROUNDS) & (mesh.count + marked.sum() <= capacity // _GUESS_SHARE)
+        scale = jnp.ones(layout.jet_size, z.dtype)
+        finer = remesh.split(mesh, marked, lambda i: best_cut(layout, pick(z, i), scale, mesh.walls(i, breakpoints)))
+        return (finer, rounds + 1), z, ~marked.any()
+
+    mesh = _first_mesh(guess, breakpoints, infinite, capacity)
+    if guess.is_constant:
+        z, _ = _interpolate(layout, guess, mesh)
+    else:
+        (mesh, _), z = repeat(resolve, (mesh, jnp.int32(0)))
+    return Iterate(mesh, z, unknown_scales(layout, mesh.length))
+
+
+def _interpolate(layout: Layout, guess: Guess, mesh: Mesh) -> tuple[jax.Array, jax.Array]:
+    """The unknowns, and which panels are too long for the guess."""
+    if guess.is_constant:
+        forms = [pad(own, layout.n + order) for order, own in layout.by_order(guess.values(mesh.edges[:1]))]
+        z = layout.join(forms, guess.packing.pack(guess.parameters))
+        return jnp.tile(z, (mesh.capacity, 1)), jnp.zeros(mesh.capacity, bool)
+    z, sizes, errors = mesh.stack(lambda index: _on_panel(layout, guess, *mesh.ends(index)))
+    return z, (errors > _GUESS_ERROR * sizes.max(axis=0, keepdims=True)).any(axis=1)
+
+
+def _on_panel(layout: Layout, guess: Guess, left: jax.Array, right: jax.Array) -> tuple[jax.Array, ...]:
+    """The panel's unknowns; and each component's size and interpolation error."""
+    dtype = left.dtype
+    ends = np.array([_INSIDE - 1, 1 - _INSIDE], dtype)
+    values = guess.values(
+        left + (right - left) / 2 * (1 + jnp.concatenate([chebyshev.nodes(layout.terms, dtype), ends]))
+    )
+    series, sizes = transform.to_series(values[:, :-2]), abs(values[:, :-2]).max(axis=1)
+    misses = abs(chebyshev.evaluate(series, jnp.asarray(ends)).T - values[:, -2:])
+    errors = jnp.hstack([abs(series[:, -4:]), jnp.where(jnp.isfinite(misses), misses, 0)]).max(axis=1)
+    series = jnp.where(abs(series) < _CHOP_ULPS * jnp.finfo(dtype).eps * sizes[:, None], 0, series)
+    forms = []
+    for order, block in layout.by_order(series):
+        own, constants = block[:, : layout.n + order], []
+        for _ in range(order):
+            constants.append(own[:, :1])
+            own = chebyshev.differentiate(own)
+        forms.append(jnp.hstack([*constants, own[:, : layout.n]]))
+    return layout.join(forms, guess.packing.pack(guess.parameters)), sizes, errors
+
+
+def _first_mesh(guess: Guess, breakpoints: jax.Array, infinite: tuple[bool, bool], capacity: int) -> Mesh:
+    pieces = [breakpoints]
+    for side in np.flatnonzero(infinite).tolist():
+        anchor, outward = breakpoints[-side], 2 * side - 1
+        steps = (float(GROWTH) ** np.arange(1 - FIRST_FAR_PANELS, 1)).astype(breakpoints.dtype)
+        far = anchor + outward * _reach(guess, anchor, outward) * steps
+        pieces = [*pieces, far] if side else [far[::-1], *pieces]
+    edges = jnp.concatenate(pieces)
+    count = jnp.int32(len(edges) - 1)
+    if guess.edges is not None and len(guess.edges) <= capacity + 1:
+        edges, count = _with_earlier_edges(edges, guess.edges.astype(edges.dtype), capacity)
+    return Mesh(jnp.pad(edges, (0, capacity + 1 - len(edges)), mode="edge"), count)
+
+
+def _with_earlier_edges(edges: jax.Array, earlier: jax.Array, capacity: int) -> tuple[jax.Array, jax.Array]:
+    """Add every other one of an earlier solution's inner edges, so that a chain of guesses does not pile up panels."""
+    inner = earlier[2:-1:2][: capacity + 1 - len(edges)]
+    slack = jnp.sqrt(jnp.finfo(edges.dtype).eps) ** 1.5 * abs(inner)
+    is_new = (inner > edges[0]) & (inner < jnp.minimum(edges[-1], earlier[-1]))
+    is_new &= (abs(inner[:, None] - edges[None]) > slack[:, None]).all(axis=1)
+    joined = jnp.sort(jnp.concatenate([edges, jnp.where(is_new, inner, edges[-1])]))
+    return joined, (len(edges) - 1 + is_new.sum()).astype(jnp.int32)
+
+
+def _reach(guess: Guess, anchor: jax.Array, outward: int) -> jax.Array:
+    """How far out the guess still bends."""
+    info = jnp.finfo(anchor.dtype)
+    plain = _PLAIN_REACH * jnp.maximum(1, abs(anchor) * info.eps**0.5)
+    if guess.is_constant:
+        return plain
+    distances = (2.0 ** np.arange(-info.nmant, info.nmant)).astype(anchor.dtype)
+    values = guess.values(anchor + outward * distances)
+    # This difference is blind to constants and straight lines.
+    bend = abs(values[:, 2:] - 3 * values[:, 1:-1] + 2 * values[:, :-2])
+    noise = _CHOP_ULPS * info.eps * lax.cummax(abs(values), axis=1)[:, 2:] * (1 + abs(anchor) / distances[None, :-2])
+    bend = jnp.where(bend > noise, bend, 0)
+    bends = (bend > _GUESS_ERROR * bend.max(axis=1, keepdims=True)).any(axis=0)
+    furthest = jnp.where(bends, distances[2:], 0).max()
+    return jnp.where((furthest > 0) & (furthest < distances[-1]), furthest, plain)

@@ -1,0 +1,53 @@
+"""Which panels to split, and where."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrsc._checks.sensitivities import AIM, Sensitivities
+from jaxrsc._checks.verdict import GROSS_ERROR, Outcome
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._refinement.cuts import best_cut
+from jaxrsc._results.status import Status
+from jaxrsc._tracing.arrays import largest, pick
+
+_PANELS_BEFORE_SINGULAR = 32  # enough for growth by 1e17
+_NEIGHBOUR_RATIO = 4  # an error this much below its neighbour's has probably leaked from there
+_TIGHTENING = 0.03  # when errors add up to too much, split the panels within this share of the worst
+
+
+class Evidence(NamedTuple):
+    outcome: Outcome
+    sensitivities: Sensitivities | None
+    earlier_condition: jax.Array  # on the last mesh
+    is_short: jax.Array  # whether more panels may mend the outcome
+
+
+def mark(evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:
+    outcome, found, earlier_condition, is_short = evidence
+    mesh, worst = outcome.iterate.mesh, largest(outcome.panel_errors)
+    threshold = jnp.where(outcome.stalled, GROSS_ERROR, jnp.where(worst > tol, tol, _TIGHTENING * worst))
+    marked = is_short & _stands_out(outcome.panel_errors, threshold)
+    # Rounding is relative to each panel's largest value, so steep growth looks singular until panels are short.
+    may_improve = (mesh.count < _PANELS_BEFORE_SINGULAR) | (outcome.condition < earlier_condition / 2)
+    marked |= (outcome.status == Status.SINGULAR) & jnp.isfinite(outcome.condition) & may_improve & is_final
+    if found is not None:
+        lagging = _stands_out(jnp.where(mesh.splittable(), largest(found.errors), 0), AIM * tol)
+        marked |= lagging & (outcome.status == Status.SUCCESS) & is_final
+    return marked
+
+
+def cut(layout: Layout, breakpoints: jax.Array, evidence: Evidence, is_halved: jax.Array, index: Any) -> jax.Array:
+    """As a share of the panel's width. Those that `is_halved` names have a fault that no coefficient shows."""
+    (mesh, z, scales), found = evidence.outcome.iterate, evidence.sensitivities
+    guide = pick(z, index)
+    if found is not None:
+        lagging = pick(pick(found.changes.swapaxes(0, 1), index), jnp.argmax(pick(found.errors, index)))
+        guide = jnp.where(evidence.outcome.status == Status.SUCCESS, lagging, guide)
+    return jnp.where(pick(is_halved, index), 0.5, best_cut(layout, guide, scales.size, mesh.walls(index, breakpoints)))
+
+
+def _stands_out(errors: jax.Array, threshold: Any) -> jax.Array:
+    padded = jnp.pad(errors, 1)
+    return (errors > threshold) & (errors * _NEIGHBOUR_RATIO > jnp.maximum(padded[:-2], padded[2:]))

@@ -1,0 +1,99 @@
+"""Split, merge and append panels, and carry an iterate to the new mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxrsc._checks.verdict import Iterate
+from jaxrsc._discrete import collocation
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._series import chebyshev, transform
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import pick, put, smallest, take
+from jaxrsc._tracing.control import stage
+
+_INSET = 0.01  # of the last panel: continuing from there keeps the sign of a tail that the cut-off pins to zero
+_LARGE = 1e-4  # of its size: a smaller component is not growing, whatever its slope
+_MERGE_RATIO = 16  # a panel this much narrower than its neighbour holds something that the pair could not
+
+
+def split(mesh: Mesh, marked: jax.Array, cut: Callable[[Any], jax.Array]) -> Mesh:
+    """Cut each marked panel at the share `cut(panel)` of its width, while there is room."""
+
+    def emit(index: Any, carry: Any) -> Any:
+        edges, written = carry
+        left, right = mesh.ends(index)
+        divides = pick(marked, index) & (written + mesh.count - index < mesh.capacity)
+        edges = put(edges, written + 1, jnp.where(divides, left + cut(index) * (right - left), right))
+        written += 1 + divides.astype(written.dtype)
+        return put(edges, written, right), written
+
+    edges, written = mesh.fold(emit, (mesh.edges, jnp.int32(0)))
+    return Mesh(edges, written)
+
+
+def merge(mesh: Mesh, is_slack: jax.Array, breakpoints: jax.Array) -> Mesh:
+    """Join pairs of neighbours that both have resolution to spare."""
+
+    def emit(index: Any, carry: Any) -> Any:
+        edges, written, is_open = carry
+        left, right = mesh.ends(index)
+        ratio = (right - left) / (left - pick(edges, jnp.maximum(written - 1, 0)))
+        joins = is_open & pick(is_slack, index) & (jnp.maximum(ratio, 1 / ratio) < _MERGE_RATIO)
+        joins &= smallest(left != breakpoints)
+        written += (~joins).astype(written.dtype)
+        return put(edges, written, right), written, pick(is_slack, index) & ~joins
+
+    edges, written, _ = mesh.fold(emit, (mesh.edges, jnp.int32(0), jnp.bool_(False)))
+    return Mesh(jnp.where(jnp.arange(len(edges)) > written, mesh.edges[-1], edges), written)
+
+
+def append(mesh: Mesh, side: int, edge: jax.Array, wanted: jax.Array) -> Mesh:
+    """Add a panel out to `edge` on the left (0) or right (1), if wanted and there is room."""
+    wanted &= mesh.count < mesh.capacity
+    if side == 0:
+        edges = jnp.concatenate([edge[None], mesh.edges[:-1]])
+    else:
+        edges = jnp.where(jnp.arange(len(mesh.edges)) > mesh.count, edge, mesh.edges)
+    return Mesh(jnp.where(wanted, edges, mesh.edges), mesh.count + wanted.astype(jnp.int32))
+
+
+@stage(static="is_infinite")
+def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool) -> jax.Array:
+    """The iterate's unknowns on the new mesh."""
+    old, z, size = iterate.mesh, iterate.z, iterate.scales.size
+
+    def resample(left: jax.Array, right: jax.Array, _: Any) -> jax.Array:
+        half_width = (right - left) / 2
+        x = left + half_width * (1 + chebyshev.nodes(layout.n, z.dtype))
+        jets = jets_beyond(layout, old, z, size, x) if is_infinite else collocation.jets_at(layout, old, z, x)
+        # The constants of the integral form are the mean values of the lower derivatives.
+        series = transform.to_series(jets.T / layout.to_physical(half_width)[:, None])
+        forms = []
+        for order, count, _, entries in layout.blocks:
+            own = series[entries].reshape(count, order + 1, layout.n)
+            forms.append(jnp.concatenate([own[:, :order, 0], own[:, order]], axis=1))
+        return layout.join(forms, layout.parameters_in(z[0]))
+
+    def move(index: Any, moved: jax.Array) -> jax.Array:
+        left, right = new.ends(index)
+        source = jnp.argmax(old.edges == left).astype(jnp.int32)
+        is_same = (pick(old.edges, source) == left) & (pick(old.edges, source + 1) == right)
+        return put(moved, index, lax.cond(is_same, lambda _l, _r, own: own, resample, left, right, pick(z, source)))
+
+    return new.fold(move, z, when=old.count != new.count)
+
+
+def jets_beyond(layout: Layout, mesh: Mesh, z: jax.Array, size: jax.Array, x: jax.Array) -> jax.Array:
+    """`jets_at`, continued past the mesh: straight on where a component is still growing, else level."""
+    first, last = mesh.edges[0] + _INSET * mesh.width(0), mesh.edges[-1] - _INSET * mesh.width(mesh.count - 1)
+    inside = jnp.where(x < mesh.edges[0], first, jnp.where(x > mesh.edges[-1], last, x))
+    jets, past = collocation.jets_at(layout, mesh, z, inside), (x - inside)[:, None]
+    values, degree = take(jets, layout.value_of), layout.degree[None]
+    slopes = take(jets, layout.slope_of)
+    grows = (slopes * jnp.sign(past) * mesh.length / values > 0.5) & ~layout.is_parameter[None]
+    slopes = jnp.where(grows & (abs(values) > _LARGE * take(size, layout.value_of)[None]), slopes, 0)
+    return jnp.where(past == 0, jets, jnp.where(degree == 0, values + past * slopes, jnp.where(degree == 1, slopes, 0)))

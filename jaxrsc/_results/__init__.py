@@ -1,0 +1,1 @@
+"""What the user gets back, and how it is stored."""

@@ -1,0 +1,161 @@
+"""`Solution`, what it says about a failure, and `SolveError`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrsc._results.function import Function
+from jaxrsc._results.status import Status
+from jaxrsc._results.storage import Stored
+
+_ADVICE = {
+    Status.SUCCESS: "Solved.",
+    Status.NONFINITE: (
+        "The equation, the constraints or their derivatives in u are NaN or infinite. Check the coefficients and "
+        "right-hand side across the domain; if the problem is nonlinear, give a `guess` at which it is defined."
+    ),
+    Status.SINGULAR: (
+        "The problem is singular, or so nearly singular that rounding alone exceeds `tol`: it has no solution or a "
+        "continuum of them. Look for a repeated or missing constraint, or a resonance. A free constant needs a "
+        "constraint of its own and a multiplier in `unknowns`. If it is only ill conditioned, loosen `tol` or use "
+        "float64; if it is nonlinear, try another `guess`."
+    ),
+    Status.NOT_CONVERGED: (
+        "Newton's method stalled. Give a `guess` closer to the solution, or reach these `args` from easier ones with "
+        "`continue_from`."
+    ),
+    Status.UNRESOLVED: (
+        "The panels could not resolve the solution to `tol`. Raise `max_panels`, loosen `tol`, or put a breakpoint "
+        "in `domain` at any jump or singularity."
+    ),
+    Status.NO_SOLUTION: (
+        "The solution was followed from easier problems until its branch turned back at a fold, so there is probably "
+        "none here. Check the parameters; if you expect a solution on another branch, give a `guess` near it."
+    ),
+    Status.NO_LIMIT: (
+        "The solution has no limit at infinity: it keeps oscillating, grows faster than a line, or cannot meet a "
+        "constraint there. Check the constraints at infinity, or use a finite `domain`."
+    ),
+    Status.BAD_DOMAIN: (
+        "The `domain` does not ascend, or a constraint reads the solution outside it. Check the traced breakpoints "
+        "and positions; an infinite end must be a plain `jnp.inf`, not a traced value."
+    ),
+}
+_TOO_FEW_POINTS = (
+    "`n` points do not resolve the solution. Raise `n`, put a breakpoint in `domain` at any jump, or leave `n` out "
+    "to have panels chosen for you."
+)
+_GMRES_STALLED = "GMRES did not converge. Raise its `coarse`, `restart` or `max_restarts`, or pass `solver=Direct()`."
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution(Stored):
+    """The result of a solve, as an immutable pytree.
+
+    Attributes:
+        u: A `Function`, or a tuple of them for a system of mixed orders.
+        unknowns: The parameters that were found, shaped like their guess; None without any.
+        status: A `Status` code, as an integer array.
+        error_estimate: The estimated error, relative to each unknown's largest value.
+
+    >>> sol = jaxrsc.solve_linear([0, 0, 1], 2, lambda u: [u(-1), u(1)], n=8)  # x^2 - 1
+    >>> bool(sol.success), sol.message, round(float(sol(0.5, derivative=1)), 10)
+    (True, 'Solved.', 1.0)
+    """
+
+    u: Any
+    unknowns: Any
+    status: jax.Array
+    error_estimate: jax.Array
+    _steps: jax.Array  # of Newton's method
+    _progress: jax.Array  # the share of the way from `continue_from` to `args`; negative if it never set out
+    _reached: Any  # the values of `args` there
+    _is_linear: bool = dataclasses.field(metadata={"static": True})
+    _iterates: bool = dataclasses.field(metadata={"static": True})  # whether GMRES ran
+
+    def __call__(self, x: Any, derivative: int = 0) -> Any:
+        """`u(x, derivative)`; a tuple for a system of mixed orders."""
+        if isinstance(self.u, tuple):
+            return tuple(function(x, derivative) for function in self.u)
+        return self.u(x, derivative)
+
+    @property
+    def success(self) -> jax.Array:
+        return self.status == int(Status.SUCCESS)
+
+    @property
+    def message(self) -> str:
+        """The cause of a failure and what to try."""
+        if isinstance(self.status, jax.core.Tracer):
+            return "The outcome is not known inside a trace: return `status` or the whole solution from it."
+        failed = np.argwhere(np.asarray(self.status) != Status.SUCCESS)
+        if not len(failed):
+            return _ADVICE[Status.SUCCESS]
+        index = tuple(failed[0].tolist())
+        batch = (
+            f"{len(failed)} of {self.status.size} solves failed. The first is at index {list(index)}. " if index else ""
+        )
+        return batch + self._explain(index)
+
+    def _explain(self, index: tuple[int, ...]) -> str:
+        def own(array: Any) -> Any:
+            return np.asarray(array)[index]
+
+        status = Status(int(own(self.status)))
+        advice = _ADVICE[status]
+        if status == Status.UNRESOLVED:
+            advice = advice if self._functions[0]._padded else _TOO_FEW_POINTS
+            advice += f" The estimated error is {own(self.error_estimate):.1e}."
+        if status == Status.NOT_CONVERGED and self._is_linear:
+            advice = _GMRES_STALLED if self._iterates else _ADVICE[Status.SINGULAR]
+        elif status == Status.NOT_CONVERGED and self._iterates:
+            advice += " If GMRES is what stalled, raise its `coarse`."
+        if self._reached is None or status == Status.BAD_DOMAIN:
+            return advice
+        if own(self._progress) < 0:
+            return f"The problem at `continue_from` itself failed. {advice}"
+        values = ", ".join(np.array2string(own(leaf), precision=6, threshold=6) for leaf in self._reached)
+        return f"Continuation came {own(self._progress):.1%} of the way, as far as args = ({values}). {advice}"
+
+    @property
+    def _functions(self) -> tuple[Function, ...]:
+        return self.u if isinstance(self.u, tuple) else (self.u,)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(self.status, jax.core.Tracer):
+            return f"Solution(u={self.u})"
+        if self.status.ndim:
+            return f"Solution({int(np.sum(self.success))} of {self.status.size} solved, u={self.u})"
+        unknowns = "" if self.unknowns is None else f", unknowns={jax.tree.map(_brief, self.unknowns)}"
+        return (
+            f"Solution({Status(int(self.status)).name}, u={self.u}{unknowns}, error_estimate={self.error_estimate:.1e})"
+        )
+
+
+def _brief(leaf: Any) -> Any:
+    if isinstance(leaf, jax.core.Tracer) or leaf.size > 4:
+        return f"{leaf.dtype}{list(leaf.shape)}"
+    return leaf.tolist()
+
+
+class SolveError(RuntimeError):
+    """A solve failed outside a trace. `solution` holds the last iterate and its `status`.
+
+    >>> try:
+    ...     jaxrsc.solve_linear([1e5, 0, 1], 1, lambda u: [u(-1), u(1)], n=8)
+    ... except jaxrsc.SolveError as error:
+    ...     print(jaxrsc.Status(int(error.solution.status)).name)
+    UNRESOLVED
+    """
+
+    __module__ = "jaxrsc"
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(f"{Status(int(solution.status)).name}: {solution.message}")
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SolveError, (self.solution,)

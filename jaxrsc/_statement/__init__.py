@@ -1,0 +1,1 @@
+"""Reading a problem as the user states it."""

@@ -1,0 +1,85 @@
+"""Read the user's `guess` and `unknowns`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._arguments.domain import Domain
+from jaxrsc._evaluation.packing import Packing
+from jaxrsc._refinement.first_iterate import Guess
+from jaxrsc._results.function import Function
+from jaxrsc._results.solution import Solution
+from jaxrsc._tracing.degree import output_degrees
+from jaxrsc._tracing.program import Program, trace
+
+
+def zero_guess(packing: Packing, parameters: list[Any]) -> Guess:
+    packing = dataclasses.replace(packing, shapes=((),) * len(packing.orders))
+    return Guess(_zeros(len(packing.orders), packing.real_dtype), parameters, None, packing, True)
+
+
+def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[Any]) -> Guess:
+    """Its packing is the given one, with the shapes that the guess shows."""
+    if guess is None:
+        return zero_guess(packing, parameters)
+    count, is_tuple, dtype = len(packing.orders), packing.is_tuple, packing.real_dtype
+    guess = guess.u if isinstance(guess, Solution) else guess
+
+    def evaluate(entry: Any, x: jax.Array) -> Any:
+        if isinstance(entry, Function):
+            return entry(_into(entry, domain, x))
+        return entry(x) if callable(entry) else 0.0 if entry is None else entry
+
+    def values(x: jax.Array) -> list[jax.Array]:
+        entries = evaluate(guess, x)
+        if not is_tuple:
+            is_listed = isinstance(entries, tuple | list)
+            entries = [[evaluate(entry, x) for entry in entries] if is_listed else entries]
+        elif not isinstance(entries, tuple | list) and jnp.ndim(entries) == 0:
+            entries = [entries] * count
+        if len(entries) != count:
+            raise ValueError(f"`guess` must have {count} entries, one for each entry of `order`, not {len(entries)}.")
+        try:
+            return [jnp.asarray(value) for value in [evaluate(entry, x) for entry in entries]]
+        except TypeError as error:
+            if isinstance(error, jax.errors.JAXTypeError):
+                raise
+            raise TypeError(f"`guess` must be a number, an array, a function of x or a Solution: {error}") from error
+
+    functions: Program = trace("guess", values, jax.ShapeDtypeStruct((), dtype))
+    if any(output.size == 0 for output in functions.graph.outputs):
+        raise ValueError("`guess` must have at least one component.")
+    earlier = guess[0] if isinstance(guess, tuple) and guess else guess
+    edges = _edges_from(earlier, domain) if isinstance(earlier, Function) and earlier._padded else None
+    packing = dataclasses.replace(packing, shapes=tuple(output.shape for output in functions.graph.outputs))
+    return Guess(functions, parameters, edges, packing, not any(output_degrees(functions.graph, range(1))))
+
+
+@functools.lru_cache(maxsize=16)
+def _zeros(count: int, dtype: np.dtype) -> Program:
+    return trace("guess", lambda _: [0.0] * count, jax.ShapeDtypeStruct((), dtype))
+
+
+def _stretch(x: jax.Array, source: Any, target: Any) -> jax.Array:
+    """Map one pair of anchors onto another; with an infinite end they coincide, and it only shifts."""
+    is_interval = (source[1] > source[0]) & (target[1] > target[0])
+    ratio = jnp.where(is_interval, (target[1] - target[0]) / jnp.where(is_interval, source[1] - source[0], 1), 1)
+    return jnp.where((source[0] == target[0]) & (ratio == 1), x, target[0] + (x - source[0]) * ratio)
+
+
+def _into(earlier: Function, domain: Domain, x: jax.Array) -> jax.Array:
+    """An earlier solution is stretched to the new domain, or held level past its own."""
+    first, last = earlier.domain
+    if earlier._infinite == domain.infinite:
+        x = _stretch(x, (domain.finite[0], domain.finite[-1]), earlier._anchors)
+    return jnp.clip(x, first, last)
+
+
+def _edges_from(earlier: Function, domain: Domain) -> jax.Array:
+    if earlier._infinite != domain.infinite:
+        return earlier._edges
+    return _stretch(earlier._edges, earlier._anchors, (domain.finite[0], domain.finite[-1]))

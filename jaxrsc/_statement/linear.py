@@ -1,0 +1,95 @@
+"""Trace and check one linear equation, given by its coefficients."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._arguments.domain import Domain
+from jaxrsc._evaluation.packing import Packing
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._method import Options
+from jaxrsc._statement.equation import dtype_of, state_problem, with_settled_dtype
+from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, is_adaptive, points_per_panel
+from jaxrsc._statement.samples import sample_terms
+from jaxrsc._tracing.arrays import as_array
+from jaxrsc._tracing.program import trace
+
+
+def state_linear(
+    coefficients: Any,
+    rhs: Any,
+    constraints: Any,
+    domain: Domain,
+    n: int | None,
+    solver: Any = None,
+    max_panels: Any = None,
+    strict: bool = True,
+) -> tuple[Problem, Options]:
+    """Check and trace the problem and, only then, sample it where `n` fixes the points."""
+    check_n(n)
+    if not callable(constraints):
+        raise TypeError(f"`constraints` must be a function, such as lambda u: [u(-1.0), u(1.0)], not {constraints!r}.")
+    terms = _name_terms(coefficients, rhs, n if domain.pieces == 1 and not any(domain.infinite) else None)
+    is_sampled, points = not is_adaptive(n, domain), points_per_panel(n, 1)
+
+    def state(packing: Packing) -> tuple[Problem, list[Any]]:
+        traced = [_trace_term(name, term, packing.real_dtype) for name, term in terms.items()]
+
+        def equation(x: jax.Array, u: Any, _: Any, samples: Any, __: Any) -> jax.Array:
+            *values, load = samples or [term(x) if callable(term) else term for term in traced]
+            return functools.reduce(operator.add, (value * u[k] for k, value in enumerate(values))) - load
+
+        samples = (jax.ShapeDtypeStruct((), packing.dtype),) * len(terms) if is_sampled else ()
+        return state_problem(equation, lambda u, *_: constraints(u), packing, domain, points, samples=samples), traced
+
+    packing = Packing((len(terms) - 2,), ((),), False, jax.tree.structure(None), (), dtype_of([]))
+    numbers = [term for term in terms.values() if not callable(term)]
+    problem, traced = with_settled_dtype(state, packing, [numbers, domain.finite])
+    if not problem.is_linear:
+        raise ValueError("`constraints` must be affine in u for a linear solve. Use `jaxrsc.solve` for nonlinear ones.")
+    options = choose_options(problem, domain, n, solver, max_panels, strict)
+    if is_sampled:
+        samples = sample_terms(traced, problem.breakpoints, points, problem.packing.dtype)
+        problem = dataclasses.replace(problem, samples=samples)
+    return problem, options
+
+
+def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, Any]:
+    """Each term under the name that errors use, checked. `samples` is the length that an array may have."""
+    is_listed = isinstance(coefficients, Sequence) or getattr(coefficients, "ndim", 0) > 0
+    if not is_listed or not 2 <= len(coefficients) <= MOST_ORDER + 1:
+        raise ValueError(f"`coefficients` must list a_0, ..., a_m for an order m from 1 to {MOST_ORDER}.")
+    terms = {f"coefficients[{k}]": coefficients[k] for k in range(len(coefficients))} | {"rhs": rhs}
+    for name, term in terms.items():
+        if callable(term):
+            continue
+        if not isinstance(term, jax.Array | int | float | complex):
+            is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(term))
+            terms[name] = term = jnp.asarray(term) if is_traced else np.asarray(term)
+            if term.dtype.kind not in "biufc":
+                raise TypeError(f"`{name}` must be a number, a function of x or an array of values, not {term!r}.")
+        if np.shape(term) not in [(), (samples,)]:
+            mend = (
+                f"{samples} values at chebyshev_points(n, kind=1, domain=domain)"
+                if samples
+                else "values, with `n` on one piece"
+            )
+            raise ValueError(f"`{name}` has shape {np.shape(term)}, but must be a number, a function of x or {mend}.")
+    if isinstance(coefficients[-1], int | float) and coefficients[-1] == 0:
+        raise ValueError("`coefficients` run a_0, ..., a_m, and the last, of the highest derivative, must not be zero.")
+    return terms
+
+
+def _trace_term(name: str, term: Any, dtype: np.dtype) -> Any:
+    if not callable(term):
+        return term
+    program = trace(name, lambda x: as_array(term(x)), jax.ShapeDtypeStruct((), dtype))
+    if program.graph.outputs.shape:
+        raise ValueError(f"`{name}` must return a scalar for a scalar x, not shape {program.graph.outputs.shape}.")
+    return program

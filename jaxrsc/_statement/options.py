@@ -1,0 +1,96 @@
+"""Defaults and limits for `n`, `tol`, `solver` and `max_panels`."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._arguments.counts import check_count
+from jaxrsc._arguments.domain import Domain
+from jaxrsc._checks.verdict import GROSS_ERROR
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._linalg.solvers import GMRES, Direct, coarse_modes, cycle_length
+from jaxrsc._method import Method, Options
+from jaxrsc._refinement.first_iterate import FIRST_FAR_PANELS
+
+MOST_POINTS = 2**24  # of all components together; that many take about 15 GB
+MOST_DENSE = 8192  # unknowns in a matrix that is stored; that many take 0.5 GB a copy
+MOST_PANELS = 2**16
+MOST_ORDER = 12
+_MOST_WORKSPACE = 2**29  # numbers; 4 GB in float64
+_DEFAULT_WORKSPACE = 2**25  # a large system gets fewer panels by default, to stay below this
+_LINEAR_PANELS, _NONLINEAR_PANELS = 512, 256  # each costs time even unused, and fast waves are mostly linear
+_FEWEST_DEFAULT_PANELS = 32
+_DEFAULT_TOL = {64: 1e-10, 32: 1e-4}
+
+
+def check_n(n: Any) -> None:
+    if n is not None:
+        check_count("n", n, 1, MOST_POINTS)
+
+
+def points_per_panel(n: int | None, components: int) -> int:
+    """XLA's overhead sets the cost of a small panel, so it may as well be long; a large one's grows as n^3."""
+    return int(n) if n is not None else 30 if components <= 2 else 24 if components <= 8 else 16
+
+
+def is_adaptive(n: int | None, domain: Domain) -> bool:
+    return n is None or any(domain.infinite)
+
+
+def choose_options(
+    problem: Problem, domain: Domain, n: int | None, solver: Any, max_panels: Any, strict: Any
+) -> Options:
+    layout, adaptive = problem.layout, is_adaptive(n, domain)
+    solver = GMRES() if solver is None else solver
+    if not isinstance(solver, Direct | GMRES):
+        raise TypeError(f"`solver` must be jaxrsc.GMRES(...) or jaxrsc.Direct(), not {solver!r}.")
+    modes = layout.n if adaptive or domain.pieces > 1 else coarse_modes(solver, layout)
+    solver = Direct() if modes == layout.n else solver
+    _check_sizes(problem, solver, modes)
+
+    per_panel = (layout.size + layout.state_size) * (layout.state_size + 4)
+    least = domain.pieces + (FIRST_FAR_PANELS - 1) * sum(domain.infinite)
+    if max_panels is not None:
+        check_count("max_panels", max_panels, least if adaptive else 1, MOST_PANELS)
+    else:
+        usual = _LINEAR_PANELS if problem.is_linear else _NONLINEAR_PANELS
+        max_panels = max(4 * least, int(np.clip(_DEFAULT_WORKSPACE // per_panel, _FEWEST_DEFAULT_PANELS, usual)))
+    panels = max_panels if adaptive else domain.pieces
+    if panels > 1 and panels * per_panel > _MOST_WORKSPACE:
+        raise ValueError(
+            f"{panels} panels of this size need too much memory. Lower `max_panels` to {_MOST_WORKSPACE // per_panel}."
+        )
+    return Options(Method(solver, problem.is_linear, adaptive), int(max_panels) if adaptive else None, bool(strict))
+
+
+def _check_sizes(problem: Problem, solver: Direct | GMRES, modes: int) -> None:
+    layout = problem.layout
+    if modes * layout.components > MOST_DENSE:
+        name, mend = ("coarse", "") if modes < layout.n else ("n", ", use GMRES on one piece, or leave `n` out")
+        raise ValueError(
+            f"A factorisation takes at most {MOST_DENSE} unknowns a panel, but `{name}` gives "
+            f"{modes * layout.components}. Lower `{name}`{mend}."
+        )
+    if layout.n * layout.components**2 > MOST_POINTS * layout.parts:
+        raise ValueError(
+            f"`n` may be at most {MOST_POINTS * layout.parts // layout.components**2} for a system of this size."
+        )
+    if isinstance(solver, GMRES) and cycle_length(solver, layout.size) * layout.size > _MOST_WORKSPACE:
+        raise ValueError(f"GMRES's `restart` may be at most {_MOST_WORKSPACE // layout.size} at this `n`.")
+
+
+def choose_tol(tol: Any, options: Options, dtype: np.dtype) -> Any:
+    info = np.finfo(dtype)
+    if tol is None:
+        return np.asarray(GROSS_ERROR if options.max_panels is None else _DEFAULT_TOL[info.bits], dtype)
+    if isinstance(tol, jax.core.Tracer) and tol.shape == ():
+        return jnp.asarray(tol, dtype)
+    if not (isinstance(tol, numbers.Real) or getattr(tol, "shape", None) == ()) or not 0 < tol < 1:
+        raise ValueError(f"`tol` must be a number between 0 and 1, not {tol!r}.")
+    if tol < info.eps:
+        mend = ' or call jax.config.update("jax_enable_x64", True)' if info.bits == 32 else ""
+        raise ValueError(f"`tol` = {tol:g} is below the rounding error of {dtype}. Loosen it{mend}.")
+    return np.asarray(tol, dtype)

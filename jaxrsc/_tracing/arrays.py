@@ -1,0 +1,96 @@
+"""Array operations written so that XLA makes few kernels of them.
+
+At the sizes of one panel each kernel costs more to compile, and to launch, than its arithmetic does.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_UNROLLED = 6  # a reduction or a gather is a kernel of its own, while this few slices fuse into their consumer
+_FUSED_PRODUCT = 1024  # multiplications; a smaller product with a short inner axis is unrolled likewise
+
+
+def as_array(value: Any) -> jax.Array:
+    """`jnp.asarray`, which is slow even on an array, and would be on every eager call."""
+    return value if isinstance(value, jax.Array) else jnp.asarray(value)
+
+
+def product(left: Any, right: Any) -> jax.Array:
+    """Contract the last axis of `left` with the first of `right`, at full precision on any device."""
+    if left.ndim == right.ndim == 2 and 0 < len(right) <= _UNROLLED and left.size * right.shape[1] <= _FUSED_PRODUCT:
+        return total(left[:, :, None] * jnp.asarray(right)[None], axis=1)
+    return jnp.tensordot(left, right, axes=1, precision=lax.Precision.HIGHEST)
+
+
+def _reduce(whole: Callable[..., jax.Array], pair: Callable[..., jax.Array], array: jax.Array, axis: int) -> jax.Array:
+    if not 0 < array.shape[axis] <= _UNROLLED:
+        return whole(array, axis=axis, initial=0 if array.shape[axis] == 0 else None)
+    axis %= array.ndim
+    return functools.reduce(pair, (lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])))
+
+
+def largest(array: jax.Array, axis: int = -1) -> jax.Array:
+    return _reduce(jnp.max, lax.max, array, axis)
+
+
+def smallest(array: jax.Array, axis: int = -1) -> jax.Array:
+    return _reduce(jnp.min, lax.min, array, axis)
+
+
+def total(array: jax.Array, axis: int = -1) -> jax.Array:
+    return _reduce(jnp.sum, lax.add, array, axis)
+
+
+def take(array: jax.Array, entries: np.ndarray, axis: int = -1) -> jax.Array:
+    """Select fixed entries, given as indices or as a mask."""
+    axis %= array.ndim
+    entries = np.flatnonzero(entries) if entries.dtype == bool else entries
+    if (entries == entries[0]).all():
+        shape = (*array.shape[:axis], len(entries), *array.shape[axis + 1 :])
+        return jnp.broadcast_to(lax.slice_in_dim(array, entries[0], entries[0] + 1, axis=axis), shape)
+    runs = np.split(entries, np.flatnonzero(np.diff(entries) != 1) + 1)
+    if len(runs) > _UNROLLED:
+        return jnp.take(array, entries, axis=axis, mode="clip")
+    return jnp.concatenate([lax.slice_in_dim(array, run[0], run[-1] + 1, axis=axis) for run in runs], axis=axis)
+
+
+def pick(array: jax.Array, index: Any) -> jax.Array:
+    """`array[index]`, for a scalar or a vector of indices that are not negative."""
+    if isinstance(index, int):
+        return array[index]
+    if index.ndim:
+        return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: jax.Array, index: Any, row: Any) -> jax.Array:
+    """`array.at[index].set(row)` as an update in place."""
+    return lax.dynamic_update_index_in_dim(array, jnp.asarray(row, array.dtype), index, 0, allow_negative_indices=False)
+
+
+def first_axes(array: jax.Array, rank: int) -> jax.Array:
+    """Shape an array to broadcast along the leading axes."""
+    return array.reshape(array.shape + (1,) * (rank - array.ndim))
+
+
+def last_axes(array: Any, rank: int) -> Any:
+    """Shape an array to broadcast along the trailing axes, even where implicit rank promotion is an error."""
+    return array.reshape((1,) * (rank - array.ndim) + array.shape)
+
+
+def pad(series: Any, length: int, xp: Any = jnp) -> Any:
+    """Append zeros to the last axis."""
+    if series.shape[-1] == length:
+        return series
+    return xp.pad(series, [(0, 0)] * (series.ndim - 1) + [(0, length - series.shape[-1])])
+
+
+def choose(condition: Any, yes: Any, no: Any) -> Any:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

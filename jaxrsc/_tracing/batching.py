@@ -1,0 +1,166 @@
+"""What `vmap` does to the solvers.
+
+Left to itself, it would make every member wait for the slowest, take both sides of each branch and copy padded arrays
+at each loop trip. And jaxlib's batched LAPACK calls block a pool thread while they wait for others, so two at once can
+hang a CPU for good. So whatever cannot run in lockstep takes turns.
+
+Wrapped functions take every traced value as an argument, and are never differentiated in reverse.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jaxrsc._tracing.batch import Batch
+from jaxrsc._tracing.control import is_traced, zeros_for
+
+Function = Callable[..., Any]
+BatchRule = Callable[[Batch], Any]  # returns the members' results, stacked
+
+
+def batched_by(rule: BatchRule, function: Function) -> Function:
+    """Make `vmap(function)` call `rule`. Nested `vmap`s are one batch to it."""
+    return _with_rule(function, _calling(rule))
+
+
+def in_turn(function: Function) -> Function:
+    """Make `vmap(function)` a loop over the batch."""
+    return batched_by(_taking_turns(function), function)
+
+
+def as_columns(solve: Function, rule: BatchRule | None = None, spare: Function = lambda operator: operator) -> Function:
+    """Wrap `solve(operator, columns)` so that `vmap` over right-hand sides adds columns.
+
+    A batch of operators takes turns, or goes to `rule` once `spare` has taken out of them what that has no use for.
+    """
+    on_operators = _calling(rule or _taking_turns(solve))
+
+    def on_batch(batched: list[Any], operator: Any, columns: jax.Array) -> Any:
+        if any(jax.tree.leaves(batched[0])):
+            return on_operators([spare(batched[0]), batched[1]], spare(operator), columns)
+        results = wrapped(operator, columns.reshape(columns.shape[0] * columns.shape[1], *columns.shape[2:]))
+        return jax.tree.map(lambda result: result.reshape(*columns.shape[:2], *result.shape[1:]), results)
+
+    wrapped = _with_rule(solve, on_batch)
+    return wrapped
+
+
+def where_needed(function: Function) -> Function:
+    """`wrapped(needed, fixed, varied)` is `function(fixed, varied)` if `needed`, else zeros.
+
+    Under `vmap` the members that need it take turns, unless they differ in `varied` alone.
+    """
+    function = jax.jit(function)
+
+    def single(needed: Any, *arguments: Any) -> Any:
+        return lax.cond(needed, function, lambda *_: zeros_for(function, *arguments), *arguments)
+
+    @jax.jit
+    def turns(batch: Batch) -> Any:
+        def local(part: Batch) -> Any:
+            needed = jnp.broadcast_to(part.stacked()[0], (part.size,))
+            return part.in_turn_where(needed, lambda _, *arguments: function(*arguments))
+
+        return batch.on_each_device(local)
+
+    def on_batch(batched: list[Any], needed: Any, fixed: Any, varied: Any) -> Any:
+        if not any(jax.tree.leaves(batched[:2])):
+            axes = jax.tree.map(lambda flag: 0 if flag else None, batched[2])
+            return where_needed(jax.vmap(function, (None, axes)))(needed, fixed, varied)
+        batch = Batch.of((needed, fixed, varied), batched)
+        if not is_traced(batch) and jax.device_count() == 1 and not jnp.any(needed):  # spare the compilation
+            return zeros_for(turns, batch)
+        return _whole(turns, batch)
+
+    return _with_rule(single, on_batch)
+
+
+def linear_where_needed(function: Function) -> Function:
+    """`where_needed` for a function that is linear in `varied`, with derivatives of any order in either mode.
+
+    JAX cannot transpose a batching rule, but lets a linear solve bring its own transpose. So the result y is found as
+    part of the solution of the triangular system (v, y - function(v)) = (varied, 0).
+    """
+
+    def transposed(fixed: Any, pair: Any) -> Any:
+        like, cotangent = pair
+        return jax.linear_transpose(functools.partial(function, fixed), like)(cotangent)[0]
+
+    forward, backward = where_needed(function), where_needed(transposed)
+
+    def add(first: Any, second: Any) -> Any:
+        return jax.tree.map(jnp.add, first, second)
+
+    def wrapped(needed: jax.Array, fixed: Any, varied: Any) -> Any:
+        zeros = zeros_for(function, fixed, varied)
+
+        def matvec(pair: Any) -> Any:  # only higher derivatives run it
+            is_anyone = batch_maximum(needed.astype(jnp.int32)) > 0
+            image = lax.cond(is_anyone, function, lambda *_: zeros, fixed, pair[0])
+            return _tied((pair[0], jax.tree.map(lambda y, own: y - jnp.where(needed, own, 0), pair[1], image)))
+
+        frozen = lax.stop_gradient(fixed)
+        return lax.custom_linear_solve(
+            matvec,
+            _tied((varied, zeros)),
+            lambda _, pair: (pair[0], add(pair[1], forward(needed, frozen, pair[0]))),
+            lambda _, pair: (add(pair[0], backward(needed, frozen, pair)), pair[1]),
+        )[1]
+
+    return wrapped
+
+
+@custom_vmap
+def batch_maximum(count: jax.Array) -> jax.Array:
+    """`count`, or under `vmap` its largest value: a branch on that stays a real branch."""
+    return count
+
+
+@batch_maximum.def_vmap
+def _largest(size: int, batched: list[bool], count: jax.Array) -> tuple[jax.Array, bool]:
+    return batch_maximum(count.max(axis=0, initial=0)), False
+
+
+def _tied(tree: Any) -> Any:
+    """Make every leaf seem to depend on all, at no cost: JAX transposes a linear solve only if no leaf is constant."""
+    nothing = jnp.where(False, sum(leaf[(0,) * leaf.ndim].real for leaf in jax.tree.leaves(tree) if leaf.size), 0)
+    return jax.tree.map(lambda leaf: leaf + nothing.astype(leaf.dtype), tree)
+
+
+def _taking_turns(function: Function) -> BatchRule:
+    return lambda batch: batch.on_each_device(lambda part: part.in_turn(function))
+
+
+def _calling(rule: BatchRule) -> Function:
+    compiled = jax.jit(rule)
+    return lambda batched, *arguments: _whole(compiled, Batch.of(arguments, batched))
+
+
+def _with_rule(function: Function, on_batch: Function) -> Function:
+    """Known values go straight to `function`, whose control flow may then run in Python."""
+    traced = custom_vmap(jax.jit(function))
+    traced.def_vmap(lambda size, batched, *arguments: _all_batched(on_batch(batched, *arguments)))
+    return lambda *arguments: (traced if is_traced(arguments) else function)(*arguments)
+
+
+def _whole(rule: BatchRule, batch: Batch) -> Any:
+    """`rule(batch)`, which a further `vmap` lengthens."""
+
+    def lengthened(size: int, batched: list[Batch], batches: Batch) -> tuple[Any, Any]:
+        results = _whole(rule, batches.flattened(size, batched[0]))
+        return _all_batched(jax.tree.map(lambda result: result.reshape(size, length, *result.shape[1:]), results))
+
+    if not is_traced(batch):
+        return rule(batch)
+    length, traced = batch.size, custom_vmap(rule)
+    traced.def_vmap(lengthened)
+    return traced(batch)
+
+
+def _all_batched(results: Any) -> tuple[Any, Any]:
+    return results, jax.tree.map(lambda _: True, results)

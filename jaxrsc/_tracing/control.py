@@ -1,0 +1,99 @@
+"""Control flow that is written once, and runs in Python on known values and in XLA on traced ones.
+
+A *stage* is a jitted function. The code between stages does no arithmetic, since outside a trace each stray operation
+would be a compilation of its own. So a stage is compiled only when a problem first reaches it, and Ctrl-C is heard.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import get_opaque_trace_state
+
+Carry = TypeVar("Carry")
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def stage(function: Any = None, *, static: str | tuple[str, ...] = ()) -> Any:
+    """Compile a function once for each set of shapes, and of values of the arguments named in `static`."""
+    if function is None:
+        return functools.partial(stage, static=static)
+    nested = jax.jit(function, static_argnames=static)
+
+    @functools.cache
+    def alone() -> Any:
+        return jax.jit(function, static_argnames=static, compiler_options=_quick_compilation())
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return (alone() if get_opaque_trace_state() == _NO_TRACE else nested)(*arguments, **keywords)
+
+    return call
+
+
+@functools.cache
+def _quick_compilation() -> dict[str, Any]:
+    """XLA's older CPU code generator takes half the time for as fast a stage. Only an outermost `jit` may choose it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # this version has no such choice
+        return {}
+    return options
+
+
+def plainly(*arguments: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context for work on known `arguments` under a plain `grad`, which then shares the stages compiled without it."""
+    return contextlib.nullcontext() if is_traced(arguments) or is_compiling() else jax.core.eval_context()
+
+
+def is_compiling() -> bool:
+    """Whether even known values are being traced, as under `jit` but not under a plain `grad` or `vmap`."""
+    return get_opaque_trace_state() != _NO_TRACE and is_traced(jax.device_put(np.False_))
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_known(flag: Any) -> bool:
+    """Whether `flag` is true already, so that what it rules out need not even be compiled."""
+    return not isinstance(flag, jax.core.Tracer) and bool(flag)
+
+
+def repeat(step: Callable[[Carry], tuple[Carry, Any, Any]], carry: Carry) -> tuple[Carry, Any]:
+    """Call `carry, output, done = step(carry)` until done; return the last carry and output.
+
+    Inside a trace, the first carry must hold something traced.
+    """
+    if not is_traced(carry):
+        done = False
+        while not done:
+            carry, output, done = step(carry)
+        return carry, output
+    step = jax.jit(step)  # so that finding the output's shapes does not trace it twice
+
+    # Given a condition on one variable alone, XLA looks for a trip count by copying the whole body, at each of its
+    # many passes. That would be a third of the time to compile; a condition on two makes it give up at once.
+    def goes_on(state: Any) -> jax.Array:
+        return ~state[2] & (state[3] >= 0)
+
+    start = carry, zeros_for(step, carry)[1], np.False_, np.int32(0)
+    return lax.while_loop(goes_on, lambda state: (*step(state[0]), state[3] + 1), start)[:2]
+
+
+def zeros_for(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Zeros shaped like what `function` returns."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *arguments))
+
+
+def zeros_beside(array: Any, shape: tuple[int, ...]) -> Any:
+    """Zeros of `array`'s type that cost neither a compilation outside a trace nor a large constant inside one."""
+    return (jnp if is_traced(array) else np).zeros(shape, array.dtype)

@@ -1,0 +1,31 @@
+"""Differentiate in some leaves of a pytree alone: the zero tangent of another might turn to NaN."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+
+def frozen(tree: Any) -> Any:
+    """`stop_gradient`, which leaves known values as they are."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
+
+
+def moving_leaves(tangent: Any) -> dict[int, jax.Array]:
+    """The leaves of a tangent that are not zero by construction, by their places."""
+    leaves = enumerate(jax.tree.leaves(tangent))
+    moving = {i: leaf for i, leaf in leaves if not isinstance(leaf, SymbolicZero)}
+    return {i: leaf for i, leaf in moving.items() if jax.typeof(leaf).dtype != jax.dtypes.float0}
+
+
+def split_leaves(tree: Any, places: Sequence[int]) -> tuple[list[jax.Array], Callable[[list[jax.Array]], Any]]:
+    """The leaves at `places`, and the tree as a function of them."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def rebuild(values: list[jax.Array]) -> Any:
+        replaced = dict(zip(places, values, strict=True))
+        return jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [jnp.asarray(leaves[i]) for i in places], rebuild

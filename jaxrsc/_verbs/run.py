@@ -1,0 +1,73 @@
+"""From a stated problem to a `Solution`: what every entry point calls."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxrsc._core.derivative import differentiable_search
+from jaxrsc._core.search import search
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._linalg.solvers import GMRES
+from jaxrsc._method import Options
+from jaxrsc._refinement.first_iterate import Guess
+from jaxrsc._results.function import Function
+from jaxrsc._results.solution import Solution, SolveError
+from jaxrsc._results.status import Status
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.control import is_compiling, is_traced, stage
+from jaxrsc._tracing.leaves import frozen
+from jaxrsc._tracing.sharding import explicit_mesh, with_automatic_axes
+
+
+def run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
+    """A strict failure is NaN if its status is traced. Else `raise_if_failed` is still to be called."""
+    # An iterate may well be NaN on the way to a success, so only the result is for these checks to see.
+    with jax.debug_nans(False), jax.debug_infs(False):
+        is_whole = is_compiling() or explicit_mesh(problem, guess, tol) is not None
+        return (_run_compiled if is_whole else _run)(options, problem, guess, tol)
+
+
+def raise_if_failed(solution: Solution, strict: bool) -> Solution:
+    if strict and not is_traced(solution.status) and int(solution.status) != Status.SUCCESS:
+        raise SolveError(solution)
+    return solution
+
+
+def _run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
+    if is_traced(problem, guess, tol):
+        answer = differentiable_search(options, problem, *frozen((guess, tol)))
+    else:
+        answer = search(options, problem, guess, tol)
+    shapes = problem.packing, problem.n, problem.infinite, options.max_panels
+    u, unknowns = _unpack(problem.column, answer.iterate.mesh, answer.iterate.z, answer.is_growing, shapes)
+    return Solution(
+        u=u,
+        unknowns=unknowns,
+        status=answer.status,
+        error_estimate=answer.error,
+        _steps=answer.steps,
+        _progress=jnp.asarray(answer.progress) if is_traced(answer.status) else jax.device_put(answer.progress),
+        _reached=None,
+        _is_linear=problem.is_linear,
+        _iterates=isinstance(options.method.solver, GMRES),
+    )
+
+
+_run_compiled = jax.jit(with_automatic_axes(_run))
+
+
+@stage(static="shapes")
+def _unpack(column: jax.Array, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None, shapes: Any) -> Any:
+    """The user's view of the unknown functions and parameters. Its shapes do not depend on how it was found."""
+    (packing, n, infinite, max_panels), breakpoints = shapes, column[:, 0]
+    mesh, spare = mesh.following(breakpoints), (max_panels or mesh.capacity) - mesh.capacity
+    edges = jnp.concatenate([mesh.edges, jnp.broadcast_to(mesh.edges[-1], (spare,))])
+    forms = packing.unpack(jnp.pad(z, ((0, spare), (0, 0))) if spare else z, n)
+    anchors, count = jnp.stack([breakpoints[0], breakpoints[-1]]), jnp.asarray(mesh.count, jnp.int32)
+    is_growing = jnp.zeros((2, packing.layout(n).jet_size)) if is_growing is None else is_growing
+    functions = [
+        Function(form, edges, count, anchors, flags[..., 0] != 0, order, max_panels is not None, infinite)
+        for form, flags, order in zip(forms, packing.unpack(is_growing.astype(z.dtype), 1), packing.orders, strict=True)
+    ]
+    return packing.present(functions), packing.unpack_parameters(z[0])

@@ -1,0 +1,148 @@
+"""`solve`: any boundary value problem."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._arguments.counts import check_count
+from jaxrsc._arguments.domain import parse_domain
+from jaxrsc._evaluation.packing import Packing
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._linalg.solvers import Solver
+from jaxrsc._refinement.first_iterate import Guess
+from jaxrsc._results.solution import Solution
+from jaxrsc._statement.equation import dtype_of, state_problem, with_settled_dtype
+from jaxrsc._statement.guess import trace_guess
+from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, choose_tol, points_per_panel
+from jaxrsc._verbs.progress import with_bar
+from jaxrsc._verbs.run import raise_if_failed, run
+
+
+def solve(
+    equation: Callable[..., Any],
+    constraints: Callable[..., Any],
+    *,
+    order: int | tuple[int, ...],
+    domain: Any = (-1.0, 1.0),
+    guess: Any = None,
+    unknowns: Any = None,
+    args: tuple[Any, ...] = (),
+    continue_from: tuple[Any, ...] | None = None,
+    n: int | None = None,
+    tol: float | None = None,
+    solver: Solver | None = None,
+    max_panels: int | None = None,
+    strict: bool = True,
+    progress: bool = False,
+) -> Solution:
+    """Solve `equation(x, u, *args) = 0` with `constraints(u, *args) = 0`, linear or not.
+
+    Args:
+        equation: The residual at one scalar `x`, shaped like the unknown; `u[k]` is the k-th derivative there.
+        constraints: Residuals made from `u(x)`, `u(x, k)` and `u.integral(weight)`: one for each unit of order of
+            each component, and one for each unknown parameter.
+        order: The highest derivative. A tuple makes a system of mixed orders, whose `u`, `guess` and residuals are
+            tuples too.
+        domain: Ascending breakpoints. Finite ones may be traced; an end may be infinite.
+        guess: None (zero), a constant, a function of `x` or an earlier `Solution`. Its shape is the unknown's.
+        unknowns: A first guess at unknown parameters, as any pytree. The functions then take them after `u`.
+        args: Further arguments for both functions.
+        continue_from: Easier values of `args`, from which the solution is followed.
+        n: Collocation points on each piece of the domain. Without it, panels are chosen to meet `tol`.
+        tol: The error allowed, relative to each unknown's largest value: by default 1e-10 (1e-4 in float32), or 1e-3
+            with `n`.
+        solver: `GMRES(...)`, the default with `n` on one piece, or `Direct()`.
+        max_panels: The most panels to use; by default 512 for a linear problem, else 256; fewer for a large system.
+        strict: Whether a failure raises `SolveError` (inside a trace: gives NaN) or returns the last iterate.
+        progress: Outside a trace, show a bar with the stage, the panels and the error. It needs `jaxrsc[progress]`.
+
+    >>> sol = jaxrsc.solve(lambda x, u: u[2] + jnp.exp(u[0]), lambda u: [u(0.0), u(1.0)], order=2, domain=(0, 1))
+    >>> round(float(sol(0.5)), 10)
+    0.1405392144
+    """
+    is_tuple = isinstance(order, tuple | list)
+    orders = tuple(order) if isinstance(order, tuple | list) else (order,)
+    for entry in orders or [None]:
+        check_count("order", entry, 1, MOST_ORDER)
+    check_n(n)
+    parsed, args_at = parse_domain(domain), _args_along(args, continue_from)
+    parameters, parameter_tree = jax.tree.flatten(unknowns)
+    if not all(map(_is_number, parameters)):
+        raise TypeError(f"`unknowns` must be a pytree of numbers or arrays, not {unknowns!r}.")
+
+    extra = ["p"] * (unknowns is not None) + [f"args[{i}]" for i in range(len(args))]
+    _check_signature("equation", equation, ["x", "u", *extra])
+    _check_signature("constraints", constraints, ["u", *extra])
+
+    def extras(found: Any, homotopy: Any) -> tuple[Any, ...]:
+        return args_at(homotopy) if unknowns is None else (found, *args_at(homotopy))
+
+    def state(packing: Packing) -> tuple[Problem, Guess]:
+        start = trace_guess(guess, packing, parsed, parameters)
+        packing = start.packing
+        problem = state_problem(
+            lambda x, u, found, _, homotopy: equation(x, u, *extras(found, homotopy)),
+            lambda u, found, homotopy: constraints(u, *extras(found, homotopy)),
+            packing,
+            parsed,
+            points_per_panel(n, packing.parts * sum(map(math.prod, packing.shapes))),
+            continued=continue_from is not None,
+        )
+        return problem, start
+
+    shapes = tuple(np.shape(leaf) for leaf in parameters)
+    packing = Packing(tuple(map(int, orders)), (), is_tuple, parameter_tree, shapes, dtype_of([]))
+    problem, start = with_settled_dtype(state, packing, [args, parameters, parsed.finite])
+    with with_bar(choose_options(problem, parsed, n, solver, max_panels, strict), progress) as options:
+        solution = run(options, problem, start, choose_tol(tol, options, problem.dtype))
+    if continue_from is not None and not problem.is_linear:
+        reached = [leaf for leaf in jax.tree.leaves(args_at(jnp.maximum(solution._progress, 0))) if _is_number(leaf)]
+        solution = dataclasses.replace(solution, _reached=[lax.stop_gradient(jnp.asarray(leaf)) for leaf in reached])
+    return raise_if_failed(solution, strict)
+
+
+def _check_signature(name: str, function: Any, arguments: list[str]) -> None:
+    usage = f"`{name}` must be a function that can be called as {name}({', '.join(arguments)})."
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        raise TypeError(f"{usage} Both functions get `unknowns`, if there are any, and all of `args`.") from None
+    except ValueError:  # it has no signature to check
+        pass
+
+
+def _is_number(leaf: Any) -> bool:
+    return isinstance(leaf, int | float | complex | np.number | np.ndarray | jax.Array) and not isinstance(leaf, bool)
+
+
+def _args_along(args: Any, easier: Any) -> Callable[[Any], tuple[Any, ...]]:
+    """The arguments at each share of the way from `easier` to `args`."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"`args` must be a tuple, such as (eps,), not {args!r}.")
+    if easier is None:
+        return lambda _: tuple(args)
+    tree: Any
+    ends, tree = jax.tree.flatten(tuple(args))
+    starts, easier_tree = jax.tree.flatten(tuple(easier) if isinstance(easier, list) else easier)
+    if tree != easier_tree or any(np.shape(a) not in (np.shape(b), ()) for a, b in zip(starts, ends, strict=True)):
+        raise ValueError(f"`continue_from` must be a tuple shaped like `args`, not {easier!r}.")
+
+    def between(start: Any, end: Any, homotopy: jax.Array) -> Any:
+        if not _is_number(end) or (isinstance(start, int) and isinstance(end, int) and start == end):
+            return end
+        first, last = (lax.stop_gradient(jnp.asarray(value) * jnp.ones_like(homotopy)) for value in (start, end))
+        on_the_way = first + homotopy * (last - first)
+        if not jnp.iscomplexobj(on_the_way):  # where the sign allows, equal strides are equal ratios
+            is_geometric = jnp.sign(first) * jnp.sign(last) > 0
+            decades = jnp.log(jnp.where(is_geometric, abs(last), 1)) - jnp.log(jnp.where(is_geometric, abs(first), 1))
+            on_the_way = jnp.where(is_geometric, first * jnp.exp(homotopy * decades), on_the_way)
+        return jnp.where(homotopy >= 1, end, on_the_way)
+
+    return lambda homotopy: tree.unflatten([between(a, b, homotopy) for a, b in zip(starts, ends, strict=True)])
