@@ -24,6 +24,8 @@ class Answer(NamedTuple):
     has_derivatives: Any
     is_growing: Any  # see `FarField`; None on a finite domain
     progress: Any = 1.0  # how far the homotopy came: see `homotopy`
+    # In a trace, whether one panel was enough, and the iterate there. If so, `iterate` is uninitialised.
+    smooth: tuple[jax.Array, Iterate] | None = None
 
 
 def finalised(options: Options, problem: Problem, answer: Answer) -> Answer:

@@ -25,8 +25,8 @@ from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.batching import linear_where_needed
-from jaxrsc._tracing.control import is_traced, plainly, stage
-from jaxrsc._tracing.leaves import frozen, moving_leaves, split_leaves
+from jaxrsc._tracing.control import plainly, stage
+from jaxrsc._tracing.leaves import frozen, frozen_unless, moving_leaves, split_leaves
 
 
 class _Root(NamedTuple):
@@ -56,16 +56,13 @@ def _search_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Answer, 
     if not changes:
         return answer, tangent
     moving = Differentiated(tuple(changes), False)
-    change = _tangent(options.method.solver, moving, primals[0], answer, list(changes.values()))
-    return answer, tangent._replace(iterate=tangent.iterate._replace(z=change))
-
-
-def _tangent(solver: Solver, moving: Differentiated, problem: Problem, answer: Answer, changes: list[Any]) -> jax.Array:
-    root = _Root(solver, moving, problem, answer.iterate, answer.has_derivatives)
-    mesh, changes = answer.iterate.mesh, list(map(as_array, changes))
-    if mesh.capacity == 1 or not problem.is_one_interval or (not is_traced(mesh.count) and int(mesh.count) > 1):
-        return _implicit(root, changes)
-    return _on_one_or_many(root, changes)
+    root = _Root(options.method.solver, moving, primals[0], answer.iterate, answer.has_derivatives)
+    moved = list(map(as_array, changes.values()))
+    if answer.smooth is None:
+        return answer, tangent._replace(iterate=tangent.iterate._replace(z=_implicit(root, moved)))
+    on_one, on_many = _on_one_or_many(root, *answer.smooth, moved)
+    smooth = tangent.smooth[0], tangent.smooth[1]._replace(z=on_one)
+    return answer, tangent._replace(iterate=tangent.iterate._replace(z=on_many), smooth=smooth)
 
 
 def _implicit(root: _Root, changes: list[jax.Array]) -> jax.Array:
@@ -103,17 +100,10 @@ _implicit_where_needed = linear_where_needed(_implicit)
 
 
 @stage
-def _on_one_or_many(root: _Root, changes: list[jax.Array]) -> jax.Array:
+def _on_one_or_many(root: _Root, is_smooth: jax.Array, smooth: Iterate, changes: list[jax.Array]) -> Any:
     """Members on one panel go in lockstep, and the others take turns."""
-    mesh, z, scales = root.iterate
-    is_single = mesh.count == 1
-
-    def if_single(array: jax.Array) -> jax.Array:
-        """Whatever the other members' first panels give, NaN included, it must not flow back from there."""
-        return jnp.where(is_single, array, lax.stop_gradient(array))
-
     here, rebuild = split_leaves(root.problem, root.moving.leaves)
-    first = Iterate(Mesh(root.problem.breakpoints), if_single(z[:1]), scales)
-    single = root._replace(problem=rebuild(list(map(if_single, here))), iterate=first)
-    on_one = jnp.where(is_single, _implicit(single, [jnp.where(is_single, change, 0) for change in changes]), 0)
-    return _implicit_where_needed(~is_single, root, changes).at[:1].add(on_one)
+    here, z = frozen_unless(is_smooth, (here, smooth.z))
+    on_one = root._replace(problem=rebuild(here), iterate=smooth._replace(z=z))
+    own_changes = [jnp.where(is_smooth, change, 0) for change in changes]
+    return jnp.where(is_smooth, _implicit(on_one, own_changes), 0), _implicit_where_needed(~is_smooth, root, changes)

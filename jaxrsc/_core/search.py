@@ -11,11 +11,10 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxrsc._checks.answer import Answer, finalised
-from jaxrsc._checks.verdict import Iterate
 from jaxrsc._core import one_panel
 from jaxrsc._core.homotopy import follow_homotopy
 from jaxrsc._evaluation.problem import Problem
@@ -23,10 +22,10 @@ from jaxrsc._method import Options
 from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh, on_own_mesh
 from jaxrsc._refinement.rounds import Aim, refine
 from jaxrsc._results.status import Status
-from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import choose, put
+from jaxrsc._tracing.arrays import choose
 from jaxrsc._tracing.batching import in_turn, where_needed
 from jaxrsc._tracing.control import is_traced, stage
+from jaxrsc._tracing.uninitialised import uninitialised
 
 
 def search(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer:
@@ -53,18 +52,21 @@ def _general(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
     return finalised(options, problem, answer)
 
 
-_general_in_turn, _general_where_needed = in_turn(_general), where_needed(lambda arguments, _: _general(*arguments))
+def _blank(shapes: Answer) -> Answer:
+    """What stands in for a search that was not needed."""
+    answer = jax.tree.map(jnp.zeros_like, shapes)
+    return answer._replace(iterate=answer.iterate._replace(z=uninitialised(shapes.iterate.z)))
+
+
+_general_in_turn = in_turn(_general)
+_general_where_needed = where_needed(lambda arguments, _: _general(*arguments), _blank)
 
 
 @stage
 def _either(smooth: Answer, general: Answer) -> Answer:
-    """The first if it is a success. Padded unknowns are updated in place, as they may be large."""
-    is_smooth, (mesh, z, scales) = smooth.status == Status.SUCCESS, general.iterate
-    if mesh.padded:
-        edges = jnp.where(np.arange(mesh.capacity + 1) == 0, *smooth.iterate.mesh.edges)
-        mesh = choose(is_smooth, Mesh(edges, jnp.int32(1)), mesh)
-    else:
-        mesh = smooth.iterate.mesh
-    first, scales = choose(is_smooth, (smooth.iterate.z[0], smooth.iterate.scales), (z[0], scales))
-    rest = choose(is_smooth, smooth._replace(iterate=None), general._replace(iterate=None))
-    return rest._replace(iterate=Iterate(mesh, put(z, 0, first), scales))
+    """The first if it is a success."""
+    is_smooth = smooth.status == Status.SUCCESS
+    if not general.iterate.mesh.padded:
+        return choose(is_smooth, smooth, general)
+    verdict = choose(is_smooth, smooth._replace(iterate=None), general._replace(iterate=None))
+    return verdict._replace(iterate=general.iterate, smooth=(is_smooth, smooth.iterate))

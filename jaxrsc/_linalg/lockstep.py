@@ -19,7 +19,7 @@ from jax import lax
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._linalg.lu import factor
-from jaxrsc._tracing.arrays import first_axes, product, total
+from jaxrsc._tracing.arrays import first_axes, pad, product, total
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -94,8 +94,10 @@ def _preconditioned(
     """The product with A W. Only the parts in which members differ cost anything."""
     equation_rows, link_rows = rows[: -layout.state_size].reshape(1, -1, 1, layout.n), rows[None, -layout.state_size :]
     responses = layout.grouped(collocation.local_jets(layout, inverse), axis=1)
+    # With one equation, zeros in the factors can stand for the constraints' rows, which keeps the product unbroken.
+    width = layout.size if layout.components == 1 else layout.n
     varying = [
-        (((part - mean[None]) / equation_rows)[:, None], response.reshape(layout.size, -1))
+        (pad((part - mean[None]) / equation_rows, width)[:, None], pad(response, width).reshape(layout.size, -1))
         for part, mean, response in zip(parts[:-1], typical[:-1], responses, strict=True)
         if len(part) > 1
     ]
@@ -103,22 +105,16 @@ def _preconditioned(
 
     def matvec(y: jax.Array) -> jax.Array:
         members, columns, _ = y.shape
-        terms = [
-            total(change * product(y, response).reshape(members, columns, 1, -1, layout.n), axis=3)
-            for change, response in varying
-        ]
         result = y
-        if terms:
-            result += _placed(functools.reduce(jnp.add, terms).reshape(members, columns, -1), 0, layout.state_size)
+        for change, response in varying:
+            term = total(change * product(y, response).reshape(members, columns, 1, -1, width), axis=3)
+            result += pad(term.reshape(members, columns, -1), layout.size)
         if links is not None:
-            result += _placed((links[:, None] * y[:, :, None]).sum(axis=-1), layout.size - layout.state_size, 0)
+            term = (links[:, None] * y[:, :, None]).sum(axis=-1)
+            result += jnp.pad(term, ((0, 0), (0, 0), (layout.size - layout.state_size, 0)))
         return result
 
     return matvec
-
-
-def _placed(rows: jax.Array, before: int, after: int) -> jax.Array:
-    return jnp.pad(rows, ((0, 0), (0, 0), (before, after)))
 
 
 def _bicgstab(matvec: Map, rhs: jax.Array, accuracy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

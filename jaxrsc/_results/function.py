@@ -8,21 +8,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxrsc._arguments.counts import check_count
 from jaxrsc._arguments.domain import parse_domain
+from jaxrsc._results.either import Either
+from jaxrsc._results.reading import integral_of, values_at
 from jaxrsc._results.storage import Stored
-from jaxrsc._series import chebyshev, quadrature
+from jaxrsc._series import chebyshev
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import first_axes, pick, product
-from jaxrsc._tracing.batching import batch_maximum
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.program import Program, trace
 from jaxrsc._tracing.sharding import with_automatic_axes
-
-_INTEGRAL_DOUBT = 0.4  # an integral whose relative error may pass eps to this power is NaN
-_OUTER_STRETCH = 0.25  # of the way to an infinite end's cut-off: what lies beyond must add nothing to an integral
 
 
 @jax.tree_util.register_dataclass
@@ -52,7 +48,7 @@ class Function(Stored):
         x = x if isinstance(x, jax.Array | float) else _as_array(x)
         if jnp.iscomplexobj(x):
             raise TypeError("`x` must be real.")
-        return _evaluate(self, x, int(derivative), self._is_on_one_panel())
+        return _evaluate(self._for_reading(), x, int(derivative), self._is_on_one_panel())
 
     def integral(self, weight: Callable[[jax.Array], Any] | None = None) -> jax.Array:
         """The integral of `weight(x) * u(x)` over the domain, with the value's shape.
@@ -60,7 +56,7 @@ class Function(Stored):
         It is NaN if it diverges, or if the weight is too rough for 512 points a panel; a breakpoint mends that.
         """
         traced = None if weight is None else trace_weight(weight, self._edges.dtype)
-        return _integrate(self, traced, self._is_on_one_panel())
+        return _integrate(self._for_reading(), traced, self._is_on_one_panel())
 
     @property
     def domain(self) -> tuple[Any, Any]:
@@ -87,13 +83,13 @@ class Function(Stored):
     def _mesh(self) -> Mesh:
         return Mesh(self._edges, self._count if self._padded else None)
 
-    def _is_on_one_panel(self) -> bool | None:
-        """Whether it is padded, yet uses only one panel; None if that is not known yet."""
-        if not self._padded or any(self._infinite) or self._edges.shape[-1] == 2:
-            return False
-        if isinstance(self._count, jax.core.Tracer) or not getattr(self._count, "is_fully_addressable", True):
-            return None
-        return bool(np.all(np.asarray(self._count) == 1))
+    def _for_reading(self) -> "Function | Either":
+        return self.__dict__.get("_either", self)
+
+    def _is_on_one_panel(self) -> bool:
+        """Whether it is known to use only the first of its panels."""
+        is_known = not isinstance(self._count, jax.core.Tracer) and getattr(self._count, "is_fully_addressable", True)
+        return self._padded and is_known and not any(self._infinite) and bool((np.asarray(self._count) == 1).all())
 
     def __repr__(self) -> str:
         if not all(isinstance(leaf, jax.Array | np.ndarray) for leaf in (self._forms, self._count)):
@@ -133,6 +129,16 @@ def on_one_panel(form: jax.Array, order: int, ends: jax.Array) -> Function:
     )
 
 
+def from_either(either: Either) -> Function:
+    """It is read from `either`, so its padded arrays are computed only if it is passed on as a pytree."""
+    u = _merge(either)
+    u.__dict__["_either"] = either
+    return u
+
+
+_merge = stage(with_automatic_axes(Either.merged))
+
+
 def trace_weight(weight: Any, dtype: Any) -> list[Program]:
     """A weight function's real part, then its imaginary part if it has one."""
     if not callable(weight):
@@ -153,83 +159,23 @@ def _as_array(x: Any) -> Any:
         return jnp.asarray(x)
 
 
-def _for_each(function: Callable[..., jax.Array], u: Function, other: Any, is_on_one_panel: bool | None) -> jax.Array:
-    """`function(u, other)` for each member of a batch. If one panel is all that any of them has, only that is read."""
-
-    def unpadded(member: Function) -> jax.Array:
-        first = dataclasses.replace(member, _forms=member._forms[:1], _edges=member._anchors, _padded=False)
-        return function(first, other)
-
-    def padded(member: Function) -> jax.Array:
-        return function(member, other)
-
-    if u._count.ndim:
-        return jax.vmap(lambda member: _for_each(function, member, other, is_on_one_panel))(u)
-    if is_on_one_panel is None:
-        return lax.cond(batch_maximum(u._count) == 1, unpadded, padded, u)
-    return unpadded(u) if is_on_one_panel else padded(u)
-
-
 @stage(static=("derivative", "is_on_one_panel"))
-def _evaluate(u: Function, x: jax.Array, derivative: int, is_on_one_panel: bool | None) -> jax.Array:
-    values = functools.partial(_values, derivative=derivative)
-    return with_automatic_axes(lambda u, x: _for_each(values, u, x, is_on_one_panel))(u, x)
-
-
-def _values(u: Function, x: jax.Array, derivative: int) -> jax.Array:
-    points, mesh = jnp.ravel(x).astype(u._edges.dtype), u._mesh
-    values = _inside(u, points, derivative)
-    if any(u._infinite):
-        past = first_axes(points - jnp.clip(points, u._edges[0], u._edges[-1]), values.ndim)
-        grows = jnp.where(past < 0, u._grows[:1], u._grows[1:])
-        if derivative == 0:
-            values += jnp.where(grows, past, 0) * _inside(u, points, 1)
-        else:
-            values = jnp.where((past == 0) | (grows & (derivative == 1)), values, values * 0)
-    # Arithmetic, not a selection, so that outside the domain derivatives are NaN too.
-    is_inside = mesh.contains(points, u._infinite)
-    poison, stray = jnp.where(is_inside, 0, jnp.nan).astype(points.dtype), jnp.where(is_inside, 0, points)
-    values = values * first_axes(1 + poison, values.ndim) + first_axes(poison * stray, values.ndim)
-    return values.reshape(x.shape + values.shape[1:])
-
-
-def _inside(u: Function, points: jax.Array, derivative: int) -> jax.Array:
-    mesh, shape = u._mesh, u._forms.shape[1:-1]
-    panel, t = mesh.locate(points)
-    if mesh.capacity == 1:
-        series = chebyshev.derivative(u._forms[0], u._order, derivative)
-        values = chebyshev.evaluate(series.reshape(-1, series.shape[-1]), t).reshape(len(points), *shape)
-        widths = mesh.length[None]
-    else:
-        if len(points) < mesh.capacity:
-            series = chebyshev.derivative(pick(u._forms, panel), u._order, derivative)
-        else:
-            series = pick(chebyshev.derivative(u._forms, u._order, derivative), panel)
-        basis = chebyshev.basis(t, series.shape[-1])
-        values = (series * basis.reshape(len(points), *[1] * len(shape), series.shape[-1])).sum(axis=-1)
-        widths = mesh.width(panel)
-    return functools.reduce(lambda v, _: v * first_axes(2 / widths, v.ndim), range(derivative), values)
+def _evaluate(u: Function | Either, x: jax.Array, derivative: int, is_on_one_panel: bool) -> jax.Array:
+    read = functools.partial(_for_each, functools.partial(values_at, derivative=derivative), is_on_one_panel)
+    return with_automatic_axes(read)(u, x)
 
 
 @stage(static="is_on_one_panel")
-def _integrate(u: Function, weight: list[Program] | None, is_on_one_panel: bool | None) -> jax.Array:
-    return with_automatic_axes(lambda u, weight: _for_each(_integral, u, weight, is_on_one_panel))(u, weight)
+def _integrate(u: Function | Either, weight: list[Program] | None, is_on_one_panel: bool) -> jax.Array:
+    return with_automatic_axes(functools.partial(_for_each, integral_of, is_on_one_panel))(u, weight)
 
 
-def _integral(u: Function, weight: list[Program] | None) -> jax.Array:
-    terms, limit = u._forms.shape[-1], jnp.finfo(u._edges.dtype).eps ** _INTEGRAL_DOUBT
-    parts: list[Any] = weight or [None]
-
-    def on_panel(left: jax.Array, right: jax.Array, form: jax.Array) -> Any:
-        real, *imaginary = (quadrature.integral_weights(part, left, right, terms) for part in parts)
-        row = lax.complex(real, *imaginary) if imaginary else real
-        doubts = sum(jnp.stack(quadrature.weight_error(part, left, right, terms)) for part in weight or [])
-        return product(chebyshev.derivative(form, u._order, 0), row), doubts if weight else None
-
-    shares, doubts = u._mesh.map(on_panel, u._forms)
-    is_sound = jnp.bool_(True) if doubts is None else doubts[:, 0].sum() <= limit * doubts[:, 1].sum()
-    for side in np.flatnonzero(u._infinite).tolist():
-        anchor = u._anchors[side]
-        is_outer = ((u._edges[1:] + u._edges[:-1]) / 2 - anchor) / (u._edges[-side] - anchor) > _OUTER_STRETCH
-        is_sound &= jnp.where(first_axes(is_outer, shares.ndim), abs(shares), 0).sum(0) <= limit * abs(shares).sum(0)
-    return shares.sum(axis=0) * jnp.where(is_sound, 1, jnp.nan).astype(u._edges.dtype)
+def _for_each(read: Callable[..., jax.Array], is_on_one_panel: bool, u: Function | Either, other: Any) -> jax.Array:
+    """`read(u, other)` for each member of a batch."""
+    if isinstance(u, Either):
+        return u.read(read, other)
+    if u._count.ndim:
+        return jax.vmap(lambda member: _for_each(read, is_on_one_panel, member, other))(u)
+    if is_on_one_panel:
+        u = dataclasses.replace(u, _forms=u._forms[:1], _edges=u._anchors, _padded=False)
+    return read(u, other)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxrsc._tracing.arrays import pick, put
-from jaxrsc._tracing.control import zeros_for
 from jaxrsc._tracing.sharding import on_each_device
 
 
@@ -39,6 +38,10 @@ class Batch:
         sources = {True: iter(own), False: iter(self.shared if shared is None else shared)}
         return jax.tree.unflatten(self.structure, [next(sources[flag]) for flag in self.is_own])
 
+    def shapes(self) -> Any:
+        """One member's arguments, as far as tracing needs them."""
+        return self.arguments([jax.ShapeDtypeStruct(a.shape[1:], a.dtype, weak_type=jax.typeof(a).weak_type) for a in self.own])
+
     def stacked(self) -> Any:
         """The arguments with a first axis on every leaf, of length 1 where it is shared."""
         return self.arguments(self.own, [jnp.asarray(leaf)[None] for leaf in self.shared])
@@ -49,17 +52,15 @@ class Batch:
     def in_turn(self, function: Callable[..., Any]) -> Any:
         return lax.map(lambda own: function(*self.arguments(own)), self.own)
 
-    def in_turn_where(self, needed: jax.Array, function: Callable[..., Any], others: Any = None) -> Any:
-        """Run the members that need it, at no cost for the rest, which get their part of `others` or zeros."""
-        member = jax.jit(lambda index: function(*self.arguments([pick(leaf, index) for leaf in self.own])))
-        if others is None:
-            others = zeros_for(lambda: jax.tree.map(lambda a: lax.broadcast(a, (self.size,)), member(jnp.int32(0))))
+    def in_turn_where(self, needed: jax.Array, function: Callable[..., Any], others: Any) -> Any:
+        """Run the members that need it, at no cost for the rest, which keep their part of `others`."""
         places = jnp.where(needed, jnp.arange(self.size, dtype=jnp.int32), self.size)
         last = jnp.where(needed, places, -1).max()  # not a constant: see `repeat`
 
         def take_turn(state: Any) -> Any:
             index, results = state
-            results = jax.tree.map(lambda stack, result: put(stack, index, result), results, member(index))
+            own = function(*self.arguments([pick(leaf, index) for leaf in self.own]))
+            results = jax.tree.map(lambda stack, result: put(stack, index, result), results, own)
             return jnp.where(places > index, places, self.size).min(), results
 
         return lax.while_loop(lambda state: state[0] <= last, take_turn, (places.min(), others))[1]

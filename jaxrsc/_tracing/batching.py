@@ -13,14 +13,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxrsc._tracing.batch import Batch
 from jaxrsc._tracing.control import is_traced, zeros_for
+from jaxrsc._tracing.leaves import frozen_unless
 
 Function = Callable[..., Any]
 BatchRule = Callable[[Batch], Any]  # returns the members' results, stacked
+
+
+def _zeros(shapes: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, shapes)
 
 
 def batched_by(rule: BatchRule, function: Function) -> Function:
@@ -50,31 +56,35 @@ def as_columns(solve: Function, rule: BatchRule | None = None, spare: Function =
     return wrapped
 
 
-def where_needed(function: Function) -> Function:
-    """`wrapped(needed, fixed, varied)` is `function(fixed, varied)` if `needed`, else zeros.
+def where_needed(function: Function, filler: Function = _zeros) -> Function:
+    """`wrapped(needed, fixed, varied)` is `function(fixed, varied)` if `needed`, else `filler(its shapes)`.
 
     Under `vmap` the members that need it take turns, unless they differ in `varied` alone.
     """
     function = jax.jit(function)
 
+    def filled(arguments: Any, *members: int) -> Any:
+        shapes = jax.eval_shape(function, *arguments)
+        return filler(jax.tree.map(lambda own: jax.ShapeDtypeStruct((*members, *own.shape), own.dtype), shapes))
+
     def single(needed: Any, *arguments: Any) -> Any:
-        return lax.cond(needed, function, lambda *_: zeros_for(function, *arguments), *arguments)
+        return lax.cond(needed, function, lambda *arguments: filled(arguments), *arguments)
 
     @jax.jit
     def turns(batch: Batch) -> Any:
         def local(part: Batch) -> Any:
             needed = jnp.broadcast_to(part.stacked()[0], (part.size,))
-            return part.in_turn_where(needed, lambda _, *arguments: function(*arguments))
+            return part.in_turn_where(needed, lambda _, *rest: function(*rest), filled(part.shapes()[1:], part.size))
 
         return batch.on_each_device(local)
 
     def on_batch(batched: list[Any], needed: Any, fixed: Any, varied: Any) -> Any:
         if not any(jax.tree.leaves(batched[:2])):
             axes = jax.tree.map(lambda flag: 0 if flag else None, batched[2])
-            return where_needed(jax.vmap(function, (None, axes)))(needed, fixed, varied)
+            return where_needed(jax.vmap(function, (None, axes)), filler)(needed, fixed, varied)
         batch = Batch.of((needed, fixed, varied), batched)
-        if not is_traced(batch) and jax.device_count() == 1 and not jnp.any(needed):  # spare the compilation
-            return zeros_for(turns, batch)
+        if not is_traced(batch) and jax.device_count() == 1 and not np.any(needed):  # spare the compilation
+            return filled(batch.shapes()[1:], batch.size)
         return _whole(turns, batch)
 
     return _with_rule(single, on_batch)
@@ -99,9 +109,12 @@ def linear_where_needed(function: Function) -> Function:
     def wrapped(needed: jax.Array, fixed: Any, varied: Any) -> Any:
         zeros = zeros_for(function, fixed, varied)
 
+        def counted(varied: Any) -> tuple[Any, Any]:
+            return frozen_unless(needed, fixed), jax.tree.map(lambda leaf: jnp.where(needed, leaf, 0), varied)
+
         def matvec(pair: Any) -> Any:  # only higher derivatives run it
             is_anyone = batch_maximum(needed.astype(jnp.int32)) > 0
-            image = lax.cond(is_anyone, function, lambda *_: zeros, fixed, pair[0])
+            image = lax.cond(is_anyone, function, lambda *_: zeros, *counted(pair[0]))
             return _tied((pair[0], jax.tree.map(lambda y, own: y - jnp.where(needed, own, 0), pair[1], image)))
 
         frozen = lax.stop_gradient(fixed)

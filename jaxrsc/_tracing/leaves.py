@@ -13,6 +13,15 @@ def frozen(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
 
 
+def frozen_unless(counts: jax.Array, tree: Any) -> Any:
+    """Let derivatives through only if it `counts`. Selecting a result afterwards would not stop NaN in reverse."""
+    return jax.tree.map(lambda leaf: _gate(counts, leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, tree)
+
+
+def _gate(is_open: jax.Array, value: jax.Array) -> jax.Array:
+    return jnp.where(is_open, value, jax.lax.stop_gradient(value))
+
+
 def moving_leaves(tangent: Any) -> dict[int, jax.Array]:
     """The leaves of a tangent that are not zero by construction, by their places."""
     leaves = enumerate(jax.tree.leaves(tangent))

@@ -1,5 +1,6 @@
 """From a stated problem to a `Solution`: what every entry point calls."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,10 +12,12 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg.solvers import GMRES
 from jaxrsc._method import Options
 from jaxrsc._refinement.first_iterate import Guess
-from jaxrsc._results.function import Function
+from jaxrsc._results.either import Either
+from jaxrsc._results.function import Function, from_either
 from jaxrsc._results.solution import Solution, SolveError
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import choose
 from jaxrsc._tracing.control import is_compiling, is_traced, stage
 from jaxrsc._tracing.leaves import frozen
 from jaxrsc._tracing.sharding import explicit_mesh, with_automatic_axes
@@ -25,7 +28,9 @@ def run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
     # An iterate may well be NaN on the way to a success, so only the result is for these checks to see.
     with jax.debug_nans(False), jax.debug_infs(False):
         is_whole = is_compiling() or explicit_mesh(problem, guess, tol) is not None
-        return (_run_compiled if is_whole else _run)(options, problem, guess, tol)
+        solution = (_run_compiled if is_whole else _run)(options, problem, guess, tol)
+    functions = [from_either(u) if isinstance(u, Either) else u for u in solution.u]
+    return dataclasses.replace(solution, u=problem.packing.present(functions))
 
 
 def raise_if_failed(solution: Solution, strict: bool) -> Solution:
@@ -35,14 +40,20 @@ def raise_if_failed(solution: Solution, strict: bool) -> Solution:
 
 
 def _run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
+    """Its `u` is still a list."""
     if is_traced(problem, guess, tol):
         answer = differentiable_search(options, problem, *frozen((guess, tol)))
     else:
         answer = search(options, problem, guess, tol)
     shapes = problem.packing, problem.n, problem.infinite, options.max_panels
-    u, unknowns = _unpack(problem.column, answer.iterate.mesh, answer.iterate.z, answer.is_growing, shapes)
+    functions, unknowns = _unpack(problem.column, *answer.iterate[:2], answer.is_growing, shapes)
+    if answer.smooth is not None:
+        is_smooth, (mesh, z, _) = answer.smooth
+        on_one, unknowns_on_one = _unpack(problem.column, mesh, z, None, (*shapes[:-1], None))
+        functions = [Either(is_smooth, *both) for both in zip(on_one, functions, strict=True)]
+        unknowns = choose(is_smooth, unknowns_on_one, unknowns)
     return Solution(
-        u=u,
+        u=functions,
         unknowns=unknowns,
         status=answer.status,
         error_estimate=answer.error,
@@ -70,4 +81,4 @@ def _unpack(column: jax.Array, mesh: Mesh, z: jax.Array, is_growing: jax.Array |
         Function(form, edges, count, anchors, flags[..., 0] != 0, order, max_panels is not None, infinite)
         for form, flags, order in zip(forms, packing.unpack(is_growing.astype(z.dtype), 1), packing.orders, strict=True)
     ]
-    return packing.present(functions), packing.unpack_parameters(z[0])
+    return functions, packing.unpack_parameters(z[0])

@@ -1,0 +1,70 @@
+"""The values and the integral of one `Function`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._series import chebyshev, quadrature
+from jaxrsc._tracing.arrays import first_axes, pick, product
+from jaxrsc._tracing.program import Program
+
+_INTEGRAL_DOUBT = 0.4  # an integral whose relative error may pass eps to this power is NaN
+_OUTER_STRETCH = 0.25  # of the way to an infinite end's cut-off: what lies beyond must add nothing to an integral
+
+
+def values_at(u: Any, x: jax.Array, derivative: int) -> jax.Array:
+    points, mesh = jnp.ravel(x).astype(u._edges.dtype), u._mesh
+    values = _inside(u, points, derivative)
+    if any(u._infinite):
+        past = first_axes(points - jnp.clip(points, u._edges[0], u._edges[-1]), values.ndim)
+        grows = jnp.where(past < 0, u._grows[:1], u._grows[1:])
+        if derivative == 0:
+            values += jnp.where(grows, past, 0) * _inside(u, points, 1)
+        else:
+            values = jnp.where((past == 0) | (grows & (derivative == 1)), values, values * 0)
+    # Arithmetic, not a selection, so that outside the domain derivatives are NaN too.
+    is_inside = mesh.contains(points, u._infinite)
+    poison, stray = jnp.where(is_inside, 0, jnp.nan).astype(points.dtype), jnp.where(is_inside, 0, points)
+    values = values * first_axes(1 + poison, values.ndim) + first_axes(poison * stray, values.ndim)
+    return values.reshape(x.shape + values.shape[1:])
+
+
+def _inside(u: Any, points: jax.Array, derivative: int) -> jax.Array:
+    mesh, shape = u._mesh, u._forms.shape[1:-1]
+    panel, t = mesh.locate(points)
+    if mesh.capacity == 1:
+        series = chebyshev.derivative(u._forms[0], u._order, derivative)
+        values = chebyshev.evaluate(series.reshape(-1, series.shape[-1]), t).reshape(len(points), *shape)
+        widths = mesh.length[None]
+    else:
+        if len(points) < mesh.capacity:
+            series = chebyshev.derivative(pick(u._forms, panel), u._order, derivative)
+        else:
+            series = pick(chebyshev.derivative(u._forms, u._order, derivative), panel)
+        basis = chebyshev.basis(t, series.shape[-1])
+        values = (series * basis.reshape(len(points), *[1] * len(shape), series.shape[-1])).sum(axis=-1)
+        widths = mesh.width(panel)
+    return functools.reduce(lambda v, _: v * first_axes(2 / widths, v.ndim), range(derivative), values)
+
+
+def integral_of(u: Any, weight: list[Program] | None) -> jax.Array:
+    terms, limit = u._forms.shape[-1], jnp.finfo(u._edges.dtype).eps ** _INTEGRAL_DOUBT
+    parts: list[Any] = weight or [None]
+
+    def on_panel(left: jax.Array, right: jax.Array, form: jax.Array) -> Any:
+        real, *imaginary = (quadrature.integral_weights(part, left, right, terms) for part in parts)
+        row = lax.complex(real, *imaginary) if imaginary else real
+        doubts = sum(jnp.stack(quadrature.weight_error(part, left, right, terms)) for part in weight or [])
+        return product(chebyshev.derivative(form, u._order, 0), row), doubts if weight else None
+
+    shares, doubts = u._mesh.map(on_panel, u._forms)
+    is_sound = jnp.bool_(True) if doubts is None else doubts[:, 0].sum() <= limit * doubts[:, 1].sum()
+    for side in np.flatnonzero(u._infinite).tolist():
+        anchor = u._anchors[side]
+        is_outer = ((u._edges[1:] + u._edges[:-1]) / 2 - anchor) / (u._edges[-side] - anchor) > _OUTER_STRETCH
+        is_sound &= jnp.where(first_axes(is_outer, shares.ndim), abs(shares), 0).sum(0) <= limit * abs(shares).sum(0)
+    return shares.sum(axis=0) * jnp.where(is_sound, 1, jnp.nan).astype(u._edges.dtype)
