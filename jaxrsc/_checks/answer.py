@@ -9,7 +9,7 @@ import numpy as np
 from jaxrsc._checks.moving_jumps import has_moving_jump
 from jaxrsc._checks.verdict import Iterate
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._method import Differentiated, Options
+from jaxrsc._method import Differentiated
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import smallest
@@ -28,24 +28,26 @@ class Answer(NamedTuple):
     smooth: tuple[jax.Array, Iterate] | None = None
 
 
-def finalised(options: Options, problem: Problem, answer: Answer) -> Answer:
-    """Check the domain and look for moving jumps. A strict failure, if it cannot be raised, becomes NaN."""
-    status, has_derivatives = _inspect(
-        options.differentiated, problem, answer.iterate, answer.status, answer.has_derivatives
-    )
-    iterate = answer.iterate
-    if options.strict and is_traced(status):
-        iterate = iterate._replace(z=iterate.z * jnp.where(status == Status.SUCCESS, 1, jnp.nan).astype(problem.dtype))
-    progress = answer.progress if isinstance(answer.progress, jax.Array) else np.asarray(answer.progress, problem.dtype)
-    return answer._replace(iterate=iterate, status=status, has_derivatives=has_derivatives, progress=progress)
-
-
 @stage
-def _inspect(wrt: Differentiated | None, problem: Problem, iterate: Iterate, status: Any, has_derivatives: Any) -> Any:
+def inspected(wrt: Differentiated | None, problem: Problem, answer: Answer) -> Answer:
+    """Check the domain, and look for moving jumps."""
+    mesh, z, _ = answer.iterate
+    status = jnp.where(_has_proper_domain(problem, mesh, z), answer.status, jnp.int32(Status.BAD_DOMAIN))
+    has_derivatives = answer.has_derivatives & (status == Status.SUCCESS)
     if wrt is not None:
-        has_derivatives &= ~has_moving_jump(wrt, problem, iterate)
-    status = jnp.where(_has_proper_domain(problem, iterate.mesh, iterate.z), status, jnp.int32(Status.BAD_DOMAIN))
-    return status, has_derivatives & (status == Status.SUCCESS)
+        has_derivatives &= ~has_moving_jump(wrt, problem, answer.iterate)
+    return answer._replace(
+        status=status, has_derivatives=has_derivatives, progress=jnp.asarray(answer.progress, z.dtype)
+    )
+
+
+def blanked(answer: Answer, strict: bool) -> Answer:
+    """A strict failure that cannot be raised, since its status is traced, becomes NaN."""
+    if not (strict and is_traced(answer.status)):
+        return answer
+    z = answer.iterate.z
+    z *= jnp.where(answer.status == Status.SUCCESS, 1, jnp.nan).astype(z.dtype)
+    return answer._replace(iterate=answer.iterate._replace(z=z))
 
 
 def _has_proper_domain(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:

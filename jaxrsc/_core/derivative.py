@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxrsc._checks.answer import Answer
-from jaxrsc._checks.scales import unknown_scales
+from jaxrsc._checks.scales import Scales, unknown_scales
 from jaxrsc._checks.verdict import Iterate
 from jaxrsc._core.search import search
 from jaxrsc._discrete.operator import Operator
@@ -73,22 +73,23 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> jax.Array:
             mesh = Mesh(problem.breakpoints)
         # Built just as the solve built it, so that XLA finds the factorisation already done.
         operator = linearise(problem, mesh, None if mesh.capacity == 1 and takes_single_step(problem) else z)
-    return _solve_linearised(root, operator, scales.size, changes)
+    return _solve_linearised(root, operator, scales, changes)
 
 
 @stage
-def _solve_linearised(root: _Root, operator: Operator, scale: jax.Array, changes: list[jax.Array]) -> jax.Array:
+@functools.partial(jax.checkpoint, prevent_cse=False)  # so that reverse mode compiles one piece, not two
+def _solve_linearised(root: _Root, operator: Operator, scales: Scales, changes: list[jax.Array]) -> jax.Array:
     problem, mesh, z = root.problem, operator.mesh, root.iterate.z
     if operator.z is None:
-        scale = unknown_scales(problem.layout, mesh.length).size
+        scales = unknown_scales(problem.layout, mesh.length)
     here, rebuild = split_leaves(problem, root.moving.leaves)
     _, forcing = jax.jvp(lambda moved: residual(rebuild(moved), mesh, z), (here,), (changes,))
     # The operator is frozen, so higher derivatives must come through `matvec`; `custom_linear_solve` sees to that.
     change = lax.custom_linear_solve(
         lambda v: jax.jvp(lambda moved: residual(problem, mesh, moved), (z,), (v,))[1],
         -forcing,
-        functools.partial(invert, root.solver, operator, scale, transposed=False),
-        functools.partial(invert, root.solver, operator, scale, transposed=True),
+        functools.partial(invert, root.solver, operator, scales.size, transposed=False),
+        functools.partial(invert, root.solver, operator, scales.size, transposed=True),
     )
     poison = jnp.where(root.has_derivatives, 0, jnp.nan).astype(change.dtype)
     # The second term carries NaN back even to a number in which the equations show no slope, such as a jump's place.

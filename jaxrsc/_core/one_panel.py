@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._checks import between_nodes
-from jaxrsc._checks.answer import Answer, finalised
-from jaxrsc._checks.sensitivities import AIM, Sensitivities, are_resolved, find_sensitivities
+from jaxrsc._checks.answer import Answer, blanked, inspected
+from jaxrsc._checks.sensitivities import AIM, are_resolved, find_sensitivities
 from jaxrsc._checks.verdict import Outcome
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg import dense
 from jaxrsc._linalg.solvers import Direct, Lockstep
-from jaxrsc._method import Options
+from jaxrsc._method import Method, Options
 from jaxrsc._newton.full_steps import take_full_steps
 from jaxrsc._newton.iteration import newton
 from jaxrsc._newton.last_step import last_step, single_step, takes_single_step
@@ -51,7 +51,7 @@ def try_one_panel(options: Options, problem: Problem, guess: Guess, tol: Any) ->
 
 def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer | None:
     method, wrt, mesh = options.method, options.differentiated, Mesh(problem.breakpoints)
-    suits_guess, steps, operator = np.True_, np.int32(0), None
+    suits_guess, steps, operator, found = np.True_, np.int32(0), None, None
     if not takes_single_step(problem) or not guess.is_constant:
         start, suits_guess = on_fixed_mesh(problem.layout, guess, problem.breakpoints)
 
@@ -64,40 +64,31 @@ def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
         if is_known(in_vain):
             return None
         if problem.layout.is_scalar:
-            outcome = last_step(method, linearise(problem, mesh, approach.z), approach, tol)
+            outcome = last_step(method, operator := linearise(problem, mesh, approach.z), approach, tol)
         else:  # a system's scales take two steps to find
-            steps, outcome = (
-                approach.steps,
-                newton(method, problem, start._replace(z=approach.z), tol, np.True_, options.watch),
-            )
+            steps = approach.steps
+            outcome = newton(method, problem, start._replace(z=approach.z), tol, np.True_, options.watch)
     options.watch(mesh, outcome.error)
 
-    found = missed = None
     if wrt is not None:
         operator = operator or linearise(problem, mesh, outcome.iterate.z)
         found = find_sensitivities(method, wrt, problem, operator, outcome, tol)
-    if method.is_adaptive:
-        missed = between_nodes.missed_errors(method, wrt, problem, mesh, outcome, found)
-    return finalised(options, problem, _conclude(outcome, found, missed, suits_guess, steps, tol))
+    return blanked(_conclude(method, wrt, problem, outcome, found, suits_guess, steps, tol), options.strict)
 
 
 @stage
 def _conclude(
-    outcome: Outcome, found: Sensitivities | None, missed: Any, suits_guess: Any, steps: Any, tol: Any
-) -> Any:
+    method: Method, wrt: Any, problem: Problem, outcome: Outcome, found: Any, suits_guess: Any, steps: Any, tol: Any
+) -> Answer:
     status = outcome.status
-    if missed is not None:  # the mesh is ours to pick, so whatever refinement would mend is no success here
+    if method.is_adaptive:  # the mesh is ours to pick, so whatever refinement would mend is no success here
+        missed = between_nodes.missed_errors(method, wrt, problem, Mesh(problem.breakpoints), outcome, found)
         outcome, found = between_nodes.with_missed_errors(outcome, found, missed, tol)
         is_enough = suits_guess if found is None else suits_guess & (largest(found.errors[0]) <= AIM * tol)
         status = jnp.where(is_enough, outcome.status, jnp.int32(Status.UNRESOLVED))
-    return Answer(
-        iterate=outcome.iterate,
-        status=status,
-        error=outcome.error,
-        steps=steps + outcome.steps,
-        has_derivatives=np.True_ if found is None else are_resolved(found, tol),
-        is_growing=None,
-    )
+    has_derivatives = np.True_ if found is None else are_resolved(found, tol)
+    answer = Answer(outcome.iterate, status, outcome.error, steps + outcome.steps, has_derivatives, is_growing=None)
+    return inspected(wrt, problem, answer)
 
 
 def _on_batch(batch: Batch) -> Answer:

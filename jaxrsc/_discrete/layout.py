@@ -132,7 +132,7 @@ class Layout:
         return functools.reduce(jnp.add, terms)
 
     def leading(self, slopes: list[jax.Array], below: int = 0) -> jax.Array:
-        """The slopes in the highest derivatives, or in those `below` them: shape (..., components, components, points)."""
+        """The slopes in the highest derivatives, or in those `below`: shape (..., components, components, points)."""
         return jnp.concatenate([block[-1 - below] for block in self.by_block(slopes)], axis=-2)
 
     def localised(self, slopes: list[jax.Array], half_width: Any) -> list[jax.Array]:
@@ -199,7 +199,7 @@ class Layout:
         return factors
 
     def assemble(self, slopes: list[Any], table: Callable[[int], Any], on_top: jax.Array | None = None) -> jax.Array:
-        """Collocation rows from local slopes: the paper's A = sum_k diag(a_k) B_k, of shape (components * points, size).
+        """The paper's A = sum_k diag(a_k) B_k, from local slopes: shape (components * points, size).
 
         `table(order)` gives each derivative of each basis function at each point: shape (order + 1, points, terms).
         `on_top`, of shape (equations, components, points), is added to the column of each component's top mode.

@@ -1,5 +1,6 @@
 """Evaluate the user's functions at an iterate, and hand the solver an `Operator`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -17,18 +18,22 @@ from jaxrsc._tracing.control import is_traced, stage
 
 def linearise(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
     """Inside a trace all is compiled together anyway, so panels are evaluated as the solver reaches them."""
-    return (_on_demand if mesh.capacity > 1 and is_traced(z) else _tabulated)(problem, mesh, z)
+    if mesh.capacity > 1 and is_traced(z):
+        return _on_demand(problem, mesh, z)
+    return dataclasses.replace(_tabulated(problem, mesh, z), z=z)
 
 
 @stage
 def _tabulated(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
-    return _on_demand(problem, mesh, z).tabulated()
+    return dataclasses.replace(_on_demand(problem, mesh, z).tabulated(), z=None)  # which spares a copy
 
 
 def _on_demand(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
     constraints = linearise_constraints(problem, mesh, z)
-    if mesh.capacity == 1 or z is None:
-        sizes = _sizes(collocation.at_nodes(problem.layout, *mesh.ends(0), None if z is None else z[0])[1])[None]
+    if z is None:
+        sizes = jnp.zeros((1, problem.layout.jet_size), problem.dtype)
+    elif mesh.capacity == 1:
+        sizes = abs(collocation.at_nodes(problem.layout, *mesh.ends(0), z[0])[1]).max(axis=1)[None]
     else:
         sizes = constraints.site_sizes(z)
     return Operator(
@@ -52,8 +57,5 @@ def _evaluate(problem: Problem, constraints: Constraints, z: jax.Array | None, p
         # In a thin layer away from zero, rounding moves a node by a noticeable share of the panel.
         rounding = (right - left) / 2 * (1 + chebyshev.nodes(problem.n, x.dtype)) - (x - left)
         values += problem.drift(x, jets) * rounding[None]
-    return Evaluation(values, problem.slopes(x, jets, samples), _sizes(jets), constraints.rows(panel))
-
-
-def _sizes(jets: jax.Array) -> jax.Array:
-    return jnp.abs(jets).max(axis=1)
+    sizes = jnp.zeros(len(jets), jets.dtype) if z is None else abs(jets).max(axis=1)
+    return Evaluation(values, problem.slopes(x, jets, samples), sizes, constraints.rows(panel))

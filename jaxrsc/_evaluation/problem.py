@@ -48,8 +48,8 @@ class Problem:
     is_linear: bool = dataclasses.field(metadata={"static": True})
 
     @property
-    def breakpoints(self) -> jax.Array:
-        return self.column[:, 0]
+    def breakpoints(self) -> Any:
+        return (self.column if isinstance(self.column, jax.core.Tracer) else np.asarray(self.column))[:, 0]
 
     @property
     def layout(self) -> Layout:

@@ -57,7 +57,7 @@ def choose_options(
         check_count("max_panels", max_panels, least if adaptive else 1, MOST_PANELS)
     else:
         usual = _LINEAR_PANELS if problem.is_linear else _NONLINEAR_PANELS
-        max_panels = max(4 * least, int(np.clip(_DEFAULT_WORKSPACE // per_panel, _FEWEST_DEFAULT_PANELS, usual)))
+        max_panels = max(4 * least, min(max(_DEFAULT_WORKSPACE // per_panel, _FEWEST_DEFAULT_PANELS), usual))
     panels = max_panels if adaptive else domain.pieces
     if panels > 1 and panels * per_panel > _MOST_WORKSPACE:
         raise ValueError(

@@ -40,7 +40,9 @@ class Batch:
 
     def shapes(self) -> Any:
         """One member's arguments, as far as tracing needs them."""
-        return self.arguments([jax.ShapeDtypeStruct(a.shape[1:], a.dtype, weak_type=jax.typeof(a).weak_type) for a in self.own])
+        return self.arguments(
+            [jax.ShapeDtypeStruct(a.shape[1:], a.dtype, weak_type=jax.typeof(a).weak_type) for a in self.own]
+        )
 
     def stacked(self) -> Any:
         """The arguments with a first axis on every leaf, of length 1 where it is shared."""

@@ -17,6 +17,8 @@ from jax.extend.core import get_opaque_trace_state
 
 Carry = TypeVar("Carry")
 
+_TINY = 1024  # on arrays up to this size, calling a stage takes longer than running it
+
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
@@ -28,20 +30,24 @@ def stage(function: Any = None, *, static: str | tuple[str, ...] = ()) -> Any:
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def alone() -> Any:
-        return jax.jit(function, static_argnames=static, compiler_options=_quick_compilation())
+    def alone(is_tiny: bool) -> Any:
+        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(is_tiny))
 
     @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        return (alone() if get_opaque_trace_state() == _NO_TRACE else nested)(*arguments, **keywords)
+    def call(*arguments: Any) -> Any:
+        if get_opaque_trace_state() != _NO_TRACE:  # only an outermost `jit` may choose how it is compiled
+            return nested(*arguments)
+        return alone(all(getattr(leaf, "size", 1) <= _TINY for leaf in jax.tree.leaves(arguments)))(*arguments)
 
     return call
 
 
 @functools.cache
-def _quick_compilation() -> dict[str, Any]:
-    """XLA's older CPU code generator takes half the time for as fast a stage. Only an outermost `jit` may choose it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _compiler_options(is_tiny: bool) -> dict[str, Any]:
+    """XLA's older CPU code generator takes half the time for as fast a stage, and half again if it need not be fast."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = {"xla_cpu_use_fusion_emitters": False} | ({"xla_backend_optimization_level": 0} if is_tiny else {})
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # this version has no such choice
@@ -50,7 +56,7 @@ def _quick_compilation() -> dict[str, Any]:
 
 
 def plainly(*arguments: Any) -> contextlib.AbstractContextManager[Any]:
-    """A context for work on known `arguments` under a plain `grad`, which then shares the stages compiled without it."""
+    """A context in which work on known `arguments` under a plain `grad` shares the stages compiled without it."""
     return contextlib.nullcontext() if is_traced(arguments) or is_compiling() else jax.core.eval_context()
 
 

@@ -70,20 +70,39 @@ def bare(closed: Any) -> Jaxpr:
 
 
 def _lift_literals(closed: Any) -> tuple[Jaxpr, tuple[Any, ...]]:
+    """Make every number an input, in order of use, so that a Python float and a tracer of it give the same graph."""
     jaxpr = bare(closed)
-    variables = list(jaxpr.constvars)
-    constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+    known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    inputs: dict[Var, Any] = {}
+    converted: dict[Var, Var] = {}  # from a weakly typed number to its first conversion
+    renamed: dict[Var, Var] = {}  # and from any later conversion to that
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal):
-            return atom
-        variables.append(Var(atom.aval))
-        constants.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
-        return variables[-1]
+        if isinstance(atom, Literal):
+            value, atom = np.asarray(atom.val, atom.aval.dtype), Var(atom.aval)  # type: ignore[attr-defined]
+            inputs[atom] = value
+        elif (atom := renamed.get(atom, atom)) in known and atom not in inputs:
+            inputs[atom] = known[atom] if isinstance(known[atom], jax.Array) else np.asarray(known[atom])
+        return atom
 
-    eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
+    eqns = []
+    for eqn in jaxpr.eqns:
+        if _only_drops_weak_type(eqn) and eqn.invars[0] in known:  # a literal would have been converted in place
+            (weak,), (strong,) = eqn.invars, eqn.outvars
+            renamed[strong] = converted.setdefault(weak, strong)
+            known[strong] = jax.lax.convert_element_type(known[weak], eqn.params["new_dtype"])
+        else:
+            eqns.append(eqn.replace(invars=[lift(atom) for atom in eqn.invars]))
     outvars = [lift(atom) for atom in jaxpr.outvars]
-    return jaxpr.replace(constvars=[], invars=[*variables, *jaxpr.invars], eqns=eqns, outvars=outvars), tuple(constants)
+    lifted = jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=eqns, outvars=outvars)
+    return lifted, tuple(inputs.values())
+
+
+def _only_drops_weak_type(eqn: Any) -> bool:
+    if eqn.primitive.name != "convert_element_type" or isinstance(eqn.invars[0], Literal):
+        return False
+    before, after = eqn.invars[0].aval, eqn.outvars[0].aval
+    return before.dtype == after.dtype and before.weak_type and not after.weak_type
 
 
 def _fingerprint(item: Any) -> Hashable:

@@ -58,7 +58,7 @@ def _run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution
         status=answer.status,
         error_estimate=answer.error,
         _steps=answer.steps,
-        _progress=jnp.asarray(answer.progress) if is_traced(answer.status) else jax.device_put(answer.progress),
+        _progress=answer.progress,
         _reached=None,
         _is_linear=problem.is_linear,
         _iterates=isinstance(options.method.solver, GMRES),

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import math
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -109,6 +110,9 @@ def solve(
 
 
 def _check_signature(name: str, function: Any, arguments: list[str]) -> None:
+    code = function.__code__ if isinstance(function, types.FunctionType) else None
+    if code is not None and code.co_argcount == len(arguments) and not code.co_kwonlyargcount:
+        return  # the usual case, for which `inspect` is too slow
     usage = f"`{name}` must be a function that can be called as {name}({', '.join(arguments)})."
     try:
         inspect.signature(function).bind(*arguments)
