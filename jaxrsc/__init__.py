@@ -3,7 +3,9 @@
 from jaxrsc._fitting.fit import Fit, fit
 from jaxrsc._linalg.solvers import GMRES, Direct
 from jaxrsc._paper.barycentric import barycentric_weights, chebyshev_points, differentiation_matrix, resampling_matrix
-from jaxrsc._paper.system import System, build_system, integration_matrix, solve_system
+from jaxrsc._paper.integration import integration_matrix
+from jaxrsc._paper.solve_system import solve_system
+from jaxrsc._paper.system import System, build_system
 from jaxrsc._plot import plot_coefficients, plot_history, plot_solution
 from jaxrsc._results.function import Function, chebyshev_series
 from jaxrsc._results.solution import Solution, SolveError

@@ -14,13 +14,13 @@ settings.load_profile("seeded")
 
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, seconds, **_: _compilations.append(event) if "backend_compile" in event else None
+    lambda event, seconds, fun_name="", **_: _compilations.append(fun_name) if "backend_compile" in event else None
 )
 
 
 @pytest.fixture
 def compilations():
-    """Grows by one entry whenever XLA compiles."""
+    """Grows by a name whenever XLA compiles."""
     return _compilations
 
 

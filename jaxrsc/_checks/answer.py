@@ -17,10 +17,10 @@ from jaxrsc._tracing.control import is_traced, stage
 
 
 class Answer(NamedTuple):
-    iterate: Iterate
+    iterate: Any  # an `Iterate`; None on the way out of a stage whose caller has it, which spares a copy
     status: jax.Array
     error: jax.Array
-    steps: jax.Array  # of Newton's method
+    steps: Any  # of Newton's method
     has_derivatives: Any
     is_growing: Any  # see `FarField`; None on a finite domain
     progress: Any = 1.0  # how far the homotopy came: see `homotopy`
@@ -54,5 +54,5 @@ def _has_proper_domain(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     """Traced breakpoints and positions could not be checked when the problem was stated."""
     positions, _ = problem.sites(problem.layout.parameters_in(z[0]))
     widths = jnp.diff(problem.breakpoints)
-    tests = [(widths > 0) & (widths < jnp.inf), mesh.contains(positions, problem.infinite), np.ones(1, bool)]
+    tests: list[Any] = [(widths > 0) & (widths < jnp.inf), mesh.contains(positions, problem.infinite), np.ones(1, bool)]
     return smallest(jnp.concatenate(tests))

@@ -42,16 +42,16 @@ def is_the_only_way(options: Options, problem: Problem) -> bool:
     return takes_single_step(problem) and not options.method.is_adaptive
 
 
-def try_one_panel(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer | None:
-    """An answer that counts only if it is a success; None if it is known to be hopeless before any check."""
-    if is_the_only_way(options, problem):  # it has no loop, so `vmap` needs no help
-        return (_compiled if is_traced(problem, tol) else _attempt)(options, problem, guess, tol)
-    return _in_lockstep(options, problem, guess, tol)
+def solve_at_once(options: Options, problem: Problem, guess: Guess, tol: Any) -> Any:
+    """Where it is the only way. That has no loop, so `vmap` needs no help."""
+    return (_compiled if is_traced(problem, tol) else _attempt)(options, problem, guess, tol)
 
 
 def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer | None:
+    """An answer that counts only if it is a success; None if it is known to be hopeless before any check."""
     method, wrt, mesh = options.method, options.differentiated, Mesh(problem.breakpoints)
-    suits_guess, steps, operator, found = np.True_, np.int32(0), None, None
+    steps: Any = np.int32(0)
+    suits_guess, operator, found = np.True_, None, None
     if not takes_single_step(problem) or not guess.is_constant:
         start, suits_guess = on_fixed_mesh(problem.layout, guess, problem.breakpoints)
 
@@ -105,4 +105,4 @@ def _on_batch(batch: Batch) -> Answer:
     return batch.on_each_device(on_device)
 
 
-_compiled, _in_lockstep = jax.jit(_attempt), batched_by(_on_batch, _attempt)
+attempt, _compiled = batched_by(_on_batch, _attempt), jax.jit(_attempt)

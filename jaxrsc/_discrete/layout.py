@@ -175,7 +175,7 @@ class Layout:
         """Local jets at some points, given the Chebyshev basis there: shape (..., jet_size, points)."""
         parts, points = [], basis.shape[1]
         for form, (order, count, *_) in zip(self.forms(z), self.blocks, strict=True):
-            table = chebyshev.derivative_table(self.n + order, order, self.terms)
+            table: Any = chebyshev.derivative_table(self.n + order, order, self.terms)
             table = table @ basis if isinstance(basis, np.ndarray) else product(table.astype(basis.dtype), basis)
             values = product(form, table.reshape(len(table), -1).astype(z.dtype))
             parts.append(values.reshape(*z.shape[:-1], count * (order + 1), points))

@@ -180,8 +180,8 @@ def _next_radius(radius: Array, length: Array, verdict: _Verdict) -> Array:
 
 def _has_arrived(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
     errors = quadratic.scatter * norm(quadratic.axes / nonzero(quadratic.values)[:, None], axis=0)
-    yardstick = jnp.maximum(jnp.abs(point.x), errors / nonzero(quadratic.norms))
-    settled = jnp.all(jnp.abs(quadratic.full_step) <= max(STEP_TOLERANCE, 4 * objective.eps) * yardstick)
+    scale = jnp.maximum(jnp.abs(point.x), errors / nonzero(quadratic.norms))
+    settled = jnp.all(jnp.abs(quadratic.full_step) <= max(STEP_TOLERANCE, 4 * objective.eps) * scale)
     # A small relative step is not enough where a parameter is a large offset, such as a date.
     settled &= quadratic.distance <= NEGLIGIBLE_ERRORS * quadratic.scatter
     return settled | (quadratic.distance <= objective.eps * quadratic.size)

@@ -35,9 +35,9 @@ class Dense:
     is_chunk: bool = dataclasses.field(metadata={"static": True})  # whether a batch is on one device, and short
     factorisation: tuple[jax.Array, Factors] | None = None  # the matrix, and its factors
 
-    def factorised(self) -> "Dense":
+    def factorise(self) -> tuple[jax.Array, Factors]:
         matrix = jnp.concatenate([collocation.rows(self.layout, self.slopes, self.viscosity), self.constraint_rows])
-        return dataclasses.replace(self, factorisation=(matrix, factor(matrix * self.columns)))
+        return matrix, factor(matrix * self.columns)
 
     @property
     def columns(self) -> Any:
@@ -70,10 +70,7 @@ def suits_lockstep(layout: Layout) -> bool:
 
 
 def _substitute(task: _Task, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    (matrix, factors), columns = (
-        task.matrix.factorisation or task.matrix.factorised().factorisation,
-        task.matrix.columns,
-    )  # type: ignore[misc]
+    (matrix, factors), columns = task.matrix.factorisation or task.matrix.factorise(), task.matrix.columns
 
     def substitute(rows: jax.Array) -> jax.Array:
         return factors.solve_transposed(rows * columns) if task.transposed else factors.solve(rows) * columns

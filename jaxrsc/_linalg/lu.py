@@ -5,7 +5,7 @@ unknowns. The caller scales the columns.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class Factors(NamedTuple):
     packed: jax.Array
     order: jax.Array
 
-    def solve(self, rhs: jax.Array) -> jax.Array:
+    def solve(self, rhs: Any) -> jax.Array:
         """One solution for each row of `rhs`; then, for a wide matrix, a basis of its null space."""
         unknowns, equations = self.packed.shape
         return _square_substitute(self, rhs) if unknowns == equations else _substitute(self, rhs)

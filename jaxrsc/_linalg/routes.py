@@ -1,5 +1,6 @@
 """One way in to the three linear solvers: dense on one panel, GMRES on one panel, and a sweep over many."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -41,9 +42,8 @@ def on_one_panel(solver: Solver, operator: Operator, scale: jax.Array) -> Dense 
     if isinstance(solver, GMRES):
         return two_level(solver, operator.layout, panel, scale)
     is_chunk = isinstance(solver, Lockstep)
-    return Dense(
-        operator.layout, panel.local_slopes, panel.viscosity, panel.constraint_rows, scale, is_chunk
-    ).factorised()
+    dense = Dense(operator.layout, panel.local_slopes, panel.viscosity, panel.constraint_rows, scale, is_chunk)
+    return dataclasses.replace(dense, factorisation=dense.factorise())
 
 
 def solve_step(solver: Solver, operator: Operator, scale: jax.Array, probes: Load) -> Solved:

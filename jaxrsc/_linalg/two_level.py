@@ -159,7 +159,8 @@ class TwoLevel:
 def two_level(settings: GMRES, layout: Layout, panel: Panel, scale: jax.Array) -> TwoLevel:
     slopes, modes = panel.local_slopes, coarse_modes(settings, layout)
     # Rows are scaled so that a solution of typical size has terms of about unit norm, in any units.
-    largest = [abs(slope).max(axis=-1, keepdims=True) for slope in slopes]
+    # The barrier keeps XLA from reducing a long constant slope while it compiles, which takes seconds.
+    largest = [abs(slope).max(axis=-1, keepdims=True) for slope in lax.optimization_barrier(slopes)]
     equations = layout.apply(largest, take(scale, layout.value_of)[:, None])[:, 0] * np.sqrt(layout.n).item()
     links = abs(panel.constraint_rows * layout.spread(scale)[None]).max(axis=1)
     rows, inverse = jnp.concatenate([equations, links]), small_inverse(layout.leading(slopes))

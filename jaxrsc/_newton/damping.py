@@ -13,7 +13,7 @@ from jaxrsc._checks.scales import NEGLIGIBLE, Scales
 from jaxrsc._checks.verdict import GROSS_ERROR
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._method import Method
-from jaxrsc._tracing.arrays import choose, largest
+from jaxrsc._tracing.arrays import Array, choose, largest
 
 _TARGET_SHARE = 0.1  # of `tol`, left to Newton's method
 _FIXED_MESH_TARGET = 0.8  # on the user's own mesh it goes on to eps to this power, whatever `tol` is
@@ -25,11 +25,11 @@ _STEADY_JACOBIAN = 0.1  # step times condition number: above it the Jacobian may
 class History(NamedTuple):
     """The trial point is the last accepted one, plus `damping` times the step found there."""
 
-    steps: jax.Array
-    damping: jax.Array
-    step_size: jax.Array
+    steps: Array
+    damping: Array
+    step_size: Array
     scales: Scales
-    was_noise: jax.Array  # whether the last step was within the target, or mere rounding
+    was_noise: Array  # whether the last step was within the target, or mere rounding
 
 
 class Judgement(NamedTuple):

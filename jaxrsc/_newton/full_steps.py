@@ -20,7 +20,7 @@ from jaxrsc._linalg.routes import on_one_panel, step_load
 from jaxrsc._method import Method
 from jaxrsc._newton.damping import newton_target
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import largest
+from jaxrsc._tracing.arrays import Array, largest
 from jaxrsc._tracing.control import repeat, stage
 
 MARGIN = 10  # the checked step may leave this many times the error that was foretold
@@ -30,8 +30,8 @@ _HOPELESS_TAIL = 1e3  # times `tol`; rounding noise could not account for it
 
 class Approach(NamedTuple):
     z: jax.Array  # NaN if the steps were in vain
-    step_size: jax.Array  # (jet_size,): of the last step in each component
-    steps: jax.Array
+    step_size: Array  # (jet_size,): of the last step in each component
+    steps: Array
 
 
 def aim(method: Method, tol: jax.Array) -> jax.Array:

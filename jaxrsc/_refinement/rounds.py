@@ -34,7 +34,7 @@ class Aim(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    iterate: Iterate
+    iterate: Any  # as in `Answer`
     status: jax.Array
     error: jax.Array
     condition: jax.Array
@@ -144,7 +144,7 @@ def _mark_and_split(
         is_unsettled=is_unsettled,
     )
     most_rounds = jnp.where(aim.is_warm & ~aim.is_final, _MOST_WARM_ROUNDS, _MOST_ROUNDS)
-    attempt = _as_attempt(outcome, found, far, aim.tol)._replace(iterate=None)  # the caller has it
+    attempt = _as_attempt(outcome, found, far, aim.tol)._replace(iterate=None)
     return finer, tally, attempt, (finer.count == mesh.count) | (tally.rounds >= most_rounds)
 
 

@@ -34,7 +34,7 @@ class Either(NamedTuple):
         """As one padded `Function`."""
         is_smooth, smooth, padded = self
         spare = [(0, len(padded._forms) - 1)] + [(0, 0)] * (padded._forms.ndim - 1)
-        edges = jnp.where(np.arange(len(padded._edges)) == 0, *smooth._edges)
+        edges = jnp.where(np.arange(len(padded._edges)) == 0, smooth._edges[0], smooth._edges[1])
         return dataclasses.replace(
             padded,
             _forms=jnp.where(is_smooth, jnp.pad(smooth._forms, spare), padded._forms),

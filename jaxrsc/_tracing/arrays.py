@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+Array = Any  # of JAX, or of NumPy: making one of those outside a stage compiles nothing
+
 _UNROLLED = 6  # a reduction or a gather is a kernel of its own, while this few slices fuse into their consumer
 _FUSED_PRODUCT = 1024  # multiplications; a smaller product with a short inner axis is unrolled likewise
 

@@ -91,7 +91,7 @@ def repeat(step: Callable[[Carry], tuple[Carry, Any, Any]], carry: Carry) -> tup
     def goes_on(state: Any) -> jax.Array:
         return ~state[2] & (state[3] >= 0)
 
-    start = carry, zeros_for(step, carry)[1], np.False_, np.int32(0)
+    start: Any = carry, zeros_for(step, carry)[1], np.False_, np.int32(0)
     return lax.while_loop(goes_on, lambda state: (*step(state[0]), state[3] + 1), start)[:2]
 
 

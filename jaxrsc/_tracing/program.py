@@ -72,9 +72,9 @@ def bare(closed: Any) -> Jaxpr:
 def _lift_literals(closed: Any) -> tuple[Jaxpr, tuple[Any, ...]]:
     """Make every number an input, in order of use, so that a Python float and a tracer of it give the same graph."""
     jaxpr = bare(closed)
-    known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    known: dict[Any, Any] = dict(zip(jaxpr.constvars, closed.consts, strict=True))
     inputs: dict[Var, Any] = {}
-    converted: dict[Var, Var] = {}  # from a weakly typed number to its first conversion
+    converted: dict[Any, Var] = {}  # from a weakly typed number to its first conversion
     renamed: dict[Var, Var] = {}  # and from any later conversion to that
 
     def lift(atom: Any) -> Any:

@@ -27,7 +27,8 @@ def uninitialised(like: Any) -> jax.Array:
 def _lower(context: Any, *, shape: tuple[int, ...], dtype: Any) -> Any:
     # A program with a callback can be neither exported nor kept in the persistent cache, which matters more.
     is_exported = getattr(getattr(context.module_context, "lowering_parameters", None), "for_export", True)
-    if is_exported or jax.config.jax_compilation_cache_dir or tuple(context.module_context.platforms) != ("cpu",):
+    is_cached = bool(jax.config.values["jax_compilation_cache_dir"])
+    if is_exported or is_cached or tuple(context.module_context.platforms) != ("cpu",):
         return mlir.lower_fun(lambda: lax.empty(shape, dtype), multiple_results=False)(context)
     allocate = buffer_callback(lambda *_: None, jax.ShapeDtypeStruct(shape, dtype))
     return mlir.lower_fun(allocate, multiple_results=False)(context)

@@ -17,7 +17,8 @@ def with_bar(options: Options, shown: bool) -> Iterator[Options]:
     if not shown:
         yield options
         return
-    tqdm, bars = import_tqdm(), []
+    tqdm = import_tqdm()
+    bars: list[Any] = []
 
     def watch(mesh: Mesh, error: Any, progress: Any = None, goal: float = 0) -> None:
         if is_traced(error):

@@ -1,0 +1,155 @@
+"""Batches that are long enough to go in lockstep: right values and derivatives, and no member affects another."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import UNIT, bratu, bratu_peak, unit_ends
+
+import jaxrsc
+from jaxrsc import Status
+
+MEMBERS = 20
+
+
+def string(a, **options):
+    """u'' + a u = 1 with fixed ends: resonant at a = pi^2, and with layers for a large negative a."""
+    return jaxrsc.solve_linear([a, 0, 1], 1, unit_ends, domain=UNIT, **options)
+
+
+def string_middle(a):
+    return ((1 - 1 / jnp.cos(jnp.sqrt(a + 0j) / 2)) / a).real
+
+
+def middles(solve, **options):
+    """A batch's values and slopes at 1/2, and its statuses."""
+
+    def middle(parameter):
+        sol = solve(parameter, **options)
+        return sol(0.5), sol.status
+
+    compiled = jax.jit(jax.vmap(jax.value_and_grad(middle, has_aux=True)))
+
+    def call(parameters):
+        (values, statuses), slopes = jax.device_get(compiled(parameters))
+        return values, slopes, statuses
+
+    return call
+
+
+@pytest.fixture(scope="module", params=[24, None], ids=["n=24", "adaptive"])
+def strings(request):
+    return request.param, middles(string, n=request.param)
+
+
+@pytest.fixture(scope="module", params=[24, None], ids=["n=24", "adaptive"])
+def ignitions(request):
+    return request.param, middles(bratu, n=request.param)
+
+
+def check(found, exact, parameters, is_solved):
+    values, slopes, _ = found
+    expected = jax.vmap(jax.value_and_grad(exact))(parameters[is_solved])
+    assert_allclose((values[is_solved], slopes[is_solved]), expected, rtol=2e-8)
+    assert np.isnan(values[~is_solved]).all() and np.isnan(slopes[~is_solved]).all()
+
+
+@settings(max_examples=15)
+@given(seed=st.integers(0, 2**31), odd_ones=st.integers(0, 8))
+def test_each_linear_member_has_its_own_status(strings, seed, odd_ones):
+    (n, solve), rng = strings, np.random.default_rng(seed)
+    steep = Status.SUCCESS if n is None else Status.UNRESOLVED
+    kinds = [(np.pi**2, Status.SINGULAR), (4 * np.pi**2, Status.SINGULAR), (-1e5, steep), (60.0, Status.SUCCESS)]
+    kinds += [(np.nan, Status.NONFINITE), (np.inf, Status.NONFINITE), (np.pi**2 * (1 + 1e-3), Status.SUCCESS)]
+    a, statuses = rng.uniform(-30, 8, MEMBERS), np.zeros(MEMBERS, int)
+    for place in rng.permutation(MEMBERS)[:odd_ones]:
+        a[place], statuses[place] = kinds[rng.integers(len(kinds))]
+    found = solve(a)
+    assert_array_equal(found[2], statuses)
+    check(found, string_middle, a, statuses == Status.SUCCESS)
+
+
+@pytest.mark.parametrize("spread", [1e-15, 1e-3])
+def test_a_batch_whose_typical_member_is_singular(strings, spread):
+    a = np.pi**2 * (1 + spread * np.linspace(-1, 1, MEMBERS))
+    values, _, statuses = strings[1](a)
+    if spread < 1e-12:
+        assert (statuses == Status.SINGULAR).all()
+    else:
+        assert_allclose(values, string_middle(a), rtol=1e-8)
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 2**31), odd_ones=st.integers(0, 6))
+def test_each_nonlinear_member_has_its_own_status(ignitions, seed, odd_ones):
+    rng, kinds = np.random.default_rng(seed), [(5.0, Status.NO_SOLUTION), (np.nan, Status.NONFINITE), (3.51, 0)]
+    lams, statuses = rng.uniform(0.01, 3.4, MEMBERS), np.zeros(MEMBERS, int)
+    for place in rng.permutation(MEMBERS)[:odd_ones]:
+        lams[place], statuses[place] = kinds[rng.integers(len(kinds))]
+    found = ignitions[1](lams)
+    assert_array_equal(found[2], statuses)
+    check(found, bratu_peak, lams, statuses == Status.SUCCESS)
+
+
+def test_a_hard_member_takes_its_panels_alone():
+    a = np.linspace(-9, -1, MEMBERS)
+    a[7] = -1e5
+    batch = jax.vmap(string)(a)
+    panels = [len(jax.tree.map(lambda leaf, i=i: leaf[i], batch).u.edges) - 1 for i in range(MEMBERS)]
+    assert [count > 1 for count in panels] == [i == 7 for i in range(MEMBERS)]
+    assert_allclose(batch(0.5), string_middle(a), rtol=1e-9)
+
+
+def test_second_derivatives_in_nested_batches():
+    def curvature(middle):
+        return jax.jit(jax.vmap(jax.vmap(jax.grad(jax.grad(middle)))))(lams)
+
+    lams = np.linspace(0.1, 3, 36).reshape(6, 6)
+    assert_allclose(curvature(lambda lam: bratu(lam, n=24)(0.5)), curvature(bratu_peak), rtol=1e-8)
+
+
+def test_a_complex_equation_whose_constraints_vary():
+    def wave(k, place):  # it leaves at 1, and is 1 at `place`
+        return jaxrsc.solve_linear(
+            [k * k, 0, 1], 0, lambda u: [u(place) - 1, u(1.0, 1) - 1j * k * u(1.0)], domain=UNIT, n=24
+        )(0.9).real
+
+    def both(function):
+        return jax.jit(jax.vmap(jax.value_and_grad(function, (0, 1))))(np.linspace(2, 6, 20), np.linspace(0, 0.5, 20))
+
+    assert_allclose(*(jax.tree.leaves(both(f)) for f in (wave, lambda k, c: jnp.cos(k * (0.9 - c)))), atol=1e-10)
+
+
+def test_a_nonlinear_system_in_wild_units_with_an_unknown():
+    def solve(length, size):  # w = size sin(pi x / length), and s is the integral of its square
+        sol = jaxrsc.solve(
+            lambda x, u, load: (u[0][2] + load * u[0][0], u[1][1] - u[0][0] ** 2),
+            lambda u, load: [u[0](0.0), u[0](length), u[1](0.0), u[1](length) - size**2 * length / 2],
+            order=(2, 1),
+            domain=(0, length),
+            guess=(lambda x: 4 * size * x / length * (1 - x / length), lambda x: size**2 * x / 2),
+            unknowns=9 / length**2,
+            n=20,
+        )
+        return sol.unknowns * length**2, sol.u[0](length / 2) / size
+
+    loads, peaks = jax.jit(jax.vmap(solve))(np.geomspace(1e-3, 1e3, 20), np.geomspace(1e8, 1e-8, 20))
+    assert_allclose([loads / np.pi**2, peaks], 1, rtol=1e-10)
+
+
+def test_float32():
+    a = np.linspace(-20, 5, MEMBERS, dtype=np.float32)
+    with jax.enable_x64(False):
+        values, slopes, statuses = middles(string, n=24)(a)
+    assert values.dtype == np.float32 and not statuses.any()
+    assert_allclose((values, slopes), jax.vmap(jax.value_and_grad(string_middle))(a.astype(float)), rtol=1e-4)
+
+
+def test_ten_thousand_members_finish_every_time():
+    solve, lams = jax.jit(jax.vmap(lambda lam: bratu(lam)(0.5))), np.linspace(0.01, 3.5, 10_000)
+    lams[::997] = np.nan
+    for _ in range(5):
+        assert_allclose(solve(lams), bratu_peak(lams), rtol=1e-8)
