@@ -9,7 +9,7 @@ from benchmarks import problems, shooting
 from benchmarks.measure import cheapest, ratio, seconds, verified, warm
 from benchmarks.problems import ACCURACY, BRATU, LINEAR, SCIPY_TOLERANCES, reaction
 
-BATCH = 1024
+BATCH, TERMS = 1024, 32
 LARGE_N, LARGE_WAVENUMBER = 2**20, 9e5
 
 
@@ -55,31 +55,63 @@ def solves():
     )
 
 
-def gradient():
-    coefficients = np.zeros(32)
-    coefficients[[0, 2]] = -1.5, -0.5  # the usual a(x)
+def _series(c):
+    return lambda x: jnp.cos(jnp.arccos(jnp.clip(x, -1, 1)) * np.arange(TERMS)) @ c
 
-    def series(c):
-        return lambda x: jnp.cos(jnp.arccos(jnp.clip(x, -1, 1)) * np.arange(32)) @ c
+
+def gradient():
+    coefficients = np.zeros(TERMS)
+    coefficients[[0, 2]] = -1.5, -0.5  # the usual a(x)
+    fields = coefficients + np.random.default_rng(0).normal(size=(256, TERMS)) * 0.5 ** np.arange(TERMS)
 
     def solve(c):
-        return problems.linear(series(c), n=48)
+        return problems.linear(_series(c), n=48)
 
-    theirs = warm(jax.grad(lambda c: (shooting.linear(series(c)) ** 2).sum()), coefficients)
-    ours = verified(warm(jax.grad(lambda c: (solve(c) ** 2).sum()), coefficients), theirs(), 1e-6)
+    def shoot(c):
+        return shooting.linear(_series(c))
+
+    def slope(function, argument):
+        return warm(jax.grad(lambda c: (function(c) ** 2).sum()), argument)
+
+    theirs = slope(shoot, coefficients)
+    ours = verified(slope(solve, coefficients), theirs(), 1e-6)
     yield "in 32 coefficients, n = 48: times faster than diffrax", ratio(theirs, ours)
     yield "in 32 coefficients, n = 48: in solves", ratio(ours, verified(warm(solve, coefficients), LINEAR, ACCURACY))
+    theirs = slope(jax.vmap(shoot), fields)
+    ours = verified(slope(jax.vmap(solve), fields), theirs(), 1e-9)
+    yield "the same for 256 equations: times faster than diffrax", ratio(theirs, ours)
 
 
 def batch():
     single = warm(_linear(n=32), 1.0)
     loads = np.tile(problems.load(jaxrsc.chebyshev_points(32, kind=1)), (BATCH, 1))
-    for name, solver in [("default", None), ("Direct()", jaxrsc.Direct())]:
-        call = warm(jax.vmap(lambda f, solver=solver: problems.linear(reaction(), f, n=32, solver=solver)), loads)
-        yield f"{BATCH} right-hand sides, {name}: in single solves", ratio(verified(call, LINEAR, ACCURACY), single)
+    call = warm(jax.vmap(lambda f: problems.linear(reaction(), f, n=32)), loads)
+    yield f"{BATCH} right-hand sides: in single solves", ratio(verified(call, LINEAR, ACCURACY), single)
 
-    scales = np.ones(BATCH)
-    ours = verified(warm(jax.vmap(_linear(n=32)), scales), LINEAR, ACCURACY)
-    theirs = verified(warm(jax.vmap(lambda scale: shooting.linear(reaction(scale))), scales), LINEAR, ACCURACY)
-    yield f"{BATCH} coefficients: in single solves", ratio(ours, single)
-    yield f"{BATCH} coefficients: times faster than diffrax", ratio(theirs, ours)
+    yield from _equations(
+        "linear",
+        np.linspace(0.2, 5, BATCH),
+        lambda scale, n: problems.linear(reaction(scale), n=n),
+        32,
+        lambda scale, tol: shooting.linear(reaction(scale), tol),
+        has_fixed_steps=True,
+    )
+    yield from _equations(
+        "Bratu", np.linspace(0.1, 3, BATCH), lambda lam, n: problems.bratu(lam, n=n), 24, shooting.bratu
+    )
+
+
+def _equations(name, parameters, solve, n, shoot, has_fixed_steps=False):
+    """Every member is another equation, and diffrax is batched too. Its tightest tolerance gives the reference."""
+
+    def batched(function, setting):
+        return warm(jax.vmap(lambda parameter: function(parameter, setting)), parameters)
+
+    exact = batched(shoot, shooting.TOLERANCES[-1])()
+    shots = [cheapest(lambda tol: batched(shoot, tol), shooting.TOLERANCES, exact, ACCURACY)]
+    shots += [verified(batched(shoot, None), exact, ACCURACY)] if has_fixed_steps else []
+    theirs = min(shots, key=seconds)
+    for label, points in [(f"n = {n}", n), ("adaptive", None)]:
+        ours = verified(batched(solve, points), exact, ACCURACY)
+        yield f"{BATCH} equations, {name}, {label}: milliseconds", 1e3 * seconds(ours)
+        yield f"{BATCH} equations, {name}, {label}: times faster than diffrax", ratio(theirs, ours)

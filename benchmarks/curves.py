@@ -1,5 +1,6 @@
 """Error against time, and time against size. The plots go to `docs/`."""
 
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -95,5 +96,6 @@ def scaling():
 
     slow, fast = (verified(warm(lambda k: _wave(k, None), k), np.sin(k * UNIT), 1e-9) for k in (300.0, 3000.0))
     yield "adaptive, ten times the wavelengths: growth in time", ratio(fast, slow)
-    small, large = (warm(lambda k, most=most: _wave(k, most), 300.0) for most in (512, 5120))
-    yield "adaptive, ten times the unused max_panels: growth in time", ratio(large, small)
+    for name, k in [("one panel", 3.0), ("several panels", 300.0)]:
+        calls = (verified(warm(partial(_wave, max_panels=most), k), np.sin(k * UNIT), 1e-9) for most in (5120, 512))
+        yield f"adaptive, {name}, ten times the unused max_panels: growth in time", ratio(*calls)

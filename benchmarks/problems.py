@@ -40,6 +40,20 @@ def bratu(lam, **options):
     )(UNIT)
 
 
+def pendulum():
+    """Of Bratu's order, with another equation and other constraints."""
+    return jaxrsc.solve(lambda t, u: u[2] + jnp.sin(u[0]), lambda u: [u(0.0) - 1, u(0.0, 1)], order=2, domain=(0, 1))(
+        UNIT
+    )
+
+
+def layer():
+    """A nonlinear problem that needs several panels."""
+    return jaxrsc.solve(lambda x, u: 1e-4 * u[2] + u[0] * u[1], lambda u: [u(0.0), u(1.0) - 1], order=2, domain=(0, 1))(
+        UNIT
+    )
+
+
 def ripple(w, n):
     """The linear problem's operator with u = exp x - sin(w x) / w^2, which needs about w points; u'' at two."""
 

@@ -1,5 +1,6 @@
 """First calls and peak memory, each in a new process: `python -m benchmarks.resources CASE` runs one."""
 
+import json
 import os
 import resource
 import statistics
@@ -15,62 +16,69 @@ from benchmarks import problems
 from benchmarks.measure import warm
 
 REPEATS = 3
+CASES = ["notebook", "linear", "layer", "linear, n = 32, jit", "Bratu, n = 24, jit", "linear, jit", "Bratu, jit"]
 
 
 def _run(case, **environment):
+    """The seconds that each of its calls took, and the process's peak in gigabytes."""
     command = [sys.executable, "-m", __spec__.name, case]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | environment).stdout
-    return tuple(map(float, output.split()))
+    return json.loads(output)
+
+
+def _medians(cases, **environment):
+    runs = [{name: s for case in cases for name, s in _run(case, **environment)[0].items()} for _ in range(REPEATS)]
+    return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
 
 
 def first_calls():
-    def median(case, **environment):
-        return statistics.median(_run(case, **environment)[0] for _ in range(REPEATS))
-
-    for peer, cases in [
-        ("diffrax linear", ["linear, n = 32", "linear, adaptive"]),
-        ("diffrax Bratu", ["Bratu, n = 24", "Bratu, adaptive"]),
-    ]:
-        theirs = median(peer)
-        for case in cases:
-            yield f"{case}: seconds", (ours := median(case))
-            yield f"{case}: over diffrax's", ours / theirs
-    with tempfile.TemporaryDirectory() as cache:
-        _run("Bratu, adaptive", JAX_COMPILATION_CACHE_DIR=cache)
-        yield (
-            "Bratu, adaptive, from the persistent cache: seconds",
-            median("Bratu, adaptive", JAX_COMPILATION_CACHE_DIR=cache),
-        )
+    times = _medians(["diffrax Bratu", "diffrax linear", *CASES])
+    cache = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    with tempfile.TemporaryDirectory() as cache["JAX_COMPILATION_CACHE_DIR"]:
+        _run("Bratu, jit", **cache)
+        times["Bratu, jit, from the persistent cache"] = _medians(["Bratu, jit"], **cache)["Bratu, jit"]
+    for name, seconds in times.items():
+        yield f"{name}: seconds", seconds
+        yield f"{name}: over diffrax's Bratu", seconds / times["diffrax Bratu"]
 
 
 def memory():
-    ours = _run("Bratu, adaptive")[1]
-    yield "Bratu, adaptive: peak of the process, GB", ours
-    yield "Bratu, adaptive: over diffrax's", ours / _run("diffrax Bratu")[1]
-    yield "Bratu, adaptive: over SciPy's, with JAX imported", ours / _run("SciPy Bratu")[1]
-    elapsed, peak = _run("linear, n = 2^20")
+    peers = {"diffrax's": _run("diffrax Bratu")[1], "SciPy's, with JAX imported": _run("SciPy Bratu")[1]}
+    for case in ("Bratu", "Bratu, jit"):
+        yield f"{case}: peak of the process, GB", (ours := _run(case)[1])
+        for peer, theirs in peers.items():
+            yield f"{case}: over {peer}", ours / theirs
+    times, peak = _run("linear, n = 2^20")
     yield "linear, n = 2^20: peak of the process, GB", peak
-    yield "linear, n = 2^20: first call, seconds", elapsed
+    yield "linear, n = 2^20: first call, seconds", times["linear, n = 2^20"]
 
 
 def _measure(case):
     if case.startswith("diffrax"):
         from benchmarks import shooting  # only here, so that it adds nothing to the others' memory
-    cases = {
-        "linear, n = 32": lambda: warm(lambda s: problems.linear(problems.reaction(s), n=32), 1.0),
-        "linear, adaptive": lambda: warm(lambda s: problems.linear(problems.reaction(s)), 1.0),
+    calls = {
+        "Bratu": lambda: problems.bratu(2.0),
+        "then another equation": problems.pendulum,
+        "then Bratu's gradient": lambda: jax.grad(lambda lam: problems.bratu(lam)[50])(2.0),
+        "linear": lambda: problems.linear(problems.reaction()),
+        "layer": problems.layer,
+        "linear, n = 32, jit": lambda: warm(lambda s: problems.linear(problems.reaction(s), n=32), 1.0),
+        "linear, jit": lambda: warm(lambda s: problems.linear(problems.reaction(s)), 1.0),
         "linear, n = 2^20": lambda: warm(lambda w: problems.ripple(w, 2**20), 9e5),
-        "Bratu, n = 24": lambda: warm(lambda lam: problems.bratu(lam, n=24), 2.0),
-        "Bratu, adaptive": lambda: warm(problems.bratu, 2.0),
+        "Bratu, n = 24, jit": lambda: warm(lambda lam: problems.bratu(lam, n=24), 2.0),
+        "Bratu, jit": lambda: warm(problems.bratu, 2.0),
         "diffrax linear": lambda: warm(lambda s: shooting.linear(problems.reaction(s)), 1.0),
         "diffrax Bratu": lambda: warm(lambda lam: shooting.bratu(lam, 1e-12), 2.0),
         "SciPy Bratu": problems.scipy_bratu(1e-8),
     }
     jax.config.update("jax_enable_x64", True)
     warm(jnp.linalg.inv, jnp.eye(2))  # starts the backend, which is nobody's cost
-    start = time.perf_counter()
-    cases[case]()
-    print(time.perf_counter() - start, _peak_gigabytes())
+    times = {}
+    for name in ["Bratu", "then another equation", "then Bratu's gradient"] if case == "notebook" else [case]:
+        start = time.perf_counter()
+        jax.block_until_ready(calls[name]())
+        times[name] = time.perf_counter() - start
+    print(json.dumps([times, _peak_gigabytes()]))
 
 
 def _peak_gigabytes():

@@ -1,8 +1,13 @@
-"""Solve, differentiate, fit and batch u'' - k^2 u = load with u(-1) = u(1) = 0, each against its exact answer."""
+"""Solve, differentiate, fit and batch u'' - k^2 u = load with u(-1) = u(1) = 0, each against its exact answer.
+
+Then the same in the paper's own shape: its linear system, solved by JAX's `gmres` and fitted by optax.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax.scipy.sparse.linalg import gmres
 
 import jaxrsc
 
@@ -20,7 +25,7 @@ def exact(k, load):
 
 def report(job, found, expected, limit):
     error = np.max(np.abs(found - expected)) / np.max(np.abs(expected))
-    print(f"{job:<50} relative error {error:.1e}")
+    print(f"{job:<60} relative error {error:.1e}")
     assert error < limit
 
 
@@ -35,3 +40,25 @@ report("fit       k and load to 21 values of u", result.params, np.array([3.0, 2
 
 ks = np.linspace(1, 8, 1000)
 report("batch     1000 values of k", jax.vmap(solved, (0, None))(ks, 2.0), exact(ks[:, None], 2.0), 1e-12)
+
+
+@jax.jit
+def response(c, load):
+    """u'' + a_0(x) u = load, where a_0 has the Chebyshev coefficients `c`."""
+    system = jaxrsc.build_system([jaxrsc.chebyshev_series(c), 0, 1], load, lambda u: [u(-1.0), u(1.0)], n=48)
+    v, _ = gmres(system.matvec, system.rhs, tol=1e-13, solve_method="incremental")
+    return system.function(v)(x)
+
+
+y, waves = jaxrsc.chebyshev_points(48, kind=1), np.pi * np.arange(1, 5)[:, None]
+loads = (-3 + y + (2 * y**2 - 1) / 2 - waves**2) * np.sin(waves * y)  # they make u = sin(waves x)
+responses, truth, data = jax.vmap(response, (None, 0)), np.array([-3.0, 1.0, 0.5]), np.sin(waves * x)
+report("gmres     on the P-RSC system, for 4 right-hand sides", responses(truth, loads), data, 1e-10)
+
+gradient = jax.jit(jax.grad(lambda c: jnp.sum((responses(c, loads) - data) ** 2)))
+optimizer, c = optax.adam(0.3), jnp.zeros(3)
+state = optimizer.init(c)
+for _ in range(500):
+    updates, state = optimizer.update(gradient(c), state)
+    c = optax.apply_updates(c, updates)
+report("optax     finds a_0(x) by gradients through gmres", c, truth, 1e-6)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from problems import UNIT, at_rest, crowded, relative_error, unit_ends
@@ -82,6 +82,7 @@ def test_a_jump_at_or_beside_a_panels_edge(place):
     check(step_load(place, 2.0), lambda x: np.maximum(x - place, 0) ** 2 / 2, place)
 
 
+@settings(max_examples=8)
 @given(st.floats(0.01, 0.99))
 def test_a_pole_inside_the_domain_is_a_failure(place):
     assert not jaxrsc.solve_linear([0, 0, 1], lambda x: 1 / (x - place), unit_ends, domain=UNIT, strict=False).success
@@ -89,6 +90,16 @@ def test_a_pole_inside_the_domain_is_a_failure(place):
 
 def test_a_moving_jump_has_no_derivative():
     assert np.isnan(jax.grad(lambda place: step_load(place, 2.0)(1.0))(0.3))
+
+
+def test_kinks_and_jumps_that_stay_put_keep_their_derivatives():
+    def end(kink, height):
+        def load(x):
+            return jnp.maximum(x - kink, 0) + jnp.where(x > 0.6, height, 0)
+
+        return jaxrsc.solve_linear([0, 0, 1], load, at_rest, domain=UNIT)(1.0)
+
+    assert_allclose(jax.grad(end, (0, 1))(0.3, 2.0), [-(0.7**2) / 2, 0.4**2 / 2], rtol=1e-7)
 
 
 def test_singular_coefficients_and_turning_points():

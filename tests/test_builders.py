@@ -99,6 +99,24 @@ def test_a_jitted_complex_system_feeds_bare_gmres(n, constraints):
     assert_allclose(system.matrix() @ v, system.matvec(v), atol=1e-12)
 
 
+def test_gradients_in_every_coefficient_go_through_bare_gmres_for_a_batch_of_loads():
+    """Changing a_k by da_k changes u as the load -da_k u^(k) would."""
+    y, waves = np.asarray(jaxrsc.chebyshev_points(32, kind=1)), np.pi * np.arange(1, 4)[:, None]
+    coefficients = np.stack([-3 + y, np.sin(y), 2 + y**2])
+    jets = np.stack([np.sin(waves * y), waves * np.cos(waves * y), -(waves**2) * np.sin(waves * y)])
+
+    @jax.jit
+    def solve(coefficients, load):
+        system = jaxrsc.build_system(list(coefficients), load, ends, n=32)
+        return system.function(gmres(system.matvec, system.rhs, tol=1e-13, solve_method="incremental")[0])(X)
+
+    values, pull = jax.vjp(jax.vmap(solve, (None, 0)), coefficients, (coefficients[:, None] * jets).sum(axis=0))
+    assert_allclose(values, np.sin(waves * X), atol=1e-10)
+    in_coefficients, in_loads = pull(values)
+    assert_allclose(in_coefficients, -(jets * in_loads[None]).sum(axis=1), atol=1e-10)
+    assert_allclose(((coefficients[:, None] * jets).sum(axis=0) * in_loads).sum(), (values**2).sum(), rtol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("call", "word"),
     [

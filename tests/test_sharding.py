@@ -8,7 +8,7 @@ PROGRAM = [sys.executable, str(Path(__file__).parent / "programs" / "sharded_bat
 
 def test_on_four_devices():
     assert (
-        subprocess.run(PROGRAM, check=True, stdout=subprocess.PIPE, text=True, timeout=350).stdout.count("sharded") == 4
+        subprocess.run(PROGRAM, check=True, stdout=subprocess.PIPE, text=True, timeout=350).stdout.count("sharded") == 5
     )
 
 

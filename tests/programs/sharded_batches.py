@@ -16,7 +16,7 @@ if IS_DISTRIBUTED:
     address = f"127.0.0.1:{sys.argv[1]}"
     jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
 
-RATES, SENSORS = np.linspace(1.0, 8.0, 8), np.linspace(0.1, 0.9, 5)
+RATES, SENSORS = np.linspace(1.0, 8.0, 64), np.linspace(0.1, 0.9, 5)  # enough for each device to go in lockstep
 
 
 def profile(k, x, **options):
@@ -36,17 +36,23 @@ def fitted(k):
 
 
 def adaptive(k):
-    return jnp.stack(jax.value_and_grad(profile)(k, 0.5))
+    """The steepest members need several panels."""
+    return jnp.stack(jax.value_and_grad(profile)(k * k, 0.1))
+
+
+def nested(k):
+    return jax.vmap(lambda share: profile(share * k, 0.5, n=24))(SENSORS)
 
 
 EXPECTED = {
     gradient: lambda k: jax.grad(exact)(k, 0.5),
     fitted: lambda k: k,
-    adaptive: lambda k: jnp.stack(jax.value_and_grad(exact)(k, 0.5)),
+    adaptive: lambda k: jnp.stack(jax.value_and_grad(exact)(k * k, 0.1)),
+    nested: lambda k: exact(SENSORS * k, 0.5),
 }
 CASES = [(gradient, AxisType.Auto), (fitted, AxisType.Auto)]
 if not IS_DISTRIBUTED:
-    CASES += [(gradient, AxisType.Explicit), (adaptive, AxisType.Explicit)]
+    CASES += [(gradient, AxisType.Explicit), (adaptive, AxisType.Explicit), (nested, AxisType.Auto)]
 
 for function, kind in CASES:
     sharding = NamedSharding(jax.make_mesh((jax.device_count(),), ("batch",), (kind,)), PartitionSpec("batch"))
