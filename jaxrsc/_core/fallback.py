@@ -51,7 +51,9 @@ def _with_short_arrays_first(general: Search, options: Options, problem: Problem
 def _stand_in(shapes: Answer) -> Answer:
     """For a search that was not needed."""
     answer = jax.tree.map(jnp.zeros_like, shapes)
-    return answer._replace(iterate=answer.iterate._replace(z=uninitialised(shapes.iterate.z)))
+    mesh, z, _ = answer.iterate
+    mesh = dataclasses.replace(mesh, edges=uninitialised(mesh.edges))
+    return answer._replace(iterate=answer.iterate._replace(mesh=mesh, z=uninitialised(z)))
 
 
 @stage

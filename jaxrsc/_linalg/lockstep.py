@@ -142,8 +142,10 @@ def _bicgstab(matvec: Map, rhs: jax.Array, accuracy: jax.Array) -> tuple[jax.Arr
         return (unfinished > len(rhs) // _MEMBERS_PER_STRAGGLER) & (iterations < _MOST_ITERATIONS)
 
     x = lax.while_loop(is_worthwhile, iterate, (jnp.zeros_like(rhs), rhs, rhs, start, start, jnp.int32(0)))[0]
-    residual, start = rhs - matvec(x), jnp.where(size == 0, 1, start)
-    return x * size, *(jnp.sqrt(_dot(vectors, vectors) / start)[..., 0] for vectors in (residual, x))  # type: ignore
+    both = jnp.concatenate([rhs - matvec(x), x], axis=1)  # apart, XLA would fuse the product and the norm, slowly
+    residuals, growth = jnp.split(_dot(both, both), 2, axis=1)
+    start = jnp.where(size == 0, 1, start)
+    return x * size, jnp.sqrt(residuals / start)[..., 0], jnp.sqrt(growth / start)[..., 0]
 
 
 def _dot(first: jax.Array, second: jax.Array) -> jax.Array:

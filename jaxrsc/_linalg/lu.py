@@ -53,8 +53,6 @@ def _substitute(factors: Factors, rhs: jax.Array) -> jax.Array:
     if free:
         pivoted = jnp.concatenate([pivoted, jnp.eye(len(pivoted), free, -len(rhs), rhs.dtype)], axis=1)
     is_place = factors.order[None] == lax.iota(factors.order.dtype, unknowns)[:, None]  # a scatter would be slower
-    if len(pivoted) == 1:
-        return jnp.where(is_place, pivoted, 0).sum(axis=1)[None]
     return pick(pivoted.T, jnp.argmax(is_place, axis=1)).T
 
 

@@ -17,6 +17,7 @@ from jaxrsc._tracing.arrays import last_axes, pad, product
 
 # Up to this many terms a product with a table beats recurrences and transforms; the tables stay near a megabyte.
 TABLE_LIMIT = 272
+_WORTH_FOLDING = 8192  # values of the basis; folding more would take longer than compiling a kernel for them
 _COSINE_TERMS = 11  # the first one left out is 2e-17
 
 
@@ -87,7 +88,11 @@ def basis_table(t: np.ndarray, terms: int) -> np.ndarray:
 
 def _turns(t: jax.Array, terms: int, stride: int = 1) -> jax.Array:
     """k * arccos(t) for k = 0, stride, ..., in whole turns."""
-    return (jnp.arccos(t) / (2 * np.pi))[..., None] * last_axes(stride * lax.iota(t.dtype, terms), t.ndim + 1)
+    if t.size * terms <= _WORTH_FOLDING:  # XLA folds a product with a table at fixed points, but not one with an iota
+        degrees: Any = np.tile(stride * np.arange(terms, dtype=t.dtype), (*t.shape, 1))
+    else:
+        degrees = last_axes(stride * lax.iota(t.dtype, terms), t.ndim + 1)
+    return (jnp.arccos(t) / (2 * np.pi))[..., None] * degrees
 
 
 def _cosine(turns: jax.Array) -> jax.Array:

@@ -176,6 +176,7 @@ def _tied(edges: jax.Array, breakpoints: jax.Array) -> jax.Array:
 @_tied.defjvp
 def _tied_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     edges, anchors = lax.stop_gradient(primals)
-    passed = jnp.clip((edges[:, None] - anchors[None, :-1]) / jnp.diff(anchors)[None], 0, 1)
+    # Unlike `clip`, these leave no NaN for an uninitialised edge, which would reach the breakpoints in reverse mode.
+    passed = jnp.fmin(jnp.fmax((edges[:, None] - anchors[None, :-1]) / jnp.diff(anchors)[None], 0), 1)
     shares = jnp.pad(passed, ((0, 0), (1, 0)), constant_values=1) - jnp.pad(passed, ((0, 0), (0, 1)))
     return _tied(*primals), total(shares * tangents[1][None])

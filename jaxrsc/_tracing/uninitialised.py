@@ -14,7 +14,7 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-_WORTH_A_CALLBACK = 2**23  # bytes
+_WORTH_A_CALLBACK = 2**21  # bytes
 
 
 def uninitialised(like: Any) -> jax.Array:
