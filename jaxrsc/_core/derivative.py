@@ -17,7 +17,7 @@ from jaxrsc._discrete.operator import Operator
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._evaluation.residual import residual
-from jaxrsc._linalg.routes import invert
+from jaxrsc._linalg.routes import factorised, invert
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._method import Differentiated, Options
 from jaxrsc._newton.last_step import takes_single_step
@@ -73,6 +73,7 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> jax.Array:
             mesh = Mesh(problem.breakpoints)
         # Built just as the solve built it, so that XLA finds the factorisation already done.
         operator = linearise(problem, mesh, None if mesh.capacity == 1 and takes_single_step(problem) else z)
+        operator = factorised(root.solver, operator)
     return _solve_linearised(root, operator, scales, changes)
 
 

@@ -17,6 +17,7 @@ from jaxrsc._checks.verdict import Outcome
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg import dense
+from jaxrsc._linalg.routes import factorised
 from jaxrsc._linalg.solvers import Direct, Lockstep
 from jaxrsc._method import Method, Options
 from jaxrsc._newton.full_steps import take_full_steps
@@ -64,7 +65,8 @@ def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
         if is_known(in_vain):
             return None
         if problem.layout.is_scalar:
-            outcome = last_step(method, operator := linearise(problem, mesh, approach.z), approach, tol)
+            operator = factorised(method.solver, linearise(problem, mesh, approach.z))
+            outcome = last_step(method, operator, approach, tol)
         else:  # a system's scales take two steps to find
             steps = approach.steps
             outcome = newton(method, problem, start._replace(z=approach.z), tol, np.True_, options.watch)

@@ -16,6 +16,7 @@ from jaxrsc._tracing.arrays import largest, pick, product, take, total
 _SQUARINGS = 4  # the 16th power of a matrix shows its spectral radius well enough to size the viscosity
 
 
+@jax.jit  # so that the many stages which evaluate share one trace of it
 def at_nodes(layout: Layout, left: Any, right: Any, z: jax.Array | None) -> tuple[jax.Array, jax.Array]:
     """A panel's collocation points, and the jets there: shape (jet_size, n). None stands for zero."""
     half_width = (right - left) / 2
@@ -53,6 +54,7 @@ def end_states(layout: Layout, left: Any, right: Any, z: jax.Array) -> jax.Array
     return product(layout.end_rows.astype(z.dtype), z) * factors[None]
 
 
+@jax.jit  # likewise
 def jets_at(layout: Layout, mesh: Mesh, z: jax.Array, x: jax.Array) -> jax.Array:
     """The jets at any points: shape (points, jet_size)."""
     panel, t = mesh.locate(x)

@@ -56,6 +56,7 @@ class Operator:
     # (2, state_size, jet_size): the sizes of the constraints' terms in each entry, at `z` and for an entry of size 1
     constraint_terms: jax.Array
     weight_errors: jax.Array | None  # (capacity,): of the quadrature of the constraints' weight functions, relative
+    factorisation: Any = None  # of its matrix, where that was found ahead: see `factorised`
 
     def tabulated(self) -> "Operator":
         """The same operator, with every panel evaluated, so that it holds nothing but arrays."""

@@ -16,7 +16,7 @@ from jaxrsc._linalg.solvers import GMRES, Lockstep, Solver
 from jaxrsc._linalg.two_level import TwoLevel, two_level
 from jaxrsc._tracing.arrays import pick
 from jaxrsc._tracing.batching import as_columns
-from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.control import is_traced, stage
 
 FULL_ACCURACY = 0.8  # a relative residual of eps to this power is as good as a factorisation's
 _REFINEMENT_CHECK = 0.4  # a correction above eps to this power, relatively, shows that the first solve was unsound
@@ -43,7 +43,20 @@ def on_one_panel(solver: Solver, operator: Operator, scale: jax.Array) -> Dense 
         return two_level(solver, operator.layout, panel, scale)
     is_chunk = isinstance(solver, Lockstep)
     dense = Dense(operator.layout, panel.local_slopes, panel.viscosity, panel.constraint_rows, scale, is_chunk)
-    return dataclasses.replace(dense, factorisation=dense.factorise())
+    return dataclasses.replace(dense, factorisation=operator.factorisation or dense.factorise())
+
+
+def factorised(solver: Solver, operator: Operator) -> Operator:
+    """Outside a trace, factorise ahead if that takes no scales, so that no stage after it compiles its own copy."""
+    is_dense = operator.mesh.capacity == 1 and not isinstance(solver, GMRES)
+    if is_traced(operator) or not (is_dense and operator.layout.is_scalar):
+        return operator
+    return dataclasses.replace(operator, factorisation=_factorisation(solver, operator))
+
+
+@stage
+def _factorisation(solver: Solver, operator: Operator) -> Any:
+    return on_one_panel(solver, operator, None).factorisation
 
 
 def solve_step(solver: Solver, operator: Operator, scale: jax.Array, probes: Load) -> Solved:

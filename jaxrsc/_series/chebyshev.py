@@ -95,6 +95,7 @@ def _turns(t: jax.Array, terms: int, stride: int = 1) -> jax.Array:
     return (jnp.arccos(t) / (2 * np.pi))[..., None] * degrees
 
 
+@jax.jit  # so that its many terms are traced once
 def _cosine(turns: jax.Array) -> jax.Array:
     """cos(2 pi turns), by its Taylor series over a quarter turn. XLA's own is not vectorised, and 5 times slower."""
     offset = abs(turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN))

@@ -17,7 +17,9 @@ from jax.extend.core import get_opaque_trace_state
 
 Carry = TypeVar("Carry")
 
-_TINY = 1024  # on arrays up to this size, calling a stage takes longer than running it
+# LLVM's level of optimisation for stages whose arrays are within these sizes. On the first, calling a stage takes
+# longer than running it; on the second, LAPACK and XLA's loops do, so vectorising would gain nothing.
+_LEVELS = ((2**10, 0), (2**15, 1))
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -30,24 +32,27 @@ def stage(function: Any = None, *, static: str | tuple[str, ...] = ()) -> Any:
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def alone(is_tiny: bool) -> Any:
-        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(is_tiny))
+    def alone(level: int | None) -> Any:
+        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(level))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if get_opaque_trace_state() != _NO_TRACE:  # only an outermost `jit` may choose how it is compiled
             return nested(*arguments)
-        return alone(all(getattr(leaf, "size", 1) <= _TINY for leaf in jax.tree.leaves(arguments)))(*arguments)
+        size = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)), default=1)
+        return alone(next((level for most, level in _LEVELS if size <= most), None))(*arguments)
 
     return call
 
 
 @functools.cache
-def _compiler_options(is_tiny: bool) -> dict[str, Any]:
+def _compiler_options(level: int | None) -> dict[str, Any]:
     """XLA's older CPU code generator takes half the time for as fast a stage, and half again if it need not be fast."""
     if jax.default_backend() != "cpu":
         return {}
-    options = {"xla_cpu_use_fusion_emitters": False} | ({"xla_backend_optimization_level": 0} if is_tiny else {})
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if level is not None:
+        options["xla_backend_optimization_level"] = level
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # this version has no such choice
