@@ -55,10 +55,20 @@ def end_states(layout: Layout, left: Any, right: Any, z: jax.Array) -> jax.Array
 
 
 @jax.jit  # likewise
+def located(layout: Layout, mesh: Mesh, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each point's panel, and the Chebyshev basis there: shapes (points,) and (points, terms)."""
+    panel, t = mesh.locate(x)
+    return panel, chebyshev.basis(t, layout.terms)
+
+
 def jets_at(layout: Layout, mesh: Mesh, z: jax.Array, x: jax.Array) -> jax.Array:
     """The jets at any points: shape (points, jet_size)."""
-    panel, t = mesh.locate(x)
-    basis = chebyshev.basis(t, layout.terms)
+    return jets_on(layout, mesh, z, *located(layout, mesh, x))
+
+
+@jax.jit
+def jets_on(layout: Layout, mesh: Mesh, z: jax.Array, panel: jax.Array, basis: jax.Array) -> jax.Array:
+    """`jets_at` points that have been `located`."""
     if mesh.capacity == 1 and layout.terms <= chebyshev.TABLE_LIMIT:  # the table for fixed points leaves Newton's loop
         return (layout.jets(z[0], basis.T) * layout.to_physical(mesh.length / 2)[:, None]).T
     if mesh.capacity == 1:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.sizes import component_sizes, magnitudes, with_floor
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._evaluation.residual import constraint_residual, site_jets
-from jaxrsc._series import chebyshev, quadrature
+from jaxrsc._evaluation.residual import constraint_residual, locate_sites, site_jets
+from jaxrsc._series import quadrature
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import largest, pick, product, total
 
@@ -91,14 +91,11 @@ class Constraints:
 def linearise_constraints(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Constraints:
     layout = problem.layout
     parameters = jnp.zeros(layout.parameters, problem.dtype) if z is None else layout.parameters_in(z[0])
-    jets = site_jets(problem, mesh, z, parameters)
+    sites = locate_sites(problem, mesh, parameters)
+    jets = site_jets(problem, mesh, z, sites)
     residual, pull = jax.vjp(lambda read: problem.constraints_at(read, parameters), jets)
     (gains,) = jax.vmap(pull)(np.eye(layout.state_size, dtype=problem.dtype))
     parameter_gains = jnp.zeros((layout.state_size, 0), problem.dtype)
     if layout.parameters and z is not None:  # a parameter may also move a site or change a weight
         parameter_gains = jax.jacfwd(lambda p: constraint_residual(problem, mesh, z, p))(parameters)
-    positions, weights = problem.sites(parameters)
-    panels, t = mesh.locate(positions)
-    return Constraints(
-        layout, mesh, residual, gains, parameter_gains, panels, chebyshev.basis(t, layout.terms), weights
-    )
+    return Constraints(layout, mesh, residual, gains, parameter_gains, *sites)

@@ -1,6 +1,6 @@
 """The residual of the discrete equations, whose rows `layout` describes. Derivatives differentiate this."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,14 @@ from jax import lax
 from jaxrsc._discrete import collocation
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._series.mesh import Mesh
+
+
+class Sites(NamedTuple):
+    """Where on a mesh the constraints read the solution."""
+
+    panels: jax.Array  # (points,)
+    basis: jax.Array  # (points, terms)
+    weights: list[Any]  # of each integral
 
 
 def residual(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
@@ -32,15 +40,21 @@ def residual(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
 
 
 def constraint_residual(problem: Problem, mesh: Mesh, z: jax.Array, parameters: jax.Array) -> jax.Array:
-    return problem.constraints_at(site_jets(problem, mesh, z, parameters), parameters)
+    return problem.constraints_at(site_jets(problem, mesh, z, locate_sites(problem, mesh, parameters)), parameters)
 
 
-def site_jets(problem: Problem, mesh: Mesh, z: jax.Array | None, parameters: jax.Array) -> jax.Array:
-    """What the constraints read: shape (sites, jet_size)."""
+def locate_sites(problem: Problem, mesh: Mesh, parameters: jax.Array) -> Sites:
     positions, weights = problem.sites(parameters)
+    panels, basis = collocation.located(problem.layout, mesh, positions)
+    return Sites(panels, basis, weights)
+
+
+def site_jets(problem: Problem, mesh: Mesh, z: jax.Array | None, sites: Sites) -> jax.Array:
+    """What the constraints read: shape (sites, jet_size)."""
+    panels, basis, weights = sites
     if z is None:
-        return jnp.zeros((len(positions) + len(weights), problem.layout.jet_size), problem.dtype)
-    jets = [collocation.jets_at(problem.layout, mesh, z, positions)] if len(positions) else []
+        return jnp.zeros((len(panels) + len(weights), problem.layout.jet_size), problem.dtype)
+    jets = [collocation.jets_on(problem.layout, mesh, z, panels, basis)] if len(panels) else []
     if weights:
         jets.append(collocation.panel_integrals(problem.layout, mesh, z, weights).sum(axis=0))
     return jnp.concatenate(jets)
