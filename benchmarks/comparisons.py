@@ -46,6 +46,9 @@ def solves():
             yield f"{name}: times faster than {peer}", ratio(call, ours)
         yield f"{name}, without jit: times faster than SciPy", ratio(peers["SciPy"], eager)
 
+    eager = verified(lambda: np.asarray(problems.layer()), np.tanh(0.5), 1e-9)
+    yield "a nonlinear layer, without jit: in jitted solves", ratio(eager, warm(problems.layer, 1e-4))
+
     large = verified(
         warm(lambda w: problems.ripple(w, LARGE_N), LARGE_WAVENUMBER), problems.ripple_exact(LARGE_WAVENUMBER), 1e-7
     )
@@ -81,6 +84,16 @@ def gradient():
     ours = verified(slope(jax.vmap(solve), fields), theirs(), 1e-9)
     yield "the same for 256 equations: times faster than diffrax", ratio(theirs, ours)
 
+    scales = np.linspace(0.2, 5, BATCH)
+    theirs = slope(jax.vmap(lambda scale: shooting.linear(reaction(scale))), scales)
+    ours = verified(slope(jax.vmap(_linear()), scales), theirs(), 1e-9)
+    yield f"in one number, {BATCH} equations, adaptive: times faster than diffrax", ratio(theirs, ours)
+    yield "the same with one hard member: times slower", ratio(slope(jax.vmap(_linear()), _one_hard(scales)), ours)
+
+
+def _one_hard(scales):
+    return np.r_[scales[1:], 1e5]  # which has two layers
+
 
 def batch():
     single = warm(_linear(n=32), 1.0)
@@ -96,6 +109,9 @@ def batch():
         lambda scale, tol: shooting.linear(reaction(scale), tol),
         has_fixed_steps=True,
     )
+    scales, adaptive = np.linspace(0.2, 5, BATCH), jax.vmap(_linear())
+    mixed = warm(adaptive, _one_hard(scales))
+    yield "the same with one hard member: times slower", ratio(mixed, warm(adaptive, scales))
     yield from _equations(
         "Bratu", np.linspace(0.1, 3, BATCH), lambda lam, n: problems.bratu(lam, n=n), 24, shooting.bratu
     )

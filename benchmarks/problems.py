@@ -47,11 +47,11 @@ def pendulum():
     )
 
 
-def layer():
-    """A nonlinear problem that needs several panels."""
-    return jaxrsc.solve(lambda x, u: 1e-4 * u[2] + u[0] * u[1], lambda u: [u(0.0), u(1.0) - 1], order=2, domain=(0, 1))(
-        UNIT
-    )
+def layer(width=1e-4):
+    """A nonlinear problem that needs several panels: u = tanh(x / (2 width)), at x = width."""
+    return jaxrsc.solve(
+        lambda x, u: width * u[2] + u[0] * u[1], lambda u: [u(0.0), u(1.0) - 1], order=2, domain=(0, 1)
+    )(width)
 
 
 def ripple(w, n):

@@ -1,11 +1,17 @@
 import os
+import subprocess
+import sys
 
 import jax
 import pytest
 from hypothesis import settings
 
-# Compiling is nearly all of the suite's time, so LLVM's optimiser is off. Set XLA_FLAGS to nothing to turn it on.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compiling is nearly all of the suite's time, so LLVM's optimiser is off, and XLA's older, quicker code generator is on
+# if it is still there: an unknown flag ends the process. Set XLA_FLAGS to nothing for the defaults.
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    if subprocess.run([sys.executable, "-c", "import jax; jax.devices()"], capture_output=True, timeout=120).returncode:
+        os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -11,8 +11,16 @@ from problems import UNIT, bratu, bratu_peak, unit_ends
 
 import jaxrsc
 from jaxrsc import Status
+from jaxrsc._tracing import uninitialised
 
 MEMBERS = 20
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _uninitialised_memory_is_nan():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(uninitialised, "buffer_callback", lambda _, like: lambda: jnp.full_like(like, jnp.nan))
+        yield
 
 
 def string(a, **options):
@@ -101,6 +109,22 @@ def test_a_hard_member_takes_its_panels_alone():
     panels = [len(jax.tree.map(lambda leaf, i=i: leaf[i], batch).u.edges) - 1 for i in range(MEMBERS)]
     assert [count > 1 for count in panels] == [i == 7 for i in range(MEMBERS)]
     assert_allclose(batch(0.5), string_middle(a), rtol=1e-9)
+
+
+def test_unused_panels_reach_no_gradient_in_the_domain():
+    def end(length):
+        return jaxrsc.solve_linear([1, 1], 0, lambda u: [u(0.0) - 1], domain=(0, length), max_panels=2**14)(length / 10)
+
+    slopes = jax.jit(jax.grad(lambda lengths: jnp.log(jax.vmap(end)(lengths)).sum()))
+    for longest in (2.0, 60.0):  # the second needs panels
+        assert_allclose(slopes(np.r_[np.linspace(0.5, 1, MEMBERS), longest]), -0.1, rtol=1e-7)
+
+
+def test_a_batch_read_at_a_batch_of_points_is_not_copied_for_each():
+    a, x = np.r_[np.linspace(-9, -1, MEMBERS), -1e5], np.linspace(0, 1, 201)
+    table = jax.jit(jax.vmap(lambda x, a: jax.vmap(lambda a: string(a)(x))(a), (0, None))).lower(x, a).compile()
+    assert table.memory_analysis().temp_size_in_bytes < 5e7
+    assert_allclose(table(x, a)[100], string_middle(a), rtol=1e-9)
 
 
 def test_second_derivatives_in_nested_batches():

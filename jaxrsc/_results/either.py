@@ -1,6 +1,7 @@
 """A traced result that is on one panel or on many, before it is known which."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._tracing.batching import batch_maximum
-from jaxrsc._tracing.leaves import frozen_unless
+from jaxrsc._tracing.batching import batch_maximum, where_needed
+from jaxrsc._tracing.leaves import frozen_unless, moving_leaves, split_leaves
+from jaxrsc._tracing.uninitialised import ignoring
+
+Read = Callable[..., jax.Array]
 
 
 class Either(NamedTuple):
@@ -20,15 +24,9 @@ class Either(NamedTuple):
     smooth: Any  # on one panel
     padded: Any
 
-    def read(self, read: Callable[..., jax.Array], other: Any) -> jax.Array:
-        """`read(u, other)`. While all members of a batch are smooth, nothing padded is touched."""
-
-        def from_both() -> jax.Array:
-            smooth = read(*frozen_unless(self.is_smooth, (self.smooth, other)))
-            return jnp.where(self.is_smooth, smooth, read(*frozen_unless(~self.is_smooth, (self.padded, other))))
-
-        is_anyone_padded = batch_maximum((~self.is_smooth).astype(jnp.int32)) > 0
-        return lax.cond(is_anyone_padded, from_both, lambda: read(self.smooth, other))
+    def read(self, read: Read, other: Any) -> jax.Array:
+        """`read(u, other)`. While all members of a batch are smooth, nothing padded is read."""
+        return _read(read, self, other)
 
     def merged(self) -> Any:
         """As one padded `Function`."""
@@ -41,3 +39,31 @@ class Either(NamedTuple):
             _edges=jnp.where(is_smooth, edges, padded._edges),
             _count=jnp.where(is_smooth, 1, padded._count),
         )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _read(read: Read, u: Either, other: Any) -> jax.Array:
+    """The members on many panels take turns, so that a few do not slow the rest."""
+    return jnp.where(u.is_smooth, read(u.smooth, other), where_needed(read)(~u.is_smooth, u.padded, other))
+
+
+@functools.partial(_read.defjvp, symbolic_zeros=True)
+def _read_jvp(read: Read, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """Taking turns has no reverse mode, so for a derivative all members read both, if any must."""
+    changes = moving_leaves(tangents)
+    here, rebuild = split_leaves(primals, tuple(changes))
+
+    def from_smooth(u: Either, other: Any) -> jax.Array:
+        return ignoring(u.padded._forms, read(u.smooth, other))
+
+    def from_both(u: Either, other: Any) -> jax.Array:
+        smooth = read(*frozen_unless(u.is_smooth, (u.smooth, other)))
+        return jnp.where(u.is_smooth, smooth, read(*frozen_unless(~u.is_smooth, (u.padded, other))))
+
+    def together(u: Either, other: Any) -> jax.Array:
+        is_anyone_padded = batch_maximum((~u.is_smooth).astype(jnp.int32)) > 0
+        # Without the checkpoint, the smooth branch would clear room for all that the other keeps for reverse mode.
+        lean = jax.checkpoint(from_both, prevent_cse=False)
+        return lax.cond(is_anyone_padded, lean, from_smooth, u, other)
+
+    return jax.jvp(lambda moved: together(*rebuild(moved)), (here,), (list(changes.values()),))

@@ -24,13 +24,15 @@ from jaxrsc._tracing.leaves import frozen_unless
 Function = Callable[..., Any]
 BatchRule = Callable[[Batch], Any]  # returns the members' results, stacked
 
+_MOST_COPIED = 2**24  # numbers; an outer `vmap` that would copy more to make one batch takes turns instead
+
 
 def _zeros(shapes: Any) -> Any:
     return jax.tree.map(jnp.zeros_like, shapes)
 
 
 def batched_by(rule: BatchRule, function: Function) -> Function:
-    """Make `vmap(function)` call `rule`. Nested `vmap`s are one batch to it."""
+    """Make `vmap(function)` call `rule`. Nested `vmap`s are mostly one batch to it."""
     return _with_rule(function, _calling(rule))
 
 
@@ -165,6 +167,9 @@ def _whole(rule: BatchRule, batch: Batch) -> Any:
     """`rule(batch)`, which a further `vmap` lengthens."""
 
     def lengthened(size: int, batched: list[Batch], batches: Batch) -> tuple[Any, Any]:
+        copied = sum(leaf.size for leaf, has_outer in zip(batches.own, batched[0].own, strict=True) if not has_outer)
+        if size * copied > _MOST_COPIED:
+            return _all_batched(Batch.of((batches,), batched).in_turn(functools.partial(_whole, rule)))
         results = _whole(rule, batches.flattened(size, batched[0]))
         return _all_batched(jax.tree.map(lambda result: result.reshape(size, length, *result.shape[1:]), results))
 

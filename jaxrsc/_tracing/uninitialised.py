@@ -9,32 +9,68 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.interpreters import ad, batching, mlir
 
 _WORTH_A_CALLBACK = 2**21  # bytes
 
 
 def uninitialised(like: Any) -> jax.Array:
     """An array of the same shape and type, for use inside a trace. What is read of it must have been written."""
-    if math.prod(like.shape) * like.dtype.itemsize < _WORTH_A_CALLBACK or jax.device_count() > 1:
+    if not _is_worthwhile(like):
         return lax.full(like.shape, 0, like.dtype)
-    return _primitive.bind(shape=tuple(like.shape), dtype=like.dtype)
+    return _primitive.bind(np.zeros((), like.dtype), kept=0, shape=tuple(like.shape))
 
 
-def _lower(context: Any, *, shape: tuple[int, ...], dtype: Any) -> Any:
+def ignoring(array: jax.Array, value: jax.Array) -> jax.Array:
+    """`value`. In reverse mode, `array` gets an uninitialised cotangent in place of zeros: none of it may be read."""
+    return value if jax.device_count() > 1 else value + _primitive.bind(array, kept=0, shape=())
+
+
+def _is_worthwhile(like: Any) -> bool:
+    return math.prod(like.shape) * like.dtype.itemsize >= _WORTH_A_CALLBACK and jax.device_count() == 1
+
+
+def _like(operand: Any, *, kept: int, shape: tuple[int, ...]) -> Any:
+    """The primitive is the zero map, from the operand to an array with its first `kept` axes and then `shape`."""
+    return jax.core.ShapedArray((*operand.shape[:kept], *shape), operand.dtype)
+
+
+def _zeros(operand: Any, **parameters: Any) -> jax.Array:
+    return lax.full(_like(operand, **parameters).shape, 0, operand.dtype)
+
+
+def _transpose(cotangent: Any, operand: Any, *, kept: int, shape: tuple[int, ...]) -> list[jax.Array]:
+    return [_primitive.bind(cotangent, kept=kept, shape=tuple(operand.aval.shape[kept:]))]
+
+
+def _batch(operands: Any, axes: Any, *, kept: int, shape: tuple[int, ...]) -> tuple[jax.Array, int]:
+    return _primitive.bind(jnp.moveaxis(operands[0], axes[0], 0), kept=kept + 1, shape=shape), 0
+
+
+def _lower(context: Any, operand: Any, **parameters: Any) -> Any:
+    (like,) = context.avals_out
     # A program with a callback can be neither exported nor kept in the persistent cache, which matters more.
     is_exported = getattr(getattr(context.module_context, "lowering_parameters", None), "for_export", True)
     is_cached = bool(jax.config.values["jax_compilation_cache_dir"])
-    if is_exported or is_cached or tuple(context.module_context.platforms) != ("cpu",):
-        return mlir.lower_fun(lambda: lax.empty(shape, dtype), multiple_results=False)(context)
-    allocate = buffer_callback(lambda *_: None, jax.ShapeDtypeStruct(shape, dtype))
-    return mlir.lower_fun(allocate, multiple_results=False)(context)
+
+    def allocate(operand: jax.Array) -> jax.Array:
+        if not (parameters["shape"] and _is_worthwhile(like)) or jax.config.values["jax_debug_nans"]:
+            return _zeros(operand, **parameters)
+        if is_exported or is_cached or tuple(context.module_context.platforms) != ("cpu",):
+            return lax.empty(like.shape, like.dtype)
+        return buffer_callback(lambda *_: None, jax.ShapeDtypeStruct(like.shape, like.dtype))()
+
+    return mlir.lower_fun(allocate, multiple_results=False)(context, operand)
 
 
 _primitive = Primitive("uninitialised")
-_primitive.def_abstract_eval(lambda *, shape, dtype: jax.core.ShapedArray(shape, dtype))
-_primitive.def_impl(lambda *, shape, dtype: lax.full(shape, 0, dtype))
+_primitive.def_abstract_eval(_like)
+_primitive.def_impl(_zeros)
+ad.deflinear2(_primitive, _transpose)
+batching.primitive_batchers[_primitive] = _batch
 mlir.register_lowering(_primitive, _lower, cacheable=False)
