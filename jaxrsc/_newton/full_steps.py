@@ -16,7 +16,7 @@ from jaxrsc._discrete.sizes import component_sizes, value_magnitudes
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg.dense import ROUGH
-from jaxrsc._linalg.routes import factorised, on_one_panel, step_load
+from jaxrsc._linalg.routes import on_one_panel, step_load
 from jaxrsc._method import Method
 from jaxrsc._newton.damping import newton_target
 from jaxrsc._series.mesh import Mesh
@@ -42,8 +42,7 @@ def take_full_steps(method: Method, problem: Problem, z: jax.Array, tol: Any) ->
     """Come within one step of the solution. Also tell whether that was in vain, or the panel is far too long."""
 
     def iterate(state: Approach) -> tuple[Approach, jax.Array, jax.Array]:
-        operator = linearise(problem, Mesh(problem.breakpoints), state.z)
-        return _step(method, factorised(method.solver, operator), state, tol)
+        return _step(method, linearise(problem, Mesh(problem.breakpoints), state.z), state, tol)
 
     return repeat(iterate, Approach(z, np.zeros(problem.layout.jet_size, problem.dtype), np.int32(0)))
 

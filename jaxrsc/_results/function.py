@@ -19,6 +19,7 @@ from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.program import Program, trace
 from jaxrsc._tracing.sharding import with_automatic_axes
+from jaxrsc._tracing.shared_value import sharing_its_value
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +49,7 @@ class Function(Stored):
         x = x if isinstance(x, jax.Array | float) else _as_array(x)
         if jnp.iscomplexobj(x):
             raise TypeError("`x` must be real.")
-        return _evaluate(self._for_reading(), x, int(derivative), self._is_on_one_panel())
+        return _values((int(derivative), self._is_on_one_panel()), self._for_reading(), x)
 
     def integral(self, weight: Callable[[jax.Array], Any] | None = None) -> jax.Array:
         """The integral of `weight(x) * u(x)` over the domain, with the value's shape.
@@ -159,10 +160,13 @@ def _as_array(x: Any) -> Any:
         return jnp.asarray(x)
 
 
-@stage(static=("derivative", "is_on_one_panel"))
-def _evaluate(u: Function | Either, x: jax.Array, derivative: int, is_on_one_panel: bool) -> jax.Array:
+def _evaluate(settings: tuple[int, bool], u: Function | Either, x: jax.Array) -> jax.Array:
+    derivative, is_on_one_panel = settings
     read = functools.partial(_for_each, functools.partial(values_at, derivative=derivative), is_on_one_panel)
     return with_automatic_axes(read)(u, x)
+
+
+_values = sharing_its_value(_evaluate)
 
 
 @stage(static="is_on_one_panel")
