@@ -28,7 +28,7 @@ class Answer(NamedTuple):
     smooth: tuple[jax.Array, Iterate] | None = None
 
 
-@stage
+@stage(is_light=True)
 def inspected(wrt: Differentiated | None, problem: Problem, answer: Answer) -> Answer:
     """Check the domain, and look for moving jumps."""
     mesh, z, _ = answer.iterate

@@ -80,7 +80,7 @@ def follow_homotopy(options: Options, problem: Problem, guess: Iterate, tol: Any
     return answer._replace(iterate=path.foothold.iterate, steps=path.steps, progress=path.progress)
 
 
-@stage
+@stage(is_light=True)
 def _predict(breakpoints: jax.Array, path: _Path, tol: jax.Array) -> tuple[Iterate, Mesh, Aim, jax.Array, jax.Array]:
     """The start, the mesh and the aim of the next attempt; and its inflation and homotopy parameter."""
     (start, panel_errors, tangent), is_warm, is_final = path.foothold, path.progress > -jnp.inf, path.trial == path.goal
@@ -112,7 +112,7 @@ def _respond(method: Method, operator: Operator, scales: Any, forcing: jax.Array
     return solve_columns(method.solver, operator, scales.size, forcing, 0)[0]
 
 
-@stage
+@stage(is_light=True)
 def _plan(layout: Layout, path: _Path, found: Attempt, tangent: Any) -> tuple[_Path, Answer, jax.Array]:
     """The path after an attempt, the answer if that was the last, and whether it was."""
     tried, goal, is_first, succeeded = path.trial, path.goal, path.attempts == 0, found.status == Status.SUCCESS

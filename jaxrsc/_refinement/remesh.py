@@ -61,7 +61,7 @@ def append(mesh: Mesh, side: int, edge: jax.Array, wanted: jax.Array) -> Mesh:
     return Mesh(jnp.where(wanted, edges, mesh.edges), mesh.count + wanted.astype(jnp.int32))
 
 
-@stage(static="is_infinite")
+@stage(static="is_infinite", is_light=True)
 def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool) -> jax.Array:
     """The iterate's unknowns on the new mesh."""
     old, z, size = iterate.mesh, iterate.z, iterate.scales.size

@@ -108,7 +108,7 @@ def _sensitivities(options: Options, problem: Problem, mesh: Mesh, outcome: Outc
     return find_sensitivities(options.method, options.differentiated, problem, operator, outcome, tol)
 
 
-@stage
+@stage(is_light=True)
 def _mark_and_split(
     layout: Layout, breakpoints: jax.Array, outcome: Outcome, estimates: _Estimates, tally: _Tally, aim: Aim
 ) -> tuple[Mesh, _Tally, Attempt, jax.Array]:

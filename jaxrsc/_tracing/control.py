@@ -20,15 +20,19 @@ Carry = TypeVar("Carry")
 # LLVM's level of optimisation for stages whose arrays are within these sizes. On the first, calling a stage takes
 # longer than running it; on the second, LAPACK and XLA's loops do, so vectorising would gain nothing.
 _LEVELS = ((2**10, 0), (2**15, 1))
+_LIGHTNESS = 32  # about a panel's unknowns, of which a light stage copies most and computes few
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
 
-def stage(function: Any = None, *, static: str | tuple[str, ...] = ()) -> Any:
-    """Compile a function once for each set of shapes, and of values of the arguments named in `static`."""
+def stage(function: Any = None, *, static: str | tuple[str, ...] = (), is_light: bool = False) -> Any:
+    """Compile a function once for each set of shapes, and of values of the arguments named in `static`.
+
+    One that `is_light` does so little with its arrays, or so seldom, that it is compiled as if they were smaller.
+    """
     if function is None:
-        return functools.partial(stage, static=static)
+        return functools.partial(stage, static=static, is_light=is_light)
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
@@ -40,6 +44,7 @@ def stage(function: Any = None, *, static: str | tuple[str, ...] = ()) -> Any:
         if get_opaque_trace_state() != _NO_TRACE:  # only an outermost `jit` may choose how it is compiled
             return nested(*arguments)
         size = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)), default=1)
+        size //= _LIGHTNESS if is_light else 1
         return alone(next((level for most, level in _LEVELS if size <= most), None))(*arguments)
 
     return call
