@@ -89,6 +89,21 @@ def test_unused_panels_are_zero_and_exportable():
     assert "callback" not in jax.export.export(jax.jit(lambda k: solve(k)(1.0)))(1.0).mlir_module()
 
 
+def test_a_result_read_in_a_scan_has_mixed_derivatives():
+    def slope(k):  # in w, of the sum of w exp(-k x)
+        sol = jaxrsc.solve_linear([k, 1], 0, lambda u: [u(0.0) - 1], domain=UNIT)
+        return jax.grad(lambda w: lax.map(lambda point: w * sol(point), x).sum())(1.0)
+
+    x = np.linspace(0, 1, 5)
+    assert_allclose(jax.jit(jax.grad(slope))(2.0), -(x * np.exp(-2 * x)).sum(), rtol=1e-9)
+
+
+@pytest.mark.parametrize("n", [None, 16])
+def test_an_empty_batch(n):
+    values, slopes = jax.vmap(jax.value_and_grad(lambda lam: bratu(lam, n=n)(0.5)))(np.zeros(0))
+    assert values.shape == slopes.shape == (0,)
+
+
 def test_short_arrays_are_given_up_when_the_panels_run_out():
     k = 1.5e4
     sol = jaxrsc.solve_linear(

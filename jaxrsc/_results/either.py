@@ -26,7 +26,8 @@ class Either(NamedTuple):
 
     def read(self, read: Read, other: Any) -> jax.Array:
         """`read(u, other)`. While all members of a batch are smooth, nothing padded is read."""
-        return _read(read, self, other)
+        # Differentiating a `scan` strips the custom rules from its body, but for those inside a checkpoint.
+        return jax.checkpoint(functools.partial(_read, read), prevent_cse=False)(self, other)
 
     def merged(self) -> Any:
         """As one padded `Function`."""

@@ -56,6 +56,8 @@ class Batch:
 
     def in_turn_where(self, needed: jax.Array, function: Callable[..., Any], others: Any) -> Any:
         """Run the members that need it, at no cost for the rest, which keep their part of `others`."""
+        if not self.size:
+            return others
         places = jnp.where(needed, jnp.arange(self.size, dtype=jnp.int32), self.size)
         last = jnp.where(needed, places, -1).max()  # not a constant: see `repeat`
 
