@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from problems import UNIT, at_rest, crowded, relative_error, unit_ends
@@ -82,7 +82,6 @@ def test_a_jump_at_or_beside_a_panels_edge(place):
     check(step_load(place, 2.0), lambda x: np.maximum(x - place, 0) ** 2 / 2, place)
 
 
-@settings(max_examples=8)
 @given(st.floats(0.01, 0.99))
 def test_a_pole_inside_the_domain_is_a_failure(place):
     assert not jaxrsc.solve_linear([0, 0, 1], lambda x: 1 / (x - place), unit_ends, domain=UNIT, strict=False).success
