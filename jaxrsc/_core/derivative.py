@@ -27,6 +27,7 @@ from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.batching import linear_where_needed
 from jaxrsc._tracing.control import plainly, stage
 from jaxrsc._tracing.leaves import frozen, frozen_unless, moving_leaves, split_leaves
+from jaxrsc._tracing.rules import lasting_jvp
 
 
 class _Root(NamedTuple):
@@ -37,7 +38,7 @@ class _Root(NamedTuple):
     has_derivatives: jax.Array
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(lasting_jvp, nondiff_argnums=(0,))
 def differentiable_search(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer:
     """Only `z` has derivatives; it is relative to the mesh as `Mesh.following` moves it."""
     return search(options, problem, guess, tol)

@@ -14,8 +14,10 @@ from jaxrsc._series import chebyshev
 from jaxrsc._statement.equation import dtype_of
 from jaxrsc._statement.options import MOST_DENSE, MOST_ORDER, MOST_POINTS
 from jaxrsc._tracing.arrays import product
+from jaxrsc._tracing.modes import in_own_modes
 
 
+@in_own_modes
 def chebyshev_points(n: int, kind: int = 2, domain: Any = (-1.0, 1.0)) -> jax.Array:
     """`n` Chebyshev points, ascending: shape (n,). The second kind includes the ends, and the first does not.
 
@@ -40,6 +42,7 @@ def _points(ends: jax.Array, n: int, kind: int) -> jax.Array:
     return jnp.where(t == -1, ends[0], jnp.where(t == 1, ends[1], inner))
 
 
+@in_own_modes
 def barycentric_weights(x: Any) -> jax.Array:
     """The barycentric weights of distinct points of shape (n,), scaled so that the largest has modulus 1.
 
@@ -58,6 +61,7 @@ def resampling_matrix(x: Any, y: Any) -> jax.Array:
     return differentiation_matrix(x, y, 0)
 
 
+@in_own_modes
 def differentiation_matrix(x: Any, y: Any, order: int = 1) -> jax.Array:
     """The matrix D from a polynomial's values at `x` to its derivative's at `y`: shape (len(y), len(x)).
 

@@ -18,10 +18,12 @@ from jaxrsc._series import chebyshev
 from jaxrsc._statement.linear import state_linear
 from jaxrsc._statement.options import MOST_ORDER
 from jaxrsc._tracing.arrays import product
+from jaxrsc._tracing.modes import in_own_modes
 
 _SINGULAR_ULPS = 1e3  # constraints that fix a polynomial no better than this many ulps do not fix it
 
 
+@in_own_modes
 def integration_matrix(x: Any, y: Any, constraints: Callable[..., Any], derivative: int = 0) -> jax.Array:
     """The paper's pseudospectral integration matrix B on [-1, 1], of order m = len(x) - len(y).
 

@@ -5,6 +5,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
@@ -20,10 +21,12 @@ from jaxrsc._series import chebyshev
 from jaxrsc._statement.options import choose_options, choose_tol
 from jaxrsc._tracing.arrays import product
 from jaxrsc._tracing.control import is_traced
+from jaxrsc._tracing.modes import has_x64, in_own_modes
 from jaxrsc._verbs.run import raise_if_failed
 from jaxrsc._verbs.solve_linear import solve_stated
 
 
+@in_own_modes
 def solve_system(
     system: System, *, solver: Solver | None = None, tol: float | None = None, strict: bool = True
 ) -> Solution:
@@ -39,6 +42,9 @@ def solve_system(
     if not isinstance(system, System):
         raise TypeError(f"`system` must come from `build_system`, not be {system!r}.")
     problem = system._problem
+    if problem.dtype == np.float64 and not has_x64():  # its functions were traced for that precision
+        with jax.enable_x64(True):
+            return solve_system(system, solver=solver, tol=tol, strict=strict)
     options = choose_options(problem, parse_domain((-1.0, 1.0)), problem.n, solver, None, strict)
     if system._inverse is not None:
         return solve_stated(problem, options, tol)

@@ -23,6 +23,7 @@ from jaxrsc._series import chebyshev, transform
 from jaxrsc._statement.linear import state_linear
 from jaxrsc._statement.options import MOST_DENSE, MOST_POINTS
 from jaxrsc._tracing.arrays import last_axes, product
+from jaxrsc._tracing.modes import in_current_precision, in_own_modes
 
 
 @jax.tree_util.register_dataclass
@@ -46,25 +47,29 @@ class System:
     _inverse: jax.Array | None  # of the constraints on polynomials of degree below m, regularised; None for RSC
     _targets: jax.Array
 
+    @in_own_modes
     def matvec(self, v: jax.Array) -> jax.Array:
         """The matrix times `v`, of shape (n + m,); in O(n log n) time for P-RSC."""
-        return _matvec(self, self._checked(v))
+        return _matvec(*self._with_checked(v))
 
+    @in_own_modes
     def matrix(self) -> jax.Array:
         """The dense matrix: shape (n + m, n + m)."""
         if self._inverse is None:
             return self._rows
         _check_dense(self._problem.n)
-        return _matrix(self)
+        return _matrix(in_current_precision(self))
 
+    @in_own_modes
     def function(self, v: jax.Array) -> Function:
         """The solution that the unknowns `v` stand for."""
-        return _function(self, self._checked(v))
+        return _function(*self._with_checked(v))
 
-    def _checked(self, v: Any) -> jax.Array:
+    def _with_checked(self, v: Any) -> tuple["System", jax.Array]:
         if np.shape(v) != self.rhs.shape:
             raise ValueError(f"`v` must have the shape of `rhs`, {self.rhs.shape}, not {np.shape(v)}.")
-        return jnp.asarray(v, jnp.result_type(v, self.rhs))
+        system, v = in_current_precision((self, v))
+        return system, jnp.asarray(v, jnp.result_type(v, system.rhs))
 
     def _form(self, v: jax.Array, targets: Any) -> jax.Array:
         """The Birkhoff interpolant of equation (3.1)."""
@@ -82,6 +87,7 @@ class System:
         return f"System({kind}, n={self._problem.n}, order={self._problem.packing.orders[0]})"
 
 
+@in_own_modes
 def build_system(
     coefficients: Sequence[Any],
     rhs: Any,

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxrsc._tracing.batching import batch_maximum, where_needed
 from jaxrsc._tracing.leaves import frozen_unless, moving_leaves, split_leaves
+from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._tracing.uninitialised import ignoring
 
 Read = Callable[..., jax.Array]
@@ -49,6 +50,7 @@ def _read(read: Read, u: Either, other: Any) -> jax.Array:
 
 
 @functools.partial(_read.defjvp, symbolic_zeros=True)
+@in_own_modes
 def _read_jvp(read: Read, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     """Taking turns has no reverse mode, so for a derivative all members read both, if any must."""
     changes = moving_leaves(tangents)

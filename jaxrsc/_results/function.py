@@ -17,6 +17,7 @@ from jaxrsc._results.storage import Stored
 from jaxrsc._series import chebyshev
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.modes import call_in_users_modes, in_current_precision, in_own_modes
 from jaxrsc._tracing.program import Program, trace
 from jaxrsc._tracing.sharding import with_automatic_axes
 from jaxrsc._tracing.shared_value import sharing_its_value
@@ -43,26 +44,30 @@ class Function(Stored):
     _padded: bool = dataclasses.field(metadata={"static": True})
     _infinite: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
 
+    @in_own_modes
     def __call__(self, x: Any, derivative: int = 0) -> jax.Array:
         """The values at `x`, with shape `x.shape` then the value's axes. NaN outside the domain."""
         check_count("derivative", derivative, 0)
         x = x if isinstance(x, jax.Array | float) else _as_array(x)
         if jnp.iscomplexobj(x):
             raise TypeError("`x` must be real.")
-        return _values((int(derivative), self._is_on_one_panel()), self._for_reading(), x)
+        return _values((int(derivative), self._is_on_one_panel()), self._for_reading(), in_current_precision(x))
 
+    @in_own_modes
     def integral(self, weight: Callable[[jax.Array], Any] | None = None) -> jax.Array:
         """The integral of `weight(x) * u(x)` over the domain, with the value's shape.
 
         It is NaN if it diverges, or if the weight is too rough for 512 points a panel; a breakpoint mends that.
         """
-        traced = None if weight is None else trace_weight(weight, self._edges.dtype)
+        traced = None if weight is None else trace_weight(weight, jax.dtypes.canonicalize_dtype(self._edges.dtype))
         return _integrate(self._for_reading(), traced, self._is_on_one_panel())
 
     @property
+    @in_own_modes
     def domain(self) -> tuple[Any, Any]:
         """The two ends."""
-        first, last = self._anchors[..., 0], self._anchors[..., 1]
+        anchors = in_current_precision(self._anchors)
+        first, last = anchors[..., 0], anchors[..., 1]
         return first - jnp.inf if self._infinite[0] else first, last + jnp.inf if self._infinite[1] else last
 
     @property
@@ -71,9 +76,11 @@ class Function(Stored):
         return np.asarray(self._edges)[: self._panels() + 1]
 
     @property
+    @in_own_modes
     def coefficients(self) -> np.ndarray:
         """The Chebyshev coefficients on each panel, outside a trace: shape (panels, terms, *value shape)."""
-        return np.moveaxis(np.asarray(chebyshev.derivative(self._forms, self._order, 0))[: self._panels()], -1, 1)
+        series = chebyshev.derivative(in_current_precision(self._forms), self._order, 0)
+        return np.moveaxis(np.asarray(series)[: self._panels()], -1, 1)
 
     def _panels(self) -> int:
         if isinstance(self._count, jax.core.Tracer) or self._count.ndim:
@@ -85,7 +92,7 @@ class Function(Stored):
         return Mesh(self._edges, self._count if self._padded else None)
 
     def _for_reading(self) -> "Function | Either":
-        return self.__dict__.get("_either", self)
+        return in_current_precision(self.__dict__.get("_either", self))
 
     def _is_on_one_panel(self) -> bool:
         """Whether it is known to use only the first of its panels."""
@@ -104,6 +111,7 @@ class Function(Stored):
         return f"Function({kind} on [{first:g}, {last:g}], {size})"
 
 
+@in_own_modes
 def chebyshev_series(coefficients: Any, domain: Any = (-1.0, 1.0)) -> Function:
     """The sum of `coefficients[k] * T_k` on a finite `domain`: the way to parametrise a coefficient for fitting.
 
@@ -145,7 +153,7 @@ def trace_weight(weight: Any, dtype: Any) -> list[Program]:
     if not callable(weight):
         raise TypeError(f"`weight` must be a function of x, not {weight!r}. The integral is over the whole domain.")
     x = jax.ShapeDtypeStruct((), dtype)
-    whole = trace("weight", lambda point: jnp.asarray(weight(point)), x)
+    whole = trace("weight", lambda point: jnp.asarray(call_in_users_modes(weight, point)), x)
     if whole.graph.outputs.shape:
         raise ValueError(f"`weight` must return a scalar, not shape {whole.graph.outputs.shape}.")
     if whole.graph.outputs.dtype.kind != "c":

@@ -14,6 +14,7 @@ from jaxrsc._evaluation.problem import Reading
 from jaxrsc._results.function import trace_weight
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.degree import output_degrees
+from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._tracing.program import Program, trace
 
 
@@ -39,6 +40,7 @@ class _Unknown:
     def __init__(self, tape: _Tape, index: int) -> None:
         self._tape, self._index = tape, index
 
+    @in_own_modes
     def __call__(self, x: Any, derivative: int = 0) -> jax.Array:
         tape = self._tape
         check_count("derivative", derivative, 0, tape.packing.orders[self._index])
@@ -50,6 +52,7 @@ class _Unknown:
         tape.positions.append(x)
         return tape.read(Reading(self._index, int(derivative), x.shape))
 
+    @in_own_modes
     def integral(self, weight: Callable[[jax.Array], Any] | None = None) -> jax.Array:
         parts: list[Any] = [None] if weight is None else trace_weight(weight, self._tape.packing.real_dtype)
         self._tape.weights += parts

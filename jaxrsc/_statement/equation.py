@@ -1,5 +1,6 @@
 """Trace and check a problem as the user states it."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -14,6 +15,7 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._statement.constraints import trace_constraints
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.degree import Degree, output_degrees
+from jaxrsc._tracing.modes import has_users_modes, without_users_modes
 from jaxrsc._tracing.program import Program, trace
 
 
@@ -112,14 +114,16 @@ def with_settled_dtype(
 ) -> tuple[Problem, Any]:
     """Call `state`, and again if tracing shows that the functions are complex or close over another precision."""
     packing = dataclasses.replace(packing, dtype=dtype_of(inputs))
-    problem, extra = stated = state(packing)
+    is_trial = has_users_modes()  # strict promotion would refuse the very mixtures that show the dtype
+    with without_users_modes() if is_trial else contextlib.nullcontext():
+        problem, extra = stated = state(packing)
     programs = [
         problem.equation,
         problem.constraints,
         *jax.tree.leaves(extra, is_leaf=lambda x: isinstance(x, Program)),
     ]
     dtype = dtype_of(inputs, [program for program in programs if isinstance(program, Program)])
-    return stated if dtype == packing.dtype else state(dataclasses.replace(packing, dtype=dtype))
+    return stated if dtype == packing.dtype and not is_trial else state(dataclasses.replace(packing, dtype=dtype))
 
 
 def _as_residuals(returned: Any, packing: Packing) -> list[jax.Array]:

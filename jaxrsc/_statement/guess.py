@@ -14,12 +14,13 @@ from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
 from jaxrsc._tracing.degree import output_degrees
+from jaxrsc._tracing.modes import call_in_users_modes, has_x64, in_current_precision
 from jaxrsc._tracing.program import Program, trace
 
 
 def zero_guess(packing: Packing, parameters: list[Any]) -> Guess:
     packing = dataclasses.replace(packing, shapes=((),) * len(packing.orders))
-    return Guess(_zeros(len(packing.orders), packing.real_dtype), parameters, None, packing, True)
+    return Guess(_zeros(len(packing.orders), packing.real_dtype, has_x64()), parameters, None, packing, True)
 
 
 def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[Any]) -> Guess:
@@ -28,11 +29,12 @@ def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[A
         return zero_guess(packing, parameters)
     count, is_tuple, dtype = len(packing.orders), packing.is_tuple, packing.real_dtype
     guess = guess.u if isinstance(guess, Solution) else guess
+    guess = in_current_precision(guess)
 
     def evaluate(entry: Any, x: jax.Array) -> Any:
         if isinstance(entry, Function):
             return entry(_into(entry, domain, x))
-        return entry(x) if callable(entry) else 0.0 if entry is None else entry
+        return call_in_users_modes(entry, x) if callable(entry) else 0.0 if entry is None else entry
 
     def values(x: jax.Array) -> list[jax.Array]:
         entries = evaluate(guess, x)
@@ -60,7 +62,8 @@ def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[A
 
 
 @functools.lru_cache(maxsize=16)
-def _zeros(count: int, dtype: np.dtype) -> Program:
+def _zeros(count: int, dtype: np.dtype, has_x64: bool) -> Program:
+    """A trace holds only in the mode that it was made in, so that is part of the key."""
     return trace("guess", lambda _: [0.0] * count, jax.ShapeDtypeStruct((), dtype))
 
 

@@ -18,6 +18,7 @@ from jaxrsc._statement.equation import dtype_of, state_problem, with_settled_dty
 from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, is_adaptive, points_per_panel
 from jaxrsc._statement.samples import sample_terms
 from jaxrsc._tracing.arrays import as_array
+from jaxrsc._tracing.modes import call_in_users_modes
 from jaxrsc._tracing.program import trace
 
 
@@ -38,6 +39,9 @@ def state_linear(
     terms = _name_terms(coefficients, rhs, n if domain.pieces == 1 and not any(domain.infinite) else None)
     is_sampled, points = not is_adaptive(n, domain), points_per_panel(n, 1)
 
+    def conditions(u: Any, *_: Any) -> Any:
+        return call_in_users_modes(constraints, u)
+
     def state(packing: Packing) -> tuple[Problem, list[Any]]:
         traced = [_trace_term(name, term, packing.real_dtype) for name, term in terms.items()]
 
@@ -46,7 +50,7 @@ def state_linear(
             return functools.reduce(operator.add, (value * u[k] for k, value in enumerate(values))) - load
 
         samples = (jax.ShapeDtypeStruct((), packing.dtype),) * len(terms) if is_sampled else ()
-        return state_problem(equation, lambda u, *_: constraints(u), packing, domain, points, samples=samples), traced
+        return state_problem(equation, conditions, packing, domain, points, samples=samples), traced
 
     packing = Packing((len(terms) - 2,), ((),), False, jax.tree.structure(None), (), dtype_of([]))
     numbers = [term for term in terms.values() if not callable(term)]
@@ -89,7 +93,7 @@ def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, A
 def _trace_term(name: str, term: Any, dtype: np.dtype) -> Any:
     if not callable(term):
         return term
-    program = trace(name, lambda x: as_array(term(x)), jax.ShapeDtypeStruct((), dtype))
+    program = trace(name, lambda x: as_array(call_in_users_modes(term, x)), jax.ShapeDtypeStruct((), dtype))
     if program.graph.outputs.shape:
         raise ValueError(f"`{name}` must return a scalar for a scalar x, not shape {program.graph.outputs.shape}.")
     return program

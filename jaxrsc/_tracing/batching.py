@@ -20,6 +20,7 @@ from jax.custom_batching import custom_vmap
 from jaxrsc._tracing.batch import Batch
 from jaxrsc._tracing.control import is_traced, zeros_for
 from jaxrsc._tracing.leaves import frozen_unless
+from jaxrsc._tracing.modes import in_own_modes
 
 Function = Callable[..., Any]
 BatchRule = Callable[[Batch], Any]  # returns the members' results, stacked
@@ -159,13 +160,14 @@ def _calling(rule: BatchRule) -> Function:
 def _with_rule(function: Function, on_batch: Function) -> Function:
     """Known values go straight to `function`, whose control flow may then run in Python."""
     traced = custom_vmap(jax.jit(function))
-    traced.def_vmap(lambda size, batched, *arguments: _all_batched(on_batch(batched, *arguments)))
+    traced.def_vmap(in_own_modes(lambda size, batched, *arguments: _all_batched(on_batch(batched, *arguments))))
     return lambda *arguments: (traced if is_traced(arguments) else function)(*arguments)
 
 
 def _whole(rule: BatchRule, batch: Batch) -> Any:
     """`rule(batch)`, which a further `vmap` lengthens."""
 
+    @in_own_modes
     def lengthened(size: int, batched: list[Batch], batches: Batch) -> tuple[Any, Any]:
         copied = sum(leaf.size for leaf, has_outer in zip(batches.own, batched[0].own, strict=True) if not has_outer)
         if size * copied > _MOST_COPIED:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
+from jaxrsc._tracing.modes import has_x64
 from jaxrsc._tracing.sharding import outside_explicit_mesh
 
 _NUMPY_MISUSE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -60,7 +61,14 @@ def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Program:
         ) from error
     jaxpr, constants = _lift_literals(closed)
     array_dtypes = frozenset(v.aval.dtype for v in bare(closed).constvars if not v.aval.weak_type)  # type: ignore
-    key = (_fingerprint(jaxpr), len(constants), jax.tree.structure(outputs), array_dtypes, _custom_rules(jaxpr))
+    key = (
+        _fingerprint(jaxpr),
+        len(constants),
+        jax.tree.structure(outputs),
+        array_dtypes,
+        _custom_rules(jaxpr),
+        has_x64(),
+    )
     return Program(constants, _graphs.setdefault(key, Graph(jaxpr, len(constants), outputs, array_dtypes)))
 
 

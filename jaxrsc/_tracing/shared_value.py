@@ -8,6 +8,7 @@ import jax
 
 from jaxrsc._tracing.control import is_compiling, is_traced, plainly, stage
 from jaxrsc._tracing.leaves import moving_leaves, split_leaves
+from jaxrsc._tracing.modes import in_own_modes
 
 
 def sharing_its_value(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -25,6 +26,7 @@ def sharing_its_value(function: Callable[..., jax.Array]) -> Callable[..., jax.A
         return along(arguments, changes)
 
     @functools.partial(differentiable.defjvp, symbolic_zeros=True)
+    @in_own_modes
     def _jvp(settings: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
         changes = moving_leaves(tangents)
         with plainly(primals):

@@ -22,10 +22,12 @@ from jaxrsc._results.solution import Solution
 from jaxrsc._statement.equation import dtype_of, state_problem, with_settled_dtype
 from jaxrsc._statement.guess import trace_guess
 from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, choose_tol, points_per_panel
+from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
 from jaxrsc._verbs.progress import with_bar
 from jaxrsc._verbs.run import raise_if_failed, run
 
 
+@in_own_modes
 def solve(
     equation: Callable[..., Any],
     constraints: Callable[..., Any],
@@ -89,8 +91,8 @@ def solve(
         start = trace_guess(guess, packing, parsed, parameters)
         packing = start.packing
         problem = state_problem(
-            lambda x, u, found, _, homotopy: equation(x, u, *extras(found, homotopy)),
-            lambda u, found, homotopy: constraints(u, *extras(found, homotopy)),
+            lambda x, u, found, _, homotopy: call_in_users_modes(equation, x, u, *extras(found, homotopy)),
+            lambda u, found, homotopy: call_in_users_modes(constraints, u, *extras(found, homotopy)),
             packing,
             parsed,
             points_per_panel(n, packing.parts * sum(map(math.prod, packing.shapes))),

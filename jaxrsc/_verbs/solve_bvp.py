@@ -17,6 +17,7 @@ from jaxrsc._results.solution import Solution
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
 from jaxrsc._statement.equation import dtype_of
+from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
 from jaxrsc._tracing.program import Program, trace
 from jaxrsc._verbs.solve import solve
 
@@ -82,6 +83,7 @@ class BVPResult(Stored):
         return f"BVPResult(status={self.status}, niter={self.niter}, p={self.p}, message={self.message!r})"
 
 
+@in_own_modes
 def solve_bvp(
     fun: Callable[..., Any],
     bc: Callable[..., Any],
@@ -126,19 +128,21 @@ def solve_bvp(
         warnings.warn(f"`tol` is too low for this precision, and is raised to {tol:.2e}.", stacklevel=2)
     size, extra = len(y), 0 if p is None else len(p)
 
+    @in_own_modes
     def slope(point: jax.Array, state: jax.Array, *found: jax.Array) -> jax.Array:
-        rates = _shaped("fun", fun(point[None], state[:, None], *found), (size, 1))[:, 0]
+        rates = _shaped("fun", call_in_users_modes(fun, point[None], state[:, None], *found), (size, 1))[:, 0]
         return rates if S is None else rates + jnp.matmul(S, state, precision="highest") / (point - x[0])
 
+    @in_own_modes
     def ends(first: jax.Array, last: jax.Array, *found: jax.Array) -> jax.Array:
-        return _shaped("bc", bc(first, last, *found), (size + extra,))
+        return _shaped("bc", call_in_users_modes(bc, first, last, *found), (size + extra,))
 
     solution = solve(
-        lambda point, u, *found: u[1] - slope(point, u[0], *found),
-        lambda u, *found: ends(u(x[0]), u(x[-1]), *found),
+        in_own_modes(lambda point, u, *found: u[1] - slope(point, u[0], *found)),
+        in_own_modes(lambda u, *found: ends(u(x[0]), u(x[-1]), *found)),
         order=1,
         domain=(x[0], x[-1]),
-        guess=lambda point: jax.vmap(lambda row: jnp.interp(point, jnp.asarray(x, float), row))(y),
+        guess=in_own_modes(lambda point: jax.vmap(lambda row: jnp.interp(point, jnp.asarray(x, float), row))(y)),
         unknowns=p if extra else None,
         tol=max(min(tol, 1) * _TIGHTENING, eps**_TIGHTEST),
         max_panels=int(np.clip(max_nodes // _NODES_PER_PANEL, 1, _MOST_PANELS)),

@@ -11,9 +11,11 @@ from jaxrsc._results.solution import Solution
 from jaxrsc._statement.guess import zero_guess
 from jaxrsc._statement.linear import state_linear
 from jaxrsc._statement.options import choose_tol
+from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._verbs.run import raise_if_failed, run
 
 
+@in_own_modes
 def solve_linear(
     coefficients: Sequence[Any],
     rhs: Any,
