@@ -83,7 +83,6 @@ def with_missed_errors(
     return outcome, None if found is None else found._replace(errors=jnp.maximum(found.errors, missed[:, 1:]))
 
 
-@functools.cache
 def _places() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points in [-1, 1], and the share of the panel that each stands for: beside a panel, and beside a breakpoint.
 

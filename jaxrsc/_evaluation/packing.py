@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._discrete.layout import Layout
+from jaxrsc._tracing.modes import has_x64
 
 Shape = tuple[int, ...]
 
@@ -38,8 +39,12 @@ class Packing:
         functions = sum(order * math.prod(shape) for order, shape in zip(self.orders, self.shapes, strict=True))
         return functions + sum(map(math.prod, self.parameter_shapes))
 
-    @functools.lru_cache(maxsize=64)  # noqa: B019  (packings are small, and layouts cache their tables)
     def layout(self, n: int) -> Layout:
+        return self._layout(n, has_x64())
+
+    @functools.lru_cache(maxsize=64)  # noqa: B019  (packings are small, and layouts cache their tables)
+    def _layout(self, n: int, has_x64: bool) -> Layout:
+        """JAX remembers the precision in which it first saw a NumPy array, so each mode has its own tables."""
         orders = np.repeat(self.orders, [self.parts * math.prod(shape) for shape in self.shapes])
         return Layout(n, tuple(orders.tolist()), self.parts * sum(map(math.prod, self.parameter_shapes)), self.parts)
 
