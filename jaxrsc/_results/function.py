@@ -18,7 +18,8 @@ from jaxrsc._series import chebyshev
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.modes import call_in_users_modes, in_current_precision, in_own_modes
-from jaxrsc._tracing.program import Program, trace
+from jaxrsc._tracing.pointwise import trace_pointwise
+from jaxrsc._tracing.program import Program
 from jaxrsc._tracing.sharding import with_automatic_axes
 from jaxrsc._tracing.shared_value import sharing_its_value
 
@@ -153,12 +154,12 @@ def trace_weight(weight: Any, dtype: Any) -> list[Program]:
     if not callable(weight):
         raise TypeError(f"`weight` must be a function of x, not {weight!r}. The integral is over the whole domain.")
     x = jax.ShapeDtypeStruct((), dtype)
-    whole = trace("weight", lambda point: jnp.asarray(call_in_users_modes(weight, point)), x)
+    whole = trace_pointwise("weight", lambda point: jnp.asarray(call_in_users_modes(weight, point)), x)
     if whole.graph.outputs.shape:
         raise ValueError(f"`weight` must return a scalar, not shape {whole.graph.outputs.shape}.")
     if whole.graph.outputs.dtype.kind != "c":
         return [whole]
-    return [trace("weight", lambda point, part=part: part(whole(point)), x) for part in (jnp.real, jnp.imag)]
+    return [trace_pointwise("weight", lambda point, part=part: part(whole(point)), x) for part in (jnp.real, jnp.imag)]
 
 
 def _as_array(x: Any) -> Any:

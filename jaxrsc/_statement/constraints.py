@@ -1,21 +1,30 @@
 """Trace the user's constraints into a function of the few numbers that they read from the solution."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxrsc._arguments.counts import check_count
 from jaxrsc._arguments.domain import ROUNDING_ULPS, Domain
 from jaxrsc._evaluation.packing import Packing
 from jaxrsc._evaluation.problem import Reading
 from jaxrsc._results.function import trace_weight
+from jaxrsc._statement.readings import IN_CONTROL_FLOW, InsideControlFlow, Read, answering, deferred, value_shape
 from jaxrsc._tracing.arrays import as_array
+from jaxrsc._tracing.control import is_traced
 from jaxrsc._tracing.degree import output_degrees
 from jaxrsc._tracing.modes import in_own_modes
-from jaxrsc._tracing.program import Program, trace
+from jaxrsc._tracing.pointwise import check_derivatives, trace_pointwise
+from jaxrsc._tracing.program import Program
+
+
+class _InsideTransformation(Exception):
+    """A reading was given something traced, which may not outlive the transformation that it was made in."""
 
 
 class _Tape:
@@ -26,37 +35,43 @@ class _Tape:
         self.readings: list[Reading] = []
         self.positions: list[Any] = []
         self.weights: list[Program | None] = []
+        self._trace = get_opaque_trace_state()
 
-    def read(self, reading: Reading) -> jax.Array:
-        index, shape = len(self.readings), _value_shape(self.packing, reading)
+    def read(self, reading: Reading, where: Any) -> jax.Array:
+        """`where` is the positions, or for an integral its weight."""
+        if reading.shape is not None and not is_traced(where):
+            _check_inside(np.asarray(where), self.domain)
+        (self.weights if reading.shape is None else self.positions).append(where)
+        index, shape = len(self.readings), value_shape(self.packing, reading)
         self.readings.append(reading)
         is_foreseen = index < len(self.values) and self.values[index].shape == shape
         return self.values[index] if is_foreseen else jnp.zeros(shape, self.packing.dtype)
+
+    def read_if_safe(self, reading: Reading, where: Any) -> jax.Array:
+        if is_traced(where) and get_opaque_trace_state() != self._trace:
+            raise _InsideTransformation
+        return self.read(reading, where)
+
+    def read_later(self, reading: Reading, where: Any) -> jax.Array:
+        return deferred(self.packing, reading, where) if is_traced(where) else self.read(reading, where)
 
 
 class _Unknown:
     """What the constraints see in place of a `Function`."""
 
-    def __init__(self, tape: _Tape, index: int) -> None:
-        self._tape, self._index = tape, index
+    def __init__(self, read: Read, packing: Packing, index: int) -> None:
+        self._read, self._packing, self._index = read, packing, index
 
     @in_own_modes
     def __call__(self, x: Any, derivative: int = 0) -> jax.Array:
-        tape = self._tape
-        check_count("derivative", derivative, 0, tape.packing.orders[self._index])
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x)):
-            x = jnp.asarray(x, tape.packing.real_dtype)
-        else:
-            x = np.asarray(x, tape.packing.real_dtype)
-            _check_inside(x, tape.domain)
-        tape.positions.append(x)
-        return tape.read(Reading(self._index, int(derivative), x.shape))
+        check_count("derivative", derivative, 0, self._packing.orders[self._index])
+        x = (jnp if is_traced(x) else np).asarray(x, self._packing.real_dtype)
+        return self._read(Reading(self._index, int(derivative), x.shape), x)
 
     @in_own_modes
     def integral(self, weight: Callable[[jax.Array], Any] | None = None) -> jax.Array:
-        parts: list[Any] = [None] if weight is None else trace_weight(weight, self._tape.packing.real_dtype)
-        self._tape.weights += parts
-        real, *imaginary = (self._tape.read(Reading(self._index, 0, None)) for _ in parts)
+        parts: list[Any] = [None] if weight is None else trace_weight(weight, self._packing.real_dtype)
+        real, *imaginary = (self._read(Reading(self._index, 0, None), part) for part in parts)
         return real + 1j * imaginary[0] if imaginary else real
 
     def __getitem__(self, index: Any) -> Any:
@@ -66,34 +81,32 @@ class _Unknown:
 
 
 def trace_constraints(
-    constraints: Callable[..., Any], packing: Packing, domain: Domain, parameters: Any, homotopy: Any
+    name: str, constraints: Callable[..., Any], packing: Packing, domain: Domain, parameters: Any, homotopy: Any
 ) -> tuple[Program, tuple[Reading, ...]]:
     """`constraints(u, parameters, homotopy)` as `Problem.constraints` has it, and what it reads."""
     readings: list[Reading] = []
 
     def record(values: Any, parameters: Any, homotopy: Any) -> Any:
-        tape = _Tape(packing, domain, values)
-        residuals = constraints(
-            packing.present([_Unknown(tape, i) for i in range(len(packing.orders))]), parameters, homotopy
-        )
+        def residuals_by(read: Read) -> list[jax.Array]:
+            u = packing.present([_Unknown(read, packing, i) for i in range(len(packing.orders))])
+            return _as_residuals(constraints(u, parameters, homotopy), packing)
+
+        tape, residuals = _record(residuals_by, lambda: _Tape(packing, domain, values))
         readings[:] = tape.readings
-        return _as_residuals(residuals, packing), tape.positions, tape.weights
+        return residuals, tape.positions, tape.weights
 
     def trace_with(shapes: list[tuple[int, ...]]) -> Program:
-        return trace(
-            "constraints", record, [jax.ShapeDtypeStruct(s, packing.dtype) for s in shapes], parameters, homotopy
-        )
+        values = [jax.ShapeDtypeStruct(shape, packing.dtype) for shape in shapes]
+        return trace_pointwise(name, record, values, parameters, homotopy)
 
     # The readings are known only after a trace. Guessing the commonest case, a scalar for each constraint, saves one.
     guessed: list[tuple[int, ...]] = [()] * packing.constraint_count
     try:
         program = trace_with(guessed)
-        if (shapes := [_value_shape(packing, reading) for reading in readings]) != guessed:
+        if (shapes := [value_shape(packing, reading) for reading in readings]) != guessed:
             program = trace_with(shapes)
     except jax.errors.UnexpectedTracerError as error:
-        raise TypeError(
-            "`constraints` may not use u inside vmap, scan or cond. Pass u an array of points instead."
-        ) from error
+        raise TypeError(IN_CONTROL_FLOW) from error
     if not readings:
         raise ValueError("`constraints` never uses the solution. Return residuals such as [u(0.0) - 1, u(1.0, 1)].")
     if any(output_degrees(program.graph, range(len(readings)))[len(program.graph.outputs[0]) :]):
@@ -101,7 +114,20 @@ def trace_constraints(
             "In `constraints`, a position or a weight depends on the solution. Give it a parameter in `unknowns`, "
             "or integrate a nonlinear term as one more unknown function."
         )
+    check_derivatives(name, program, len(readings) + len(packing.parameter_shapes))
     return program, tuple(readings)
+
+
+def _record(residuals_by: Callable[[Read], list[jax.Array]], new_tape: Callable[[], _Tape]) -> tuple[_Tape, Any]:
+    """Run the constraints in the cheapest way that suits how they read."""
+    with contextlib.suppress(_InsideTransformation):
+        return (tape := new_tape()), residuals_by(tape.read_if_safe)
+    with contextlib.suppress(InsideControlFlow):
+        return (tape := new_tape()), answering(tape.read, lambda: residuals_by(tape.read_later))
+    residuals = residuals_by((tape := new_tape()).read)
+    for leaf in filter(is_traced, jax.tree.leaves((tape.positions, tape.weights))):
+        jnp.copy(leaf)  # which raises if it was made in the loop or the branch
+    return tape, residuals
 
 
 def _as_residuals(returned: Any, packing: Packing) -> list[jax.Array]:
@@ -117,10 +143,6 @@ def _as_residuals(returned: Any, packing: Packing) -> list[jax.Array]:
             f"unknown parameter, but returned {count}."
         )
     return residuals
-
-
-def _value_shape(packing: Packing, reading: Reading) -> tuple[int, ...]:
-    return (*(reading.shape or ()), *packing.shapes[reading.function])
 
 
 def _check_inside(x: np.ndarray, domain: Domain) -> None:

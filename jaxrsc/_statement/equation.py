@@ -16,7 +16,10 @@ from jaxrsc._statement.constraints import trace_constraints
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.degree import Degree, output_degrees
 from jaxrsc._tracing.modes import has_users_modes, without_users_modes
-from jaxrsc._tracing.program import Program, trace
+from jaxrsc._tracing.pointwise import check_derivatives, guard_domain, trace_pointwise
+from jaxrsc._tracing.program import Program
+
+NAMES = ("equation", "constraints")  # what errors call the two functions
 
 
 class _Derivatives(tuple):  # type: ignore[type-arg]
@@ -56,6 +59,7 @@ def state_problem(
     *,
     samples: tuple[Any, ...] = (),
     continued: bool = False,
+    names: tuple[str, str] = NAMES,
 ) -> Problem:
     """Trace `equation(x, u, parameters, samples, homotopy)` and `constraints(u, parameters, homotopy)`."""
 
@@ -77,11 +81,14 @@ def state_problem(
     parameters = packing.parameter_tree.unflatten([like(shape) for shape in packing.parameter_shapes])
     real = like((), packing.real_dtype)
     homotopy, data = real if continued else None, tuple(like((), array.dtype) for array in samples)
-    traced_equation = trace("equation", at_point, derivatives, parameters, real, data, homotopy)
-    traced_constraints, readings = trace_constraints(constraints, packing, domain, parameters, homotopy)
+    traced_equation = trace_pointwise(names[0], at_point, derivatives, parameters, real, data, homotopy)
+    traced_constraints, readings = trace_constraints(names[1], constraints, packing, domain, parameters, homotopy)
 
     count = len(packing.parameter_shapes)
-    in_unknowns = output_degrees(traced_equation.graph, range(sum(map(len, derivatives)) + count))
+    unknowns = sum(map(len, derivatives)) + count  # the flat arguments before x
+    check_derivatives(names[0], traced_equation, unknowns)
+    domain = domain._replace(finite=guard_domain(names[0], traced_equation, unknowns, domain.finite))
+    in_unknowns = output_degrees(traced_equation.graph, range(unknowns))
     in_readings = output_degrees(traced_constraints.graph, range(len(readings) + count))
     _check_order(traced_equation, packing)
     residuals = len(traced_constraints.graph.outputs[0])

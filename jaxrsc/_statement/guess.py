@@ -52,7 +52,7 @@ def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[A
                 raise
             raise TypeError(f"`guess` must be a number, an array, a function of x or a Solution: {error}") from error
 
-    functions: Program = trace("guess", values, jax.ShapeDtypeStruct((), dtype))
+    functions: Program = trace("guess", values, jax.ShapeDtypeStruct((), dtype), repair=True)
     if any(output.size == 0 for output in functions.graph.outputs):
         raise ValueError("`guess` must have at least one component.")
     earlier = guess[0] if isinstance(guess, tuple) and guess else guess

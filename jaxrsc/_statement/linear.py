@@ -19,7 +19,8 @@ from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, is_ad
 from jaxrsc._statement.samples import sample_terms
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.modes import call_in_users_modes
-from jaxrsc._tracing.program import trace
+from jaxrsc._tracing.pointwise import guard_domain, trace_pointwise
+from jaxrsc._tracing.program import Program
 
 
 def state_linear(
@@ -44,13 +45,18 @@ def state_linear(
 
     def state(packing: Packing) -> tuple[Problem, list[Any]]:
         traced = [_trace_term(name, term, packing.real_dtype) for name, term in terms.items()]
+        ends = domain.finite
+        for name, term in zip(terms, traced, strict=True):
+            ends = guard_domain(name, term, 0, ends) if isinstance(term, Program) else ends
 
         def equation(x: jax.Array, u: Any, _: Any, samples: Any, __: Any) -> jax.Array:
             *values, load = samples or [term(x) if callable(term) else term for term in traced]
             return functools.reduce(operator.add, (value * u[k] for k, value in enumerate(values))) - load
 
         samples = (jax.ShapeDtypeStruct((), packing.dtype),) * len(terms) if is_sampled else ()
-        return state_problem(equation, conditions, packing, domain, points, samples=samples), traced
+        return state_problem(
+            equation, conditions, packing, domain._replace(finite=ends), points, samples=samples
+        ), traced
 
     packing = Packing((len(terms) - 2,), ((),), False, jax.tree.structure(None), (), dtype_of([]))
     numbers = [term for term in terms.values() if not callable(term)]
@@ -75,7 +81,7 @@ def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, A
             continue
         if not isinstance(term, jax.Array | int | float | complex):
             is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(term))
-            terms[name] = term = jnp.asarray(term) if is_traced else np.asarray(term)
+            terms[name] = term = jnp.asarray(term) if is_traced else np.array(term)
             if term.dtype.kind not in "biufc":
                 raise TypeError(f"`{name}` must be a number, a function of x or an array of values, not {term!r}.")
         if np.shape(term) not in [(), (samples,)]:
@@ -93,7 +99,7 @@ def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, A
 def _trace_term(name: str, term: Any, dtype: np.dtype) -> Any:
     if not callable(term):
         return term
-    program = trace(name, lambda x: as_array(call_in_users_modes(term, x)), jax.ShapeDtypeStruct((), dtype))
+    program = trace_pointwise(name, lambda x: as_array(call_in_users_modes(term, x)), jax.ShapeDtypeStruct((), dtype))
     if program.graph.outputs.shape:
         raise ValueError(f"`{name}` must return a scalar for a scalar x, not shape {program.graph.outputs.shape}.")
     return program

@@ -6,7 +6,8 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, Literal
 
-from jaxrsc._tracing.program import Graph, bare
+from jaxrsc._tracing.jaxprs import bare
+from jaxrsc._tracing.program import Graph
 
 
 class Degree(enum.IntEnum):

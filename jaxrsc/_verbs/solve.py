@@ -19,12 +19,23 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._results.solution import Solution
-from jaxrsc._statement.equation import dtype_of, state_problem, with_settled_dtype
+from jaxrsc._statement.equation import NAMES, dtype_of, state_problem, with_settled_dtype
 from jaxrsc._statement.guess import trace_guess
 from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, choose_tol, points_per_panel
 from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
 from jaxrsc._verbs.progress import with_bar
 from jaxrsc._verbs.run import raise_if_failed, run
+
+
+@dataclasses.dataclass(frozen=True)
+class Renamed:
+    """The `equation` of another entry point, with the names by which its user knows it and the constraints."""
+
+    equation: Callable[..., Any]
+    names: tuple[str, str]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.equation(*arguments)
 
 
 @in_own_modes
@@ -97,6 +108,7 @@ def solve(
             parsed,
             points_per_panel(n, packing.parts * sum(map(math.prod, packing.shapes))),
             continued=continue_from is not None,
+            names=equation.names if isinstance(equation, Renamed) else NAMES,
         )
         return problem, start
 

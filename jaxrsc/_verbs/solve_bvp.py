@@ -18,8 +18,9 @@ from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
 from jaxrsc._statement.equation import dtype_of
 from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
-from jaxrsc._tracing.program import Program, trace
-from jaxrsc._verbs.solve import solve
+from jaxrsc._tracing.pointwise import trace_pointwise
+from jaxrsc._tracing.program import Program
+from jaxrsc._verbs.solve import Renamed, solve
 
 _NODES_PER_PANEL = 8  # a panel does the work of far more of SciPy's nodes, so `max_nodes` never bites earlier here
 _MOST_PANELS = 2048
@@ -138,7 +139,7 @@ def solve_bvp(
         return _shaped("bc", call_in_users_modes(bc, first, last, *found), (size + extra,))
 
     solution = solve(
-        in_own_modes(lambda point, u, *found: u[1] - slope(point, u[0], *found)),
+        Renamed(in_own_modes(lambda point, u, *found: u[1] - slope(point, u[0], *found)), ("fun", "bc")),
         in_own_modes(lambda u, *found: ends(u(x[0]), u(x[-1]), *found)),
         order=1,
         domain=(x[0], x[-1]),
@@ -150,7 +151,7 @@ def solve_bvp(
     )
     state = jax.ShapeDtypeStruct((size,), solution.u._forms.dtype)
     found, point = [solution.unknowns] * bool(extra), jax.ShapeDtypeStruct((), solution.u._edges.dtype)
-    programs = trace("fun", slope, point, state, *found), trace("bc", ends, state, state, *found)
+    programs = trace_pointwise("fun", slope, point, state, *found), trace_pointwise("bc", ends, state, state, *found)
     nodes = max(len(x), min(int(max_nodes), _RESULT_NODES))
     result = _summarise(nodes, solution, *programs, tol if bc_tol is None else bc_tol)
     if verbose:

@@ -1,0 +1,169 @@
+"""Give a function of one point the transformations that the solver needs, where JAX would refuse them.
+
+    custom_vjp     gains forward mode, from its Jacobian in reverse mode
+    while_loop     gains reverse mode, from its Jacobian in forward mode
+    a callback     is called for each point in turn, and has NaN for a derivative unless it brings a rule
+
+Their rules may hold more of the same, so those are repaired in turn, when they are first needed.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import zero_from_primal
+from jax.extend.core import Jaxpr
+
+from jaxrsc._tracing.jaxprs import apply, bare, interpret, is_our_stage, steps_in
+from jaxrsc._tracing.leaves import moving_leaves, split_leaves
+from jaxrsc._tracing.rules import lasting_jvp
+
+CALLBACKS = frozenset({"pure_callback", "io_callback", "ffi_call"})
+IN_NEED = CALLBACKS | {"custom_vjp_call", "while"}
+_REWRITTEN = IN_NEED | {"custom_jvp_call"}
+_MOST_COLUMNS = 256  # a loop that depends on more differentiated numbers keeps to forward mode, which is then cheaper
+
+Function = Callable[..., list[Any]]
+Push = Callable[[Any, tuple[int, ...], list[jax.Array], list[jax.Array]], list[jax.Array]]
+
+
+def run_repaired(closed: Any, *arguments: Any) -> list[Any]:
+    return interpret(_step, closed, *arguments)
+
+
+def has_missing_derivative(closed: Any) -> bool:
+    """Whether a traced derivative of a repaired function goes through a callback that has none."""
+    return any(is_our_stage(eqn) and eqn.params["name"] == "_missing" for eqn in steps_in(bare(closed).eqns))
+
+
+def _step(eqn: Any, *operands: Any) -> list[Any]:
+    name = eqn.primitive.name
+    if name in CALLBACKS:
+        return _call_back(eqn, *operands)
+    if name in ("custom_jvp_call", "custom_vjp_call"):
+        push = _by_own_rule if name == "custom_jvp_call" else _by_rows
+        value = functools.partial(run_repaired, eqn.params["call_jaxpr"])
+        return _with_rule(value, functools.partial(push, functools.partial(apply, eqn)))(*operands)
+    if any(step.primitive.name in _REWRITTEN for step in steps_in([eqn])):
+        eqn = eqn.replace(params={key: _repaired_param(value) for key, value in eqn.params.items()})
+    if name == "while":
+        loop = functools.partial(apply, eqn)
+        return _with_rule(loop, functools.partial(_by_columns, loop))(*operands)
+    return apply(eqn, *operands)
+
+
+def _repaired_param(item: Any) -> Any:
+    if isinstance(bare(item), Jaxpr):
+        closed = jax.make_jaxpr(functools.partial(run_repaired, item))(*(v.aval for v in bare(item).invars))
+        return closed if hasattr(item, "consts") else bare(closed)
+    if isinstance(item, tuple) and any(isinstance(bare(part), Jaxpr) for part in item):
+        return getattr(type(item), "_make", tuple)(map(_repaired_param, item))
+    return item
+
+
+def _repaired(function: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapped(*arguments: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        return jax.tree.unflatten(jax.tree.structure(shapes), run_repaired(closed, *jax.tree.leaves(arguments)))
+
+    return wrapped
+
+
+def _with_rule(function: Function, push: Push) -> Function:
+    """`push(operands, places, changes of the operands there, inexact results)` is the change of those results."""
+    custom = lasting_jvp(lambda *operands: function(*operands))
+
+    @functools.partial(custom.defjvp, symbolic_zeros=True)
+    def _jvp(operands: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        results, changes = custom(*operands), moving_leaves(tangents)
+        zeros = [zero_from_primal(result, symbolic_zeros=True) for result in results]
+        if not changes or not _inexact(results):
+            return results, zeros
+        pushed = iter(push(operands, tuple(changes), list(map(jnp.asarray, changes.values())), _inexact(results)))
+        return results, [next(pushed) if _inexact([own]) else zero for own, zero in zip(results, zeros, strict=True)]
+
+    return custom
+
+
+def _call_back(eqn: Any, *operands: Any) -> list[Any]:
+    def call(*operands: Any) -> list[Any]:
+        if eqn.primitive.name != "io_callback":
+            method = eqn.params["vmap_method"] or "sequential"
+            return apply(eqn.replace(params=eqn.params | {"vmap_method": method}), *operands)
+        # The solver calls a function as often as it likes, and in any order, so this one cannot be more than pure.
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.outvars]
+        if shapes:
+            return jax.pure_callback(eqn.params["callback"], shapes, *operands, vmap_method="sequential")
+        jax.debug.callback(eqn.params["callback"], *operands)
+        return []
+
+    def push(operands: Any, places: Any, changes: list[jax.Array], results: list[jax.Array]) -> list[jax.Array]:
+        return _shaped_like(results, jnp.broadcast_to(_missing(_flat(changes)), (_count(results),)))
+
+    return _with_rule(call, push)(*operands)
+
+
+@jax.jit  # so that it can be found by name
+def _missing(changes: jax.Array) -> jax.Array:
+    return changes.sum() * np.nan
+
+
+def _by_own_rule(function: Function, operands: Any, places: tuple[int, ...], changes: Any, results: Any) -> Any:
+    def push(operands: Any, changes: Any) -> list[jax.Array]:
+        here, rebuild = split_leaves(operands, places)
+        return jax.jvp(lambda moved: _inexact(function(*rebuild(moved))), (here,), (changes,))[1]
+
+    return _repaired(push)(operands, changes)
+
+
+def _by_rows(function: Function, operands: Any, places: tuple[int, ...], changes: Any, results: Any) -> Any:
+    """Transposing the rule would be cheaper, but it need not be written in a way that JAX can see is linear."""
+
+    def row(operands: Any, weights: jax.Array) -> jax.Array:
+        here, rebuild = split_leaves(operands, places)
+        _, pull = jax.vjp(lambda moved: _flat(_inexact(function(*rebuild(_shaped_like(here, moved))))), _flat(here))
+        return pull(weights)[0]
+
+    jacobian = jax.vmap(_repaired(row), (None, 0))(operands, _identity(results))
+    return _shaped_like(results, (jacobian * _flat(changes)[None]).sum(axis=1))
+
+
+def _by_columns(function: Function, operands: Any, places: tuple[int, ...], changes: Any, results: Any) -> Any:
+    def column(direction: jax.Array) -> jax.Array:
+        return _flat(_by_own_rule(function, operands, places, _shaped_like(changes, direction), results))
+
+    if _count(changes) > _MOST_COLUMNS:
+        return _by_own_rule(function, operands, places, changes, results)
+    return _shaped_like(results, (jax.vmap(column)(_identity(changes)) * _flat(changes)[:, None]).sum(axis=0))
+
+
+def _inexact(arrays: list[Any]) -> list[Any]:
+    return [array for array in arrays if jnp.issubdtype(jax.typeof(array).dtype, jnp.inexact)]
+
+
+def _count(arrays: list[jax.Array]) -> int:
+    return sum(math.prod(jnp.shape(array)) * (1 + jnp.iscomplexobj(array)) for array in arrays)
+
+
+def _identity(arrays: list[jax.Array]) -> jax.Array:
+    return jnp.eye(_count(arrays), dtype=jax.eval_shape(_flat, arrays).dtype)
+
+
+def _flat(arrays: list[jax.Array]) -> jax.Array:
+    """One real vector, since a function of complex numbers need not be analytic."""
+    parts = [part for a in arrays for part in ((jnp.real(a), jnp.imag(a)) if jnp.iscomplexobj(a) else (a,))]
+    return jnp.concatenate(list(map(jnp.ravel, parts)))
+
+
+def _shaped_like(arrays: list[jax.Array], flat: jax.Array) -> list[jax.Array]:
+    """The inverse of `_flat`."""
+    shaped, start = [], 0
+    for array in arrays:
+        own = flat[start : (start := start + _count([array]))].astype(jnp.finfo(jax.typeof(array).dtype).dtype)
+        shaped.append((lax.complex(*jnp.split(own, 2)) if jnp.iscomplexobj(array) else own).reshape(jnp.shape(array)))
+    return shaped
