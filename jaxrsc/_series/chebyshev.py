@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._tracing.arrays import last_axes, pad, product
+from jaxrsc._tracing.rules import lasting_jvp
 
 # Up to this many terms a product with a table beats recurrences and transforms; the tables stay near a megabyte.
 TABLE_LIMIT = 272
@@ -105,7 +106,7 @@ def _cosine(turns: jax.Array) -> jax.Array:
     return jnp.copysign(value, 0.25 - offset)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(lasting_jvp, nondiff_argnums=(1,))
 def basis(t: jax.Array, terms: int) -> jax.Array:
     """T_k(t) along a new last axis."""
     return _cosine(_turns(t, terms))
@@ -126,7 +127,7 @@ def evaluate(series: jax.Array, t: jax.Array) -> jax.Array:
     return _evaluate_long(series, t)
 
 
-@jax.custom_jvp
+@lasting_jvp
 def _evaluate_long(series: jax.Array, t: jax.Array) -> jax.Array:
     # Writing the degree as a * block + b needs only O(sqrt(terms)) cosines and memory for each point.
     block = math.isqrt(series.shape[-1] - 1) + 1

@@ -13,6 +13,7 @@ from jaxrsc._arguments.domain import ROUNDING_ULPS
 from jaxrsc._tracing.arrays import first_axes, largest, pick, put, total
 from jaxrsc._tracing.batching import batch_maximum
 from jaxrsc._tracing.control import zeros_for
+from jaxrsc._tracing.rules import lasting_jvp
 
 Carry = TypeVar("Carry")
 
@@ -168,7 +169,7 @@ def _count_below(edges: jax.Array, x: jax.Array) -> jax.Array:
     return size * block + (pick(blocks, block) <= x[:, None]).sum(axis=1, dtype=jnp.int32)
 
 
-@jax.custom_jvp
+@lasting_jvp
 def _tied(edges: jax.Array, breakpoints: jax.Array) -> jax.Array:
     return edges
 

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxrsc._checks.jumps import can_jump, jump_moves, nudges
 from jaxrsc._series import chebyshev
 from jaxrsc._tracing.program import Graph, Program, bare
+from jaxrsc._tracing.rules import lasting_jvp
 from jaxrsc._tracing.sharding import outside_explicit_mesh
 
 
@@ -56,7 +57,7 @@ def _nodes(breakpoints: jax.Array, n: int) -> jax.Array:
     return _points(breakpoints, chebyshev.nodes(n, breakpoints.dtype))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(lasting_jvp, nondiff_argnums=(0,))
 def _jump_guard(n: int, term: Program, breakpoints: jax.Array) -> jax.Array:
     """Zero, with a derivative that is NaN if what is differentiated moves a jump across the points."""
     return jnp.zeros((), breakpoints.dtype)

@@ -1,6 +1,7 @@
 """Derivative rules that hold wherever JAX may meet them."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,16 @@ class lasting_jvp:
     def defjvp(self, rule: Callable[..., Any], symbolic_zeros: bool = False) -> Callable[..., Any]:
         self._custom.defjvp(in_own_modes(rule), symbolic_zeros=symbolic_zeros)
         return rule
+
+    def defjvps(self, *rules: Callable[..., Any]) -> None:
+        """As in JAX, a `rule(change, result, *arguments)` for each argument. The result is one array."""
+
+        def rule(arguments: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
+            result = self(*arguments)
+            parts = (own(change, result, *arguments) for own, change in zip(rules, changes, strict=True))
+            return result, functools.reduce(operator.add, parts)
+
+        self.defjvp(rule)
 
     def __call__(self, *arguments: Any) -> Any:
         if not is_compiling():  # so it is in no loop's body
