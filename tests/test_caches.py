@@ -45,7 +45,7 @@ def with_pullback(slope):
 
 def in_custom_vmap(f):
     wrapped = custom_vmap(f)
-    wrapped.def_vmap(lambda size, batched, x: (jax.vmap(f)(x), True))
+    wrapped.def_vmap(lambda size, batched, x: ((jax.vmap(f) if batched[0] else f)(x), batched[0]))
     return wrapped
 
 
@@ -139,16 +139,15 @@ def test_a_system_keeps_the_numbers_that_it_was_built_with():
 
 
 def test_another_callback():
-    for scale in (1.0, 3.0):
-        times = (lambda scale: lambda x: scale * np.asarray(x))(scale)
-        assert_allclose(cached(lambda x, times=times: jax.pure_callback(times, X, x))(1.0), scale)
+    def times(scale):
+        return lambda x: jax.pure_callback(lambda x: scale * np.asarray(x), X, x)
+
+    assert_allclose([cached(times(scale))(1.0) for scale in (1.0, 3.0)], [1, 3])
 
 
 @pytest.mark.parametrize("nest", NESTS)
 def test_a_new_number_in(nest):
-    programs = [
-        trace("function", NESTS[nest](lambda x, k=k: k * x + np.full(2, k).dot(1).sum()), X) for k in (2.0, 3.0)
-    ]
+    programs = [trace("function", NESTS[nest](lambda x, k=k: k * x + (np.full(2, k) * x).sum()), X) for k in (2.0, 3.0)]
     assert programs[0].graph is programs[1].graph
     assert_allclose([run(program, 1.0) for program in programs], [6, 9])
 

@@ -26,6 +26,9 @@ def parabola(condition):
         lambda u: jax.hessian(lambda s: s * u(s / 2))(1.0) - 4.5,
         lambda u: jax.jit(jax.grad(u))(1.0) - 5,
         lambda u: jax.vmap(jax.grad(u))(jnp.array([0.0, 1.0])).sum() - 8,
+        lambda u: lax.map(jax.grad(u), jnp.array([0.0, 1.0]))[1] - 5,
+        lambda u: lax.scan(lambda total, x: (total + u(x), total), 0.0, jnp.array([0.5, 1.0]), reverse=True)[1][0] - 4,
+        lambda u: lax.cond(False, u, jax.grad(u), 1.0) - 5,
         lambda u: jax.vmap(u, 1)(jnp.array([[0.0, 1.0]]))[1, 0] - 4,
         lambda u: jax.vmap(lambda k: u.integral(lambda x: k * x))(jnp.array([1.0, 3.0])).sum() - 5,
     ],
@@ -51,11 +54,14 @@ def test_a_traced_position_is_read_in_a_branch():
 def test_the_jacobian_of_a_complex_vector_at_an_unknown_position():
     rates = np.array([1.0, 1j])
 
+    def guess(x):
+        return jnp.exp(rates * x)
+
     def constraints(u, place):
         return [u(0.0) - 1, jax.jacfwd(u)(place.real)[0] - 2 + 1j * place.imag]
 
     sol = jaxrsc.solve(
-        lambda x, u, _: u[1] - rates * u[0], constraints, order=1, domain=UNIT, guess=np.ones(2), unknowns=0.5, n=12
+        lambda x, u, _: u[1] - rates * u[0], constraints, order=1, domain=UNIT, guess=guess, unknowns=0.5, n=12
     )
     assert_allclose(sol.unknowns, np.log(2), atol=1e-10)
 
@@ -67,8 +73,8 @@ def test_the_jacobian_of_a_complex_vector_at_an_unknown_position():
         (lambda u: jax.grad(lambda x: u(x, 2))(1.0), "more often"),
         (lambda u: jax.grad(u)(2.0), "outside the `domain`"),
         (lambda u: jax.grad(lambda k: u.integral(lambda x: k * x))(1.0), "`constraints` may not differentiate"),
-        (lambda u: lax.map(u, jnp.ones(2)).sum(), "`constraints` may not use u.*array of points"),
-        (lambda u: lax.map(jax.grad(u), jnp.ones(2)).sum(), "`constraints` may not use u.*array of points"),
+        (lambda u: lax.map(u, jnp.ones(1000)).sum(), "`constraints` may not use u.*array of points"),
+        (lambda u: lax.while_loop(lambda x: x < 1, u, 0.5), "`constraints` may not use u.*array of points"),
         (lambda u: jax.grad(u)(u(1.0)), "depends on the solution"),
     ],
 )

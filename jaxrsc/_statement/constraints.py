@@ -14,7 +14,7 @@ from jaxrsc._arguments.domain import ROUNDING_ULPS, Domain
 from jaxrsc._evaluation.packing import Packing
 from jaxrsc._evaluation.problem import Reading
 from jaxrsc._results.function import trace_weight
-from jaxrsc._statement.readings import IN_CONTROL_FLOW, InsideControlFlow, Read, answering, deferred, value_shape
+from jaxrsc._statement.readings import Read, answering, deferred, value_shape
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.control import is_traced
 from jaxrsc._tracing.degree import output_degrees
@@ -91,7 +91,12 @@ def trace_constraints(
             u = packing.present([_Unknown(read, packing, i) for i in range(len(packing.orders))])
             return _as_residuals(constraints(u, parameters, homotopy), packing)
 
-        tape, residuals = _record(residuals_by, lambda: _Tape(packing, domain, values))
+        tape, residuals = _Tape(packing, domain, values), None
+        with contextlib.suppress(_InsideTransformation):
+            residuals = residuals_by(tape.read_if_safe)
+        if residuals is None:  # the slower way, which costs a further trace
+            tape = _Tape(packing, domain, values)
+            residuals = answering(tape.read, lambda: residuals_by(tape.read_later))
         readings[:] = tape.readings
         return residuals, tape.positions, tape.weights
 
@@ -101,12 +106,9 @@ def trace_constraints(
 
     # The readings are known only after a trace. Guessing the commonest case, a scalar for each constraint, saves one.
     guessed: list[tuple[int, ...]] = [()] * packing.constraint_count
-    try:
-        program = trace_with(guessed)
-        if (shapes := [value_shape(packing, reading) for reading in readings]) != guessed:
-            program = trace_with(shapes)
-    except jax.errors.UnexpectedTracerError as error:
-        raise TypeError(IN_CONTROL_FLOW) from error
+    program = trace_with(guessed)
+    if (shapes := [value_shape(packing, reading) for reading in readings]) != guessed:
+        program = trace_with(shapes)
     if not readings:
         raise ValueError("`constraints` never uses the solution. Return residuals such as [u(0.0) - 1, u(1.0, 1)].")
     if any(output_degrees(program.graph, range(len(readings)))[len(program.graph.outputs[0]) :]):
@@ -116,18 +118,6 @@ def trace_constraints(
         )
     check_derivatives(name, program, len(readings) + len(packing.parameter_shapes))
     return program, tuple(readings)
-
-
-def _record(residuals_by: Callable[[Read], list[jax.Array]], new_tape: Callable[[], _Tape]) -> tuple[_Tape, Any]:
-    """Run the constraints in the cheapest way that suits how they read."""
-    with contextlib.suppress(_InsideTransformation):
-        return (tape := new_tape()), residuals_by(tape.read_if_safe)
-    with contextlib.suppress(InsideControlFlow):
-        return (tape := new_tape()), answering(tape.read, lambda: residuals_by(tape.read_later))
-    residuals = residuals_by((tape := new_tape()).read)
-    for leaf in filter(is_traced, jax.tree.leaves((tape.positions, tape.weights))):
-        jnp.copy(leaf)  # which raises if it was made in the loop or the branch
-    return tape, residuals
 
 
 def _as_residuals(returned: Any, packing: Packing) -> list[jax.Array]:

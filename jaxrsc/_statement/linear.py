@@ -54,9 +54,8 @@ def state_linear(
             return functools.reduce(operator.add, (value * u[k] for k, value in enumerate(values))) - load
 
         samples = (jax.ShapeDtypeStruct((), packing.dtype),) * len(terms) if is_sampled else ()
-        return state_problem(
-            equation, conditions, packing, domain._replace(finite=ends), points, samples=samples
-        ), traced
+        guarded = domain._replace(finite=ends)
+        return state_problem(equation, conditions, packing, guarded, points, samples=samples), traced
 
     packing = Packing((len(terms) - 2,), ((),), False, jax.tree.structure(None), (), dtype_of([]))
     numbers = [term for term in terms.values() if not callable(term)]

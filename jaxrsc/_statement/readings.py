@@ -4,11 +4,13 @@ A position that belongs to an inner transformation cannot be noted down. So each
 derivative is the reading of the next derivative, and is answered only once the transformations have done their work.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, partial_eval
 
@@ -21,21 +23,14 @@ from jaxrsc._tracing.program import Graph, Program
 
 Read = Callable[[Reading, Any], jax.Array]  # given the positions, or else the weight
 
-IN_CONTROL_FLOW = (
-    "`constraints` may not use u at a position, or with a weight, that is made inside scan, cond, while_loop or a "
-    "function with a custom rule. Read u outside it; u takes an array of points."
-)
-
-
-class InsideControlFlow(Exception):
-    """A reading is in a loop or a branch, which works only if all that it is given comes from outside."""
+_MOST_TRIPS = 256  # of a loop that is unrolled for its readings; one array of points is far quicker to compile
 
 
 def deferred(packing: Packing, reading: Reading, where: Any) -> jax.Array:
     """A reading, for `answering` to find."""
     weight = where.graph if isinstance(where, Program) else None
     operands = where.constants if weight else () if where is None else (where,)
-    return _primitive.bind(*operands, packing=packing, reading=reading, weight=weight, is_transformed=False)
+    return _bind(*operands, packing=packing, reading=reading, weight=weight)
 
 
 def answering(read: Read, function: Callable[[], list[jax.Array]]) -> list[jax.Array]:
@@ -45,19 +40,36 @@ def answering(read: Read, function: Callable[[], list[jax.Array]]) -> list[jax.A
         if eqn.primitive is _primitive:
             weight = eqn.params["weight"]
             return [read(eqn.params["reading"], Program(operands, weight) if weight else next(iter(operands), None))]
-        nested = [inner for inner in steps_in([eqn]) if inner.primitive is _primitive]
-        if not nested:
+        if not any(inner.primitive is _primitive for inner in steps_in([eqn])):
             return apply(eqn, *operands)
-        if eqn.primitive.name in ("jit", "remat2"):
-            return interpret(step, eqn.params["jaxpr"], *operands)
-        if any(inner.params["is_transformed"] for inner in nested):
-            raise TypeError(IN_CONTROL_FLOW)
-        raise InsideControlFlow
+        return _inlined(functools.partial(interpret, step), eqn, *operands)
 
     closed = jax.make_jaxpr(function)()
     # The value that `grad` discards might be that of a function with no limit at infinity.
     used, _ = partial_eval.dce_jaxpr(bare(closed), True, instantiate=True)
     return interpret(step, closed.replace(jaxpr=used))
+
+
+def _inlined(run: Callable[..., list[Any]], eqn: Any, *operands: Any) -> list[Any]:
+    """A call, a branch or a loop as straight code, since the readings are made once and for all."""
+    name, params = eqn.primitive.name, eqn.params
+    if name in ("jit", "remat2"):
+        return run(params["jaxpr"], *operands)
+    if name == "cond":
+        results = [run(branch, *operands[1:]) for branch in params["branches"]]
+        return [lax.select_n(operands[0], *choices) for choices in zip(*results, strict=True)]
+    if name == "scan" and "num_consts" in params and 0 < params["length"] <= _MOST_TRIPS:
+        first, count, direction = params["num_consts"], params["num_carry"], -1 if params["reverse"] else 1
+        carry, rows = list(operands[first : first + count]), []
+        for trip in range(params["length"])[::direction]:
+            results = run(params["jaxpr"], *operands[:first], *carry, *(xs[trip] for xs in operands[first + count :]))
+            carry = results[:count]
+            rows.append(results[count:])
+        return [*carry, *(jnp.stack(column) for column in zip(*rows[::direction], strict=True))]
+    raise TypeError(
+        "`constraints` may not use u at a traced position, or with a traced weight, inside a while_loop, a long scan "
+        "or a function with a custom rule. Read u outside it; u takes an array of points."
+    )
 
 
 def value_shape(packing: Packing, reading: Reading) -> tuple[int, ...]:
@@ -68,8 +80,8 @@ def _like(*_: Any, packing: Packing, reading: Reading, **__: Any) -> Any:
     return jax.core.ShapedArray(value_shape(packing, reading), packing.dtype)
 
 
-def _again(*operands: Any, packing: Packing, reading: Reading, weight: Graph | None = None) -> jax.Array:
-    return _primitive.bind(*operands, packing=packing, reading=reading, weight=weight, is_transformed=True)
+def _bind(*operands: Any, packing: Packing, reading: Reading, weight: Graph | None = None) -> jax.Array:
+    return _primitive.bind(*operands, packing=packing, reading=reading, weight=weight)
 
 
 @in_own_modes
@@ -83,19 +95,19 @@ def _jvp(operands: Any, changes: Any, *, packing: Packing, reading: Reading, **_
             f"`constraints` differentiates u more often than its `order`, {order}. Use the equation to write that "
             "derivative in terms of lower ones."
         )
-    slope = _again(*operands, packing=packing, reading=reading._replace(derivative=reading.derivative + 1))
+    slope = _bind(*operands, packing=packing, reading=reading._replace(derivative=reading.derivative + 1))
     change = first_axes(jnp.asarray(ad.instantiate_zeros(changes[0])), slope.ndim)
-    return _again(*operands, packing=packing, reading=reading), slope * change
+    return _bind(*operands, packing=packing, reading=reading), slope * change
 
 
-def _batch(operands: Any, axes: Any, *, packing: Packing, reading: Reading, weight: Any, **_: Any) -> tuple[Any, int]:
+def _batch(operands: Any, axes: Any, *, packing: Packing, reading: Reading, weight: Any) -> tuple[Any, int]:
     if reading.shape is not None:
         x = jnp.moveaxis(operands[0], axes[0], 0)
-        return _again(x, packing=packing, reading=reading._replace(shape=x.shape)), 0
+        return _bind(x, packing=packing, reading=reading._replace(shape=x.shape)), 0
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
     members = ([own if axis is None else jnp.take(own, i, axis) for own, axis in pairs] for i in range(size))
-    return jnp.stack([_again(*own, packing=packing, reading=reading, weight=weight) for own in members]), 0
+    return jnp.stack([_bind(*own, packing=packing, reading=reading, weight=weight) for own in members]), 0
 
 
 _primitive = Primitive("reading")
