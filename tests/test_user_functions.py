@@ -198,3 +198,16 @@ REFUSED = [
 def test_a_missing_derivative_is_explained(name, function):
     with pytest.raises(TypeError, match=f"`{name}` passes .* callback.*custom_jvp"):
         jax.grad(function)(1.0)
+
+
+def times(factor):
+    product = jax.custom_vjp(lambda v: factor * v)
+    product.defvjp(lambda v: (factor * v, None), lambda _, cotangent: (factor * cotangent,))
+    return product
+
+
+def test_a_rule_that_closes_over_a_traced_value_is_explained():
+    with pytest.raises(TypeError, match=r"In `equation`, .* closes over .* as an argument"):
+        jaxrsc.solve(lambda x, u: u[2] + times(x)(u[0]), unit_ends, order=2, domain=UNIT, n=8)
+    with pytest.raises(TypeError, match=r"In `rhs`, .* closes over"):
+        jax.grad(lambda a: linear(rhs=times(a))(1.0))(1.0)

@@ -32,10 +32,11 @@ _FIXED_RULES = ("_src/numpy/", "_src/scipy/", "_src/nn/", "_src/lax/other.py", "
 class Fingerprint:
     """A jaxpr's key, with what was seen on the way."""
 
-    def __init__(self, key: Hashable, primitives: frozenset[str], can_change: bool) -> None:
+    def __init__(self, key: Hashable, primitives: frozenset[str], can_change: bool, tracers: frozenset[int]) -> None:
         self._key, self._hash = key, hash(key)
         self.primitives = primitives  # the names of those in it and in its rules
         self.can_change = can_change  # whether the jaxpr refers to a NumPy array, or to a rule that JAX runs anew
+        self.tracers = tracers  # the `id` of each that a rule closes over
 
     def __hash__(self) -> int:
         return self._hash
@@ -71,14 +72,16 @@ class _Reader:
         self._order, self._met = order, met
         self._primitives: set[str] = set()
         self._can_change = False
+        self._tracers: set[int] = set()
 
     def whole(self, closed: Any) -> Fingerprint:
         key = self._jaxpr(closed)
-        return Fingerprint(key, frozenset(self._primitives), self._can_change)
+        return Fingerprint(key, frozenset(self._primitives), self._can_change, frozenset(self._tracers))
 
     def _including(self, part: Fingerprint) -> Fingerprint:
         self._primitives |= part.primitives
         self._can_change |= part.can_change
+        self._tracers |= part.tracers
         return part
 
     def _jaxpr(self, closed: Any) -> Hashable:
@@ -134,8 +137,11 @@ class _Reader:
         return item
 
     def _array(self, value: Any) -> Hashable:
-        is_plain = isinstance(jax.typeof(value), jax.core.ShapedArray) and not isinstance(value, jax.core.Tracer)
-        if not is_plain or jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended):
+        if isinstance(value, jax.core.Tracer):
+            self._tracers.add(id(value))
+            return _Identity(value)
+        kind = jax.typeof(value)
+        if not isinstance(kind, jax.core.ShapedArray) or jnp.issubdtype(kind.dtype, jax.dtypes.extended):
             return _Identity(value)
         self._can_change |= not isinstance(value, jax.Array)
         array = np.asarray(value)
@@ -145,23 +151,23 @@ class _Reader:
         key, transform = _RULES[eqn.primitive.name]
         if file_in_jax(rule := eqn.params.get(key)).startswith(_FIXED_RULES):
             return rule.debug_info.func_src_info
-        met = self._met if order else []
+        met, identity = self._met if order else [], _Identity(eqn.params if rule is None else rule)
         if len(met) > _MOST_RULES or next(itertools.islice(steps_in([eqn]), _MOST_STEPS, None), None):
-            return _Identity(eqn.params if rule is None else rule)
+            return identity
         self._can_change |= eqn.primitive.name != "custom_jvp_call"  # whose trace JAX remembers
         keys: list[Hashable] = []
         for places in _operand_choices(eqn, is_outermost=order == 0):
             try:
                 traced = jax.make_jaxpr(functools.partial(transform, eqn, places))(*(v.aval for v in eqn.invars))
-            except Exception as error:  # the user meets it only if that derivative is ever taken
+            except Exception:  # which the user meets only if that derivative is ever taken
                 self._can_change = True
-                keys.append(type(error))
+                keys.append(None)
                 continue
             alone = _Reader(None, met).whole(traced)
             is_last = order + 1 >= (_SURE_ORDERS if alone in met else _MOST_ORDERS)
             met.append(alone)
             keys.append(self._including(alone if is_last else _Reader(order + 1, met).whole(traced)))
-        return tuple(keys)
+        return tuple(keys) if any(keys) or not keys else identity
 
 
 def _callback(function: Any) -> Hashable:

@@ -1,8 +1,10 @@
 """Trace a function that the solver takes point by point, and refuse by name the derivatives that it has not."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,17 +18,32 @@ from jaxrsc._tracing.sharding import outside_explicit_mesh
 
 
 def trace_pointwise(name: str, function: Callable[..., Any], *arguments: Any) -> Program:
-    """`trace`, with repairs. Differentiating a closed-over number that goes into a bare callback is an error."""
+    """`trace`, with repairs. A number that a rule closes over, or a bare callback takes, may not be differentiated."""
     program = trace(name, function, *arguments, repair=True)
-    if not program.graph.is_repaired:
+    graph = program.graph
+    if not (graph.is_repaired or graph.fingerprint.tracers):
         return program
-    constants = tuple(
-        _refusing(_explain(name, "a number that is being differentiated"), number)
-        if isinstance(number, jax.core.Tracer) and _lacks_derivative(program.graph, range(i, i + 1))
-        else number
-        for i, number in enumerate(program.constants)
-    )
-    return dataclasses.replace(program, constants=constants)
+
+    def guarded(place: int, number: Any) -> Any:
+        if id(number) in graph.fingerprint.tracers:
+            return _refusing(_explain_closure(name), number)
+        if isinstance(number, jax.core.Tracer) and _lacks_derivative(graph, range(place, place + 1)):
+            return _refusing(_explain(name, "a number that is being differentiated"), number)
+        return number
+
+    return dataclasses.replace(program, constants=tuple(itertools.starmap(guarded, enumerate(program.constants))))
+
+
+@contextlib.contextmanager
+def blaming_closures(programs: dict[str, Program]) -> Iterator[None]:
+    """A rule that closes over a traced value works only by luck, and fails deep inside JAX in many ways."""
+    try:
+        yield
+    except Exception as error:
+        for name, program in programs.items():
+            if program.graph.fingerprint.tracers:
+                raise TypeError(_explain_closure(name)) from error
+        raise
 
 
 def check_derivatives(name: str, program: Program, unknowns: int) -> None:
@@ -49,6 +66,13 @@ def _explain(name: str, what: str) -> str:
     return (
         f"`{name}` passes {what} to a callback, such as jax.pure_callback, which has no derivative. Give the callback "
         "one with jax.custom_jvp, or write it with jax.numpy."
+    )
+
+
+def _explain_closure(name: str) -> str:
+    return (
+        f"In `{name}`, a function with a custom_jvp or a custom_vjp closes over a traced value, such as x or a "
+        "parameter. Pass that value to it as an argument, and give its derivative in the rule."
     )
 
 

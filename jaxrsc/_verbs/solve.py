@@ -23,6 +23,7 @@ from jaxrsc._statement.equation import NAMES, dtype_of, state_problem, with_sett
 from jaxrsc._statement.guess import trace_guess
 from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, choose_tol, points_per_panel
 from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
+from jaxrsc._tracing.pointwise import blaming_closures
 from jaxrsc._verbs.progress import with_bar
 from jaxrsc._verbs.run import raise_if_failed, run
 
@@ -91,6 +92,7 @@ def solve(
     if not all(map(_is_number, parameters)):
         raise TypeError(f"`unknowns` must be a pytree of numbers or arrays, not {unknowns!r}.")
 
+    names = equation.names if isinstance(equation, Renamed) else NAMES
     extra = ["p"] * (unknowns is not None) + [f"args[{i}]" for i in range(len(args))]
     _check_signature("equation", equation, ["x", "u", *extra])
     _check_signature("constraints", constraints, ["u", *extra])
@@ -108,14 +110,17 @@ def solve(
             parsed,
             points_per_panel(n, packing.parts * sum(map(math.prod, packing.shapes))),
             continued=continue_from is not None,
-            names=equation.names if isinstance(equation, Renamed) else NAMES,
+            names=names,
         )
         return problem, start
 
     shapes = tuple(np.shape(leaf) for leaf in parameters)
     packing = Packing(tuple(map(int, orders)), (), is_tuple, parameter_tree, shapes, dtype_of([]))
     problem, start = with_settled_dtype(state, packing, [args, parameters, parsed.finite])
-    with with_bar(choose_options(problem, parsed, n, solver, max_panels, strict), progress) as options:
+    with (
+        with_bar(choose_options(problem, parsed, n, solver, max_panels, strict), progress) as options,
+        blaming_closures({names[0]: problem.equation, names[1]: problem.constraints}),
+    ):
         solution = run(options, problem, start, choose_tol(tol, options, problem.dtype))
     if continue_from is not None and not problem.is_linear:
         reached = [leaf for leaf in jax.tree.leaves(args_at(jnp.maximum(solution._progress, 0))) if _is_number(leaf)]
