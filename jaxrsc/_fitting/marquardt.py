@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.numpy.linalg import norm
 
+from jaxrsc._fitting.minimum import Method, minimise
 from jaxrsc._fitting.objective import Expansion, Objective
 from jaxrsc._fitting.progress import Progress
 from jaxrsc._fitting.quadratic import (
@@ -13,6 +14,7 @@ from jaxrsc._fitting.quadratic import (
     Quadratic,
     Search,
     approximate,
+    loss_blur,
     model_error,
     nonzero,
     step_within,
@@ -47,6 +49,7 @@ class _Trial(NamedTuple):
 
     x: Array
     promised: Array  # the fall in the loss predicted for it
+    first: Array  # whether the search starts, or starts again, from it
     alone: Array  # whether it moves just one parameter
     corrected: Array  # whether it is the correction of a rejected trial
     suspects: Array  # the parameters to be tried alone after it
@@ -73,9 +76,8 @@ class _State(NamedTuple):
 def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, progress: Progress) -> Search:
     """Each trip evaluates the model and its Jacobian once; the first does so at `start`."""
 
-    def advance(state: _State) -> _State:
+    def absorb(state: _State, new: Expansion) -> _State:
         old, steps, alone = state.search.best, state.search.steps + 1, state.trial.alone
-        new = objective.expand(state.trial.x)
         verdict = _judge(objective, state, new)
         base = choose(verdict.accepted | verdict.correct, new, old)
         local = approximate(objective, base)
@@ -85,12 +87,12 @@ def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, prog
         length = norm(state.scale * (new.x - old.x))
         radius = jnp.where(alone, state.radius, _next_radius(state.radius, length, verdict))
         # On a fresh start the parameters may change by their own size or, if that is small, by enough to meet the data.
-        fresh = verdict.accepted & ((steps == 0) | alone)
+        fresh = verdict.accepted & (state.trial.first | alone)
         radius = jnp.where(fresh, jnp.maximum(norm(scale * best.x), quadratic.distance), radius)
 
         stalled = ~verdict.accepted & ~alone & ~(length > objective.eps * quadratic.size)
         converged = _has_arrived(objective, best, quadratic)
-        converged |= (steps > 0) & (quadratic.distance <= _roughness(objective, old, new, quadratic))
+        converged |= ~state.trial.first & (quadratic.distance <= _roughness(objective, old, new, quadratic))
         converged |= stalled & (quadratic.distance <= NEGLIGIBLE_ERRORS * quadratic.scatter)
         done = converged | stalled | ~jnp.isfinite(best.loss) | (steps >= max_steps)
 
@@ -101,26 +103,32 @@ def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, prog
         return _State(search, trial, scale, radius, verdict.failures, done, bar)
 
     zeros, no = jnp.zeros_like(start), jnp.bool(False)
-    trial = _Trial(start, zeros[0], no, no, zeros.astype(bool))
+    trial = _Trial(start, promised=zeros[0], first=~no, alone=no, corrected=no, suspects=zeros.astype(bool))
     state = _State(unstarted(objective, start, max_steps), trial, zeros, zeros[0], jnp.int32(0), no, progress.open())
-    state = lax.while_loop(lambda state: ~state.done, advance, state)
+    method = Method(
+        propose=lambda state: (state, state.trial.x),
+        absorb=absorb,
+        restart=lambda state, x: state._replace(trial=trial._replace(x=x)),
+    )
+    state = minimise(objective, method, state, max_steps)
     progress.close(state.bar)
     return state.search
 
 
 def _judge(objective: Objective, state: _State, new: Expansion) -> _Verdict:
     old, trial, steps = state.search.best, state.trial, state.search.steps + 1
-    usable = new.finite & ~_runs_off(old, new)
+    usable = new.finite & (trial.first | ~_runs_off(old, new))
     gain = _gain(objective, old, new, state.search.quadratic)
     ratio = jnp.where(usable & (trial.promised > 0), gain / trial.promised, -1)
 
     failed = ~new.finite & ~trial.alone
-    failures = state.failures + failed
+    failures = state.failures + failed.astype(jnp.int32)
     pinned = failed & (failures >= FAILURES_BEFORE_SWEEP) & (failures & (failures - 1) == 0) & (new.x.size > 1)
-    suspects = pinned | jnp.where((steps == 1) & (ratio < GOOD), _suspects(old.x, new.x - old.x), trial.suspects)
+    poor_start = (steps == 1) & ~trial.first & (ratio < GOOD)
+    suspects = pinned | jnp.where(poor_start, _suspects(old.x, new.x - old.x), trial.suspects)
 
     worthwhile = jnp.where(trial.alone, ratio > GOOD, (ratio > ACCEPTABLE) & ~suspects.any())
-    accepted = usable & ((steps == 0) | worthwhile)
+    accepted = usable & (trial.first | worthwhile)
     # A straight step along a curved valley climbs its side. A short one from there often lands far below.
     correct = usable & ~(accepted | trial.corrected | trial.alone | suspects.any())
     return _Verdict(ratio, accepted, correct, suspects, failures)
@@ -133,7 +141,7 @@ def _propose(last: _Trial, verdict: _Verdict, base: Expansion, local: Quadratic,
     joint_step = step_within(local, scale, jnp.where(verdict.correct, CORRECTION_SHARE * radius, radius))
     x = base.x + jnp.where(alone, lone_step, joint_step)
     promised = jnp.where(verdict.correct, last.promised, local.gain(x - base.x))
-    return _Trial(x, promised, alone, verdict.correct, verdict.suspects & ~chosen)
+    return _Trial(x, promised, jnp.bool(False), alone, verdict.correct, verdict.suspects & ~chosen)
 
 
 def _suspects(start: Array, step: Array) -> Array:
@@ -151,7 +159,7 @@ def _gain(objective: Objective, old: Expansion, new: Expansion, quadratic: Quadr
     by_difference = old.loss - new.loss
     by_gradient = -(old.half_gradient + new.half_gradient) @ (new.x - old.x)
     error = _roughness(objective, old, new, quadratic) + 2 * objective.eps * quadratic.size
-    blur = 2 * norm(old.residual) * error + 4 * objective.eps * jnp.abs(old.penalty)
+    blur = loss_blur(objective, old, error)
     return jnp.where(jnp.abs(by_difference - by_gradient) <= blur, by_gradient, by_difference)
 
 

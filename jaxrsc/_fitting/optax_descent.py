@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsc._fitting.objective import Objective, all_finite
+from jaxrsc._fitting.minimum import Method, minimise
+from jaxrsc._fitting.objective import Expansion, Objective, all_finite
 from jaxrsc._fitting.progress import Progress
 from jaxrsc._fitting.quadratic import NEGLIGIBLE_ERRORS, Search, approximate, model_error, unstarted
 from jaxrsc._tracing.arrays import choose
@@ -40,6 +41,12 @@ class Descent(NamedTuple):
     bar: Array
 
 
+class _State(NamedTuple):
+    descent: Descent
+    search: Search
+    done: Array
+
+
 def trace_optimizer(optimizer: Any, objective: Objective) -> Optimizer:
     """The optimiser sees the user's own pytree and loss; a line search gets the `value_fn` that it needs."""
     import optax  # here, as it takes long to import
@@ -65,11 +72,13 @@ def descend(objective: Objective, optimizer: Optimizer, start: Array, max_steps:
     """Take steps, and now and then test the best point so far against the Gauss–Newton estimate of the optimum."""
     interval = max(MIN_STEPS_BETWEEN_TESTS, start.size)
 
-    def advance(carry: tuple[Descent, Search, Array]) -> tuple[Descent, Search, Array]:
-        before = carry[0]
-        until = jnp.minimum(jnp.maximum(before.steps, 0) + interval, max_steps)
-        descent = _run(objective, optimizer, before, until, progress)
-        best = objective.expand(descent.best)
+    def propose(state: _State) -> tuple[_State, Array]:
+        until = jnp.minimum(jnp.maximum(state.descent.steps, 0) + interval, max_steps)
+        descent = _run(objective, optimizer, state.descent, jnp.where(state.done, 0, until), progress)
+        return state._replace(descent=descent), descent.best
+
+    def absorb(state: _State, best: Expansion) -> _State:
+        descent = state.descent
         best = choose(best.finite & jnp.isfinite(descent.best_loss), best, objective.blank(descent.best))
         quadratic = approximate(objective, best)
 
@@ -85,12 +94,16 @@ def descend(objective: Objective, optimizer: Optimizer, start: Array, max_steps:
         idle = descent.best_loss >= descent.history[descent.steps // 2]
         done = converged & (arrived | idle)
         search = Search(best, quadratic, descent.history, descent.steps, converged)
-        return descent, search, done | ~_can_go_on(descent, max_steps)
+        return _State(descent, search, done | ~_can_go_on(descent, max_steps))
+
+    def restart(state: _State, x: Array) -> _State:
+        memory = _first_memory(objective, optimizer, x)  # the old one may pull back, or have let its rate decay
+        return state._replace(descent=state.descent._replace(x=x, step=jnp.zeros_like(x), memory=memory))
 
     descent, search = _begin(objective, optimizer, start, max_steps, progress), unstarted(objective, start, max_steps)
-    descent, search, _ = lax.while_loop(lambda carry: ~carry[2], advance, (descent, search, jnp.bool(False)))
-    progress.close(descent.bar)
-    return search
+    state = minimise(objective, Method(propose, absorb, restart), _State(descent, search, jnp.bool(False)), max_steps)
+    progress.close(state.descent.bar)
+    return state.search
 
 
 def descend_untested(
@@ -103,11 +116,14 @@ def descend_untested(
 
 
 def _begin(objective: Objective, optimizer: Optimizer, start: Array, max_steps: int, progress: Progress) -> Descent:
-    memory = optimizer.init(objective.layout.unflatten(start))
-    # Some optimisers start their state in another precision than they go on in.
-    memory = jax.tree.map(_cast_like, memory, optimizer.update.graph.outputs[1])
+    memory = _first_memory(objective, optimizer, start)
     history = jnp.full(max_steps + 1, jnp.inf, start.dtype)
     return Descent(start, jnp.zeros_like(start), memory, start, history[0], history, jnp.int32(-1), progress.open())
+
+
+def _first_memory(objective: Objective, optimizer: Optimizer, x: Array) -> Any:
+    # Some optimisers start their state in another precision than they go on in.
+    return jax.tree.map(_cast_like, optimizer.init(objective.layout.unflatten(x)), optimizer.update.graph.outputs[1])
 
 
 def _cast_like(array: Array, other: Any) -> Array:

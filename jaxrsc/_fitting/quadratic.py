@@ -133,6 +133,11 @@ def model_error(objective: Objective, quadratic: Quadratic) -> Array:
     return objective.eps**MODEL_ERROR_POWER * quadratic.size
 
 
+def loss_blur(objective: Objective, point: Expansion, error: Array) -> Array:
+    """The error in the loss at `point`, if that in the predictions is `error`."""
+    return 2 * jnp.linalg.norm(point.residual) * error + 4 * objective.eps * jnp.abs(point.penalty)
+
+
 def convex_root(matrix: Array) -> Array:
     """R such that `R.T @ R` is the symmetric `matrix` without its negative curvature."""
     scale = nonzero(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))

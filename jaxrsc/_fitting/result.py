@@ -115,7 +115,10 @@ class Fit(Stored):
         if self.status == Status.SUCCESS:
             return f"Converged in {self._steps_in_words()}."
         if self.status == Status.SINGULAR:
-            return "The loss has stopped falling, but this is not an isolated optimum."
+            return (
+                "The loss has stopped falling, but this is not an isolated optimum: "
+                "it may be a valley, a plateau, a saddle or a maximum."
+            )
         if not self.covariance.size:
             return (
                 f"Stopped after {self._steps_in_words()}. With more than {MAX_DENSE_PARAMETERS} parameters, "
@@ -123,7 +126,7 @@ class Fit(Stored):
             )
         if self.steps == len(self.history) - 1:
             return (
-                f"Not converged after {self._steps_in_words()}; `params` is the best point so far. "
+                f"Not converged after {self._steps_in_words()}; `params` is the best point so far, but no minimum. "
                 "Raise `max_steps`, or start closer to the optimum."
             )
         return (

@@ -1,0 +1,135 @@
+"""The true curvature of the loss at a stationary point, by Lanczos's method on differences of the Jacobian.
+
+Gauss–Newton leaves out the model's own bend, so to it every stationary point is a minimum. Here directions are in
+`Quadratic.basis`, where it takes the curvature for 1 whichever way. A probe needs no second derivative of the model.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.numpy.linalg import norm
+
+from jaxrsc._fitting.objective import Expansion, Objective
+from jaxrsc._fitting.quadratic import Search, nonzero
+
+# Below this the curvature does not settle the matter: just short of an inflection it is positive too.
+SOFT = 0.5
+# Probing ends once a direction of negative curvature could have at most this share in the first probe, relative to an
+# average direction. So this is about the chance to miss one. Small residuals get there in two or three probes.
+MISSED_SHARE = 1e-5
+MAX_DIRECTIONS = 64  # Lanczos's method finds the ends of a spectrum long before the rest
+# A probe is eps to this power of a standard error long, so that neither rounding nor the third derivative shows,
+LENGTH_POWER = 0.25
+MIN_LENGTH_IN_EPS = 100  # but long enough to survive the rounding of the parameters.
+# If the Jacobian changes by more than this share along it, or the model fails, it is shortened and turned round.
+MAX_BEND, SHORTEN, MAX_SHORTENINGS = 0.1, -1 / 64, 10
+
+
+class Look(NamedTuple):
+    """The loss beside a stationary point."""
+
+    point: Expansion
+    finite: Array
+    fall: Array  # in the loss, from the stationary point
+    step: Array  # (P,), from there
+    basis: Array  # (P, K), `Quadratic.basis` there
+
+
+class Curvature(NamedTuple):
+    """What the probes have shown so far. With M the most directions; those not yet probed are zero."""
+
+    directions: Array  # (M, K), orthonormal
+    projected: Array  # (M, M), half the Hessian on them, in the lower triangle; 1 on the rest of the diagonal
+    values: Array  # (M,), its eigenvalues, rising
+    vectors: Array  # (M, K), and its eigenvectors
+    count: Array  # of directions probed
+    log_leak: Array  # of the product of what each probe's image had outside the directions before it
+    shortenings: Array  # of the present probe
+    most_shortenings: Array  # of any
+    done: Array
+
+
+def unprobed(search: Search) -> Curvature:
+    size, dtype = search.quadratic.values.size, search.best.x.dtype
+    most = min(size, MAX_DIRECTIONS)
+    directions = np.zeros((most, size), dtype)
+    first = np.random.default_rng(0).normal(size=size)  # shares no symmetry with the problem
+    directions[0] = first / np.linalg.norm(first)
+    none = jnp.int32(0)
+    return Curvature(
+        directions=jnp.asarray(directions),
+        projected=jnp.asarray(np.eye(most, dtype=dtype)),
+        values=jnp.ones(most, dtype),
+        vectors=jnp.zeros((most, size), dtype),
+        count=none,
+        log_leak=jnp.zeros((), dtype),
+        shortenings=none,
+        most_shortenings=none,
+        done=jnp.bool(False),
+    )
+
+
+def probe_length(objective: Objective, search: Search, shortenings: Array) -> Array:
+    """With a sign."""
+    scatter, size = search.quadratic.scatter, nonzero(search.quadratic.size)
+    first = jnp.maximum(objective.eps**LENGTH_POWER * scatter, MIN_LENGTH_IN_EPS * objective.eps * size)
+    return first * jnp.asarray(SHORTEN ** np.arange(MAX_SHORTENINGS + 1), first.dtype)[shortenings]
+
+
+def next_probe(objective: Objective, search: Search, curvature: Curvature) -> Array:
+    return probe_length(objective, search, curvature.shortenings) * curvature.directions[curvature.count]
+
+
+def record_probe(objective: Objective, search: Search, curvature: Curvature, look: Look) -> Curvature:
+    """Take in the look at `next_probe`."""
+    length = probe_length(objective, search, curvature.shortenings)
+    image, bend = _hessian_times(search.best, look, curvature.directions[curvature.count], length)
+
+    def shorten() -> Curvature:
+        count = curvature.shortenings + 1
+        return curvature._replace(shortenings=count, most_shortenings=jnp.maximum(curvature.most_shortenings, count))
+
+    again = ~(look.finite & (bend <= MAX_BEND * jnp.abs(length))) & (curvature.shortenings < MAX_SHORTENINGS)
+    # Where the model fails on either side, the direction counts as flat, and is judged by the loss along it.
+    return lax.cond(again, shorten, lambda: _extend(curvature, jnp.where(look.finite, image, 0)))
+
+
+def _hessian_times(old: Expansion, look: Look, direction: Array, length: Array) -> tuple[Array, Array]:
+    """Half the Hessian times `direction`, and about how far the probe bends away from its tangent."""
+    new, change = look.point, look.point.jacobian - old.jacobian
+    # The new residuals stay out of it: their noise, divided by the length, could be of any size.
+    neglected, bend = old.residual @ change, norm(change @ look.step)
+    if old.stiffness is None:
+        return direction + neglected @ look.basis / length, bend
+    surprise = new.pull - old.pull - old.stiffness @ (new.x - old.x)
+    linear = (old.jacobian @ look.step) @ old.jacobian + old.stiffness @ look.step
+    return (linear + neglected + surprise) @ look.basis / length, bend + jnp.abs(surprise @ look.step / length)
+
+
+def _extend(curvature: Curvature, image: Array) -> Curvature:
+    """One step of Lanczos's method."""
+    directions, count = curvature.directions, curvature.count + 1
+    rows = jnp.arange(len(directions))[:, None]
+    inside = directions @ image
+    outside = image - inside @ directions
+    outside -= (directions @ outside) @ directions  # twice, as little may be left
+    leak = norm(outside)
+
+    projected = jnp.where(rows == curvature.count, inside[None, :], curvature.projected)
+    values, vectors = jnp.linalg.eigh(projected, UPLO="L", symmetrize_input=False)
+    # An eigenvector whose value is not positive has at most the share prod(leaks) / prod(values) in the first probe.
+    log_leak = curvature.log_leak + jnp.log(leak)
+    is_minimum = log_leak - jnp.log(values).sum() < math.log(MISSED_SHARE / math.sqrt(image.size))
+    return curvature._replace(
+        directions=jnp.where(rows == count, (outside / nonzero(leak))[None, :], directions),
+        projected=projected,
+        values=values,
+        vectors=vectors.T @ directions,
+        count=count,
+        log_leak=log_leak,
+        shortenings=jnp.int32(0),
+        done=(is_minimum & (values[0] >= SOFT)) | (leak == 0) | (count == len(directions)),
+    )
