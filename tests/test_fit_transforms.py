@@ -102,3 +102,73 @@ def test_derivatives_skip_missing_values_and_are_nan_for_a_failed_fit():
 def test_a_very_large_fit_refuses_derivatives():
     with pytest.raises(ValueError, match="cannot be differentiated"):
         jax.grad(lambda data: fit(jnp.exp, np.zeros(1001), data, optimizer=optax.sgd(0.1)).loss)(np.ones(1001))
+
+
+def logarithm(s, **options):
+    return fit(lambda p: jnp.exp(p) * T, np.log(2.0), s * T, **options).params  # at s = 2, it takes no step
+
+
+def mapped(function):
+    return lambda s: jax.lax.map(function, jnp.stack([s, s])).mean()
+
+
+def looped(function):
+    def body(i, total, s):
+        return total + jax.lax.cond(i > 0, jax.checkpoint(function), jnp.zeros_like, s)
+
+    return lambda s: jax.lax.fori_loop(0, 2, lambda i, total: body(i, total, s), 0.0)
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner", "loop"),
+    [(jax.jacfwd, jax.grad, mapped), (jax.grad, jax.grad, looped), (jax.grad, jax.jacfwd, mapped)],
+)
+def test_second_derivatives_through_a_loop(outer, inner, loop):
+    assert_allclose(jax.jit(outer(inner(loop(logarithm))))(2.0), -1 / 4)
+
+
+def test_a_rule_that_a_loop_strips_is_an_error_and_no_zero():
+    with pytest.raises((NotImplementedError, ValueError)):
+        jax.jacfwd(jax.grad(mapped(lambda s: logarithm(s, progress=True))))(2.0)
+
+
+@pytest.mark.parametrize(
+    "mode", [jax.disable_jit, lambda: jax.numpy_dtype_promotion("strict")], ids=["no jit", "strict"]
+)
+def test_debugging_modes(mode):
+    with mode():
+        assert "SUCCESS" in str(fit(lambda p: jnp.exp(p) * T, 0, 2 * T))
+        assert_allclose(jax.jit(jax.grad(logarithm))(3.0), 1 / 3)
+
+
+def test_precision_may_be_toggled():
+    results = []
+    for x64 in (True, False, True):
+        with jax.enable_x64(x64):
+            results.append(fit(lambda p: jnp.exp(p) * T, 0, 2 * T))
+            assert results[-1].params.dtype == (np.float64 if x64 else np.float32)
+            assert all(result.success and "0.69314" in str(result) for result in results)
+
+
+def test_a_custom_vjp_in_the_model_and_the_penalty_has_derivatives():
+    exponential = jax.custom_vjp(lambda p: jnp.exp(p))
+    exponential.defvjp(lambda p: (exponential(p),) * 2, lambda value, cotangent: (value * cotangent,))
+
+    def fitted(s):
+        return fit(lambda p: jax.jit(exponential)(p) * T, 0.0, s * T, penalty=lambda p: exponential(2 * p)).params
+
+    assert_allclose(jax.value_and_grad(fitted)(2.0), [np.log(2 * (T @ T) / (T @ T + 1)), 1 / 2], rtol=1e-6)
+
+
+def host_exponential(p):
+    return jax.pure_callback(np.exp, jax.ShapeDtypeStruct(p.shape, p.dtype), p)
+
+
+def test_a_callback_works_with_a_rule_and_is_explained_without():
+    ruled = jax.custom_jvp(host_exponential)
+    ruled.defjvps(lambda change, value, _: change * value)
+    assert_allclose(fit(lambda p: ruled(p) * T, 0.0, 2 * T).params, np.log(2))
+    with pytest.raises(TypeError, match=r"`model`.*custom_jvp"):
+        fit(lambda p: host_exponential(p) * T, 0.0, 2 * T)
+    with pytest.raises(TypeError, match=r"`penalty`.*custom_jvp"):
+        fit(lambda p: p * T, 0.0, 2 * T, penalty=host_exponential)

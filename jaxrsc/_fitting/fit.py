@@ -11,14 +11,16 @@ import numpy as np
 from jaxrsc._arguments.extras import import_tqdm
 from jaxrsc._fitting.inputs import prepare
 from jaxrsc._fitting.objective import Objective
-from jaxrsc._fitting.optax_descent import Optimizer, trace_optimizer
+from jaxrsc._fitting.optimizer import Optimizer, trace_optimizer
 from jaxrsc._fitting.optimum import MAX_DENSE_PARAMETERS, find_optimum
 from jaxrsc._fitting.progress import Progress
 from jaxrsc._fitting.result import Fit
 from jaxrsc._results.status import Status
+from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._tracing.sharding import with_automatic_axes
 
 
+@in_own_modes
 def fit(
     model: Callable[[Any], Any],
     initial: Any,

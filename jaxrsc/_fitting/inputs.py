@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrsc._fitting.functions import trace_differentiable
 from jaxrsc._fitting.objective import Layout, Objective, is_complex
-from jaxrsc._tracing.program import Program, trace
+from jaxrsc._tracing.program import Program
 
 
 def prepare(model: Any, initial: Any, data: Any, sigma: Any, penalty: Any) -> tuple[Objective, Any]:
@@ -51,10 +52,10 @@ def _trace_functions(model: Any, penalty: Any, initial: Any, is_leaf: Any) -> tu
     if not all(np.isfinite(leaf).all() for leaf in leaves if _is_concrete(leaf)):
         raise ValueError("`initial` holds NaN or infinity. Give a finite starting value for each parameter.")
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
-    program = trace("model", _returning_values(model), shapes)
+    program = trace_differentiable("model", _returning_values(model), shapes)
     if penalty is None:
         return params, program, None
-    penalty_program = trace("penalty", penalty, shapes)
+    penalty_program = trace_differentiable("penalty", penalty, shapes)
     value = penalty_program.graph.outputs
     if getattr(value, "shape", None) != () or is_complex(value):
         raise ValueError(f"`penalty` must return one real number, not {value}. Sum its terms with jnp.sum.")

@@ -60,7 +60,9 @@ def minimise(objective: Objective, method: Method, state: Any, max_steps: int) -
     return lax.while_loop(goes_on, advance, (state, *uninspected))[0]
 
 
-def _record(objective: Objective, search: Search, curvature: Curvature, walk: Walk, look: Look) -> tuple[Curvature, Walk]:
+def _record(
+    objective: Objective, search: Search, curvature: Curvature, walk: Walk, look: Look
+) -> tuple[Curvature, Walk]:
     """First the curvature is probed, and then any soft directions are walked."""
 
     def probe() -> tuple[Curvature, Walk, Array]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -88,6 +88,16 @@ class Objective:
     @property
     def data_norm(self) -> Array:
         return jnp.sqrt(sum(jnp.sum(jnp.abs(d * w) ** 2) for d, w in zip(self.data, self.weights, strict=True)))
+
+    def with_forward_mode(self) -> "Objective":
+        """For second derivatives, which need it even of a `custom_vjp`."""
+
+        def repaired(program: Any) -> Any:
+            if program is None or "custom_vjp_call" not in program.graph.fingerprint.primitives:
+                return program
+            return replace(program, graph=replace(program.graph, is_repaired=True))
+
+        return replace(self, model=repaired(self.model), penalty=repaired(self.penalty))
 
     def residual(self, x: Array) -> Array:
         return self._weigh(jax.tree.leaves(self.model(self.layout.unflatten(x))))

@@ -1,6 +1,5 @@
 """Fitting with an optax optimiser, which brings no stopping rule and no way round a failed solve."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -9,25 +8,18 @@ from jax import Array, lax
 
 from jaxrsc._fitting.minimum import Method, minimise
 from jaxrsc._fitting.objective import Expansion, Objective, all_finite
+from jaxrsc._fitting.optimizer import Optimizer
 from jaxrsc._fitting.progress import Progress
 from jaxrsc._fitting.quadratic import NEGLIGIBLE_ERRORS, Search, approximate, model_error, unstarted
 from jaxrsc._tracing.arrays import choose
-from jaxrsc._tracing.program import Program, trace
 
 # A test of convergence costs a Jacobian, about as much as a step for each parameter, so it comes no more often than
 # that, nor than this.
 MIN_STEPS_BETWEEN_TESTS = 10
 # Where exact data leave no standard error to compare with, this relative step counts as negligible.
 STEP_TOLERANCE = 1e-6
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Optimizer:
-    """An optax optimiser as a pytree, so that an equal one, or a new learning rate, is not compiled again."""
-
-    init: Program
-    update: Program
+# A schedule-free optimiser answers with an average that it never visits, so one step in this many goes to trying that.
+STEPS_PER_AVERAGE = 10
 
 
 class Descent(NamedTuple):
@@ -45,27 +37,6 @@ class _State(NamedTuple):
     descent: Descent
     search: Search
     done: Array
-
-
-def trace_optimizer(optimizer: Any, objective: Objective) -> Optimizer:
-    """The optimiser sees the user's own pytree and loss; a line search gets the `value_fn` that it needs."""
-    import optax  # here, as it takes long to import
-
-    if not (callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))):
-        raise TypeError(f"`optimizer` must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}.")
-    layout = objective.layout
-
-    def loss_of(params: Any) -> Array:
-        return objective.in_user_units(objective.loss(layout.flatten(params)))
-
-    def update(gradient: Any, memory: Any, params: Any, loss: Array) -> Any:
-        extended = optax.with_extra_args_support(optimizer)
-        return extended.update(gradient, memory, params, value=loss, grad=gradient, value_fn=loss_of)
-
-    params = layout.tree.unflatten(layout.leaves)
-    init = trace("optimizer", optimizer.init, params)
-    loss = jax.ShapeDtypeStruct((), layout.dtype)
-    return Optimizer(init, trace("optimizer", update, params, init.graph.outputs, params, loss))
 
 
 def descend(objective: Objective, optimizer: Optimizer, start: Array, max_steps: int, progress: Progress) -> Search:
@@ -142,6 +113,11 @@ def _run(
 
     def advance(descent: Descent) -> Descent:
         trial, steps = descent.x + descent.step, descent.steps + 1
+        is_aside = jnp.bool(False)
+        if optimizer.average is not None:
+            is_aside = (steps > 0) & (steps % STEPS_PER_AVERAGE == 0)
+            average = layout.flatten(optimizer.average(descent.memory, layout.unflatten(trial)))
+            trial = jnp.where(is_aside, average, trial)
         loss, gradient = jax.value_and_grad(objective.loss)(trial)
         works = all_finite((loss, gradient))
 
@@ -151,7 +127,10 @@ def _run(
             updates, memory = optimizer.update(slope, memory, layout.unflatten(trial), value)
             return trial, layout.flatten(updates), memory
 
-        x, step, memory = lax.cond(works, go_on, lambda: (descent.x, descent.step / 2, descent.memory))
+        def stay() -> tuple[Array, Array, Any]:
+            return descent.x, jnp.where(is_aside, descent.step, descent.step / 2), descent.memory
+
+        x, step, memory = lax.cond(works & ~is_aside, go_on, stay)
         best, best_loss = choose(works & (loss < descent.best_loss), (trial, loss), (descent.best, descent.best_loss))
         bar = progress.show(descent.bar, steps, objective.in_user_units(best_loss))
         return Descent(x, step, memory, best, best_loss, descent.history.at[steps].set(best_loss), steps, bar)

@@ -12,15 +12,18 @@ from jax.custom_derivatives import SymbolicZero
 from jaxrsc._fitting.errors import curvature, noise_level, uncertainty, undetermined, whitening
 from jaxrsc._fitting.marquardt import levenberg_marquardt
 from jaxrsc._fitting.objective import Expansion, Objective, all_finite, jacobian_and_value
-from jaxrsc._fitting.optax_descent import Optimizer, descend, descend_untested
+from jaxrsc._fitting.optax_descent import descend, descend_untested
+from jaxrsc._fitting.optimizer import Optimizer
 from jaxrsc._fitting.progress import Progress
 from jaxrsc._fitting.quadratic import nonzero
 from jaxrsc._results.status import Status
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.leaves import moving_leaves, split_leaves
+from jaxrsc._tracing.modes import in_own_modes
 
 # Up to here the SVD of a dense Jacobian takes under a second. Beyond, a fit uses gradients only.
 MAX_DENSE_PARAMETERS = 1000
+CHECKPOINTS = 2  # around the derivative rule; reverse mode takes off the outermost before a `scan` looks inside
 
 
 class Optimum(NamedTuple):
@@ -34,11 +37,23 @@ class Optimum(NamedTuple):
     basis: Array  # the whitening, kept for the derivatives
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def find_optimum(
     max_steps: int, progress: Progress, objective: Objective, optimizer: Optimizer | None, start: Array
 ) -> Optimum:
-    return in_turn(partial(_search, max_steps, progress))(objective, optimizer, start)
+    """Differentiating a `scan` strips the custom rules from its body, but for those inside a checkpoint."""
+    search = partial(_optimum, max_steps, progress)
+    if not progress.shown:  # a checkpoint admits no callback
+        for _ in range(CHECKPOINTS):
+            search = jax.checkpoint(search, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)
+    return search(objective, optimizer, start)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _optimum(max_steps: int, progress: Progress, objective: Objective, optimizer: Any, start: Array) -> Optimum:
+    best = in_turn(partial(_search, max_steps, progress))(objective, optimizer, start)
+    # Should the rule be lost after all, JAX would differentiate the steps. It refuses at this identity instead.
+    guarded = {name: lax.nextafter(*[getattr(best, name)] * 2) for name in ("x", "loss", "errors", "covariance")}
+    return best._replace(**guarded)
 
 
 def _search(max_steps: int, progress: Progress, objective: Objective, optimizer: Any, start: Array) -> Optimum:
@@ -70,7 +85,8 @@ def _search(max_steps: int, progress: Progress, objective: Objective, optimizer:
     return Optimum(x, loss, errors, covariance, history, steps, status, basis)
 
 
-@partial(find_optimum.defjvp, symbolic_zeros=True)
+@partial(_optimum.defjvp, symbolic_zeros=True)
+@in_own_modes
 def _derivative(max_steps: int, progress: Progress, primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
     """The gradient of the loss stays zero, so `hessian @ dx + d(gradient) = 0`, with the exact Hessian."""
     objective, _, start = primals
@@ -85,7 +101,7 @@ def _derivative(max_steps: int, progress: Progress, primals: Any, tangents: Any)
     valid = jnp.where(optimum.status == Status.SUCCESS, 1, jnp.nan).astype(start.dtype)
     d_start = jnp.zeros_like(start) if isinstance(tangents[2], SymbolicZero) else 0 * valid * tangents[2]
     moving = moving_leaves(tangents[0])
-    (inputs, rebuild), d_inputs = split_leaves(objective, list(moving)), list(moving.values())
+    (inputs, rebuild), d_inputs = split_leaves(objective.with_forward_mode(), list(moving)), list(moving.values())
 
     def expand(x: Array, inputs: list[Array]) -> tuple[Objective, Expansion]:
         return rebuild(inputs), rebuild(inputs).expand(x)

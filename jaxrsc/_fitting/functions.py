@@ -1,0 +1,49 @@
+"""Trace `model` and `penalty` so that they have a Jacobian, or say why they have none."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._fitting.objective import Layout, jacobian_and_value, real_vector
+from jaxrsc._tracing.modes import call_in_users_modes
+from jaxrsc._tracing.program import Program, trace
+from jaxrsc._tracing.repairs import CALLBACKS, has_missing_derivative
+
+
+def trace_differentiable(name: str, function: Callable[[Any], Any], params: Any) -> Program:
+    """Only a function that needs it is repaired, since that makes its gradient cost a Jacobian."""
+    function = functools.partial(call_in_users_modes, function)
+    program = trace(name, function, params)
+    if not program.graph.fingerprint.primitives & {*CALLBACKS, "custom_vjp_call"} or _has_jacobian(program, params):
+        return program
+    program = trace(name, function, params, repair=True)
+    if has_missing_derivative(_trace_jacobian(program, params)):
+        raise TypeError(
+            f"`{name}` passes the parameters through a callback, which has no derivative. "
+            "Give it one with jax.custom_jvp, or write it with jax.numpy."
+        )
+    return program
+
+
+def _has_jacobian(program: Program, params: Any) -> bool:
+    try:
+        _trace_jacobian(program, params)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True
+
+
+def _trace_jacobian(program: Program, params: Any) -> Any:
+    leaves, tree = jax.tree.flatten(params)
+    layout = Layout(tree, tuple(leaves), np.dtype(jax.dtypes.canonicalize_dtype(float)))
+
+    def outputs(x: jax.Array) -> jax.Array:
+        parts = jax.tree.leaves(program(layout.unflatten(x)))
+        return jnp.concatenate([real_vector(part).astype(x.dtype) for part in parts])
+
+    x = jax.ShapeDtypeStruct((sum(layout.sizes),), layout.dtype)
+    return jax.make_jaxpr(functools.partial(jacobian_and_value, outputs))(x)
