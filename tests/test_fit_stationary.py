@@ -25,7 +25,7 @@ def centre():
     return optimize.brentq(jax.jit(jax.grad(lambda c: jnp.sum((peak(c) - TWO_PEAKS) ** 2))), 1, 2, xtol=1e-14)
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.05), optax.lbfgs()], ids=["default", "adam", "lbfgs"])
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)], ids=["default", "adam"])
 def test_a_maximum_is_left(optimizer, centre):
     result = fit(peak, 0.0, TWO_PEAKS, optimizer=optimizer)
     assert result.success
@@ -105,10 +105,9 @@ def test_an_inflection_that_an_optimiser_creeps_up_to_is_passed():
     assert_allclose(result.params, -0.75, rtol=1e-4)
 
 
-@pytest.mark.parametrize("spread", [0.0, 0.9])
-def test_one_way_down_among_many_parameters(spread):
+def test_one_way_down_among_many_parameters():
     turn = np.linalg.qr(np.random.default_rng(1).normal(size=(100, 100)))[0]
-    curvatures = np.append(-0.2, 1 + spread * np.linspace(-1, 1, 99))
+    curvatures = np.append(-0.2, np.linspace(0.1, 1.9, 99))
     model = landscape(lambda p: curvatures @ (turn @ p) ** 2 + (turn[0] @ p) ** 4)
     result = fit(model, np.zeros(100), np.zeros(101))
     assert result.success

@@ -45,7 +45,7 @@ class Curvature(NamedTuple):
     projected: Array  # (M, M), half the Hessian on them, in the lower triangle; 1 on the rest of the diagonal
     values: Array  # (M,), its eigenvalues, rising
     vectors: Array  # (M, K), and its eigenvectors
-    count: Array  # of directions probed
+    probed: Array  # the number of directions so far
     log_leak: Array  # of the product of what each probe's image had outside the directions before it
     shortenings: Array  # of the present probe
     most_shortenings: Array  # of any
@@ -64,7 +64,7 @@ def unprobed(search: Search) -> Curvature:
         projected=jnp.asarray(np.eye(most, dtype=dtype)),
         values=jnp.ones(most, dtype),
         vectors=jnp.zeros((most, size), dtype),
-        count=none,
+        probed=none,
         log_leak=jnp.zeros((), dtype),
         shortenings=none,
         most_shortenings=none,
@@ -80,13 +80,13 @@ def probe_length(objective: Objective, search: Search, shortenings: Array) -> Ar
 
 
 def next_probe(objective: Objective, search: Search, curvature: Curvature) -> Array:
-    return probe_length(objective, search, curvature.shortenings) * curvature.directions[curvature.count]
+    return probe_length(objective, search, curvature.shortenings) * curvature.directions[curvature.probed]
 
 
 def record_probe(objective: Objective, search: Search, curvature: Curvature, look: Look) -> Curvature:
     """Take in the look at `next_probe`."""
     length = probe_length(objective, search, curvature.shortenings)
-    image, bend = _hessian_times(search.best, look, curvature.directions[curvature.count], length)
+    image, bend = _hessian_times(search.best, look, curvature.directions[curvature.probed], length)
 
     def shorten() -> Curvature:
         count = curvature.shortenings + 1
@@ -111,14 +111,14 @@ def _hessian_times(old: Expansion, look: Look, direction: Array, length: Array) 
 
 def _extend(curvature: Curvature, image: Array) -> Curvature:
     """One step of Lanczos's method."""
-    directions, count = curvature.directions, curvature.count + 1
+    directions, count = curvature.directions, curvature.probed + 1
     rows = jnp.arange(len(directions))[:, None]
     inside = directions @ image
     outside = image - inside @ directions
     outside -= (directions @ outside) @ directions  # twice, as little may be left
     leak = norm(outside)
 
-    projected = jnp.where(rows == curvature.count, inside[None, :], curvature.projected)
+    projected = jnp.where(rows == curvature.probed, inside[None, :], curvature.projected)
     values, vectors = jnp.linalg.eigh(projected, UPLO="L", symmetrize_input=False)
     # An eigenvector whose value is not positive has at most the share prod(leaks) / prod(values) in the first probe.
     log_leak = curvature.log_leak + jnp.log(leak)
@@ -128,7 +128,7 @@ def _extend(curvature: Curvature, image: Array) -> Curvature:
         projected=projected,
         values=values,
         vectors=vectors.T @ directions,
-        count=count,
+        probed=count,
         log_leak=log_leak,
         shortenings=jnp.int32(0),
         done=(is_minimum & (values[0] >= SOFT)) | (leak == 0) | (count == len(directions)),

@@ -41,7 +41,7 @@ def find_optimum(
     max_steps: int, progress: Progress, objective: Objective, optimizer: Optimizer | None, start: Array
 ) -> Optimum:
     """Differentiating a `scan` strips the custom rules from its body, but for those inside a checkpoint."""
-    search = partial(_optimum, max_steps, progress)
+    search: Any = partial(_optimum, max_steps, progress)
     if not progress.shown:  # a checkpoint admits no callback
         for _ in range(CHECKPOINTS):
             search = jax.checkpoint(search, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)
