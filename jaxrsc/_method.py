@@ -26,6 +26,11 @@ class Differentiated:
     leaves: tuple[int, ...]  # the places of those of the problem's leaves that are being differentiated
     is_second_order: bool  # whether more than once
 
+    def fields(self, problem: Any) -> list[str]:
+        """The name of the problem's field that each of those leaves is in."""
+        paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(problem)]
+        return [paths[place][0].name for place in self.leaves]
+
 
 Watch = Callable[..., None]  # told the mesh and the error after each Newton step, which may be traced
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._checks.moving_jumps import has_moving_jump
-from jaxrsc._checks.verdict import Iterate
+from jaxrsc._checks.verdict import Iterate, believed_error
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated
 from jaxrsc._results.status import Status
@@ -36,9 +36,8 @@ def inspected(wrt: Differentiated | None, problem: Problem, answer: Answer) -> A
     has_derivatives = answer.has_derivatives & (status == Status.SUCCESS)
     if wrt is not None:
         has_derivatives &= ~has_moving_jump(wrt, problem, answer.iterate)
-    return answer._replace(
-        status=status, has_derivatives=has_derivatives, progress=jnp.asarray(answer.progress, z.dtype)
-    )
+    error, progress = believed_error(status, answer.error), jnp.asarray(answer.progress, z.dtype)
+    return answer._replace(status=status, error=error, has_derivatives=has_derivatives, progress=progress)
 
 
 def blanked(answer: Answer, strict: bool) -> Answer:

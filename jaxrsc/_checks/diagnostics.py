@@ -22,6 +22,7 @@ class Diagnostics(NamedTuple):
     scales: Scales
     step: jax.Array  # (jet_size,): the size of the Newton step
     surprise: jax.Array  # (jet_size,): its distance from the expected one
+    change: jax.Array  # (jet_size,): and from the last one
     noise: jax.Array  # (jet_size,): what rounding alone would make it
     vanishes: jax.Array  # (jet_size,): whether the step cancels the component
     condition: jax.Array
@@ -61,19 +62,22 @@ def diagnose(method: Method, operator: Operator, measured: Measurements, before:
     errors, local_errors = worst_tail(method, layout, tails - noise_tails), _largest(tails, is_value[None])
     if operator.weight_errors is not None:
         errors, local_errors = (jnp.maximum(own, operator.weight_errors) for own in (errors, local_errors))
+    mendable = jnp.where(mesh.splittable(), errors, 0)
     if mesh.padded:  # A derivative may be singular at a breakpoint. Anywhere else, the narrowest panel hides a pole.
-        is_break = largest(mesh.edges[:, None] == operator.breakpoints[None])
-        local_errors = jnp.maximum(local_errors, jnp.where(mesh.splittable() | is_break[:-1] | is_break[1:], 0, errors))
+        is_singular = mesh.is_last_beside(operator.breakpoints)
+        mendable = jnp.where(is_singular & mesh.may_deepen(max(layout.orders)), local_errors, mendable)
+        local_errors = jnp.maximum(local_errors, jnp.where(mesh.splittable() | is_singular, 0, errors))
     return Diagnostics(
         scales=scales,
         step=measured.step,
         surprise=measured.surprise,
+        change=measured.change,
         noise=rounding * responses[0],
         vanishes=component_sizes(layout, measured.new) < eps**NEGLIGIBLE * component_sizes(layout, measured.old),
         condition=condition,
         local_error=largest(local_errors),
         global_error=_largest(responses[1] / size, is_value),
-        panel_errors=jnp.where(mesh.splittable(), errors, 0),
+        panel_errors=mendable,
         tails=measured.tails,
         noise_tails=noise_tails,
     )

@@ -21,6 +21,7 @@ class Measurements(NamedTuple):
     new: jax.Array  # after a full step
     step: jax.Array
     surprise: jax.Array  # the step's distance from the expected one
+    change: jax.Array  # and from the last one
     responses: jax.Array  # (probes, ...)
     tails: jax.Array  # (capacity, ...): of the new iterate
     noise_tails: jax.Array  # (capacity, ...): of the response to the rounding probe
@@ -41,22 +42,23 @@ def sizes_and_tails(layout: Layout, mesh: Mesh, rows: Callable[[Any], jax.Array]
     return mesh.fold(on_panel, tuple(jnp.zeros(shape, mesh.edges.dtype) for shape in shapes))
 
 
-def measure_step(operator: Operator, solutions: jax.Array, expected: Callable[[Any], Any] | None) -> Measurements:
-    """`solutions` has, for each panel, the step and then the responses."""
+def measure_step(operator: Operator, solutions: jax.Array, last: tuple[jax.Array, Any] | None) -> Measurements:
+    """`solutions` has, for each panel, the step and then the responses. `last` is the step before, and its damping."""
     iterate: Any = operator.z
 
     def rows(index: Any) -> jax.Array:
         own, z = pick(solutions, index), pick(iterate, index)[None]
-        surprise = [] if expected is None else [own[:1] - expected(index)[None]]
-        return jnp.concatenate([z + own[:1], own[1:], z, own[:1], *surprise])
+        misses = [] if last is None else [own[:1] - share * pick(last[0], index)[None] for share in (1 - last[1], 1)]
+        return jnp.concatenate([z + own[:1], own[1:], z, own[:1], *misses])
 
     columns = solutions.shape[1]
-    sizes, tails = sizes_and_tails(operator.layout, operator.mesh, rows, columns + 2 + (expected is not None), 2)
+    sizes, tails = sizes_and_tails(operator.layout, operator.mesh, rows, columns + (2 if last is None else 4), 2)
     return Measurements(
         old=sizes[columns],
         new=sizes[0],
         step=sizes[columns + 1],
-        surprise=sizes[-1],
+        surprise=sizes[-1 if last is None else -2],
+        change=sizes[-1],
         responses=sizes[1:columns],
         tails=tails[:, 0],
         noise_tails=tails[:, 1],
@@ -71,4 +73,4 @@ def measure_only_step(operator: Operator, z: jax.Array, responses: jax.Array, *,
     rounding, truncation = value_magnitudes(layout, responses) * factors
     tails, noise_tails = (decay.tails(layout, rows) * factors for rows in (z, responses[:1]))
     both = jnp.stack([rounding, truncation * largest(decay.smooth_defect(layout, z[0]))])
-    return Measurements(jnp.zeros_like(size), size, size, size, both, tails, noise_tails)
+    return Measurements(jnp.zeros_like(size), size, size, size, size, both, tails, noise_tails)

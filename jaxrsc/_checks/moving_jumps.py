@@ -1,6 +1,6 @@
 """Can the differentiated numbers, or the solution itself, move a jump in the equation or in a weight?
 
-Derivatives are then NaN. At a breakpoint the mesh moves with the jump, and nothing is lost.
+Derivatives are then NaN. A breakpoint that is differentiated takes the mesh along with the jump, and nothing is lost.
 """
 
 import functools
@@ -10,55 +10,56 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrsc._checks.jumps import NUDGE, can_jump, jump_moves, nudges, uneven
 from jaxrsc._checks.verdict import Iterate
 from jaxrsc._discrete import collocation
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated
-from jaxrsc._series import chebyshev
+from jaxrsc._series.jumps import LEAST_JUMP, carried, is_rough, jump_moves, uneven
 from jaxrsc._tracing.arrays import pick
 from jaxrsc._tracing.leaves import split_leaves
+from jaxrsc._tracing.smoothness import may_jump
 
-_OVERLAP = 0.01  # the search runs this far past a panel's edge on [-1, 1], since refinement leads edges to jumps
+_NOISE_ULPS = 1e4  # of the equation's largest terms anywhere: on a narrow panel its rows may hold nothing but rounding
 
 
 def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate) -> Any:
-    (mesh, z, scales), layout = iterate, problem.layout
-    parameters = layout.parameters_in(z[0])
-    weights = [weight for weight in problem.sites(parameters)[1] if weight is not None]
-    if problem.n < 3 or not any(can_jump(function.graph.jaxpr) for function in [problem.equation, *weights]):
+    (mesh, z, scales), layout, eps = iterate, problem.layout, jnp.finfo(problem.dtype).eps
+    weights = _weights(problem, layout.parameters_in(z[0]))
+    in_equation = may_jump(problem.equation.graph, problem.varying)
+    if not (in_equation or any(may_jump(weight.graph, range(1)) for weight in weights)):
         return np.False_
-    here, rebuild = split_leaves(problem, wrt.leaves)
-    nudged = rebuild(jax.tree.map(jnp.add, here, nudges(here, mesh.length)))
-    nodes = jnp.asarray(chebyshev.nodes(problem.n, problem.dtype))
+    leaves, rebuild = split_leaves(problem, wrt.leaves)
+    is_fixed = np.array(problem.is_fixed) | ("column" not in wrt.fields(problem))
+    is_state = layout.is_state[:, None]
+
+    def rows(numbers: list[jax.Array], point: jax.Array) -> jax.Array:
+        moved, jet = rebuild(numbers[1:]), point[1:] + jnp.where(layout.is_state, numbers[0] - scales.size, 0)
+        x = point[0] if is_fixed.all() else carried(point[0], problem.breakpoints, moved.breakpoints, is_fixed)
+        found = [weight(x)[None].astype(x.dtype) for weight in _weights(moved, jet[len(jet) - layout.parameters :])]
+        return jnp.concatenate([moved.values(x[None], jet[:, None])[:, 0], *found] if in_equation else found)
 
     def on_panel(index: Any, found: jax.Array) -> jax.Array:
-        left, right = mesh.ends(index)
-        x, jets = collocation.at_nodes(layout, left, right, pick(z, index))
-        largest = abs(jets).max(axis=1, keepdims=True)
-
-        def rows(moved: Problem, jets: jax.Array, t: jax.Array) -> jax.Array:
-            x = left + (right - left) / 2 * (1 + t)
-            x += jnp.interp(x, problem.breakpoints, moved.breakpoints - problem.breakpoints)
-            between = jax.vmap(functools.partial(jnp.interp, t, nodes, left="extrapolate", right="extrapolate"))(jets)
-            # The residual vanishes on both sides of a jump. With the highest derivatives at rest, it jumps.
-            return _rows(moved, parameters, x, jnp.where(layout.is_state[:, None], between, largest))
-
-        t, floor = nodes, jnp.zeros((), z.dtype)
-        if mesh.padded:
-            ends = jnp.where(mesh.walls(index, problem.breakpoints), (1 + nodes[-1]) / 2, 1 + _OVERLAP)
-            t = jnp.concatenate([-ends[:1], nodes, ends[1:]])
-            # On a narrow panel the rows may hold nothing but rounding, so they are measured against their terms.
-            terms = layout.apply([abs(slope) for slope in problem.slopes(x, jets)], scales.size[:, None])
-            floor = jnp.pad(jnp.where(jnp.isfinite(terms), terms, 0).max(axis=1), (0, len(weights)))[:, None]
-        shift = jnp.finfo(z.dtype).eps ** NUDGE * uneven(np.arange(len(jets))).astype(z.dtype)[:, None] * largest
-        before, after = functools.partial(rows, problem, jets), functools.partial(rows, nudged, jets + shift)
-        return found | jump_moves(before, after, t, floor)
+        following = jnp.minimum(index + 1, mesh.count - 1)
+        own, ahead = (collocation.at_nodes(layout, *mesh.ends(i), pick(z, i)) for i in (index, following))
+        x, jets = (
+            jnp.concatenate([mine, next_one[..., :1]], axis=-1) for mine, next_one in zip(own, ahead, strict=True)
+        )
+        # The residual vanishes on both sides of a jump. With the highest derivatives at rest, it jumps.
+        sizes = abs(own[1]).max(axis=1, keepdims=True)
+        jets = jnp.where(is_state, jets, sizes * uneven(np.arange(len(jets))).astype(x.dtype)[:, None])
+        floor = jnp.zeros(len(weights), x.dtype)
+        if in_equation:
+            slopes = [abs(slope) for slope in problem.slopes(*own)]
+            terms = layout.apply(slopes, eps**LEAST_JUMP * sizes + _NOISE_ULPS * eps * scales.size[:, None])
+            floor = jnp.concatenate([jnp.where(jnp.isfinite(terms), terms, 0).max(axis=1), floor])
+        goes_along = ((mesh.ends(index)[1] == problem.breakpoints) & ~is_fixed).any()
+        numbers, points = [scales.size, *leaves], jnp.vstack([x[None], jets]).T
+        inside = is_rough(jax.vmap(functools.partial(rows, numbers), out_axes=1)(points[:-1])).any()
+        is_searched = jnp.where(np.arange(problem.n) < problem.n - 1, inside, (following > index) & ~goes_along)
+        return found | jump_moves(rows, numbers, points, is_searched, floor)
 
     return mesh.fold(on_panel, jnp.bool_(False))
 
 
-def _rows(problem: Problem, parameters: jax.Array, x: jax.Array, jets: jax.Array) -> jax.Array:
-    """The equations, unless their terms come sampled, then the weights."""
-    rows = [jax.vmap(weight)(x)[None].astype(x.dtype) for weight in problem.sites(parameters)[1] if weight is not None]
-    return jnp.concatenate(rows if problem.samples else [problem.values(x, jets), *rows])
+def _weights(problem: Problem, parameters: jax.Array) -> list[Any]:
+    return [weight for weight in problem.sites(parameters)[1] if weight is not None]

@@ -13,10 +13,13 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._checks.scales import Scales
-from jaxrsc._discrete.decay import smooth_defect
+from jaxrsc._discrete.decay import hidden_at_ends, smooth_defect
 from jaxrsc._discrete.operator import Operator, Panel
 from jaxrsc._discrete.sizes import component_sizes, with_floor
+from jaxrsc._series.jumps import uneven
 from jaxrsc._tracing.arrays import pick, take, total
+
+_CROWDED = 32  # where the outer collocation points share a float, a singularity shows about this much too weakly
 
 
 def probe_loads(scales: Scales, operator: Operator, panel: Panel) -> jax.Array:
@@ -37,8 +40,16 @@ def probe_loads(scales: Scales, operator: Operator, panel: Panel) -> jax.Array:
     defect = take(panel.to_physical, layout.highest)
     if operator.z is not None:
         defect *= smooth_defect(layout, pick(operator.z, panel.index))
+    if operator.z is not None and operator.mesh.padded:
+        left, right = operator.mesh.ends(panel.index)
+        is_crowded = right - left < layout.n**2 * jnp.finfo(dtype).eps * jnp.maximum(abs(left), abs(right))
+        defect *= jnp.where(is_crowded, _CROWDED, hidden_at_ends(layout, pick(operator.z, panel.index)))
     truncation = total(layout.leading(slopes) * defect[None, :, None], axis=1).ravel()
-    return jnp.concatenate([rounding[:1], jnp.pad(truncation, (0, layout.state_size))[None], rounding[1:]])
+    loads = jnp.concatenate([rounding[:1], jnp.pad(truncation, (0, layout.state_size))[None], rounding[1:]])
+    if operator.mesh.capacity == 1:
+        return loads
+    # Equal panels that each turn a growing solution's sign would otherwise cancel each other's responses exactly.
+    return loads * pick(jnp.asarray(uneven(np.arange(operator.mesh.capacity)) / 1.5, dtype), panel.index)
 
 
 def _scatter(size: int, dtype: np.dtype) -> jax.Array:

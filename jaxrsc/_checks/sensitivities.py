@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._checks.diagnostics import worst_tail
-from jaxrsc._checks.jumps import uneven
 from jaxrsc._checks.measurements import sizes_and_tails
 from jaxrsc._checks.scales import Scales
 from jaxrsc._checks.verdict import GROSS_ERROR, Iterate, Outcome
@@ -24,6 +23,7 @@ from jaxrsc._evaluation.residual import residual
 from jaxrsc._linalg.routes import solve_columns, stage_if_direct
 from jaxrsc._method import Differentiated, Method
 from jaxrsc._series import chebyshev
+from jaxrsc._series.jumps import uneven
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import largest, pick, take
 from jaxrsc._tracing.control import stage
@@ -55,7 +55,7 @@ def find_sensitivities(
 ) -> Sensitivities:
     """`operator` is the problem linearised at the outcome. If its mesh has been emptied, they are all zero."""
     forcing = _forcing(method, wrt, problem, operator.mesh, outcome.iterate.z)
-    return _respond(method, operator, forcing, outcome.iterate.scales, outcome.noise_tails, tol)
+    return _respond(method, operator, forcing, outcome.iterate.scales, (outcome.tails, outcome.noise_tails), tol)
 
 
 def along_directions(
@@ -66,15 +66,13 @@ def along_directions(
     Each of `moving` is a value and its own change in each direction.
     """
     leaves, rebuild = split_leaves(problem, wrt.leaves)
-    paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(problem)]
-    fields = [paths[place][0].name for place in wrt.leaves]
     if method.is_adaptive:
         directions = min(sum(leaf.size for leaf in leaves), _MOST_DIRECTIONS)
     else:  # each may cost a GMRES solve, and the check is only for a gross failure
         directions = min(len(leaves), _MOST_DIRECTIONS if problem.layout.terms <= chebyshev.TABLE_LIMIT else 1)
 
     starts, changes, used = [], [], 0
-    for leaf, field in zip(leaves, fields, strict=True):
+    for leaf, field in zip(leaves, wrt.fields(problem), strict=True):
         if field == "samples":
             # Smooth, and in proportion to the samples, so that it keeps whatever regularity they have.
             size = jnp.where((leaf == 0).all(), 1, leaf) * (1 + chebyshev.nodes(problem.n, problem.dtype) / 3)[None]
@@ -109,14 +107,17 @@ def _forcing(method: Method, wrt: Differentiated, problem: Problem, mesh: Mesh, 
 
 @stage_if_direct
 def _respond(
-    method: Method, operator: Operator, forcing: jax.Array, scales: Scales, noise_tails: jax.Array, tol: jax.Array
+    method: Method, operator: Operator, forcing: jax.Array, scales: Scales, tails: Any, tol: jax.Array
 ) -> Sensitivities:
+    """`tails` are the solution's own, and those of rounding."""
     changes = solve_columns(method.solver, operator, scales.size, forcing, _ACCURACY * tol)
-    return _measure(method, operator.layout, Iterate(operator.mesh, changes, scales), noise_tails)
+    return _measure(method, operator.layout, operator.breakpoints, Iterate(operator.mesh, changes, scales), *tails)
 
 
 @stage
-def _measure(method: Method, layout: Layout, found: Iterate, noise_tails: jax.Array) -> Sensitivities:
+def _measure(
+    method: Method, layout: Layout, breakpoints: jax.Array, found: Iterate, own_tails: jax.Array, noise_tails: jax.Array
+) -> Sensitivities:
     """Each sensitivity is measured against the solution's scales, rescaled to its own largest component."""
     mesh, changes, scales = found
     by_panel, count = changes.swapaxes(0, 1), len(changes)
@@ -127,4 +128,6 @@ def _measure(method: Method, layout: Layout, found: Iterate, noise_tails: jax.Ar
     null_sizes = scales.size[None] * jnp.maximum(_NULL_SCALE * share, info.tiny**0.25)
     own_sizes = with_floor(layout, sizes, ratio * values[None], mesh.length)
     sizes = jnp.where(ratio <= info.eps**_NULL * share, null_sizes, own_sizes)
+    if mesh.padded:  # at a singular end they may be as rough as the solution, whose error is known to be small
+        noise_tails += jnp.where(mesh.is_last_beside(breakpoints)[:, None], _LIMIT * own_tails / scales.size[None], 0)
     return Sensitivities(changes, sizes, tails, worst_tail(method, layout, tails / sizes[None] - noise_tails[:, None]))

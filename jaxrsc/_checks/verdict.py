@@ -13,6 +13,7 @@ from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 
 GROSS_ERROR = 1e-3  # above this a solution is not even roughly resolved
+_BELIEVED_ERROR = 1e-2  # a failure's larger estimate may be far too small
 
 
 class Iterate(NamedTuple):
@@ -47,6 +48,12 @@ def verdict(solved: Solved, diagnostics: Diagnostics, converged: Any, tol: jax.A
         ],
         Status.SUCCESS,
     )
+
+
+def believed_error(status: jax.Array, error: jax.Array) -> jax.Array:
+    """Estimates are of first order, about a solution of the discrete equations. Far from one, they say nothing."""
+    is_near = ((status == Status.UNRESOLVED) | (status == Status.SINGULAR)) & (error < _BELIEVED_ERROR)
+    return jnp.where((status == Status.SUCCESS) | is_near, error, jnp.inf)
 
 
 def first_that_holds(cases: Sequence[tuple[Any, int]], otherwise: Any) -> jax.Array:

@@ -21,6 +21,7 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._evaluation.residual import residual
 from jaxrsc._linalg.routes import solve_columns, stage_if_direct
 from jaxrsc._method import Method, Options
+from jaxrsc._newton.iteration import Tactics
 from jaxrsc._refinement import remesh
 from jaxrsc._refinement.rounds import Aim, Attempt, refine
 from jaxrsc._results.status import Status
@@ -61,16 +62,16 @@ class _Path(NamedTuple):
         return float(self.foothold.tangent is not None)
 
 
-def follow_homotopy(options: Options, problem: Problem, guess: Iterate, tol: Any) -> Answer:
+def follow_homotopy(options: Options, problem: Problem, guess: Iterate, tol: Any, tactics: Tactics) -> Answer:
     """The solution or the last iterate. The first attempt is on the problem itself, unless it has `continue_from`."""
     layout, is_continued = problem.layout, problem.homotopy is not None
 
     def attempt(path: _Path) -> tuple[_Path, Answer, jax.Array]:
         start, mesh, aim, inflation, homotopy = _predict(problem.breakpoints, path, tol)
         eased = dataclasses.replace(problem, inflation=inflation, homotopy=homotopy if is_continued else None)
-        found = refine(options.watching(path.trial, path.goal), eased, start, mesh, aim)
+        found = refine(options.watching(path.trial, path.goal), eased, start, mesh, aim, tactics)
         tangent = _tangent(options.method, eased, found.iterate) if is_continued else None
-        return _plan(layout, path, found, tangent)
+        return _plan(layout, path, found, tangent, tactics.blurs)
 
     zero, infinity = np.array([0, np.inf], problem.dtype)
     tangent = zeros_beside(guess.z, guess.z.shape) if is_continued else None
@@ -113,7 +114,9 @@ def _respond(method: Method, operator: Operator, scales: Any, forcing: jax.Array
 
 
 @stage(is_light=True)
-def _plan(layout: Layout, path: _Path, found: Attempt, tangent: Any) -> tuple[_Path, Answer, jax.Array]:
+def _plan(
+    layout: Layout, path: _Path, found: Attempt, tangent: Any, is_blurred: Any
+) -> tuple[_Path, Answer, jax.Array]:
     """The path after an attempt, the answer if that was the last, and whether it was."""
     tried, goal, is_first, succeeded = path.trial, path.goal, path.attempts == 0, found.status == Status.SUCCESS
     progress = jnp.where(succeeded, tried, path.progress)
@@ -131,6 +134,8 @@ def _plan(layout: Layout, path: _Path, found: Attempt, tangent: Any) -> tuple[_P
     last_condition = jnp.where(succeeded, found.condition, path.last_condition)
 
     is_hopeless = is_first & ((found.status == Status.NONFINITE) | (found.status == Status.NO_LIMIT))
+    if is_blurred is not None:  # the easier problems have been tried already
+        is_hopeless |= is_blurred & is_first & ~succeeded
     # Newton's method converged, so a shorter stride would end the same way.
     is_hopeless |= had_foothold & (found.status == Status.UNRESOLVED) & (tried == goal)
     is_stuck = jnp.where(has_foothold, stride < _SHORTEST_STRIDE, trial < -_FURTHEST_RETREAT)
@@ -155,7 +160,9 @@ def _plan(layout: Layout, path: _Path, found: Attempt, tangent: Any) -> tuple[_P
         steps=path.steps + found.steps,
         cold_status=cold_status,
     )
-    return following, found.as_answer()._replace(iterate=None, status=status, steps=None, progress=None), done
+    error = jnp.where(is_replaced & (tried == goal), found.error, jnp.inf)  # else the iterate is another problem's
+    answer = found.as_answer()._replace(iterate=None, status=status, error=error, steps=None, progress=None)
+    return following, answer, done
 
 
 def _bent(layout: Layout, guess: Iterate, is_wanted: jax.Array) -> Iterate:

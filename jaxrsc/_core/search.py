@@ -2,9 +2,10 @@
 
     try one panel                      one_panel     Newton's method, then every check; batches go in lockstep
     else, member by member:            fallback
-      for easier problems, if need be  homotopy
-        until `tol` is met             rounds        solve, estimate, mark, split
-          until converged              iteration     evaluate, solve, diagnose, damp
+      in other ways, if need be        tactics       only for poles and fractional powers
+        for easier problems            homotopy
+          until `tol` is met           rounds        solve, estimate, mark, split
+            until converged            iteration     evaluate, solve, diagnose, damp
 
 `derivative` differentiates what this finds.
 """
@@ -14,7 +15,7 @@ from typing import Any
 from jaxrsc._checks.answer import Answer, blanked, inspected
 from jaxrsc._core import one_panel
 from jaxrsc._core.fallback import as_fallback
-from jaxrsc._core.homotopy import follow_homotopy
+from jaxrsc._core.tactics import try_tactics
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Options
 from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh, on_own_mesh
@@ -36,7 +37,7 @@ def _general(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
     if problem.is_linear:
         answer = refine(options, problem, start, start.mesh, Aim(tol)).as_answer()
     else:
-        answer = follow_homotopy(options, problem, start, tol)
+        answer = try_tactics(options, problem, start, tol)
     return blanked(inspected(options.differentiated, problem, answer), options.strict)
 
 

@@ -26,6 +26,23 @@ def at_nodes(layout: Layout, left: Any, right: Any, z: jax.Array | None) -> tupl
     return x, local_jets(layout, z) * layout.to_physical(half_width)[:, None]
 
 
+def straddling(left: Any, right: Any, n: int) -> tuple[jax.Array, jax.Array]:
+    """The float nearest to each collocation point and the next one beyond it, shape (2, n); and the second's share.
+
+    In a thin layer away from zero, rounding moves a point by a noticeable part of its panel. No float is on an end,
+    where the user's functions may be singular.
+    """
+    offsets = (right - left) / 2 * (1 + chebyshev.nodes(n, left.dtype))
+    x = left + offsets
+    left, right, offsets, rounded = lax.stop_gradient((left, right, offsets, x))
+    first, last = jnp.nextafter(left, right), jnp.nextafter(right, left)
+    nearest = jnp.clip(rounded, first, last)
+    rounding = offsets - (nearest - left)
+    beyond = jnp.clip(jnp.nextafter(nearest, jnp.where(rounding > 0, right, left)), first, last)
+    share = jnp.where(beyond != nearest, rounding / (beyond - nearest), 0)
+    return x[None] + (jnp.stack([nearest, beyond]) - rounded[None]), share
+
+
 def local_jets(layout: Layout, z: jax.Array) -> jax.Array:
     """At the collocation points: shape (..., jet_size, n)."""
     if layout.terms <= chebyshev.TABLE_LIMIT:

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._tracing.arrays import largest, total
+from jaxrsc._series import transform
+from jaxrsc._tracing.arrays import largest, product, total
 
 _LONG_SERIES_WINDOWS = 64  # a long series is judged on this fraction, since its envelope may pass through zero
+_MILD_POWER, _MOST_HIDDEN = 0.5, 100  # the factor is about the first over a, by trials on such powers
+_NO_DECAY = 0.01  # a series that falls less than this over its second half may come from a singularity
 
 
 class Decay(NamedTuple):
@@ -45,3 +48,18 @@ def smooth_defect(layout: Layout, z: jax.Array) -> jax.Array:
     """
     last, slowness = decay(layout, z)
     return last * (slowness**2 + 0.5 / layout.n**2)
+
+
+def hidden_at_ends(layout: Layout, z: jax.Array) -> jax.Array:
+    """The factor by which `smooth_defect` falls short if a highest derivative is like d^(a - 1) at an end, for small a.
+
+    Most of its integral then lies nearer to the end than any collocation point.
+    """
+    if layout.n < 4:
+        return jnp.ones((), z.dtype)
+    table = transform.value_table(layout.n, layout.n)[:, [0, -1, 1, -2]].astype(z.dtype)
+    values = abs(product(layout.highest_series(z), table))
+    distances = 1 - np.cos(np.array([1, 3]) * np.pi / (2 * layout.n))
+    power = 1 + jnp.log(values[:, :2] / values[:, 2:]) / float(np.log(distances[0] / distances[1]))
+    factor = largest(jnp.where(power > 0, jnp.clip(_MILD_POWER / power, 1, _MOST_HIDDEN), 1))
+    return jnp.where(decay(layout, z).slowness > _NO_DECAY, factor, 1)

@@ -10,7 +10,8 @@ from jaxrsc._discrete import collocation
 from jaxrsc._discrete.operator import Evaluation, Operator
 from jaxrsc._evaluation.constraints import Constraints, linearise_constraints
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._series import chebyshev
+from jaxrsc._evaluation.residual import panel_values
+from jaxrsc._evaluation.secants import secant_slopes
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pick
 from jaxrsc._tracing.control import is_traced, stage
@@ -51,11 +52,8 @@ def _on_demand(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
 def _evaluate(problem: Problem, constraints: Constraints, z: jax.Array | None, panel: Any) -> Evaluation:
     left, right = constraints.mesh.ends(panel)
     samples = tuple(pick(array, panel) for array in problem.samples)
-    x, jets = collocation.at_nodes(problem.layout, left, right, None if z is None else pick(z, panel))
-    values = problem.values(x, jets, samples)
-    if constraints.mesh.padded:
-        # In a thin layer away from zero, rounding moves a node by a noticeable share of the panel.
-        rounding = (right - left) / 2 * (1 + chebyshev.nodes(problem.n, x.dtype)) - (x - left)
-        values += problem.drift(x, jets) * rounding[None]
+    own = None if z is None else pick(z, panel)
+    x, jets, values = panel_values(problem, left, right, own, samples, constraints.mesh.padded)
     sizes = jnp.zeros(len(jets), jets.dtype) if z is None else abs(jets).max(axis=1)
-    return Evaluation(values, problem.slopes(x, jets, samples), sizes, constraints.rows(panel))
+    slopes = problem.slopes(x, jets, samples) if problem.blur is None else secant_slopes(problem, x, jets)
+    return Evaluation(values, slopes, sizes, constraints.rows(panel))

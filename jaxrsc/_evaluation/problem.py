@@ -45,7 +45,9 @@ class Problem:
     n: int = dataclasses.field(metadata={"static": True})
     readings: tuple[Reading, ...] = dataclasses.field(metadata={"static": True})
     infinite: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
+    is_fixed: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # which breakpoints are plain numbers
     is_linear: bool = dataclasses.field(metadata={"static": True})
+    blur: Any = None  # (jet_size,): how far to either side the slopes of a fractional power are taken; None is 0
 
     @property
     def breakpoints(self) -> Any:
@@ -62,6 +64,21 @@ class Problem:
     @property
     def is_one_interval(self) -> bool:
         return len(self.column) == 2 and not any(self.infinite)
+
+    @property
+    def unknown(self) -> range:
+        """Which of the equation's flat arguments are the unknowns."""
+        return range(sum(self.packing.orders) + len(self.packing.orders) + len(self.packing.parameter_shapes))
+
+    @property
+    def varying(self) -> range:
+        """Those, and x."""
+        return range(len(self.unknown) + 1)
+
+    @property
+    def read(self) -> range:
+        """Which of the constraints' flat arguments are unknown."""
+        return range(len(self.readings) + len(self.packing.parameter_shapes))
 
     def values(self, x: jax.Array, jets: jax.Array, samples: Any = ()) -> jax.Array:
         """The equations' residuals at jets of shape (jet_size, points): shape (components, points)."""

@@ -24,8 +24,7 @@ def residual(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     mesh, layout = mesh.following(problem.breakpoints), problem.layout
 
     def on_panel(left: jax.Array, right: jax.Array, own: jax.Array, samples: Any) -> Any:
-        x, jets = collocation.at_nodes(layout, left, right, own)
-        rows = problem.values(x, jets, samples)
+        x, jets, rows = panel_values(problem, left, right, own, samples, mesh.padded)
         if mesh.padded:
             frozen, half_width, *point = lax.stop_gradient((problem, (right - left) / 2, x, jets, samples))
             viscosity = collocation.viscosity(layout, layout.localised(frozen.slopes(*point), half_width))
@@ -37,6 +36,16 @@ def residual(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     if states is not None:
         links = jnp.concatenate([links, jnp.where(mesh.live[1:, None], states[1:, 0] - states[:-1, 1], 0)])
     return jnp.concatenate([rows, links], axis=1)
+
+
+def panel_values(problem: Problem, left: Any, right: Any, z: Any, samples: Any, may_be_thin: bool) -> Any:
+    """A panel's collocation points, the jets there, and the equations' residuals."""
+    x, jets = collocation.at_nodes(problem.layout, left, right, z)
+    if not may_be_thin:
+        return x, jets, problem.values(x, jets, samples)
+    both, share = collocation.straddling(left, right, problem.n)
+    nearest, beyond = jax.vmap(lambda x: problem.values(x, jets))(both)
+    return both[0], jets, nearest + share[None] * (beyond - nearest)
 
 
 def constraint_residual(problem: Problem, mesh: Mesh, z: jax.Array, parameters: jax.Array) -> jax.Array:

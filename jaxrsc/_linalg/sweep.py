@@ -31,6 +31,7 @@ def solve(operator: Operator, scale: jax.Array, load: Load) -> tuple[jax.Array, 
         panel = operator.panel(index)
         return panel, load(operator, panel)
 
+    scale = _centred(scale)
     columns, first_basis = len(jax.eval_shape(build, jnp.int32(0))[1]), _first_basis(operator, scale)
     scale = layout.spread(scale)
     is_particular = (jnp.arange(columns + states) < columns)[:, None]
@@ -64,6 +65,7 @@ def solve_transposed(operator: Operator, scale: jax.Array, rhs: jax.Array) -> ja
     Panels are factorised twice, as their factors would take far more memory than anything else.
     """
     layout, mesh, size, states = operator.layout, operator.mesh, operator.layout.size, operator.layout.state_size
+    scale = _centred(scale)
     columns, first_basis = rhs.shape[1], _first_basis(operator, scale)
     scale = jnp.concatenate([layout.spread(scale), jnp.ones(states, rhs.dtype)])[None]
 
@@ -93,6 +95,11 @@ def solve_transposed(operator: Operator, scale: jax.Array, rhs: jax.Array) -> ja
     summaries, last = mesh.fold(forward, (jnp.zeros((mesh.capacity, *start.shape), rhs.dtype), start))
     multipliers = solve_small(last[:, states : 2 * states].T, last[:, 2 * states :].T, transposed=True)
     return mesh.fold(backward, (jnp.zeros_like(rhs), jnp.zeros_like(multipliers)))[0]
+
+
+def _centred(scale: jax.Array) -> jax.Array:
+    """Only ratios matter. With these, nothing underflows where a solution has yet to grow by 300 decades."""
+    return scale * lax.rsqrt(scale[0])
 
 
 def _first_basis(operator: Operator, scale: jax.Array) -> jax.Array:

@@ -14,10 +14,17 @@ from jaxrsc._checks.verdict import GROSS_ERROR
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._method import Method
 from jaxrsc._tracing.arrays import Array, choose, largest
+from jaxrsc._tracing.control import stage
 
 _TARGET_SHARE = 0.1  # of `tol`, left to Newton's method
 _FIXED_MESH_TARGET = 0.8  # on the user's own mesh it goes on to eps to this power, whatever `tol` is
 _MOST_SURPRISE = 0.6  # the distance from the expected step that is still accepted, over the last step's length
+_SAME_STEP = 0.1  # a step that differs from the last by less than this share of it
+_STEADY_DAMPING = 0.1  # steps damped more than this make little progress
+_FRESH_START = 0.1  # a step this much shorter than the last shows that the trouble has been left behind
+_BLUR_SHARE = 0.1  # of the last step: the shortest secant, and so the most that one overshoots a zero
+_LEAST_BLUR = 1e-6  # of the target: a reaction of order p turns an error e in a dead core into a rate e^p
+_BLUR_KEPT = 0.5  # secants shorten no faster than this, since the error may lag behind the steps
 _PLATEAU = 0.4  # steps that stop shrinking below eps to this power are noise in the user's function
 _STEADY_JACOBIAN = 0.1  # step times condition number: above it the Jacobian may yet turn singular
 
@@ -30,6 +37,7 @@ class History(NamedTuple):
     step_size: Array
     scales: Scales
     was_noise: Array  # whether the last step was within the target, or mere rounding
+    blur: Any  # (jet_size,): as in `Problem`, for the trial point; zero unless secants are wanted
 
 
 class Judgement(NamedTuple):
@@ -39,12 +47,27 @@ class Judgement(NamedTuple):
     converged: jax.Array
     remaining: jax.Array  # the error that a full step would leave
     is_noise: jax.Array
+    is_setback: jax.Array  # whether, even if accepted, it shows little progress
 
 
 def newton_target(method: Method, tol: jax.Array) -> jax.Array:
     """The relative error at which to stop."""
     target = _TARGET_SHARE * tol
     return target if method.is_adaptive else jnp.minimum(target, jnp.finfo(tol.dtype).eps ** _FIXED_MESH_TARGET)
+
+
+@stage
+def least_blur(method: Method, scales: Scales, tol: jax.Array, is_wanted: Any) -> jax.Array:
+    """The length at which secants start: far below the error allowed, or a guess if there are no scales yet."""
+    share = jnp.where(scales.is_known, _LEAST_BLUR * newton_target(method, tol), _BLUR_SHARE)
+    return jnp.where(is_wanted, share * scales.size, 0)
+
+
+def next_blur(method: Method, blur: Any, step_size: jax.Array, scales: Scales, tol: jax.Array) -> Any:
+    if blur is None:
+        return None
+    following = jnp.maximum(_BLUR_SHARE * step_size, jnp.minimum(_BLUR_KEPT * blur, scales.size))
+    return jnp.where(blur > 0, jnp.maximum(following, least_blur(method, scales, tol, True)), 0)
 
 
 def step_lengths(layout: Layout, diagnostics: Diagnostics) -> tuple[jax.Array, jax.Array]:
@@ -67,6 +90,11 @@ def judge(
     eps, target = jnp.finfo(tol.dtype).eps, newton_target(method, tol)
     accepted, damping, length, ratio = _damp(method, layout, past, diagnostics, is_warm)
     plain, excess = step_lengths(layout, diagnostics)
+    is_setback = past.damping < _STEADY_DAMPING
+    if past.blur is not None:  # secants that lengthen with the steps hold them back, in place of damping
+        is_blurred = (past.blur[0] > 0) & jnp.isfinite(length)
+        accepted, damping = accepted | is_blurred, jnp.where(is_blurred, 1, damping)
+        is_setback |= is_blurred & (diagnostics.step[0] > past.step_size[0])
 
     # After a full step, the next one shrinks at least as much again.
     is_full = (past.steps > 0) & (past.damping == 1)
@@ -75,7 +103,7 @@ def judge(
     on_plateau = is_full & (ratio > 0.5) & (plain < jnp.minimum(tol, eps**_PLATEAU))
     converged = past.scales.is_known & (arrived | on_plateau)
     remaining = jnp.where(arrived & ~on_plateau, remaining, plain)
-    return Judgement(accepted | converged, damping, length, converged, remaining, excess <= target)
+    return Judgement(accepted | converged, damping, length, converged, remaining, excess <= target, is_setback)
 
 
 def _damp(
@@ -89,14 +117,17 @@ def _damp(
     scales = choose(is_first, diagnostics.scales, past.scales)
     # A component that was zero has no size yet by which to judge its first move.
     counts = (layout.degree == 0) & (scales.share > jnp.finfo(past.damping.dtype).eps ** NEGLIGIBLE)
-    sizes = jnp.stack([past.step_size, diagnostics.step, diagnostics.surprise]) / scales.size[None]
-    last, length, surprise = largest(sizes * counts[None])
+    sizes = jnp.stack([past.step_size, diagnostics.step, diagnostics.surprise, diagnostics.change]) / scales.size[None]
+    last, length, surprise, change = largest(sizes * counts[None])
     ratio = jnp.where(length == 0, 0, length / last)
     if method.is_linear:
         return jnp.isfinite(length), jnp.ones_like(ratio), length, ratio
     accepted = jnp.isfinite(length) & (is_first | (ratio < 1) | (~is_warm & (surprise < _MOST_SURPRISE * last)))
     # The surprise grows in proportion to the damping, which tells how far the linearisation can be trusted.
     trusted = past.damping * last / surprise
-    onward = jnp.where(is_first | is_warm, 1, jnp.fmin(trusted / jnp.maximum(ratio, 0.5), 1))
+    onward = jnp.where(is_first | is_warm | (ratio < _FRESH_START), 1, jnp.fmin(trusted / jnp.maximum(ratio, 0.5), 1))
     back = jnp.fmin(jnp.fmax(trusted / 2, past.damping / 10), past.damping / 2)
-    return accepted, jnp.where(accepted, onward, back), length, ratio
+    # Down an exponential, each step is the last one over again, however far there is to go. So they are stretched.
+    is_marching = ~is_first & ~is_warm & (past.damping >= 0.5) & (change < _SAME_STEP * last)
+    damping = jnp.where(is_marching, 2 * past.damping, jnp.where(accepted, onward, back))
+    return accepted | is_marching, damping, length, ratio

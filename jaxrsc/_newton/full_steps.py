@@ -19,6 +19,7 @@ from jaxrsc._linalg.dense import ROUGH
 from jaxrsc._linalg.routes import on_one_panel, step_load
 from jaxrsc._method import Method
 from jaxrsc._newton.damping import newton_target
+from jaxrsc._newton.poles import crosses_divisor, may_have_poles
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import Array, largest
 from jaxrsc._tracing.control import repeat, stage
@@ -40,11 +41,20 @@ def aim(method: Method, tol: jax.Array) -> jax.Array:
 
 def take_full_steps(method: Method, problem: Problem, z: jax.Array, tol: Any) -> tuple[Approach, Any]:
     """Come within one step of the solution. Also tell whether that was in vain, or the panel is far too long."""
+    mesh = Mesh(problem.breakpoints)
 
     def iterate(state: Approach) -> tuple[Approach, jax.Array, jax.Array]:
-        return _step(method, linearise(problem, Mesh(problem.breakpoints), state.z), state, tol)
+        following, in_vain, done = _step(method, linearise(problem, mesh, state.z), state, tol)
+        if may_have_poles(problem):
+            return _given_up_if(crosses_divisor(problem, mesh, state.z, following.z), following, in_vain, done)
+        return following, in_vain, done
 
     return repeat(iterate, Approach(z, np.zeros(problem.layout.jet_size, problem.dtype), np.int32(0)))
+
+
+@stage
+def _given_up_if(is_unsafe: jax.Array, state: Approach, in_vain: jax.Array, done: jax.Array) -> Any:
+    return state._replace(z=jnp.where(is_unsafe, jnp.nan, state.z)), in_vain | is_unsafe, done | is_unsafe
 
 
 @stage

@@ -1,5 +1,6 @@
 """Damped Newton steps, each with the probes that show its error."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -16,15 +17,29 @@ from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg.routes import Solved, solve_step, stage_if_direct
 from jaxrsc._method import Method, Watch
-from jaxrsc._newton.damping import History, judge
+from jaxrsc._newton.damping import History, judge, least_blur, next_blur
+from jaxrsc._newton.poles import safe_share
 from jaxrsc._results.status import Status
+from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import choose, largest, pick
 from jaxrsc._tracing.control import repeat, stage, zeros_beside
 
-_MOST_STEPS = 40  # from a cold start; past this a homotopy is the quicker way
+_MOST_SETBACKS = 30  # rejected or very short steps from a cold start; past this a homotopy is the quicker way
 _MOST_WARM_STEPS = 10  # from a predicted start, or on a linear problem
-_LEAST_DAMPING = 1e-3
+_MOST_STEPS = 400  # while they go well: an exponential may take one for each factor of e
+_LEAST_DAMPING, _LEAST_AFTER_OVERFLOW = 1e-3, 1e-12
+_BLURRED_CLOSE = 0.3  # with secants, the share of the tails that Newton's own error may be when the mesh is refined
 _CLOSE_ENOUGH_TO_REFINE = (0.01, 0.3)  # bounds on the step at which an unresolved mesh is not worth more steps
+
+
+class Tactics(NamedTuple):
+    """Each is a flag, or None where the equation gives no occasion for it."""
+
+    shuns_poles: Any = None  # see `poles`
+    blurs: Any = None  # see `secants`
+
+
+PLAIN = Tactics()
 
 
 class _State(NamedTuple):
@@ -32,6 +47,7 @@ class _State(NamedTuple):
     step: jax.Array  # from the last accepted point
     past: History
     panel_errors: jax.Array  # of the last accepted point
+    setbacks: Any = np.int32(0)
 
 
 class _Ending(NamedTuple):
@@ -45,12 +61,17 @@ class _Ending(NamedTuple):
     noise_tails: jax.Array
 
 
-def newton(method: Method, problem: Problem, start: Iterate, tol: Any, is_warm: Any, watch: Watch) -> Outcome:
+def newton(
+    method: Method, problem: Problem, start: Iterate, tol: Any, is_warm: Any, watch: Watch, tactics: Tactics = PLAIN
+) -> Outcome:
     """Iterate until converged or stalled or, on a mesh that the solver picks, until it is time to refine."""
     mesh, z, scales = start
 
     def iterate(state: _State) -> tuple[_State, _Ending, jax.Array]:
-        state, ending, done = _step(method, linearise(problem, mesh, state.z), state, tol, is_warm)
+        blurred = problem if state.past.blur is None else dataclasses.replace(problem, blur=state.past.blur)
+        state, ending, done = _step(method, linearise(blurred, mesh, state.z), state, tol, is_warm)
+        if tactics.shuns_poles is not None:
+            state = _short_of_poles(problem, mesh, state, tactics.shuns_poles)
         watch(mesh, ending.error)
         return state, ending, done
 
@@ -60,10 +81,19 @@ def newton(method: Method, problem: Problem, start: Iterate, tol: Any, is_warm: 
         step_size=np.ones(problem.layout.jet_size, z.dtype),
         scales=scales,
         was_noise=np.False_,
+        blur=None if tactics.blurs is None else least_blur(method, scales, tol, tactics.blurs),
     )
     state, ending = repeat(iterate, _State(z, zeros_beside(z, z.shape), past, zeros_beside(z, (mesh.capacity,))))
     iterate_found = Iterate(mesh, state.z, state.past.scales)
     return Outcome(iterate=iterate_found, steps=state.past.steps, panel_errors=state.panel_errors, **ending._asdict())
+
+
+@stage
+def _short_of_poles(problem: Problem, mesh: Mesh, state: _State, is_wanted: jax.Array) -> _State:
+    move = state.past.damping * state.step
+    share = jnp.where(is_wanted, safe_share(problem, mesh, state.z - move, state.z), 1)
+    z = jnp.where(share < 1, state.z - (1 - share) * move, state.z)
+    return state._replace(z=z, past=state.past._replace(damping=share * state.past.damping))
 
 
 @stage_if_direct
@@ -78,7 +108,7 @@ def _take_step(
     method: Method, operator: Operator, solved: Solved, state: _State, tol: jax.Array, is_warm: jax.Array
 ) -> tuple[_State, _Ending, jax.Array]:
     past, is_first, is_undamped = state.past, state.past.steps == 0, method.is_linear | is_warm
-    measured = measure_step(operator, solved.solutions, lambda index: (1 - past.damping) * pick(state.step, index))
+    measured = measure_step(operator, solved.solutions, (state.step, past.damping))
     diagnostics = diagnose(method, operator, measured, past.scales)
     step = judge(method, operator.layout, past, diagnostics, tol, is_warm)
     converged = step.converged & solved.is_finite
@@ -91,9 +121,13 @@ def _take_step(
 
     worst = largest(errors)
     is_close = method.is_linear | (step.length < jnp.clip(worst, *_CLOSE_ENOUGH_TO_REFINE))
+    if past.blur is not None:  # until then the tails are mostly those of the iterate's own error
+        is_close &= (past.blur[0] == 0) | (step.remaining < _BLURRED_CLOSE * worst)
     needs_panels = method.is_adaptive & accepted & is_close & (worst > tol)
-    is_stuck = (~accepted & (is_first | is_undamped)) | (step.damping < _LEAST_DAMPING)
-    is_stuck |= past.steps + 1 >= jnp.where(is_undamped, _MOST_WARM_STEPS, _MOST_STEPS)
+    least_damping = jnp.where(solved.is_finite, _LEAST_DAMPING, _LEAST_AFTER_OVERFLOW)
+    setbacks = state.setbacks + (is_undamped | ~accepted | step.is_setback)
+    is_stuck = (~accepted & (is_first | is_undamped)) | (step.damping < least_damping)
+    is_stuck |= (setbacks >= jnp.where(is_undamped, _MOST_WARM_STEPS, _MOST_SETBACKS)) | (past.steps >= _MOST_STEPS)
     stalled, done = is_stuck & ~converged & ~needs_panels, is_stuck | converged | needs_panels
     # Overflow at a wild trial step is the iteration's fault, not the problem's.
     is_own_fault = is_first | method.is_linear | converged
@@ -110,8 +144,15 @@ def _take_step(
 
     damping = jnp.where(stalled, method.is_linear & accepted, jnp.where(done, 1, step.damping)).astype(tol.dtype)
     z, direction = _advance(operator, solved, diagnostics, state, accepted, damping, done)
-    past = History(steps=past.steps + 1, damping=damping, step_size=step_size, scales=scales, was_noise=step.is_noise)
-    return _State(z, direction, past, errors), ending, done
+    past = History(
+        steps=past.steps + 1,
+        damping=damping,
+        step_size=step_size,
+        scales=scales,
+        was_noise=step.is_noise,
+        blur=next_blur(method, past.blur, step_size, scales, tol),
+    )
+    return _State(z, direction, past, errors, setbacks), ending, done
 
 
 def _advance(

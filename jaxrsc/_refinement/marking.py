@@ -7,12 +7,16 @@ import jax.numpy as jnp
 
 from jaxrsc._checks.sensitivities import AIM, Sensitivities
 from jaxrsc._checks.verdict import GROSS_ERROR, Outcome
+from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
+from jaxrsc._method import Method
 from jaxrsc._refinement.cuts import best_cut
 from jaxrsc._results.status import Status
-from jaxrsc._tracing.arrays import largest, pick
+from jaxrsc._tracing.arrays import largest, pick, smallest, take
 
 _PANELS_BEFORE_SINGULAR = 32  # enough for growth by 1e17
+_MOST_GROWTH = 100  # across one panel, where that matters
+_AMPLIFIED = 100  # times the worst panel's error: more than the sum over all panels would be
 _NEIGHBOUR_RATIO = 4  # an error this much below its neighbour's has probably leaked from there
 _TIGHTENING = 0.03  # when errors add up to too much, split the panels within this share of the worst
 
@@ -22,6 +26,25 @@ class Evidence(NamedTuple):
     sensitivities: Sensitivities | None
     earlier_condition: jax.Array  # on the last mesh
     is_short: jax.Array  # whether more panels may mend the outcome
+
+
+def too_steep(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:
+    """Panels across which the solution grows by decades, if errors that are small in themselves add up to too much.
+
+    Rounding and truncation are relative to a panel's largest value, and what they do to its smallest may grow on.
+    """
+    outcome = evidence.outcome
+    mesh, z, scales = outcome.iterate
+    is_amplified = evidence.is_short & (outcome.error > _AMPLIFIED * jnp.maximum(largest(outcome.panel_errors), tol))
+    is_noisy = (outcome.status == Status.SINGULAR) | (method.is_linear & (outcome.status == Status.NOT_CONVERGED))
+
+    def on_panel(index: Any) -> jax.Array:
+        states = abs(collocation.end_states(layout, *mesh.ends(index), pick(z, index)))
+        ends = largest(states / take(scales.size, layout.is_state)[None])
+        tail = largest(take(pick(outcome.tails, index) / scales.size, layout.is_state))
+        return (largest(ends) > _MOST_GROWTH * smallest(ends)) | (tail > tol * largest(ends))
+
+    return mesh.stack(on_panel, when=is_amplified | (is_noisy & is_final)) & mesh.splittable()
 
 
 def mark(evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:

@@ -14,8 +14,8 @@ from jaxrsc._checks.verdict import Iterate, Outcome, first_that_holds
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._method import Options
-from jaxrsc._newton.iteration import newton
+from jaxrsc._method import Method, Options
+from jaxrsc._newton.iteration import PLAIN, Tactics, newton
 from jaxrsc._refinement import far_field, long_waves, marking, remesh
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
@@ -64,19 +64,23 @@ class _Tally(NamedTuple):
     is_unsettled: Any = np.False_
 
 
-def refine(options: Options, problem: Problem, start: Iterate, mesh: Mesh, aim: Aim) -> Attempt:
+def refine(
+    options: Options, problem: Problem, start: Iterate, mesh: Mesh, aim: Aim, tactics: Tactics = PLAIN
+) -> Attempt:
     """Solve from `start`, beginning on `mesh`."""
     method, layout = options.method, problem.layout
     if not mesh.padded:
-        outcome = newton(method, problem, start, aim.tol, aim.is_warm, options.watch)
+        outcome = newton(method, problem, start, aim.tol, aim.is_warm, options.watch, tactics)
         return _as_attempt(outcome, _sensitivities(options, problem, mesh, outcome, aim.tol), None, aim.tol)
 
     def one_round(carry: tuple[Iterate, Mesh, _Tally]) -> Any:
         iterate, mesh, tally = carry
         iterate = Iterate(mesh, remesh.transfer(layout, iterate, mesh, any(problem.infinite)), iterate.scales)
-        outcome = newton(method, problem, iterate, aim.tol, tally.is_warm, options.watch)
+        outcome = newton(method, problem, iterate, aim.tol, tally.is_warm, options.watch, tactics)
         estimates = _estimate(options, problem, outcome, aim)
-        finer, tally, attempt, done = _mark_and_split(layout, problem.breakpoints, outcome, estimates, tally, aim)
+        finer, tally, attempt, done = _mark_and_split(
+            method, layout, problem.breakpoints, outcome, estimates, tally, aim
+        )
         return (outcome.iterate, finer, tally), attempt, done
 
     (iterate, _, _), attempt = repeat(one_round, (start, mesh, _Tally(aim.is_warm, np.zeros((), problem.dtype))))
@@ -110,7 +114,13 @@ def _sensitivities(options: Options, problem: Problem, mesh: Mesh, outcome: Outc
 
 @stage(is_light=True)
 def _mark_and_split(
-    layout: Layout, breakpoints: jax.Array, outcome: Outcome, estimates: _Estimates, tally: _Tally, aim: Aim
+    method: Method,
+    layout: Layout,
+    breakpoints: jax.Array,
+    outcome: Outcome,
+    estimates: _Estimates,
+    tally: _Tally,
+    aim: Aim,
 ) -> tuple[Mesh, _Tally, Attempt, jax.Array]:
     mesh, far, stalls = outcome.iterate.mesh, estimates.far, tally.stalls + outcome.stalled
     outcome, found = with_missed_errors(outcome, estimates.sensitivities, estimates.missed, aim.tol)
@@ -118,9 +128,11 @@ def _mark_and_split(
     is_short = (outcome.status == Status.UNRESOLVED) & (stalls <= jnp.where(aim.is_warm, 0, _MOST_STALLS))
     evidence = marking.Evidence(outcome, found, tally.condition, is_short)
 
-    marked, is_halved = marking.mark(evidence, aim.tol, aim.is_final), largest(estimates.missed) > aim.tol
+    too_long = marking.too_steep(method, layout, evidence, aim.tol, aim.is_final)
     if estimates.long_waves is not None:
-        marked, is_halved = (panels | (estimates.long_waves & is_short) for panels in (marked, is_halved))
+        too_long |= estimates.long_waves & is_short
+    marked = marking.mark(evidence, aim.tol, aim.is_final) | too_long
+    is_halved = too_long | (largest(estimates.missed) > aim.tol)
     finer = remesh.split(mesh, marked, functools.partial(marking.cut, layout, breakpoints, evidence, is_halved))
 
     extensions, is_unsettled = tally.extensions, tally.is_unsettled

@@ -9,28 +9,48 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._series import chebyshev, quadrature
+from jaxrsc._series.jump_guard import guarded, nodes_of
 from jaxrsc._tracing.arrays import first_axes, pick, product
 from jaxrsc._tracing.program import Program
 
 _INTEGRAL_DOUBT = 0.4  # an integral whose relative error may pass eps to this power is NaN
+_JUMP_POINTS = (
+    16  # on each panel; a weight that is not refused is smooth there, but for a slight jump or one at an edge
+)
 _OUTER_STRETCH = 0.25  # of the way to an infinite end's cut-off: what lies beyond must add nothing to an integral
 
 
 def values_at(u: Any, x: jax.Array, derivative: int) -> jax.Array:
+    is_polynomial = u._mesh.capacity == 1 and not any(u._infinite)
+    return (polynomial_values if is_polynomial else _values)(u, x, derivative)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def polynomial_values(u: Any, x: jax.Array, derivative: int) -> jax.Array:
+    """By this name `smoothness` knows that it has no jump."""
+    return _values(u, x, derivative)
+
+
+def _values(u: Any, x: jax.Array, derivative: int) -> jax.Array:
     points, mesh = jnp.ravel(x).astype(u._edges.dtype), u._mesh
     values = _inside(u, points, derivative)
-    if any(u._infinite):
-        past = first_axes(points - jnp.clip(points, u._edges[0], u._edges[-1]), values.ndim)
-        grows = jnp.where(past < 0, u._grows[:1], u._grows[1:])
-        if derivative == 0:
-            values += jnp.where(grows, past, 0) * _inside(u, points, 1)
-        else:
-            values = jnp.where((past == 0) | (grows & (derivative == 1)), values, values * 0)
+    for side in np.flatnonzero(u._infinite).tolist():
+        values = _past_cut_off(u, side, points, derivative, values)
     # Arithmetic, not a selection, so that outside the domain derivatives are NaN too.
     is_inside = mesh.contains(points, u._infinite)
     poison, stray = jnp.where(is_inside, 0, jnp.nan).astype(points.dtype), jnp.where(is_inside, 0, points)
     values = values * first_axes(1 + poison, values.ndim) + first_axes(poison * stray, values.ndim)
     return values.reshape(x.shape + values.shape[1:])
+
+
+def _past_cut_off(u: Any, side: int, points: jax.Array, derivative: int, values: jax.Array) -> jax.Array:
+    """Go on straight or level from `values`, which are those at the cut-off."""
+    cut_off, grows = u._edges[-side], u._grows[side][None]
+    past = first_axes(points - cut_off, values.ndim)
+    is_past = past > 0 if side else past < 0
+    if derivative == 0:
+        return values + jnp.where(is_past & grows, past, 0) * _inside(u, cut_off[None], 1)
+    return jnp.where(~is_past | (grows & (derivative == 1)), values, values * 0)
 
 
 def _inside(u: Any, points: jax.Array, derivative: int) -> jax.Array:
@@ -67,4 +87,8 @@ def integral_of(u: Any, weight: list[Program] | None) -> jax.Array:
         anchor = u._anchors[side]
         is_outer = ((u._edges[1:] + u._edges[:-1]) / 2 - anchor) / (u._edges[-side] - anchor) > _OUTER_STRETCH
         is_sound &= jnp.where(first_axes(is_outer, shares.ndim), abs(shares), 0).sum(0) <= limit * abs(shares).sum(0)
-    return shares.sum(axis=0) * jnp.where(is_sound, 1, jnp.nan).astype(u._edges.dtype)
+    integral = shares.sum(axis=0) * jnp.where(is_sound, 1, jnp.nan).astype(u._edges.dtype)
+    for part in weight or []:
+        samples = jax.vmap(jax.vmap(part))(nodes_of(u._edges, _JUMP_POINTS)).astype(u._edges.dtype)
+        integral = guarded(integral, part, u._edges, (False,) * len(u._edges), samples)
+    return integral

@@ -59,7 +59,8 @@ class Solution(Stored):
         u: A `Function`, or a tuple of them for a system of mixed orders.
         unknowns: The parameters that were found, shaped like their guess; None without any.
         status: A `Status` code, as an integer array.
-        error_estimate: The estimated error, relative to each unknown's largest value.
+        error_estimate: The estimated error, relative to each unknown's largest value. Infinite after a failure that
+            leaves it unknown.
 
     >>> sol = jaxrsc.solve_linear([0, 0, 1], 2, lambda u: [u(-1), u(1)], n=8)  # x^2 - 1
     >>> bool(sol.success), sol.message, round(float(sol(0.5, derivative=1)), 10)
@@ -108,7 +109,8 @@ class Solution(Stored):
         advice = _ADVICE[status]
         if status == Status.UNRESOLVED:
             advice = advice if self._functions[0]._padded else _TOO_FEW_POINTS
-            advice += f" The estimated error is {own(self.error_estimate):.1e}."
+            if np.isfinite(error := own(self.error_estimate)):
+                advice += f" The estimated error is {error:.1e}."
         if status == Status.NOT_CONVERGED and self._is_linear:
             advice = _GMRES_STALLED if self._iterates else _ADVICE[Status.SINGULAR]
         elif status == Status.NOT_CONVERGED and self._iterates:

@@ -18,6 +18,8 @@ from jaxrsc._tracing.rules import lasting_jvp
 Carry = TypeVar("Carry")
 
 _NARROWEST_ULPS = 128  # a narrower panel has too few distinct floats to tell anything by splitting
+_DEEPEST = 0.8  # the share of the range of exponents that a highest derivative may take up
+_BESIDE_ULPS = 2**12  # this near a singularity, interpolating between floats is still off by 1e-8
 
 
 @jax.tree_util.register_dataclass
@@ -60,10 +62,25 @@ class Mesh:
         return largest(jnp.stack(self.ends(panel))[:, None] == breakpoints[None])
 
     def splittable(self) -> jax.Array:
+        """Floats are dense near zero, but there too a panel is narrow enough at some point, unless `may_deepen`."""
+        left, right = self.edges[:-1], self.edges[1:]
+        return right - left > _NARROWEST_ULPS * self._ulp(jnp.maximum(abs(left), abs(right)))
+
+    def is_last_beside(self, breakpoints: jax.Array) -> jax.Array:
+        """Which panels are not `splittable`, and lie at a breakpoint or too near to be told from it."""
+        left, right, points = self.edges[:-1, None], self.edges[1:, None], breakpoints[None]
+        distance = jnp.maximum(left - points, points - right)
+        return ~self.splittable() & largest(distance <= _BESIDE_ULPS * self._ulp(abs(points)))
+
+    def may_deepen(self, order: int) -> jax.Array:
+        """Which panels have floats to spare, and are wide enough that 1 / width to this power does not overflow."""
         left, right, info = self.edges[:-1], self.edges[1:], jnp.finfo(self.edges.dtype)
-        # Floats are dense near zero; there the limit keeps powers of 1 / width from overflowing.
-        reach = jnp.maximum(jnp.maximum(abs(left), abs(right)), info.eps * jnp.minimum(self.length, 1))
-        return right - left > _NARROWEST_ULPS * info.eps * reach
+        deepest = float(info.tiny) ** (_DEEPEST / order)
+        return right - left > jnp.maximum(_NARROWEST_ULPS * info.eps * jnp.maximum(abs(left), abs(right)), deepest)
+
+    def _ulp(self, distance: jax.Array) -> jax.Array:
+        eps = jnp.finfo(self.edges.dtype).eps
+        return eps * jnp.maximum(distance, eps * jnp.minimum(self.length, 1))
 
     def contains(self, x: jax.Array, infinite: tuple[bool, bool]) -> jax.Array:
         first, last = self.edges[0], self.edges[-1]

@@ -9,12 +9,10 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._series import chebyshev, transform
-from jaxrsc._tracing.arrays import product
 
 Weight = Callable[[jax.Array], jax.Array]
 
 _FEWEST_POINTS = 512  # a weight may be far rougher than the solution; this is as fine as the residual scan
-_CHECKED_DEGREES = 4  # of the weight's highest, which tell whether the points resolve it
 
 
 def integral_weights(weight: Weight | None, left: Any, right: Any, terms: int) -> jax.Array:
@@ -32,11 +30,7 @@ def weight_error(weight: Weight, left: Any, right: Any, terms: int) -> tuple[jax
     """An estimate of the error in the integral of the weight over the panel, and the integral of its modulus."""
     values = lax.stop_gradient(_sample(weight, left, right, terms))
     n, width = len(values), lax.stop_gradient(right - left)
-    if n == _FEWEST_POINTS:
-        table = transform.value_table(n, n)[-_CHECKED_DEGREES:].T.astype(values.dtype)
-        tail = product(values, table) * (2 / n)
-    else:
-        tail = transform.to_series(values)[-_CHECKED_DEGREES:]
+    tail = transform.last_coefficients(values)
     return width * abs(tail).max(), width * (abs(values) * transform.fejer_weights(n, values.dtype)).sum() / 2
 
 

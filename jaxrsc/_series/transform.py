@@ -15,6 +15,8 @@ from jax import lax
 from jaxrsc._series.chebyshev import TABLE_LIMIT, moments
 from jaxrsc._tracing.arrays import last_axes, pad, product
 
+_TAIL_TERMS = 4  # symmetry may empty every other one, and chance another
+
 
 @functools.lru_cache(maxsize=64)
 def value_table(terms: int, n: int) -> np.ndarray:
@@ -56,6 +58,14 @@ def to_series(values: jax.Array) -> jax.Array:
     spectrum = jnp.fft.rfft(jnp.concatenate([evens, jnp.flip(odds, axis=-1)], axis=-1)) * _twiddles(n, values)
     sums = jnp.concatenate([spectrum.real, -jnp.flip(spectrum.imag[..., 1 : (n + 1) // 2], axis=-1)], axis=-1)
     return sums * last_axes(jnp.where(jnp.arange(n) == 0, 1 / n, 2 / n).astype(values.dtype), values.ndim)
+
+
+def last_coefficients(values: jax.Array) -> jax.Array:
+    """The last few of `to_series(values)`, which tell whether the points resolve a function."""
+    n = values.shape[-1]
+    if n > 2 * TABLE_LIMIT:
+        return to_series(values)[..., -_TAIL_TERMS:]
+    return product(values, (value_table(n, n)[-_TAIL_TERMS:].T * (2 / n)).astype(values.dtype))
 
 
 def _twiddles(n: int, like: jax.Array) -> jax.Array:

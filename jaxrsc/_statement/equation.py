@@ -104,6 +104,7 @@ def state_problem(
         n=n,
         readings=readings,
         infinite=domain.infinite,
+        is_fixed=tuple(not isinstance(point, jax.core.Tracer) for point in domain.finite),
         is_linear=is_linear,
     )
 

@@ -64,8 +64,7 @@ def state_linear(
         raise ValueError("`constraints` must be affine in u for a linear solve. Use `jaxrsc.solve` for nonlinear ones.")
     options = choose_options(problem, domain, n, solver, max_panels, strict)
     if is_sampled:
-        samples = sample_terms(traced, problem.breakpoints, points, problem.packing.dtype)
-        problem = dataclasses.replace(problem, samples=samples)
+        problem = dataclasses.replace(problem, samples=sample_terms(traced, problem))
     return problem, options
 
 

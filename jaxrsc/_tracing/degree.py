@@ -16,14 +16,14 @@ class Degree(enum.IntEnum):
     NONLINEAR = 2  # or not known to be affine
 
 
-_LINEAR = frozenset(
+LINEAR = frozenset(
     {"add", "add_any", "sub", "neg", "real", "imag", "conj", "complex", "reduce_sum", "cumsum", "fft"}
     | {"copy", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "pad", "slice"}
     | {"concatenate", "split", "stack", "unstack", "tile"}
 )
-_BILINEAR = frozenset({"mul", "dot_general"})
+BILINEAR = frozenset({"mul", "dot_general"})
 # The operands in which each is linear; the others must be constant.
-_PARTLY_LINEAR = {
+PARTLY_LINEAR = {
     "div": slice(0, 1),
     "gather": slice(0, 1),
     "dynamic_slice": slice(0, 1),
@@ -62,11 +62,11 @@ def _step(eqn: Any, operands: list[Degree]) -> list[Degree]:
     if name == "cond" and not operands[0]:
         branches = [_propagate(bare(branch), operands[1:]) for branch in eqn.params["branches"]]
         return [max(outputs) for outputs in zip(*branches, strict=True)]
-    if name in _LINEAR and eqn.outvars[0].aval.dtype.kind in "fc":
+    if name in LINEAR and eqn.outvars[0].aval.dtype.kind in "fc":
         degree = max(operands)
-    elif name in _BILINEAR:
+    elif name in BILINEAR:
         degree = Degree(min(sum(operands), Degree.NONLINEAR))
-    elif name in _PARTLY_LINEAR and sum(operands[_PARTLY_LINEAR[name]]) == sum(operands):
+    elif name in PARTLY_LINEAR and sum(operands[PARTLY_LINEAR[name]]) == sum(operands):
         degree = max(operands)
     elif name == "integer_pow" and eqn.params["y"] == 1:
         degree = operands[0]

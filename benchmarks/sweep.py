@@ -1,0 +1,149 @@
+"""Does the promise hold? `python -m benchmarks.sweep [problems of each family] [family ...]`.
+
+A problem is *solved* if it succeeds, with and without `grad`, and its values and gradient are right. It is a *false
+success* if a success has wrong values, a finite gradient is wrong, or a failure understates its error.
+"""
+
+import collections
+import functools
+import sys
+import zlib
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrsc
+from benchmarks.manufactured import FAMILIES
+
+PROBLEMS = 400  # of each family
+VALUE_SLACK, GRADIENT_SLACK = 10, 1000  # times `tol`, relative to the largest value, or the largest sensitivity
+DECADES = 20  # each unit lies between 10 to minus and plus this power
+SOLVED, FAILED, FALSE_SUCCESS = OUTCOMES = "solved", "failed", "false success"
+
+_NEAR = np.geomspace(1e-9, 1, 100)
+_FINITE = np.concatenate([np.linspace(0, 1, 499)[1:], _NEAR, 1 - _NEAR[:-1]])
+_INFINITE = np.concatenate([np.linspace(0, 30, 499)[1:], _NEAR, 1 / _NEAR[1:]])
+_FAR = 1e30  # stands in for infinity in a chosen solution
+
+
+class Case(NamedTuple):
+    numbers: dict  # the family's, and "length": all are differentiated
+    start: float  # of the domain
+    units: np.ndarray  # of each unknown, then of the equations
+    tol: float
+    weights: np.ndarray  # on the values, in the sum that is differentiated
+
+
+def draw(name, index):
+    family, random = FAMILIES[name], np.random.default_rng([zlib.crc32(name.encode()), index])
+
+    def between(low, high):
+        return np.exp(random.uniform(np.log(low), np.log(high))) if low > 0 else random.uniform(low, high)
+
+    numbers = {key: between(*limits) for key, limits in family.ranges.items()}
+    length, *units = 10 ** random.uniform(-DECADES, DECADES, len(family.orders) + 2)
+    # Away from zero, floats are too sparse for the thinnest layers.
+    start = length * random.choice([0, random.uniform(-2, 2)]) * (numbers.get("width", 1) > 1e-4)
+    return Case(numbers | {"length": length}, start, np.array(units), between(1e-10, 1e-5), random.random(len(_FINITE)))
+
+
+def _jets(family, s, p):
+    """Each derivative of each unknown of the chosen solution."""
+    jets = []
+    for i, order in enumerate(family.orders):
+        levels = [lambda s, i=i: family.solution(s, p)[i]]
+        for _ in range(order):
+            levels.append(jax.jacfwd(levels[-1]))
+        jets.append(levels)
+    return lambda i, k: jets[i][k](s)
+
+
+def _solve(family, case, p):
+    length, start, units = p["length"], case.start, case.units
+
+    def equation(x, u):
+        s = (x - start) / length
+        found = [[own[k] / units[i] * length**k for k in range(len(own))] for i, own in enumerate(u)]
+        chosen = [[_jets(family, s, p)(i, k) for k in range(len(own))] for i, own in enumerate(u)]
+        sides = zip(family.operator(s, found, p), family.operator(s, chosen, p), strict=True)
+        return tuple(units[-1] * (left - right) for left, right in sides)
+
+    def place(s):
+        return s if np.isinf(s) else start + length * s
+
+    def constraints(u):
+        found = family.conditions(lambda i, s, k: u[i](place(s), k) / units[i] * length**k, p)
+        chosen = family.conditions(lambda i, s, k: _jets(family, min(s, _FAR), p)(i, k), p)
+        return [left - right for left, right in zip(found, chosen, strict=True)]
+
+    domain = tuple(map(place, family.ends))
+    return jaxrsc.solve(
+        equation, constraints, order=family.orders, domain=domain, n=family.n, tol=case.tol, strict=False
+    )
+
+
+def errors(name, case):
+    """The status, estimate and error of a plain solve; then the status and errors of a differentiated one."""
+    family, numbers = FAMILIES[name], case.numbers
+    x = case.start + numbers["length"] * (_INFINITE if np.isinf(family.ends[1]) else _FINITE)
+
+    def chosen(p):
+        return jnp.stack(family.solution((x - case.start) / p["length"], p))
+
+    def found(p):
+        sol = _solve(family, case, p)
+        return jnp.stack(sol(x)) / case.units[:-1, None], sol
+
+    exact = chosen(numbers)
+    sizes = abs(exact).max(axis=1, keepdims=True)
+
+    def summed(values):
+        return ((values.real + values.imag) / sizes * case.weights[None]).mean()
+
+    def loss(p):
+        values, sol = found(p)
+        return summed(values), (values, sol.status)
+
+    plain, sol = found(numbers)
+    gradient, (values, status) = jax.grad(loss, has_aux=True)(numbers)
+    misses = [
+        abs(gradient[key] - summed(change)) / jnp.maximum((abs(change) / sizes).max(), 1 / unit)
+        for key, change in jax.jacfwd(chosen)(numbers).items()
+        for unit in [numbers[key] if key in ("length", "width") else 1]
+    ]
+    first, second = ((abs(own - exact) / sizes).max() for own in (plain, values))
+    return sol.status, sol.error_estimate, first, status, second, jnp.stack(misses).max()
+
+
+def outcome(case, measured):
+    status, estimate, error, second_status, second_error, gradient_error = map(float, measured)
+    allowed = VALUE_SLACK * case.tol
+    is_wrong = not error <= allowed if status == 0 else not (np.isinf(estimate) or error <= VALUE_SLACK * estimate)
+    is_wrong |= second_status == 0 and not second_error <= allowed
+    if is_wrong or gradient_error > GRADIENT_SLACK * case.tol:
+        return FALSE_SUCCESS
+    return FAILED if status or second_status or np.isnan(gradient_error) else SOLVED
+
+
+def main(problems=PROBLEMS, *names):
+    jax.config.update("jax_enable_x64", True)
+    totals = collections.Counter()
+    for name in names or FAMILIES:
+        measure, counts = jax.jit(functools.partial(errors, name)), collections.Counter()
+        for index in range(int(problems)):
+            case = draw(name, index)
+            counts[result := outcome(case, measured := measure(case))] += 1
+            if result != SOLVED:
+                figures = " ".join(f"{float(figure):.2g}" for figure in measured)
+                print(f"  {result}: {name} {index}, tol {case.tol:.1e}: {figures}", flush=True)
+        print(f"{name:24}", ", ".join(f"{counts[kind]} {kind}" for kind in OUTCOMES), flush=True)
+        totals += counts
+        jax.clear_caches()
+    print(f"{'all':24}", ", ".join(f"{totals[kind]} {kind}" for kind in OUTCOMES))
+    return totals[FALSE_SUCCESS] > 0 or totals[SOLVED] < 0.99 * totals.total()
+
+
+if __name__ == "__main__":
+    sys.exit(int(main(*sys.argv[1:])))

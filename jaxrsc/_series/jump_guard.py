@@ -1,0 +1,59 @@
+"""Make the derivatives of what was computed from samples of a function NaN, if they move a jump in it."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._series import chebyshev
+from jaxrsc._series.jumps import carried, is_rough, jump_moves
+from jaxrsc._tracing.leaves import moving_leaves, split_leaves
+from jaxrsc._tracing.program import Program
+from jaxrsc._tracing.smoothness import may_jump
+
+
+def guarded(value: Any, term: Program, edges: Any, is_fixed: tuple[bool, ...], samples: jax.Array) -> Any:
+    """`value`, given the `samples` of `term(x)` at `nodes_of(edges, n)`.
+
+    A jump at an edge that is differentiated, and not known to be fixed, is taken to move with it.
+    """
+    if not may_jump(term.graph, range(1)):
+        return value
+    return value + _guard(is_fixed, term, edges, samples).astype(value.dtype)
+
+
+def nodes_of(edges: jax.Array, n: int) -> jax.Array:
+    """The collocation points between each pair of edges: shape (pieces, n)."""
+    return edges[:-1, None] + jnp.diff(edges)[:, None] / 2 * (1 + chebyshev.nodes(n, edges.dtype))[None]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _guard(is_fixed: tuple[bool, ...], term: Program, edges: jax.Array, samples: jax.Array) -> jax.Array:
+    return jnp.zeros((), edges.dtype)
+
+
+@functools.partial(_guard.defjvp, symbolic_zeros=True)
+def _guard_jvp(is_fixed: tuple[bool, ...], primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    changes, zero = moving_leaves(tangents[:2]), _guard(is_fixed, *primals)
+    is_fixed = is_fixed if moving_leaves(tangents[1]) else (True,) * len(is_fixed)
+    poison = _poison(is_fixed, tuple(changes), *lax.stop_gradient(primals))
+    return zero, poison * jnp.asarray(sum(own.real.sum().astype(zero.dtype) for own in changes.values()), zero.dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _poison(is_fixed: Any, places: tuple[int, ...], term: Program, edges: jax.Array, samples: jax.Array) -> jax.Array:
+    (numbers, rebuild), n = split_leaves((term, edges), places), samples.shape[1]
+    if samples.size == 1 or not places:
+        return jnp.zeros((), edges.dtype)
+
+    def rows(numbers: list[jax.Array], point: jax.Array) -> jax.Array:
+        moved_term, moved = rebuild(numbers)
+        value = moved_term(point[0] if all(is_fixed) else carried(point[0], edges, moved, np.array(is_fixed)))
+        return jnp.stack([value.real, value.imag] if jnp.iscomplexobj(value) else [value]).astype(edges.dtype)
+
+    is_searched = jnp.where(np.arange(n)[None] < n - 1, is_rough(samples)[:, None], np.array(is_fixed)[1:, None])
+    moves = jump_moves(rows, numbers, nodes_of(edges, n).reshape(-1, 1), is_searched.ravel()[:-1], 0)
+    return jnp.where(moves, jnp.nan, 0).astype(edges.dtype)
