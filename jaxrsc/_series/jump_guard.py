@@ -12,6 +12,7 @@ from jaxrsc._series import chebyshev
 from jaxrsc._series.jumps import carried, is_rough, jump_moves
 from jaxrsc._tracing.leaves import moving_leaves, split_leaves
 from jaxrsc._tracing.program import Program
+from jaxrsc._tracing.rules import lasting_jvp
 from jaxrsc._tracing.smoothness import may_jump
 
 
@@ -30,7 +31,7 @@ def nodes_of(edges: jax.Array, n: int) -> jax.Array:
     return edges[:-1, None] + jnp.diff(edges)[:, None] / 2 * (1 + chebyshev.nodes(n, edges.dtype))[None]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(lasting_jvp, nondiff_argnums=(0,))
 def _guard(is_fixed: tuple[bool, ...], term: Program, edges: jax.Array, samples: jax.Array) -> jax.Array:
     return jnp.zeros((), edges.dtype)
 
