@@ -71,7 +71,7 @@ def _solve(family, case, p):
         return tuple(units[-1] * (left - right) for left, right in sides)
 
     def place(s):
-        return s if np.isinf(s) else start + length * s
+        return s if np.isinf(s) else start + length * s if s else start
 
     def constraints(u):
         found = family.conditions(lambda i, s, k: u[i](place(s), k) / units[i] * length**k, p)

@@ -6,8 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxrsc._linalg.solvers import Solver
+from jaxrsc._tracing.leaves import Twins
 
 
 @jax.tree_util.register_static
@@ -25,11 +27,18 @@ class Method:
 class Differentiated:
     leaves: tuple[int, ...]  # the places of those of the problem's leaves that are being differentiated
     is_second_order: bool  # whether more than once
+    twins: Twins = ()
 
     def fields(self, problem: Any) -> list[str]:
         """The name of the problem's field that each of those leaves is in."""
         paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(problem)]
         return [paths[place][0].name for place in self.leaves]
+
+    def stays(self, problem: Any) -> np.ndarray:
+        """Which of the problem's breakpoints are not being differentiated."""
+        paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(problem)]
+        moving = [paths[place][1].idx for place in self.leaves if paths[place][0].name == "domain"]
+        return np.array(problem.is_fixed) | ~np.isin(np.arange(len(problem.domain)), moving)
 
 
 Watch = Callable[..., None]  # told the mesh and the error after each Newton step, which may be traced
@@ -45,6 +54,7 @@ class Options:
     method: Method
     max_panels: int | None  # None when `n` fixes the mesh
     strict: bool
+    twins: Twins = ()  # among the problem's leaves
     differentiated: Differentiated | None = None
     watch: Watch = dataclasses.field(default=_keep_quiet, compare=False)
 

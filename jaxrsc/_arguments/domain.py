@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 ROUNDING_ULPS = 8  # a point this close to the domain counts as inside it
+_MOST_APART = 8  # each breakpoint that is a leaf of its own adds to every stage's compilation
 
 
 class Domain(NamedTuple):
@@ -26,6 +27,16 @@ class Domain(NamedTuple):
         return (
             jnp.stack([jnp.asarray(p, dtype) for p in self.finite]) if self.is_traced else np.array(self.finite, dtype)
         )
+
+    def leaves(self, dtype: Any) -> tuple[Any, ...]:
+        """A few traced breakpoints stay apart, so that a derivative can tell which of them it moves.
+
+        Others form a column: XLA turns the vector [0, 1] into an iota, and then folds nothing that is made of it.
+        """
+        if not self.is_traced or len(self.finite) > _MOST_APART:
+            return (self.array(dtype)[:, None],)
+        points: list[Any] = [p if isinstance(p, jax.core.Tracer) else np.asarray(p, dtype) for p in self.finite]
+        return tuple(point if point.dtype == dtype else point.astype(dtype) for point in points)
 
     def known_ends(self) -> tuple[float, float]:
         """The ends, as far as they are known while tracing."""

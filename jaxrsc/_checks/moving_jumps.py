@@ -29,7 +29,7 @@ def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate) -> 
     if not (in_equation or any(may_jump(weight.graph, range(1)) for weight in weights)):
         return np.False_
     leaves, rebuild = split_leaves(problem, wrt.leaves)
-    is_fixed = np.array(problem.is_fixed) | ("column" not in wrt.fields(problem))
+    is_fixed = wrt.stays(problem)
     is_state = layout.is_state[:, None]
 
     def rows(numbers: list[jax.Array], point: jax.Array) -> jax.Array:

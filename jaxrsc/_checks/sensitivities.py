@@ -35,6 +35,7 @@ _ACCURACY = 0.01  # times `tol`: of their linear solves
 _MOST_DIRECTIONS = 8  # more numbers than this share directions
 _OFF_ZERO = 1e-9  # probing this far from an exact zero shows effects that start at second order, as of load**2
 _NULL = 0.45  # a sensitivity below eps to this power of the solution is cancellation noise, and counts as zero
+_FLATTEST = 1e-3  # of the solution's slopes: a constant sensitivity has their rounding, however long the domain is
 _NULL_SCALE = 100  # times the solution's
 
 
@@ -66,14 +67,30 @@ def along_directions(
     Each of `moving` is a value and its own change in each direction.
     """
     leaves, rebuild = split_leaves(problem, wrt.leaves)
-    if method.is_adaptive:
-        directions = min(sum(leaf.size for leaf in leaves), _MOST_DIRECTIONS)
-    else:  # each may cost a GMRES solve, and the check is only for a gross failure
-        directions = min(len(leaves), _MOST_DIRECTIONS if problem.layout.terms <= chebyshev.TABLE_LIMIT else 1)
+    starts, changes = _directions(method, wrt, problem, leaves)
 
-    starts, changes, used = [], [], 0
-    for leaf, field in zip(leaves, wrt.fields(problem), strict=True):
-        if field == "samples":
+    def at(probed: list[jax.Array], *values: Any) -> Any:
+        return function(rebuild(probed), *values)
+
+    primals = (starts, *(value for value, _ in moving))
+    return jax.vmap(lambda *tangents: jax.jvp(at, primals, tangents)[1])(changes, *(change for _, change in moving))
+
+
+def _directions(method: Method, wrt: Differentiated, problem: Problem, leaves: list[jax.Array]) -> Any:
+    """Where each leaf is probed, and its change in each direction.
+
+    Twins move together. Apart, they could part a singularity from its end, or a far value from its equation.
+    """
+    origins = [dict(wrt.twins).get(place, place) for place in wrt.leaves]
+    numbers, fields = dict(zip(origins, leaves, strict=True)), dict(zip(origins, wrt.fields(problem), strict=True))
+    if method.is_adaptive:
+        directions = min(sum(leaf.size for leaf in numbers.values()), _MOST_DIRECTIONS)
+    else:  # each may cost a GMRES solve, and the check is only for a gross failure
+        directions = min(len(numbers), _MOST_DIRECTIONS if problem.layout.terms <= chebyshev.TABLE_LIMIT else 1)
+
+    starts, changes, used = {}, {}, 0
+    for origin, leaf in numbers.items():
+        if fields[origin] == "samples":
             # Smooth, and in proportion to the samples, so that it keeps whatever regularity they have.
             size = jnp.where((leaf == 0).all(), 1, leaf) * (1 + chebyshev.nodes(problem.n, problem.dtype) / 3)[None]
             column: Any = np.full((1, 1), used)
@@ -81,14 +98,10 @@ def along_directions(
             column = np.arange(used, used + leaf.size).reshape(leaf.shape)
             size = jnp.maximum(abs(leaf), 1).astype(leaf.dtype) * uneven(column).astype(leaf.dtype)
         used += column.size
-        changes.append(jnp.stack([jnp.where(column % directions == k, size, 0) for k in range(directions)]))
-        starts.append(leaf if field in ("samples", "column") else jnp.where(leaf == 0, _OFF_ZERO * size, leaf))
-
-    def at(probed: list[jax.Array], *values: Any) -> Any:
-        return function(rebuild(probed), *values)
-
-    primals = (starts, *(value for value, _ in moving))
-    return jax.vmap(lambda *tangents: jax.jvp(at, primals, tangents)[1])(changes, *(change for _, change in moving))
+        changes[origin] = jnp.stack([jnp.where(column % directions == k, size, 0) for k in range(directions)])
+        is_exact = fields[origin] in ("samples", "domain")
+        starts[origin] = leaf if is_exact else jnp.where(leaf == 0, _OFF_ZERO * size, leaf)
+    return [starts[origin] for origin in origins], [changes[origin] for origin in origins]
 
 
 def probed_iterate(method: Method, wrt: Differentiated, layout: Layout, z: jax.Array) -> jax.Array:
@@ -127,7 +140,10 @@ def _measure(
     # A null one may only have missed a narrow feature, so it keeps a scale: one that is too large for noise.
     null_sizes = scales.size[None] * jnp.maximum(_NULL_SCALE * share, info.tiny**0.25)
     own_sizes = with_floor(layout, sizes, ratio * values[None], mesh.length)
+    own_sizes = jnp.maximum(own_sizes, _FLATTEST * ratio * scales.size[None])
     sizes = jnp.where(ratio <= info.eps**_NULL * share, null_sizes, own_sizes)
     if mesh.padded:  # at a singular end they may be as rough as the solution, whose error is known to be small
-        noise_tails += jnp.where(mesh.is_last_beside(breakpoints)[:, None], _LIMIT * own_tails / scales.size[None], 0)
+        is_singular = mesh.is_last_beside(breakpoints)[:, None]
+        roughness = jnp.where(is_singular, own_tails, 0).max(axis=0) / scales.size
+        noise_tails += jnp.where(is_singular, _LIMIT * roughness[None], 0)
     return Sensitivities(changes, sizes, tails, worst_tail(method, layout, tails / sizes[None] - noise_tails[:, None]))

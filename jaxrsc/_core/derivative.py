@@ -26,7 +26,7 @@ from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.batching import linear_where_needed
 from jaxrsc._tracing.control import plainly, stage
-from jaxrsc._tracing.leaves import frozen, frozen_unless, moving_leaves, split_leaves
+from jaxrsc._tracing.leaves import frozen, frozen_unless, moving_leaves, split_leaves, strongly_typed
 from jaxrsc._tracing.rules import lasting_jvp
 
 
@@ -49,7 +49,9 @@ def _search_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Answer, 
     changes, earlier = moving_leaves(tangents[0]), options.differentiated
     if changes:
         leaves = tuple(sorted({*changes, *(earlier.leaves if earlier else ())}))
-        options = dataclasses.replace(options, differentiated=Differentiated(leaves, earlier is not None))
+        twins = tuple(pair for pair in options.twins if {*pair} <= {*leaves})
+        options = dataclasses.replace(options, differentiated=Differentiated(leaves, earlier is not None, twins))
+    primals = strongly_typed(primals)
     # Calling itself gives the answer the derivatives that higher orders need.
     with plainly(primals):
         answer = differentiable_search(options, *primals)

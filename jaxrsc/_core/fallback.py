@@ -39,8 +39,8 @@ def as_fallback(general: Search) -> Callable[..., Answer]:
 
 def _with_short_arrays_first(general: Search, options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer:
     """Outside a trace, a `max_panels` that is far more than most problems need is used only after a failure."""
-    layout = problem.layout
-    panels = int(np.clip(_FIRST_NUMBERS // (layout.size * layout.jet_size), *_FIRST_PANELS)) + 4 * len(problem.column)
+    layout, breakpoints = problem.layout, len(problem.is_fixed)
+    panels = int(np.clip(_FIRST_NUMBERS // (layout.size * layout.jet_size), *_FIRST_PANELS)) + 4 * breakpoints
     if (options.max_panels or 0) >= 2 * panels and guess.edges is None and not is_compiling():
         answer = general(dataclasses.replace(options, max_panels=panels), problem, guess, tol)
         if answer.has_derivatives:  # which a failure has not

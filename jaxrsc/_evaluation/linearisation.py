@@ -10,7 +10,7 @@ from jaxrsc._discrete import collocation
 from jaxrsc._discrete.operator import Evaluation, Operator
 from jaxrsc._evaluation.constraints import Constraints, linearise_constraints
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._evaluation.residual import panel_values
+from jaxrsc._evaluation.residual import on_nodes
 from jaxrsc._evaluation.secants import secant_slopes
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pick
@@ -53,7 +53,12 @@ def _evaluate(problem: Problem, constraints: Constraints, z: jax.Array | None, p
     left, right = constraints.mesh.ends(panel)
     samples = tuple(pick(array, panel) for array in problem.samples)
     own = None if z is None else pick(z, panel)
-    x, jets, values = panel_values(problem, left, right, own, samples, constraints.mesh.padded)
+    x, jets = collocation.at_nodes(problem.layout, left, right, own)
     sizes = jnp.zeros(len(jets), jets.dtype) if z is None else abs(jets).max(axis=1)
-    slopes = problem.slopes(x, jets, samples) if problem.blur is None else secant_slopes(problem, x, jets)
+
+    def values_and_slopes(x: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
+        slopes = problem.slopes(x, jets, samples) if problem.blur is None else secant_slopes(problem, x, jets)
+        return problem.values(x, jets, samples), slopes
+
+    values, slopes = on_nodes(values_and_slopes, x, left, right, constraints.mesh.padded)
     return Evaluation(values, slopes, sizes, constraints.rows(panel))

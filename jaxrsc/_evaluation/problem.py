@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._evaluation.packing import Packing, Shape
+from jaxrsc._tracing.control import is_traced
 from jaxrsc._tracing.program import Program
 
 
@@ -24,6 +25,11 @@ class Reading(NamedTuple):
     function: int
     derivative: int
     shape: Shape | None
+
+
+def breakpoints_of(domain: tuple[Any, ...]) -> Any:
+    library: Any = jnp if is_traced(domain) else np
+    return library.asarray(domain[0])[:, 0] if np.ndim(domain[0]) else library.stack(domain)
 
 
 @jax.tree_util.register_dataclass
@@ -36,8 +42,7 @@ class Problem:
 
     equation: Program  # (derivatives, parameters, x, samples, homotopy) -> residuals
     constraints: Program  # (readings, parameters, homotopy) -> (residuals, positions, weights)
-    # The finite breakpoints, as a column: XLA turns the vector [0, 1] into an iota, and then folds nothing made of it.
-    column: jax.Array
+    domain: tuple[Any, ...]  # the finite breakpoints: one by one, or as one column
     samples: tuple[jax.Array, ...]  # each (pieces, n): data for the equation, at the collocation points
     homotopy: Any  # the homotopy parameter: 0 at `continue_from`, 1 at `args`
     inflation: Any  # multiplies the highest derivatives, to ease a cold start; None is 1
@@ -51,7 +56,7 @@ class Problem:
 
     @property
     def breakpoints(self) -> Any:
-        return (self.column if isinstance(self.column, jax.core.Tracer) else np.asarray(self.column))[:, 0]
+        return breakpoints_of(self.domain)
 
     @property
     def layout(self) -> Layout:
@@ -63,7 +68,7 @@ class Problem:
 
     @property
     def is_one_interval(self) -> bool:
-        return len(self.column) == 2 and not any(self.infinite)
+        return len(self.is_fixed) == 2 and not any(self.infinite)
 
     @property
     def unknown(self) -> range:

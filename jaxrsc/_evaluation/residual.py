@@ -1,5 +1,6 @@
 """The residual of the discrete equations, whose rows `layout` describes. Derivatives differentiate this."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,10 +25,10 @@ def residual(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     mesh, layout = mesh.following(problem.breakpoints), problem.layout
 
     def on_panel(left: jax.Array, right: jax.Array, own: jax.Array, samples: Any) -> Any:
-        x, jets, rows = panel_values(problem, left, right, own, samples, mesh.padded)
+        x, jets = collocation.at_nodes(layout, left, right, own)
+        rows = on_nodes(lambda x: problem.values(x, jets, samples), x, left, right, mesh.padded)
         if mesh.padded:
-            frozen, half_width, *point = lax.stop_gradient((problem, (right - left) / 2, x, jets, samples))
-            viscosity = collocation.viscosity(layout, layout.localised(frozen.slopes(*point), half_width))
+            viscosity = _viscosity(*lax.stop_gradient((problem, left, right, x, jets, samples)))
             rows += collocation.viscous_term(layout, viscosity, own)
         return rows.ravel(), collocation.end_states(layout, left, right, own) if mesh.capacity > 1 else None
 
@@ -38,14 +39,21 @@ def residual(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     return jnp.concatenate([rows, links], axis=1)
 
 
-def panel_values(problem: Problem, left: Any, right: Any, z: Any, samples: Any, may_be_thin: bool) -> Any:
-    """A panel's collocation points, the jets there, and the equations' residuals."""
-    x, jets = collocation.at_nodes(problem.layout, left, right, z)
+def _viscosity(problem: Problem, left: Any, right: Any, x: jax.Array, jets: jax.Array, samples: Any) -> jax.Array:
+    slopes = on_nodes(lambda x: problem.slopes(x, jets, samples), x, left, right, True)
+    return collocation.viscosity(problem.layout, problem.layout.localised(slopes, (right - left) / 2))
+
+
+def on_nodes(function: Callable[[jax.Array], Any], x: jax.Array, left: Any, right: Any, may_be_thin: bool) -> Any:
+    """`function(x)`, with the collocation points along its last axes. In a thin panel they lie between floats."""
     if not may_be_thin:
-        return x, jets, problem.values(x, jets, samples)
-    both, share = collocation.straddling(left, right, problem.n)
-    nearest, beyond = jax.vmap(lambda x: problem.values(x, jets))(both)
-    return both[0], jets, nearest + share[None] * (beyond - nearest)
+        return function(x)
+    both, share = collocation.straddling(left, right, len(x))
+
+    def interpolate(pair: jax.Array) -> jax.Array:
+        return pair[0] + jnp.broadcast_to(share, pair.shape[1:]) * (pair[1] - pair[0])
+
+    return jax.tree.map(interpolate, jax.vmap(function)(both))
 
 
 def constraint_residual(problem: Problem, mesh: Mesh, z: jax.Array, parameters: jax.Array) -> jax.Array:

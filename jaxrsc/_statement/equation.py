@@ -96,7 +96,7 @@ def state_problem(
     return Problem(
         equation=traced_equation,
         constraints=traced_constraints,
-        column=domain.array(packing.real_dtype)[:, None],
+        domain=domain.leaves(packing.real_dtype),
         samples=samples,
         homotopy=np.ones((), packing.real_dtype) if continued else None,
         inflation=None,

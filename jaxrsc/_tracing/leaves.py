@@ -5,7 +5,26 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
+
+Twins = tuple[tuple[int, int], ...]  # the place of a leaf, and that of an earlier one that is the very same number
+
+
+def twins_in(tree: Any) -> Twins:
+    """One traced number that stands in several places moves in all of them at once."""
+    first: dict[int, int] = {}
+    traced = [(i, id(leaf)) for i, leaf in enumerate(jax.tree.leaves(tree)) if isinstance(leaf, jax.core.Tracer)]
+    return tuple((place, first[key]) for place, key in traced if first.setdefault(key, place) != place)
+
+
+def strongly_typed(tree: Any) -> Any:
+    """Known numbers as a plain call has them, so that a differentiated one shares its stages."""
+
+    def convert(leaf: Any) -> Any:
+        return np.asarray(leaf) if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "weak_type", False) else leaf
+
+    return jax.tree.map(convert, tree)
 
 
 def frozen(tree: Any) -> Any:

@@ -55,7 +55,8 @@ def lift_numbers(closed: Any, keeps_literals: bool = False) -> Lifted:
         if _only_drops_weak_type(eqn) and eqn.invars[0] in known:  # a literal would have been converted in place
             (weak,), (strong,) = eqn.invars, eqn.outvars
             renamed[strong] = converted.setdefault(weak, strong)
-            known[strong] = _as_strong(known[weak], eqn.params["new_dtype"])
+            # A tracer stays the very same, so that it is recognised wherever else it stands.
+            known[strong] = known[weak] if isinstance(known[weak], jax.core.Tracer) else np.asarray(known[weak])
             continue
         eqn = eqn.replace(invars=[lift(atom) for atom in eqn.invars])
         if eqn.primitive.name in _NESTING and all(isinstance(v.aval, jax.core.ShapedArray) for v in eqn.invars):
@@ -70,11 +71,6 @@ def _only_drops_weak_type(eqn: Any) -> bool:
         return False
     before, after = eqn.invars[0].aval, eqn.outvars[0].aval
     return before.dtype == after.dtype and before.weak_type and not after.weak_type
-
-
-def _as_strong(value: Any, dtype: np.dtype) -> Any:
-    """A known value stays known, since it may be remembered past the present trace."""
-    return jax.lax.convert_element_type(value, dtype) if isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
 HandDown = Callable[[Numbers], list[Var]]

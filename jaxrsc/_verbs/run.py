@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxrsc._core.derivative import differentiable_search
 from jaxrsc._core.search import search
-from jaxrsc._evaluation.problem import Problem
+from jaxrsc._evaluation.problem import Problem, breakpoints_of
 from jaxrsc._linalg.solvers import GMRES
 from jaxrsc._method import Options
 from jaxrsc._refinement.first_iterate import Guess
@@ -19,12 +19,14 @@ from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import choose
 from jaxrsc._tracing.control import is_compiling, is_traced, stage
-from jaxrsc._tracing.leaves import frozen
+from jaxrsc._tracing.leaves import frozen, twins_in
 from jaxrsc._tracing.sharding import explicit_mesh, with_automatic_axes
 
 
 def run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
     """A strict failure is NaN if its status is traced. Else `raise_if_failed` is still to be called."""
+    if is_traced(problem):
+        options = dataclasses.replace(options, twins=twins_in(problem))
     # An iterate may well be NaN on the way to a success, so only the result is for these checks to see.
     with jax.debug_nans(False), jax.debug_infs(False):
         is_whole = is_compiling() or explicit_mesh(problem, guess, tol) is not None
@@ -46,10 +48,10 @@ def _run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution
     else:
         answer = search(options, problem, guess, tol)
     shapes = problem.packing, problem.n, problem.infinite, options.max_panels
-    functions, unknowns = _unpack(problem.column, *answer.iterate[:2], answer.is_growing, shapes)
+    functions, unknowns = _unpack(problem.domain, *answer.iterate[:2], answer.is_growing, shapes)
     if answer.smooth is not None:
         is_smooth, (mesh, z, _) = answer.smooth
-        on_one, unknowns_on_one = _unpack(problem.column, mesh, z, None, (*shapes[:-1], None))
+        on_one, unknowns_on_one = _unpack(problem.domain, mesh, z, None, (*shapes[:-1], None))
         functions = [Either(is_smooth, *both) for both in zip(on_one, functions, strict=True)]
         unknowns = choose(is_smooth, unknowns_on_one, unknowns)
     return Solution(
@@ -69,9 +71,9 @@ _run_compiled = jax.jit(with_automatic_axes(_run))
 
 
 @stage(static="shapes")
-def _unpack(column: jax.Array, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None, shapes: Any) -> Any:
+def _unpack(domain: Any, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None, shapes: Any) -> Any:
     """The user's view of the unknown functions and parameters. Its shapes do not depend on how it was found."""
-    (packing, n, infinite, max_panels), breakpoints = shapes, column[:, 0]
+    (packing, n, infinite, max_panels), breakpoints = shapes, breakpoints_of(domain)
     mesh, spare = mesh.following(breakpoints), (max_panels or mesh.capacity) - mesh.capacity
     edges = jnp.concatenate([mesh.edges, jnp.broadcast_to(mesh.edges[-1], (spare,))])
     forms = packing.unpack(jnp.pad(z, ((0, spare), (0, 0))) if spare else z, n)
