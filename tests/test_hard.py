@@ -1,0 +1,117 @@
+"""Steep growth, poles, exponentials and dead cores; and what a failure says of its error."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from problems import UNIT, unit_ends
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import jaxrsc
+
+
+def growing(rate):
+    def start(u):
+        return [u(0.0) - 1, u(0.0, 1) - rate]
+
+    return jaxrsc.solve_linear([-(rate**2), 0, 1], 0, start, domain=UNIT, strict=False)
+
+
+@settings(max_examples=8)
+@given(st.floats(50, 680))
+def test_growth_until_the_numbers_overflow(rate):
+    assert (sol := growing(rate)).success
+    assert_allclose(sol(1.0), np.exp(rate), rtol=1e-9)
+
+
+def test_growth_past_that_is_a_failure():
+    assert not growing(750.0).success
+
+
+def uptake(half_saturation):
+    def equation(r, c):
+        return c[2] + 2 / r * c[1] - 20 * c[0] / (half_saturation + c[0])
+
+    return jaxrsc.solve(equation, lambda c: [c(0.0, 1), c(1.0) - 1], order=2, domain=UNIT, guess=1.0)
+
+
+def uptake_by_shooting(half_saturation):
+    """The slope at the surface."""
+
+    def surface(log_centre):
+        def rates(r, y):
+            return [y[1], 20 * y[0] / (half_saturation + y[0]) - 2 / r * y[1]]
+
+        return solve_ivp(rates, (1e-9, 1), [np.exp(log_centre), 0], "DOP853", rtol=1e-11, atol=1e-40).y[:, -1]
+
+    return surface(brentq(lambda log_centre: surface(log_centre)[0] - 1, -70, 0))[1]
+
+
+@pytest.mark.parametrize("half_saturation", [0.1, 1e-2, 2e-3])
+def test_concentrations_stay_on_their_side_of_a_pole(half_saturation):
+    sol = uptake(half_saturation)
+    assert sol(np.linspace(0, 1, 101)).min() > -1e-10
+    assert_allclose(sol(1.0, 1), uptake_by_shooting(half_saturation), rtol=1e-7)
+
+
+def test_a_pole_is_shunned_under_jit_too():
+    assert_allclose(jax.jit(lambda k: uptake(k)(1.0, 1))(1e-2), uptake_by_shooting(1e-2), rtol=1e-7)
+
+
+def test_a_pole_is_crossed_if_the_only_solution_lies_beyond():
+    sol = jaxrsc.solve(lambda x, u: u[1] - 1 / u[0], lambda u: u(0.0) + 1, order=1, domain=UNIT, guess=1.0)
+    assert_allclose(sol(1.0), -np.sqrt(3))
+
+
+@pytest.mark.parametrize("steepness", [10.0, 80.0, 400.0])
+def test_exponential_conditions(steepness):
+    def conditions(u):
+        return [u(0.0), u(1.0, 1) - jnp.sinh(steepness * (1 - u(1.0)))]
+
+    sol = jaxrsc.solve(lambda x, u: u[2], conditions, order=2, domain=UNIT)
+    assert_allclose(sol(1.0), brentq(lambda s: np.arcsinh(s) - steepness * (1 - s), 0, 1), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("order", "core"), [(0.5, 0.5), (0.5, 0.2), (0.3, 0.6), (0.75, 0.4)])
+def test_a_dead_core(order, core):
+    power = 2 / (1 - order)
+    rate = power * (power - 1) / (1 - core) ** 2
+
+    def equation(x, u):
+        return u[2] - rate * jnp.maximum(u[0], 0) ** order
+
+    sol = jaxrsc.solve(equation, lambda u: [u(0.0, 1), u(1.0) - 1], order=2, domain=UNIT, guess=1.0, tol=1e-6)
+    x = np.linspace(0, 1, 41)
+    assert_allclose(sol(x), np.maximum((x - core) / (1 - core), 0) ** power, atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"n": 12}, {"max_panels": 2}, {"max_panels": 6}])
+@pytest.mark.parametrize("width", [1e-2, 1e-3, 1e-6])
+def test_a_failure_does_not_understate_its_error(width, options):
+    def load(x):
+        return -(1 + 0 * x) / -np.expm1(-1 / width)
+
+    sol = jaxrsc.solve_linear([0, 1, width], load, unit_ends, domain=UNIT, strict=False, tol=1e-12, **options)
+    x = np.concatenate([np.linspace(0, 1, 201), width * np.linspace(0, 10, 51)])
+    exact = (np.expm1(-x / width) / np.expm1(-1 / width) - x) / -np.expm1(-1 / width)
+    assert abs(sol(x) - exact).max() <= 10 * max(sol.error_estimate, 1e-13)
+
+
+def test_nor_does_a_newton_iteration_that_stalls():
+    """The cycloid through (1, 1) starts as x^(2/3)."""
+
+    def conditions(u):
+        return [u(0.0), u(1.0) - 1]
+
+    def equation(x, u):
+        return 2 * u[0] * u[2] + 1 + u[1] ** 2
+
+    sol = jaxrsc.solve(equation, conditions, order=2, domain=UNIT, guess=lambda x: x, tol=1e-6, strict=False)
+    last = brentq(lambda t: t - np.sin(t) - 1 + np.cos(t), 1, 4)
+    t = np.linspace(0.1, last, 20)
+    x, y = (t - np.sin(t)) / (1 - np.cos(last)), (1 - np.cos(t)) / (1 - np.cos(last))
+    assert abs(sol(np.minimum(x, 1)) - y).max() <= 10 * max(sol.error_estimate, 1e-6)
