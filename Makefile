@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench sweep compositions
 
 demo: .venv/has-plot
 	$(BIN)/python examples/demo.py
@@ -15,6 +15,12 @@ lint: .venv/has-lint
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks
+
+sweep: .venv/has-test
+	$(BIN)/python -m benchmarks.sweep
+
+compositions: .venv/has-test
+	JAXRSC_EXHAUSTIVE="$${JAXRSC_EXHAUSTIVE:-linear}" $(BIN)/python -m pytest -q -n 2 tests/test_compositions.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

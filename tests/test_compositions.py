@@ -1,6 +1,6 @@
 """Transformations of a solve, three deep, agree with those of its closed form.
 
-The suite takes a sample. With JAXRSC_EXHAUSTIVE=1 in the environment it takes all 343 of the linear problem.
+The suite takes a sample. `make compositions` takes all 343, of the problem that JAXRSC_EXHAUSTIVE names.
 """
 
 import functools
@@ -70,17 +70,18 @@ def check(problem, names):
     assert_allclose(found(0.8), exact(0.8), rtol=1e-7, atol=1e-9)
 
 
+if os.environ.get("JAXRSC_EXHAUSTIVE"):
+
+    @pytest.mark.parametrize("names", COMPOSITIONS, ids="-".join)
+    def test_every_composition(names):
+        if COMPOSITIONS.index(names) % len(TRANSFORMS) == 0:
+            jax.clear_caches()  # or compiled code would fill the memory
+        check(os.environ["JAXRSC_EXHAUSTIVE"], names)
+
+
 @settings(max_examples=6)
 @given(st.sampled_from(COMPOSITIONS))
 def test_a_sample_of_compositions(names):
-    check("linear", names)
-
-
-@pytest.mark.skipif(not os.environ.get("JAXRSC_EXHAUSTIVE"), reason="it takes half an hour")
-@pytest.mark.parametrize("names", COMPOSITIONS, ids="-".join)
-def test_every_composition(names):
-    if COMPOSITIONS.index(names) % len(TRANSFORMS) ** 2 == 0:
-        jax.clear_caches()  # or compiled code would fill the memory
     check("linear", names)
 
 

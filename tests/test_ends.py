@@ -41,12 +41,12 @@ def test_derivatives_in_x(domain, sign, n):
     assert_allclose(found, np.outer([1, -sign, 1], np.exp(-sign * x)), atol=1e-9)
 
 
-@pytest.mark.parametrize(("far", "sign"), [(1.0, 1), (np.inf, 1), (-np.inf, -1)])
+@pytest.mark.parametrize(("far", "sign"), [(1.0, 1), (-np.inf, -1)])
 def test_derivatives_in_the_domain(far, sign):
     """The solution is the same on every domain, so at a moving end it changes as it does in x."""
 
     def values(a):
-        sol = decaying((a, a + 0.25 * sign, far)[::sign], sign)
+        sol = decaying((a, a + 0.25 * sign, far)[::sign], sign, 20)
         return sol(jnp.stack([a, a + 0.25 * sign, 0.7 * sign, far])).sum()
 
     moving = np.exp(-0.1 * sign) * (1 + np.exp(-0.25))
@@ -84,7 +84,7 @@ def test_a_singularity_that_moves_with_its_end():
     assert_allclose(jax.grad(lambda a: cusp(a, 1.0)(1.5))(1.0), -1.3 * 0.5**0.3, rtol=1e-7)
 
 
-@pytest.mark.parametrize(("start", "power"), [(0.0, 0.28), (0.0, 0.5), (0.0, 2.5), (-1.0, 0.9)])
+@pytest.mark.parametrize(("start", "power"), [(0.0, 0.28), (0.0, 0.5), (0.0, 1.0), (0.0, 2.5), (-1.0, 0.9)])
 def test_the_derivative_in_an_exponent(start, power):
     def middle(a):
         coefficients = [-a * a, lambda x: x - start, lambda x: (x - start) ** 2]

@@ -24,12 +24,21 @@ def growing(rate):
 @settings(max_examples=8)
 @given(st.floats(50, 680))
 def test_growth_until_the_numbers_overflow(rate):
-    assert (sol := growing(rate)).success
+    sol = growing(rate)
+    assert sol.success
     assert_allclose(sol(1.0), np.exp(rate), rtol=1e-9)
 
 
 def test_growth_past_that_is_a_failure():
     assert not growing(750.0).success
+
+
+def test_nonlinear_growth():
+    def rate(x, u):
+        return 150 * u + 1 / (1 + u**2)
+
+    sol = jaxrsc.solve(lambda x, u: u[1] - rate(x, u[0]), lambda u: u(0.0) - 1, order=1, domain=UNIT, guess=1.0)
+    assert_allclose(sol(1.0), solve_ivp(rate, UNIT, [1.0], "DOP853", rtol=1e-12).y[0, -1], rtol=1e-9)
 
 
 def uptake(half_saturation):
@@ -76,6 +85,22 @@ def test_exponential_conditions(steepness):
     assert_allclose(sol(1.0), brentq(lambda s: np.arcsinh(s) - steepness * (1 - s), 0, 1), rtol=1e-9)
 
 
+@settings(max_examples=10)
+@given(st.floats(10, 100), st.floats(-8, 0), st.floats(0.1, 1.5))
+def test_an_electrode_at_each_end(steepness, decades, voltage):
+    def conditions(u):
+        return [
+            u(0.0, 1) - 1e-3 * jnp.sinh(steepness * u(0.0)),
+            u(1.0, 1) - 10**decades * jnp.sinh(steepness * (voltage - u(1.0))),
+        ]
+
+    def shortfall(current):
+        return voltage - current - (np.arcsinh(current / 1e-3) + np.arcsinh(current / 10**decades)) / steepness
+
+    sol = jaxrsc.solve(lambda x, u: u[2], conditions, order=2, domain=UNIT)
+    assert_allclose(sol(0.5, 1), brentq(shortfall, 0, voltage, xtol=1e-30), rtol=1e-8, atol=1e-12)
+
+
 @pytest.mark.parametrize(("order", "core"), [(0.5, 0.5), (0.5, 0.2), (0.3, 0.6), (0.75, 0.4)])
 def test_a_dead_core(order, core):
     power = 2 / (1 - order)
@@ -87,6 +112,18 @@ def test_a_dead_core(order, core):
     sol = jaxrsc.solve(equation, lambda u: [u(0.0, 1), u(1.0) - 1], order=2, domain=UNIT, guess=1.0, tol=1e-6)
     x = np.linspace(0, 1, 41)
     assert_allclose(sol(x), np.maximum((x - core) / (1 - core), 0) ** power, atol=1e-5)
+
+
+def test_the_derivative_in_the_rate_of_a_dead_core():
+    def value(rate):
+        def equation(x, u):
+            return u[2] - rate * jnp.sqrt(jax.nn.relu(u[0]))
+
+        return jaxrsc.solve(equation, lambda u: [u(0.0, 1), u(1.0) - 1], order=2, domain=UNIT, guess=1.0, tol=1e-6)(
+            0.75
+        )
+
+    assert_allclose(jax.grad(value)(48.0), jax.grad(lambda rate: (1 - jnp.sqrt(rate / 12) / 4) ** 4)(48.0), rtol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{"n": 12}, {"max_panels": 2}, {"max_panels": 6}])

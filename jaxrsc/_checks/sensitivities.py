@@ -123,18 +123,24 @@ def _respond(
     method: Method, operator: Operator, forcing: jax.Array, scales: Scales, tails: Any, tol: jax.Array
 ) -> Sensitivities:
     """`tails` are the solution's own, and those of rounding."""
+    layout, mesh = operator.layout, operator.mesh
+    if mesh.padded:  # also what each owes to the panels at a singular end
+        is_equation = np.arange(layout.size) < layout.size - layout.state_size
+        is_innermost = mesh.is_last_beside(operator.breakpoints)[:, None] & is_equation[None]
+        forcing = jnp.concatenate([forcing, jnp.where(is_innermost[None], forcing, 0)])
     changes = solve_columns(method.solver, operator, scales.size, forcing, _ACCURACY * tol)
-    return _measure(method, operator.layout, operator.breakpoints, Iterate(operator.mesh, changes, scales), *tails)
+    return _measure(method, layout, operator.breakpoints, Iterate(mesh, changes, scales), tails, tol)
 
 
 @stage
 def _measure(
-    method: Method, layout: Layout, breakpoints: jax.Array, found: Iterate, own_tails: jax.Array, noise_tails: jax.Array
+    method: Method, layout: Layout, breakpoints: jax.Array, found: Iterate, known_tails: Any, tol: jax.Array
 ) -> Sensitivities:
     """Each sensitivity is measured against the solution's scales, rescaled to its own largest component."""
-    mesh, changes, scales = found
-    by_panel, count = changes.swapaxes(0, 1), len(changes)
-    sizes, tails = sizes_and_tails(layout, mesh, lambda index: pick(by_panel, index), count, count)
+    (mesh, changes, scales), (own_tails, noise_tails) = found, known_tails
+    by_panel, count = changes.swapaxes(0, 1), len(changes) // (2 if mesh.padded else 1)
+    sizes, tails = sizes_and_tails(layout, mesh, lambda index: pick(by_panel, index), len(changes), count)
+    sizes, owed = sizes[:count], sizes[count:]
     values, info, share = take(scales.size, layout.value_of), jnp.finfo(sizes.dtype), largest(scales.share)
     ratio = largest(take(sizes, layout.value_of) / values[None])[:, None]
     # A null one may only have missed a narrow feature, so it keeps a scale: one that is too large for noise.
@@ -142,8 +148,14 @@ def _measure(
     own_sizes = with_floor(layout, sizes, ratio * values[None], mesh.length)
     own_sizes = jnp.maximum(own_sizes, _FLATTEST * ratio * scales.size[None])
     sizes = jnp.where(ratio <= info.eps**_NULL * share, null_sizes, own_sizes)
-    if mesh.padded:  # at a singular end they may be as rough as the solution, whose error is known to be small
+    relative = tails / sizes[None] - noise_tails[:, None]
+    if mesh.padded:
+        # At a singular end they may be as rough as the solution, whose error is known to be small. Their derivatives
+        # may be rougher still, if the values owe next to nothing to that end.
         is_singular = mesh.is_last_beside(breakpoints)[:, None]
-        roughness = jnp.where(is_singular, own_tails, 0).max(axis=0) / scales.size
-        noise_tails += jnp.where(is_singular, _LIMIT * roughness[None], 0)
-    return Sensitivities(changes, sizes, tails, worst_tail(method, layout, tails / sizes[None] - noise_tails[:, None]))
+        roughness = _LIMIT * jnp.where(is_singular, own_tails, 0).max(axis=0) / scales.size
+        at_stake = jnp.maximum(owed, jnp.where(is_singular[:, None], tails, 0).max(axis=0))
+        is_idle = largest(take(at_stake / sizes, layout.degree == 0)) <= tol
+        excused = jnp.where(is_idle[:, None] & (layout.degree > 0)[None], jnp.inf, roughness[None])
+        relative -= jnp.where(is_singular[:, None], excused[None], 0)
+    return Sensitivities(changes[:count], sizes, tails, worst_tail(method, layout, relative))

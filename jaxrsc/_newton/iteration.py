@@ -24,7 +24,7 @@ from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import choose, largest, pick
 from jaxrsc._tracing.control import repeat, stage, zeros_beside
 
-_MOST_SETBACKS = 30  # rejected or very short steps from a cold start; past this a homotopy is the quicker way
+_MOST_SETBACKS = 30  # very short steps from a cold start; past this a homotopy is the quicker way
 _MOST_WARM_STEPS = 10  # from a predicted start, or on a linear problem
 _MOST_STEPS = 400  # while they go well: an exponential may take one for each factor of e
 _LEAST_DAMPING, _LEAST_AFTER_OVERFLOW = 1e-3, 1e-12
@@ -125,7 +125,7 @@ def _take_step(
         is_close &= (past.blur[0] == 0) | (step.remaining < _BLURRED_CLOSE * worst)
     needs_panels = method.is_adaptive & accepted & is_close & (worst > tol)
     least_damping = jnp.where(solved.is_finite, _LEAST_DAMPING, _LEAST_AFTER_OVERFLOW)
-    setbacks = state.setbacks + (is_undamped | ~accepted | step.is_setback)
+    setbacks = state.setbacks + (is_undamped | step.is_setback)
     is_stuck = (~accepted & (is_first | is_undamped)) | (step.damping < least_damping)
     is_stuck |= (setbacks >= jnp.where(is_undamped, _MOST_WARM_STEPS, _MOST_SETBACKS)) | (past.steps >= _MOST_STEPS)
     stalled, done = is_stuck & ~converged & ~needs_panels, is_stuck | converged | needs_panels

@@ -28,6 +28,11 @@ class Evidence(NamedTuple):
     is_short: jax.Array  # whether more panels may mend the outcome
 
 
+def is_mere_noise(outcome: Outcome) -> jax.Array:
+    """Whether rounding may have left the iterate without even a rough likeness to the solution."""
+    return outcome.condition * jnp.finfo(outcome.condition.dtype).eps > GROSS_ERROR
+
+
 def too_steep(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:
     """Panels across which the solution grows by decades, if errors that are small in themselves add up to too much.
 
@@ -36,7 +41,8 @@ def too_steep(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array
     outcome = evidence.outcome
     mesh, z, scales = outcome.iterate
     is_amplified = evidence.is_short & (outcome.error > _AMPLIFIED * jnp.maximum(largest(outcome.panel_errors), tol))
-    is_noisy = (outcome.status == Status.SINGULAR) | (method.is_linear & (outcome.status == Status.NOT_CONVERGED))
+    stalls_in_noise = (outcome.status == Status.NOT_CONVERGED) & (method.is_linear | is_mere_noise(outcome))
+    is_noisy = (outcome.status == Status.SINGULAR) | stalls_in_noise
 
     def on_panel(index: Any) -> jax.Array:
         states = abs(collocation.end_states(layout, *mesh.ends(index), pick(z, index)))

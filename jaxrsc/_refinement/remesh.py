@@ -5,14 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxrsc._checks.scales import unknown_scales
 from jaxrsc._checks.verdict import Iterate
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import pick, put, smallest, take
+from jaxrsc._tracing.arrays import choose, pick, put, smallest, take
 from jaxrsc._tracing.control import stage
 
 _INSET = 0.01  # of the last panel: continuing from there keeps the sign of a tail that the cut-off pins to zero
@@ -62,8 +64,8 @@ def append(mesh: Mesh, side: int, edge: jax.Array, wanted: jax.Array) -> Mesh:
 
 
 @stage(static="is_infinite", is_light=True)
-def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool) -> jax.Array:
-    """The iterate's unknowns on the new mesh."""
+def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, afresh: Any = np.False_) -> Iterate:
+    """The iterate on the new mesh; or zero, to start `afresh`."""
     old, z, size = iterate.mesh, iterate.z, iterate.scales.size
 
     def resample(left: jax.Array, right: jax.Array, _: Any) -> jax.Array:
@@ -82,9 +84,11 @@ def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool) -> 
         left, right = new.ends(index)
         source = jnp.argmax(old.edges == left).astype(jnp.int32)
         is_same = (pick(old.edges, source) == left) & (pick(old.edges, source + 1) == right)
-        return put(moved, index, lax.cond(is_same, lambda _l, _r, own: own, resample, left, right, pick(z, source)))
+        row = lax.cond(is_same, lambda _l, _r, own: own, resample, left, right, pick(z, source))
+        return put(moved, index, jnp.where(afresh, 0, row))
 
-    return new.fold(move, z, when=old.count != new.count)
+    scales = choose(afresh, unknown_scales(layout, new.length), iterate.scales)
+    return Iterate(new, new.fold(move, z, when=old.count != new.count), scales)
 
 
 def jets_beyond(layout: Layout, mesh: Mesh, z: jax.Array, size: jax.Array, x: jax.Array) -> jax.Array:

@@ -62,6 +62,7 @@ class _Tally(NamedTuple):
     stalls: Any = np.int32(0)
     extensions: Any = np.int32(0)
     is_unsettled: Any = np.False_
+    starts_afresh: Any = np.False_  # a linear problem needs no start, and one that is far too large would swamp it
 
 
 def refine(
@@ -75,7 +76,7 @@ def refine(
 
     def one_round(carry: tuple[Iterate, Mesh, _Tally]) -> Any:
         iterate, mesh, tally = carry
-        iterate = Iterate(mesh, remesh.transfer(layout, iterate, mesh, any(problem.infinite)), iterate.scales)
+        iterate = remesh.transfer(layout, iterate, mesh, any(problem.infinite), tally.starts_afresh)
         outcome = newton(method, problem, iterate, aim.tol, tally.is_warm, options.watch, tactics)
         estimates = _estimate(options, problem, outcome, aim)
         finer, tally, attempt, done = _mark_and_split(
@@ -154,6 +155,7 @@ def _mark_and_split(
         stalls=stalls,
         extensions=extensions,
         is_unsettled=is_unsettled,
+        starts_afresh=method.is_linear & marking.is_mere_noise(outcome),
     )
     most_rounds = jnp.where(aim.is_warm & ~aim.is_final, _MOST_WARM_ROUNDS, _MOST_ROUNDS)
     attempt = _as_attempt(outcome, found, far, aim.tol)._replace(iterate=None)

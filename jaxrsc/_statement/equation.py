@@ -15,6 +15,7 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._statement.constraints import trace_constraints
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.degree import Degree, output_degrees
+from jaxrsc._tracing.flat_roots import with_flat_roots
 from jaxrsc._tracing.modes import has_users_modes, without_users_modes
 from jaxrsc._tracing.pointwise import check_derivatives, guard_domain, trace_pointwise
 from jaxrsc._tracing.program import Program
@@ -94,7 +95,7 @@ def state_problem(
     residuals = len(traced_constraints.graph.outputs[0])
     is_linear = max(in_unknowns + in_readings) <= Degree.AFFINE and not any(in_readings[residuals:])
     return Problem(
-        equation=traced_equation,
+        equation=with_flat_roots(traced_equation, range(unknowns)),
         constraints=traced_constraints,
         domain=domain.leaves(packing.real_dtype),
         samples=samples,

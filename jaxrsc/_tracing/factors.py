@@ -18,7 +18,8 @@ Kind = Callable[[Any], int | None]  # which operand of an operation it watches, 
 
 # A zero of one of these is a zero of an operand, which may change its sign where the result does not.
 _PRODUCTS = frozenset(
-    {"mul", "div", "neg", "abs", "max", "square", "integer_pow", "pow", "sqrt", "convert_element_type", "jit"}
+    {"mul", "div", "neg", "abs", "max", "square", "integer_pow", "pow", "sqrt", "convert_element_type"}
+    | {"jit", "custom_jvp_call"}
 )
 
 
