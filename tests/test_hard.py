@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from problems import UNIT, unit_ends
+from problems import UNIT, relative_error, unit_ends
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
@@ -38,7 +38,7 @@ def test_nonlinear_growth():
         return 150 * u + 1 / (1 + u**2)
 
     sol = jaxrsc.solve(lambda x, u: u[1] - rate(x, u[0]), lambda u: u(0.0) - 1, order=1, domain=UNIT, guess=1.0)
-    assert_allclose(sol(1.0), solve_ivp(rate, UNIT, [1.0], "DOP853", rtol=1e-12).y[0, -1], rtol=1e-9)
+    assert_allclose(sol(1.0), solve_ivp(rate, UNIT, [1.0], "DOP853", rtol=1e-12, atol=0).y[0, -1], rtol=1e-9)
 
 
 def uptake(half_saturation):
@@ -136,6 +136,45 @@ def test_a_failure_does_not_understate_its_error(width, options):
     x = np.concatenate([np.linspace(0, 1, 201), width * np.linspace(0, 10, 51)])
     exact = (np.expm1(-x / width) / np.expm1(-1 / width) - x) / -np.expm1(-1 / width)
     assert abs(sol(x) - exact).max() <= 10 * max(sol.error_estimate, 1e-13)
+
+
+@given(st.floats(0.05, 0.95), st.floats(-3, 1))
+def test_nor_does_a_kink_between_given_points(place, decades):
+    def load(x):
+        return 2 + 10**decades * 6 * abs(x - place)
+
+    def exact(x):
+        return x * x + 10**decades * abs(x - place) ** 3
+
+    def conditions(u):
+        return [u(0.0) - exact(0.0), u(1.0) - exact(1.0)]
+
+    sol, x = jaxrsc.solve_linear([0, 0, 1], load, conditions, domain=UNIT, n=48, strict=False), np.linspace(0, 1, 101)
+    assert 0.01 < relative_error(sol(x), exact(x)) / sol.error_estimate < 10
+
+
+def test_nor_does_the_cut_off_of_a_half_line():
+    def conditions(u):
+        return [u(0.0) - 1, u(jnp.inf)]
+
+    sol = jaxrsc.solve_linear(
+        [lambda x: -2 / (1 + x) ** 2, 0, 1], 0, conditions, domain=(0, jnp.inf), tol=1e-2, max_panels=8
+    )
+    x = np.geomspace(1e-3, 1e12, 200)
+    assert 0.1 < relative_error(sol(x), 1 / (1 + x)) / sol.error_estimate < 10
+
+
+@pytest.mark.parametrize("options", [{"tol": 1e-3}, {"n": 30}])
+def test_nor_does_growth_that_a_panel_is_too_long_to_show(options):
+    def load(x):
+        return -jnp.exp(440 * x) * (880 * jnp.sin(x) + jnp.cos(x))
+
+    def start(u):
+        return [u(0.0) - 3, u(0.0, 1) - 1320]
+
+    sol = jaxrsc.solve_linear([-(440.0**2), 0, 1], load, start, domain=UNIT, strict=False, **options)
+    assert sol.success == ("tol" in options)
+    assert relative_error(sol(1.0), np.exp(440) * (2 + np.cos(1))) <= 10 * sol.error_estimate
 
 
 def test_nor_does_a_newton_iteration_that_stalls():

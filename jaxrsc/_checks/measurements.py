@@ -25,6 +25,7 @@ class Measurements(NamedTuple):
     responses: jax.Array  # (probes, ...)
     tails: jax.Array  # (capacity, ...): of the new iterate
     noise_tails: jax.Array  # (capacity, ...): of the response to the rounding probe
+    aliasing: Any  # see `hidden_by_aliasing`; 1 on a mesh that can grow, which is checked between its points
 
 
 def sizes_and_tails(layout: Layout, mesh: Mesh, rows: Callable[[Any], jax.Array], count: int, tailed: int) -> Any:
@@ -62,6 +63,7 @@ def measure_step(operator: Operator, solutions: jax.Array, last: tuple[jax.Array
         responses=sizes[1:columns],
         tails=tails[:, 0],
         noise_tails=tails[:, 1],
+        aliasing=1 if operator.mesh.padded else decay.hidden_by_aliasing(operator.layout, iterate),
     )
 
 
@@ -73,4 +75,5 @@ def measure_only_step(operator: Operator, z: jax.Array, responses: jax.Array, *,
     rounding, truncation = value_magnitudes(layout, responses) * factors
     tails, noise_tails = (decay.tails(layout, rows) * factors for rows in (z, responses[:1]))
     both = jnp.stack([rounding, truncation * largest(decay.smooth_defect(layout, z[0]))])
-    return Measurements(jnp.zeros_like(size), size, size, size, size, both, tails, noise_tails)
+    aliasing = decay.hidden_by_aliasing(layout, z)
+    return Measurements(jnp.zeros_like(size), size, size, size, size, both, tails, noise_tails, aliasing)

@@ -12,6 +12,9 @@ from jaxrsc._tracing.arrays import largest, product, total
 
 _LONG_SERIES_WINDOWS = 64  # a long series is judged on this fraction, since its envelope may pass through zero
 _MILD_POWER, _MOST_HIDDEN = 0.5, 100  # the factor is about the first over a, by trials on such powers
+_SLOW = 0.02  # a series that keeps more than this from its third quarter to its last may fall as a power
+_SLOWED, _NO_KNEE = 0.3, 0.1  # of the geometric prediction, and of the last quarter's largest
+_KEPT_AT_2N = 0.25  # about what a power keeps of the last quarter's largest
 _NO_DECAY = 0.01  # a series that falls less than this over its second half may come from a singularity
 
 
@@ -48,6 +51,23 @@ def smooth_defect(layout: Layout, z: jax.Array) -> jax.Array:
     """
     last, slowness = decay(layout, z)
     return last * (slowness**2 + 0.5 / layout.n**2)
+
+
+def hidden_by_aliasing(layout: Layout, z: jax.Array) -> jax.Array:
+    """The factor by which `smooth_defect` falls short, on any panel of `z`, if the coefficients fall as a power.
+
+    They do after a kink. They also swing, and aliasing may all but cancel the last few, so whole quarters are compared.
+    """
+    n, series = layout.n, abs(layout.highest_series(z))
+    if n < 9:  # so that the last eighth starts two after the last quarter
+        return jnp.ones((), z.dtype)
+    half, quarter, eighth = n // 2 - 1, 3 * n // 4 - 1, n - max(n // 8, 2)
+    spans = (0, half), (half, quarter), (quarter, n), (eighth, n)
+    head, middle, late, last = (largest(series[..., start:end]) for start, end in spans)
+    kept = jnp.fmin(jnp.maximum(late / middle, (last / late) ** 2), 1)  # a smooth part may still fill the middle
+    is_power = (kept > _SLOW) & (late < _SLOWED * head * kept**3) & (last > _NO_KNEE * late)
+    rough = jnp.where(is_power, late * jnp.minimum(kept, _KEPT_AT_2N), 0)
+    return jnp.fmax(largest(rough, axis=0) / largest(smooth_defect(layout, z), axis=0), 1).max()
 
 
 def hidden_at_ends(layout: Layout, z: jax.Array) -> jax.Array:

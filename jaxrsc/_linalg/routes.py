@@ -19,7 +19,8 @@ from jaxrsc._tracing.batching import as_columns
 from jaxrsc._tracing.control import is_traced, stage
 
 FULL_ACCURACY = 0.8  # a relative residual of eps to this power is as good as a factorisation's
-_REFINEMENT_CHECK = 0.4  # a correction above eps to this power, relatively, shows that the first solve was unsound
+_REFINEMENT_CHECK = 0.4  # a correction above eps to this power, relatively, shows that the last solve was unsound
+_MOST_SOLVES = 3  # of one system on many panels; two are nearly always enough
 
 
 class Solved(NamedTuple):
@@ -109,15 +110,17 @@ def invert(
         solution, defects = inverse.solve(rhs, eps**FULL_ACCURACY, refined=True, transposed=transposed)
         return jnp.where(jnp.isfinite(defects[0]), solution, jnp.nan)
     solve = _many_transposed if transposed else _many_forward
-
-    # The second solve, for the residual, mends the digits lost across panels of unlike sizes, and is the check.
-    def improve(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        change = solve((operator, scale), (rhs - matvec(state[0]))[None])[0]
-        return state[0] + change, change
-
-    solution, change = lax.fori_loop(0, 2, improve, (jnp.zeros_like(rhs), jnp.zeros_like(rhs)))
     units = 1 if transposed else operator.layout.spread(scale)[None]
-    is_sound = abs(change / units).max() <= eps**_REFINEMENT_CHECK * abs(solution / units).max()
+
+    # Each further solve, for the residual, mends the digits lost across panels of unlike sizes, and is the check.
+    def improve(state: Any) -> Any:
+        solution, _, solves = state
+        solution += (change := solve((operator, scale), (rhs - matvec(solution))[None])[0])
+        is_sound = abs(change / units).max() <= eps**_REFINEMENT_CHECK * abs(solution / units).max()
+        return solution, is_sound, solves + 1
+
+    start = jnp.zeros_like(rhs), jnp.bool_(False), jnp.int32(0)
+    solution, is_sound, _ = lax.while_loop(lambda state: ~state[1] & (state[2] < _MOST_SOLVES), improve, start)
     return jnp.where(is_sound, solution, jnp.nan)
 
 

@@ -37,12 +37,13 @@ class FarField(NamedTuple):
     sensitivity_unsettled: jax.Array
     slow_tail: jax.Array  # settled, though its integral has not
     is_growing: jax.Array  # (2, jet_size): the components that have no limit, but whose slopes have
+    error: jax.Array  # what the cut-off leaves out of the values that have settled
 
 
 @stage
 def inspect(problem: Problem, outcome: Outcome, found: Sensitivities | None, tol: jax.Array) -> FarField:
     no = jnp.zeros((), bool)
-    finite_end = no, no, no, jnp.zeros(problem.layout.jet_size, bool)
+    finite_end = no, no, no, jnp.zeros(problem.layout.jet_size, bool), jnp.zeros_like(tol)
     ends = [
         _inspect_end(problem, outcome, found, tol, side) if problem.infinite[side] else finite_end for side in (0, 1)
     ]
@@ -81,9 +82,16 @@ def _inspect_end(problem: Problem, outcome: Outcome, found: Sensitivities | None
             is_value & has_slope & (variation > _STILL_GROWING * size) & (abs(jets[-1]) >= abs(jets).max(axis=0))
         )
         is_fine = is_settled | (~is_pinned & (is_growing | ~is_value | layout.is_parameter))
-        return ~is_fine.all(), is_growing, variation, abs(jets[-1])
+        last_half = abs(jets[_SAMPLES // 2] - jets[-1]) / size
+        return (
+            ~is_fine.all(),
+            is_growing,
+            variation,
+            abs(jets[-1]),
+            jnp.where(is_settled & is_value, last_half, 0).max(),
+        )
 
-    unsettled, is_growing, variation, limit = examine(z, size, tol)
+    unsettled, is_growing, variation, limit, error = examine(z, size, tol)
     unsettled |= (jnp.isfinite(outward) & (outward > abs(reach) / GROWTH)).any()
     unsettled |= _source_ahead(problem, mesh, z, size, anchor, reach) > _LOOK_AHEAD_SLACK * tol
     if weights:
@@ -99,7 +107,7 @@ def _inspect_end(problem: Problem, outcome: Outcome, found: Sensitivities | None
     width = size / take(size, layout.slope_of)
     is_real = pick(outcome.tails, side * (mesh.count - 1)) < _TRUE_TAIL * variation
     is_slow = is_value & is_real & (limit < variation) & (variation * abs(reach) > tol * size * width)
-    return unsettled, lagging, (is_slow & ~is_growing).any(), is_growing
+    return unsettled, lagging, (is_slow & ~is_growing).any(), is_growing, error
 
 
 def _source_ahead(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxrsc._checks.diagnostics import AMPLIFIED
 from jaxrsc._checks.sensitivities import AIM, Sensitivities
 from jaxrsc._checks.verdict import GROSS_ERROR, Outcome
 from jaxrsc._discrete import collocation
@@ -16,7 +17,6 @@ from jaxrsc._tracing.arrays import largest, pick, smallest, take
 
 _PANELS_BEFORE_SINGULAR = 32  # enough for growth by 1e17
 _MOST_GROWTH = 100  # across one panel, where that matters
-_AMPLIFIED = 100  # times the worst panel's error: more than the sum over all panels would be
 _NEIGHBOUR_RATIO = 4  # an error this much below its neighbour's has probably leaked from there
 _TIGHTENING = 0.03  # when errors add up to too much, split the panels within this share of the worst
 
@@ -40,7 +40,7 @@ def too_steep(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array
     """
     outcome = evidence.outcome
     mesh, z, scales = outcome.iterate
-    is_amplified = evidence.is_short & (outcome.error > _AMPLIFIED * jnp.maximum(largest(outcome.panel_errors), tol))
+    is_amplified = evidence.is_short & (outcome.error > AMPLIFIED * jnp.maximum(largest(outcome.panel_errors), tol))
     stalls_in_noise = (outcome.status == Status.NOT_CONVERGED) & (method.is_linear | is_mere_noise(outcome))
     is_noisy = (outcome.status == Status.SINGULAR) | stalls_in_noise
 

@@ -141,6 +141,7 @@ def _mark_and_split(
         wanted = far_field.worth_extending(far, extensions) & is_solved
         finer, extensions = far_field.extend(finer, breakpoints, wanted), extensions + largest(wanted)
         is_unsettled = jnp.where(is_solved, largest(far.unsettled), is_unsettled)
+        outcome = outcome._replace(error=jnp.maximum(outcome.error, largest(far.error)))
 
     failures = [
         (is_unsettled & (is_solved | is_short | (outcome.status == Status.SINGULAR)), Status.NO_LIMIT),

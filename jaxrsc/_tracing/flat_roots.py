@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxrsc._tracing.factors import radicand
-from jaxrsc._tracing.jaxprs import apply, bare, interpret
+from jaxrsc._tracing.jaxprs import apply, bare, interpret, steps_in
 from jaxrsc._tracing.program import Graph, Program
 from jaxrsc._tracing.sharding import outside_explicit_mesh
 from jaxrsc._tracing.smoothness import varying_in
 
-_CUT_OFFS = frozenset({"max", "clamp", "select_n", "clip", "_where", "relu"})  # after any other, the slope stays NaN
+_CUT_OFFS = frozenset({"max", "clamp", "select_n"})  # after any other, the slope stays NaN
 
 
 def with_flat_roots(program: Program, variables: range) -> Program:
@@ -26,7 +26,7 @@ def with_flat_roots(program: Program, variables: range) -> Program:
 def _rewritten(graph: Graph, variables: range) -> Graph:
     inputs = graph.jaxpr.invars
     steps = [eqn for eqn, _ in varying_in(graph.jaxpr, [i - graph.constants in variables for i in range(len(inputs))])]
-    cut_off = [eqn.outvars[0] for eqn in steps if eqn.params.get("name", eqn.primitive.name) in _CUT_OFFS]
+    cut_off = [eqn.outvars[0] for eqn in steps if any(step.primitive.name in _CUT_OFFS for step in steps_in([eqn]))]
     roots = {id(eqn) for eqn in steps if radicand(eqn) == 0 and any(eqn.invars[0] is own for own in cut_off)}
     if not roots:
         return graph
