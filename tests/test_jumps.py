@@ -51,6 +51,15 @@ def test_however_small_it_is_beside_a_slope(place, decades):
     assert_allclose(in_height, place**2 / 4 - 1 / 8, atol=5e-3)
 
 
+def test_each_member_of_a_compiled_batch_is_judged_alone():
+    def middle(place, height):
+        return sag(lambda x: 1 + jnp.where(x > place, height, 0), n=64)
+
+    total = jax.jit(lambda *both: jax.vmap(middle)(*both).sum())
+    slopes = jax.grad(total)(np.array([0.4, 2.0]), np.full(2, 1e-3))
+    assert np.isnan(slopes[0]) and slopes[1] == 0
+
+
 @pytest.mark.parametrize("n", [64, None])
 def test_a_kink_may_move(n):
     slope = jax.grad(lambda c: sag(lambda x: jnp.maximum(x - c, 0), n=n))(0.4)

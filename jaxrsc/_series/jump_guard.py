@@ -23,7 +23,7 @@ def guarded(value: Any, term: Program, edges: Any, is_fixed: tuple[bool, ...], s
     """
     if not may_jump(term.graph, range(1)):
         return value
-    return value + _guard(is_fixed, term, edges, samples).astype(value.dtype)
+    return _guard(is_fixed, value, term, edges, samples)
 
 
 def nodes_of(edges: jax.Array, n: int) -> jax.Array:
@@ -32,16 +32,18 @@ def nodes_of(edges: jax.Array, n: int) -> jax.Array:
 
 
 @functools.partial(lasting_jvp, nondiff_argnums=(0,))
-def _guard(is_fixed: tuple[bool, ...], term: Program, edges: jax.Array, samples: jax.Array) -> jax.Array:
-    return jnp.zeros((), edges.dtype)
+def _guard(is_fixed: tuple[bool, ...], value: jax.Array, term: Program, edges: jax.Array, samples: jax.Array) -> Any:
+    """A zero to be added would not do: `vmap` needs a rule's result to be batched just when the function's is."""
+    return value
 
 
 @functools.partial(_guard.defjvp, symbolic_zeros=True)
 def _guard_jvp(is_fixed: tuple[bool, ...], primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    changes, zero = moving_leaves(tangents[:2]), _guard(is_fixed, *primals)
-    is_fixed = is_fixed if moving_leaves(tangents[1]) else (True,) * len(is_fixed)
-    poison = _poison(is_fixed, tuple(changes), *lax.stop_gradient(primals))
-    return zero, poison * jnp.asarray(sum(own.real.sum().astype(zero.dtype) for own in changes.values()), zero.dtype)
+    changes, value = moving_leaves(tangents[1:3]), _guard(is_fixed, *primals)
+    is_fixed = is_fixed if moving_leaves(tangents[2]) else (True,) * len(is_fixed)
+    poison = _poison(is_fixed, tuple(changes), *lax.stop_gradient(primals[1:]))
+    reach = jnp.asarray(sum(own.real.sum().astype(poison.dtype) for own in changes.values()), poison.dtype)
+    return value, moving_leaves(tangents[0]).get(0, jnp.zeros_like(value)) + (poison * reach).astype(value.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
