@@ -19,6 +19,7 @@ from benchmarks.manufactured import FAMILIES
 
 PROBLEMS = 400  # of each family
 VALUE_SLACK, GRADIENT_SLACK = 10, 1000  # times `tol`, relative to the largest value, or the largest sensitivity
+WORST_GRADIENT = 1e-2  # whatever `tol` is
 DECADES = 20  # each unit lies between 10 to minus and plus this power
 SOLVED, FAILED, FALSE_SUCCESS = OUTCOMES = "solved", "failed", "false success"
 
@@ -46,7 +47,7 @@ def draw(name, index):
     length, *units = 10 ** random.uniform(-DECADES, DECADES, len(family.orders) + 2)
     # Away from zero, floats are too sparse for the thinnest layers.
     start = length * random.choice([0, random.uniform(-2, 2)]) * (numbers.get("width", 1) > 1e-4)
-    return Case(numbers | {"length": length}, start, np.array(units), between(1e-10, 1e-5), random.random(len(_FINITE)))
+    return Case(numbers | {"length": length}, start, np.array(units), between(1e-10, 1e-3), random.random(len(_FINITE)))
 
 
 def _jets(family, s, p):
@@ -122,7 +123,7 @@ def outcome(case, measured):
     allowed = VALUE_SLACK * case.tol
     is_wrong = not error <= allowed if status == 0 else not (np.isinf(estimate) or error <= VALUE_SLACK * estimate)
     is_wrong |= second_status == 0 and not second_error <= allowed
-    if is_wrong or gradient_error > GRADIENT_SLACK * case.tol:
+    if is_wrong or gradient_error > min(GRADIENT_SLACK * case.tol, WORST_GRADIENT):
         return FALSE_SUCCESS
     return FAILED if status or second_status or np.isnan(gradient_error) else SOLVED
 

@@ -42,7 +42,7 @@ def jump_moves(rows: Rows, numbers: list[jax.Array], points: jax.Array, is_searc
 
     `is_searched` has an entry for each interval. `floor` is the least jump that counts in each row, if above rounding.
     """
-    return _only_if(is_searched.any(), lambda: _search(rows, numbers, points, is_searched, floor))
+    return _only_if(is_searched.any(), functools.partial(_search, rows, is_searched, floor), numbers, points)
 
 
 def is_rough(samples: jax.Array) -> jax.Array:
@@ -57,7 +57,7 @@ def carried(x: jax.Array, edges: jax.Array, moved: jax.Array, is_fixed: Any) -> 
     return x + jnp.interp(x, edges, jnp.where(is_fixed, 0, moved - edges))
 
 
-def _search(rows: Rows, numbers: list[jax.Array], points: jax.Array, is_searched: jax.Array, floor: Any) -> jax.Array:
+def _search(rows: Rows, is_searched: jax.Array, floor: Any, numbers: list[jax.Array], points: jax.Array) -> jax.Array:
     values, eps = abs(jax.vmap(functools.partial(rows, numbers))(points)), jnp.finfo(points.dtype).eps
     least = jnp.maximum(floor, eps**LEAST_JUMP * jnp.where(jnp.isfinite(values), values, 0).max(axis=0))
     least = jnp.maximum(least, jnp.finfo(points.dtype).tiny)
@@ -72,17 +72,19 @@ def _search(rows: Rows, numbers: list[jax.Array], points: jax.Array, is_searched
         versions = _nudged(numbers, abs(points[:, 0]).max())
         return _is_moving_step(functools.partial(along, start, end), versions, low, width, _finest(start[0], end[0]))
 
+    def judge_all(*brackets: jax.Array) -> jax.Array:
+        return (is_suspect & _for_each(judge, points[:-1], points[1:], *brackets)).any()
+
     low, width, is_suspect = _for_each(bisect, points[:-1], points[1:], is_searched)
-    return _only_if(
-        is_suspect.any(), lambda: (is_suspect & _for_each(judge, points[:-1], points[1:], low, width)).any()
-    )
+    return _only_if(is_suspect.any(), judge_all, low, width)
 
 
-def _only_if(is_needed: jax.Array, test: Callable[[], jax.Array]) -> jax.Array:
+def _only_if(is_needed: jax.Array, test: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
     """A loop of one trip or none, since under `vmap` a branch would be taken in any case."""
 
     def once(state: Any) -> Any:
-        return jnp.bool_(False), test()
+        # XLA would hoist out of the loop whatever did not depend on its state.
+        return jnp.bool_(False), test(*jax.tree.map(lambda leaf: jnp.where(state[0], leaf, 0), arguments))
 
     return lax.while_loop(lambda state: state[0], once, (is_needed, jnp.bool_(False)))[1]
 
