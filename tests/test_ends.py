@@ -65,14 +65,14 @@ def test_a_far_value_that_the_equation_shares():
     assert_allclose(jax.grad(value)(2.0), 1 - np.exp(-1), rtol=1e-9)
 
 
-def cusp(start, length, power=1.3):
-    """((x - start) / length)^power, whose second derivative is infinite at the start."""
+def cusp(start, length, tol=None):
+    """((x - start) / length)^1.3, whose second derivative is infinite at the start."""
 
     def load(x):
-        return power * (power - 1) * ((x - start) / length) ** (power - 2) / length**2
+        return 1.3 * 0.3 * ((x - start) / length) ** -0.7 / length**2
 
     domain = tuple(sorted([start, start + length])) if isinstance(start, float) else (start, start + length)
-    return jaxrsc.solve_linear([0, 0, 1], load, lambda u: [u(start), u(start + length) - 1], domain=domain)
+    return jaxrsc.solve_linear([0, 0, 1], load, lambda u: [u(start), u(start + length) - 1], domain=domain, tol=tol)
 
 
 @pytest.mark.parametrize(("start", "length"), [(1.0, 1.0), (-7.0, 0.5), (100.0, 3.0), (2.0, -1.0)])
@@ -80,8 +80,9 @@ def test_an_integrable_load_at_any_end(start, length):
     assert_allclose(cusp(start, length)(start + length / 2), 0.5**1.3, rtol=1e-9)
 
 
-def test_a_singularity_that_moves_with_its_end():
-    assert_allclose(jax.grad(lambda a: cusp(a, 1.0)(1.5))(1.0), -1.3 * 0.5**0.3, rtol=1e-7)
+@pytest.mark.parametrize("tol", [1e-10, 2e-4, 9e-4])
+def test_a_singularity_that_moves_with_its_end(tol):
+    assert_allclose(jax.grad(lambda a: cusp(a, 1.0, tol)(1.5))(1.0), -1.3 * 0.5**0.3, rtol=10 * tol)
 
 
 @pytest.mark.parametrize(("start", "power"), [(0.0, 0.28), (0.0, 0.5), (0.0, 1.0), (0.0, 2.5), (-1.0, 0.9)])

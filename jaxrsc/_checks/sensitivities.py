@@ -29,7 +29,7 @@ from jaxrsc._tracing.arrays import largest, pick, take
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.leaves import split_leaves
 
-AIM = 10  # times `tol`: the error in a sensitivity that refinement aims for
+_AIM = 10  # times `tol`: the error in a sensitivity that refinement aims for
 _LIMIT = 1e3  # times `tol`: where derivatives turn NaN
 _ACCURACY = 0.01  # times `tol`: of their linear solves
 _MOST_DIRECTIONS = 8  # more numbers than this share directions
@@ -46,9 +46,17 @@ class Sensitivities(NamedTuple):
     errors: jax.Array  # (capacity, directions)
 
 
+def sensitivity_aim(tol: jax.Array) -> jax.Array:
+    return _short_of_gross(_AIM, tol)
+
+
 @stage
 def are_resolved(found: Sensitivities, tol: jax.Array) -> jax.Array:
-    return largest(largest(found.errors)) <= jnp.minimum(_LIMIT * tol, jnp.maximum(tol, GROSS_ERROR))
+    return largest(largest(found.errors)) <= _short_of_gross(_LIMIT, tol)
+
+
+def _short_of_gross(factor: float, tol: jax.Array) -> jax.Array:
+    return jnp.minimum(factor * tol, jnp.maximum(tol, GROSS_ERROR))
 
 
 def find_sensitivities(

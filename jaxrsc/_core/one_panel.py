@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrsc._checks import between_nodes
 from jaxrsc._checks.answer import Answer, blanked, inspected
-from jaxrsc._checks.sensitivities import AIM, are_resolved, find_sensitivities
+from jaxrsc._checks.sensitivities import are_resolved, find_sensitivities, sensitivity_aim
 from jaxrsc._checks.verdict import Outcome
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
@@ -86,7 +86,7 @@ def _conclude(
     if method.is_adaptive:  # the mesh is ours to pick, so whatever refinement would mend is no success here
         missed = between_nodes.missed_errors(method, wrt, problem, Mesh(problem.breakpoints), outcome, found)
         outcome, found = between_nodes.with_missed_errors(outcome, found, missed, tol)
-        is_enough = suits_guess if found is None else suits_guess & (largest(found.errors[0]) <= AIM * tol)
+        is_enough = suits_guess if found is None else suits_guess & (largest(found.errors[0]) <= sensitivity_aim(tol))
         status = jnp.where(is_enough, outcome.status, jnp.int32(Status.UNRESOLVED))
     has_derivatives = np.True_ if found is None else are_resolved(found, tol)
     answer = Answer(outcome.iterate, status, outcome.error, steps + outcome.steps, has_derivatives, is_growing=None)

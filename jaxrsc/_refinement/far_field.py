@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrsc._checks.sensitivities import AIM, Sensitivities
+from jaxrsc._checks.sensitivities import Sensitivities, sensitivity_aim
 from jaxrsc._checks.verdict import Outcome
 from jaxrsc._discrete import collocation
 from jaxrsc._evaluation.constraints import linearise_constraints
@@ -102,7 +102,7 @@ def _inspect_end(problem: Problem, outcome: Outcome, found: Sensitivities | None
 
     lagging = jnp.zeros((), bool)
     if found is not None:
-        lagging = jax.vmap(examine, (0, 0, None))(found.changes, found.sizes, AIM * tol)[0].any()
+        lagging = jax.vmap(examine, (0, 0, None))(found.changes, found.sizes, sensitivity_aim(tol))[0].any()
 
     width = size / take(size, layout.slope_of)
     is_real = pick(outcome.tails, side * (mesh.count - 1)) < _TRUE_TAIL * variation

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrsc._checks.diagnostics import AMPLIFIED
-from jaxrsc._checks.sensitivities import AIM, Sensitivities
+from jaxrsc._checks.sensitivities import Sensitivities, sensitivity_aim
 from jaxrsc._checks.verdict import GROSS_ERROR, Outcome
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
@@ -62,7 +62,7 @@ def mark(evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:
     may_improve = (mesh.count < _PANELS_BEFORE_SINGULAR) | (outcome.condition < earlier_condition / 2)
     marked |= (outcome.status == Status.SINGULAR) & jnp.isfinite(outcome.condition) & may_improve & is_final
     if found is not None:
-        lagging = _stands_out(jnp.where(mesh.splittable(), largest(found.errors), 0), AIM * tol)
+        lagging = _stands_out(jnp.where(mesh.splittable(), largest(found.errors), 0), sensitivity_aim(tol))
         marked |= lagging & (outcome.status == Status.SUCCESS) & is_final
     return marked
 
