@@ -17,8 +17,6 @@ _NOISE_ULPS = 8  # rounding noise stays below this many times the probe's respon
 _TYPICAL_ULPS = 0.25  # and is typically this many, since the probe adds up errors that in truth partly cancel
 _NOISE_CAP = 0.4  # a tail above eps to this power is never put down to noise
 _MOST_SUSPECTED = 9e-4  # a faint wave can pass for a kink, so that suspicion fails no solve at the default `tol`
-AMPLIFIED = 100  # times the worst panel's error: more than the sum over all panels would be
-_SURE_IF_AMPLIFIED = 1e-5  # a panel that is far too long for a growing mode shows as an amplified error of about 1e-3
 
 
 class Diagnostics(NamedTuple):
@@ -75,8 +73,6 @@ def diagnose(method: Method, operator: Operator, measured: Measurements, before:
         global_error = jnp.maximum(global_error, jnp.minimum(global_error * measured.aliasing, _MOST_SUSPECTED))
     # A mode that grows too fast for a panel grows too little on it, in the probes as in the solution.
     is_unsure = condition * local_error > 1
-    if mesh.padded:
-        is_unsure |= global_error > jnp.maximum(AMPLIFIED * local_error, _SURE_IF_AMPLIFIED)
     return Diagnostics(
         scales=scales,
         step=measured.step,

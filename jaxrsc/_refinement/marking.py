@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrsc._checks.diagnostics import AMPLIFIED
 from jaxrsc._checks.sensitivities import Sensitivities, sensitivity_aim
 from jaxrsc._checks.verdict import GROSS_ERROR, Outcome
 from jaxrsc._discrete import collocation
@@ -17,6 +16,8 @@ from jaxrsc._tracing.arrays import largest, pick, smallest, take
 
 _PANELS_BEFORE_SINGULAR = 32  # enough for growth by 1e17
 _MOST_GROWTH = 100  # across one panel, where that matters
+_AMPLIFIED = 100  # times the worst panel's error: more than the sum over all panels would be
+_SHOWS_GROWTH = 1e-5  # a panel that is far too long for a growing mode leaves a tail, and an estimate, of about 1e-3
 _NEIGHBOUR_RATIO = 4  # an error this much below its neighbour's has probably leaked from there
 _TIGHTENING = 0.03  # when errors add up to too much, split the panels within this share of the worst
 
@@ -39,18 +40,38 @@ def too_steep(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array
     Rounding and truncation are relative to a panel's largest value, and what they do to its smallest may grow on.
     """
     outcome = evidence.outcome
-    mesh, z, scales = outcome.iterate
-    is_amplified = evidence.is_short & (outcome.error > AMPLIFIED * jnp.maximum(largest(outcome.panel_errors), tol))
+    mesh = outcome.iterate.mesh
+    is_amplified = evidence.is_short & (outcome.error > _AMPLIFIED * jnp.maximum(largest(outcome.panel_errors), tol))
     stalls_in_noise = (outcome.status == Status.NOT_CONVERGED) & (method.is_linear | is_mere_noise(outcome))
     is_noisy = (outcome.status == Status.SINGULAR) | stalls_in_noise
 
     def on_panel(index: Any) -> jax.Array:
-        states = abs(collocation.end_states(layout, *mesh.ends(index), pick(z, index)))
-        ends = largest(states / take(scales.size, layout.is_state)[None])
-        tail = largest(take(pick(outcome.tails, index) / scales.size, layout.is_state))
+        ends, tail = _ends_and_tail(layout, outcome, index)
         return (largest(ends) > _MOST_GROWTH * smallest(ends)) | (tail > tol * largest(ends))
 
     return mesh.stack(on_panel, when=is_amplified | (is_noisy & is_final)) & mesh.splittable()
+
+
+def doubted_if_steep(layout: Layout, outcome: Outcome) -> Outcome:
+    """An amplified error is not believed while a panel is unresolved in itself, however small the solution is there."""
+    mesh = outcome.iterate.mesh
+
+    def on_panel(index: Any, found: jax.Array) -> jax.Array:
+        ends, tail = _ends_and_tail(layout, outcome, index)
+        return found | ((tail > _SHOWS_GROWTH * largest(ends)) & pick(mesh.splittable(), index))
+
+    is_amplified = outcome.error > jnp.maximum(_AMPLIFIED * largest(outcome.panel_errors), _SHOWS_GROWTH)
+    is_doubted = mesh.fold(on_panel, jnp.bool_(False), when=is_amplified)
+    status = jnp.where(is_doubted & (outcome.status == Status.SUCCESS), jnp.int32(Status.UNRESOLVED), outcome.status)
+    return outcome._replace(status=status, error=jnp.maximum(outcome.error, is_doubted.astype(outcome.error.dtype)))
+
+
+def _ends_and_tail(layout: Layout, outcome: Outcome, index: Any) -> tuple[jax.Array, jax.Array]:
+    """The size of the state at each end of a panel, and of its tail, relative to the whole solution."""
+    mesh, z, scales = outcome.iterate
+    states = abs(collocation.end_states(layout, *mesh.ends(index), pick(z, index)))
+    tails = take(pick(outcome.tails, index) / scales.size, layout.is_state)
+    return largest(states / take(scales.size, layout.is_state)[None]), largest(tails)
 
 
 def mark(evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:

@@ -125,6 +125,7 @@ def _mark_and_split(
 ) -> tuple[Mesh, _Tally, Attempt, jax.Array]:
     mesh, far, stalls = outcome.iterate.mesh, estimates.far, tally.stalls + outcome.stalled
     outcome, found = with_missed_errors(outcome, estimates.sensitivities, estimates.missed, aim.tol)
+    outcome = marking.doubted_if_steep(layout, outcome)
     is_solved = outcome.status == Status.SUCCESS
     is_short = (outcome.status == Status.UNRESOLVED) & (stalls <= jnp.where(aim.is_warm, 0, _MOST_STALLS))
     evidence = marking.Evidence(outcome, found, tally.condition, is_short)
