@@ -74,6 +74,12 @@ FAMILIES = {
         lambda s, v, p: [v[0][2] - p["rate"] ** 2 * v[0][0]],
         _at_the_start,
     ),
+    "growth beside a plateau": Family(
+        {"rate": (1, 400), "k": (0.1, 50)},
+        lambda s, p: [jnp.exp(p["rate"] * s) * (2 + jnp.cos(p["k"] * s)) + 1],
+        lambda s, v, p: [v[0][2] - p["rate"] * v[0][1]],
+        _at_the_start,
+    ),
     "singular loads": Family(
         {"power": (1.1, 2.9), "k": (0.5, 5)},
         lambda s, p: [s ** p["power"] + jnp.cos(p["k"] * s)],

@@ -29,6 +29,14 @@ def test_growth_until_the_numbers_overflow(rate):
     assert_allclose(sol(1.0), np.exp(rate), rtol=1e-9)
 
 
+@pytest.mark.parametrize("rate", [120.0, 400.0, -400.0])
+def test_growth_beside_a_mode_that_stays_level(rate):
+    start = float(rate < 0)
+    sol = jaxrsc.solve_linear([0, -rate, 1], 0, lambda u: [u(start) - 1, u(start, 1) - rate], domain=UNIT)
+    x = np.linspace(0, 1, 11)
+    assert_allclose(sol(x), np.exp(rate * (x - start)), rtol=1e-9)
+
+
 def test_growth_past_that_is_a_failure():
     assert not growing(750.0).success
 

@@ -27,6 +27,7 @@ class Solved(NamedTuple):
     solutions: jax.Array  # (capacity, columns, size)
     is_finite: jax.Array  # whether the problem's own numbers were
     defect: jax.Array  # the relative residual left by an iteration; infinite if it did not converge
+    was_hidden: Any = None  # on many panels, whether a mode was hidden from the constraints: see `sweep`
 
 
 def stage_if_direct(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -67,7 +68,8 @@ def solve_step(solver: Solver, operator: Operator, scale: jax.Array, probes: Loa
         return jnp.concatenate([-panel.residual[None], probes(operator, panel)])
 
     if operator.mesh.capacity > 1:
-        return Solved(*sweep.solve(operator, scale, both), jnp.zeros((), scale.dtype))
+        solutions, is_finite, was_hidden = sweep.solve(operator, scale, both)
+        return Solved(solutions, is_finite, jnp.zeros((), scale.dtype), was_hidden)
     inverse = on_one_panel(solver, operator, scale)
     if isinstance(inverse, TwoLevel):
         return _with_responses(inverse, operator, probes, *inverse.solve(step_load(operator)))

@@ -4,8 +4,13 @@ Going left to right, it keeps the family of all solutions of the equation so far
 right-hand side and an orthonormal basis of the homogeneous ones. Each panel extends the family, and stores how the
 old basis follows from the new. Those maps never grow, which is what keeps growing and decaying modes apart. The
 constraints then pick one member, and a pass back recovers it.
+
+If the constraints sit where a mode has yet to grow by many decades, the other modes hide it from them. The sweep is
+then made again with each panel measured against the iterate's size there, in which units that mode does not grow.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,12 +20,16 @@ from jax import lax
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Load, Operator, Panel
-from jaxrsc._linalg.lu import Factors, factor, solve_small
-from jaxrsc._tracing.arrays import pick, product, put, take
+from jaxrsc._discrete.sizes import component_sizes, magnitudes
+from jaxrsc._linalg.lu import Factors, factor, small_inverse, solve_small
+from jaxrsc._tracing.arrays import largest, pick, product, put, take, total
+
+_HIDDEN = 0.7  # a mode is hidden if the constraints see less than eps to this power of it
 
 
-def solve(operator: Operator, scale: jax.Array, load: Load) -> tuple[jax.Array, jax.Array]:
-    """The solutions, of shape (capacity, columns, size), and whether the problem's numbers were finite.
+def solve(operator: Operator, scale: jax.Array, load: Load) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The solutions, of shape (capacity, columns, size); whether the problem's numbers were finite; and whether a
+    mode was hidden at first.
 
     `scale` has the typical size of each entry of the jet, which makes pivoting independent of units.
     """
@@ -31,18 +40,16 @@ def solve(operator: Operator, scale: jax.Array, load: Load) -> tuple[jax.Array, 
         panel = operator.panel(index)
         return panel, load(operator, panel)
 
-    scale = _centred(scale)
-    columns, first_basis = len(jax.eval_shape(build, jnp.int32(0))[1]), _first_basis(operator, scale)
-    scale = layout.spread(scale)
+    columns, dtype = len(jax.eval_shape(build, jnp.int32(0))[1]), scale.dtype
     is_particular = (jnp.arange(columns + states) < columns)[:, None]
 
-    def forward(index: jax.Array, carry: Any) -> Any:
+    def forward(is_local: jax.Array, index: jax.Array, carry: Any) -> Any:
         families, arriving, constraints, finite = carry
-        panel, rhs = build(index)
+        (panel, rhs), units = build(index), layout.spread(_units(operator, scale, is_local, index))
         own_links = jnp.where(index == 0, 0, rhs[:, -states:])
-        factors = _join(layout, panel, scale, arriving[columns:])
+        factors = _join(layout, panel, units, arriving[columns:])
         family = _orthonormalise(factors.solve(jnp.hstack([rhs[:, :-states], own_links + arriving[:columns]])), columns)
-        family = family * jnp.concatenate([scale, jnp.ones(states, scale.dtype)])[None]
+        family = family * jnp.concatenate([units, jnp.ones(states, dtype)])[None]
         outputs = product(family, _outputs(layout, panel, constraints[columns:]))
         wanted = jnp.pad(rhs[:, -states:] - own_links, ((0, states), (0, 0)))
         constraints = jnp.where(is_particular, constraints, 0) - wanted + outputs[:, states:]
@@ -52,11 +59,17 @@ def solve(operator: Operator, scale: jax.Array, load: Load) -> tuple[jax.Array, 
         chosen = family[:columns] + product(member, family[columns:])
         return jnp.concatenate([chosen, family[columns:]]), chosen[:, size:]
 
-    start = jnp.pad(first_basis, ((columns, 0), (0, 0)))
-    families = jnp.zeros((mesh.capacity, columns + states, size + states), scale.dtype)
-    families, _, constraints, finite = mesh.fold(forward, (families, start, jnp.zeros_like(start), jnp.bool_(True)))
+    def sweep(is_local: jax.Array, earlier: Any) -> Any:
+        start = jnp.pad(_first_basis(operator, _units(operator, scale, is_local, 0)), ((columns, 0), (0, 0)))
+        first = earlier[0], start, jnp.zeros_like(start), jnp.bool_(True)
+        families, _, constraints, finite = mesh.fold(functools.partial(forward, is_local), first)
+        return (families, constraints, finite), constraints[columns:]
+
+    families = jnp.zeros((mesh.capacity, columns + states, size + states), dtype)
+    blank = families, jnp.zeros((columns + states, states), dtype), jnp.bool_(True)
+    (families, constraints, finite), is_local = _until_seen(operator, scale, sweep, blank)
     member = solve_small(constraints[columns:].T, -constraints[:columns])
-    return mesh.rewrite(backward, families, member, reverse=True)[0][:, :columns, :size], finite
+    return mesh.rewrite(backward, families, member, reverse=True)[0][:, :columns, :size], finite, is_local
 
 
 def solve_transposed(operator: Operator, scale: jax.Array, rhs: jax.Array) -> jax.Array:
@@ -65,48 +78,76 @@ def solve_transposed(operator: Operator, scale: jax.Array, rhs: jax.Array) -> ja
     Panels are factorised twice, as their factors would take far more memory than anything else.
     """
     layout, mesh, size, states = operator.layout, operator.mesh, operator.layout.size, operator.layout.state_size
-    scale = _centred(scale)
-    columns, first_basis = rhs.shape[1], _first_basis(operator, scale)
-    scale = jnp.concatenate([layout.spread(scale), jnp.ones(states, rhs.dtype)])[None]
+    columns = rhs.shape[1]
 
-    def extend(index: jax.Array, summary: jax.Array) -> tuple[Factors, jax.Array, jax.Array]:
+    def extend(is_local: jax.Array, index: jax.Array, summary: jax.Array) -> Any:
         """A summary holds, for each basis solution so far, its end state, its constraints and its product with rhs."""
-        panel = operator.panel(index)
-        factors = _join(layout, panel, scale[0, :size], summary[:, :states])
+        panel, units = operator.panel(index), layout.spread(_units(operator, scale, is_local, index))
+        factors = _join(layout, panel, units, summary[:, :states])
         basis = _orthonormalise(factors.solve(jnp.zeros((0, size), rhs.dtype)), 0)
         products = jnp.concatenate([pick(rhs, index).T, summary[:, 2 * states :]])
-        return factors, basis, jnp.hstack([_outputs(layout, panel, summary[:, states : 2 * states]), products])
+        outputs = jnp.hstack([_outputs(layout, panel, summary[:, states : 2 * states]), products])
+        return factors, basis, outputs, jnp.concatenate([units, jnp.ones(states, rhs.dtype)])[None]
 
-    def forward(index: jax.Array, carry: Any) -> Any:
+    def forward(is_local: jax.Array, index: jax.Array, carry: Any) -> Any:
         summaries, summary = carry
-        _, basis, outputs = extend(index, summary)
-        return put(summaries, index, summary), product(basis * scale, outputs)
+        _, basis, outputs, units = extend(is_local, index, summary)
+        return put(summaries, index, summary), product(basis * units, outputs)
 
     def backward(step: jax.Array, carry: Any) -> Any:
         result, links = carry
         index = mesh.count - 1 - step
-        factors, basis, outputs = extend(index, pick(summaries, index))
-        pull = product(jnp.hstack([links, -multipliers, jnp.eye(columns, dtype=rhs.dtype)]), outputs.T) * scale
+        factors, basis, outputs, units = extend(is_local, index, pick(summaries, index))
+        pull = product(jnp.hstack([links, -multipliers, jnp.eye(columns, dtype=rhs.dtype)]), outputs.T) * units
         rows = factors.solve_transposed(pull - product(product(pull, basis.T), basis))
         own = jnp.hstack([rows[:, :-states], jnp.where(index == 0, multipliers, rows[:, -states:])])
         return put(result, index, own), rows[:, -states:]
 
-    start = jnp.pad(first_basis, ((0, 0), (0, states + columns)))
-    summaries, last = mesh.fold(forward, (jnp.zeros((mesh.capacity, *start.shape), rhs.dtype), start))
+    def sweep(is_local: jax.Array, earlier: Any) -> Any:
+        start = jnp.pad(_first_basis(operator, _units(operator, scale, is_local, 0)), ((0, 0), (0, states + columns)))
+        summaries, last = mesh.fold(functools.partial(forward, is_local), (earlier[0], start))
+        return (summaries, last), last[:, states : 2 * states]
+
+    blank = jnp.zeros((states, 2 * states + columns), rhs.dtype)
+    summaries = jnp.zeros((mesh.capacity, *blank.shape), rhs.dtype)
+    (summaries, last), is_local = _until_seen(operator, scale, sweep, (summaries, blank))
     multipliers = solve_small(last[:, states : 2 * states].T, last[:, 2 * states :].T, transposed=True)
     return mesh.fold(backward, (jnp.zeros_like(rhs), jnp.zeros_like(multipliers)))[0]
 
 
-def _centred(scale: jax.Array) -> jax.Array:
-    """Only ratios matter. With these, nothing underflows where a solution has yet to grow by 300 decades."""
+def _until_seen(operator: Operator, scale: jax.Array, sweep: Callable[..., Any], blank: Any) -> tuple[Any, jax.Array]:
+    """What a sweep found, and whether it took local units. `sweep(is_local, earlier)` adds the basis's constraints."""
+    natural = _natural(operator, scale * lax.rsqrt(scale[0]))
+    nominal = total(operator.constraint_terms[1] * natural[None])  # a constraint that sees far less sees only noise
+
+    def once(state: Any) -> Any:
+        earlier, _, is_local = state
+        found, seen = sweep(is_local, earlier)
+        inverse = small_inverse(seen / jnp.maximum(largest(abs(seen), axis=0), nominal)[None])
+        is_hidden = ~(abs(inverse).max() < jnp.finfo(seen.dtype).eps ** -_HIDDEN)
+        return found, is_hidden & ~is_local, is_hidden | is_local
+
+    found, _, is_local = lax.while_loop(lambda state: state[1], once, (blank, jnp.bool_(True), jnp.bool_(False)))
+    return found, is_local
+
+
+def _units(operator: Operator, scale: jax.Array, is_local: jax.Array, index: Any) -> jax.Array:
+    """What a panel's jet is measured against. Only ratios matter; with these, nothing underflows in 300 decades."""
+    if operator.z is not None:
+        own = component_sizes(operator.layout, magnitudes(operator.layout, pick(operator.z, index)))
+        return jnp.where(is_local & (own > 0), own, scale) * lax.rsqrt(scale[0])
     return scale * lax.rsqrt(scale[0])
 
 
 def _first_basis(operator: Operator, scale: jax.Array) -> jax.Array:
     """Before the first panel the state is free."""
     layout = operator.layout
-    natural = take(scale, layout.value_of) * layout.to_physical(operator.mesh.length)
-    return jnp.eye(layout.state_size, dtype=natural.dtype) * take(natural, layout.is_state)[None]
+    return jnp.eye(layout.state_size, dtype=scale.dtype) * take(_natural(operator, scale), layout.is_state)[None]
+
+
+def _natural(operator: Operator, scale: jax.Array) -> jax.Array:
+    """The jet of a function that changes by its own size across the domain."""
+    return take(scale, operator.layout.value_of) * operator.layout.to_physical(operator.mesh.length)
 
 
 def _join(layout: Layout, panel: Panel, scale: jax.Array, arriving: jax.Array) -> Factors:

@@ -112,6 +112,9 @@ def _take_step(
     diagnostics = diagnose(method, operator, measured, past.scales)
     step = judge(method, operator.layout, past, diagnostics, tol, is_warm)
     converged = step.converged & solved.is_finite
+    if solved.was_hidden is not None:  # then a step may be short for having lost a constraint, and so may the probes
+        is_met = abs(operator.constraint_residual) <= tol * operator.constraint_terms[0].sum(axis=-1)
+        converged &= is_met.all() | ~solved.was_hidden
     accepted = step.accepted & solved.is_finite & jnp.isfinite(solved.defect)
     scales, step_size, errors = choose(
         accepted,

@@ -29,9 +29,9 @@ class Evidence(NamedTuple):
     is_short: jax.Array  # whether more panels may mend the outcome
 
 
-def is_mere_noise(outcome: Outcome) -> jax.Array:
-    """Whether rounding may have left the iterate without even a rough likeness to the solution."""
-    return outcome.condition * jnp.finfo(outcome.condition.dtype).eps > GROSS_ERROR
+def is_bad_start(outcome: Outcome) -> jax.Array:
+    """Whether the iterate's errors might grow, on a finer mesh, until they swamp the solution."""
+    return ~(outcome.condition <= _AMPLIFIED**2) & ~(outcome.error <= GROSS_ERROR)
 
 
 def too_steep(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:
@@ -42,7 +42,8 @@ def too_steep(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array
     outcome = evidence.outcome
     mesh = outcome.iterate.mesh
     is_amplified = evidence.is_short & (outcome.error > _AMPLIFIED * jnp.maximum(largest(outcome.panel_errors), tol))
-    stalls_in_noise = (outcome.status == Status.NOT_CONVERGED) & (method.is_linear | is_mere_noise(outcome))
+    is_mere_noise = outcome.condition * jnp.finfo(tol.dtype).eps > GROSS_ERROR
+    stalls_in_noise = (outcome.status == Status.NOT_CONVERGED) & (method.is_linear | is_mere_noise)
     is_noisy = (outcome.status == Status.SINGULAR) | stalls_in_noise
 
     def on_panel(index: Any) -> jax.Array:

@@ -62,7 +62,7 @@ class _Tally(NamedTuple):
     stalls: Any = np.int32(0)
     extensions: Any = np.int32(0)
     is_unsettled: Any = np.False_
-    starts_afresh: Any = np.False_  # a linear problem needs no start, and one that is far too large would swamp it
+    starts_afresh: Any = np.False_  # from zero, as a linear problem may
 
 
 def refine(
@@ -157,7 +157,7 @@ def _mark_and_split(
         stalls=stalls,
         extensions=extensions,
         is_unsettled=is_unsettled,
-        starts_afresh=method.is_linear & marking.is_mere_noise(outcome),
+        starts_afresh=method.is_linear & marking.is_bad_start(outcome),
     )
     most_rounds = jnp.where(aim.is_warm & ~aim.is_final, _MOST_WARM_ROUNDS, _MOST_ROUNDS)
     attempt = _as_attempt(outcome, found, far, aim.tol)._replace(iterate=None)
