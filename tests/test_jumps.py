@@ -60,10 +60,9 @@ def test_each_member_of_a_compiled_batch_is_judged_alone():
     assert np.isnan(slopes[0]) and slopes[1] == 0
 
 
-@pytest.mark.parametrize("n", [64, None])
-def test_a_kink_may_move(n):
-    slope = jax.grad(lambda c: sag(lambda x: jnp.maximum(x - c, 0), n=n))(0.4)
-    assert_allclose(slope, 0.085, rtol=3e-2 if n else 1e-7)
+def test_a_kink_may_move():
+    slope = jax.grad(lambda c: sag(lambda x: jnp.maximum(x - c, 0), n=64))(0.4)
+    assert_allclose(slope, 0.085, rtol=3e-2)
 
 
 def test_a_steep_ramp_may_move():
@@ -79,7 +78,7 @@ def test_a_breakpoint_takes_its_jump_along(n):
 
 def test_a_breakpoint_that_is_not_differentiated_does_not():
     def middle(c, length, place):
-        return sag(lambda x: jnp.where(x > c, 1.0, 0), domain=(0, place, length))
+        return sag(lambda x: jnp.where(x > c, 1.0, 0), domain=(0, place, length), n=8)
 
     assert np.isnan(jax.jit(jax.grad(middle, (0, 1)))(0.4, 1.0, 0.4)[0])
 

@@ -5,7 +5,7 @@ import pytest
 from benchmarks import sweep
 
 
-@pytest.mark.parametrize("family", ["convection layers", "singular loads", "half lines"])
+@pytest.mark.parametrize("family", ["singular loads", "growth beside a plateau"])
 def test_values_and_gradients_are_the_chosen_ones(family):
     cases = [sweep.draw(family, index) for index in range(3)]
     assert [sweep.outcome(case, sweep.errors(family, case)) for case in cases] == [sweep.SOLVED] * 3

@@ -67,9 +67,9 @@ def solve(operator: Operator, scale: jax.Array, load: Load) -> tuple[jax.Array, 
 
     families = jnp.zeros((mesh.capacity, columns + states, size + states), dtype)
     blank = families, jnp.zeros((columns + states, states), dtype), jnp.bool_(True)
-    (families, constraints, finite), is_local = _until_seen(operator, scale, sweep, blank)
+    (families, constraints, finite), _, was_hidden = _until_seen(operator, scale, sweep, blank)
     member = solve_small(constraints[columns:].T, -constraints[:columns])
-    return mesh.rewrite(backward, families, member, reverse=True)[0][:, :columns, :size], finite, is_local
+    return mesh.rewrite(backward, families, member, reverse=True)[0][:, :columns, :size], finite, was_hidden
 
 
 def solve_transposed(operator: Operator, scale: jax.Array, rhs: jax.Array) -> jax.Array:
@@ -110,25 +110,34 @@ def solve_transposed(operator: Operator, scale: jax.Array, rhs: jax.Array) -> ja
 
     blank = jnp.zeros((states, 2 * states + columns), rhs.dtype)
     summaries = jnp.zeros((mesh.capacity, *blank.shape), rhs.dtype)
-    (summaries, last), is_local = _until_seen(operator, scale, sweep, (summaries, blank))
+    (summaries, last), is_local, _ = _until_seen(operator, scale, sweep, (summaries, blank))
     multipliers = solve_small(last[:, states : 2 * states].T, last[:, 2 * states :].T, transposed=True)
     return mesh.fold(backward, (jnp.zeros_like(rhs), jnp.zeros_like(multipliers)))[0]
 
 
-def _until_seen(operator: Operator, scale: jax.Array, sweep: Callable[..., Any], blank: Any) -> tuple[Any, jax.Array]:
-    """What a sweep found, and whether it took local units. `sweep(is_local, earlier)` adds the basis's constraints."""
+def _until_seen(operator: Operator, scale: jax.Array, sweep: Callable[..., Any], blank: Any) -> tuple[Any, Any, Any]:
+    """What a sweep found, whether it took local units, and whether a mode was hidden without them.
+
+    `sweep(is_local, earlier)` also returns the basis's constraints. If those become dependent only in local units, as
+    they do at a singular end, a third sweep does without.
+    """
     natural = _natural(operator, scale * lax.rsqrt(scale[0]))
     nominal = total(operator.constraint_terms[1] * natural[None])  # a constraint that sees far less sees only noise
 
-    def once(state: Any) -> Any:
-        earlier, _, is_local = state
-        found, seen = sweep(is_local, earlier)
-        inverse = small_inverse(seen / jnp.maximum(largest(abs(seen), axis=0), nominal)[None])
-        is_hidden = ~(abs(inverse).max() < jnp.finfo(seen.dtype).eps ** -_HIDDEN)
-        return found, is_hidden & ~is_local, is_hidden | is_local
+    def is_singular(seen: jax.Array, least: Any) -> jax.Array:
+        inverse = small_inverse(seen / jnp.maximum(largest(abs(seen), axis=0), least)[None])
+        return ~(abs(inverse).max() < jnp.finfo(seen.dtype).eps ** -_HIDDEN)
 
-    found, _, is_local = lax.while_loop(lambda state: state[1], once, (blank, jnp.bool_(True), jnp.bool_(False)))
-    return found, is_local
+    def once(state: Any) -> Any:
+        earlier, sweeps, was_dependent, _ = state
+        found, seen = sweep(sweeps == 1, earlier)
+        is_dependent = is_singular(seen, 0)
+        again = jnp.where(sweeps == 0, is_singular(seen, nominal), (sweeps == 1) & is_dependent & ~was_dependent)
+        return found, sweeps + 1, is_dependent, again
+
+    start = blank, jnp.int32(0), jnp.bool_(False), jnp.bool_(True)
+    found, sweeps, _, _ = lax.while_loop(lambda state: state[3], once, start)
+    return found, sweeps == 2, sweeps > 1
 
 
 def _units(operator: Operator, scale: jax.Array, is_local: jax.Array, index: Any) -> jax.Array:
