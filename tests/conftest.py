@@ -18,7 +18,6 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-MOST_KEPT = 500  # compiled programs; each takes several of a process's limited memory maps
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, fun_name="", **_: _compilations.append(fun_name) if "backend_compile" in event else None
@@ -33,8 +32,5 @@ def compilations():
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_code():
-    """Not after every module, since the next would compile many of the same stages."""
     yield
-    if len(_compilations) > MOST_KEPT:
-        _compilations.clear()
-        jax.clear_caches()
+    jax.clear_caches()

@@ -25,6 +25,7 @@ from jaxrsc._linalg.lu import Factors, factor, small_inverse, solve_small
 from jaxrsc._tracing.arrays import largest, pick, product, put, take, total
 
 _HIDDEN = 0.7  # a mode is hidden if the constraints see less than eps to this power of it
+_SMALL = 1e-3  # of a component's largest value; it is taken over a whole panel, so it may be far above the site's own
 
 
 def solve(operator: Operator, scale: jax.Array, load: Load) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -129,15 +130,24 @@ def _until_seen(operator: Operator, scale: jax.Array, sweep: Callable[..., Any],
         return ~(abs(inverse).max() < jnp.finfo(seen.dtype).eps ** -_HIDDEN)
 
     def once(state: Any) -> Any:
-        earlier, sweeps, was_dependent, _ = state
+        earlier, sweeps, was_dependent, was_hidden, _ = state
         found, seen = sweep(sweeps == 1, earlier)
-        is_dependent = is_singular(seen, 0)
-        again = jnp.where(sweeps == 0, is_singular(seen, nominal), (sweeps == 1) & is_dependent & ~was_dependent)
-        return found, sweeps + 1, is_dependent, again
+        is_dependent, is_hidden = is_singular(seen, 0), was_hidden | is_singular(seen, nominal)
+        again = jnp.where(sweeps == 0, is_hidden & has_grown, (sweeps == 1) & is_dependent & ~was_dependent)
+        return found, sweeps + 1, is_dependent, is_hidden, again
 
-    start = blank, jnp.int32(0), jnp.bool_(False), jnp.bool_(True)
-    found, sweeps, _, _ = lax.while_loop(lambda state: state[3], once, start)
-    return found, sweeps == 2, sweeps > 1
+    has_grown, no = _outgrows_constraints(operator, scale), jnp.bool_(False)
+    found, sweeps, _, was_hidden, _ = lax.while_loop(lambda state: state[4], once, (blank, jnp.int32(0), no, no, ~no))
+    return found, sweeps == 2, was_hidden
+
+
+def _outgrows_constraints(operator: Operator, scale: jax.Array) -> jax.Array:
+    """Whether some component of the iterate is small wherever a constraint reads it."""
+    terms, gains = operator.constraint_terms
+    shares = largest(jnp.where(gains > 0, terms / (gains * scale[None]), -1), axis=0)
+    owner = operator.layout.value_of
+    shares = jnp.where(owner[:, None] == owner[None], shares[None], -1).max(axis=1)
+    return ((shares >= 0) & (shares < _SMALL)).any()
 
 
 def _units(operator: Operator, scale: jax.Array, is_local: jax.Array, index: Any) -> jax.Array:
