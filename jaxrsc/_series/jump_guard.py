@@ -19,6 +19,7 @@ from jaxrsc._tracing.smoothness import may_jump
 def guarded(value: Any, term: Program, edges: Any, is_fixed: tuple[bool, ...], samples: jax.Array) -> Any:
     """`value`, given the `samples` of `term(x)` at `nodes_of(edges, n)`.
 
+    The edges are a vector, or a tuple of numbers if a derivative is to tell them apart.
     A jump at an edge that is differentiated, and not known to be fixed, is taken to move with it.
     """
     if not may_jump(term.graph, range(1)):
@@ -40,7 +41,8 @@ def _guard(is_fixed: tuple[bool, ...], value: jax.Array, term: Program, edges: j
 @functools.partial(_guard.defjvp, symbolic_zeros=True)
 def _guard_jvp(is_fixed: tuple[bool, ...], primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     changes, value = moving_leaves(tangents[1:3]), _guard(is_fixed, *primals)
-    is_fixed = is_fixed if moving_leaves(tangents[2]) else (True,) * len(is_fixed)
+    moving, is_apart = moving_leaves(tangents[2]), isinstance(primals[2], tuple)
+    is_fixed = tuple(fixed or (i if is_apart else 0) not in moving for i, fixed in enumerate(is_fixed))
     poison = _poison(is_fixed, tuple(changes), *lax.stop_gradient(primals[1:]))
     reach = jnp.asarray(sum(own.real.sum().astype(poison.dtype) for own in changes.values()), poison.dtype)
     return value, moving_leaves(tangents[0]).get(0, jnp.zeros_like(value)) + (poison * reach).astype(value.dtype)
@@ -49,11 +51,13 @@ def _guard_jvp(is_fixed: tuple[bool, ...], primals: Any, tangents: Any) -> tuple
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _poison(is_fixed: Any, places: tuple[int, ...], term: Program, edges: jax.Array, samples: jax.Array) -> jax.Array:
     (numbers, rebuild), n = split_leaves((term, edges), places), samples.shape[1]
+    edges = jnp.asarray(edges)
     if samples.size == 1 or not places:
         return jnp.zeros((), edges.dtype)
 
     def rows(numbers: list[jax.Array], point: jax.Array) -> jax.Array:
-        moved_term, moved = rebuild(numbers)
+        moved_term, moved_edges = rebuild(numbers)
+        moved = jnp.asarray(moved_edges)
         value = moved_term(point[0] if all(is_fixed) else carried(point[0], edges, moved, np.array(is_fixed)))
         return jnp.stack([value.real, value.imag] if jnp.iscomplexobj(value) else [value]).astype(edges.dtype)
 

@@ -25,7 +25,8 @@ def sample_terms(terms: list[Any], problem: Problem) -> tuple[Any, ...]:
     def sample(term: Any) -> Any:
         if isinstance(term, Program):
             values = jax.core.eval_jaxpr(*_on_grid(term.graph, x.shape, dtype), *term.constants, x)[0]
-            return guarded(values, term, breakpoints, problem.is_fixed, values)
+            edges = problem.domain if len(problem.domain) > 1 else breakpoints
+            return guarded(values, term, edges, problem.is_fixed, values)
         if isinstance(term, jax.Array) or x.size > chebyshev.TABLE_LIMIT:
             return jnp.broadcast_to(jnp.asarray(term, dtype), x.shape)
         return np.broadcast_to(np.asarray(term, dtype), x.shape)
