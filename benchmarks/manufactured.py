@@ -80,6 +80,13 @@ FAMILIES = {
         lambda s, v, p: [v[0][2] - p["rate"] * v[0][1]],
         _at_the_start,
     ),
+    "growth in systems": Family(
+        {"rate": (1, 400), "k": (0.1, 20)},
+        lambda s, p: [jnp.exp(p["rate"] * s) * (2 + jnp.cos(p["k"] * s)), jnp.cos(p["k"] * s)],
+        lambda s, v, p: [v[0][1] - p["rate"] * v[0][0] - v[1][0], v[1][2] + p["k"] ** 2 * (1 + s) * v[1][0]],
+        lambda v, p: [v(0, 0.0, 0), v(1, 0.0, 0), v(1, 0.0, 1)],
+        orders=(1, 2),
+    ),
     "singular loads": Family(
         {"power": (1.1, 2.9), "k": (0.5, 5)},
         lambda s, p: [s ** p["power"] + jnp.cos(p["k"] * s)],

@@ -61,7 +61,7 @@ def _jets(family, s, p):
     return lambda i, k: jets[i][k](s)
 
 
-def _solve(family, case, p):
+def solve(family, case, p):
     length, start, units = p["length"], case.start, case.units
 
     def equation(x, u):
@@ -94,7 +94,7 @@ def errors(name, case):
         return jnp.stack(family.solution((x - case.start) / p["length"], p))
 
     def found(p):
-        sol = _solve(family, case, p)
+        sol = solve(family, case, p)
         return jnp.stack(sol(x)) / case.units[:-1, None], sol
 
     exact = chosen(numbers)

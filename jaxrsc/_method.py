@@ -31,14 +31,16 @@ class Differentiated:
 
     def fields(self, problem: Any) -> list[str]:
         """The name of the problem's field that each of those leaves is in."""
-        paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(problem)]
-        return [paths[place][0].name for place in self.leaves]
+        return [path[0].name for path in self._paths(problem)]
 
     def stays(self, problem: Any) -> np.ndarray:
         """Which of the problem's breakpoints are not being differentiated."""
-        paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(problem)]
-        moving = [paths[place][1].idx for place in self.leaves if paths[place][0].name == "domain"]
+        moving = [path[1].idx for path in self._paths(problem) if path[0].name == "domain"]
         return np.array(problem.is_fixed) | ~np.isin(np.arange(len(problem.domain)), moving)
+
+    def _paths(self, problem: Any) -> list[Any]:
+        paths = jax.tree_util.tree_leaves_with_path(problem)
+        return [paths[place][0] for place in self.leaves]
 
 
 Watch = Callable[..., None]  # told the mesh and the error after each Newton step, which may be traced

@@ -37,6 +37,28 @@ def test_growth_beside_a_mode_that_stays_level(rate):
     assert_allclose(sol(x), np.exp(rate * (x - start)), rtol=1e-9)
 
 
+@pytest.mark.parametrize(("rate", "tol"), [(100.0, 1e-6), (441.0, 7e-9), (-266.0, 2e-6), (-560.0, 1e-10)])
+def test_growth_beside_components_that_stay_small(rate, tol):
+    start, sign = float(rate < 0), np.sign(rate)
+
+    def equation(x, u):
+        return u[1] - sign * jnp.array([abs(rate) * u[0][0] + u[0][1], 5 * u[0][2], -5 * u[0][1]])
+
+    sol = jaxrsc.solve(
+        equation, lambda u: u(start) - np.array([1, 0, 1]), order=1, domain=UNIT, guess=np.zeros(3), tol=tol
+    )
+    assert_allclose(sol(1 - start), [np.exp(abs(rate)) * (1 + 5 / (rate**2 + 25)), np.sin(5), np.cos(5)], rtol=10 * tol)
+
+
+@pytest.mark.parametrize(("rate", "tol"), [(143.7, 1.5e-8), (200.8, 1.5e-10), (380.8, 1e-4)])
+def test_growth_at_fourth_order(rate, tol):
+    def start(u):
+        return [u(0.0) - 2, u(0.0, 1), u(0.0, 2), u(0.0, 3)]
+
+    sol = jaxrsc.solve_linear([-(rate**4), 0, 0, 0, 1], 0, start, domain=(-1, 0), tol=tol)
+    assert_allclose(sol(-1.0), np.cosh(rate) + np.cos(rate), rtol=3 * tol)
+
+
 def test_growth_past_that_is_a_failure():
     assert not growing(750.0).success
 

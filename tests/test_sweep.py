@@ -1,14 +1,26 @@
 """A few of the manufactured problems that `make sweep` runs by the thousand."""
 
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from benchmarks import sweep
+from benchmarks.manufactured import FAMILIES
 
 
 @pytest.mark.parametrize("family", ["singular loads", "growth beside a plateau"])
 def test_values_and_gradients_are_the_chosen_ones(family):
     cases = [sweep.draw(family, index) for index in range(3)]
     assert [sweep.outcome(case, sweep.errors(family, case)) for case in cases] == [sweep.SOLVED] * 3
+
+
+@pytest.mark.parametrize("index", [5, 12, 18])
+def test_components_whose_units_are_far_apart(index):
+    family, case = FAMILIES["growth in systems"], sweep.draw("growth in systems", index)
+    sol = sweep.solve(family, case, case.numbers)
+    found = np.array(sol(case.start + case.numbers["length"])) / case.units[:-1]
+    assert sol.success
+    assert_allclose(found, family.solution(1.0, case.numbers), rtol=100 * case.tol)
 
 
 @pytest.mark.parametrize(

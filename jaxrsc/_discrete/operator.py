@@ -55,6 +55,7 @@ class Operator:
     constraint_residual: jax.Array
     # (2, state_size, jet_size): the sizes of the constraints' terms in each entry, at `z` and for an entry of size 1
     constraint_terms: jax.Array
+    is_initial: Any  # (state_size,): which constraints read the first panel alone; None on one panel
     weight_errors: jax.Array | None  # (capacity,): of the quadrature of the constraints' weight functions, relative
     factorisation: Any = None  # of its matrix, where that was found ahead: see `factorised`
 

@@ -46,6 +46,11 @@ class Constraints:
             rows += jnp.pad(own, ((0, 0), (layout.size - layout.parameters, 0)))
         return rows
 
+    def are_initial(self) -> jax.Array:
+        """Which of them read the first panel alone."""
+        is_beyond = jnp.concatenate([self.site_panels > 0, np.ones(len(self.weights), bool)])
+        return ~((self.gains != 0) & is_beyond[None, :, None]).any(axis=(1, 2))
+
     def terms(self, sizes: jax.Array) -> jax.Array:
         """`Operator.constraint_terms`, given the size of the jet at each site, or one for all."""
         layout, dtype = self.layout, self.gains.dtype

@@ -45,6 +45,7 @@ def _on_demand(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
         evaluation=jax.tree_util.Partial(_evaluate, problem, constraints, z),
         constraint_residual=constraints.residual,
         constraint_terms=constraints.terms(sizes),
+        is_initial=constraints.are_initial() if mesh.capacity > 1 else None,
         weight_errors=constraints.weight_errors(),
     )
 

@@ -5,8 +5,10 @@ right-hand side and an orthonormal basis of the homogeneous ones. Each panel ext
 old basis follows from the new. Those maps never grow, which is what keeps growing and decaying modes apart. The
 constraints then pick one member, and a pass back recovers it.
 
-If the constraints sit where a mode has yet to grow by many decades, the other modes hide it from them. The sweep is
-then made again with each panel measured against the iterate's size there, in which units that mode does not grow.
+If a constraint sits where a mode has yet to grow by many decades, the other modes hide that one from it. So *initial*
+constraints, which read the first panel alone, are imposed there; each leaves an empty vector in the basis. If a mode
+is hidden from the others, the sweep is made again with each panel measured against the iterate's size there, in which
+units that mode does not grow.
 """
 
 import functools
@@ -47,11 +49,11 @@ def solve(operator: Operator, scale: jax.Array, load: Load) -> tuple[jax.Array, 
     def forward(is_local: jax.Array, index: jax.Array, carry: Any) -> Any:
         families, arriving, constraints, finite = carry
         (panel, rhs), units = build(index), layout.spread(_units(operator, scale, is_local, index))
-        own_links = jnp.where(index == 0, 0, rhs[:, -states:])
-        factors = _join(layout, panel, units, arriving[columns:])
+        own_links = jnp.where(_is_deferred(operator, index)[None], 0, rhs[:, -states:])
+        factors = _join(operator, panel, units, arriving[columns:])
         family = _orthonormalise(factors.solve(jnp.hstack([rhs[:, :-states], own_links + arriving[:columns]])), columns)
         family = family * jnp.concatenate([units, jnp.ones(states, dtype)])[None]
-        outputs = product(family, _outputs(layout, panel, constraints[columns:]))
+        outputs = product(family, _outputs(operator, panel, constraints[columns:]))
         wanted = jnp.pad(rhs[:, -states:] - own_links, ((0, states), (0, 0)))
         constraints = jnp.where(is_particular, constraints, 0) - wanted + outputs[:, states:]
         return put(families, index, family), outputs[:, :states], constraints, finite & panel.is_finite
@@ -61,8 +63,8 @@ def solve(operator: Operator, scale: jax.Array, load: Load) -> tuple[jax.Array, 
         return jnp.concatenate([chosen, family[columns:]]), chosen[:, size:]
 
     def sweep(is_local: jax.Array, earlier: Any) -> Any:
-        start = jnp.pad(_first_basis(operator, _units(operator, scale, is_local, 0)), ((columns, 0), (0, 0)))
-        first = earlier[0], start, jnp.zeros_like(start), jnp.bool_(True)
+        start = jnp.pad(_first_basis(operator, dtype), ((columns, 0), (0, 0)))
+        first = earlier[0], start[:, :states], start[:, states:], jnp.bool_(True)
         families, _, constraints, finite = mesh.fold(functools.partial(forward, is_local), first)
         return (families, constraints, finite), constraints[columns:]
 
@@ -84,10 +86,10 @@ def solve_transposed(operator: Operator, scale: jax.Array, rhs: jax.Array) -> ja
     def extend(is_local: jax.Array, index: jax.Array, summary: jax.Array) -> Any:
         """A summary holds, for each basis solution so far, its end state, its constraints and its product with rhs."""
         panel, units = operator.panel(index), layout.spread(_units(operator, scale, is_local, index))
-        factors = _join(layout, panel, units, summary[:, :states])
+        factors = _join(operator, panel, units, summary[:, :states])
         basis = _orthonormalise(factors.solve(jnp.zeros((0, size), rhs.dtype)), 0)
         products = jnp.concatenate([pick(rhs, index).T, summary[:, 2 * states :]])
-        outputs = jnp.hstack([_outputs(layout, panel, summary[:, states : 2 * states]), products])
+        outputs = jnp.hstack([_outputs(operator, panel, summary[:, states : 2 * states]), products])
         return factors, basis, outputs, jnp.concatenate([units, jnp.ones(states, rhs.dtype)])[None]
 
     def forward(is_local: jax.Array, index: jax.Array, carry: Any) -> Any:
@@ -101,11 +103,11 @@ def solve_transposed(operator: Operator, scale: jax.Array, rhs: jax.Array) -> ja
         factors, basis, outputs, units = extend(is_local, index, pick(summaries, index))
         pull = product(jnp.hstack([links, -multipliers, jnp.eye(columns, dtype=rhs.dtype)]), outputs.T) * units
         rows = factors.solve_transposed(pull - product(product(pull, basis.T), basis))
-        own = jnp.hstack([rows[:, :-states], jnp.where(index == 0, multipliers, rows[:, -states:])])
-        return put(result, index, own), rows[:, -states:]
+        own_links = jnp.where(_is_deferred(operator, index)[None], multipliers, rows[:, -states:])
+        return put(result, index, jnp.hstack([rows[:, :-states], own_links])), rows[:, -states:]
 
     def sweep(is_local: jax.Array, earlier: Any) -> Any:
-        start = jnp.pad(_first_basis(operator, _units(operator, scale, is_local, 0)), ((0, 0), (0, states + columns)))
+        start = jnp.pad(_first_basis(operator, rhs.dtype), ((0, 0), (0, columns)))
         summaries, last = mesh.fold(functools.partial(forward, is_local), (earlier[0], start))
         return (summaries, last), last[:, states : 2 * states]
 
@@ -122,8 +124,10 @@ def _until_seen(operator: Operator, scale: jax.Array, sweep: Callable[..., Any],
     `sweep(is_local, earlier)` also returns the basis's constraints. If those become dependent only in local units, as
     they do at a singular end, a third sweep does without.
     """
-    natural = _natural(operator, scale * lax.rsqrt(scale[0]))
-    nominal = total(operator.constraint_terms[1] * natural[None])  # a constraint that sees far less sees only noise
+    layout = operator.layout
+    natural = take(_centred(scale, scale), layout.value_of) * layout.to_physical(operator.mesh.length)
+    # A constraint that sees far less than this sees only noise.
+    nominal = jnp.where(operator.is_initial, 0, total(operator.constraint_terms[1] * natural[None]))
 
     def is_singular(seen: jax.Array, least: Any) -> jax.Array:
         inverse = small_inverse(seen / jnp.maximum(largest(abs(seen), axis=0), least)[None])
@@ -142,43 +146,50 @@ def _until_seen(operator: Operator, scale: jax.Array, sweep: Callable[..., Any],
 
 
 def _outgrows_constraints(operator: Operator, scale: jax.Array) -> jax.Array:
-    """Whether some component of the iterate is small wherever a constraint reads it."""
+    """Whether some component of the iterate is small wherever a constraint reads it, the initial ones aside."""
     terms, gains = operator.constraint_terms
-    shares = largest(jnp.where(gains > 0, terms / (gains * scale[None]), -1), axis=0)
+    shares = largest(jnp.where((gains > 0) & ~operator.is_initial[:, None], terms / (gains * scale[None]), -1), axis=0)
     owner = operator.layout.value_of
     shares = jnp.where(owner[:, None] == owner[None], shares[None], -1).max(axis=1)
     return ((shares >= 0) & (shares < _SMALL)).any()
 
 
 def _units(operator: Operator, scale: jax.Array, is_local: jax.Array, index: Any) -> jax.Array:
-    """What a panel's jet is measured against. Only ratios matter; with these, nothing underflows in 300 decades."""
-    if operator.z is not None:
-        own = component_sizes(operator.layout, magnitudes(operator.layout, pick(operator.z, index)))
-        return jnp.where(is_local & (own > 0), own, scale) * lax.rsqrt(scale[0])
-    return scale * lax.rsqrt(scale[0])
+    """What a panel's jet is measured against."""
+    if operator.z is None:
+        return _centred(scale, scale)
+    own = component_sizes(operator.layout, magnitudes(operator.layout, pick(operator.z, index)))
+    return _centred(jnp.where(is_local & (own > 0), own, scale), scale)
 
 
-def _first_basis(operator: Operator, scale: jax.Array) -> jax.Array:
-    """Before the first panel the state is free."""
-    layout = operator.layout
-    return jnp.eye(layout.state_size, dtype=scale.dtype) * take(_natural(operator, scale), layout.is_state)[None]
+def _centred(units: jax.Array, scale: jax.Array) -> jax.Array:
+    """Only the ratios of units matter; with these, nothing underflows in 300 decades."""
+    return units * lax.rsqrt(scale[0])
 
 
-def _natural(operator: Operator, scale: jax.Array) -> jax.Array:
-    """The jet of a function that changes by its own size across the domain."""
-    return take(scale, operator.layout.value_of) * operator.layout.to_physical(operator.mesh.length)
+def _is_deferred(operator: Operator, index: Any) -> jax.Array:
+    """Which of a panel's last rows are constraints that wait for the end of the sweep."""
+    return (index == 0) & ~operator.is_initial
 
 
-def _join(layout: Layout, panel: Panel, scale: jax.Array, arriving: jax.Array) -> Factors:
+def _first_basis(operator: Operator, dtype: Any) -> jax.Array:
+    """Its states, then its constraints. The first panel's rows drop the vectors of deferred constraints."""
+    is_initial = operator.is_initial.astype(dtype)
+    return jnp.hstack([jnp.diag(1 - is_initial), jnp.diag(is_initial)])
+
+
+def _join(operator: Operator, panel: Panel, scale: jax.Array, arriving: jax.Array) -> Factors:
     """Factorise the panel's rows. Its unknowns are its own, then the weights of the basis so far."""
-    rows = collocation.rows(layout, panel.local_slopes, panel.viscosity)
-    own = jnp.concatenate([rows, _end_rows(layout, panel)[0]]) * scale[None]
+    layout, initial_rows = operator.layout, jnp.where(operator.is_initial[:, None], panel.constraint_rows, 0)
+    links = jnp.where(panel.index == 0, initial_rows, _end_rows(layout, panel)[0])
+    own = jnp.concatenate([collocation.rows(layout, panel.local_slopes, panel.viscosity), links]) * scale[None]
     return factor(jnp.hstack([own, jnp.pad(-arriving.T, ((len(own) - len(arriving), 0), (0, 0)))]))
 
 
-def _outputs(layout: Layout, panel: Panel, constraints: jax.Array) -> jax.Array:
+def _outputs(operator: Operator, panel: Panel, constraints: jax.Array) -> jax.Array:
     """The matrix from those unknowns to the state at the right end and to the constraints so far."""
-    own = jnp.concatenate([_end_rows(layout, panel)[1], panel.constraint_rows]).T
+    deferred_rows = jnp.where(operator.is_initial[:, None], 0, panel.constraint_rows)
+    own = jnp.concatenate([_end_rows(operator.layout, panel)[1], deferred_rows]).T
     return jnp.concatenate([own, jnp.pad(constraints, ((0, 0), (len(constraints), 0)))])
 
 

@@ -12,11 +12,14 @@ from jaxrsc._discrete.layout import Layout
 from jaxrsc._method import Method
 from jaxrsc._refinement.cuts import best_cut
 from jaxrsc._results.status import Status
-from jaxrsc._tracing.arrays import largest, pick, smallest, take
+from jaxrsc._tracing.arrays import largest, pick
 
 _PANELS_BEFORE_SINGULAR = 32  # enough for growth by 1e17
-_MOST_GROWTH = 100  # across one panel, where that matters
+_MOST_GROWTH = 10  # from one half of a panel to the other, where that matters
 _AMPLIFIED = 100  # times the worst panel's error: more than the sum over all panels would be
+_FAR_AMPLIFIED = 1e6  # by then splitting the worst panels has stopped helping, however near `tol` is
+_CANCELLATION = 30  # integrating a steep derivative three times or more loses this much that no probe sees
+_ROUNDING_FOR_DERIVATIVES = 0.5  # eps to this power: with much more, their solves fail their own check
 _SHOWS_GROWTH = 1e-5  # a panel that is far too long for a growing mode leaves a tail, and an estimate, of about 1e-3
 _NEIGHBOUR_RATIO = 4  # an error this much below its neighbour's has probably leaked from there
 _TIGHTENING = 0.03  # when errors add up to too much, split the panels within this share of the worst
@@ -40,17 +43,22 @@ def too_steep(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array
     Rounding and truncation are relative to a panel's largest value, and what they do to its smallest may grow on.
     """
     outcome = evidence.outcome
-    mesh = outcome.iterate.mesh
-    is_amplified = evidence.is_short & (outcome.error > _AMPLIFIED * jnp.maximum(largest(outcome.panel_errors), tol))
-    is_mere_noise = outcome.condition * jnp.finfo(tol.dtype).eps > GROSS_ERROR
-    stalls_in_noise = (outcome.status == Status.NOT_CONVERGED) & (method.is_linear | is_mere_noise)
+    mesh, worst = outcome.iterate.mesh, largest(outcome.panel_errors)
+    is_amplified = outcome.error > jnp.minimum(_AMPLIFIED * jnp.maximum(worst, tol), _FAR_AMPLIFIED * worst)
+    rounding = outcome.condition * jnp.finfo(tol.dtype).eps
+    stalls_in_noise = (outcome.status == Status.NOT_CONVERGED) & (method.is_linear | (rounding > GROSS_ERROR))
     is_noisy = (outcome.status == Status.SINGULAR) | stalls_in_noise
+    may_improve = (outcome.status == Status.SUCCESS) & (outcome.condition < evidence.earlier_condition / 2)
+    if max(layout.orders) > 2:
+        is_noisy |= may_improve & (_CANCELLATION * rounding > tol)
+    if evidence.sensitivities is not None:
+        is_noisy |= may_improve & (rounding > jnp.finfo(tol.dtype).eps ** _ROUNDING_FOR_DERIVATIVES)
 
     def on_panel(index: Any) -> jax.Array:
-        ends, tail = _ends_and_tail(layout, outcome, index)
-        return (largest(ends) > _MOST_GROWTH * smallest(ends)) | (tail > tol * largest(ends))
+        growth, tail = _growth_and_tail(layout, outcome, index)
+        return (growth > _MOST_GROWTH) | (tail > tol)
 
-    return mesh.stack(on_panel, when=is_amplified | (is_noisy & is_final)) & mesh.splittable()
+    return mesh.stack(on_panel, when=(is_amplified & evidence.is_short) | (is_noisy & is_final)) & mesh.splittable()
 
 
 def doubted_if_steep(layout: Layout, outcome: Outcome) -> Outcome:
@@ -58,8 +66,7 @@ def doubted_if_steep(layout: Layout, outcome: Outcome) -> Outcome:
     mesh = outcome.iterate.mesh
 
     def on_panel(index: Any, found: jax.Array) -> jax.Array:
-        ends, tail = _ends_and_tail(layout, outcome, index)
-        return found | ((tail > _SHOWS_GROWTH * largest(ends)) & pick(mesh.splittable(), index))
+        return found | ((_growth_and_tail(layout, outcome, index)[1] > _SHOWS_GROWTH) & pick(mesh.splittable(), index))
 
     is_amplified = outcome.error > jnp.maximum(_AMPLIFIED * largest(outcome.panel_errors), _SHOWS_GROWTH)
     is_doubted = mesh.fold(on_panel, jnp.bool_(False), when=is_amplified)
@@ -67,12 +74,16 @@ def doubted_if_steep(layout: Layout, outcome: Outcome) -> Outcome:
     return outcome._replace(status=status, error=jnp.maximum(outcome.error, is_doubted.astype(outcome.error.dtype)))
 
 
-def _ends_and_tail(layout: Layout, outcome: Outcome, index: Any) -> tuple[jax.Array, jax.Array]:
-    """The size of the state at each end of a panel, and of its tail, relative to the whole solution."""
+def _growth_and_tail(layout: Layout, outcome: Outcome, index: Any) -> tuple[jax.Array, jax.Array]:
+    """The most that any component grows from half to half of a panel, and the largest tail over its own size there."""
     mesh, z, scales = outcome.iterate
-    states = abs(collocation.end_states(layout, *mesh.ends(index), pick(z, index)))
-    tails = take(pick(outcome.tails, index) / scales.size, layout.is_state)
-    return largest(states / take(scales.size, layout.is_state)[None]), largest(tails)
+    jets = abs(collocation.at_nodes(layout, *mesh.ends(index), pick(z, index))[1])
+    left, right = (half.max(axis=1) for half in jnp.array_split(jets, 2, axis=1))
+    larger = jnp.maximum(left, right)
+    counts = (layout.degree == 0) & (scales.share > 0.5) & (larger > 0)  # one that is all but zero may be mere noise
+    ratios = jnp.stack([larger / jnp.minimum(left, right), pick(outcome.tails, index) / larger])
+    growth, tail = largest(jnp.where(counts[None], ratios, 0))
+    return growth, tail
 
 
 def mark(evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:

@@ -5,16 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jaxrsc._checks.scales import unknown_scales
 from jaxrsc._checks.verdict import Iterate
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import choose, pick, put, smallest, take
+from jaxrsc._tracing.arrays import pick, put, smallest, take
 from jaxrsc._tracing.control import stage
 
 _FADED = 0.3  # the least float to this power leaves room below for the iterate's own small values
@@ -65,7 +63,7 @@ def append(mesh: Mesh, side: int, edge: jax.Array, wanted: jax.Array) -> Mesh:
 
 
 @stage(static="is_infinite", is_light=True)
-def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, afresh: Any = np.False_) -> Iterate:
+def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, afresh: Any) -> Iterate:
     """The iterate on the new mesh; or, to start `afresh`, next to nothing but its shape."""
     old, z, size = iterate.mesh, iterate.z, iterate.scales.size
 
@@ -88,8 +86,7 @@ def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, afr
         row = lax.cond(is_same, lambda _l, _r, own: own, resample, left, right, pick(z, source))
         return put(moved, index, jnp.where(afresh, row * float(jnp.finfo(z.dtype).tiny) ** _FADED, row))
 
-    scales = choose(afresh, unknown_scales(layout, new.length), iterate.scales)
-    return Iterate(new, new.fold(move, z, when=old.count != new.count), scales)
+    return Iterate(new, new.fold(move, z, when=old.count != new.count), iterate.scales)
 
 
 def jets_beyond(layout: Layout, mesh: Mesh, z: jax.Array, size: jax.Array, x: jax.Array) -> jax.Array:

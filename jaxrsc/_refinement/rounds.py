@@ -123,7 +123,8 @@ def _mark_and_split(
     tally: _Tally,
     aim: Aim,
 ) -> tuple[Mesh, _Tally, Attempt, jax.Array]:
-    mesh, far, stalls = outcome.iterate.mesh, estimates.far, tally.stalls + outcome.stalled
+    mesh, far = outcome.iterate.mesh, estimates.far
+    stalls = tally.stalls + (outcome.stalled & (outcome.status == Status.UNRESOLVED))
     outcome, found = with_missed_errors(outcome, estimates.sensitivities, estimates.missed, aim.tol)
     outcome = marking.doubted_if_steep(layout, outcome)
     is_solved = outcome.status == Status.SUCCESS
