@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxrsc._checks.verdict import Iterate
 from jaxrsc._discrete import collocation
@@ -28,12 +29,13 @@ def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate) -> 
     in_equation = may_jump(problem.equation.graph, problem.varying)
     if not (in_equation or any(may_jump(weight.graph, range(1)) for weight in weights)):
         return np.False_
-    leaves, rebuild = split_leaves(problem, wrt.leaves)
+    leaves, _ = split_leaves(problem, wrt.leaves)
     is_fixed = wrt.stays(problem)
     is_state = layout.is_state[:, None]
 
-    def rows(numbers: list[jax.Array], point: jax.Array) -> jax.Array:
-        moved, jet = rebuild(numbers[1:]), point[1:] + jnp.where(layout.is_state, numbers[0] - scales.size, 0)
+    def equations(problem: Problem, size: jax.Array, numbers: list[jax.Array], point: jax.Array) -> jax.Array:
+        moved = split_leaves(problem, wrt.leaves)[1](numbers[1:])
+        jet = point[1:] + jnp.where(layout.is_state, numbers[0] - size, 0)
         x = point[0] if is_fixed.all() else carried(point[0], problem.breakpoints, moved.breakpoints, is_fixed)
         found = [weight(x)[None].astype(x.dtype) for weight in _weights(moved, jet[len(jet) - layout.parameters :])]
         return jnp.concatenate([moved.values(x[None], jet[:, None])[:, 0], *found] if in_equation else found)
@@ -53,6 +55,7 @@ def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate) -> 
             terms = layout.apply(slopes, eps**LEAST_JUMP * sizes + _NOISE_ULPS * eps * scales.size[:, None])
             floor = jnp.concatenate([jnp.where(jnp.isfinite(terms), terms, 0).max(axis=1), floor])
         goes_along = ((mesh.ends(index)[1] == problem.breakpoints) & ~is_fixed).any()
+        rows = Partial(equations, problem, scales.size)
         numbers, points = [scales.size, *leaves], jnp.vstack([x[None], jets]).T
         inside = is_rough(jax.vmap(functools.partial(rows, numbers), out_axes=1)(points[:-1])).any()
         is_searched = jnp.where(np.arange(problem.n) < problem.n - 1, inside, (following > index) & ~goes_along)

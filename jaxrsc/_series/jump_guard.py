@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
 from jaxrsc._series import chebyshev
 from jaxrsc._series.jumps import carried, is_rough, jump_moves
@@ -50,17 +51,17 @@ def _guard_jvp(is_fixed: tuple[bool, ...], primals: Any, tangents: Any) -> tuple
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _poison(is_fixed: Any, places: tuple[int, ...], term: Program, edges: jax.Array, samples: jax.Array) -> jax.Array:
-    (numbers, rebuild), n = split_leaves((term, edges), places), samples.shape[1]
-    edges = jnp.asarray(edges)
+    points = nodes_of(jnp.asarray(edges), n := samples.shape[1]).reshape(-1, 1)
     if samples.size == 1 or not places:
-        return jnp.zeros((), edges.dtype)
+        return jnp.zeros((), points.dtype)
 
-    def rows(numbers: list[jax.Array], point: jax.Array) -> jax.Array:
-        moved_term, moved_edges = rebuild(numbers)
-        moved = jnp.asarray(moved_edges)
-        value = moved_term(point[0] if all(is_fixed) else carried(point[0], edges, moved, np.array(is_fixed)))
-        return jnp.stack([value.real, value.imag] if jnp.iscomplexobj(value) else [value]).astype(edges.dtype)
+    def rows(term: Program, edges: Any, numbers: list[jax.Array], point: jax.Array) -> jax.Array:
+        moved_term, moved = split_leaves((term, edges), places)[1](numbers)
+        x = point[0] if all(is_fixed) else carried(point[0], *map(jnp.asarray, (edges, moved)), np.array(is_fixed))
+        value = moved_term(x)
+        return jnp.stack([value.real, value.imag] if jnp.iscomplexobj(value) else [value]).astype(point.dtype)
 
     is_searched = jnp.where(np.arange(n)[None] < n - 1, is_rough(samples)[:, None], np.array(is_fixed)[1:, None])
-    moves = jump_moves(rows, numbers, nodes_of(edges, n).reshape(-1, 1), is_searched.ravel()[:-1], 0)
-    return jnp.where(moves, jnp.nan, 0).astype(edges.dtype)
+    numbers, _ = split_leaves((term, edges), places)
+    moves = jump_moves(Partial(rows, term, edges), numbers, points, is_searched.ravel()[:-1], np.zeros((), points.dtype))
+    return jnp.where(moves, jnp.nan, 0).astype(points.dtype)

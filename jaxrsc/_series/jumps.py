@@ -16,8 +16,9 @@ from jax import lax
 
 from jaxrsc._series import transform
 from jaxrsc._tracing.arrays import largest
+from jaxrsc._tracing.batching import in_chunks
 
-Rows = Callable[[list[jax.Array], jax.Array], jax.Array]  # (numbers, point) -> a vector; a point starts with its x
+Rows = Callable[[list[jax.Array], jax.Array], jax.Array]  # a `Partial`: (numbers, point) -> a vector; x is point[0]
 
 LEAST_JUMP = 0.45  # eps to this power, relatively: a lower step may be the rounding of a sum that cancels
 _GOLDEN = 0.6180339887498949
@@ -30,6 +31,7 @@ _SAME_HEIGHT = 1 / 16  # a step has one height at every reach, unlike a kink, a 
 _MOVED = 0.01  # of the step's height
 _NUDGE, _SHIFT = 0.3, 0.75  # eps to these powers: relative to each number, and to the domain, for tiny numbers
 _INTERVALS_AT_ONCE = 1024
+_MEMBERS_AT_ONCE = 32  # XLA reserves the workspace even if nothing is searched, and a large one slows every call
 
 
 def uneven(indices: Any) -> np.ndarray:
@@ -37,6 +39,7 @@ def uneven(indices: Any) -> np.ndarray:
     return 1 + np.asarray(indices) * _GOLDEN % 1
 
 
+@functools.partial(in_chunks, _MEMBERS_AT_ONCE)
 def jump_moves(rows: Rows, numbers: list[jax.Array], points: jax.Array, is_searched: jax.Array, floor: Any) -> Any:
     """Whether `numbers` move a jump of `rows` along the straight path through `points`, of shape (count + 1, size).
 

@@ -42,6 +42,16 @@ def in_turn(function: Function) -> Function:
     return batched_by(_taking_turns(function), function)
 
 
+def in_chunks(longest: int, function: Function) -> Function:
+    """Make `vmap(function)` take this many members at once; with several devices, all, or XLA would gather them."""
+
+    def rule(batch: Batch) -> Any:
+        length = longest if jax.device_count() == 1 else max(longest, batch.size)
+        return batch.in_chunks(lambda part: part.together(function), length)
+
+    return batched_by(rule, function)
+
+
 def as_columns(solve: Function, rule: BatchRule | None = None, spare: Function = lambda operator: operator) -> Function:
     """Wrap `solve(operator, columns)` so that `vmap` over right-hand sides adds columns.
 
