@@ -35,12 +35,18 @@ def straddling(left: Any, right: Any, n: int) -> tuple[jax.Array, jax.Array]:
     offsets = (right - left) / 2 * (1 + chebyshev.nodes(n, left.dtype))
     x = left + offsets
     left, right, offsets, rounded = lax.stop_gradient((left, right, offsets, x))
-    first, last = jnp.nextafter(left, right), jnp.nextafter(right, left)
+    first, last = _next_float(left, True), _next_float(right, False)
     nearest = jnp.clip(rounded, first, last)
     rounding = offsets - (nearest - left)
-    beyond = jnp.clip(jnp.nextafter(nearest, jnp.where(rounding > 0, right, left)), first, last)
+    beyond = jnp.clip(_next_float(nearest, rounding > 0), first, last)
     share = jnp.where(beyond != nearest, rounding / (beyond - nearest), 0)
     return x[None] + (jnp.stack([nearest, beyond]) - rounded[None]), share
+
+
+def _next_float(x: jax.Array, is_upward: Any) -> jax.Array:
+    """Zero stays as it is. `jnp.nextafter` takes ten times the operations, which every evaluation would compile."""
+    bits = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+    return jnp.where(x == 0, x, lax.bitcast_convert_type(jnp.where((x > 0) == is_upward, bits + 1, bits - 1), x.dtype))
 
 
 def local_jets(layout: Layout, z: jax.Array) -> jax.Array:

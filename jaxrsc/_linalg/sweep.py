@@ -128,15 +128,15 @@ def _until_seen(operator: Operator, scale: jax.Array, sweep: Callable[..., Any],
     natural = take(_centred(scale, scale), layout.value_of) * layout.to_physical(operator.mesh.length)
     # A constraint that sees far less than this sees only noise.
     nominal = jnp.where(operator.is_initial, 0, total(operator.constraint_terms[1] * natural[None]))
-
-    def is_singular(seen: jax.Array, least: Any) -> jax.Array:
-        inverse = small_inverse(seen / jnp.maximum(largest(abs(seen), axis=0), least)[None])
-        return ~(abs(inverse).max() < jnp.finfo(seen.dtype).eps ** -_HIDDEN)
+    most = jnp.finfo(scale.dtype).eps ** -_HIDDEN
 
     def once(state: Any) -> Any:
         earlier, sweeps, was_dependent, was_hidden, _ = state
         found, seen = sweep(sweeps == 1, earlier)
-        is_dependent, is_hidden = is_singular(seen, 0), was_hidden | is_singular(seen, nominal)
+        own = largest(abs(seen), axis=0)
+        gains = largest(abs(small_inverse(seen / own[None])))  # from each constraint to the basis
+        is_dependent = ~(largest(gains) < most)
+        is_hidden = was_hidden | ~(largest(gains * jnp.maximum(nominal / own, 1)) < most)
         again = jnp.where(sweeps == 0, is_hidden & has_grown, (sweeps == 1) & is_dependent & ~was_dependent)
         return found, sweeps + 1, is_dependent, is_hidden, again
 

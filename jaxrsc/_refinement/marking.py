@@ -1,5 +1,6 @@
 """Which panels to split, and where."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -37,44 +38,49 @@ def is_bad_start(outcome: Outcome) -> jax.Array:
     return ~(outcome.condition <= _AMPLIFIED**2) & ~(outcome.error <= GROSS_ERROR)
 
 
-def too_steep(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:
-    """Panels across which the solution grows by decades, if errors that are small in themselves add up to too much.
+def too_steep(
+    method: Method, layout: Layout, evidence: Evidence, tol: jax.Array, is_final: Any
+) -> tuple[Evidence, jax.Array]:
+    """The evidence, doubted if need be; and the panels across which the solution grows by decades, if that matters.
 
-    Rounding and truncation are relative to a panel's largest value, and what they do to its smallest may grow on.
+    Rounding and truncation are relative to a panel's largest value, and what they do to its smallest may grow on. So
+    an amplified error is not believed while a panel is unresolved in itself, however small the solution is there.
     """
     outcome = evidence.outcome
-    mesh, worst = outcome.iterate.mesh, largest(outcome.panel_errors)
-    is_amplified = outcome.error > jnp.minimum(_AMPLIFIED * jnp.maximum(worst, tol), _FAR_AMPLIFIED * worst)
-    rounding = outcome.condition * jnp.finfo(tol.dtype).eps
-    stalls_in_noise = (outcome.status == Status.NOT_CONVERGED) & (method.is_linear | (rounding > GROSS_ERROR))
-    is_noisy = (outcome.status == Status.SINGULAR) | stalls_in_noise
-    may_improve = (outcome.status == Status.SUCCESS) & (outcome.condition < evidence.earlier_condition / 2)
+    mesh, error, worst = outcome.iterate.mesh, outcome.error, largest(outcome.panel_errors)
+    is_suspect = error > jnp.maximum(_AMPLIFIED * worst, _SHOWS_GROWTH)
+    is_amplified = evidence.is_short & (
+        error > jnp.minimum(_AMPLIFIED * jnp.maximum(worst, tol), _FAR_AMPLIFIED * worst)
+    )
+    matters = is_amplified | (is_final & _is_noisy(method, layout, evidence, tol))
+
+    measured = mesh.stack(functools.partial(_growth_and_tail, layout, outcome), when=is_suspect | matters)
+    growth, tail = jnp.where(mesh.splittable()[:, None], measured, 0).T
+    is_doubted = is_suspect & (tail > _SHOWS_GROWTH).any()
+    is_revoked = is_doubted & (outcome.status == Status.SUCCESS)
+    outcome = outcome._replace(
+        status=jnp.where(is_revoked, jnp.int32(Status.UNRESOLVED), outcome.status),
+        error=jnp.maximum(error, is_doubted.astype(error.dtype)),
+    )
+    evidence = evidence._replace(outcome=outcome, is_short=evidence.is_short | is_revoked)
+    matters |= is_doubted & evidence.is_short
+    return evidence, matters & ((growth > _MOST_GROWTH) | (tail > tol))
+
+
+def _is_noisy(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array) -> jax.Array:
+    """Whether rounding stands in the way, or nearly so."""
+    status, condition, eps = evidence.outcome.status, evidence.outcome.condition, jnp.finfo(tol.dtype).eps
+    stalls_in_noise = (status == Status.NOT_CONVERGED) & (method.is_linear | (condition * eps > GROSS_ERROR))
+    is_noisy = (status == Status.SINGULAR) | stalls_in_noise
+    may_improve = (status == Status.SUCCESS) & (condition < evidence.earlier_condition / 2)
     if max(layout.orders) > 2:
-        is_noisy |= may_improve & (_CANCELLATION * rounding > tol)
+        is_noisy |= may_improve & (_CANCELLATION * condition * eps > tol)
     if evidence.sensitivities is not None:
-        is_noisy |= may_improve & (rounding > jnp.finfo(tol.dtype).eps ** _ROUNDING_FOR_DERIVATIVES)
-
-    def on_panel(index: Any) -> jax.Array:
-        growth, tail = _growth_and_tail(layout, outcome, index)
-        return (growth > _MOST_GROWTH) | (tail > tol)
-
-    return mesh.stack(on_panel, when=(is_amplified & evidence.is_short) | (is_noisy & is_final)) & mesh.splittable()
+        is_noisy |= may_improve & (condition * eps > eps**_ROUNDING_FOR_DERIVATIVES)
+    return is_noisy
 
 
-def doubted_if_steep(layout: Layout, outcome: Outcome) -> Outcome:
-    """An amplified error is not believed while a panel is unresolved in itself, however small the solution is there."""
-    mesh = outcome.iterate.mesh
-
-    def on_panel(index: Any, found: jax.Array) -> jax.Array:
-        return found | ((_growth_and_tail(layout, outcome, index)[1] > _SHOWS_GROWTH) & pick(mesh.splittable(), index))
-
-    is_amplified = outcome.error > jnp.maximum(_AMPLIFIED * largest(outcome.panel_errors), _SHOWS_GROWTH)
-    is_doubted = mesh.fold(on_panel, jnp.bool_(False), when=is_amplified)
-    status = jnp.where(is_doubted & (outcome.status == Status.SUCCESS), jnp.int32(Status.UNRESOLVED), outcome.status)
-    return outcome._replace(status=status, error=jnp.maximum(outcome.error, is_doubted.astype(outcome.error.dtype)))
-
-
-def _growth_and_tail(layout: Layout, outcome: Outcome, index: Any) -> tuple[jax.Array, jax.Array]:
+def _growth_and_tail(layout: Layout, outcome: Outcome, index: Any) -> jax.Array:
     """The most that any component grows from half to half of a panel, and the largest tail over its own size there."""
     mesh, z, scales = outcome.iterate
     jets = abs(collocation.at_nodes(layout, *mesh.ends(index), pick(z, index))[1])
@@ -82,8 +88,7 @@ def _growth_and_tail(layout: Layout, outcome: Outcome, index: Any) -> tuple[jax.
     larger = jnp.maximum(left, right)
     counts = (layout.degree == 0) & (scales.share > 0.5) & (larger > 0)  # one that is all but zero may be mere noise
     ratios = jnp.stack([larger / jnp.minimum(left, right), pick(outcome.tails, index) / larger])
-    growth, tail = largest(jnp.where(counts[None], ratios, 0))
-    return growth, tail
+    return largest(jnp.where(counts[None], ratios, 0))
 
 
 def mark(evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:

@@ -126,12 +126,11 @@ def _mark_and_split(
     mesh, far = outcome.iterate.mesh, estimates.far
     stalls = tally.stalls + (outcome.stalled & (outcome.status == Status.UNRESOLVED))
     outcome, found = with_missed_errors(outcome, estimates.sensitivities, estimates.missed, aim.tol)
-    outcome = marking.doubted_if_steep(layout, outcome)
-    is_solved = outcome.status == Status.SUCCESS
     is_short = (outcome.status == Status.UNRESOLVED) & (stalls <= jnp.where(aim.is_warm, 0, _MOST_STALLS))
     evidence = marking.Evidence(outcome, found, tally.condition, is_short)
+    evidence, too_long = marking.too_steep(method, layout, evidence, aim.tol, aim.is_final)
+    outcome, is_short, is_solved = evidence.outcome, evidence.is_short, evidence.outcome.status == Status.SUCCESS
 
-    too_long = marking.too_steep(method, layout, evidence, aim.tol, aim.is_final)
     if estimates.long_waves is not None:
         too_long |= estimates.long_waves & is_short
     marked = marking.mark(evidence, aim.tol, aim.is_final) | too_long

@@ -63,5 +63,7 @@ def _poison(is_fixed: Any, places: tuple[int, ...], term: Program, edges: jax.Ar
 
     is_searched = jnp.where(np.arange(n)[None] < n - 1, is_rough(samples)[:, None], np.array(is_fixed)[1:, None])
     numbers, _ = split_leaves((term, edges), places)
-    moves = jump_moves(Partial(rows, term, edges), numbers, points, is_searched.ravel()[:-1], np.zeros((), points.dtype))
+    moves = jump_moves(
+        Partial(rows, term, edges), numbers, points, is_searched.ravel()[:-1], np.zeros((), points.dtype)
+    )
     return jnp.where(moves, jnp.nan, 0).astype(points.dtype)
