@@ -57,8 +57,8 @@ def _poison(is_fixed: Any, places: tuple[int, ...], term: Program, edges: jax.Ar
 
     def rows(term: Program, edges: Any, numbers: list[jax.Array], point: jax.Array) -> jax.Array:
         moved_term, moved = split_leaves((term, edges), places)[1](numbers)
-        x = point[0] if all(is_fixed) else carried(point[0], *map(jnp.asarray, (edges, moved)), np.array(is_fixed))
-        value = moved_term(x)
+        edges, moved = jnp.asarray(edges), jnp.asarray(moved)
+        value = moved_term(point[0] if all(is_fixed) else carried(point[0], edges, moved, np.array(is_fixed)))
         return jnp.stack([value.real, value.imag] if jnp.iscomplexobj(value) else [value]).astype(point.dtype)
 
     is_searched = jnp.where(np.arange(n)[None] < n - 1, is_rough(samples)[:, None], np.array(is_fixed)[1:, None])
