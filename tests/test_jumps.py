@@ -76,6 +76,11 @@ def test_a_breakpoint_takes_its_jump_along(n):
     assert_allclose(slope, 0.2)
 
 
+def test_in_forward_mode_too_with_a_plain_number_for_a_tangent():
+    _, slope = jax.jvp(lambda c: sag(lambda x: jnp.where(x > c, 1.0, 0), domain=(0, c, 1), n=8), (0.4,), (1.0,))
+    assert_allclose(slope, 0.2)
+
+
 def test_a_breakpoint_that_is_not_differentiated_does_not():
     def middle(c, length, place):
         return sag(lambda x: jnp.where(x > c, 1.0, 0), domain=(0, place, length), n=8)

@@ -45,7 +45,7 @@ def _guard_jvp(is_fixed: tuple[bool, ...], primals: Any, tangents: Any) -> tuple
     moving, is_apart = moving_leaves(tangents[2]), isinstance(primals[2], tuple)
     is_fixed = tuple(fixed or (i if is_apart else 0) not in moving for i, fixed in enumerate(is_fixed))
     poison = _poison(is_fixed, tuple(changes), *lax.stop_gradient(primals[1:]))
-    reach = jnp.asarray(sum(own.real.sum().astype(poison.dtype) for own in changes.values()), poison.dtype)
+    reach = jnp.asarray(sum(jnp.sum(own).real.astype(poison.dtype) for own in changes.values()), poison.dtype)
     return value, moving_leaves(tangents[0]).get(0, jnp.zeros_like(value)) + (poison * reach).astype(value.dtype)
 
 
