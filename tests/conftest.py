@@ -18,6 +18,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+_MOST_KEPT = 600
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, fun_name="", **_: _compilations.append(fun_name) if "backend_compile" in event else None
@@ -32,5 +33,8 @@ def compilations():
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_code():
+    """Modules share the stages that they compile, but a process can map only so much code."""
     yield
-    jax.clear_caches()
+    if len(_compilations) > _MOST_KEPT:
+        jax.clear_caches()
+        _compilations.clear()

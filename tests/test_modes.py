@@ -64,7 +64,13 @@ def decaying(k):
     return jaxrsc.solve_linear([k, 1], 0, lambda u: [u(0) - 1], domain=(0, jnp.inf))(1)
 
 
+def by_calculus(k):
+    u = jaxrsc.chebyshev_series(jnp.stack([-k, 4 + 0 * k]))  # 4 x - k
+    return u.roots(size=1)[0] + u.antiderivative().argmin() + u.derivative().max()
+
+
 CASES = {
+    "calculus": (by_calculus, lambda k: k / 2 + 4),
     "fixed": (lambda k: hanging(k, n=16)(0), sech),
     "nonlinear": (lambda k: bratu(k, n=16)(0.5), bratu_peak),
     "continued": (lambda k: bratu(k, n=16, continue_from=(1,))(0.5), bratu_peak),
@@ -104,6 +110,7 @@ def test_without_jit_and_with_strict_promotion(name):
         ("adaptive", "grad", both),
         ("nonlinear", "vmap of jit", strict),
         ("series", "grad of jit", strict),
+        ("calculus", "grad of jit", strict),
     ],
 )
 def test_transformed_in_those_modes(name, transform, mode):

@@ -13,13 +13,15 @@ import jaxrsc
 X = np.linspace(0, 3, 7)
 
 
-def test_format_1_still_opens():
-    """`stored/write_sample.py` wrote the file. It must never be written again: a new format gets a new file."""
-    stored = pickle.loads((Path(__file__).parent / "stored" / "format_1.pickle").read_bytes())
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_still_opens(version):
+    """`stored/write_sample.py` wrote the files. They must never be written again: a new format gets a new file."""
+    stored = pickle.loads((Path(__file__).parent / "stored" / f"format_{version}.pickle").read_bytes())
     sol = stored["solution"]
     assert sol.success and sol.message == "Solved." and sol.error_estimate < 1e-10
     assert_allclose(sol(X), [X - 1 + np.exp(-X), np.exp(-X)], atol=1e-10)
     assert_allclose([sol.unknowns["rate"], sol.u[0](1e9), sol.u[1].integral()], [1, 1e9 - 1, 1], rtol=1e-9)
+    assert_allclose(sol.u[0].derivative().antiderivative()(1e9), 1e9 - 1, rtol=1e-9)
     assert_allclose(jax.jit(lambda u: u(0.5, 1))(stored["function"]), 2 + 6j)
     assert stored["fit"].success and "slope" in str(stored["fit"])
     assert_allclose(

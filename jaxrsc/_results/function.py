@@ -11,17 +11,22 @@ import numpy as np
 
 from jaxrsc._arguments.counts import check_count
 from jaxrsc._arguments.domain import parse_domain
+from jaxrsc._results.calculus import antiderivative_of, derivative_of
 from jaxrsc._results.either import Either
+from jaxrsc._results.peaks import peak_of
 from jaxrsc._results.reading import integral_of, values_at
+from jaxrsc._results.roots import roots_of
 from jaxrsc._results.storage import Stored
 from jaxrsc._series import chebyshev
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.control import is_compiling, is_traced, stage
 from jaxrsc._tracing.modes import call_in_users_modes, in_current_precision, in_own_modes
 from jaxrsc._tracing.pointwise import trace_pointwise
 from jaxrsc._tracing.program import Program
 from jaxrsc._tracing.sharding import with_automatic_axes
 from jaxrsc._tracing.shared_value import sharing_its_value
+
+_FIRST_ROOTS = 64  # room for this many is tried first
 
 
 @jax.tree_util.register_dataclass
@@ -40,7 +45,7 @@ class Function(Stored):
     _edges: jax.Array
     _count: jax.Array
     _anchors: jax.Array  # the first and last finite breakpoints
-    _grows: jax.Array  # (2, *shape): whether it goes straight on past an infinite end's cut-off, or stays level
+    _far_degrees: jax.Array  # (2, *shape): `LEVEL`, `STRAIGHT` or `CURVED`, past an infinite end's cut-off
     _order: int = dataclasses.field(metadata={"static": True})
     _padded: bool = dataclasses.field(metadata={"static": True})
     _infinite: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
@@ -62,6 +67,83 @@ class Function(Stored):
         """
         traced = None if weight is None else trace_weight(weight, jax.dtypes.canonicalize_dtype(self._edges.dtype))
         return _integrate(self._for_reading(), traced, self._is_on_one_panel())
+
+    @in_own_modes
+    def derivative(self, k: int = 1) -> "Function":
+        """The k-th derivative. Up to the equation's order it is as accurate as `u(x, k)`, which it equals.
+
+        >>> round(float(jaxrsc.chebyshev_series([0.0, 0.0, 1.0]).derivative()(0.5)), 12)
+        2.0
+        """
+        check_count("k", k, 0)
+        return _apply(derivative_of, (int(k),), in_current_precision(self))
+
+    @in_own_modes
+    def antiderivative(self) -> "Function":
+        """The integral from the left end to x; NaN if it diverges there.
+
+        If it outgrows a straight line towards infinity, it is NaN past the last of the `edges`.
+
+        >>> round(float(jaxrsc.chebyshev_series([0.0, 1.0]).antiderivative()(0.0)), 12)
+        -0.5
+        """
+        return _apply(antiderivative_of, (), in_current_precision(self))
+
+    @in_own_modes
+    def roots(self, level: Any = 0, size: int | None = None) -> jax.Array:
+        """Where a real scalar function reaches `level`, or jumps across it, in ascending order.
+
+        With `size`, which a trace or a batch needs, they are the first that many, padded with NaN. A root at which it
+        only touches the level counts once, and has a NaN derivative.
+
+        >>> jaxrsc.chebyshev_series([0.0, 0.0, 1.0]).roots(level=-0.5).round(6).tolist()
+        [-0.5, 0.5]
+        """
+        u, level = self._real("roots"), _as_level(level, self._edges.dtype)
+        if u._forms.ndim > u._count.ndim + 2:
+            raise ValueError("`roots` needs a scalar function. Give a system's `order` as a tuple, for one of each.")
+        if size is not None:
+            check_count("size", size, 1)
+            return _apply(roots_of, (int(size),), u, level)[0]
+        if is_traced(u, level) or u._count.ndim or is_compiling():
+            raise ValueError("Under a trace, or for a batch, `roots` needs `size`: the most roots to return.")
+        size, count = 0, _FIRST_ROOTS
+        while count > size:
+            size = 1 << (count - 1).bit_length()  # so that few sizes are ever compiled
+            found, count = jax.device_get(_apply(roots_of, (size,), u, level))
+            count = int(count)
+        return jax.device_put(found[:count])
+
+    def max(self) -> jax.Array:
+        """The highest value of each component of a real function, over the whole domain.
+
+        >>> u = jaxrsc.chebyshev_series([0.0, 1.0, 1.0])  # 2 x^2 + x - 1
+        >>> [round(float(found), 12) for found in (u.max(), u.argmax(), u.min(), u.argmin())]
+        [2.0, 1.0, -1.125, -0.25]
+        """
+        return self._peak("max", 1)[1]
+
+    def min(self) -> jax.Array:
+        """The lowest value, as in `max`."""
+        return self._peak("min", -1)[1]
+
+    def argmax(self) -> jax.Array:
+        """The x of `max`. It may be infinite; on a plateau it is any point of that."""
+        return self._peak("argmax", 1)[0]
+
+    def argmin(self) -> jax.Array:
+        """The x of `min`, as in `argmax`."""
+        return self._peak("argmin", -1)[0]
+
+    @in_own_modes
+    def _peak(self, name: str, sign: int) -> tuple[jax.Array, jax.Array]:
+        u = self._real(name)
+        return _apply(peak_of, (), u, np.asarray(sign, u._edges.dtype))
+
+    def _real(self, name: str) -> "Function":
+        if jnp.iscomplexobj(self._forms):
+            raise TypeError(f"`{name}` needs a real function. Solve for the real and imaginary parts as two unknowns.")
+        return in_current_precision(self)
 
     @property
     @in_own_modes
@@ -134,9 +216,8 @@ def chebyshev_series(coefficients: Any, domain: Any = (-1.0, 1.0)) -> Function:
 
 
 def on_one_panel(form: jax.Array, order: int, ends: jax.Array) -> Function:
-    return Function(
-        form[None], ends, jnp.int32(1), ends, jnp.zeros((2, *form.shape[:-1]), bool), order, False, (False, False)
-    )
+    level = jnp.zeros((2, *form.shape[:-1]), jnp.int8)
+    return Function(form[None], ends, jnp.int32(1), ends, level, order, False, (False, False))
 
 
 def from_either(either: Either) -> Function:
@@ -169,6 +250,13 @@ def _as_array(x: Any) -> Any:
         return jnp.asarray(x)
 
 
+def _as_level(level: Any, dtype: Any) -> Any:
+    level = level if isinstance(level, jax.Array) else np.asarray(level)
+    if level.ndim or level.dtype.kind not in "iuf":
+        raise ValueError(f"`level` must be one real number, not {level!r}. For several, use `jax.vmap`.")
+    return level.astype(jax.dtypes.canonicalize_dtype(dtype))
+
+
 def _evaluate(settings: tuple[int, bool], u: Function | Either, x: jax.Array) -> jax.Array:
     derivative, is_on_one_panel = settings
     read = functools.partial(_for_each, functools.partial(values_at, derivative=derivative), is_on_one_panel)
@@ -183,7 +271,15 @@ def _integrate(u: Function | Either, weight: list[Program] | None, is_on_one_pan
     return with_automatic_axes(functools.partial(_for_each, integral_of, is_on_one_panel))(u, weight)
 
 
-def _for_each(read: Callable[..., jax.Array], is_on_one_panel: bool, u: Function | Either, other: Any) -> jax.Array:
+@stage(static=("operation", "counts"))
+def _apply(operation: Callable[..., Any], counts: tuple[int, ...], u: Function, *rest: Any) -> Any:
+    def on_member(member: Function, rest: Any) -> Any:
+        return operation(member, *rest, *counts)
+
+    return with_automatic_axes(functools.partial(_for_each, on_member, False))(u, rest)
+
+
+def _for_each(read: Callable[..., Any], is_on_one_panel: bool, u: Function | Either, other: Any) -> Any:
     """`read(u, other)` for each member of a batch."""
     if isinstance(u, Either):
         return u.read(read, other)

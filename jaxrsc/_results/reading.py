@@ -13,11 +13,11 @@ from jaxrsc._series.jump_guard import guarded, nodes_of
 from jaxrsc._tracing.arrays import first_axes, pick, product
 from jaxrsc._tracing.program import Program
 
-_INTEGRAL_DOUBT = 0.4  # an integral whose relative error may pass eps to this power is NaN
-_JUMP_POINTS = (
-    16  # on each panel; a weight that is not refused is smooth there, but for a slight jump or one at an edge
-)
-_OUTER_STRETCH = 0.25  # of the way to an infinite end's cut-off: what lies beyond must add nothing to an integral
+INTEGRAL_DOUBT = 0.4  # an integral whose relative error may pass eps to this power is NaN
+_JUMP_POINTS = 16  # on a panel; a weight that is not refused is smooth there, but for a slight jump or one at an edge
+OUTER_STRETCH = 0.25  # of the way to an infinite end's cut-off: what lies beyond must add nothing to an integral
+
+LEVEL, STRAIGHT, CURVED = range(3)  # how a function goes on past a cut-off; a curved one is not known there
 
 
 def values_at(u: Any, x: jax.Array, derivative: int) -> jax.Array:
@@ -45,9 +45,10 @@ def _values(u: Any, x: jax.Array, derivative: int) -> jax.Array:
 
 def _past_cut_off(u: Any, side: int, points: jax.Array, derivative: int, values: jax.Array) -> jax.Array:
     """Go on straight or level from `values`, which are those at the cut-off."""
-    cut_off, grows = u._edges[-side], u._grows[side][None]
-    past = first_axes(points - cut_off, values.ndim)
+    cut_off, degrees = u._edges[-side], u._far_degrees[side][None]
+    past, grows = first_axes(points - cut_off, values.ndim), degrees == STRAIGHT
     is_past = past > 0 if side else past < 0
+    values *= jnp.where(is_past & (degrees == CURVED), jnp.nan, 1).astype(values.dtype)
     if derivative == 0:
         return values + jnp.where(is_past & grows, past, 0) * _inside(u, cut_off[None], 1)
     return jnp.where(~is_past | (grows & (derivative == 1)), values, values * 0)
@@ -72,7 +73,7 @@ def _inside(u: Any, points: jax.Array, derivative: int) -> jax.Array:
 
 
 def integral_of(u: Any, weight: list[Program] | None) -> jax.Array:
-    terms, limit = u._forms.shape[-1], jnp.finfo(u._edges.dtype).eps ** _INTEGRAL_DOUBT
+    terms, limit = u._forms.shape[-1], jnp.finfo(u._edges.dtype).eps ** INTEGRAL_DOUBT
     parts: list[Any] = weight or [None]
 
     def on_panel(left: jax.Array, right: jax.Array, form: jax.Array) -> Any:
@@ -84,11 +85,16 @@ def integral_of(u: Any, weight: list[Program] | None) -> jax.Array:
     shares, doubts = u._mesh.map(on_panel, u._forms)
     is_sound = jnp.bool_(True) if doubts is None else doubts[:, 0].sum() <= limit * doubts[:, 1].sum()
     for side in np.flatnonzero(u._infinite).tolist():
-        anchor = u._anchors[side]
-        is_outer = ((u._edges[1:] + u._edges[:-1]) / 2 - anchor) / (u._edges[-side] - anchor) > _OUTER_STRETCH
-        is_sound &= jnp.where(first_axes(is_outer, shares.ndim), abs(shares), 0).sum(0) <= limit * abs(shares).sum(0)
+        is_sound &= converges(u, shares, side)
     integral = shares.sum(axis=0) * jnp.where(is_sound, 1, jnp.nan).astype(u._edges.dtype)
     for part in weight or []:
         samples = jax.vmap(jax.vmap(part))(nodes_of(u._edges, _JUMP_POINTS)).astype(u._edges.dtype)
         integral = guarded(integral, part, u._edges, (False,) * len(u._edges), samples)
     return integral
+
+
+def converges(u: Any, shares: jax.Array, side: int) -> jax.Array:
+    """Whether an integral with these shares on the panels has settled at an infinite end."""
+    anchor, limit = u._anchors[side], jnp.finfo(u._edges.dtype).eps ** INTEGRAL_DOUBT
+    is_outer = ((u._edges[1:] + u._edges[:-1]) / 2 - anchor) / (u._edges[-side] - anchor) > OUTER_STRETCH
+    return jnp.where(first_axes(is_outer, shares.ndim), abs(shares), 0).sum(0) <= limit * abs(shares).sum(0)

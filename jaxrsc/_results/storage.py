@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-FORMAT = 1  # raise it when a stored class changes its fields, and migrate older ones in `_restore`
+FORMAT = 2  # raise it when a stored class changes its fields, and migrate older ones in `_restore`
 
 _KINDS: dict[str, type] = {}
 
@@ -25,6 +25,9 @@ class Stored:
 def _restore(kind: str, version: int, fields: dict[str, Any]) -> Any:
     if version > FORMAT:
         raise ValueError(f"This {kind} is stored in format {version}, newer than format {FORMAT}. Upgrade jaxrsc.")
+    if version == 1 and kind == "Function":  # it could only stay level or go straight on past a cut-off
+        fields = dict(fields)
+        fields["_far_degrees"] = np.asarray(fields.pop("_grows"), np.int8)
     return _KINDS[kind](**_convert(fields, np.ndarray, _to_device))
 
 

@@ -79,8 +79,9 @@ def _unpack(domain: Any, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None,
     forms = packing.unpack(jnp.pad(z, ((0, spare), (0, 0))) if spare else z, n)
     anchors, count = jnp.stack([breakpoints[0], breakpoints[-1]]), jnp.asarray(mesh.count, jnp.int32)
     is_growing = jnp.zeros((2, packing.layout(n).jet_size)) if is_growing is None else is_growing
+    is_padded = max_panels is not None
     functions = [
-        Function(form, edges, count, anchors, flags[..., 0] != 0, order, max_panels is not None, infinite)
+        Function(form, edges, count, anchors, (flags[..., 0] != 0).astype(jnp.int8), order, is_padded, infinite)
         for form, flags, order in zip(forms, packing.unpack(is_growing.astype(z.dtype), 1), packing.orders, strict=True)
     ]
     return functions, packing.unpack_parameters(z[0])
