@@ -155,6 +155,14 @@ def test_many_panels_in_a_compiled_batch():
     )
 
 
+def test_a_peak_and_a_crossing_can_be_fitted():
+    def model(p):  # p[0] - (x - p[1])^2
+        u = jaxrsc.chebyshev_series(jnp.stack([p[0] - p[1] ** 2 - 0.5, 2 * p[1], -0.5]))
+        return jnp.stack([u.argmax(), u.roots(size=2)[1]])
+
+    assert_allclose(jaxrsc.fit(model, np.array([0.1, 0.0]), np.array([0.2, 0.7])).params, [0.25, 0.2])
+
+
 def test_a_batch_of_vectors():
     batch = jax.vmap(jaxrsc.chebyshev_series)(np.array([[[0, 1.0], [1, 0], [0, -1]], [[1, 0], [-2, 3], [0, 0]]]))
     assert_allclose(batch.argmax(), [[1, 0], [-1, 1]], atol=1e-14)

@@ -27,6 +27,7 @@ from jaxrsc._tracing.sharding import with_automatic_axes
 from jaxrsc._tracing.shared_value import sharing_its_value
 
 _FIRST_ROOTS = 64  # room for this many is tried first
+_MOST_ROOTS = 2**24  # as many as the longest series has
 
 
 @jax.tree_util.register_dataclass
@@ -103,7 +104,7 @@ class Function(Stored):
         if u._forms.ndim > u._count.ndim + 2:
             raise ValueError("`roots` needs a scalar function. Give a system's `order` as a tuple, for one of each.")
         if size is not None:
-            check_count("size", size, 1)
+            check_count("size", size, 1, _MOST_ROOTS)
             return _apply(roots_of, (int(size),), u, level)[0]
         if is_traced(u, level) or u._count.ndim or is_compiling():
             raise ValueError("Under a trace, or for a batch, `roots` needs `size`: the most roots to return.")

@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxrsc._results.pieces import Pieces, Places, moving, pieces_of, without_derivative
 from jaxrsc._results.reading import STRAIGHT, values_at
-from jaxrsc._series import zeros
+from jaxrsc._series import chebyshev, zeros
 from jaxrsc._tracing.arrays import choose, pick, put
 
 _BRIEF = 0.01  # of a panel: a function that rests at the level for longer has decayed to it, and does not touch it
@@ -35,8 +35,8 @@ class _Walk(NamedTuple):
     gap: Any  # from the level, at the last point
     noise: Any  # there
     crossing: _Bracket  # the last change of the gap's sign
-    rest: _Bracket  # the last point within the noise
-    rest_span: Any  # the first and last x of the present run of such points; NaN outside one
+    rest: _Bracket  # the last point, as the place of a touch
+    rest_span: Any  # the first and last x of the present run of points within the noise; NaN outside one
     found: _Bracket  # of arrays, with a spare row
     roots: Any  # how many
 
@@ -47,9 +47,9 @@ def roots_of(u: Any, level: jax.Array, size: int) -> tuple[jax.Array, jax.Array]
     pieces = pieces_of(known)
     found, count = _bracket(pieces, known_level, u._infinite, size)
     rows = pick(pieces.series, found.piece).at[:, 0].add(-known_level)
-    panel, x, edge = pieces.place(found.piece, zeros.zero_between(rows, found.low, found.high))
+    panel, x, edge = pieces.place(found.piece, s := zeros.zero_between(rows, found.low, found.high))
 
-    rise = abs(values_at(known, x, 1)) * pieces.mesh.width(panel) / 2
+    rise = abs(zeros.values(chebyshev.differentiate(rows), s)) * pieces.per_panel
     is_end, noise = (edge == 0) | (edge == pieces.mesh.count), pick(pieces.noise, panel)
     is_held = (found.kind == _LEAP) | (is_end & (rise <= _FLAT_AT_AN_END * noise))
     is_lost = ~is_held & ((found.kind == _TOUCH) | (rise <= _FLAT * noise))
@@ -89,15 +89,15 @@ def _bracket(pieces: Pieces, level: jax.Array, infinite: tuple[bool, bool], size
             is_brief = walk.rest_span[1] - walk.rest_span[0] <= _BRIEF * pieces.mesh.width(panel)
             has_crossed, has_touched = jnp.sign(gap) != walk.side, is_brief & (abs(gap) > 2 * walk.noise)
             is_root = is_clear & jnp.where(is_first, has_rested & (not infinite[0]), has_crossed | has_touched)
-            return record(walk, is_root, choose(is_first, first, choose(has_crossed, crossing, walk.rest)))._replace(
+            walk = record(walk, is_root, choose(is_first, first, choose(has_crossed, crossing, walk.rest)))
+            span = jnp.stack([jnp.fmin(walk.rest_span[0], pick(x, i)), pick(x, i)])
+            return walk._replace(
                 side=jnp.where(is_clear, jnp.sign(gap), walk.side),
                 gap=gap,
                 noise=noise,
                 crossing=crossing,
                 rest=_Bracket(piece, here, here, _TOUCH),
-                rest_span=jnp.where(
-                    is_clear, nowhere, jnp.stack([jnp.fmin(walk.rest_span[0], pick(x, i)), pick(x, i)])
-                ),
+                rest_span=jnp.where(is_clear, nowhere, span),
             )
 
         return lax.fori_loop(jnp.int32(0), points, at_point, walk)
