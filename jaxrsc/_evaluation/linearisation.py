@@ -24,7 +24,7 @@ def linearise(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
     return dataclasses.replace(_tabulated(problem, mesh, z), z=z)
 
 
-@stage
+@stage(is_light=lambda problem, mesh, z: mesh.padded)  # most of which is never touched
 def _tabulated(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
     return dataclasses.replace(_on_demand(problem, mesh, z).tabulated(), z=None)  # which spares a copy
 
