@@ -31,7 +31,7 @@ class Solved(NamedTuple):
 
 
 def stage_if_direct(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile as one stage a function of a `Method`, an `Operator` and more, unless GMRES is to run its cycles from Python."""
+    """One stage for a function of a `Method`, an `Operator` and more, unless GMRES must run its cycles from Python."""
     compiled = stage(function, is_light=lambda method, operator, *_: operator.mesh.padded)
     return functools.wraps(function)(
         lambda method, *rest: (function if isinstance(method.solver, GMRES) else compiled)(method, *rest)
