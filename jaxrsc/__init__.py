@@ -11,6 +11,7 @@ from jaxrsc._results.function import Function, chebyshev_series
 from jaxrsc._results.solution import Solution, SolveError
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import _restore as _restore
+from jaxrsc._verbs.integrate import integrate
 from jaxrsc._verbs.solve import solve
 from jaxrsc._verbs.solve_bvp import solve_bvp
 from jaxrsc._verbs.solve_linear import solve_linear
@@ -30,6 +31,7 @@ __all__ = [
     "chebyshev_series",
     "differentiation_matrix",
     "fit",
+    "integrate",
     "integration_matrix",
     "plot_coefficients",
     "plot_history",

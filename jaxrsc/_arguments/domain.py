@@ -14,6 +14,7 @@ _MOST_APART = 8  # each breakpoint that is a leaf of its own adds to every stage
 class Domain(NamedTuple):
     finite: list[Any]  # the finite breakpoints; on the whole line with none, 0 stands in
     infinite: tuple[bool, bool]
+    has_stand_in: bool = False
 
     @property
     def is_traced(self) -> bool:
@@ -22,6 +23,11 @@ class Domain(NamedTuple):
     @property
     def pieces(self) -> int:
         return len(self.finite) - 1 + sum(self.infinite)
+
+    @property
+    def inner(self) -> int:
+        """How many inner breakpoints the user gave."""
+        return self.pieces - 1 - self.has_stand_in
 
     def array(self, dtype: Any) -> Any:
         return (
@@ -63,7 +69,15 @@ def parse_domain(domain: Any) -> Domain:
     if np.isnan(known).any() or not all(a < b for a, b in itertools.pairwise(known)):
         raise ValueError(f"{usage}, but {domain!r} does not ascend.")
     left, right = (not isinstance(end, jax.core.Tracer) and bool(np.isinf(end)) for end in (points[0], points[-1]))
-    return Domain(points[left : len(points) - right] or [0.0], (left, right))
+    finite = points[left : len(points) - right]
+    return Domain(finite or [0.0], (left, right), not finite)
+
+
+def parse_side(side: Any) -> int:
+    """-1 for the left, 1 for the right, and 0 if none is named."""
+    if side is not None and not (isinstance(side, str) and side in ("left", "right")):
+        raise ValueError(f'`side` must be "left" or "right", not {side!r}.')
+    return {"left": -1, None: 0, "right": 1}[side]
 
 
 def _scalar(point: Any) -> Any:

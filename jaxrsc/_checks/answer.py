@@ -51,7 +51,9 @@ def blanked(answer: Answer, strict: bool) -> Answer:
 
 def _has_proper_domain(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     """Traced breakpoints and positions could not be checked when the problem was stated."""
-    positions, _ = problem.sites(problem.layout.parameters_in(z[0]))
+    positions, _ = problem.sites(parameters := problem.layout.parameters_in(z[0]))
     widths = jnp.diff(problem.breakpoints)
+    if problem.moving_domain is not None:  # NaN is the fault of a failed iteration, not the domain's
+        widths = jnp.where(jnp.diff(problem.users_breakpoints(parameters)) <= 0, 0, widths)
     tests: list[Any] = [(widths > 0) & (widths < jnp.inf), mesh.contains(positions, problem.infinite), np.ones(1, bool)]
     return smallest(jnp.concatenate(tests))

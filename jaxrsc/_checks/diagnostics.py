@@ -91,7 +91,7 @@ def diagnose(method: Method, operator: Operator, measured: Measurements, before:
 
 def worst_tail(method: Method, layout: Layout, tails: jax.Array) -> jax.Array:
     """A mesh that the solver picks must resolve the whole state; the user's own, only the values."""
-    wanted = layout.is_state if method.is_adaptive else layout.degree == 0
+    wanted = layout.is_converging if method.is_adaptive else layout.degree == 0
     return _largest(tails, wanted.reshape((1,) * (tails.ndim - 1) + wanted.shape))
 
 

@@ -31,14 +31,15 @@ def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate) -> 
         return np.False_
     leaves, _ = split_leaves(problem, wrt.leaves)
     is_fixed = wrt.stays(problem)
-    is_state = layout.is_state[:, None]
+    versions = 1 + layout.is_algebraic.any()  # an algebraic unknown may set off a jump or, unless at rest, hide one
 
     def equations(problem: Problem, size: jax.Array, numbers: list[jax.Array], point: jax.Array) -> jax.Array:
         moved = split_leaves(problem, wrt.leaves)[1](numbers[1:])
-        jet = point[1:] + jnp.where(layout.is_state, numbers[0] - size, 0)
+        jet = point[1:] + jnp.where(layout.is_converging, numbers[0] - size, 0)
         x = point[0] if is_fixed.all() else carried(point[0], problem.breakpoints, moved.breakpoints, is_fixed)
         found = [weight(x)[None].astype(x.dtype) for weight in _weights(moved, jet[len(jet) - layout.parameters :])]
-        return jnp.concatenate([moved.values(x[None], jet[:, None])[:, 0], *found] if in_equation else found)
+        jets = [jet, jnp.where(layout.is_algebraic, size, jet)][:versions]
+        return jnp.concatenate([*(moved.values(x[None], own[:, None])[:, 0] for own in jets if in_equation), *found])
 
     def on_panel(index: Any, found: jax.Array) -> jax.Array:
         following = jnp.minimum(index + 1, mesh.count - 1)
@@ -48,12 +49,13 @@ def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate) -> 
         )
         # The residual vanishes on both sides of a jump. With the highest derivatives at rest, it jumps.
         sizes = abs(own[1]).max(axis=1, keepdims=True)
-        jets = jnp.where(is_state, jets, sizes * uneven(np.arange(len(jets))).astype(x.dtype)[:, None])
+        at_rest = sizes * uneven(np.arange(len(jets))).astype(x.dtype)[:, None]
+        jets = jnp.where(layout.is_converging[:, None], jets, at_rest)
         floor = jnp.zeros(len(weights), x.dtype)
         if in_equation:
             slopes = [abs(slope) for slope in problem.slopes(*own)]
             terms = layout.apply(slopes, eps**LEAST_JUMP * sizes + _NOISE_ULPS * eps * scales.size[:, None])
-            floor = jnp.concatenate([jnp.where(jnp.isfinite(terms), terms, 0).max(axis=1), floor])
+            floor = jnp.concatenate([*[jnp.where(jnp.isfinite(terms), terms, 0).max(axis=1)] * versions, floor])
         goes_along = ((mesh.ends(index)[1] == problem.breakpoints) & ~is_fixed).any()
         rows = Partial(equations, problem, scales.size)
         numbers, points = [scales.size, *leaves], jnp.vstack([x[None], jets]).T

@@ -32,9 +32,9 @@ def probe_loads(scales: Scales, operator: Operator, panel: Panel) -> jax.Array:
     sizes = with_floor(layout, panel.sizes, component_sizes(layout, panel.sizes) + scales.stand_in, length)
     slopes = [abs(slope) for slope in panel.slopes]
     rows = layout.apply(slopes, (sizes[None] * weights)[..., None]).reshape(len(weights), -1)
-    own, per_unit = operator.constraint_terms
+    own, per_unit = operator.link_terms(panel)
     terms = own + per_unit * (scales.stand_in * layout.to_physical(length / 2))[None]
-    links = jnp.where(panel.index == 0, total(terms[None] * weights[:, None]), 0)
+    links = total(terms[None] * weights[:, None])
     rounding = jnp.hstack([rows, links]) * _scatter(layout.size, dtype)[None]
 
     defect = take(panel.to_physical, layout.highest)

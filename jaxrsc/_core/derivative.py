@@ -26,7 +26,7 @@ from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.batching import linear_where_needed
 from jaxrsc._tracing.control import plainly, stage
-from jaxrsc._tracing.leaves import frozen, frozen_unless, moving_leaves, split_leaves, strongly_typed
+from jaxrsc._tracing.leaves import frozen, frozen_unless, moving_leaves, poison, split_leaves, strongly_typed
 from jaxrsc._tracing.rules import lasting_jvp
 
 
@@ -95,10 +95,9 @@ def _solve_linearised(root: _Root, operator: Operator, scales: Scales, changes: 
         functools.partial(invert, root.solver, operator, scales.size, transposed=False),
         functools.partial(invert, root.solver, operator, scales.size, transposed=True),
     )
-    poison = jnp.where(root.has_derivatives, 0, jnp.nan).astype(change.dtype)
+    kept = jnp.where(root.has_derivatives, 1, jnp.nan).astype(change.dtype)
     # The second term carries NaN back even to a number in which the equations show no slope, such as a jump's place.
-    reach = jnp.asarray(sum(leaf.real.sum() for leaf in changes), change.dtype)
-    return change * (1 + poison) + poison * reach
+    return change * kept + poison(~root.has_derivatives, changes, change.dtype)
 
 
 _implicit_where_needed = linear_where_needed(_implicit)

@@ -23,7 +23,7 @@ from jaxrsc._method import Method, Options
 from jaxrsc._newton.full_steps import take_full_steps
 from jaxrsc._newton.iteration import newton
 from jaxrsc._newton.last_step import last_step, single_step, takes_single_step
-from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh
+from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh, with_running_integrals
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import largest
@@ -55,6 +55,7 @@ def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
     suits_guess, operator, found = np.True_, None, None
     if not takes_single_step(problem) or not guess.is_constant:
         start, suits_guess = on_fixed_mesh(problem.layout, guess, problem.breakpoints)
+        start = with_running_integrals(problem, start)
 
     if takes_single_step(problem):
         outcome = single_step(method, operator := linearise(problem, mesh, None), tol)

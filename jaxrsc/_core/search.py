@@ -18,7 +18,7 @@ from jaxrsc._core.fallback import as_fallback
 from jaxrsc._core.tactics import try_tactics
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Options
-from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh, on_own_mesh
+from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh, on_own_mesh, with_running_integrals
 from jaxrsc._refinement.rounds import Aim, refine
 
 
@@ -37,7 +37,7 @@ def _general(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
     if problem.is_linear:
         answer = refine(options, problem, start, start.mesh, Aim(tol)).as_answer()
     else:
-        answer = try_tactics(options, problem, start, tol)
+        answer = try_tactics(options, problem, with_running_integrals(problem, start), tol)
     return blanked(inspected(options.differentiated, problem, answer), options.strict)
 
 

@@ -77,10 +77,15 @@ def end_states(layout: Layout, left: Any, right: Any, z: jax.Array) -> jax.Array
     return product(layout.end_rows.astype(z.dtype), z) * factors[None]
 
 
+def end_jet(layout: Layout, mesh: Mesh, z: jax.Array, end: int, panel: Any) -> jax.Array:
+    """The jet at a panel's left (0) or right (1) end."""
+    return product(layout.end_jet_rows[end].astype(z.dtype), pick(z, panel)) * layout.to_physical(mesh.width(panel) / 2)
+
+
 @jax.jit  # likewise
-def located(layout: Layout, mesh: Mesh, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def located(layout: Layout, mesh: Mesh, x: jax.Array, sides: Any = None) -> tuple[jax.Array, jax.Array]:
     """Each point's panel, and the Chebyshev basis there: shapes (points,) and (points, terms)."""
-    panel, t = mesh.locate(x)
+    panel, t = mesh.locate(x, sides)
     return panel, chebyshev.basis(t, layout.terms)
 
 

@@ -2,9 +2,11 @@
 
 A panel's unknowns `z` are the integral form of each component, then a copy of the parameters. Derivatives in `z` are
 *local*: taken in the panel's own coordinate on [-1, 1]. A *jet* lists derivatives 0..order of each component, then
-the parameters. The *state* is the part of a jet that is continuous between panels: all but the highest derivatives.
+the parameters. The *state* is the part of a jet that links panels: all but the highest derivatives. So a component of
+order 0, an algebraic one, has no part in it.
 A panel has as many equations as unknowns: n collocation rows for each component, then one *link* row for each entry
-of the state. The first panel's link rows are the constraints, and the others' join each panel to the one before.
+of the state. The first panel's link rows are the constraints, and the others' join each panel to the one before: by
+continuity, or by the conditions at an interface.
 
 *Slopes* are the derivatives of the equations in the jet: the a_k of a linear equation. They are kept as a list with an
 array for each *group* of entries, so that under `vmap` those that all members share stay shared.
@@ -94,8 +96,8 @@ class Layout:
 
     @functools.cached_property
     def slope_of(self) -> np.ndarray:
-        """Likewise for its component's first derivative; a parameter has none, and gives itself."""
-        return self.value_of + ~self.is_parameter
+        """Likewise for its component's first derivative; a parameter or an algebraic one gives itself."""
+        return self.value_of + ~(self.is_parameter | self.is_algebraic)
 
     @functools.cached_property
     def highest(self) -> np.ndarray:
@@ -105,6 +107,15 @@ class Layout:
     @functools.cached_property
     def is_state(self) -> np.ndarray:
         return ~np.isin(np.arange(self.jet_size), self.highest)
+
+    @functools.cached_property
+    def is_algebraic(self) -> np.ndarray:
+        return ~self.is_state & (self.degree == 0)
+
+    @functools.cached_property
+    def is_converging(self) -> np.ndarray:
+        """The entries that Newton's method and refinement must get right: the values, and the rest of the state."""
+        return self.is_state | self.is_algebraic
 
     @functools.cached_property
     def is_parameter(self) -> np.ndarray:
@@ -133,7 +144,8 @@ class Layout:
 
     def leading(self, slopes: list[jax.Array], below: int = 0) -> jax.Array:
         """The slopes in the highest derivatives, or in those `below`: shape (..., components, components, points)."""
-        return jnp.concatenate([block[-1 - below] for block in self.by_block(slopes)], axis=-2)
+        blocks = self.by_block(slopes)
+        return jnp.concatenate([own[-1 - below] if below < len(own) else jnp.zeros_like(own[0]) for own in blocks], -2)
 
     def localised(self, slopes: list[jax.Array], half_width: Any) -> list[jax.Array]:
         """Turn slopes in the jet into slopes in the local jet."""
@@ -219,11 +231,16 @@ class Layout:
 
     @functools.cached_property
     def end_rows(self) -> np.ndarray:
-        """The local state at a panel's left and right ends, as matrices on `z`: shape (2, state_size, size)."""
+        """`end_jet_rows` for the state alone."""
+        return self.end_jet_rows[:, self.is_state]
+
+    @functools.cached_property
+    def end_jet_rows(self) -> np.ndarray:
+        """The local jet at a panel's left and right ends, as matrices on `z`: shape (2, jet_size, size)."""
         rows = np.zeros((2, self.jet_size, self.size))
         ends = chebyshev.basis_table(np.array([-1.0, 1.0]), self.terms)
         for order, count, part, entries in self.blocks:
             table = (chebyshev.derivative_table(self.n + order, order, self.terms) @ ends).T
             rows[:, entries, part] = [np.kron(np.eye(count), side) for side in table]
         rows[:, self.jet_size - self.parameters :, self.size - self.parameters :] = np.eye(self.parameters)
-        return rows[:, self.is_state]
+        return rows

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import pick, total
+from jaxrsc._tracing.arrays import pick, product, take, total
 
 
 class Evaluation(NamedTuple):
@@ -21,6 +21,15 @@ class Evaluation(NamedTuple):
     slopes: list[jax.Array]  # each (components, entries, n): their derivatives in the jet
     sizes: jax.Array  # (jet_size,): the largest value of each entry of the jet
     constraint_rows: jax.Array  # (state_size, size): the constraints' derivatives in the panel's unknowns
+
+
+class Joints(NamedTuple):
+    """The linearised conditions at each interface and, in a last row, those of continuity."""
+
+    at_edge: jax.Array  # (capacity + 1,): the row that holds at each edge
+    residuals: jax.Array  # (rows, state_size); the last row's is left to the panels
+    gains: jax.Array  # (rows, 2, state_size, jet_size): their derivatives in the jet on the left, and on the right
+    terms: jax.Array  # (rows, 2, state_size, jet_size): as `Operator.constraint_terms`
 
 
 class Panel(NamedTuple):
@@ -57,11 +66,26 @@ class Operator:
     constraint_terms: jax.Array
     is_initial: Any  # (state_size,): which constraints read the first panel alone; None on one panel
     weight_errors: jax.Array | None  # (capacity,): of the quadrature of the constraints' weight functions, relative
+    joints: Joints | None = None  # None without interfaces
     factorisation: Any = None  # of its matrix, where that was found ahead: see `factorised`
 
     def tabulated(self) -> "Operator":
         """The same operator, with every panel evaluated, so that it holds nothing but arrays."""
         return dataclasses.replace(self, evaluation=jax.tree_util.Partial(_look_up, self.mesh.stack(self.evaluation)))
+
+    def link_rows(self, panel: Panel) -> jax.Array:
+        """A panel's part of its own link rows, and minus its part of the next one's: shape (2, state_size, size)."""
+        layout, factors = self.layout, panel.to_physical
+        if self.joints is None:
+            return layout.end_rows.astype(factors.dtype) * take(factors, layout.is_state)[None, :, None]
+        own, following = (pick(self.joints.gains, pick(self.joints.at_edge, panel.index + end)) for end in (0, 1))
+        pairs = zip((own[1], -following[0]), layout.end_jet_rows.astype(factors.dtype), strict=True)
+        return jnp.stack([product(gains * factors[None], rows) for gains, rows in pairs])
+
+    def link_terms(self, panel: Panel) -> jax.Array:
+        """`constraint_terms` for a panel's link rows. Those of continuity count for nothing beside the equations'."""
+        elsewhere = 0 if self.joints is None else pick(self.joints.terms, pick(self.joints.at_edge, panel.index))
+        return jnp.where(panel.index == 0, self.constraint_terms, elsewhere)
 
     def panel(self, index: Any) -> Panel:
         layout, mesh, (values, slopes, sizes, constraint_rows) = self.layout, self.mesh, self.evaluation(index)
@@ -74,7 +98,11 @@ class Operator:
             before = jnp.maximum(index - 1, 0)
             arriving = collocation.end_states(layout, *mesh.ends(before), pick(self.z, before))[1]
             leaving = collocation.end_states(layout, *mesh.ends(index), pick(self.z, index))[0]
-            links = jnp.where(index == 0, links, leaving - arriving)
+            jump = leaving - arriving
+            if (joints := self.joints) is not None:
+                row = pick(joints.at_edge, index)
+                jump = jnp.where(row < len(joints.residuals) - 1, pick(joints.residuals, row), jump)
+            links = jnp.where(index == 0, links, jump)
         return Panel(
             index=index,
             to_physical=layout.to_physical(half_width),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.operator import Evaluation, Operator
 from jaxrsc._evaluation.constraints import Constraints, linearise_constraints
+from jaxrsc._evaluation.interfaces import linearise_interfaces
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._evaluation.residual import on_nodes
 from jaxrsc._evaluation.secants import secant_slopes
@@ -47,6 +48,7 @@ def _on_demand(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
         constraint_terms=constraints.terms(sizes),
         is_initial=constraints.are_initial() if mesh.capacity > 1 else None,
         weight_errors=constraints.weight_errors(),
+        joints=linearise_interfaces(problem, mesh, z) if problem.interfaces and z is not None else None,
     )
 
 

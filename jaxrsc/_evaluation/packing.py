@@ -25,6 +25,16 @@ class Packing:
     parameter_tree: Any
     parameter_shapes: tuple[Shape, ...]
     dtype: np.dtype
+    integrals: int = 0  # how many of the last functions are running integrals for the constraints, and not the user's
+
+    @property
+    def stated(self) -> int:
+        """How many functions the user has."""
+        return len(self.orders) - self.integrals
+
+    def with_integral(self, shape: Shape) -> "Packing":
+        orders, shapes = (*self.orders, 1), (*self.shapes, shape)
+        return dataclasses.replace(self, orders=orders, shapes=shapes, integrals=self.integrals + 1)
 
     @property
     def parts(self) -> int:
@@ -36,8 +46,12 @@ class Packing:
 
     @property
     def constraint_count(self) -> int:
-        functions = sum(order * math.prod(shape) for order, shape in zip(self.orders, self.shapes, strict=True))
-        return functions + sum(map(math.prod, self.parameter_shapes))
+        return self.interface_count + sum(map(math.prod, self.parameter_shapes))
+
+    @property
+    def interface_count(self) -> int:
+        """The user's units of order."""
+        return sum(self.orders[i] * math.prod(self.shapes[i]) for i in range(self.stated))
 
     def layout(self, n: int) -> Layout:
         return self._layout(n, has_x64())
@@ -49,8 +63,8 @@ class Packing:
         return Layout(n, tuple(orders.tolist()), self.parts * sum(map(math.prod, self.parameter_shapes)), self.parts)
 
     def present(self, functions: list[Any]) -> Any:
-        """One item for each unknown function, as the user expects them."""
-        return tuple(functions) if self.is_tuple else functions[0]
+        """One item for each of the user's functions, as the user expects them."""
+        return tuple(functions[: self.stated]) if self.is_tuple else functions[0]
 
     def unpack(self, flat: jax.Array, extra: int) -> list[jax.Array]:
         """Cut the last axis into one (..., *shape, order + extra) array for each function.

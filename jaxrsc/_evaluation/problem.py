@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._evaluation.packing import Packing, Shape
+from jaxrsc._tracing.arrays import pick, take
 from jaxrsc._tracing.control import is_traced
 from jaxrsc._tracing.program import Program
 
@@ -25,6 +26,17 @@ class Reading(NamedTuple):
     function: int
     derivative: int
     shape: Shape | None
+    side: int = 0  # of a breakpoint: -1 or 1, if the user names one
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Interfaces:
+    """Inner breakpoints whose conditions have the same structure."""
+
+    conditions: Program  # (index, left derivatives, right derivatives, parameters, homotopy) -> residuals
+    indices: Any
+    is_stacked: bool = dataclasses.field(metadata={"static": True})  # whether each has constants of its own
 
 
 def breakpoints_of(domain: tuple[Any, ...]) -> Any:
@@ -41,7 +53,7 @@ class Problem:
     """
 
     equation: Program  # (derivatives, parameters, x, samples, homotopy) -> residuals
-    constraints: Program  # (readings, parameters, homotopy) -> (residuals, positions, weights)
+    constraints: Program  # (readings, parameters, homotopy) -> (residuals, positions, weights, integrands)
     domain: tuple[Any, ...]  # the finite breakpoints: one by one, or as one column
     samples: tuple[jax.Array, ...]  # each (pieces, n): data for the equation, at the collocation points
     homotopy: Any  # the homotopy parameter: 0 at `continue_from`, 1 at `args`
@@ -53,6 +65,8 @@ class Problem:
     is_fixed: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # which breakpoints are plain numbers
     is_linear: bool = dataclasses.field(metadata={"static": True})
     blur: Any = None  # (jet_size,): how far to either side the slopes of a fractional power are taken; None is 0
+    interfaces: tuple[Interfaces, ...] = ()  # at any other breakpoint, the state is continuous
+    moving_domain: Program | None = None  # (parameters, homotopy) -> the user's breakpoints, for which `domain` stands
 
     @property
     def breakpoints(self) -> Any:
@@ -115,7 +129,8 @@ class Problem:
         def at_point(x: jax.Array, groups: list[jax.Array], samples: Any) -> jax.Array:
             derivatives = self.packing.unpack_derivatives(self.layout, groups)
             if self.inflation is not None:
-                derivatives = [[*lower, highest * self.inflation] for *lower, highest in derivatives]
+                for own in derivatives[: self.packing.stated]:
+                    own[-1] *= self.inflation if len(own) > 1 else 1
             parameters = self.packing.unpack_parameters(groups[-1])
             return self.packing.pack(self.equation(derivatives, parameters, x, samples, self.homotopy))
 
@@ -123,23 +138,58 @@ class Problem:
 
     def sites(self, parameters: jax.Array) -> tuple[jax.Array, list[Program | None]]:
         """The points' positions, and a real weight function (or None) for each integral."""
-        blank = [
-            np.zeros((*(reading.shape or ()), *self.packing.shapes[reading.function]), self.packing.dtype)
-            for reading in self.readings
-        ]
-        _, positions, weights = self.constraints(blank, self.packing.unpack_parameters(parameters), self.homotopy)
+        blank = blank_readings(self.packing, self.readings)
+        _, positions, weights, _ = self.constraints(blank, self.packing.unpack_parameters(parameters), self.homotopy)
         return jnp.concatenate([*map(jnp.ravel, positions), np.zeros(0, self.dtype)]), weights
+
+    @property
+    def sides(self) -> np.ndarray | None:
+        """Of each point, if any has one."""
+        sides = [reading.side for reading in self.readings if reading.shape is not None]
+        return (
+            np.repeat(sides, [math.prod(r.shape) for r in self.readings if r.shape is not None]) if any(sides) else None
+        )
 
     def constraints_at(self, jets: jax.Array, parameters: jax.Array) -> jax.Array:
         """The constraints' residuals, from the jet at each site: `jets` has shape (sites, jet_size)."""
         functions = self.packing.unpack(jets, 1)
         point, integral = 0, sum(math.prod(r.shape) for r in self.readings if r.shape is not None)
         values = []
-        for function, derivative, shape in self.readings:
+        for function, derivative, shape, _ in self.readings:
             column = functions[function][..., derivative]
             if shape is None:
                 values.append(column[(integral := integral + 1) - 1])
             else:
                 values.append(column[point : (point := point + math.prod(shape))].reshape(shape + column.shape[1:]))
-        residuals, _, _ = self.constraints(values, self.packing.unpack_parameters(parameters), self.homotopy)
+        residuals, *_ = self.constraints(values, self.packing.unpack_parameters(parameters), self.homotopy)
         return self.packing.pack(residuals)
+
+    def links_at(self, lefts: jax.Array, rights: jax.Array) -> jax.Array:
+        """The link rows at the inner breakpoints, from the jets on their two sides: each (breakpoints, jet_size)."""
+
+        def at_one(conditions: Program, index: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
+            sides = (self.packing.unpack_derivatives(self.layout, self.layout.grouped(jet)) for jet in (left, right))
+            stated = (own[: self.packing.stated] for own in sides)
+            return self.packing.pack(conditions(index, *stated, self.packing.unpack_parameters(left), self.homotopy))
+
+        rows = take(rights - lefts, self.layout.is_state)
+        for own in self.interfaces:
+            on_each = jax.vmap(at_one, (0 if own.is_stacked else None, 0, 0, 0))
+            indices = jnp.asarray(own.indices)
+            found = on_each(own.conditions, indices, pick(lefts, indices), pick(rights, indices))
+            rows = rows.at[indices, : found.shape[1]].set(found, unique_indices=True)
+        return rows
+
+    def users_breakpoints(self, parameters: jax.Array) -> Any:
+        if self.moving_domain is None:
+            return self.breakpoints
+        return self.moving_domain(self.packing.unpack_parameters(parameters), self.homotopy)
+
+
+def value_shape(packing: Packing, reading: Reading) -> Shape:
+    return (*(reading.shape or ()), *packing.shapes[reading.function])
+
+
+def blank_readings(packing: Packing, readings: tuple[Reading, ...]) -> list[np.ndarray]:
+    """For those results of the constraints that do not depend on what they read."""
+    return [np.zeros(value_shape(packing, reading), packing.dtype) for reading in readings]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxrsc._discrete import collocation
+from jaxrsc._evaluation.interfaces import jets_beside, panels_after_interfaces
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._series.mesh import Mesh
 
@@ -36,6 +37,9 @@ def residual(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     links = constraint_residual(problem, mesh, z, layout.parameters_in(z[0]))[None]
     if states is not None:
         links = jnp.concatenate([links, jnp.where(mesh.live[1:, None], states[1:, 0] - states[:-1, 1], 0)])
+    if problem.interfaces:
+        panels = panels_after_interfaces(problem, mesh)
+        links = links.at[panels].set(problem.links_at(*jets_beside(layout, mesh, z, panels)), unique_indices=True)
     return jnp.concatenate([rows, links], axis=1)
 
 
@@ -62,7 +66,7 @@ def constraint_residual(problem: Problem, mesh: Mesh, z: jax.Array, parameters: 
 
 def locate_sites(problem: Problem, mesh: Mesh, parameters: jax.Array) -> Sites:
     positions, weights = problem.sites(parameters)
-    panels, basis = collocation.located(problem.layout, mesh, positions)
+    panels, basis = collocation.located(problem.layout, mesh, positions, problem.sides)
     return Sites(panels, basis, weights)
 
 

@@ -20,7 +20,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxrsc._discrete import collocation
-from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Load, Operator, Panel
 from jaxrsc._discrete.sizes import component_sizes, magnitudes
 from jaxrsc._linalg.lu import Factors, factor, small_inverse, solve_small
@@ -181,22 +180,16 @@ def _first_basis(operator: Operator, dtype: Any) -> jax.Array:
 def _join(operator: Operator, panel: Panel, scale: jax.Array, arriving: jax.Array) -> Factors:
     """Factorise the panel's rows. Its unknowns are its own, then the weights of the basis so far."""
     layout, initial_rows = operator.layout, jnp.where(operator.is_initial[:, None], panel.constraint_rows, 0)
-    links = jnp.where(panel.index == 0, initial_rows, _end_rows(layout, panel)[0])
+    links = jnp.where(panel.index == 0, initial_rows, operator.link_rows(panel)[0])
     own = jnp.concatenate([collocation.rows(layout, panel.local_slopes, panel.viscosity), links]) * scale[None]
     return factor(jnp.hstack([own, jnp.pad(-arriving.T, ((len(own) - len(arriving), 0), (0, 0)))]))
 
 
 def _outputs(operator: Operator, panel: Panel, constraints: jax.Array) -> jax.Array:
-    """The matrix from those unknowns to the state at the right end and to the constraints so far."""
+    """The matrix from those unknowns to what arrives at the next link rows, and to the constraints so far."""
     deferred_rows = jnp.where(operator.is_initial[:, None], 0, panel.constraint_rows)
-    own = jnp.concatenate([_end_rows(operator.layout, panel)[1], deferred_rows]).T
+    own = jnp.concatenate([operator.link_rows(panel)[1], deferred_rows]).T
     return jnp.concatenate([own, jnp.pad(constraints, ((0, 0), (len(constraints), 0)))])
-
-
-def _end_rows(layout: Layout, panel: Panel) -> jax.Array:
-    """The state at the panel's two ends: shape (2, state_size, size)."""
-    factors = take(panel.to_physical, layout.is_state)
-    return layout.end_rows.astype(factors.dtype) * factors[None, :, None]
 
 
 def _orthonormalise(family: jax.Array, particular: int) -> jax.Array:

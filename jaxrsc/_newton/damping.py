@@ -73,7 +73,7 @@ def next_blur(method: Method, blur: Any, step_size: jax.Array, scales: Scales, t
 def step_lengths(layout: Layout, diagnostics: Diagnostics) -> tuple[jax.Array, jax.Array]:
     """The step's relative length, and how far that exceeds rounding noise."""
     sizes = jnp.stack([diagnostics.step, diagnostics.step - diagnostics.noise]) / diagnostics.scales.size[None]
-    plain, excess = largest(jnp.where(layout.is_state[None], sizes, 0))
+    plain, excess = largest(jnp.where(layout.is_converging[None], sizes, 0))
     return plain, excess
 
 

@@ -57,7 +57,7 @@ def _over_all(test: Callable[..., jax.Array], problem: Problem, mesh: Mesh, star
     divisors: Any = dataclasses.replace(
         problem,
         equation=functools.partial(factors, divisor, problem.equation, problem.unknown),  # type: ignore[arg-type]
-        constraints=lambda *arguments: (factors(divisor, problem.constraints, problem.read, *arguments), None, None),  # type: ignore[arg-type]
+        constraints=lambda *arguments: (factors(divisor, problem.constraints, problem.read, *arguments),),  # type: ignore[arg-type]
     )
 
     def on_panel(index: Any, least: jax.Array) -> jax.Array:

@@ -11,8 +11,8 @@ from jax import lax
 from jaxrsc._arguments.counts import check_count
 from jaxrsc._arguments.domain import parse_domain
 from jaxrsc._series import chebyshev
-from jaxrsc._statement.equation import dtype_of
 from jaxrsc._statement.options import MOST_DENSE, MOST_ORDER, MOST_POINTS
+from jaxrsc._statement.precision import dtype_of
 from jaxrsc._tracing.arrays import product
 from jaxrsc._tracing.modes import in_own_modes
 

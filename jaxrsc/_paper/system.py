@@ -113,6 +113,8 @@ def build_system(
     if not preconditioned:
         _check_dense(n)
     problem, _ = state_linear(coefficients, rhs, constraints, parsed, n)
+    if problem.packing.integrals:
+        raise ValueError("Here `constraints` may not call `integrate`. Use u.integral(weight), or `solve_linear`.")
     return _build(problem) if preconditioned else _build_plain(problem)
 
 

@@ -1,6 +1,7 @@
 """The first mesh and iterate, from the user's guess."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -10,8 +11,10 @@ from jax import lax
 
 from jaxrsc._checks.scales import unknown_scales
 from jaxrsc._checks.verdict import Iterate
+from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._evaluation.packing import Packing
+from jaxrsc._evaluation.problem import Problem
 from jaxrsc._refinement import remesh
 from jaxrsc._refinement.cuts import best_cut
 from jaxrsc._refinement.far_field import GROWTH
@@ -33,7 +36,7 @@ FIRST_FAR_PANELS = 3  # each infinite end starts with these
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Guess:
-    functions: Program  # x -> the value of each unknown function
+    functions: Program  # x -> the value of each of the user's functions, or one that broadcasts to it
     parameters: list[Any]
     edges: jax.Array | None  # of an earlier solution
     packing: Packing
@@ -41,7 +44,12 @@ class Guess:
 
     def values(self, x: jax.Array) -> jax.Array:
         """Shape (components, points)."""
-        return jax.vmap(lambda point: self.packing.pack(self.functions(point)), out_axes=1)(x)
+
+        def at(point: jax.Array) -> jax.Array:
+            values = [*self.functions(point), *[0] * self.packing.integrals]
+            return self.packing.pack(list(map(jnp.broadcast_to, values, self.packing.shapes)))
+
+        return jax.vmap(at, out_axes=1)(x)
 
 
 @stage
@@ -72,6 +80,29 @@ def on_own_mesh(layout: Layout, guess: Guess, breakpoints: jax.Array, infinite: 
     else:
         (mesh, _), z = repeat(resolve, (mesh, jnp.int32(0)))
     return Iterate(mesh, z, unknown_scales(layout, mesh.length))
+
+
+def with_running_integrals(problem: Problem, start: Iterate) -> Iterate:
+    """Give the constraints the guess's own integrals, since they may be singular at zero."""
+    if not problem.packing.integrals or problem.is_linear:
+        return start
+    at_start = dataclasses.replace(problem, homotopy=None if problem.homotopy is None else np.zeros((), problem.dtype))
+    return start._replace(z=_integrated(at_start, start.mesh, start.z))
+
+
+@stage(is_light=True)
+def _integrated(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
+    layout, packing = problem.layout, problem.packing
+    count = packing.parts * sum(map(math.prod, packing.shapes[packing.stated :]))
+    end = layout.size - layout.parameters
+
+    def on_panel(index: Any, own: jax.Array, so_far: jax.Array) -> tuple[jax.Array, jax.Array]:
+        residuals = problem.values(*collocation.at_nodes(layout, *mesh.ends(index), own))[-count:]
+        forms = jnp.pad(transform.to_series(-residuals * mesh.width(index) / 2), ((0, 0), (1, 0)))
+        first, last = chebyshev.evaluate(chebyshev.derivative(forms, 1, 0), jnp.array([-1, 1], z.dtype))
+        return own.at[end - forms.size : end].set(forms.at[:, 0].set(so_far - first).ravel()), so_far + last - first
+
+    return mesh.rewrite(on_panel, z, jnp.zeros(count, z.dtype))[0]
 
 
 def _interpolate(layout: Layout, guess: Guess, mesh: Mesh) -> tuple[jax.Array, jax.Array]:

@@ -96,6 +96,6 @@ def jets_beyond(layout: Layout, mesh: Mesh, z: jax.Array, size: jax.Array, x: ja
     jets, past = collocation.jets_at(layout, mesh, z, inside), (x - inside)[:, None]
     values, degree = take(jets, layout.value_of), layout.degree[None]
     slopes = take(jets, layout.slope_of)
-    grows = (slopes * jnp.sign(past) * mesh.length / values > 0.5) & ~layout.is_parameter[None]
+    grows = (slopes * jnp.sign(past) * mesh.length / values > 0.5) & (layout.slope_of != layout.value_of)[None]
     slopes = jnp.where(grows & (abs(values) > _LARGE * take(size, layout.value_of)[None]), slopes, 0)
     return jnp.where(past == 0, jets, jnp.where(degree == 0, values + past * slopes, jnp.where(degree == 1, slopes, 0)))

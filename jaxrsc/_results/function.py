@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._arguments.counts import check_count
-from jaxrsc._arguments.domain import parse_domain
+from jaxrsc._arguments.domain import parse_domain, parse_side
 from jaxrsc._results.calculus import antiderivative_of, derivative_of
 from jaxrsc._results.either import Either
 from jaxrsc._results.peaks import peak_of
@@ -52,13 +52,17 @@ class Function(Stored):
     _infinite: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
 
     @in_own_modes
-    def __call__(self, x: Any, derivative: int = 0) -> jax.Array:
-        """The values at `x`, with shape `x.shape` then the value's axes. NaN outside the domain."""
+    def __call__(self, x: Any, derivative: int = 0, side: str | None = None) -> jax.Array:
+        """The values at `x`, with shape `x.shape` then the value's axes. NaN outside the domain.
+
+        At a breakpoint, they are those on its right, unless `side` is "left".
+        """
         check_count("derivative", derivative, 0)
         x = x if isinstance(x, jax.Array | float) else _as_array(x)
         if jnp.iscomplexobj(x):
             raise TypeError("`x` must be real.")
-        return _values((int(derivative), self._is_on_one_panel()), self._for_reading(), in_current_precision(x))
+        settings = int(derivative), parse_side(side), self._is_on_one_panel()
+        return _values(settings, self._for_reading(), in_current_precision(x))
 
     @in_own_modes
     def integral(self, weight: Callable[[jax.Array], Any] | None = None) -> jax.Array:
@@ -258,10 +262,10 @@ def _as_level(level: Any, dtype: Any) -> Any:
     return level.astype(jax.dtypes.canonicalize_dtype(dtype))
 
 
-def _evaluate(settings: tuple[int, bool], u: Function | Either, x: jax.Array) -> jax.Array:
-    derivative, is_on_one_panel = settings
-    read = functools.partial(_for_each, functools.partial(values_at, derivative=derivative), is_on_one_panel)
-    return with_automatic_axes(read)(u, x)
+def _evaluate(settings: tuple[int, int, bool], u: Function | Either, x: jax.Array) -> jax.Array:
+    derivative, side, is_on_one_panel = settings
+    read = functools.partial(values_at, derivative=derivative, side=side)
+    return with_automatic_axes(functools.partial(_for_each, read, is_on_one_panel))(u, x)
 
 
 _values = sharing_its_value(_evaluate)

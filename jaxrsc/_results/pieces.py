@@ -17,7 +17,7 @@ from jaxrsc._results.reading import values_at
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import as_array, largest, pad, pick
-from jaxrsc._tracing.leaves import moving_leaves, split_leaves
+from jaxrsc._tracing.leaves import moving_leaves, poison, split_leaves
 from jaxrsc._tracing.rules import lasting_jvp
 
 Carry = TypeVar("Carry")
@@ -137,5 +137,4 @@ def without_derivative(is_lost: jax.Array, x: jax.Array, u: Any, level: jax.Arra
 @functools.partial(without_derivative.defjvp, symbolic_zeros=True)
 def _without_derivative_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     x = without_derivative(*primals)
-    reach = sum(jnp.sum(change) for change in moving_leaves(tangents[2:]).values())
-    return x, moving_leaves(tangents[1]).get(0, 0) + jnp.where(primals[0], jnp.nan, 0).astype(x.dtype) * reach
+    return x, moving_leaves(tangents[1]).get(0, 0) + poison(primals[0], moving_leaves(tangents[2:]).values(), x.dtype)

@@ -20,9 +20,9 @@ OUTER_STRETCH = 0.25  # of the way to an infinite end's cut-off: what lies beyon
 LEVEL, STRAIGHT, CURVED = range(3)  # how a function goes on past a cut-off; a curved one is not known there
 
 
-def values_at(u: Any, x: jax.Array, derivative: int) -> jax.Array:
+def values_at(u: Any, x: jax.Array, derivative: int, side: int = 0) -> jax.Array:
     is_polynomial = u._mesh.capacity == 1 and not any(u._infinite)
-    return (polynomial_values if is_polynomial else _values)(u, x, derivative)
+    return polynomial_values(u, x, derivative) if is_polynomial else _values(u, x, derivative, side)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -31,11 +31,11 @@ def polynomial_values(u: Any, x: jax.Array, derivative: int) -> jax.Array:
     return _values(u, x, derivative)
 
 
-def _values(u: Any, x: jax.Array, derivative: int) -> jax.Array:
+def _values(u: Any, x: jax.Array, derivative: int, side: int = 0) -> jax.Array:
     points, mesh = jnp.ravel(x).astype(u._edges.dtype), u._mesh
-    values = _inside(u, points, derivative)
-    for side in np.flatnonzero(u._infinite).tolist():
-        values = _past_cut_off(u, side, points, derivative, values)
+    values = _inside(u, points, derivative, side)
+    for end in np.flatnonzero(u._infinite).tolist():
+        values = _past_cut_off(u, end, points, derivative, values)
     # Arithmetic, not a selection, so that outside the domain derivatives are NaN too.
     is_inside = mesh.contains(points, u._infinite)
     poison, stray = jnp.where(is_inside, 0, jnp.nan).astype(points.dtype), jnp.where(is_inside, 0, points)
@@ -54,9 +54,9 @@ def _past_cut_off(u: Any, side: int, points: jax.Array, derivative: int, values:
     return jnp.where(~is_past | (grows & (derivative == 1)), values, values * 0)
 
 
-def _inside(u: Any, points: jax.Array, derivative: int) -> jax.Array:
+def _inside(u: Any, points: jax.Array, derivative: int, side: int = 0) -> jax.Array:
     mesh, shape = u._mesh, u._forms.shape[1:-1]
-    panel, t = mesh.locate(points)
+    panel, t = mesh.locate(points, side or None)
     if mesh.capacity == 1:
         series = chebyshev.derivative(u._forms[0], u._order, derivative)
         values = chebyshev.evaluate(series.reshape(-1, series.shape[-1]), t).reshape(len(points), *shape)

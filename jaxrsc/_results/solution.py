@@ -77,11 +77,11 @@ class Solution(Stored):
     _is_linear: bool = dataclasses.field(metadata={"static": True})
     _iterates: bool = dataclasses.field(metadata={"static": True})  # whether GMRES ran
 
-    def __call__(self, x: Any, derivative: int = 0) -> Any:
-        """`u(x, derivative)`; a tuple for a system of mixed orders."""
+    def __call__(self, x: Any, derivative: int = 0, side: str | None = None) -> Any:
+        """`u(x, derivative, side)`; a tuple for a system of mixed orders."""
         if isinstance(self.u, tuple):
-            return tuple(function(x, derivative) for function in self.u)
-        return self.u(x, derivative)
+            return tuple(function(x, derivative, side) for function in self.u)
+        return self.u(x, derivative, side)
 
     @property
     def success(self) -> jax.Array:

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxrsc._series import chebyshev
 from jaxrsc._series.jumps import carried, is_rough, jump_moves
-from jaxrsc._tracing.leaves import moving_leaves, split_leaves
+from jaxrsc._tracing.leaves import moving_leaves, poison, split_leaves
 from jaxrsc._tracing.program import Program
 from jaxrsc._tracing.rules import lasting_jvp
 from jaxrsc._tracing.smoothness import may_jump
@@ -44,16 +44,15 @@ def _guard_jvp(is_fixed: tuple[bool, ...], primals: Any, tangents: Any) -> tuple
     changes, value = moving_leaves(tangents[1:3]), _guard(is_fixed, *primals)
     moving, is_apart = moving_leaves(tangents[2]), isinstance(primals[2], tuple)
     is_fixed = tuple(fixed or (i if is_apart else 0) not in moving for i, fixed in enumerate(is_fixed))
-    poison = _poison(is_fixed, tuple(changes), *lax.stop_gradient(primals[1:]))
-    reach = jnp.asarray(sum(jnp.sum(own).real.astype(poison.dtype) for own in changes.values()), poison.dtype)
-    return value, moving_leaves(tangents[0]).get(0, jnp.zeros_like(value)) + (poison * reach).astype(value.dtype)
+    lost = poison(_moves(is_fixed, tuple(changes), *lax.stop_gradient(primals[1:])), changes.values(), value.dtype)
+    return value, moving_leaves(tangents[0]).get(0, jnp.zeros_like(value)) + lost
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _poison(is_fixed: Any, places: tuple[int, ...], term: Program, edges: jax.Array, samples: jax.Array) -> jax.Array:
+def _moves(is_fixed: Any, places: tuple[int, ...], term: Program, edges: jax.Array, samples: jax.Array) -> jax.Array:
     points = nodes_of(jnp.asarray(edges), n := samples.shape[1]).reshape(-1, 1)
     if samples.size == 1 or not places:
-        return jnp.zeros((), points.dtype)
+        return jnp.bool_(False)
 
     def rows(term: Program, edges: Any, numbers: list[jax.Array], point: jax.Array) -> jax.Array:
         moved_term, moved = split_leaves((term, edges), places)[1](numbers)
@@ -63,7 +62,4 @@ def _poison(is_fixed: Any, places: tuple[int, ...], term: Program, edges: jax.Ar
 
     is_searched = jnp.where(np.arange(n)[None] < n - 1, is_rough(samples)[:, None], np.array(is_fixed)[1:, None])
     numbers, _ = split_leaves((term, edges), places)
-    moves = jump_moves(
-        Partial(rows, term, edges), numbers, points, is_searched.ravel()[:-1], np.zeros((), points.dtype)
-    )
-    return jnp.where(moves, jnp.nan, 0).astype(points.dtype)
+    return jump_moves(Partial(rows, term, edges), numbers, points, is_searched.ravel()[:-1], np.zeros((), points.dtype))

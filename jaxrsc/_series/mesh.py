@@ -88,15 +88,19 @@ class Mesh:
         slack = ROUNDING_ULPS * jnp.finfo(x.dtype).eps * reach
         return (x >= (-jnp.inf if infinite[0] else first - slack)) & (x <= (jnp.inf if infinite[1] else last + slack))
 
-    def locate(self, x: jax.Array) -> tuple[Any, jax.Array]:
-        """The panel of each point of a vector, and its place there in [-1, 1]. Points outside go to the nearer end."""
+    def locate(self, x: jax.Array, sides: Any = None) -> tuple[Any, jax.Array]:
+        """The panel of each point of a vector, and its place there in [-1, 1]. Points outside go to the nearer end.
+
+        A point on an edge goes to the right, unless its side is -1.
+        """
         first, last = self.edges[0], self.edges[-1]
         slack = ROUNDING_ULPS * jnp.finfo(x.dtype).eps * jnp.maximum(abs(first), abs(last))
         x = jnp.where(x < first - slack, first, jnp.where(x > last + slack, last, x))
         if self.capacity == 1:
             panel, left, right = jnp.zeros(x.shape, jnp.int32), first, last
         else:
-            panel = jnp.minimum(_count_below(lax.stop_gradient(self.edges[1:]), lax.stop_gradient(x)), self.count - 1)
+            sought = lax.stop_gradient(x if sides is None else leaning(x, sides))
+            panel = jnp.minimum(_count_below(lax.stop_gradient(self.edges[1:]), sought), self.count - 1)
             left, right = self.ends(panel)
         t = ((x - left) - (right - x)) / (right - left)
         return panel, t + lax.stop_gradient(jnp.clip(t, -1, 1) - t)
@@ -172,6 +176,12 @@ class Mesh:
         needed = size * jnp.arange(chunks) < batch_maximum(self.count)
         stacked = lax.map(jax.checkpoint(step, prevent_cse=False), (needed, *jax.tree.map(split, (self.live, *rows))))
         return jax.tree.map(lambda array: array.reshape(chunks * size, *array.shape[2:])[: self.capacity], stacked)
+
+
+def leaning(x: jax.Array, sides: Any) -> jax.Array:
+    """Finite points, moved to the left (-1) or the right (1) by more than their rounding."""
+    info = jnp.finfo(x.dtype)
+    return x + jnp.asarray(sides, x.dtype) * jnp.clip(ROUNDING_ULPS * info.eps * abs(x), info.tiny, info.max)
 
 
 def _mask(live: jax.Array, array: jax.Array, other: Any) -> jax.Array:

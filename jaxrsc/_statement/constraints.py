@@ -1,7 +1,6 @@
 """Trace the user's constraints into a function of the few numbers that they read from the solution."""
 
 import contextlib
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxrsc._arguments.counts import check_count
 from jaxrsc._arguments.domain import ROUNDING_ULPS, Domain
 from jaxrsc._evaluation.packing import Packing
-from jaxrsc._evaluation.problem import Reading
-from jaxrsc._results.function import trace_weight
-from jaxrsc._statement.readings import Read, answering, deferred, value_shape
+from jaxrsc._evaluation.problem import Reading, value_shape
+from jaxrsc._statement.chart import ChartAt
+from jaxrsc._statement.readings import INTEGRAND, Read, answering, deferred
+from jaxrsc._statement.statement import Blanks, Statement
+from jaxrsc._statement.unknown import Unknown
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.control import is_traced
 from jaxrsc._tracing.degree import output_degrees
-from jaxrsc._tracing.modes import in_own_modes
+from jaxrsc._tracing.modes import call_in_users_modes
 from jaxrsc._tracing.pointwise import check_derivatives, trace_pointwise
 from jaxrsc._tracing.program import Program
 
@@ -35,10 +35,15 @@ class _Tape:
         self.readings: list[Reading] = []
         self.positions: list[Any] = []
         self.weights: list[Program | None] = []
+        self.integrands: list[Program] = []
         self._trace = get_opaque_trace_state()
 
     def read(self, reading: Reading, where: Any) -> jax.Array:
-        """`where` is the positions, or for an integral its weight."""
+        """`where` is the positions, or for an integral its weight or its integrand."""
+        if reading.function == INTEGRAND:
+            self.integrands.append(where)
+            self.packing = self.packing.with_integral(where.graph.outputs.shape)
+            return self.running_integral(len(self.integrands) - 1, 1)
         if reading.shape is not None and not is_traced(where):
             _check_inside(np.asarray(where), self.domain)
         (self.weights if reading.shape is None else self.positions).append(where)
@@ -46,6 +51,12 @@ class _Tape:
         self.readings.append(reading)
         is_foreseen = index < len(self.values) and self.values[index].shape == shape
         return self.values[index] if is_foreseen else jnp.zeros(shape, self.packing.dtype)
+
+    def running_integral(self, index: int, end: int) -> jax.Array:
+        """Its value at the left (0) or right (1) end."""
+        x = (2 * end - 1) * np.inf if self.domain.infinite[end] else self.domain.finite[-end]
+        x = (jnp if is_traced(x) else np).asarray(x, self.packing.real_dtype)
+        return self.read(Reading(self.packing.stated + index, 0, ()), x)
 
     def read_if_safe(self, reading: Reading, where: Any) -> jax.Array:
         if is_traced(where) and get_opaque_trace_state() != self._trace:
@@ -56,40 +67,20 @@ class _Tape:
         return deferred(self.packing, reading, where) if is_traced(where) else self.read(reading, where)
 
 
-class _Unknown:
-    """What the constraints see in place of a `Function`."""
-
-    def __init__(self, read: Read, packing: Packing, index: int) -> None:
-        self._read, self._packing, self._index = read, packing, index
-
-    @in_own_modes
-    def __call__(self, x: Any, derivative: int = 0) -> jax.Array:
-        check_count("derivative", derivative, 0, self._packing.orders[self._index])
-        x = (jnp if is_traced(x) else np).asarray(x, self._packing.real_dtype)
-        return self._read(Reading(self._index, int(derivative), x.shape), x)
-
-    @in_own_modes
-    def integral(self, weight: Callable[[jax.Array], Any] | None = None) -> jax.Array:
-        parts: list[Any] = [None] if weight is None else trace_weight(weight, self._packing.real_dtype)
-        real, *imaginary = (self._read(Reading(self._index, 0, None), part) for part in parts)
-        return real + 1j * imaginary[0] if imaginary else real
-
-    def __getitem__(self, index: Any) -> Any:
-        raise TypeError(
-            "In `constraints`, u is a function: write u(x, k) for a derivative, and u(x)[i] for a component."
-        )
-
-
 def trace_constraints(
-    name: str, constraints: Callable[..., Any], packing: Packing, domain: Domain, parameters: Any, homotopy: Any
-) -> tuple[Program, tuple[Reading, ...]]:
-    """`constraints(u, parameters, homotopy)` as `Problem.constraints` has it, and what it reads."""
-    readings: list[Reading] = []
+    statement: Statement, packing: Packing, domain: Domain, blanks: Blanks, chart_at: ChartAt
+) -> tuple[Program, tuple[Reading, ...], Packing]:
+    """`Problem.constraints`, what they read, and the packing with their running integrals."""
+    name = statement.names[1]
+    tapes: list[tuple[tuple[Reading, ...], Packing]] = []
 
     def record(values: Any, parameters: Any, homotopy: Any) -> Any:
         def residuals_by(read: Read) -> list[jax.Array]:
-            u = packing.present([_Unknown(read, packing, i) for i in range(len(packing.orders))])
-            return _as_residuals(constraints(u, parameters, homotopy), packing)
+            chart = chart_at(parameters, homotopy)
+            u = packing.present([Unknown(read, packing, i, chart) for i in range(len(packing.orders))])
+            returned = call_in_users_modes(statement.constraints, u, *statement.rest(parameters, homotopy))
+            each = "each unit of order and each unknown parameter"
+            return as_residuals("constraints", returned, packing.constraint_count, each)
 
         tape, residuals = _Tape(packing, domain, values), None
         with contextlib.suppress(_InsideTransformation):
@@ -97,41 +88,37 @@ def trace_constraints(
         if residuals is None:  # the slower way, which costs a further trace
             tape = _Tape(packing, domain, values)
             residuals = answering(tape.read, lambda: residuals_by(tape.read_later))
-        readings[:] = tape.readings
-        return residuals, tape.positions, tape.weights
+        residuals += [tape.running_integral(i, 0) for i in range(len(tape.integrands))]
+        tapes[:] = [(tuple(tape.readings), tape.packing)]
+        return residuals, tape.positions, tape.weights, tape.integrands
 
     def trace_with(shapes: list[tuple[int, ...]]) -> Program:
         values = [jax.ShapeDtypeStruct(shape, packing.dtype) for shape in shapes]
-        return trace_pointwise(name, record, values, parameters, homotopy)
+        return trace_pointwise(name, record, values, blanks.parameters, blanks.homotopy)
 
     # The readings are known only after a trace. Guessing the commonest case, a scalar for each constraint, saves one.
     guessed: list[tuple[int, ...]] = [()] * packing.constraint_count
     program = trace_with(guessed)
-    if (shapes := [value_shape(packing, reading) for reading in readings]) != guessed:
+    ((readings, whole),) = tapes
+    if (shapes := [value_shape(whole, reading) for reading in readings]) != guessed:
         program = trace_with(shapes)
     if not readings:
         raise ValueError("`constraints` never uses the solution. Return residuals such as [u(0.0) - 1, u(1.0, 1)].")
     if any(output_degrees(program.graph, range(len(readings)))[len(program.graph.outputs[0]) :]):
         raise ValueError(
-            "In `constraints`, a position or a weight depends on the solution. Give it a parameter in `unknowns`, "
-            "or integrate a nonlinear term as one more unknown function."
+            "In `constraints`, a position, a weight or a number in an integrand depends on the solution. Give it a "
+            "parameter in `unknowns`. For a nonlinear term, write jaxrsc.integrate(lambda x, u: ..., u)."
         )
     check_derivatives(name, program, len(readings) + len(packing.parameter_shapes))
-    return program, tuple(readings)
+    return program, readings, whole
 
 
-def _as_residuals(returned: Any, packing: Packing) -> list[jax.Array]:
+def as_residuals(name: str, returned: Any, wanted: int, each: str) -> list[jax.Array]:
     residuals = [as_array(leaf) for leaf in jax.tree.leaves(returned)]
     if any(residual.dtype == bool for residual in residuals):
-        raise TypeError(
-            "`constraints` must return residuals, such as u(0.0) - 1, not comparisons, such as u(0.0) == 1."
-        )
-    count = sum(residual.size for residual in residuals)
-    if count != packing.constraint_count:
-        raise ValueError(
-            f"`constraints` must return {packing.constraint_count} residuals, one for each unit of order and each "
-            f"unknown parameter, but returned {count}."
-        )
+        raise TypeError(f"`{name}` must return residuals, such as u(0.0) - 1, not comparisons, such as u(0.0) == 1.")
+    if (count := sum(residual.size for residual in residuals)) != wanted:
+        raise ValueError(f"`{name}` must return {wanted} residuals, one for {each}, but returned {count}.")
     return residuals
 
 

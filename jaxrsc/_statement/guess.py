@@ -19,12 +19,12 @@ from jaxrsc._tracing.program import Program, trace
 
 
 def zero_guess(packing: Packing, parameters: list[Any]) -> Guess:
-    packing = dataclasses.replace(packing, shapes=((),) * len(packing.orders))
-    return Guess(_zeros(len(packing.orders), packing.real_dtype, has_x64()), parameters, None, packing, True)
+    packing = dataclasses.replace(packing, shapes=packing.shapes or ((),) * len(packing.orders))
+    return Guess(_zeros(packing.stated, packing.real_dtype, has_x64()), parameters, None, packing, True)
 
 
 def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[Any]) -> Guess:
-    """Its packing is the given one, with the shapes that the guess shows."""
+    """Its packing is the given one, with the shapes that the guess shows if it had none."""
     if guess is None:
         return zero_guess(packing, parameters)
     count, is_tuple, dtype = len(packing.orders), packing.is_tuple, packing.real_dtype
@@ -57,7 +57,11 @@ def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[A
         raise ValueError("`guess` must have at least one component.")
     earlier = guess[0] if isinstance(guess, tuple) and guess else guess
     edges = _edges_from(earlier, domain) if isinstance(earlier, Function) and earlier._padded else None
-    packing = dataclasses.replace(packing, shapes=tuple(output.shape for output in functions.graph.outputs))
+    shown = tuple(output.shape for output in functions.graph.outputs)
+    for own, wanted in zip(shown, packing.shapes, strict=False):
+        if own not in (wanted, ()):
+            raise ValueError(f"`guess` has shape {own}, but `shape` says {wanted}. Make them agree, or leave one out.")
+    packing = dataclasses.replace(packing, shapes=packing.shapes or shown)
     return Guess(functions, parameters, edges, packing, not any(output_degrees(functions.graph, range(1))))
 
 

@@ -14,9 +14,11 @@ from jaxrsc._arguments.domain import Domain
 from jaxrsc._evaluation.packing import Packing
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Options
-from jaxrsc._statement.equation import dtype_of, state_problem, with_settled_dtype
 from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, is_adaptive, points_per_panel
+from jaxrsc._statement.precision import dtype_of, with_settled_dtype
+from jaxrsc._statement.problem import state_problem
 from jaxrsc._statement.samples import sample_terms
+from jaxrsc._statement.statement import Statement
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.modes import call_in_users_modes
 from jaxrsc._tracing.pointwise import guard_domain, trace_pointwise
@@ -32,6 +34,7 @@ def state_linear(
     solver: Any = None,
     max_panels: Any = None,
     strict: bool = True,
+    interfaces: Any = None,
 ) -> tuple[Problem, Options]:
     """Check and trace the problem and, only then, sample it where `n` fixes the points."""
     check_n(n)
@@ -39,9 +42,6 @@ def state_linear(
         raise TypeError(f"`constraints` must be a function, such as lambda u: [u(-1.0), u(1.0)], not {constraints!r}.")
     terms = _name_terms(coefficients, rhs, n if domain.pieces == 1 and not any(domain.infinite) else None)
     is_sampled, points = not is_adaptive(n, domain), points_per_panel(n, 1)
-
-    def conditions(u: Any, *_: Any) -> Any:
-        return call_in_users_modes(constraints, u)
 
     def state(packing: Packing) -> tuple[Problem, list[Any]]:
         traced = [_trace_term(name, term, packing.real_dtype) for name, term in terms.items()]
@@ -55,13 +55,14 @@ def state_linear(
 
         samples = (jax.ShapeDtypeStruct((), packing.dtype),) * len(terms) if is_sampled else ()
         guarded = domain._replace(finite=ends)
-        return state_problem(equation, conditions, packing, guarded, points, samples=samples), traced
+        return state_problem(Statement(equation, constraints, interfaces), packing, guarded, points, samples), traced
 
     packing = Packing((len(terms) - 2,), ((),), False, jax.tree.structure(None), (), dtype_of([]))
     numbers = [term for term in terms.values() if not callable(term)]
     problem, traced = with_settled_dtype(state, packing, [numbers, domain.finite])
     if not problem.is_linear:
-        raise ValueError("`constraints` must be affine in u for a linear solve. Use `jaxrsc.solve` for nonlinear ones.")
+        names = "`constraints`" if interfaces is None else "`constraints` and `interfaces`"
+        raise ValueError(f"{names} must be affine in u for a linear solve. Use `jaxrsc.solve` for nonlinear ones.")
     options = choose_options(problem, domain, n, solver, max_panels, strict)
     if is_sampled:
         problem = dataclasses.replace(problem, samples=sample_terms(traced, problem))

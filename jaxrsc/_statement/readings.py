@@ -15,13 +15,15 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, partial_eval
 
 from jaxrsc._evaluation.packing import Packing
-from jaxrsc._evaluation.problem import Reading
+from jaxrsc._evaluation.problem import Reading, value_shape
 from jaxrsc._tracing.arrays import first_axes
 from jaxrsc._tracing.jaxprs import apply, bare, interpret, steps_in
 from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._tracing.program import Graph, Program
 
-Read = Callable[[Reading, Any], jax.Array]  # given the positions, or else the weight
+Read = Callable[[Reading, Any], jax.Array]  # given the positions, or else the weight or the integrand
+
+INTEGRAND = -1  # in place of a reading's function: it is the integral of a function of them all
 
 _MOST_TRIPS = 256  # of a loop that is unrolled for its readings; one array of points is far quicker to compile
 
@@ -72,12 +74,9 @@ def _inlined(run: Callable[..., list[Any]], eqn: Any, *operands: Any) -> list[An
     )
 
 
-def value_shape(packing: Packing, reading: Reading) -> tuple[int, ...]:
-    return (*(reading.shape or ()), *packing.shapes[reading.function])
-
-
-def _like(*_: Any, packing: Packing, reading: Reading, **__: Any) -> Any:
-    return jax.core.ShapedArray(value_shape(packing, reading), packing.dtype)
+def _like(*_: Any, packing: Packing, reading: Reading, weight: Any) -> Any:
+    shape = weight.outputs.shape if reading.function == INTEGRAND else value_shape(packing, reading)
+    return jax.core.ShapedArray(shape, packing.dtype)
 
 
 def _bind(*operands: Any, packing: Packing, reading: Reading, weight: Graph | None = None) -> jax.Array:
@@ -88,7 +87,7 @@ def _bind(*operands: Any, packing: Packing, reading: Reading, weight: Graph | No
 def _jvp(operands: Any, changes: Any, *, packing: Packing, reading: Reading, **_: Any) -> tuple[jax.Array, jax.Array]:
     if reading.shape is None:
         raise TypeError(
-            "`constraints` may not differentiate u.integral in its weight. Integrate against the weight's derivative."
+            "`constraints` may not differentiate an integral in its weight or integrand. Integrate the derivative."
         )
     if reading.derivative == (order := packing.orders[reading.function]):
         raise ValueError(

@@ -1,6 +1,6 @@
 """Differentiate in some leaves of a pytree alone: the zero tangent of another might turn to NaN."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -46,6 +46,13 @@ def moving_leaves(tangent: Any) -> dict[int, jax.Array]:
     leaves = enumerate(jax.tree.leaves(tangent))
     moving = {i: leaf for i, leaf in leaves if not isinstance(leaf, SymbolicZero)}
     return {i: leaf for i, leaf in moving.items() if jax.typeof(leaf).dtype != jax.dtypes.float0}
+
+
+def poison(is_lost: Any, changes: Iterable[Any], dtype: Any) -> jax.Array:
+    """A tangent of zero or, if it `is_lost`, NaN. Reverse mode carries that back to all of `changes`."""
+    real = np.finfo(dtype).dtype
+    reach = jnp.asarray(sum(jnp.sum(change).real.astype(real) for change in changes), real)
+    return (jnp.where(is_lost, jnp.nan, 0).astype(real) * reach).astype(dtype)
 
 
 def split_leaves(tree: Any, places: Sequence[int]) -> tuple[list[jax.Array], Callable[[list[jax.Array]], Any]]:

@@ -17,12 +17,12 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "c
 
 
 @functools.lru_cache(maxsize=256)
-def may_jump(graph: Graph, variables: range) -> bool:
+def may_jump(graph: Graph, variables: range | frozenset[int]) -> bool:
     """False only if all that it does to the flat arguments numbered `variables` is known to be gentle."""
     return not all(_is_gentle(eqn, varies) for eqn, varies in varying_steps(graph, variables))
 
 
-def varying_steps(graph: Graph, variables: range) -> list[Step]:
+def varying_steps(graph: Graph, variables: range | frozenset[int]) -> list[Step]:
     """The operations that depend on those arguments, inside calls too."""
     arguments = [i - graph.constants in variables for i in range(len(graph.jaxpr.invars))]
     return varying_in(graph.jaxpr, arguments, deep=True)

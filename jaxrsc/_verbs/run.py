@@ -17,6 +17,7 @@ from jaxrsc._results.function import Function, from_either
 from jaxrsc._results.solution import Solution, SolveError
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
+from jaxrsc._statement.chart import Chart
 from jaxrsc._tracing.arrays import choose
 from jaxrsc._tracing.control import is_compiling, is_traced, stage
 from jaxrsc._tracing.leaves import frozen, twins_in
@@ -54,6 +55,8 @@ def _run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution
         on_one, unknowns_on_one = _unpack(problem.domain, mesh, z, None, (*shapes[:-1], None))
         functions = [Either(is_smooth, *both) for both in zip(on_one, functions, strict=True)]
         unknowns = choose(is_smooth, unknowns_on_one, unknowns)
+    if problem.moving_domain is not None:
+        functions = _on_users_domain(problem, functions, unknowns, answer.progress)
     return Solution(
         u=functions,
         unknowns=unknowns,
@@ -84,4 +87,18 @@ def _unpack(domain: Any, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None,
         Function(form, edges, count, anchors, (flags[..., 0] != 0).astype(jnp.int8), order, is_padded, infinite)
         for form, flags, order in zip(forms, packing.unpack(is_growing.astype(z.dtype), 1), packing.orders, strict=True)
     ]
-    return functions, packing.unpack_parameters(z[0])
+    return functions[: packing.stated], packing.unpack_parameters(z[0])
+
+
+@stage(is_light=True)
+def _on_users_domain(problem: Problem, functions: list[Any], unknowns: Any, progress: jax.Array) -> list[Any]:
+    """The forms are local, so only the edges move."""
+    program: Any = problem.moving_domain
+    moved = program(unknowns, None if problem.homotopy is None else jnp.maximum(progress, 0))
+    chart = Chart(problem.breakpoints, moved, problem.infinite)
+
+    def placed(u: Function) -> Function:
+        edges = chart.to_x(jnp.where(jnp.isfinite(u._edges), u._edges, 0))  # they may be uninitialised
+        return dataclasses.replace(u, _edges=edges, _anchors=jnp.stack([moved[0], moved[-1]]))
+
+    return jax.tree.map(placed, functions, is_leaf=lambda node: isinstance(node, Function))

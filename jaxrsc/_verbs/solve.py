@@ -12,16 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._arguments.counts import check_count
-from jaxrsc._arguments.domain import parse_domain
+from jaxrsc._arguments.domain import Domain, parse_domain
 from jaxrsc._evaluation.packing import Packing
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._results.solution import Solution
-from jaxrsc._statement.equation import NAMES, dtype_of, state_problem, with_settled_dtype
 from jaxrsc._statement.guess import trace_guess
-from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, choose_tol, points_per_panel
+from jaxrsc._statement.options import check_n, choose_options, choose_tol, points_per_panel
+from jaxrsc._statement.precision import dtype_of, with_settled_dtype
+from jaxrsc._statement.problem import state_problem
+from jaxrsc._statement.shapes import parse_orders, parse_shapes
+from jaxrsc._statement.statement import NAMES, Statement
+from jaxrsc._tracing.leaves import frozen
 from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
 from jaxrsc._tracing.pointwise import blaming_closures
 from jaxrsc._verbs.progress import with_bar
@@ -46,6 +49,8 @@ def solve(
     *,
     order: int | tuple[int, ...],
     domain: Any = (-1.0, 1.0),
+    interfaces: Any = None,
+    shape: Any = None,
     guess: Any = None,
     unknowns: Any = None,
     args: tuple[Any, ...] = (),
@@ -61,14 +66,19 @@ def solve(
 
     Args:
         equation: The residual at one scalar `x`, shaped like the unknown; `u[k]` is the k-th derivative there.
-        constraints: Residuals made from `u(x)`, `u(x, k)` and `u.integral(weight)`: one for each unit of order of
-            each component, and one for each unknown parameter.
+        constraints: Residuals made from `u(x)`, `u(x, k, side)`, `u.integral(weight)` and `integrate(integrand, u)`:
+            one for each unit of order of each component, and one for each unknown parameter.
         order: The highest derivative. A tuple makes a system of mixed orders, whose `u`, `guess` and residuals are
-            tuples too.
-        domain: Ascending breakpoints. Finite ones may be traced; an end may be infinite.
-        guess: None (zero), a constant, a function of `x` or an earlier `Solution`. Its shape is the unknown's.
+            tuples too. An entry of 0 is an algebraic unknown.
+        domain: Ascending breakpoints. Finite ones may be traced; an end may be infinite. If they depend on
+            `unknowns`, give a function of what follows `u` in the equation.
+        interfaces: `interfaces(i, left, right, *args)` gives the residuals that replace continuity at inner breakpoint
+            `i`, one for each unit of order; `left[k]` and `right[k]` are like `u[k]`. Or a list of such functions and
+            None, one for each inner breakpoint.
+        shape: Of the unknown's value, such as `(d,)`, or a tuple of those for a tuple `order`. By default the guess's.
+        guess: None (zero), a constant, a function of `x` or an earlier `Solution`.
         unknowns: A first guess at unknown parameters, as any pytree. The functions then take them after `u`.
-        args: Further arguments for both functions.
+        args: Further arguments for all the functions.
         continue_from: Easier values of `args`, from which the solution is followed.
         n: Collocation points on each piece of the domain. Without it, panels are chosen to meet `tol`.
         tol: The error allowed, relative to each unknown's largest value: by default 1e-10 (1e-4 in float32), or 1e-3
@@ -82,50 +92,60 @@ def solve(
     >>> round(float(sol(0.5)), 10)
     0.1405392144
     """
-    is_tuple = isinstance(order, tuple | list)
-    orders = tuple(order) if isinstance(order, tuple | list) else (order,)
-    for entry in orders or [None]:
-        check_count("order", entry, 1, MOST_ORDER)
+    orders, is_tuple = parse_orders(order)
     check_n(n)
-    parsed, args_at = parse_domain(domain), _args_along(args, continue_from)
-    parameters, parameter_tree = jax.tree.flatten(unknowns)
+    args_at, (parameters, parameter_tree) = _args_along(args, continue_from), jax.tree.flatten(unknowns)
     if not all(map(_is_number, parameters)):
         raise TypeError(f"`unknowns` must be a pytree of numbers or arrays, not {unknowns!r}.")
 
-    names = equation.names if isinstance(equation, Renamed) else NAMES
     extra = ["p"] * (unknowns is not None) + [f"args[{i}]" for i in range(len(args))]
     _check_signature("equation", equation, ["x", "u", *extra])
     _check_signature("constraints", constraints, ["u", *extra])
+    for function in filter(callable, interfaces if isinstance(interfaces, list | tuple) else [interfaces]):
+        _check_signature("interfaces", function, ["i", "left", "right", *extra])
+    if callable(domain):
+        _check_signature("domain", domain, extra)
 
-    def extras(found: Any, homotopy: Any) -> tuple[Any, ...]:
+    def rest(found: Any, homotopy: Any) -> tuple[Any, ...]:
         return args_at(homotopy) if unknowns is None else (found, *args_at(homotopy))
+
+    statement = Statement(
+        equation=lambda x, u, found, _, homotopy: call_in_users_modes(equation, x, u, *rest(found, homotopy)),
+        constraints=constraints,
+        interfaces=interfaces,
+        moving_domain=domain if callable(domain) and (parameters or continue_from is not None) else None,
+        rest=rest,
+        is_continued=continue_from is not None,
+        names=equation.names if isinstance(equation, Renamed) else NAMES,
+    )
+    parsed = _first_domain(statement, domain, unknowns)
 
     def state(packing: Packing) -> tuple[Problem, Guess]:
         start = trace_guess(guess, packing, parsed, parameters)
-        packing = start.packing
-        problem = state_problem(
-            lambda x, u, found, _, homotopy: call_in_users_modes(equation, x, u, *extras(found, homotopy)),
-            lambda u, found, homotopy: call_in_users_modes(constraints, u, *extras(found, homotopy)),
-            packing,
-            parsed,
-            points_per_panel(n, packing.parts * sum(map(math.prod, packing.shapes))),
-            continued=continue_from is not None,
-            names=names,
-        )
-        return problem, start
+        points = points_per_panel(n, packing.parts * sum(map(math.prod, start.packing.shapes)))
+        problem = state_problem(statement, start.packing, parsed, points)
+        return problem, dataclasses.replace(start, packing=problem.packing)
 
-    shapes = tuple(np.shape(leaf) for leaf in parameters)
-    packing = Packing(tuple(map(int, orders)), (), is_tuple, parameter_tree, shapes, dtype_of([]))
+    shapes, parameter_shapes = parse_shapes(shape, len(orders), is_tuple), tuple(np.shape(leaf) for leaf in parameters)
+    packing = Packing(orders, shapes, is_tuple, parameter_tree, parameter_shapes, dtype_of([]))
     problem, start = with_settled_dtype(state, packing, [args, parameters, parsed.finite])
     with (
         with_bar(choose_options(problem, parsed, n, solver, max_panels, strict), progress) as options,
-        blaming_closures({names[0]: problem.equation, names[1]: problem.constraints}),
+        blaming_closures(dict(zip(statement.names, (problem.equation, problem.constraints), strict=True))),
     ):
         solution = run(options, problem, start, choose_tol(tol, options, problem.dtype))
     if continue_from is not None and not problem.is_linear:
         reached = [leaf for leaf in jax.tree.leaves(args_at(jnp.maximum(solution._progress, 0))) if _is_number(leaf)]
         solution = dataclasses.replace(solution, _reached=[lax.stop_gradient(jnp.asarray(leaf)) for leaf in reached])
     return raise_if_failed(solution, strict)
+
+
+def _first_domain(statement: Statement, domain: Any, unknowns: Any) -> Domain:
+    """One that moves is taken at the guess, and then serves only as the solver's coordinate."""
+    if not callable(domain):
+        return parse_domain(domain)
+    first = call_in_users_modes(domain, *statement.rest(unknowns, 0.0))
+    return parse_domain(first if statement.moving_domain is None else frozen(first))
 
 
 def _check_signature(name: str, function: Any, arguments: list[str]) -> None:
@@ -136,7 +156,7 @@ def _check_signature(name: str, function: Any, arguments: list[str]) -> None:
     try:
         inspect.signature(function).bind(*arguments)
     except TypeError:
-        raise TypeError(f"{usage} Both functions get `unknowns`, if there are any, and all of `args`.") from None
+        raise TypeError(f"{usage} All the functions get `unknowns`, if there are any, and all of `args`.") from None
     except ValueError:  # it has no signature to check
         pass
 

@@ -16,7 +16,7 @@ from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
-from jaxrsc._statement.equation import dtype_of
+from jaxrsc._statement.precision import dtype_of
 from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
 from jaxrsc._tracing.pointwise import trace_pointwise
 from jaxrsc._tracing.program import Program

@@ -22,6 +22,7 @@ def solve_linear(
     constraints: Callable[..., Any],
     *,
     domain: Any = (-1.0, 1.0),
+    interfaces: Any = None,
     n: int | None = None,
     tol: float | None = None,
     solver: Solver | None = None,
@@ -36,15 +37,16 @@ def solve_linear(
         rhs: Of the same kinds.
         constraints: A function of the solution that returns m residuals, made from `u(x)`, `u(x, k)` and
             `u.integral(weight)`.
-        domain, n, tol, solver, max_panels, strict: As for `solve`.
+        domain, interfaces, n, tol, solver, max_panels, strict: As for `solve`.
 
     >>> sol = jaxrsc.solve_linear([-1, 0, 1], 0, lambda u: [u(0.0) - 1, u(0.0, 1) - 1], domain=(0, 1), n=16)
     >>> round(float(sol(1.0)), 10)
     2.7182818285
     """
-    return solve_stated(
-        *state_linear(coefficients, rhs, constraints, parse_domain(domain), n, solver, max_panels, strict), tol
+    stated = state_linear(
+        coefficients, rhs, constraints, parse_domain(domain), n, solver, max_panels, strict, interfaces
     )
+    return solve_stated(*stated, tol)
 
 
 def solve_stated(problem: Problem, options: Options, tol: Any) -> Solution:

@@ -1,0 +1,160 @@
+"""The integral of a nonlinear function of a result. It may be rougher than the result, so panels are cut into cells."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._refinement import remesh
+from jaxrsc._results.function import Function
+from jaxrsc._results.reading import INTEGRAL_DOUBT, converges, values_at
+from jaxrsc._series import chebyshev, transform
+from jaxrsc._series.jumps import LEAST_JUMP, uneven
+from jaxrsc._series.mesh import Mesh, leaning
+from jaxrsc._tracing.arrays import first_axes, pick, product
+from jaxrsc._tracing.batching import in_turn
+from jaxrsc._tracing.control import repeat, stage
+from jaxrsc._tracing.leaves import moving_leaves, poison, split_leaves
+from jaxrsc._tracing.program import Program
+from jaxrsc._tracing.rules import lasting_jvp
+from jaxrsc._tracing.sharding import with_automatic_axes
+from jaxrsc._tracing.smoothness import may_jump
+
+_POINTS = 64  # in a cell: enough for the square of a panel's series
+_FEWEST_CELLS = 8  # so that the points meet anything 0.3% of the domain wide
+_SPARE_CELLS = 4096  # a kink takes up to 30, and 12 leave no doubt
+_CUT = 0.4871  # not a half, or a jump at a round number would hide on the edge of a cell
+_RESOLVED = 0.8  # eps to this power of the integrand's size
+_NOISE_ULPS = 64
+_INSIDE = 1e-13  # a cell's series is compared with the integrand this far inside each end
+_NUDGE = 0.65  # eps to this power: enough to cross a jump on an edge, and too little for a kink to pass for one
+
+
+@stage(is_light=True)
+@with_automatic_axes
+def adaptive_integral(integrand: Program, functions: list[Function]) -> jax.Array:
+    """Of `integrand(x, the derivatives of each function)`, for each member of a batch."""
+    u = functions[0]
+    if u._count.ndim:
+        return jax.vmap(functools.partial(adaptive_integral, integrand))(functions)
+    cells, is_resolved, has_jump = _find_cells(*lax.stop_gradient((integrand, functions)))
+    cells = _moving_with(u._mesh, cells)
+
+    def on_cell(left: jax.Array, right: jax.Array) -> jax.Array:
+        x = _points(left, right, chebyshev.nodes(_POINTS, left.dtype))
+        values = jax.vmap(integrand)(x, _derivatives(functions, x))
+        return product(transform.fejer_weights(_POINTS, left.dtype), values) * ((right - left) / 2)
+
+    shares = cells.map(on_cell)
+    for side in np.flatnonzero(u._infinite).tolist():
+        is_resolved &= converges(dataclasses.replace(u, _edges=cells.edges), shares, side)
+    integral = shares.sum(axis=0) * jnp.where(is_resolved, 1, jnp.nan).astype(cells.edges.dtype)
+    return _unless_jump_moves(integral, has_jump, integrand, u._edges, functions)
+
+
+def _points(left: jax.Array, right: jax.Array, t: Any) -> jax.Array:
+    """None is on an end, which may belong to the next panel."""
+    x = left + (right - left) / 2 * (1 + t)
+    first, last, known = lax.stop_gradient((left, right, x))
+    return x + (jnp.clip(known, jnp.nextafter(first, last), jnp.nextafter(last, first)) - known)
+
+
+def _derivatives(functions: list[Function], x: jax.Array) -> list[list[jax.Array]]:
+    return [[values_at(u, x, k) for k in range(u._order + 1)] for u in functions]
+
+
+@in_turn
+def _find_cells(integrand: Program, functions: list[Function]) -> tuple[Mesh, jax.Array, jax.Array]:
+    """The cells; whether they resolve each entry of the integral; and whether one of them holds a jump."""
+    panels, eps = functions[0]._mesh, jnp.finfo(functions[0]._edges.dtype).eps
+
+    def bisect(cells: Mesh) -> tuple[Mesh, Any, jax.Array]:
+        measured = cells.stack(lambda index: _measure(integrand, functions, *cells.ends(index)))
+        tails, sizes, noise, moduli = measured.swapaxes(0, 1)
+        widths, whole = first_axes(jnp.diff(cells.edges), tails.ndim), moduli.sum(axis=0)
+        excess = (tails - noise) / jnp.maximum(sizes, whole[None] / cells.length)
+        excess = jnp.where(excess > 0, excess, 0).reshape(cells.capacity, -1).max(axis=1)
+        marked = (excess > eps**_RESOLVED) | (jnp.diff(cells.edges) * (_FEWEST_CELLS - 1) > cells.length)
+        finer = remesh.split(cells, marked & cells.splittable(), lambda _: jnp.asarray(_CUT, cells.edges.dtype))
+        is_resolved = (jnp.maximum(tails - noise, 0) * widths).sum(axis=0) <= eps**INTEGRAL_DOUBT * whole
+        has_jump = ((excess > eps**LEAST_JUMP) & ~cells.is_last_beside(functions[0]._anchors)).any()
+        return finer, (is_resolved, has_jump), finer.count == cells.count
+
+    first = Mesh(jnp.pad(panels.edges, (0, _SPARE_CELLS), mode="edge"), jnp.asarray(panels.count, jnp.int32))
+    cells, (is_resolved, has_jump) = repeat(bisect, first)
+    return cells, is_resolved, has_jump
+
+
+def _measure(integrand: Program, functions: list[Function], left: jax.Array, right: jax.Array) -> jax.Array:
+    """The error of the integrand's series on a cell, its size, its rounding noise and the integral of its modulus."""
+    dtype, ends = left.dtype, np.array([_INSIDE - 1, 1 - _INSIDE])
+    x = _points(left, right, np.concatenate([chebyshev.nodes(_POINTS, dtype), ends.astype(dtype)]))
+    inputs, tree = jax.tree.flatten((x, _derivatives(functions, x)))
+    values, linearised = jax.linearize(lambda *moved: jax.vmap(integrand)(*jax.tree.unflatten(tree, moved)), *inputs)
+
+    # A series is rounded relative to its whole panel, however small it is on this cell.
+    mesh = functions[0]._mesh
+    across = _points(*mesh.ends(mesh.locate(x[:1])[0][0]), chebyshev.nodes(len(x), dtype))
+    sizes = [abs(x), *(abs(own).max(axis=0, keepdims=True) for own in jax.tree.leaves(_derivatives(functions, across)))]
+    rounded = [jnp.broadcast_to(size, own.shape).astype(own.dtype) for size, own in zip(sizes, inputs, strict=True)]
+    changes = (linearised(*(own * (i == k) for i, own in enumerate(rounded))) for k in range(len(inputs)))
+    noise = sum(jnp.where(jnp.isfinite(change), abs(change), 0) for change in changes)
+
+    inner, outer = jnp.moveaxis(values[:_POINTS], 0, -1), jnp.moveaxis(values[_POINTS:], 0, -1)
+    series = transform.to_series(inner)
+    misses = abs(product(series, chebyshev.basis_table(ends, _POINTS).astype(dtype)) - outer)
+    is_wall = (jnp.stack([left, right]) == functions[0]._anchors).reshape((1,) * (misses.ndim - 1) + (2,))
+    tail = jnp.maximum(abs(series[..., -4:]).max(axis=-1), jnp.where(is_wall, 0, misses).max(axis=-1) / _POINTS)
+    modulus = product(abs(inner), transform.fejer_weights(_POINTS, dtype)) * ((right - left) / 2)
+    least_noise = _NOISE_ULPS * jnp.finfo(dtype).eps * jnp.median(noise, axis=0)
+    return jnp.stack([tail, abs(inner).max(axis=-1), least_noise, modulus]).astype(dtype)
+
+
+def _moving_with(panels: Mesh, cells: Mesh) -> Mesh:
+    """The same cells, with derivatives that keep each in its place within its panel."""
+    panel, t = lax.stop_gradient(panels).locate(cells.edges)
+    shifts = panels.edges - lax.stop_gradient(panels.edges)
+    return Mesh(cells.edges + (pick(shifts, panel) * (1 - t) + pick(shifts, panel + 1) * (1 + t)) / 2, cells.used)
+
+
+@lasting_jvp
+def _unless_jump_moves(integral: jax.Array, has_jump: jax.Array, integrand: Program, *solution: Any) -> jax.Array:
+    """Derivatives are NaN if there is a jump, and what they move reaches a step of the integrand that may make one."""
+    return integral
+
+
+@functools.partial(_unless_jump_moves.defjvp, symbolic_zeros=True)
+def _unless_jump_moves_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (integral, has_jump, integrand, *_), graph = primals, primals[2].graph
+    constants, edges, functions = map(moving_leaves, tangents[2:])
+    moving = {*constants, *([graph.constants] if edges else [])}  # of the graph's inputs: constants, x, derivatives
+    moving |= set(range(graph.constants + 1, len(graph.jaxpr.invars)) if functions else ())
+    change = moving_leaves(tangents[0]).get(0, jnp.zeros_like(integral))
+    if may_jump(graph, frozenset(place - graph.constants for place in moving)):
+        if not edges:  # else a jump on one is taken to go along
+            has_jump |= _leaves_an_edge(sorted(moving), *lax.stop_gradient((integrand, primals[-1])))
+        change += poison(has_jump, [*constants.values(), *functions.values()], integral.dtype)
+    return _unless_jump_moves(*primals), change
+
+
+def _leaves_an_edge(moving: list[int], integrand: Program, functions: list[Function]) -> jax.Array:
+    """Whether a nudge of the inputs at these places takes a jump across a point just beside a panel's edge."""
+    mesh, eps = functions[0]._mesh, jnp.finfo(functions[0]._edges.dtype).eps
+    if mesh.capacity == 1:
+        return jnp.bool_(False)
+    inner = jnp.where(mesh.live[1:], mesh.edges[1:-1], mesh.edges[0] + _CUT * mesh.width(0))
+    x = jnp.concatenate([leaning(inner, -1), leaning(inner, 1)])
+    inputs, rebuild = split_leaves((integrand, x, _derivatives(functions, x)), moving)
+    sizes = [abs(own).max() * float(uneven(i)) for i, own in enumerate(inputs)]
+
+    def values(nudge: float) -> jax.Array:
+        program, *rest = rebuild([a + nudge * jnp.where(b > 0, b, 1) for a, b in zip(inputs, sizes, strict=True)])
+        return jax.vmap(program)(*rest)
+
+    below, here, above = (values(sign * float(eps) ** _NUDGE) for sign in (-1, 0, 1))
+    size = abs(jnp.stack([below, here, above])).max(axis=(0, 1))
+    return (abs(below - 2 * here + above) > eps**LEAST_JUMP * size[None]).any()

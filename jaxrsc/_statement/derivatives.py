@@ -1,0 +1,42 @@
+"""What an equation, an integrand or an interface sees of the solution at one point."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+
+
+class Derivatives(tuple):  # type: ignore[type-arg]
+    """u, u', u'', ... An array would clamp an index past the order without a word."""
+
+    reader: str  # what errors call the function that reads them
+
+    def __getitem__(self, k: Any) -> Any:
+        if isinstance(k, int) and k >= len(self):
+            raise ValueError(
+                f"`{self.reader}` uses u[{k}], but `order` is {len(self) - 1}. u[k] is the k-th derivative."
+            )
+        return jnp.stack(super().__getitem__(k)) if isinstance(k, slice) else super().__getitem__(k)
+
+    def __call__(self, *_: Any) -> None:
+        raise TypeError(
+            f"In `{self.reader}`, u is not a function: write u[0] for its value at x and u[k] for a derivative."
+        )
+
+
+def shown_to(reader: str, derivatives: list[list[Any]]) -> list[Derivatives]:
+    shown = [Derivatives(own) for own in derivatives]
+    for own in shown:
+        own.reader = reader
+    return shown
+
+
+@contextlib.contextmanager
+def explaining_misuse(reader: str) -> Iterator[None]:
+    try:
+        yield
+    except (IndexError, TypeError, ValueError) as error:
+        if Derivatives.__name__ in str(error):
+            raise TypeError(f"In `{reader}`, u lists the derivatives: write u[0] for the value itself.") from error
+        raise
