@@ -72,6 +72,12 @@ def unprobed(search: Search) -> Curvature:
     )
 
 
+def probed_hessian(curvature: Curvature) -> Array:
+    """(K, K). Where there was no probe, Gauss–Newton's stands."""
+    vectors = curvature.vectors
+    return jnp.eye(vectors.shape[1], dtype=vectors.dtype) + vectors.T @ ((curvature.values - 1)[:, None] * vectors)
+
+
 def probe_length(objective: Objective, search: Search, shortenings: Array) -> Array:
     """With a sign."""
     scatter, size = search.quadratic.scatter, nonzero(search.quadratic.size)
@@ -86,7 +92,7 @@ def next_probe(objective: Objective, search: Search, curvature: Curvature) -> Ar
 def record_probe(objective: Objective, search: Search, curvature: Curvature, look: Look) -> Curvature:
     """Take in the look at `next_probe`."""
     length = probe_length(objective, search, curvature.shortenings)
-    image, bend = _hessian_times(search.best, look, curvature.directions[curvature.probed], length)
+    image, bend = _hessian_times(search, look, curvature.directions[curvature.probed], length)
 
     def shorten() -> Curvature:
         count = curvature.shortenings + 1
@@ -97,16 +103,24 @@ def record_probe(objective: Objective, search: Search, curvature: Curvature, loo
     return lax.cond(again, shorten, lambda: _extend(curvature, jnp.where(look.finite, image, 0)))
 
 
-def _hessian_times(old: Expansion, look: Look, direction: Array, length: Array) -> tuple[Array, Array]:
+def _hessian_times(search: Search, look: Look, direction: Array, length: Array) -> tuple[Array, Array]:
     """Half the Hessian times `direction`, and about how far the probe bends away from its tangent."""
-    new, change = look.point, look.point.jacobian - old.jacobian
+    old, new = search.best, look.point
+    change = new.jacobian - old.jacobian
     # The new residuals stay out of it: their noise, divided by the length, could be of any size.
-    neglected, bend = old.residual @ change, norm(change @ look.step)
-    if old.stiffness is None:
+    neglected, bend = old.influence @ change, norm(old.stiffened(change @ look.step))
+    if old.stiffness is None and old.robust is None:
         return direction + neglected @ look.basis / length, bend
-    surprise = new.pull - old.pull - old.stiffness @ (new.x - old.x)
-    linear = (old.jacobian @ look.step) @ old.jacobian + old.stiffness @ look.step
-    return (linear + neglected + surprise) @ look.basis / length, bend + jnp.abs(surprise @ look.step / length)
+    response = old.jacobian @ look.step
+    if old.robust is not None:
+        response *= old.robust.curvatures(old.residual)
+    total = response @ old.jacobian + neglected
+    if old.stiffness is not None:
+        surprise = new.pull - old.pull - old.stiffness @ (new.x - old.x)
+        total, bend = total + old.stiffness @ look.step + surprise, bend + jnp.abs(surprise @ look.step / length)
+    image = total @ look.basis / length
+    # A held parameter leaves a direction that leads nowhere, and must not pass for a flat one.
+    return (image if search.quadratic.held is None else jnp.where(search.quadratic.values > 0, image, direction)), bend
 
 
 def _extend(curvature: Curvature, image: Array) -> Curvature:

@@ -55,11 +55,14 @@ def record_stride(
     """Take in the look at `walk.offset`. Also returns whether the ray ends there."""
     old, quadratic = search.best, search.quadratic
     before, after = quadratic.offset, look.point.half_gradient @ look.basis
-    noise = model_error(objective, quadratic._replace(size=objective.data_norm + norm(old.residual)))
+    noise = model_error(objective, quadratic._replace(size=objective.data_norm(old) + norm(old.influence)))
     fall, length = look.fall, norm(walk.offset)
 
     # A fall that the model's noise could fake must be borne out by the slopes.
-    certain = jnp.maximum(jnp.minimum(fall, -(before + after) @ walk.offset), fall - loss_blur(objective, old, noise))
+    by_slopes = -(before + after) @ walk.offset
+    if objective.bounds is not None:  # they may have cut the stride short
+        by_slopes = -(old.half_gradient + look.point.half_gradient) @ (look.point.x - old.x)
+    certain = jnp.maximum(jnp.minimum(fall, by_slopes), fall - loss_blur(objective, old, noise))
     negligible = jnp.where(curvature.values[0] < 0, 0, (NEGLIGIBLE_ERRORS * quadratic.scatter) ** 2)
     rounding = loss_blur(objective, old, 2 * objective.eps * quadratic.size)
     lower = look.finite & (fall > walk.fall + rounding) & (certain > negligible)

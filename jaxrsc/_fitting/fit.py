@@ -28,14 +28,17 @@ def fit(
     *,
     sigma: Any = None,
     penalty: Callable[[Any], Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    loss: str = "linear",
+    loss_scale: Any = 1.0,
     optimizer: Any = None,
     max_steps: int = 500,
     progress: bool = False,
 ) -> Fit:
     """Minimise `sum(|(model(params) - data) / sigma|**2) + penalty(params)`, and estimate the errors of `params`.
 
-    It works under `jit` and `vmap`, and can be differentiated with respect to `data`, `sigma` and whatever `model`
-    and `penalty` close over. A fit that does not converge raises nothing: check `success`.
+    It works under `jit` and `vmap`, and can be differentiated with respect to `data`, `sigma`, `bounds`, `loss_scale`
+    and whatever `model` and `penalty` close over. A fit that does not converge raises nothing: check `success`.
 
     Args:
         model: Maps the parameters to the predictions: an array of any shape, or a pytree of arrays. Where it or its
@@ -46,6 +49,12 @@ def fit(
             broadcasts to `data` in just one way. Without it, one level for all the data is estimated from the
             residuals.
         penalty: Maps the parameters to a real number; twice differentiable.
+        bounds: `(low, high)`, each a number or a pytree like `initial`, in which a number may stand for an array.
+            -inf and inf are no bound. `model` and `penalty` are never evaluated outside. A parameter that ends on a
+            bound has a standard error of NaN, and the errors of the others hold it fixed.
+        loss: "linear" for the sum of squares; "soft_l1", "huber" or "cauchy" to give outliers less weight, as in
+            SciPy's `least_squares`.
+        loss_scale: The size of `(model(params) - data) / sigma` at which outliers begin: SciPy's `f_scale`.
         optimizer: Any optax optimiser. The default is Levenberg–Marquardt, which needs no scaling or tuning.
             With more than 1000 parameters it is `optax.lbfgs()`, and with any optimiser there are then no standard
             errors and no test of convergence.
@@ -62,6 +71,13 @@ def fit(
     >>> result = jaxrsc.fit(model, 1.0, np.sinh(3 * (1 - sensors)) / np.sinh(3), sigma=0.01)
     >>> print(f"{result.success}: k = {result.params:.4f} +- {result.standard_errors:.2f}")
     True: k = 3.0000 +- 0.04
+
+    A line whose offset may not be negative, through data with an outlier:
+
+    >>> x, y = np.arange(6.0), [-0.1, 0.9, 1.9, 30.0, 4.0, 5.1]
+    >>> line = jaxrsc.fit(lambda p: p[0] + p[1] * x, np.ones(2), y, bounds=(0, np.inf), loss="cauchy", loss_scale=0.2)
+    >>> print(line.params.round(2), line.standard_errors.round(2))
+    [0. 1.] [ nan 0.02]
     """
     if isinstance(max_steps, bool) or not isinstance(max_steps, int | np.integer):
         raise TypeError(f"`max_steps` must be a Python integer (static under jit), not {max_steps!r}.")
@@ -69,7 +85,7 @@ def fit(
         raise ValueError(f"`max_steps` must not be negative, but is {max_steps}.")
     if progress:
         import_tqdm()
-    objective, params = prepare(model, initial, data, sigma, penalty)
+    objective, params = prepare(model, initial, data, sigma, penalty, bounds, loss, loss_scale)
     if optimizer is None and sum(objective.layout.sizes) > MAX_DENSE_PARAMETERS:
         import optax  # here, as it takes long to import
 
@@ -86,14 +102,25 @@ def _fit(objective: Objective, optimizer: Optimizer | None, params: Any, max_ste
     layout = objective.layout
     with jax.default_matmul_precision("highest"):  # accelerators would round float32 products to fewer bits
         search = with_automatic_axes(functools.partial(find_optimum, max_steps, Progress(progress, max_steps)))
-        best = search(objective, optimizer, layout.flatten(params))
+        best = search(objective, optimizer, _start(objective, params))
     params, errors = layout.unflatten(best.x), layout.unflatten(best.errors)
     return Fit(params, errors, best.covariance, best.loss, best.history, best.steps, best.status)
 
 
+def _start(objective: Objective, params: Any) -> jax.Array:
+    """NaN outside the bounds. They were rounded inwards, so a start that was on one may now be just beyond it."""
+    layout, bounds = objective.layout, objective.bounds
+    x = layout.flatten(params)
+    if bounds is None:
+        return x
+    fixed, inside = jax.lax.stop_gradient((x, bounds.clip(x)))
+    is_near = bounds.contain(inside) & jnp.all(jnp.abs(fixed - inside) <= objective.eps * jnp.abs(fixed))
+    return inside + (x - fixed) + jnp.where(is_near, 0, jnp.nan)
+
+
 def _explain_bad_start(model: Callable[[Any], Any], objective: Objective, params: Any) -> None:
     mend = "Start from parameters at which it works."
-    x = objective.layout.flatten(params)
+    x = _start(objective, params)
     if not jnp.isfinite(objective.residual(x)).all():
         try:
             model(objective.layout.unflatten(x))  # outside a trace, a failed solve says why

@@ -9,29 +9,35 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrsc._fitting.functions import trace_differentiable
+from jaxrsc._fitting.losses import RobustLoss
 from jaxrsc._fitting.objective import Layout, Objective, is_complex
+from jaxrsc._fitting.options import read_bounds, read_loss_scale
+from jaxrsc._fitting.values import is_concrete, is_list_of_numbers, is_scalar, to_array
 from jaxrsc._tracing.program import Program
 
 
-def prepare(model: Any, initial: Any, data: Any, sigma: Any, penalty: Any) -> tuple[Objective, Any]:
+def prepare(
+    model: Any, initial: Any, data: Any, sigma: Any, penalty: Any, bounds: Any, loss: Any, loss_scale: Any
+) -> tuple[Objective, Any]:
     """The objective, and `initial` with arrays of floats for leaves."""
     if not callable(model):
         raise TypeError(f"`model` must be a function of the parameters, not a {type(model).__name__}.")
     if penalty is not None and not callable(penalty):
         raise TypeError("`penalty` must be a function of the parameters, such as lambda p: 0.1 * jnp.sum(p**2).")
+    scale = read_loss_scale(loss, loss_scale)
     try:
         params, program, penalty_program = _trace_functions(model, penalty, initial, None)
     except (TypeError, AttributeError):
-        if not any(map(_is_list_of_numbers, jax.tree.leaves(initial, is_leaf=_is_list_of_numbers))):
+        if not any(map(is_list_of_numbers, jax.tree.leaves(initial, is_leaf=is_list_of_numbers))):
             raise
         # A list is a pytree, but these functions want it to be an array.
-        params, program, penalty_program = _trace_functions(model, penalty, initial, _is_list_of_numbers)
+        params, program, penalty_program = _trace_functions(model, penalty, initial, is_list_of_numbers)
 
     predictions = jax.tree.leaves(program.graph.outputs)
     measured = _match("data", data, program.graph.outputs)
     _check_data(measured, predictions)
-    if sigma is None or _is_scalar(sigma):
-        sigmas = [_to_array("sigma", 1.0 if sigma is None else sigma)] * len(measured)
+    if sigma is None or is_scalar(sigma):
+        sigmas = [to_array("sigma", 1.0 if sigma is None else sigma)] * len(measured)
     else:
         sigmas = _match("sigma", sigma, program.graph.outputs)
     for values, deviations in zip(measured, sigmas, strict=True):
@@ -40,16 +46,18 @@ def prepare(model: Any, initial: Any, data: Any, sigma: Any, penalty: Any) -> tu
     leaves, tree = jax.tree.flatten(params)
     dtype = jnp.finfo(jnp.result_type(np.float32, *(leaf.dtype for leaf in [*leaves, *predictions]))).dtype
     layout = Layout(tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves), dtype)
-    values, weights, unit = _weigh(measured, sigmas, dtype)
-    return Objective(program, penalty_program, values, weights, unit, layout, sigma is not None), params
+    box = read_bounds(bounds, params, layout)
+    values, weights, unit, scale = _weigh(measured, sigmas, scale, dtype)
+    robust = None if scale is None else RobustLoss(scale, loss)
+    return Objective(program, penalty_program, values, weights, unit, box, robust, layout, sigma is not None), params
 
 
 def _trace_functions(model: Any, penalty: Any, initial: Any, is_leaf: Any) -> tuple[Any, Program, Program | None]:
-    params = jax.tree.map(lambda leaf: _to_array("initial", leaf), initial, is_leaf=is_leaf)
+    params = jax.tree.map(lambda leaf: to_array("initial", leaf), initial, is_leaf=is_leaf)
     leaves = jax.tree.leaves(params)
     if not sum(leaf.size for leaf in leaves):
         raise ValueError("`initial` holds no parameters. Give a starting value for each one to be fitted.")
-    if not all(np.isfinite(leaf).all() for leaf in leaves if _is_concrete(leaf)):
+    if not all(np.isfinite(leaf).all() for leaf in leaves if is_concrete(leaf)):
         raise ValueError("`initial` holds NaN or infinity. Give a finite starting value for each parameter.")
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
     program = trace_differentiable("model", _returning_values(model), shapes)
@@ -88,7 +96,7 @@ def _match(name: str, values: Any, predictions: Any) -> list[Any]:
     except (ValueError, TypeError) as error:
         shapes = jax.tree.map(lambda leaf: str(leaf.shape), predictions)
         raise ValueError(f"`{name}` must have the structure and shapes of what `model` returns: {shapes}.") from error
-    return [_to_array(name, part) for part in parts]
+    return [to_array(name, part) for part in parts]
 
 
 def _check_data(measured: list[Any], predictions: list[Any]) -> None:
@@ -98,9 +106,9 @@ def _check_data(measured: list[Any], predictions: list[Any]) -> None:
                 f"`data` has shape {values.shape}, but `model` returns shape {prediction.shape}. "
                 "Reshape one of them: they are not broadcast."
             )
-        if _is_concrete(values) and np.isinf(values).any():
+        if is_concrete(values) and np.isinf(values).any():
             raise ValueError("`data` holds infinity. Mark a missing value with NaN.")
-    if all(values.size == 0 or (_is_concrete(values) and np.isnan(values).all()) for values in measured):
+    if all(values.size == 0 or (is_concrete(values) and np.isnan(values).all()) for values in measured):
         raise ValueError("`data` has no finite value to fit: it is empty or all NaN.")
 
 
@@ -117,17 +125,19 @@ def _check_sigma(sigma: Any, data: Any) -> None:
             f"`sigma` has shape {sigma.shape}, which does not match the shape of `data`, {data.shape}, in just one "
             "way. Give one number, or as many axes as `data` has, of length 1 where values are shared."
         )
-    if _is_concrete(sigma):
+    if is_concrete(sigma):
         usable = np.isfinite(sigma) & (sigma > 0)
         # Traced data may be missing anywhere, which excuses a NaN.
-        excused = np.isnan(data) if _is_concrete(data) else np.isnan(sigma)
+        excused = np.isnan(data) if is_concrete(data) else np.isnan(sigma)
         if not (usable | excused).all():
             raise ValueError("`sigma` must be positive and finite. To leave a value out, set it to NaN in `data`.")
 
 
-@jax.jit(static_argnums=2)
-def _weigh(measured: list[Array], sigmas: list[Array], dtype: np.dtype) -> tuple[list[Array], list[Array], Array]:
-    """The `data`, `weights` and `unit` of an `Objective`. A bad traced `sigma` makes the loss NaN."""
+@jax.jit(static_argnums=3)
+def _weigh(
+    measured: list[Array], sigmas: list[Array], scale: Array | None, dtype: np.dtype
+) -> tuple[list[Array], list[Array], Array, Array | None]:
+    """The `data`, `weights` and `unit` of an `Objective`, and `scale` in that unit. Bad traced values make them NaN."""
     data, weights = [], []
     for values, sigma in zip(measured, sigmas, strict=True):
         missing = jnp.isnan(values)
@@ -135,41 +145,11 @@ def _weigh(measured: list[Array], sigmas: list[Array], dtype: np.dtype) -> tuple
         data.append(jnp.where(missing, 0, values).astype(jnp.result_type(dtype, 1j) if is_complex(values) else dtype))
         weights.append(jnp.where(missing, 0, jnp.where((sigma > 0) & (sigma < jnp.inf), 1 / sigma, jnp.nan)))
     largest = jnp.stack([jnp.abs(d * w).max(initial=0) for d, w in zip(data, weights, strict=True)]).max()
+    if scale is not None:  # the largest may be an outlier, beside which all else would underflow
+        largest = jnp.minimum(largest, scale.astype(dtype))
     unit = jnp.ldexp(jnp.ones((), dtype), jnp.frexp(lax.stop_gradient(largest))[1])
     unit = jnp.where(jnp.stack([(w != 0).any() for w in weights]).any(), unit, jnp.nan)
-    return data, [w / unit for w in weights], unit
-
-
-def _to_array(name: str, value: Any) -> Any:
-    """An array of real or complex floats, in NumPy unless `value` is traced."""
-    try:
-        if any(isinstance(leaf, jax.Array) and not _is_inspectable(leaf) for leaf in jax.tree.leaves(value)):
-            array: Any = jnp.asarray(value)
-        elif np.ma.isMaskedArray(value):
-            array = np.where(np.ma.getmaskarray(value), np.nan, value.data)
-        else:
-            array = np.asarray(value)
-        if array.dtype == object:  # None for a missing value
-            array = array.astype(float)
-        if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-            raise TypeError(f"it has dtype {array.dtype}")
-    except (ValueError, TypeError) as error:
-        raise TypeError(f"`{name}` must hold numbers or arrays of numbers: {error}") from error
-    inexact = jnp.issubdtype(array.dtype, jnp.inexact)
-    return array.astype(jax.dtypes.canonicalize_dtype(jnp.promote_types(array.dtype, "float32") if inexact else float))
-
-
-def _is_inspectable(array: Array) -> bool:
-    return not isinstance(array, jax.core.Tracer) and array.is_fully_addressable
-
-
-def _is_concrete(array: Any) -> bool:
-    return isinstance(array, np.ndarray)
-
-
-def _is_scalar(value: Any) -> bool:
-    return np.isscalar(value) or getattr(value, "ndim", None) == 0
-
-
-def _is_list_of_numbers(node: Any) -> bool:
-    return type(node) is list and bool(node) and all(_is_scalar(item) or _is_list_of_numbers(item) for item in node)
+    if scale is not None:
+        unit = jnp.where((scale > 0) & (scale < jnp.inf), unit, jnp.nan)
+        scale = scale.astype(dtype) / unit
+    return data, [w / unit for w in weights], unit, scale

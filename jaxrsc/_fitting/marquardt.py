@@ -6,6 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.numpy.linalg import norm
 
+from jaxrsc._fitting.active_set import approximate_free, step_inside
+from jaxrsc._fitting.bounds import Bounds
+from jaxrsc._fitting.losses import least_caution
 from jaxrsc._fitting.minimum import Method, minimise
 from jaxrsc._fitting.objective import Expansion, Objective
 from jaxrsc._fitting.progress import Progress
@@ -13,7 +16,6 @@ from jaxrsc._fitting.quadratic import (
     NEGLIGIBLE_ERRORS,
     Quadratic,
     Search,
-    approximate,
     loss_blur,
     model_error,
     nonzero,
@@ -42,6 +44,12 @@ LEAP = 10.0
 FAILURES_BEFORE_SWEEP = 4
 # Of a rejected step's length, the most that its correction may have: it must not simply walk back.
 CORRECTION_SHARE = 0.3
+# With a robust loss the steps start as those of reweighted least squares, which are safe however far off, and turn into
+# Newton's: the caution falls by this factor after a good step, and rises by it after a poor one.
+CAUTION_FACTOR = 4.0
+# On a bound a parameter may switch another off, as an amplitude of zero does its rate, or have an infinite slope. It is
+# hard to get away from there, so this many steps that would land there are shortened, to let the others adjust first.
+MAX_REFUSED_LANDINGS = 6
 
 
 class _Trial(NamedTuple):
@@ -61,6 +69,7 @@ class _Verdict(NamedTuple):
     correct: Array  # whether to try a correction from the rejected point
     suspects: Array
     failures: Array  # of the model so far, in joint steps
+    refusals: Array | None  # of a landing on a bound so far
 
 
 class _State(NamedTuple):
@@ -71,6 +80,8 @@ class _State(NamedTuple):
     failures: Array
     done: Array
     bar: Array
+    refusals: Array | None  # with bounds
+    caution: Array | None  # with a robust loss
 
 
 def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, progress: Progress) -> Search:
@@ -80,15 +91,19 @@ def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, prog
         old, steps, alone = state.search.best, state.search.steps + 1, state.trial.alone
         verdict = _judge(objective, state, new)
         base = choose(verdict.accepted | verdict.correct, new, old)
-        local = approximate(objective, base)
+        local = approximate_free(objective, base)
         best, quadratic = choose(verdict.correct, (old, state.search.quadratic), (base, local))
+        caution, guide = _next_caution(state, verdict), quadratic
+        if caution is not None:  # it shapes the steps, but must not make the optimum look near
+            local = approximate_free(objective, base, caution)
+            guide = choose(verdict.correct, quadratic, local)
 
-        scale = jnp.maximum(state.scale, quadratic.norms)
+        scale = jnp.maximum(state.scale, guide.norms)
         length = norm(state.scale * (new.x - old.x))
         radius = jnp.where(alone, state.radius, _next_radius(state.radius, length, verdict))
         # On a fresh start the parameters may change by their own size or, if that is small, by enough to meet the data.
         fresh = verdict.accepted & (state.trial.first | alone)
-        radius = jnp.where(fresh, jnp.maximum(norm(scale * best.x), quadratic.distance), radius)
+        radius = jnp.where(fresh, jnp.maximum(norm(scale * best.x), guide.distance), radius)
 
         stalled = ~verdict.accepted & ~alone & ~(length > objective.eps * quadratic.size)
         converged = _has_arrived(objective, best, quadratic)
@@ -97,14 +112,17 @@ def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, prog
         done = converged | stalled | ~jnp.isfinite(best.loss) | (steps >= max_steps)
 
         history = state.search.history.at[steps].set(jnp.minimum(best.loss, state.search.history[steps - 1]))
-        trial = _propose(state.trial, verdict, base, local, scale, radius)
+        trial = _propose(objective, state.trial, verdict, base, local, scale, radius)
         bar = progress.show(state.bar, steps, objective.in_user_units(best.loss))
         search = Search(best, quadratic, history, steps, converged)
-        return _State(search, trial, scale, radius, verdict.failures, done, bar)
+        return _State(search, trial, scale, radius, verdict.failures, done, bar, verdict.refusals, caution)
 
     zeros, no = jnp.zeros_like(start), jnp.bool(False)
     trial = _Trial(start, promised=zeros[0], first=~no, alone=no, corrected=no, suspects=zeros.astype(bool))
-    state = _State(unstarted(objective, start, max_steps), trial, zeros, zeros[0], jnp.int32(0), no, progress.open())
+    refusals = None if objective.bounds is None else jnp.int32(0)
+    caution = None if objective.robust is None else jnp.ones((), start.dtype)
+    search = unstarted(objective, start, max_steps)
+    state = _State(search, trial, zeros, zeros[0], jnp.int32(0), no, progress.open(), refusals, caution)
     method = Method(
         propose=lambda state: (state, state.trial.x),
         absorb=absorb,
@@ -118,6 +136,10 @@ def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, prog
 def _judge(objective: Objective, state: _State, new: Expansion) -> _Verdict:
     old, trial, steps = state.search.best, state.trial, state.search.steps + 1
     usable = new.finite & (trial.first | ~_runs_off(old, new))
+    refusals = state.refusals
+    if objective.bounds is not None and refusals is not None:
+        refused = usable & ~trial.first & (refusals < MAX_REFUSED_LANDINGS) & _lands_badly(objective.bounds, old, new)
+        usable, refusals = usable & ~refused, refusals + refused.astype(jnp.int32)
     gain = _gain(objective, old, new, state.search.quadratic)
     ratio = jnp.where(usable & (trial.promised > 0), gain / trial.promised, -1)
 
@@ -131,15 +153,28 @@ def _judge(objective: Objective, state: _State, new: Expansion) -> _Verdict:
     accepted = usable & (trial.first | worthwhile)
     # A straight step along a curved valley climbs its side. A short one from there often lands far below.
     correct = usable & ~(accepted | trial.corrected | trial.alone | suspects.any())
-    return _Verdict(ratio, accepted, correct, suspects, failures)
+    return _Verdict(ratio, accepted, correct, suspects, failures, refusals)
 
 
-def _propose(last: _Trial, verdict: _Verdict, base: Expansion, local: Quadratic, scale: Array, radius: Array) -> _Trial:
+def _propose(
+    objective: Objective,
+    last: _Trial,
+    verdict: _Verdict,
+    base: Expansion,
+    local: Quadratic,
+    scale: Array,
+    radius: Array,
+) -> _Trial:
     alone = verdict.suspects.any()
     chosen = verdict.suspects & (jnp.arange(base.x.size) == jnp.argmax(verdict.suspects))
     lone_step = jnp.where(chosen, -base.half_gradient / nonzero(local.norms) / nonzero(local.norms), 0)
-    joint_step = step_within(local, scale, jnp.where(verdict.correct, CORRECTION_SHARE * radius, radius))
-    x = base.x + jnp.where(alone, lone_step, joint_step)
+    radius = jnp.where(verdict.correct, CORRECTION_SHARE * radius, radius)
+    if (bounds := objective.bounds) is None:
+        x = base.x + jnp.where(alone, lone_step, step_within(local, scale, radius))
+    else:
+        x = jnp.where(
+            alone, bounds.clip(base.x + lone_step), step_inside(objective, bounds, base, local, scale, radius)
+        )
     promised = jnp.where(verdict.correct, last.promised, local.gain(x - base.x))
     return _Trial(x, promised, jnp.bool(False), alone, verdict.correct, verdict.suspects & ~chosen)
 
@@ -169,11 +204,18 @@ def _runs_off(old: Expansion, new: Expansion) -> Array:
     return jnp.any((after < LOST_EFFECT * before) & (jnp.abs(new.x) > 2 * jnp.abs(old.x)))
 
 
+def _lands_badly(bounds: Bounds, old: Expansion, new: Expansion) -> Array:
+    """Whether a step onto a bound changes the effect of some parameter out of all proportion."""
+    before, after = (jnp.abs(point.jacobian).max(axis=0) for point in (old, new))
+    lands = bounds.touch(new.x) & (new.x != old.x)
+    return lands.any() & jnp.any((after < LOST_EFFECT * before) | lands & (before < LOST_EFFECT * after))
+
+
 def _roughness(objective: Objective, old: Expansion, new: Expansion, quadratic: Quadratic) -> Array:
     """The error in the model's values, as one step reveals it; zero if a bend or a jump could be the cause."""
     step = new.x - old.x
-    before, after = old.jacobian @ step, new.jacobian @ step
-    surprise = norm(new.residual - old.residual - (before + after) / 2)
+    before, after = old.weighted(old.jacobian @ step), old.weighted(new.jacobian @ step)
+    surprise = norm(old.weighted(new.residual - old.residual) - (before + after) / 2)
     straight = norm(after - before) <= STRAIGHT * jnp.minimum(surprise, norm(before))
     small = jnp.maximum(surprise, norm(before)) <= model_error(objective, quadratic)
     return jnp.where(straight & small, surprise, 0)
@@ -184,6 +226,13 @@ def _next_radius(radius: Array, length: Array, verdict: _Verdict) -> Array:
     wider = jnp.maximum(radius, length * jnp.where(jnp.abs(ratio - 1) < EXACT, WIDEN_IF_EXACT, WIDEN))
     shrink = jnp.where(verdict.correct, 1, jnp.where(ratio > -1, SHRINK, SHRINK_AFTER_FAILURE))
     return jnp.where(ratio > GOOD, wider, jnp.where(ratio > FAIR, radius, shrink * jnp.fmin(length, radius)))
+
+
+def _next_caution(state: _State, verdict: _Verdict) -> Array | None:
+    if state.caution is None:
+        return None
+    factor = jnp.where(verdict.ratio > GOOD, 1 / CAUTION_FACTOR, jnp.where(verdict.ratio > FAIR, 1, CAUTION_FACTOR))
+    return jnp.clip(state.caution * factor, least_caution(state.caution), 1)
 
 
 def _has_arrived(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:

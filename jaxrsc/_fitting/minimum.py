@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsc._fitting.curvature import Curvature, Look, next_probe, record_probe, unprobed
+from jaxrsc._fitting.active_set import firmly_held
+from jaxrsc._fitting.curvature import Curvature, Look, next_probe, probed_hessian, record_probe, unprobed
 from jaxrsc._fitting.downhill import Walk, next_ray, record_stride, unwalked
 from jaxrsc._fitting.objective import Expansion, Objective
-from jaxrsc._fitting.quadratic import Search
+from jaxrsc._fitting.one_sided import expand_inside
+from jaxrsc._fitting.quadratic import Search, approximate
 
 EXACT_IN_EPS = 10  # residuals this small are rounding errors, and no loss is lower than none
 
@@ -39,8 +41,11 @@ def minimise(objective: Objective, method: Method, state: Any, max_steps: int) -
         search, basis = state.search, state.search.quadratic.basis
         step = basis @ jnp.where(curvature.done, walk.offset, next_probe(objective, search, curvature))
         x = jnp.where(state.done, search.best.x + step, proposed)
-        # Without a branch, XLA hoists a solve's constants out of the loop, and then factorises equal matrices anew.
-        new = lax.cond(jnp.isfinite(x).all(), objective.expand, objective.blank, x)
+        if objective.bounds is None:
+            # Without a branch, XLA hoists a solve's constants out of the loop, and then factorises equal matrices anew.
+            new = lax.cond(jnp.isfinite(x).all(), objective.expand, objective.blank, x)
+        else:
+            new = expand_inside(objective, objective.bounds, search.best, x, mirrors=state.done & ~curvature.done)
 
         def inspect() -> _Carry:
             look = Look(new, new.finite, search.best.loss - new.loss, step, basis)
@@ -51,13 +56,27 @@ def minimise(objective: Objective, method: Method, state: Any, max_steps: int) -
             moving = state._replace(search=search._replace(converged=jnp.bool(False)), done=search.steps >= max_steps)
             return method.restart(moving, x), *uninspected
 
-        return lax.cond(state.done, inspect, lambda: (method.absorb(state, new), curvature, walk))
+        return lax.cond(state.done, inspect, lambda: (_loosened(objective, method.absorb(state, new)), curvature, walk))
 
     def goes_on(carry: _Carry) -> Array:
         state, _, walk = carry
         return ~state.done | (_is_in_doubt(objective, state.search) & ~walk.done)
 
-    return lax.while_loop(goes_on, advance, (state, *uninspected))[0]
+    state, curvature, _ = lax.while_loop(goes_on, advance, (state, *uninspected))
+    if objective.robust is None:
+        return state
+    return state._replace(search=state.search._replace(hessian=probed_hessian(curvature)))
+
+
+def _loosened(objective: Objective, state: Any) -> Any:
+    """Once it is done, free the parameters that merely rest on their bounds: the loss may curve down from there."""
+    if objective.bounds is None:
+        return state
+    point, quadratic = state.search.best, state.search.quadratic
+    quadratic = lax.cond(
+        state.done, lambda: approximate(objective, point, firmly_held(objective, point, quadratic)), lambda: quadratic
+    )
+    return state._replace(search=state.search._replace(quadratic=quadratic))
 
 
 def _record(
@@ -79,7 +98,10 @@ def _record(
 def _is_in_doubt(objective: Objective, search: Search) -> Array:
     """Whether the search is about to claim a minimum that may be none. A flat direction is a failure anyway."""
     quadratic = search.quadratic
-    claimed = search.converged & (quadratic.values.size == search.best.x.size) & (quadratic.values[-1] > 0)
+    claimed = search.converged & quadratic.is_determined
+    if quadratic.held is not None:
+        claimed &= ~quadratic.held.all()
     if objective.penalty is not None:
         return claimed
-    return claimed & (quadratic.scatter * jnp.sqrt(objective.count) > EXACT_IN_EPS * objective.eps * quadratic.size)
+    misfit = quadratic.scatter * jnp.sqrt(objective.count) if objective.robust is None else jnp.sqrt(search.best.loss)
+    return claimed & (misfit > EXACT_IN_EPS * objective.eps * quadratic.size)

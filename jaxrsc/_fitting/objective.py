@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrsc._fitting.bounds import Bounds
+from jaxrsc._fitting.losses import RobustLoss
+from jaxrsc._tracing.arrays import first_axes
 from jaxrsc._tracing.program import Program
 
 
@@ -38,7 +41,7 @@ class Layout:
 
 
 class Expansion(NamedTuple):
-    """The loss `residual @ residual + penalty` about the point `x`, in the objective's `unit`."""
+    """The loss about the point `x`, in the objective's `unit`: `residual @ residual + penalty`, unless `robust`."""
 
     x: Array  # (P,)
     residual: Array  # (N,)
@@ -46,18 +49,34 @@ class Expansion(NamedTuple):
     penalty: Array  # ()
     pull: Array  # (P,), half the penalty's gradient
     stiffness: Array | None  # (P, P), half the penalty's Hessian; None without a penalty
+    robust: RobustLoss | None
 
     @property
     def loss(self) -> Array:
-        return self.residual @ self.residual + self.penalty
+        return _misfit(self.robust, self.residual) + self.penalty
+
+    @property
+    def influence(self) -> Array:
+        """(N,), half the derivative of the loss in each residual."""
+        return self.weighted(self.residual)
 
     @property
     def half_gradient(self) -> Array:
-        return self.residual @ self.jacobian + self.pull
+        return self.influence @ self.jacobian + self.pull
 
     @property
     def finite(self) -> Array:
         return jnp.isfinite(self.loss) & all_finite((self.x, self.jacobian, self.pull, self.stiffness))
+
+    def weighted(self, values: Array) -> Array:
+        """One value for each residual, with those of outliers scaled down as their pull is."""
+        return values if self.robust is None else self.robust.weights(self.residual) * values
+
+    def stiffened(self, values: Array, caution: Array | None = None) -> Array:
+        """A value or a row for each residual, scaled so that squares add up to the loss's convex curvature."""
+        if self.robust is None:
+            return values
+        return first_axes(jnp.sqrt(self.robust.convex_curvatures(self.residual, caution)), values.ndim) * values
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +89,8 @@ class Objective:
     data: list[Array]  # zero where missing
     weights: list[Array]  # 1 / (sigma * unit); zero where missing
     unit: Array  # a power of two near the largest data / sigma, which keeps squares from under- or overflowing
+    bounds: Bounds | None
+    robust: RobustLoss | None  # None for the sum of squares
     layout: Layout = field(metadata={"static": True})
     noise_is_known: bool = field(metadata={"static": True})
 
@@ -86,7 +107,15 @@ class Objective:
         return jnp.asarray(sum((w != 0).sum() * (2 if is_complex(d) else 1) for d, w in pairs), self.layout.dtype)
 
     @property
-    def data_norm(self) -> Array:
+    def measured(self) -> Array:
+        """(N,), false for the residual of a missing value."""
+        triples = zip(jax.tree.leaves(self.model.graph.outputs), self.data, self.weights, strict=True)
+        return jnp.concatenate([jnp.repeat(w.ravel() != 0, 1 + (is_complex(p) | is_complex(d))) for p, d, w in triples])
+
+    def data_norm(self, point: Expansion) -> Array:
+        """An outlier counts only as far as it pulls at `point`."""
+        if self.robust is not None:
+            return jnp.linalg.norm(point.weighted(self._residual_of_zero()))
         return jnp.sqrt(sum(jnp.sum(jnp.abs(d * w) ** 2) for d, w in zip(self.data, self.weights, strict=True)))
 
     def with_forward_mode(self) -> "Objective":
@@ -108,8 +137,7 @@ class Objective:
         return self.penalty(self.layout.unflatten(x)).astype(x.dtype) / self.unit / self.unit
 
     def loss(self, x: Array) -> Array:
-        residual = self.residual(x)
-        return residual @ residual + self.penalise(x)
+        return _misfit(self.robust, self.residual(x)) + self.penalise(x)
 
     def in_user_units(self, loss: Array) -> Array:
         return loss * self.unit * self.unit
@@ -117,21 +145,29 @@ class Objective:
     def expand(self, x: Array) -> Expansion:
         jacobian, residual = jacobian_and_value(self.residual, x)
         if self.penalty is None:
-            return Expansion(x, residual, jacobian, self.penalise(x), jnp.zeros_like(x), None)
+            return Expansion(x, residual, jacobian, self.penalise(x), jnp.zeros_like(x), None, self.robust)
         hessian, gradient = jacobian_and_value(lambda y: jacobian_and_value(self.penalise, y)[0], x)
-        return Expansion(x, residual, jacobian, self.penalise(x), gradient / 2, hessian / 2)
+        return Expansion(x, residual, jacobian, self.penalise(x), gradient / 2, hessian / 2, self.robust)
 
     def blank(self, x: Array) -> Expansion:
         """An expansion of infinite loss to start a loop with, which spares compiling the model a second time."""
-        residual = jnp.zeros_like(self._weigh(jax.tree.map(jnp.zeros_like, jax.tree.leaves(self.model.graph.outputs))))
+        residual = jnp.zeros_like(self._residual_of_zero())
         stiffness = None if self.penalty is None else jnp.zeros((x.size, x.size), x.dtype)
         jacobian = jnp.zeros((residual.size, x.size), x.dtype)
-        return Expansion(x, residual, jacobian, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x), stiffness)
+        infinite = jnp.full((), jnp.inf, x.dtype)
+        return Expansion(x, residual, jacobian, infinite, jnp.zeros_like(x), stiffness, self.robust)
+
+    def _residual_of_zero(self) -> Array:
+        return self._weigh(jax.tree.map(jnp.zeros_like, jax.tree.leaves(self.model.graph.outputs)))
 
     def _weigh(self, predictions: list[Array]) -> Array:
         # The model may be NaN where nothing was measured.
         triples = zip(predictions, self.data, self.weights, strict=True)
         return jnp.concatenate([real_vector((jnp.where(w == 0, 0, p) - d) * w) for p, d, w in triples])
+
+
+def _misfit(robust: RobustLoss | None, residual: Array) -> Array:
+    return residual @ residual if robust is None else robust.terms(residual).sum()
 
 
 def jacobian_and_value(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:

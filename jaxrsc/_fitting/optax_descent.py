@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsc._fitting.active_set import approximate_free
 from jaxrsc._fitting.minimum import Method, minimise
 from jaxrsc._fitting.objective import Expansion, Objective, all_finite
 from jaxrsc._fitting.optimizer import Optimizer
 from jaxrsc._fitting.progress import Progress
-from jaxrsc._fitting.quadratic import NEGLIGIBLE_ERRORS, Search, approximate, model_error, unstarted
+from jaxrsc._fitting.quadratic import NEGLIGIBLE_ERRORS, Search, model_error, nonzero, unstarted
 from jaxrsc._tracing.arrays import choose
 
 # A test of convergence costs a Jacobian, about as much as a step for each parameter, so it comes no more often than
@@ -51,14 +52,16 @@ def descend(objective: Objective, optimizer: Optimizer, start: Array, max_steps:
     def absorb(state: _State, best: Expansion) -> _State:
         descent = state.descent
         best = choose(best.finite & jnp.isfinite(descent.best_loss), best, objective.blank(descent.best))
-        quadratic = approximate(objective, best)
+        quadratic = approximate_free(objective, best)
 
         # Steps are ranked by their loss, which cannot tell points apart once the gain is below its rounding error.
         rounding = objective.eps * quadratic.size
         arrived = quadratic.distance**2 <= rounding * (rounding + quadratic.scatter)
-        moved, whole = (jnp.linalg.norm(quadratic.norms * v) for v in (quadratic.full_step, best.x))
+        free = best.x if quadratic.held is None else jnp.where(quadratic.held, 0, best.x)
+        moved, whole = (jnp.linalg.norm(quadratic.norms * v) for v in (quadratic.full_step, free))
         small_step = moved <= max(STEP_TOLERANCE, 100 * objective.eps) * whole
-        near = small_step & (quadratic.distance <= model_error(objective, quadratic._replace(size=objective.data_norm)))
+        noise = model_error(objective, quadratic._replace(size=objective.data_norm(best)))
+        near = small_step & (quadratic.distance <= noise)
         near |= quadratic.distance <= NEGLIGIBLE_ERRORS * quadratic.scatter
         converged = jnp.isfinite(best.loss) & (arrived | near)
         # Momentum can go many steps without a new best, so wait as long again as the search has taken.
@@ -106,10 +109,24 @@ def _can_go_on(descent: Descent, until: Array | int) -> Array:
     return started & (descent.steps < until) & all_finite(descent.step)
 
 
+def _evaluate(objective: Objective, x: Array) -> tuple[Array, Array, Array, Array | None]:
+    """The nearest point within the bounds, its loss, its gradient without the parameters they hold, and those."""
+    evaluate = jax.value_and_grad(objective.loss)
+    if (bounds := objective.bounds) is None:
+        return x, *evaluate(x), None
+    x = bounds.clip(x)
+    loss, gradient = lax.cond(bounds.contain(x), evaluate, lambda x: (jnp.full_like(x[0], jnp.nan), x), x)
+    held = bounds.hold(x, gradient)
+    # Of an infinite slope on a bound, as a root has at zero, only the sign is of use.
+    is_steep = bounds.touch(x) & jnp.isinf(gradient)
+    usual = nonzero(jnp.abs(jnp.where(held | is_steep, 0, gradient)).max())
+    return x, loss, jnp.where(held, 0, jnp.where(is_steep, jnp.sign(gradient) * usual, gradient)), held
+
+
 def _run(
     objective: Objective, optimizer: Optimizer, descent: Descent, until: Array | int, progress: Progress
 ) -> Descent:
-    layout = objective.layout
+    layout, bounds = objective.layout, objective.bounds
 
     def advance(descent: Descent) -> Descent:
         trial, steps = descent.x + descent.step, descent.steps + 1
@@ -117,18 +134,23 @@ def _run(
         if optimizer.average is not None:
             is_aside = (steps > 0) & (steps % STEPS_PER_AVERAGE == 0)
             average = layout.flatten(optimizer.average(descent.memory, layout.unflatten(trial)))
-            trial = jnp.where(is_aside, average, trial)
-        loss, gradient = jax.value_and_grad(objective.loss)(trial)
+            trial = jnp.where(is_aside if bounds is None else is_aside & ~bounds.touch(descent.x), average, trial)
+        trial, loss, gradient, held = _evaluate(objective, trial)
         works = all_finite((loss, gradient))
 
         def go_on() -> tuple[Array, Array, Any]:
             slope, value = layout.unflatten(objective.in_user_units(gradient)), objective.in_user_units(loss)
             memory = jax.tree.map(_cast_like, descent.memory, optimizer.init.graph.outputs)
-            updates, memory = optimizer.update(slope, memory, layout.unflatten(trial), value)
-            return trial, layout.flatten(updates), memory
+            updates, memory = optimizer.update(slope, memory, layout.unflatten(trial), value, held)
+            return (
+                trial,
+                layout.flatten(updates) if held is None else jnp.where(held, 0, layout.flatten(updates)),
+                memory,
+            )
 
         def stay() -> tuple[Array, Array, Any]:
-            return descent.x, jnp.where(is_aside, descent.step, descent.step / 2), descent.memory
+            tried = descent.step if bounds is None else trial - descent.x
+            return descent.x, jnp.where(is_aside, descent.step, tried / 2), descent.memory
 
         x, step, memory = lax.cond(works & ~is_aside, go_on, stay)
         best, best_loss = choose(works & (loss < descent.best_loss), (trial, loss), (descent.best, descent.best_loss))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxrsc._fitting.objective import Objective
 from jaxrsc._tracing.program import Program, trace
@@ -44,16 +45,24 @@ def _traced(optimizer: Any, objective: Objective) -> Optimizer:
     if getattr(init, "__module__", "").endswith(".lookahead"):  # by its state, we would know only after a warning
         init, update = _holding_slow_weights(optimizer)
 
-    def loss_of(params: Any, obj_fn: Any = None, grad_fn: Any = None) -> Array:  # a line search hands on the rest
-        return objective.in_user_units(objective.loss(layout.flatten(params)))
+    def step(gradient: Any, memory: Any, params: Any, loss: Array, held: Array | None) -> Any:
+        def allowed(trial: Any) -> Array:
+            """A line search sees a loss that is level beyond the bounds, and in the parameters that they hold."""
+            x = layout.flatten(trial)
+            if objective.bounds is None or held is None:
+                return x
+            return jnp.where(held | jnp.isnan(x), lax.stop_gradient(layout.flatten(params)), objective.bounds.clip(x))
 
-    def loss_for_hessian(params: Any) -> Array:
-        return objective.in_user_units(objective.with_forward_mode().loss(layout.flatten(params)))
+        def loss_of(trial: Any, obj_fn: Any = None, grad_fn: Any = None) -> Array:  # a line search hands on the rest
+            return objective.in_user_units(objective.loss(allowed(trial)))
 
-    def gradient_of(params: Any, _step: Any = None) -> Any:
-        return layout.unflatten(objective.in_user_units(jax.grad(objective.loss)(layout.flatten(params))))
+        def loss_for_hessian(trial: Any) -> Array:
+            return objective.in_user_units(objective.with_forward_mode().loss(allowed(trial)))
 
-    def step(gradient: Any, memory: Any, params: Any, loss: Array) -> Any:
+        def gradient_of(trial: Any, _step: Any = None) -> Any:
+            slope = objective.in_user_units(jax.grad(objective.loss)(allowed(trial)))
+            return layout.unflatten(slope if held is None else jnp.where(held, 0, slope))
+
         extras = {
             "value": loss,
             "grad": gradient,
@@ -69,7 +78,8 @@ def _traced(optimizer: Any, objective: Objective) -> Optimizer:
 
     params = layout.tree.unflatten(layout.leaves)
     first = trace("optimizer", init, params)
-    later = trace("optimizer", step, params, first.graph.outputs, params, jax.ShapeDtypeStruct((), layout.dtype))
+    held = None if objective.bounds is None else jax.ShapeDtypeStruct(objective.bounds.low.shape, bool)
+    later = trace("optimizer", step, params, first.graph.outputs, params, jax.ShapeDtypeStruct((), layout.dtype), held)
     return Optimizer(first, later, _trace_average(later.graph.outputs[1], params))
 
 

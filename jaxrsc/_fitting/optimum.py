@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrsc._fitting.errors import curvature, noise_level, uncertainty, undetermined, whitening
+from jaxrsc._fitting.conclusion import Footing, conclude
+from jaxrsc._fitting.errors import smooth_uncertainty, solve_symmetric, unused
 from jaxrsc._fitting.marquardt import levenberg_marquardt
-from jaxrsc._fitting.objective import Expansion, Objective, all_finite, jacobian_and_value
+from jaxrsc._fitting.objective import Expansion, Objective, jacobian_and_value
 from jaxrsc._fitting.optax_descent import descend, descend_untested
 from jaxrsc._fitting.optimizer import Optimizer
 from jaxrsc._fitting.progress import Progress
-from jaxrsc._fitting.quadratic import nonzero
+from jaxrsc._fitting.sandwich import robust_uncertainty
 from jaxrsc._results.status import Status
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.leaves import moving_leaves, split_leaves
@@ -34,7 +35,7 @@ class Optimum(NamedTuple):
     history: Array
     steps: Array
     status: Array
-    basis: Array  # the whitening, kept for the derivatives
+    footing: Footing
 
 
 def find_optimum(
@@ -60,19 +61,15 @@ def _search(max_steps: int, progress: Progress, objective: Objective, optimizer:
     if start.size > MAX_DENSE_PARAMETERS:
         descent = descend_untested(objective, optimizer, start, max_steps, progress)
         x, loss, history, steps = descent.best, descent.best_loss, descent.history, descent.steps
-        errors, covariance, basis = jnp.full_like(x, jnp.nan), jnp.zeros((0, 0), x.dtype), jnp.zeros((0, 0), x.dtype)
-        status = jnp.asarray(Status.NOT_CONVERGED)
+        errors, covariance = jnp.full_like(x, jnp.nan), jnp.zeros((0, 0), x.dtype)
+        status, footing = jnp.asarray(Status.NOT_CONVERGED), Footing(covariance)
     else:
         if optimizer is None:
-            point, quadratic, history, steps, converged = levenberg_marquardt(objective, start, max_steps, progress)
+            search = levenberg_marquardt(objective, start, max_steps, progress)
         else:
-            point, quadratic, history, steps, converged = descend(objective, optimizer, start, max_steps, progress)
-        x, loss = point.x, point.loss
-        basis, unknown = whitening(point, quadratic), undetermined(objective, quadratic)
-        errors, covariance = uncertainty(objective, point, basis, unknown)
-        # A flat direction may as well be a plateau or a saddle as a valley of equal optima.
-        isolated = ~unknown.any() & all_finite(basis)
-        status = jnp.where(converged, jnp.where(isolated, Status.SUCCESS, Status.SINGULAR), Status.NOT_CONVERGED)
+            search = descend(objective, optimizer, start, max_steps, progress)
+        x, loss, history, steps = search.best.x, search.best.loss, search.history, search.steps
+        status, errors, covariance, footing = conclude(objective, search)
 
     # An earlier loss can be the lower one by a rounding error, which is not worth recording.
     history = jnp.where(jnp.arange(max_steps + 1) < steps, jnp.maximum(history, loss), loss)
@@ -82,13 +79,16 @@ def _search(max_steps: int, progress: Progress, objective: Objective, optimizer:
         for value in (x, objective.in_user_units(loss), errors, covariance, objective.in_user_units(history))
     )
     status = jnp.where(failed, Status.NONFINITE, status).astype(jnp.int32)
-    return Optimum(x, loss, errors, covariance, history, steps, status, basis)
+    return Optimum(x, loss, errors, covariance, history, steps, status, footing)
 
 
 @partial(_optimum.defjvp, symbolic_zeros=True)
 @in_own_modes
 def _derivative(max_steps: int, progress: Progress, primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
-    """The gradient of the loss stays zero, so `hessian @ dx + d(gradient) = 0`, with the exact Hessian."""
+    """The gradient of the loss stays zero, so `hessian @ dx + d(gradient) = 0`, with the exact Hessian.
+
+    With bounds that holds for the free parameters, while the others move with their bounds.
+    """
     objective, _, start = primals
     if start.size > MAX_DENSE_PARAMETERS:
         raise ValueError(
@@ -96,7 +96,10 @@ def _derivative(max_steps: int, progress: Progress, primals: Any, tangents: Any)
             "Pass its inputs through jax.lax.stop_gradient."
         )
     optimum = find_optimum(max_steps, progress, *primals)
-    basis = lax.stop_gradient(optimum.basis)  # it only scales the equations
+    basis, sides, smooth = lax.stop_gradient(optimum.footing)  # the basis only scales the equations
+    x = optimum.x
+    if objective.bounds is not None:  # not even a failed fit may take the model out of them
+        x, basis = objective.bounds.clip(jnp.where(jnp.isnan(x), 0, x)), jnp.where(jnp.isfinite(basis), basis, 0)
     # NaN unless the fit succeeded; also for `start`, on which the result then depends.
     valid = jnp.where(optimum.status == Status.SUCCESS, 1, jnp.nan).astype(start.dtype)
     d_start = jnp.zeros_like(start) if isinstance(tangents[2], SymbolicZero) else 0 * valid * tangents[2]
@@ -109,34 +112,23 @@ def _derivative(max_steps: int, progress: Progress, primals: Any, tangents: Any)
     def gradient(x: Array, inputs: list[Array]) -> Array:
         return expand(x, inputs)[1].half_gradient @ basis
 
-    hessian = jacobian_and_value(
-        lambda z: gradient(optimum.x + basis @ z, inputs), jnp.zeros(basis.shape[1], start.dtype)
-    )[0]
-    d_gradient = jax.jvp(partial(gradient, optimum.x), (inputs,), (d_inputs,))[1]
-    dx = d_start - valid * (basis @ _solve(hessian, d_gradient))
+    hessian = jacobian_and_value(lambda z: gradient(x + basis @ z, inputs), jnp.zeros(basis.shape[1], start.dtype))[0]
+    if sides is None:
+        d_gradient = jax.jvp(partial(gradient, x), (inputs,), (d_inputs,))[1]
+    else:
+        d_held = jax.jvp(lambda inputs: rebuild(inputs).bounds.at(sides), (inputs,), (d_inputs,))[1]
+        d_gradient = jax.jvp(gradient, (x, inputs), (d_held, d_inputs))[1]
+        hessian, d_start = hessian + unused(basis), d_start + valid * d_held
+    dx = d_start - valid * (basis @ solve_symmetric(hessian, d_gradient))
 
     def statistics(x: Array, inputs: list[Array]) -> tuple[Array, Array, Array]:
         moved, point = expand(x, inputs)
-        return moved.in_user_units(point.loss), *_smooth_uncertainty(moved, point, basis)
+        spread = smooth_uncertainty if objective.robust is None else robust_uncertainty
+        return moved.in_user_units(point.loss), *spread(moved, point, basis)
 
-    d_loss, d_errors, d_covariance = jax.jvp(statistics, (optimum.x, inputs), (dx, d_inputs))[1]
-    d_history = jnp.zeros_like(optimum.history)
+    d_loss, d_errors, d_covariance = jax.jvp(statistics, (x, inputs), (dx, d_inputs))[1]
+    if smooth is not None:  # at a kink of the optimum, the loss has none
+        dx, d_errors, d_covariance = smooth * dx, smooth * d_errors, smooth * d_covariance
+    d_history, d_footing = jax.tree.map(jnp.zeros_like, (optimum.history, optimum.footing))
     d_count: Any = np.zeros((), jax.dtypes.float0)
-    return optimum, Optimum(dx, d_loss, d_errors, d_covariance, d_history, d_count, d_count, jnp.zeros_like(basis))
-
-
-def _smooth_uncertainty(objective: Objective, point: Expansion, basis: Array) -> tuple[Array, Array]:
-    """What `uncertainty` gives for determined parameters, without the SVD, which has no reliable derivative."""
-    inverse = _solve(curvature(point, basis), jnp.eye(basis.shape[1], dtype=basis.dtype))
-    response = point.jacobian @ basis
-    noise = noise_level(objective, point, jnp.sum((response @ inverse) * response))
-    scale = nonzero(jnp.abs(basis).max(axis=1))
-    shape = (basis / scale[:, None]) @ inverse @ (basis / scale[:, None]).T
-    size = noise * scale
-    return size * jnp.sqrt(jnp.diagonal(shape)), size[:, None] * shape * size[None, :]
-
-
-def _solve(matrix: Array, rhs: Array) -> Array:
-    """For a symmetric `matrix`: right in derivatives of any order, and with no batched LAPACK call."""
-    inverse = in_turn(jnp.linalg.inv)(lax.stop_gradient(matrix))
-    return lax.custom_linear_solve(lambda v: matrix @ v, rhs, lambda _, b: inverse @ b, symmetric=True)
+    return optimum, Optimum(dx, d_loss, d_errors, d_covariance, d_history, d_count, d_count, d_footing)

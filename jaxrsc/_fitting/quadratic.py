@@ -21,6 +21,8 @@ NEGLIGIBLE_ERRORS = 1e-3
 MODEL_ERROR_POWER = 0.4
 # The damping need only bring the step near the radius; Newton's method does so in about three trips.
 RADIUS_SLACK, MAX_DAMPING_TRIPS = 1.1, 30
+# With large residuals a step may cover only a twentieth of the way, and a model rounds more than once.
+DOUBT_IN_STEPS, DOUBT_IN_EPS = 20, 10
 
 
 class Quadratic(NamedTuple):
@@ -35,6 +37,20 @@ class Quadratic(NamedTuple):
     offset: Array  # (K,)
     scatter: Array  # the root mean square of the residuals
     size: Array  # of the terms that make up the residuals; their rounding is eps times this
+    held: Array | None  # (P,), the parameters that stay on their bounds, and have no part in `axes`
+
+    @staticmethod
+    def blank(rows: Array, held: Array | None) -> "Quadratic":
+        """To start a loop with."""
+        axes = jnp.zeros((min(rows.shape), rows.shape[1]), rows.dtype)
+        return Quadratic(axes[0], axes[:, 0], axes, axes[:, 0], axes[0, 0], axes[0, 0], held)
+
+    @property
+    def is_determined(self) -> Array:
+        """Whether the data determine every parameter that is not held."""
+        if self.held is None:
+            return (self.values.size == self.norms.size) & (self.values[-1] > 0)
+        return jnp.sum(self.values > 0) == jnp.sum(~self.held)
 
     @property
     def distance(self) -> Array:
@@ -64,36 +80,66 @@ class Search(NamedTuple):
     history: Array
     steps: Array
     converged: Array
+    hessian: Array | None = None  # (K, K): for a robust loss, half the true one in `quadratic.basis`, as probed
 
 
 def unstarted(objective: Objective, start: Array, max_steps: int) -> Search:
     """The state of a loop whose first trip, step 0, evaluates `start`."""
     blank = objective.blank(start)
-    quadratic = jax.tree.map(jnp.zeros_like, jax.eval_shape(approximate, objective, blank))
+    held = None if objective.bounds is None else jnp.zeros(start.shape, bool)
+    quadratic = jax.tree.map(jnp.zeros_like, jax.eval_shape(approximate, objective, blank, held))
     return Search(blank, quadratic, jnp.full(max_steps + 1, jnp.inf, start.dtype), jnp.int32(-1), jnp.bool(False))
 
 
-def approximate(objective: Objective, point: Expansion) -> Quadratic:
-    """`point` must be finite, or blank."""
-    rows = point.jacobian
-    if point.stiffness is not None:
-        rows = jnp.concatenate([rows, convex_root(point.stiffness)])
+def approximate(
+    objective: Objective, point: Expansion, held: Array | None = None, caution: Array | None = None
+) -> Quadratic:
+    """`point` must be finite, or blank. `caution` is that of `RobustLoss.convex_curvatures`."""
+    rows = gauss_newton_rows(point, caution)
     norms = column_norms(rows)
     # The SVD of the rows themselves: the normal equations would square their condition number.
-    left, values, axes = jnp.linalg.svd(rows / nonzero(norms)[None, :], full_matrices=False)
-    kept = values > max(RANK_CUTOFF, RANK_CUTOFF_IN_EPS * objective.eps) * values[0]
-    offset = point.residual @ left[: point.residual.size]
-    if point.stiffness is not None:
-        offset += axes @ (point.pull / nonzero(norms)) / nonzero(values)
-    misfit = jnp.linalg.norm(point.residual)
+    left, values, axes, kept = _decompose(objective, rows / nonzero(norms)[None, :], held)
+    if point.robust is not None:  # an outlier's row is tiny and its residual huge, so `left` is too coarse for it
+        offset = axes @ (point.half_gradient / nonzero(norms)) / nonzero(values)
+    else:
+        offset = point.residual @ left[: point.residual.size]
+        if point.stiffness is not None:
+            offset += axes @ (point.pull / nonzero(norms)) / nonzero(values)
+    misfit = jnp.linalg.norm(point.influence)
     return Quadratic(
         norms,
         jnp.where(kept, values, 0),
         jnp.where(kept[:, None], axes, 0),
         jnp.where(kept, offset, 0),
         scatter=misfit / jnp.sqrt(objective.count),
-        size=objective.data_norm + misfit + jnp.linalg.norm(norms * point.x),
+        size=objective.data_norm(point) + misfit + jnp.linalg.norm(norms * point.x),
+        held=held,
     )
+
+
+def gauss_newton_rows(point: Expansion, caution: Array | None = None) -> Array:
+    """R such that `R.T @ R` stands in for half the Hessian."""
+    rows = point.stiffened(point.jacobian, caution)
+    return rows if point.stiffness is None else jnp.concatenate([rows, convex_root(point.stiffness)])
+
+
+def with_pinned(objective: Objective, quadratic: Quadratic, pinned: Array, step: Array) -> Quadratic:
+    """The quadratic in the other parameters, once the `pinned` ones have made their part of `step`."""
+    matrix = quadratic.values[:, None] * quadratic.axes
+    left, values, axes, kept = _decompose(objective, matrix, pinned)
+    offset = (quadratic.offset + matrix @ jnp.where(pinned, quadratic.norms * step, 0)) @ left
+    values, offset = choose(kept, (values, offset), (0, 0))
+    return quadratic._replace(values=values, axes=jnp.where(kept[:, None], axes, 0), offset=offset, held=pinned)
+
+
+def _decompose(objective: Objective, matrix: Array, held: Array | None) -> tuple[Array, Array, Array, Array]:
+    """The SVD without the `held` columns, and which of its values count."""
+    if held is None:
+        left, values, axes = jnp.linalg.svd(matrix, full_matrices=False)
+    else:
+        left, values, axes = jnp.linalg.svd(jnp.where(held[None, :], 0, matrix), full_matrices=False)
+        axes = jnp.where(held[None, :], 0, axes)  # rounding must not move a parameter off its bound
+    return left, values, axes, values > max(RANK_CUTOFF, RANK_CUTOFF_IN_EPS * objective.eps) * values[0]
 
 
 def step_within(quadratic: Quadratic, scale: Array, radius: Array) -> Array:
@@ -135,7 +181,14 @@ def model_error(objective: Objective, quadratic: Quadratic) -> Array:
 
 def loss_blur(objective: Objective, point: Expansion, error: Array) -> Array:
     """The error in the loss at `point`, if that in the predictions is `error`."""
-    return 2 * jnp.linalg.norm(point.residual) * error + 4 * objective.eps * jnp.abs(point.penalty)
+    blur = 2 * jnp.linalg.norm(point.influence) * error + 4 * objective.eps * jnp.abs(point.penalty)
+    # `error` leaves out the size of the outliers, whose terms are rounded all the same.
+    return blur if point.robust is None else blur + 4 * objective.eps * (point.loss - point.penalty)
+
+
+def doubt(objective: Objective, quadratic: Quadratic) -> Array:
+    """How far the exact optimum may be from one that passed for it."""
+    return DOUBT_IN_STEPS * quadratic.distance + DOUBT_IN_EPS * objective.eps * quadratic.size
 
 
 def convex_root(matrix: Array) -> Array:

@@ -22,11 +22,11 @@ class Fit(Stored):
 
     Attributes:
         params: The best parameters found, with the structure of `initial`.
-        standard_errors: Shaped like `params`; infinite for a parameter that the data do not determine. For a complex
-            parameter, the errors of its real and imaginary parts, as one complex number.
+        standard_errors: Shaped like `params`; infinite for a parameter that the data do not determine, and NaN for
+            one on a bound. For a complex parameter, the errors of its real and imaginary parts, as one complex number.
         covariance: Shape (P, P), over the raveled leaves of `params` in the order of `jax.tree.leaves`. A complex
             entry counts twice: its real part, then its imaginary part.
-        loss: The weighted sum of squares plus the penalty, at `params`.
+        loss: The weighted sum of squares, or of the terms of a robust loss, plus the penalty, at `params`.
         history: Shape (max_steps + 1,): the lowest loss after 0, 1, ... steps. From `steps` on it repeats `loss`.
         steps: How many trial steps were made, rejected ones included.
         status: A `Status` code: SUCCESS, NOT_CONVERGED, SINGULAR or NONFINITE.
@@ -70,7 +70,8 @@ class Fit(Stored):
         if status == Status.NONFINITE:
             return (
                 "The loss or its derivative is not finite. Choose an `initial` at which the model works, "
-                "and check that `data` has finite values and that `sigma` is positive."
+                "and check that `data` has finite values and that `sigma` is positive. "
+                "Any `bounds` must contain `initial`, and `loss_scale` must be positive."
             )
         return " ".join([self._ending(), *self._caveats()])
 
@@ -139,15 +140,20 @@ class Fit(Stored):
         entries = self._entries()
         names = [name for name, _, error in entries if np.isinf(error)]
         if names:
-            listed = ", ".join(names[:MAX_NAMES]) + (f" and {len(names) - MAX_NAMES} more" * (len(names) > MAX_NAMES))
-            subject = listed if len(names) == 1 else f"a combination of {listed}"
+            subject = names[0] if len(names) == 1 else f"a combination of {_listed(names)}"
             return [
                 f"Unidentifiable: here the predictions do not depend on {subject}. "
                 "Hold a parameter fixed, add data or a `penalty`, or try another `initial`."
             ]
-        if self.status == Status.SUCCESS and any(np.isnan(error) for _, _, error in entries):
-            return ["There are too few data to estimate the noise: give `sigma` to get standard errors."]
-        return []
+        names = [name for name, _, error in entries if np.isnan(error)]
+        if self.status != Status.SUCCESS or not names:
+            return []
+        if len(names) < len(entries):
+            return [f"On a bound, and held fixed for the other standard errors: {_listed(names)}."]
+        return [
+            "Either every parameter is on a bound, or there are too few data to estimate the noise: "
+            "then give `sigma` to get standard errors."
+        ]
 
     def _entries(self) -> list[tuple[str, Any, Any]]:
         """The name, value and standard error of each scalar parameter."""
@@ -162,6 +168,10 @@ class Fit(Stored):
                 (f"{stem}{list(i) or ''}", values[i].item(), errors[i].item()) for i in np.ndindex(values.shape)
             ]
         return entries
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:MAX_NAMES]) + (f" and {len(names) - MAX_NAMES} more" * (len(names) > MAX_NAMES))
 
 
 def _digits(value: Any, error: Any) -> int:
