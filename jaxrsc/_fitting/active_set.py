@@ -48,7 +48,7 @@ def firmly_held(objective: Objective, point: Expansion, quadratic: Quadratic) ->
 def grazes_bound(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
     """Whether a free parameter is on a bound, to within the error of the optimum, which then has a kink."""
     assert objective.bounds is not None and quadratic.held is not None
-    gap = jnp.minimum(point.x - objective.bounds.low, objective.bounds.high - point.x)
+    gap = objective.bounds.gap(point.x)
     return jnp.any(~quadratic.held & (gap <= doubt(objective, quadratic) * column_norms(quadratic.basis.T)))
 
 

@@ -20,6 +20,10 @@ class Bounds(NamedTuple):
     def touch(self, x: Array) -> Array:
         return (x == self.low) | (x == self.high)
 
+    def gap(self, x: Array) -> Array:
+        """To the nearer bound."""
+        return jnp.minimum(x - self.low, self.high - x)
+
     def hold(self, x: Array, slope: Array, margin: Array | float = 0) -> Array:
         """(P,), true for a parameter that has no room, or that the loss presses on a bound by more than `margin`."""
         return (self.low == self.high) | (x == self.low) & (slope > margin) | (x == self.high) & (slope < -margin)
@@ -30,5 +34,6 @@ class Bounds(NamedTuple):
         return jnp.where(on_low, -1, x == self.high).astype(x.dtype)
 
     def at(self, sides: Array) -> Array:
-        """The bounds that `sides` names, and zero for a free parameter."""
-        return jnp.where(sides < 0, self.low, jnp.where(sides > 0, self.high, 0))
+        """The bounds that `sides` names, else zero. By products, which in reverse mode hand a NaN on to each bound."""
+        low, high = (jnp.where(jnp.isinf(bound), 0, bound) for bound in self)
+        return jnp.maximum(-sides, 0) * low + jnp.maximum(sides, 0) * high

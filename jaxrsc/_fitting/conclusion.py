@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrsc._fitting.active_set import grazes_bound
+from jaxrsc._fitting.downhill import FLAT
 from jaxrsc._fitting.errors import marked, near_corners, on_level_ground, uncertainty, undetermined, whitening
 from jaxrsc._fitting.objective import Objective, all_finite
 from jaxrsc._fitting.quadratic import Search, approximate
@@ -39,6 +40,8 @@ def conclude(objective: Objective, search: Search) -> tuple[Array, Array, Array,
         errors, covariance = marked(errors, covariance, sides != 0, jnp.nan)
     # A flat direction may as well be a plateau or a saddle as a valley of equal optima.
     isolated = ~unknown.any() & all_finite(basis)
+    if search.hessian is not None:  # beside a vast outlier's term, rounding hides the way down from a maximum
+        isolated &= jnp.linalg.eigvalsh(search.hessian)[0] > -FLAT
     status = jnp.where(search.converged, jnp.where(isolated, Status.SUCCESS, Status.SINGULAR), Status.NOT_CONVERGED)
     smooth = jnp.where(jnp.stack(kinks).any(), jnp.nan, 1).astype(basis.dtype) if kinks else None
     return status, *marked(errors, covariance, unknown, jnp.inf), Footing(basis, sides, smooth)

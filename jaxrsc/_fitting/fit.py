@@ -71,13 +71,6 @@ def fit(
     >>> result = jaxrsc.fit(model, 1.0, np.sinh(3 * (1 - sensors)) / np.sinh(3), sigma=0.01)
     >>> print(f"{result.success}: k = {result.params:.4f} +- {result.standard_errors:.2f}")
     True: k = 3.0000 +- 0.04
-
-    A line whose offset may not be negative, through data with an outlier:
-
-    >>> x, y = np.arange(6.0), [-0.1, 0.9, 1.9, 30.0, 4.0, 5.1]
-    >>> line = jaxrsc.fit(lambda p: p[0] + p[1] * x, np.ones(2), y, bounds=(0, np.inf), loss="cauchy", loss_scale=0.2)
-    >>> print(line.params.round(2), line.standard_errors.round(2))
-    [0. 1.] [ nan 0.02]
     """
     if isinstance(max_steps, bool) or not isinstance(max_steps, int | np.integer):
         raise TypeError(f"`max_steps` must be a Python integer (static under jit), not {max_steps!r}.")

@@ -98,7 +98,7 @@ def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, prog
             local = approximate_free(objective, base, caution)
             guide = choose(verdict.correct, quadratic, local)
 
-        scale = jnp.maximum(state.scale, guide.norms)
+        scale = jnp.maximum(_remembered(objective.bounds, state.scale, old, best), guide.norms)
         length = norm(state.scale * (new.x - old.x))
         radius = jnp.where(alone, state.radius, _next_radius(state.radius, length, verdict))
         # On a fresh start the parameters may change by their own size or, if that is small, by enough to meet the data.
@@ -209,6 +209,15 @@ def _lands_badly(bounds: Bounds, old: Expansion, new: Expansion) -> Array:
     before, after = (jnp.abs(point.jacobian).max(axis=0) for point in (old, new))
     lands = bounds.touch(new.x) & (new.x != old.x)
     return lands.any() & jnp.any((after < LOST_EFFECT * before) | lands & (before < LOST_EFFECT * after))
+
+
+def _remembered(bounds: Bounds | None, scale: Array, old: Expansion, new: Expansion) -> Array:
+    """`scale`, lowered for a parameter that leaves a steep bound. Its slope falls, but slower than its gap grows."""
+    if bounds is None:
+        return scale
+    before, after = (jnp.abs(point.jacobian).max(axis=0) for point in (old, new))
+    leaves = (after < before) & (after * bounds.gap(new.x) > before * bounds.gap(old.x))
+    return jnp.where(leaves, scale * (after / before), scale)
 
 
 def _roughness(objective: Objective, old: Expansion, new: Expansion, quadratic: Quadratic) -> Array:

@@ -68,6 +68,7 @@ def _like(name: str, side: Any, params: Any) -> list[Any]:
         fits = array.ndim == leaf.ndim and all(a in (1, b) for a, b in zip(array.shape, leaf.shape, strict=True))
         if array.ndim and not fits:
             raise ValueError(f"In `bounds`, {name} has shape {array.shape} where `initial` has {leaf.shape}. {_FORM}")
+        array = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
         arrays.append(_library(array).broadcast_to(array, leaf.shape))
     return arrays
 
