@@ -20,6 +20,7 @@ class Method:
     solver: Solver
     is_linear: bool
     is_adaptive: bool
+    most_condition: float | None = None  # with slopes that are not exact, a problem beyond this may well be singular
 
 
 @jax.tree_util.register_static

@@ -15,6 +15,8 @@ from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import smallest
 from jaxrsc._tracing.control import is_traced, stage
 
+_COLLAPSED = 1e-4  # of its first width: an iteration that stalls with a piece this short wanted its ends to cross
+
 
 class Answer(NamedTuple):
     iterate: Any  # an `Iterate`; None on the way out of a stage whose caller has it, which spares a copy
@@ -32,7 +34,7 @@ class Answer(NamedTuple):
 def inspected(wrt: Differentiated | None, problem: Problem, answer: Answer) -> Answer:
     """Check the domain, and look for moving jumps."""
     mesh, z, _ = answer.iterate
-    status = jnp.where(_has_proper_domain(problem, mesh, z), answer.status, jnp.int32(Status.BAD_DOMAIN))
+    status = jnp.where(_has_proper_domain(problem, mesh, z, answer.status), answer.status, jnp.int32(Status.BAD_DOMAIN))
     has_derivatives = answer.has_derivatives & (status == Status.SUCCESS)
     if wrt is not None:
         has_derivatives &= ~has_moving_jump(wrt, problem, answer.iterate)
@@ -49,11 +51,12 @@ def blanked(answer: Answer, strict: bool) -> Answer:
     return answer._replace(iterate=answer.iterate._replace(z=z))
 
 
-def _has_proper_domain(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
+def _has_proper_domain(problem: Problem, mesh: Mesh, z: jax.Array, status: jax.Array) -> jax.Array:
     """Traced breakpoints and positions could not be checked when the problem was stated."""
     positions, _ = problem.sites(parameters := problem.layout.parameters_in(z[0]))
     widths = jnp.diff(problem.breakpoints)
     if problem.moving_domain is not None:  # NaN is the fault of a failed iteration, not the domain's
-        widths = jnp.where(jnp.diff(problem.users_breakpoints(parameters)) <= 0, 0, widths)
+        least = jnp.where(status == Status.NOT_CONVERGED, _COLLAPSED * widths, 0)
+        widths = jnp.where(jnp.diff(problem.users_breakpoints(parameters)) <= least, 0, widths)
     tests: list[Any] = [(widths > 0) & (widths < jnp.inf), mesh.contains(positions, problem.infinite), np.ones(1, bool)]
     return smallest(jnp.concatenate(tests))

@@ -1,7 +1,7 @@
 """What did the collocation points miss? Look between them for a narrow source, or a jump close to a panel's end."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxrsc._checks.sensitivities import Sensitivities, along_directions, probed
 from jaxrsc._checks.verdict import Outcome
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._evaluation.problem import Problem
+from jaxrsc._evaluation.untraced import Untraced, padded
 from jaxrsc._method import Differentiated, Method
 from jaxrsc._results.status import Status
 from jaxrsc._series import chebyshev
@@ -23,9 +24,20 @@ POINTS = 512  # evenly spaced, so even on a single panel they meet anything 0.2%
 _NEAR, _NEARER = 2e-6, 2e-13  # two more points at each end, this far in on [-1, 1]
 _EXPLAINED = 8  # a residual within this many times what the tails and rounding explain is no news
 _LENGTHS = 4  # trial widths of the operator's response to a point load
+_END_POINTS = 4
+_POINTS_PER_NODE = 32  # the most in an evaluator's short panels, of which there may be thousands
+_CHUNK_NUMBERS = 2**16  # of an evaluator's slopes; a chunk costs as much to check when it is nearly empty
 
 
-@stage
+class _Sampled(NamedTuple):
+    """On one panel, with the points along the last axis."""
+
+    x: jax.Array
+    residuals: jax.Array  # the solution's, then its sensitivities'
+    slopes: list[jax.Array]
+    drift: jax.Array
+
+
 def missed_errors(
     method: Method, wrt: Differentiated | None, problem: Problem, mesh: Mesh, outcome: Outcome, found: Any
 ) -> jax.Array:
@@ -34,12 +46,20 @@ def missed_errors(
     The first column is the solution's, and any others those of the sensitivities that were `found`. `mesh` is the
     outcome's, or that emptied.
     """
-    layout, z, eps = problem.layout, outcome.iterate.z, jnp.finfo(problem.dtype).eps
-    t, inner, outer = _places()
+    if isinstance(problem, Untraced):
+        return _from_evaluator(problem, int(mesh.count), outcome)
+    return _from_programs(method, wrt, problem, mesh, outcome, found)
+
+
+@stage
+def _from_programs(
+    method: Method, wrt: Differentiated | None, problem: Problem, mesh: Mesh, outcome: Outcome, found: Any
+) -> jax.Array:
+    layout, z = problem.layout, outcome.iterate.z
     sizes, tails = outcome.iterate.scales.size[None], outcome.tails[:, None]
 
     def sample(moved: Problem, own: jax.Array, ends: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        half_width = (ends[1] - ends[0]) / 2
+        t, half_width = _places(POINTS)[0], (ends[1] - ends[0]) / 2
         x = ends[0] + half_width * (1 + t).astype(z.dtype)
         jets = layout.jets(own, chebyshev.basis_table(t, layout.terms)) * layout.to_physical(half_width)[:, None]
         return x, jets, moved.values(x, jets)
@@ -50,25 +70,58 @@ def missed_errors(
         shifts = along_directions(method, wrt, lambda moved: mesh.following(moved.breakpoints).edges, problem)
 
     def on_panel(index: Any) -> jax.Array:
-        left, right = ends = jnp.stack(mesh.ends(index))
+        ends = jnp.stack(mesh.ends(index))
         x, jets, residuals = sample(problem, pick(z, index), ends)
-        residuals, slopes = residuals[None], [abs(slope) for slope in problem.slopes(x, jets)]
-        explained = layout.apply(slopes, (pick(tails, index) + eps * sizes)[..., None])
-        jitter = eps * abs(x[None] * problem.drift(x, jets))[None]
+        residuals = residuals[None]
         if wrt is not None:
             moving = (pick(base, index), pick(changes, index)), (ends, lax.dynamic_slice_in_dim(shifts, index, 2, 1))
             residuals = jnp.concatenate([residuals, along_directions(method, wrt, sample, problem, *moving)[2]])
-            # What is explained for the solution is explained, in proportion, for its sensitivities.
-            jitter = (explained[:1] + jitter) * (sizes / sizes[:1])[:, :1, None]
-
-        walls = mesh.walls(index, problem.breakpoints)
-        widths = (right - left) * jnp.where(jnp.where(t < 0, walls[0], walls[1]), outer, inner).astype(x.dtype)
-        stiffness = _point_stiffness(layout, slopes, sizes, (right - left) / POINTS, mesh.length)
-        error = (abs(residuals) - _EXPLAINED * (explained + jitter)) * widths[None, None] / stiffness
-        counts = ((x > left) & (x < right))[None, None] & jnp.isfinite(error) & (error > 0)
-        return largest(jnp.where(counts, error, 0), axis=1).max(axis=1)
+        sampled = _Sampled(x, residuals, problem.slopes(x, jets), problem.drift(x, jets))
+        return _unexplained(problem, mesh, index, sampled, sizes, pick(tails, index))
 
     return mesh.stack(on_panel)
+
+
+def _from_evaluator(problem: Untraced, live: int, outcome: Outcome) -> Any:
+    """A few panels at a time, so that their slopes take little memory."""
+    layout, (mesh, z, scales) = problem.layout, outcome.iterate
+    points = min(POINTS, _POINTS_PER_NODE * layout.n)
+    chunk = int(np.clip(_CHUNK_NUMBERS // (points * layout.components * layout.jet_size), 1, mesh.capacity))
+    missed, places = np.zeros((mesh.capacity, 1), problem.dtype), tuple(_places(points)[0].tolist())
+    for first in range(0, live, chunk):
+        last = min(first + chunk, live)
+        x, jets = problem.jets_at(places, np.asarray(mesh.edges)[first : last + 1], np.asarray(z)[first:last])
+        panels = np.arange(first, first + chunk, dtype=np.int32).clip(max=last - 1)
+        tables = padded(x, chunk), *problem.tables(x, jets, chunk, for_check=True)
+        found = _unexplained_on_panels(problem, mesh, panels, tables, scales, outcome.tails)
+        missed[first:last] = np.asarray(found)[: last - first]
+    return missed
+
+
+@stage
+def _unexplained_on_panels(problem: Untraced, mesh: Mesh, panels: Any, tables: Any, scales: Any, tails: Any) -> Any:
+    def on_panel(index: jax.Array, x: jax.Array, values: jax.Array, slopes: jax.Array, drift: jax.Array) -> jax.Array:
+        sampled = _Sampled(x, values[None], problem.layout.grouped(slopes, 1), drift)
+        return _unexplained(problem, mesh, index, sampled, scales.size[None], pick(tails, index)[None])
+
+    return jax.vmap(on_panel)(panels, *tables)
+
+
+def _unexplained(problem: Problem, mesh: Mesh, index: Any, sampled: _Sampled, sizes: Any, tails: Any) -> jax.Array:
+    """A panel's row of `missed_errors`. `sizes` and `tails` have a row for each of its entries."""
+    layout, (left, right), (x, residuals, slopes, drift) = problem.layout, mesh.ends(index), sampled
+    eps, slopes, points = jnp.finfo(x.dtype).eps, [abs(slope) for slope in slopes], len(x) - _END_POINTS
+    explained = layout.apply(slopes, (tails + eps * sizes)[..., None])
+    jitter = eps * abs(x[None] * drift)[None]
+    if len(sizes) > 1:  # what is explained for the solution is explained, in proportion, for its sensitivities
+        jitter = (explained[:1] + jitter) * (sizes / sizes[:1])[:, :1, None]
+
+    (t, inner, outer), walls = _places(points), mesh.walls(index, problem.breakpoints)
+    widths = (right - left) * jnp.where(jnp.where(t < 0, walls[0], walls[1]), outer, inner).astype(x.dtype)
+    stiffness = _point_stiffness(layout, slopes, sizes, (right - left) / points, mesh.length)
+    error = (abs(residuals) - _EXPLAINED * (explained + jitter)) * widths[None, None] / stiffness
+    counts = ((x > left) & (x < right))[None, None] & jnp.isfinite(error) & (error > 0)
+    return largest(jnp.where(counts, error, 0), axis=1).max(axis=1)
 
 
 def with_missed_errors(
@@ -83,13 +136,13 @@ def with_missed_errors(
     return outcome, None if found is None else found._replace(errors=jnp.maximum(found.errors, missed[:, 1:]))
 
 
-def _places() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _places(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points in [-1, 1], and the share of the panel that each stands for: beside a panel, and beside a breakpoint.
 
     The user's functions may be singular at a breakpoint, so the points nearest to it count for little.
     """
-    t = np.concatenate([[_NEARER - 1, _NEAR - 1], np.arange(1 - POINTS, POINTS, 2) / POINTS, [1 - _NEAR, 1 - _NEARER]])
-    inner, outer = np.full((2, len(t)), 1 / POINTS)
+    t = np.concatenate([[_NEARER - 1, _NEAR - 1], np.arange(1 - points, points, 2) / points, [1 - _NEAR, 1 - _NEARER]])
+    inner, outer = np.full((2, len(t)), 1 / points)
     inner[[0, -1]], outer[[0, -1]], outer[[1, -2]] = _NEAR, _NEARER, _NEAR
     return t, inner, outer
 

@@ -11,7 +11,7 @@ from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._discrete.sizes import component_sizes
 from jaxrsc._method import Method
-from jaxrsc._tracing.arrays import largest
+from jaxrsc._tracing.arrays import keeping_nan, largest, total
 
 _NOISE_ULPS = 8  # rounding noise stays below this many times the probe's response, in units of machine epsilon
 _TYPICAL_ULPS = 0.25  # and is typically this many, since the probe adds up errors that in truth partly cancel
@@ -68,11 +68,14 @@ def diagnose(method: Method, operator: Operator, measured: Measurements, before:
         is_singular = mesh.is_last_beside(operator.breakpoints)
         mendable = jnp.where(is_singular & mesh.may_deepen(max(layout.orders)), local_errors, mendable)
         local_errors = jnp.maximum(local_errors, jnp.where(mesh.splittable() | is_singular, 0, errors))
-    local_error, global_error = largest(local_errors), _largest(responses[1] / size, is_value)
+    local_error = keeping_nan(largest(local_errors), total(measured.tails))
+    global_error = _largest(responses[1] / size, is_value)
     if not method.is_adaptive:
         global_error = jnp.maximum(global_error, jnp.minimum(global_error * measured.aliasing, _MOST_SUSPECTED))
     # A mode that grows too fast for a panel grows too little on it, in the probes as in the solution.
     is_unsure = condition * local_error > 1
+    if method.most_condition is not None:
+        condition = jnp.where(condition > method.most_condition, jnp.maximum(condition, 1 / eps), condition)
     return Diagnostics(
         scales=scales,
         step=measured.step,

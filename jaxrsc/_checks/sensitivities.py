@@ -166,4 +166,6 @@ def _measure(
         is_idle = largest(take(at_stake / sizes, layout.degree == 0)) <= tol
         excused = jnp.where(is_idle[:, None] & (layout.degree > 0)[None], jnp.inf, roughness[None])
         relative -= jnp.where(is_singular[:, None], excused[None], 0)
+        if layout.is_algebraic.any():  # where a kink in such an unknown moves, its sensitivity has a jump
+            relative = jnp.where(~mesh.splittable()[:, None, None] & layout.is_algebraic[None, None], 0, relative)
     return Sensitivities(changes[:count], sizes, tails, worst_tail(method, layout, relative))

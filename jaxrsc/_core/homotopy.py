@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxrsc._checks.answer import Answer
 from jaxrsc._checks.verdict import Iterate
+from jaxrsc._core.detuning import unless_resonant
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._evaluation.linearisation import linearise
@@ -70,6 +71,8 @@ def follow_homotopy(options: Options, problem: Problem, guess: Iterate, tol: Any
         start, mesh, aim, inflation, homotopy = _predict(problem.breakpoints, path, tol)
         eased = dataclasses.replace(problem, inflation=inflation, homotopy=homotopy if is_continued else None)
         found = refine(options.watching(path.trial, path.goal), eased, start, mesh, aim, tactics)
+        if problem.is_untraced and int(path.attempts) == 0:
+            found = unless_resonant(options, eased, start, aim, found)
         tangent = _tangent(options.method, eased, found.iterate) if is_continued else None
         return _plan(layout, path, found, tangent, tactics.blurs)
 

@@ -59,7 +59,7 @@ def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
 
     if takes_single_step(problem):
         outcome = single_step(method, operator := linearise(problem, mesh, None), tol)
-    elif problem.is_linear:
+    elif problem.is_linear or problem.is_untraced:  # beside the calls of an evaluator, the probes cost little
         outcome = newton(method, problem, start, tol, np.True_, options.watch)
     else:
         approach, in_vain = take_full_steps(method, problem, start.z, tol)
@@ -76,16 +76,19 @@ def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
     if wrt is not None:
         operator = operator or linearise(problem, mesh, outcome.iterate.z)
         found = find_sensitivities(method, wrt, problem, operator, outcome, tol)
-    return blanked(_conclude(method, wrt, problem, outcome, found, suits_guess, steps, tol), options.strict)
+    # Programs are evaluated inside the last stage, which spares compiling another.
+    missed = between_nodes.missed_errors(method, None, problem, mesh, outcome, None) if problem.is_untraced else None
+    return blanked(_conclude(method, wrt, problem, outcome, (found, missed), suits_guess, steps, tol), options.strict)
 
 
 @stage
 def _conclude(
-    method: Method, wrt: Any, problem: Problem, outcome: Outcome, found: Any, suits_guess: Any, steps: Any, tol: Any
+    method: Method, wrt: Any, problem: Problem, outcome: Outcome, checks: Any, suits_guess: Any, steps: Any, tol: Any
 ) -> Answer:
-    status = outcome.status
+    status, (found, missed) = outcome.status, checks
     if method.is_adaptive:  # the mesh is ours to pick, so whatever refinement would mend is no success here
-        missed = between_nodes.missed_errors(method, wrt, problem, Mesh(problem.breakpoints), outcome, found)
+        if missed is None:
+            missed = between_nodes.missed_errors(method, wrt, problem, Mesh(problem.breakpoints), outcome, found)
         outcome, found = between_nodes.with_missed_errors(outcome, found, missed, tol)
         is_enough = suits_guess if found is None else suits_guess & (largest(found.errors[0]) <= sensitivity_aim(tol))
         status = jnp.where(is_enough, outcome.status, jnp.int32(Status.UNRESOLVED))

@@ -71,7 +71,7 @@ class Operator:
 
     def tabulated(self) -> "Operator":
         """The same operator, with every panel evaluated, so that it holds nothing but arrays."""
-        return dataclasses.replace(self, evaluation=jax.tree_util.Partial(_look_up, self.mesh.stack(self.evaluation)))
+        return dataclasses.replace(self, evaluation=jax.tree_util.Partial(look_up, self.mesh.stack(self.evaluation)))
 
     def link_rows(self, panel: Panel) -> jax.Array:
         """A panel's part of its own link rows, and minus its part of the next one's: shape (2, state_size, size)."""
@@ -115,5 +115,5 @@ class Operator:
         )
 
 
-def _look_up(table: Evaluation, index: Any) -> Evaluation:
+def look_up(table: Evaluation, index: Any) -> Evaluation:
     return jax.tree.map(lambda array: pick(array, index), table)

@@ -5,14 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
 
 from jaxrsc._discrete import collocation
-from jaxrsc._discrete.operator import Evaluation, Operator
+from jaxrsc._discrete.operator import Evaluation, Operator, look_up
 from jaxrsc._evaluation.constraints import Constraints, linearise_constraints
 from jaxrsc._evaluation.interfaces import linearise_interfaces
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._evaluation.residual import on_nodes
+from jaxrsc._evaluation.residual import locate_sites, on_nodes
 from jaxrsc._evaluation.secants import secant_slopes
+from jaxrsc._evaluation.untraced import Untraced, padded
+from jaxrsc._series import chebyshev
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pick
 from jaxrsc._tracing.control import is_traced, stage
@@ -20,6 +24,8 @@ from jaxrsc._tracing.control import is_traced, stage
 
 def linearise(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
     """Inside a trace all is compiled together anyway, so panels are evaluated as the solver reaches them."""
+    if isinstance(problem, Untraced):
+        return dataclasses.replace(_from_evaluator(problem, mesh, z), z=z)
     if mesh.capacity > 1 and is_traced(z):
         return _on_demand(problem, mesh, z)
     return dataclasses.replace(_tabulated(problem, mesh, z), z=z)
@@ -32,6 +38,31 @@ def _tabulated(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
 
 def _on_demand(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
     constraints = linearise_constraints(problem, mesh, z)
+    return _operator(problem, constraints, z, Partial(_evaluate, problem, constraints, z))
+
+
+def _from_evaluator(problem: Untraced, mesh: Mesh, z: Any) -> Operator:
+    live, places = int(mesh.count), (-1, *chebyshev.nodes(problem.n, problem.dtype).tolist(), 1)
+    x, jets = problem.jets_at(places, np.asarray(mesh.edges)[: live + 1], np.asarray(z)[:live])
+    at_ends, x, jets = problem.evaluator.constraints(jets[:, [0, -1], [0, -1]]), x[:, 1:-1], jets[..., 1:-1]
+    tables = *problem.tables(x, jets, mesh.capacity), padded(abs(jets).max(axis=-1).T, mesh.capacity)
+    return _from_tables(problem, mesh, z, tables, *at_ends)
+
+
+@stage(is_light=True)
+def _from_tables(problem: Untraced, mesh: Mesh, z: jax.Array, tables: Any, residual: Any, gains: Any) -> Operator:
+    layout, gains = problem.layout, gains.swapaxes(1, 2)
+    sites = locate_sites(problem, mesh, layout.parameters_in(z[0]))
+    in_parameters = gains[:, 0, layout.jet_size - layout.parameters :]
+    gains = jnp.where(layout.is_parameter[None, None], 0, gains)
+    constraints = Constraints(layout, mesh, residual, gains, in_parameters, *sites)
+    values, slopes, sizes = tables
+    table = Evaluation(values, layout.grouped(slopes, 2), sizes, mesh.stack(constraints.rows))
+    return dataclasses.replace(_operator(problem, constraints, z, Partial(look_up, table)), z=None)
+
+
+def _operator(problem: Problem, constraints: Constraints, z: jax.Array | None, evaluation: Any) -> Operator:
+    mesh = constraints.mesh
     if z is None:
         sizes = jnp.zeros((1, problem.layout.jet_size), problem.dtype)
     elif mesh.capacity == 1:
@@ -43,7 +74,7 @@ def _on_demand(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
         breakpoints=problem.breakpoints,
         mesh=mesh,
         z=z,
-        evaluation=jax.tree_util.Partial(_evaluate, problem, constraints, z),
+        evaluation=evaluation,
         constraint_residual=constraints.residual,
         constraint_terms=constraints.terms(sizes),
         is_initial=constraints.are_initial() if mesh.capacity > 1 else None,

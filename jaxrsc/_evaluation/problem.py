@@ -81,6 +81,11 @@ class Problem:
         return self.packing.real_dtype
 
     @property
+    def is_untraced(self) -> bool:
+        """Whether it has no programs: see `Untraced`."""
+        return self.equation is None
+
+    @property
     def is_one_interval(self) -> bool:
         return len(self.is_fixed) == 2 and not any(self.infinite)
 

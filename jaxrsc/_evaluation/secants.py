@@ -19,7 +19,7 @@ _REACH = 100  # times the blur: this near to a zero, the chord is used
 
 
 def has_radicands(problem: Problem) -> bool:
-    return has_factors(radicand, problem.equation.graph, problem.unknown)
+    return not problem.is_untraced and has_factors(radicand, problem.equation.graph, problem.unknown)
 
 
 def secant_slopes(problem: Problem, x: jax.Array, jets: jax.Array) -> list[jax.Array]:

@@ -29,7 +29,7 @@ _BLOW_UP = 10  # times the residual at the step's two ends
 
 
 def may_have_poles(problem: Problem) -> bool:
-    return any(_with_divisors(problem))
+    return not problem.is_untraced and any(_with_divisors(problem))
 
 
 @stage

@@ -30,6 +30,7 @@ _SPARE_CELLS = 4096  # a kink takes up to 30, and 12 leave no doubt
 _CUT = 0.4871  # not a half, or a jump at a round number would hide on the edge of a cell
 _RESOLVED = 0.8  # eps to this power of the integrand's size
 _NOISE_ULPS = 64
+_SLIVER = 0.4  # eps to this power of a panel
 _INSIDE = 1e-13  # a cell's series is compared with the integrand this far inside each end
 _NUDGE = 0.65  # eps to this power: enough to cross a jump on an edge, and too little for a kink to pass for one
 
@@ -80,7 +81,10 @@ def _find_cells(integrand: Program, functions: list[Function]) -> tuple[Mesh, ja
         excess = jnp.where(excess > 0, excess, 0).reshape(cells.capacity, -1).max(axis=1)
         marked = (excess > eps**_RESOLVED) | (jnp.diff(cells.edges) * (_FEWEST_CELLS - 1) > cells.length)
         finer = remesh.split(cells, marked & cells.splittable(), lambda _: jnp.asarray(_CUT, cells.edges.dtype))
-        is_resolved = (jnp.maximum(tails - noise, 0) * widths).sum(axis=0) <= eps**INTEGRAL_DOUBT * whole
+        # Beside a pole rounding explains any tail, so it excuses no cell that is a mere sliver of its panel.
+        is_wide = widths > first_axes(eps**_SLIVER * panels.width(panels.locate(cells.edges[:-1])[0]), tails.ndim)
+        doubt = (jnp.maximum(tails - jnp.where(is_wide, noise, 0), 0) * widths).sum(axis=0)
+        is_resolved = doubt <= eps**INTEGRAL_DOUBT * whole
         has_jump = ((excess > eps**LEAST_JUMP) & ~cells.is_last_beside(functions[0]._anchors)).any()
         return finer, (is_resolved, has_jump), finer.count == cells.count
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,7 +23,6 @@ from jaxrsc._series import chebyshev, transform
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pad, pick
 from jaxrsc._tracing.control import repeat, stage
-from jaxrsc._tracing.program import Program
 
 _GUESS_ERROR = 1e-3  # a guess needs only its shape resolved
 _GUESS_ROUNDS = 10  # enough to reach a layer of 1e-9 at an end, and too few to chase a jump far
@@ -36,7 +36,7 @@ FIRST_FAR_PANELS = 3  # each infinite end starts with these
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Guess:
-    functions: Program  # x -> the value of each of the user's functions, or one that broadcasts to it
+    functions: Callable[..., Any]  # a pytree: x -> what broadcasts to the value of each of the user's functions
     parameters: list[Any]
     edges: jax.Array | None  # of an earlier solution
     packing: Packing

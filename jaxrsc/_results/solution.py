@@ -28,7 +28,8 @@ _ADVICE = {
     ),
     Status.UNRESOLVED: (
         "The panels could not resolve the solution to `tol`. Raise `max_panels`, loosen `tol`, or put a breakpoint "
-        "in `domain` at any jump or singularity."
+        "in `domain` at any jump or singularity. If the solution decides where that is, make `domain` a function of "
+        "`unknowns`."
     ),
     Status.NO_SOLUTION: (
         "The solution was followed from easier problems until its branch turned back at a fold, so there is probably "
@@ -40,7 +41,8 @@ _ADVICE = {
     ),
     Status.BAD_DOMAIN: (
         "The `domain` does not ascend, or a constraint reads the solution outside it. Check the traced breakpoints "
-        "and positions; an infinite end must be a plain `jnp.inf`, not a traced value."
+        "and positions; an infinite end must be a plain `jnp.inf`, not a traced value. If `domain` is a function, "
+        "its points met: try other `unknowns`, or other pieces."
     ),
 }
 _TOO_FEW_POINTS = (

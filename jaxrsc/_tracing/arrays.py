@@ -49,6 +49,11 @@ def total(array: jax.Array, axis: int = -1) -> jax.Array:
     return _reduce(jnp.sum, lax.add, array, axis)
 
 
+def keeping_nan(maximum: jax.Array, array: jax.Array) -> jax.Array:
+    """NaN where the last axis of `array` holds one. XLA's own maximum passes over it, from 4096 numbers on."""
+    return maximum + first_axes(0 * total(array), maximum.ndim)
+
+
 def take(array: jax.Array, entries: np.ndarray, axis: int = -1) -> jax.Array:
     """Select fixed entries, given as indices or as a mask."""
     axis %= array.ndim

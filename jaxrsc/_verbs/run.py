@@ -49,6 +49,8 @@ def _run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution
     else:
         answer = search(options, problem, guess, tol)
     shapes = problem.packing, problem.n, problem.infinite, options.max_panels
+    if problem.is_untraced:  # its shapes need not be the same every time
+        shapes = *shapes[:-1], answer.iterate.mesh.capacity
     functions, unknowns = _unpack(problem.domain, *answer.iterate[:2], answer.is_growing, shapes)
     if answer.smooth is not None:
         is_smooth, (mesh, z, _) = answer.smooth
@@ -101,4 +103,7 @@ def _on_users_domain(problem: Problem, functions: list[Any], unknowns: Any, prog
         edges = chart.to_x(jnp.where(jnp.isfinite(u._edges), u._edges, 0))  # they may be uninitialised
         return dataclasses.replace(u, _edges=edges, _anchors=jnp.stack([moved[0], moved[-1]]))
 
-    return jax.tree.map(placed, functions, is_leaf=lambda node: isinstance(node, Function))
+    return [
+        u._replace(smooth=placed(u.smooth), padded=placed(u.padded)) if isinstance(u, Either) else placed(u)
+        for u in functions
+    ]

@@ -1,0 +1,152 @@
+"""What `solve_bvp` reports, and its result for functions written in JAX."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._arguments.counts import check_count
+from jaxrsc._results.function import Function
+from jaxrsc._results.solution import Solution
+from jaxrsc._results.status import Status
+from jaxrsc._results.storage import Stored
+from jaxrsc._tracing.arrays import first_axes
+from jaxrsc._tracing.control import is_traced, stage
+from jaxrsc._tracing.modes import in_current_precision, in_own_modes
+from jaxrsc._tracing.sharding import with_automatic_axes
+
+RESULT_NODES = 257  # enough to plot a solution and to start the next from it
+# SciPy's codes: 1 is too many nodes, 2 a singular Jacobian, 3 an iteration that did not meet its conditions.
+_CODES = {Status.SUCCESS: 0, Status.UNRESOLVED: 1, Status.SINGULAR: 2, Status.NONFINITE: 2}
+_OTHER_CODE = 3
+_KEYS = ("sol", "p", "x", "y", "yp", "rms_residuals", "niter", "status", "message", "success")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Interpolant(Stored):
+    """The solution as SciPy has it: with the components first, and going on past the ends as a cubic."""
+
+    u: Function
+
+    @in_own_modes
+    def __call__(self, x: Any, nu: int = 0, extrapolate: bool | None = None) -> jax.Array:
+        check_count("nu", nu, 0)
+        if extrapolate in (None, True) and not self._is_known_to_hold(x):
+            values = _extrapolated(int(nu), *in_current_precision((self.u, jnp.asarray(x))))
+        else:
+            values = self.u(x, nu)
+        return jnp.moveaxis(values, -1, self.u._count.ndim)
+
+    def derivative(self, nu: int = 1) -> "Interpolant":
+        return Interpolant(self.u.derivative(nu)) if nu >= 0 else self.antiderivative(-nu)
+
+    def antiderivative(self, nu: int = 1) -> "Interpolant":
+        """It is zero at the left end."""
+        if nu < 0:
+            return self.derivative(-nu)
+        return Interpolant(functools.reduce(lambda u, _: u.antiderivative(), range(nu), self.u))
+
+    @in_own_modes
+    def integrate(self, a: Any, b: Any, extrapolate: bool | None = None) -> jax.Array:
+        primitive = self.antiderivative()
+        return primitive(b, 0, extrapolate) - primitive(a, 0, extrapolate)
+
+    def _is_known_to_hold(self, x: Any) -> bool:
+        if is_traced(x, self.u._anchors) or self.u._count.ndim:
+            return False
+        (first, last), x = np.asarray(self.u._anchors), np.asarray(x)
+        return not ((x < first) | (x > last)).any()
+
+
+@stage(static="nu")
+def _extrapolated(nu: int, u: Function, x: jax.Array) -> jax.Array:
+    def on_member(u: Function, x: jax.Array) -> jax.Array:
+        if u._count.ndim:
+            return jax.vmap(on_member, (0, None))(u, x)
+        first, last = u._anchors
+        nearest = jnp.where(x < first, first, jnp.where(x > last, last, x))
+        values, degree = u(nearest, nu), u._order + 2  # the solution has order 1
+        past, is_right = (first_axes(own, values.ndim) for own in (x - nearest, x > last))
+        values = values if nu <= degree else jnp.where(past == 0, values, 0)
+        for k in range(nu + 1, degree + 1):
+            at_first, at_last = (jnp.broadcast_to(own, values.shape) for own in u(u._anchors, k))
+            slope = jnp.where(past == 0, 0, jnp.where(is_right, at_last, at_first))
+            values += slope * past ** (k - nu) / math.factorial(k - nu)
+        return values
+
+    return with_automatic_axes(on_member)(u, x)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class BVPResult(Stored, Mapping[str, Any]):
+    """The fields of SciPy's result, as an immutable pytree and a mapping."""
+
+    p: jax.Array | None
+    x: jax.Array
+    y: jax.Array
+    yp: jax.Array
+    rms_residuals: jax.Array
+    niter: Any
+    status: Any
+    _solution: Solution
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # a mapping's own would compare arrays
+
+    @property
+    def sol(self) -> Interpolant:
+        return Interpolant(self._solution.u)
+
+    @property
+    def success(self) -> jax.Array:
+        return self.status == 0
+
+    @property
+    def message(self) -> str:
+        return explain(self._solution, self.status)
+
+    def keys(self) -> Any:
+        return list(_KEYS)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_KEYS)
+
+    def __len__(self) -> int:
+        return len(_KEYS)
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in _KEYS:
+            raise KeyError(key)
+        return getattr(self, key)
+
+    def __repr__(self) -> str:
+        return f"BVPResult(status={self.status}, niter={self.niter}, p={self.p}, message={self.message!r})"
+
+
+def status_code(xp: Any, status: Any, is_met: Any) -> Any:
+    """SciPy's, given ours and whether the boundary conditions meet `bc_tol`."""
+    code = xp.select([status == own for own in _CODES], list(_CODES.values()), _OTHER_CODE)
+    return xp.where((code == 0) & ~is_met, _OTHER_CODE, code).astype(np.int32)
+
+
+def explain(solution: Solution, code: Any) -> str:
+    if is_traced(code) or np.ndim(code) or bool(solution.success) == (code == 0):
+        return solution.message.replace("`max_panels`", "`max_nodes`").replace("`guess`", "guess `y`")
+    return "The boundary conditions are not met to `bc_tol`. Loosen it, or rescale them."
+
+
+def rms_residuals(xp: Any, x: Any, both_sides: Callable[[Any], tuple[Any, Any]]) -> Any:
+    """SciPy's measure: the root mean square over each interval of the residual relative to 1 + |fun|.
+
+    `both_sides(points)` gives y' and what it should be, each of shape (components, points).
+    """
+    abscissae, weights = (table.astype(x.dtype) for table in np.polynomial.legendre.leggauss(3))
+    slopes, rates = both_sides((x[:-1, None] + xp.diff(x)[:, None] * (1 + abscissae[None]) / 2).ravel())
+    squares = ((abs(slopes - rates) / (1 + abs(rates))) ** 2).sum(axis=0).reshape(-1, len(weights))
+    return xp.sqrt((squares * weights[None] / 2).sum(axis=1))

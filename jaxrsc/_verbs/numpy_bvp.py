@@ -1,0 +1,109 @@
+"""`solve_bvp` for functions written in NumPy: the same search, with another evaluator, and SciPy's own result types."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxrsc._arguments.domain import Domain
+from jaxrsc._evaluation.packing import Packing
+from jaxrsc._evaluation.untraced import Untraced
+from jaxrsc._refinement.first_iterate import Guess
+from jaxrsc._results.piecewise import as_piecewise_polynomial
+from jaxrsc._results.solution import Solution
+from jaxrsc._results.status import Status
+from jaxrsc._statement.numpy_functions import MOST_CONDITION, NumPyFunctions
+from jaxrsc._statement.options import choose_options, points_per_panel
+from jaxrsc._verbs.bvp_result import RESULT_NODES, explain, rms_residuals, status_code
+from jaxrsc._verbs.run import run
+
+_SHORT_PANEL = 8  # points, on each piece of a table; SciPy's intervals have 3
+_FEW_KNOTS = 16  # with more, the panels are short
+_MOST_SHORT_PANELS = 2**14
+_ROUGH_TIGHTENING = 0.1  # of SciPy's `tol`: the error allowed where the data are too rough for the usual one
+_GUESS_COLUMNS = 512  # the guess is padded to a multiple of this, so that a new mesh compiles nothing
+
+
+def solve_in_numpy(functions: dict[str, Any], arrays: Any, tol: float, bc_tol: float, limits: Any) -> Any:
+    """`arrays` are x, y, p and S; `limits` are the error allowed, `max_panels` and `max_nodes`."""
+    from scipy.optimize import OptimizeResult  # importing it takes a third of a second
+
+    (x, y, p, S), (error, max_panels, max_nodes) = arrays, limits
+    x, p = x.astype(float), np.zeros(0) if p is None else p
+    y = y.astype(np.result_type(float, y, p, 0 if S is None else S))
+    first = NumPyFunctions(functions, S, x[0], y, len(p))
+    dtype = np.result_type(y, first.call("fun", x, y, p.astype(y.dtype)), first.call("bc", *y.T[[0, -1]], p))
+    y, p = y.astype(dtype), p.astype(dtype)
+    evaluator = NumPyFunctions(functions, S, x[0], y, len(p))
+
+    with np.errstate(all="ignore"), jax.enable_x64(True):  # a SciPy program knows nothing of JAX's default
+        domain = Domain([x[0], *evaluator.knots(x, y, p), x[-1]], (False, False))
+        search, evaluator.refusal = functools.partial(_search, evaluator, domain, x, y, p), None
+        solution = search(_SHORT_PANEL if domain.inner > _FEW_KNOTS else None, error, max_panels)
+        if int(solution.status) == Status.UNRESOLVED and (loose := min(tol, 1) * _ROUGH_TIGHTENING) > error:
+            solution = search(_SHORT_PANEL, loose, int(min(max_nodes, _MOST_SHORT_PANELS)))
+        solution = jax.device_get(solution)
+        if solution.status != Status.SUCCESS and evaluator.refusal is not None:
+            raise evaluator.refusal
+
+        sol, edges = as_piecewise_polynomial(solution.u), solution.u.edges
+        parts = -(-max(len(x) - 1, min(max_nodes, RESULT_NODES) - 1) // (len(edges) - 1))
+        nodes = np.unique(np.linspace(edges[:-1], edges[1:], int(parts) + 1))
+        found, y = p if solution.unknowns is None else np.array(solution.unknowns), sol(nodes)
+        rms = rms_residuals(np, nodes, lambda points: (sol(points, 1), evaluator.rates(points, sol(points), found)))
+        is_met = abs(evaluator.call("bc", y[:, 0], y[:, -1], found)).max() <= bc_tol
+    status = int(status_code(np, solution.status, is_met))
+    return OptimizeResult(
+        sol=sol,
+        p=found if len(found) else None,
+        x=nodes,
+        y=y,
+        yp=sol(nodes, 1),
+        rms_residuals=rms,
+        niter=int(solution._steps),
+        status=status,
+        message=explain(solution, status),
+        success=status == 0,
+    )
+
+
+def _search(
+    evaluator: NumPyFunctions, domain: Domain, x: Any, y: Any, p: Any, n: int | None, tol: float, panels: int
+) -> Solution:
+    """With this many `panels`, and one more for each knot."""
+    parameters = [p] if len(p) else []
+    tree = jax.tree.structure(p if len(p) else None)
+    packing = Packing((1,), ((len(y),),), False, tree, tuple(own.shape for own in parameters), y.dtype)
+    problem = Untraced(
+        equation=None,  # type: ignore[arg-type]
+        constraints=None,  # type: ignore[arg-type]
+        domain=domain.leaves(float),
+        samples=(),
+        homotopy=None,
+        inflation=None,
+        packing=packing,
+        n=points_per_panel(n, packing.parts * len(y)),
+        readings=(),
+        infinite=domain.infinite,
+        is_fixed=(True,) * len(domain.finite),
+        is_linear=False,
+        evaluator=evaluator,
+    )
+    options = choose_options(problem, domain, None, None, panels + domain.inner, False)
+    options = dataclasses.replace(options, method=dataclasses.replace(options.method, most_condition=MOST_CONDITION))
+    return run(options, problem, _guess(x, y, packing, parameters), np.asarray(tol))
+
+
+def _guess(x: np.ndarray, y: np.ndarray, packing: Packing, parameters: list[Any]) -> Guess:
+    is_constant = bool((y == y[:, :1]).all())
+    padded = np.minimum(np.arange(2 if is_constant else len(x) + -len(x) % _GUESS_COLUMNS), len(x) - 1)
+    return Guess(Partial(interpolated, x[padded], y[:, padded]), parameters, None, packing, is_constant)
+
+
+def interpolated(x: jax.Array, y: jax.Array, point: jax.Array) -> list[jax.Array]:
+    """SciPy's guess between its nodes, as `Guess.functions` has it."""
+    return [jax.vmap(lambda row: jnp.interp(point, x, row))(y)]
