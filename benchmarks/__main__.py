@@ -9,6 +9,7 @@ from benchmarks import cash_mazzia, comparisons, curves, fitting, resources
 
 SECTIONS = {
     "solves": comparisons.solves,
+    "numpy": comparisons.numpy_programs,
     "gradient": comparisons.gradient,
     "batch": comparisons.batch,
     "fit": fitting.rows,

@@ -58,6 +58,17 @@ def solves():
     )
 
 
+def numpy_programs():
+    """The same program, with only `solve_bvp` changed."""
+    for name, program, exact in [("linear", problems.scipy_linear, LINEAR), ("Bratu", problems.scipy_bratu, BRATU)]:
+        for tol in (1e-6, 1e-10):
+            theirs, ours = verified(program(tol), exact, tol), verified(program(tol, jaxrsc.solve_bvp), exact, tol)
+            yield f"{name}, tol = {tol:g}: milliseconds", 1e3 * seconds(ours)
+            yield f"{name}, tol = {tol:g}: times faster than SciPy", ratio(theirs, ours)
+            loosest = cheapest(program, 10.0 ** -np.arange(2, 13), exact, tol)
+            yield f"{name}, tol = {tol:g}: than SciPy at its loosest with that error", ratio(loosest, ours)
+
+
 def _series(c):
     return lambda x: jnp.cos(jnp.arccos(jnp.clip(x, -1, 1)) * np.arange(TERMS)) @ c
 

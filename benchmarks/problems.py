@@ -71,8 +71,18 @@ def ripple_exact(w):
     return np.exp(X[[30, 80]]) + np.sin(w * X[[30, 80]])
 
 
-def _scipy(curvature, slopes, x, ends, tol):
-    """With exact Jacobians, which is SciPy's fastest way."""
+def wall(layers):
+    k = jnp.asarray(1.0 + np.arange(layers) % 7)
+
+    def joint(i, left, right):
+        return [left[0] - right[0], k[i] * left[1] - k[i + 1] * right[1]]
+
+    domain = np.linspace(0, 1, layers + 1)
+    return jaxrsc.solve_linear([0, 0, 1], 0, lambda u: [u(0.0), u(1.0) - 1], domain=domain, interfaces=joint)(0.0, 1)
+
+
+def _scipy(curvature, slopes, x, ends, tol, solve_bvp):
+    """A SciPy program. It has exact Jacobians, which is SciPy's fastest way."""
 
     def jacobian(x, y):
         matrix = np.zeros((2, 2, len(x)))
@@ -92,12 +102,12 @@ def _scipy(curvature, slopes, x, ends, tol):
     ).sol(x)[0]
 
 
-def scipy_linear(tol):
+def scipy_linear(tol, solve_bvp=solve_bvp):
     def curvature(x, y):
         return load(x, np) + x * y[1] + (1 + x * x) * y[0]
 
-    return lambda: _scipy(curvature, lambda x, y: (1 + x * x, x), X, LINEAR[[0, -1]], tol)
+    return lambda: _scipy(curvature, lambda x, y: (1 + x * x, x), X, LINEAR[[0, -1]], tol, solve_bvp)
 
 
-def scipy_bratu(tol):
-    return lambda: _scipy(lambda x, y: -2 * np.exp(y[0]), lambda x, y: (-2 * np.exp(y[0]), 0), UNIT, 0, tol)
+def scipy_bratu(tol, solve_bvp=solve_bvp):
+    return lambda: _scipy(lambda x, y: -2 * np.exp(y[0]), lambda x, y: (-2 * np.exp(y[0]), 0), UNIT, 0, tol, solve_bvp)

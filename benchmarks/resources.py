@@ -12,11 +12,13 @@ import time
 import jax
 import jax.numpy as jnp
 
+import jaxrsc
 from benchmarks import problems
 from benchmarks.measure import warm
 
 REPEATS = 3
 CASES = ["notebook", "linear", "layer", "linear, n = 32, jit", "Bratu, n = 24, jit", "linear, jit", "Bratu, jit"]
+CASES += ["NumPy Bratu, tol = 1e-6", "NumPy Bratu, tol = 1e-10", "2 layers", "200 layers"]
 
 
 def _run(case, **environment):
@@ -69,6 +71,10 @@ def _measure(case):
         "Bratu, jit": lambda: warm(problems.bratu, 2.0),
         "diffrax linear": lambda: warm(lambda s: shooting.linear(problems.reaction(s)), 1.0),
         "diffrax Bratu": lambda: warm(lambda lam: shooting.bratu(lam, 1e-12), 2.0),
+        "NumPy Bratu, tol = 1e-6": problems.scipy_bratu(1e-6, jaxrsc.solve_bvp),
+        "NumPy Bratu, tol = 1e-10": problems.scipy_bratu(1e-10, jaxrsc.solve_bvp),
+        "2 layers": lambda: problems.wall(2),
+        "200 layers": lambda: problems.wall(200),
         "SciPy Bratu": problems.scipy_bratu(1e-8),
     }
     jax.config.update("jax_enable_x64", True)

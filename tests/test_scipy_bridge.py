@@ -54,6 +54,14 @@ def test_its_gradient():
     assert_allclose(slope, -np.tanh(1) / np.cosh(1) / 8, rtol=1e-8)
 
 
+def test_the_result_is_a_mapping_with_an_interpolant_that_goes_on():
+    result, x = oscillator(4.0), np.array([-1e-3, 0.4, 1.001])
+    assert dict(result)["niter"] > 0 and {0: "solved"}[result.status] and result in {result}
+    assert_allclose(result.sol(x)[0], np.cosh(2 * x - 1) / np.cosh(1), atol=1e-9)
+    assert_allclose(result.sol.derivative()(X)[0], result.sol(X)[1], atol=1e-9)
+    assert_allclose(result.sol.integrate(0, 1)[0], np.tanh(1), atol=1e-9)
+
+
 def test_failures_are_scipys_codes(capsys):
     assert oscillator(-1e9).status == 1 and "max_nodes" in oscillator(-1e9).message
     assert oscillator(-(np.pi**2)).status == 2

@@ -57,6 +57,11 @@ def adaptive_integral(integrand: Program, functions: list[Function]) -> jax.Arra
     return _unless_jump_moves(integral, has_jump, integrand, u._edges, functions)
 
 
+def derivative_count(u: Function) -> int:
+    """How many an integrand may read. A plain series has no order, yet a penalty on it needs its curvature."""
+    return (u._order or 2) + 1
+
+
 def _points(left: jax.Array, right: jax.Array, t: Any) -> jax.Array:
     """None is on an end, which may belong to the next panel."""
     x = left + (right - left) / 2 * (1 + t)
@@ -65,7 +70,7 @@ def _points(left: jax.Array, right: jax.Array, t: Any) -> jax.Array:
 
 
 def _derivatives(functions: list[Function], x: jax.Array) -> list[list[jax.Array]]:
-    return [[values_at(u, x, k) for k in range(u._order + 1)] for u in functions]
+    return [[values_at(u, x, k) for k in range(derivative_count(u))] for u in functions]
 
 
 @in_turn

@@ -16,15 +16,27 @@ from jaxrsc._results.solution import Solution
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
 from jaxrsc._tracing.arrays import first_axes
-from jaxrsc._tracing.control import is_traced, stage
-from jaxrsc._tracing.modes import in_current_precision, in_own_modes
+from jaxrsc._tracing.control import is_compiling, is_traced, stage
+from jaxrsc._tracing.modes import has_x64, in_current_precision, in_own_modes
 from jaxrsc._tracing.sharding import with_automatic_axes
 
-RESULT_NODES = 257  # enough to plot a solution and to start the next from it
 # SciPy's codes: 1 is too many nodes, 2 a singular Jacobian, 3 an iteration that did not meet its conditions.
 _CODES = {Status.SUCCESS: 0, Status.UNRESOLVED: 1, Status.SINGULAR: 2, Status.NONFINITE: 2}
 _OTHER_CODE = 3
 _KEYS = ("sol", "p", "x", "y", "yp", "rms_residuals", "niter", "status", "message", "success")
+
+
+def _in_its_own_precision(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Outside a trace, 64-bit data give NumPy's 64-bit results, even in JAX's 32-bit mode."""
+
+    @functools.wraps(method)
+    def wrapped(self: "Interpolant", *arguments: Any, **keywords: Any) -> Any:
+        if has_x64() or self.u._edges.dtype != np.float64 or is_traced(self, arguments, keywords) or is_compiling():
+            return method(self, *arguments, **keywords)
+        with jax.enable_x64(True):
+            return jax.device_get(method(self, *arguments, **keywords))
+
+    return in_own_modes(wrapped)
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +46,7 @@ class Interpolant(Stored):
 
     u: Function
 
-    @in_own_modes
+    @_in_its_own_precision
     def __call__(self, x: Any, nu: int = 0, extrapolate: bool | None = None) -> jax.Array:
         check_count("nu", nu, 0)
         if extrapolate in (None, True) and not self._is_known_to_hold(x):
@@ -43,16 +55,18 @@ class Interpolant(Stored):
             values = self.u(x, nu)
         return jnp.moveaxis(values, -1, self.u._count.ndim)
 
+    @_in_its_own_precision
     def derivative(self, nu: int = 1) -> "Interpolant":
         return Interpolant(self.u.derivative(nu)) if nu >= 0 else self.antiderivative(-nu)
 
+    @_in_its_own_precision
     def antiderivative(self, nu: int = 1) -> "Interpolant":
         """It is zero at the left end."""
         if nu < 0:
             return self.derivative(-nu)
         return Interpolant(functools.reduce(lambda u, _: u.antiderivative(), range(nu), self.u))
 
-    @in_own_modes
+    @_in_its_own_precision
     def integrate(self, a: Any, b: Any, extrapolate: bool | None = None) -> jax.Array:
         primitive = self.antiderivative()
         return primitive(b, 0, extrapolate) - primitive(a, 0, extrapolate)

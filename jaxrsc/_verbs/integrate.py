@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxrsc._refinement.adaptive_quadrature import adaptive_integral
+from jaxrsc._refinement.adaptive_quadrature import adaptive_integral, derivative_count
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
 from jaxrsc._statement.derivatives import explaining_misuse, shown_to
@@ -23,7 +23,7 @@ def integrate(integrand: Callable[..., Any], u: Any) -> jax.Array:
 
     Args:
         integrand: Written like an equation: `x` is one scalar, and `u[k]` is the k-th derivative there, up to the
-            order. It returns a number or an array, whose shape is the result's.
+            order (the second for a `chebyshev_series`). It returns a number or an array, whose shape is the result's.
         u: What the constraints receive, or `sol.u`: one function, or a tuple of them.
 
     >>> sol = jaxrsc.solve_linear([0, 0, 1], 2, lambda u: [u(-1), u(1)], n=8)  # x^2 - 1
@@ -47,7 +47,7 @@ def integrate(integrand: Callable[..., Any], u: Any) -> jax.Array:
         raise TypeError(f"`u` must be what the constraints receive, or `sol.u`, not {u!r}.")
     functions = in_current_precision(functions)
     derivatives = [
-        [jax.ShapeDtypeStruct(own._forms.shape[own._count.ndim + 1 : -1], own._forms.dtype)] * (own._order + 1)
+        [jax.ShapeDtypeStruct(own._forms.shape[own._count.ndim + 1 : -1], own._forms.dtype)] * derivative_count(own)
         for own in functions
     ]
     x = jax.ShapeDtypeStruct((), functions[0]._edges.dtype)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -18,21 +19,20 @@ from jaxrsc._results.solution import Solution
 from jaxrsc._results.status import Status
 from jaxrsc._statement.numpy_functions import MOST_CONDITION, NumPyFunctions
 from jaxrsc._statement.options import choose_options, points_per_panel
-from jaxrsc._verbs.bvp_result import RESULT_NODES, explain, rms_residuals, status_code
+from jaxrsc._statement.scipy_limits import Limits
+from jaxrsc._verbs.bvp_result import explain, rms_residuals, status_code
 from jaxrsc._verbs.run import run
 
 _SHORT_PANEL = 8  # points, on each piece of a table; SciPy's intervals have 3
 _FEW_KNOTS = 16  # with more, the panels are short
-_MOST_SHORT_PANELS = 2**14
-_ROUGH_TIGHTENING = 0.1  # of SciPy's `tol`: the error allowed where the data are too rough for the usual one
 _GUESS_COLUMNS = 512  # the guess is padded to a multiple of this, so that a new mesh compiles nothing
 
 
-def solve_in_numpy(functions: dict[str, Any], arrays: Any, tol: float, bc_tol: float, limits: Any) -> Any:
-    """`arrays` are x, y, p and S; `limits` are the error allowed, `max_panels` and `max_nodes`."""
+def solve_in_numpy(functions: dict[str, Any], arrays: Any, limits: Limits) -> Any:
+    """`arrays` are x, y, p and S."""
     from scipy.optimize import OptimizeResult  # importing it takes a third of a second
 
-    (x, y, p, S), (error, max_panels, max_nodes) = arrays, limits
+    x, y, p, S = arrays
     x, p = x.astype(float), np.zeros(0) if p is None else p
     y = y.astype(np.result_type(float, y, p, 0 if S is None else S))
     first = NumPyFunctions(functions, S, x[0], y, len(p))
@@ -43,19 +43,19 @@ def solve_in_numpy(functions: dict[str, Any], arrays: Any, tol: float, bc_tol: f
     with np.errstate(all="ignore"), jax.enable_x64(True):  # a SciPy program knows nothing of JAX's default
         domain = Domain([x[0], *evaluator.knots(x, y, p), x[-1]], (False, False))
         search, evaluator.refusal = functools.partial(_search, evaluator, domain, x, y, p), None
-        solution = search(_SHORT_PANEL if domain.inner > _FEW_KNOTS else None, error, max_panels)
-        if int(solution.status) == Status.UNRESOLVED and (loose := min(tol, 1) * _ROUGH_TIGHTENING) > error:
-            solution = search(_SHORT_PANEL, loose, int(min(max_nodes, _MOST_SHORT_PANELS)))
+        solution = search(_SHORT_PANEL if domain.inner > _FEW_KNOTS else None, limits.error, limits.max_panels)
+        if int(solution.status) == Status.UNRESOLVED and limits.rough_error > limits.error:
+            solution = search(_SHORT_PANEL, limits.rough_error, limits.max_short_panels)
         solution = jax.device_get(solution)
         if solution.status != Status.SUCCESS and evaluator.refusal is not None:
             raise evaluator.refusal
 
         sol, edges = as_piecewise_polynomial(solution.u), solution.u.edges
-        parts = -(-max(len(x) - 1, min(max_nodes, RESULT_NODES) - 1) // (len(edges) - 1))
-        nodes = np.unique(np.linspace(edges[:-1], edges[1:], int(parts) + 1))
+        parts = math.ceil((max(len(x), limits.result_nodes) - 1) / (len(edges) - 1))
+        nodes = np.unique(np.linspace(edges[:-1], edges[1:], parts + 1))
         found, y = p if solution.unknowns is None else np.array(solution.unknowns), sol(nodes)
         rms = rms_residuals(np, nodes, lambda points: (sol(points, 1), evaluator.rates(points, sol(points), found)))
-        is_met = abs(evaluator.call("bc", y[:, 0], y[:, -1], found)).max() <= bc_tol
+        is_met = abs(evaluator.call("bc", y[:, 0], y[:, -1], found)).max() <= limits.bc_tol
     status = int(status_code(np, solution.status, is_met))
     return OptimizeResult(
         sol=sol,

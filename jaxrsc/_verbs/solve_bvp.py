@@ -1,10 +1,8 @@
 """`solve_bvp`: SciPy's interface. For functions written in JAX it is a thin layer on `solve`."""
 
-import contextlib
 import dataclasses
 import functools
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,28 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._arguments.counts import check_count
 from jaxrsc._results.solution import Solution
 from jaxrsc._statement.numpy_functions import shaped
 from jaxrsc._statement.precision import dtype_of
+from jaxrsc._statement.scipy_limits import Limits, limits_of
+from jaxrsc._statement.traceability import Obstacle, blaming, try_tracing, uses_jax
 from jaxrsc._tracing.control import is_compiling, is_traced
-from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes, without_users_modes
+from jaxrsc._tracing.modes import call_in_users_modes, has_x64, in_own_modes
 from jaxrsc._tracing.pointwise import trace_pointwise
 from jaxrsc._tracing.program import Program
-from jaxrsc._verbs.bvp_result import RESULT_NODES, BVPResult, rms_residuals, status_code
+from jaxrsc._verbs.bvp_result import BVPResult, rms_residuals, status_code
 from jaxrsc._verbs.numpy_bvp import interpolated, solve_in_numpy
 from jaxrsc._verbs.solve import Renamed, solve
-
-_NODES_PER_PANEL = 8  # a panel does the work of far more of SciPy's nodes, so `max_nodes` never bites earlier here
-_MOST_PANELS = 2048
-_MOST_NODES = 2**30  # stands in for infinity
-_TIGHTENING = 1e-3  # SciPy's `tol` bounds a residual, which is larger than the error that ours bounds
-_TIGHTEST = 0.72  # the tolerance passed on stays above eps to this power
-_LOWEST_TOL_ULPS = 100  # as in SciPy
-_UNTRACEABLE = (
-    "`{}` cannot be traced by JAX, so this call cannot be made under jit, vmap or grad. Call it outside them, or write "
-    "it with jax.numpy in place of numpy or math, and with jnp.where in place of `if`."
-)
 
 
 @in_own_modes
@@ -72,10 +60,29 @@ def solve_bvp(
     """
     arrays = x, y, p, S = tuple(None if value is None else _as_array(value) for value in (x, y, p, S))
     _check_shapes(x, y, p, S)
-    max_nodes = int(min(max_nodes, _MOST_NODES)) if isinstance(max_nodes, float) else max_nodes
-    check_count("max_nodes", max_nodes, 1)
     if verbose not in (0, 1, 2):
         raise ValueError(f"`verbose` must be 0, 1 or 2, not {verbose!r}.")
+    dtype, limits_for = dtype_of([x, y]), functools.partial(limits_of, tol, bc_tol, max_nodes)
+    traced = try_tracing(_pointwise(fun, bc, arrays, dtype), is_traced(arrays))
+    if isinstance(traced, Obstacle):
+        functions = {"fun": fun, "bc": bc, "fun_jac": fun_jac, "bc_jac": bc_jac}
+        with blaming(traced):
+            result = solve_in_numpy(functions, arrays, limits_for(float))
+    elif _suits_both(fun, bc, arrays, dtype) and not (has_x64() or is_compiling()):
+        with jax.enable_x64(True):  # it is a SciPy program, which knows nothing of JAX's default
+            result = jax.device_get(_solve_in_jax(fun, bc, arrays, limits_for(dtype_of([x, y])), None))
+    else:
+        result = _solve_in_jax(fun, bc, arrays, limits_for(dtype), (dtype, traced))
+    if isinstance(result, BVPResult) and not is_traced(result.status):
+        result = dataclasses.replace(result, status=np.int32(result.status), niter=np.int32(result.niter))
+    if verbose:
+        _print_report(result)
+    return result
+
+
+def _pointwise(fun: Any, bc: Any, arrays: Any, dtype: np.dtype) -> dict[str, tuple[Any, ...]]:
+    """y' at one point, and the boundary conditions, each with the shapes of its arguments."""
+    x, y, p, S = arrays
     size, extra = len(y), 0 if p is None else len(p)
 
     @in_own_modes
@@ -88,108 +95,39 @@ def solve_bvp(
     def ends(first: jax.Array, last: jax.Array, *found: jax.Array) -> jax.Array:
         return shaped("bc", jnp.asarray(call_in_users_modes(bc, first, last, *found)), (size + extra,))
 
-    def trace(name: str, dtype: np.dtype) -> Program:
-        state, found = jax.ShapeDtypeStruct((size,), dtype), [jax.ShapeDtypeStruct((extra,), dtype)] * bool(extra)
-        first = jax.ShapeDtypeStruct((), np.finfo(dtype).dtype) if name == "fun" else state
-        return _traced(name, slope if name == "fun" else ends, first, state, *found)
-
-    dtype = dtype_of([x, y])
-    programs, obstacle = _try_tracing(functools.partial(trace, dtype=dtype), is_traced(arrays))
-    eps = float(np.finfo(dtype if obstacle is None else float).eps)
-    if tol < _LOWEST_TOL_ULPS * eps:
-        tol = _LOWEST_TOL_ULPS * eps
-        warnings.warn(f"`tol` is too low for this precision, and is raised to {tol:.2e}.", stacklevel=2)
-    error, bc_tol = max(min(tol, 1) * _TIGHTENING, eps**_TIGHTEST), tol if bc_tol is None else bc_tol
-    max_panels = int(np.clip(max_nodes // _NODES_PER_PANEL, 1, _MOST_PANELS))
-
-    if obstacle is not None:
-        functions = {"fun": fun, "bc": bc, "fun_jac": fun_jac, "bc_jac": bc_jac}
-        with _blaming(*obstacle):
-            result = solve_in_numpy(functions, arrays, tol, bc_tol, (error, max_panels, max_nodes))
-    else:
-        _check_components(fun, bc, size, extra, dtype)
-        solution = solve(
-            Renamed(in_own_modes(lambda point, u, *found: u[1] - slope(point, u[0], *found)), ("fun", "bc")),
-            in_own_modes(lambda u, *found: ends(u(x[0]), u(x[-1]), *found)),
-            order=1,
-            domain=(x[0], x[-1]),
-            guess=in_own_modes(lambda point: interpolated(jnp.asarray(x, float), y, point)[0]),
-            unknowns=p if extra else None,
-            tol=error,
-            max_panels=max_panels,
-            strict=False,
-        )
-        if solution.u._forms.dtype != dtype:
-            programs = [trace(name, solution.u._forms.dtype) for name in ("fun", "bc")]
-        result = _summarise(max(len(x), min(int(max_nodes), RESULT_NODES)), solution, *programs, bc_tol)
-        if not is_traced(result.status):
-            result = dataclasses.replace(result, status=np.int32(result.status), niter=np.int32(result.niter))
-    if verbose:
-        _print_report(result)
-    return result
+    state, found = jax.ShapeDtypeStruct((size,), dtype), [jax.ShapeDtypeStruct((extra,), dtype)] * bool(extra)
+    point = jax.ShapeDtypeStruct((), np.finfo(dtype).dtype)
+    return {"fun": (slope, point, state, *found), "bc": (ends, state, state, *found)}
 
 
-class _Escape(BaseException):
-    """Carries an error past JAX, whose tidying of it would take longer than a solve in NumPy."""
+def _suits_both(fun: Any, bc: Any, arrays: Any, dtype: np.dtype) -> bool:
+    """Whether nothing in the call is JAX's. A component that does not exist is an error."""
+    _, y, p, _ = arrays
+    state, found = np.ones(len(y), dtype), [] if p is None or not len(p) else [np.ones(len(p), dtype)]
+    in_fun = uses_jax("fun", fun, state[:1].real, state[:, None], *found)
+    in_bc = uses_jax("bc", bc, state, state, *found)
+    return not (in_fun or in_bc or is_traced(arrays))
 
 
-def _traced(name: str, function: Callable[..., jax.Array], *arguments: Any) -> Program:
-    def guarded(*inputs: jax.Array) -> jax.Array:
-        try:
-            return function(*inputs)
-        except Exception as error:
-            raise _Escape(error) from None
-
-    try:
-        return trace_pointwise(name, guarded, *arguments)
-    except _Escape as escape:
-        raise escape.args[0] from None
-
-
-def _try_tracing(trace: Callable[[str], Program], has_tracers: bool) -> tuple[list[Program], Any]:
-    """Both functions' programs; or else the name of one that JAX cannot trace, and the error that shows it."""
-    programs = []
-    for name in ("fun", "bc"):
-        try:
-            with without_users_modes():  # the dtype is not settled yet
-                programs.append(trace(name))
-        except Exception as error:
-            if not (has_tracers or is_compiling()):
-                return [], (name, error)
-            is_assignment = isinstance(error, TypeError) and "immutable" in str(error)
-            if is_assignment or isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
-                raise TypeError(_UNTRACEABLE.format(name)) from error
-            raise
-    return programs, None
-
-
-@contextlib.contextmanager
-def _blaming(name: str, obstacle: Exception) -> Iterator[None]:
-    """Where functions that could not be traced fail on NumPy's arrays too, report the error that says more."""
-    try:
-        yield
-    except jax.errors.JAXTypeError as error:  # they close over a traced value
-        raise TypeError(_UNTRACEABLE.format(name)) from error
-    except AttributeError as error:
-        raise obstacle if error.name == "at" else error from None
-
-
-def _check_components(fun: Any, bc: Any, size: int, extra: int, dtype: np.dtype) -> None:
-    """JAX clamps an index that is out of range, so the functions are shown NumPy's arrays once."""
-    state, found = np.ones((size, 1), dtype), [np.ones(extra, dtype)] * bool(extra)
-
-    def show(name: str, function: Any, *arguments: Any) -> None:
-        try:
-            with np.errstate(all="ignore"):
-                jax.make_jaxpr(lambda: function(*arguments, *found))()  # so that JAX computes nothing
-        except IndexError as error:
-            if "out of bounds" in str(error):
-                raise IndexError(f"`{name}` reads a component that `y` or `p` does not have: {error}.") from error
-        except Exception:  # it needs JAX's arrays
-            pass
-
-    show("fun", fun, state[0].real, state)
-    show("bc", bc, state[:, 0], state[:, 0])
+def _solve_in_jax(fun: Any, bc: Any, arrays: Any, limits: Limits, traced: Any) -> BVPResult:
+    """`traced` may have a dtype, and the programs for it."""
+    x, y, p, _ = arrays
+    slope, ends = (call[0] for call in _pointwise(fun, bc, arrays, y.dtype).values())
+    solution = solve(
+        Renamed(in_own_modes(lambda point, u, *found: u[1] - slope(point, u[0], *found)), ("fun", "bc")),
+        in_own_modes(lambda u, *found: ends(u(x[0]), u(x[-1]), *found)),
+        order=1,
+        domain=(x[0], x[-1]),
+        guess=in_own_modes(lambda point: interpolated(jnp.asarray(x, float), y, point)[0]),
+        unknowns=p if p is not None and len(p) else None,
+        tol=limits.error,
+        max_panels=limits.max_panels,
+        strict=False,
+    )
+    dtype = solution.u._forms.dtype
+    if traced is None or traced[0] != dtype:
+        traced = dtype, [trace_pointwise(name, *call) for name, call in _pointwise(fun, bc, arrays, dtype).items()]
+    return _summarise(max(len(x), limits.result_nodes), solution, *traced[1], limits.bc_tol)
 
 
 def _as_array(value: Any) -> Any:
