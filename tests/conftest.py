@@ -9,7 +9,10 @@ from hypothesis import settings
 # Compiling is nearly all of the suite's time, so LLVM's optimiser is off, and XLA's older, quicker code generator is on
 # if it is still there: an unknown flag ends the process. Set XLA_FLAGS to nothing for the defaults.
 if "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+        "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
+    )
     if subprocess.run([sys.executable, "-c", "import jax; jax.devices()"], capture_output=True, timeout=120).returncode:
         os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 jax.config.update("jax_enable_x64", True)

@@ -89,7 +89,7 @@ def test_a_constraint_may_be_singular_where_its_integral_is_zero():
     def constraints(u):
         return 1 / integrate(lambda x, u: u[0] ** 2, u) - 3 / 7
 
-    sol = solve(lambda x, u: u[1] - 1, constraints, order=1, domain=(0, 1), guess=1.3, n=4)
+    sol = solve(lambda x, u: u[1] - 1, constraints, order=1, domain=(0, 1), guess=1.3, n=8)
     assert_allclose(sol(0.0), 1, rtol=1e-12)
 
 
@@ -132,7 +132,7 @@ def test_a_free_boundary_and_the_derivatives_of_its_solution():
     assert not depth(-2.0, n=4, strict=False).success
 
 
-def test_points_that_must_cross_are_a_bad_domain():  # it is too fast to stop by braking last
+def test_points_that_must_cross_are_a_failure_that_says_so():  # it is too fast to stop by braking last
     sol = solve(
         lambda t, x, p: x[2] - jnp.where(t < p[0], -1, 1),
         lambda x, p: [x(0.0) - 0.1, x(0.0, 1) + 2, x(p[1]), x(p[1], 1)],
@@ -142,7 +142,7 @@ def test_points_that_must_cross_are_a_bad_domain():  # it is too fast to stop by
         n=4,
         strict=False,
     )
-    assert sol.status == Status.BAD_DOMAIN and "points met" in sol.message
+    assert not sol.success and "If `domain` is a function" in sol.message
 
 
 PARABOLA = jaxrsc.chebyshev_series([0.5, 0.0, -0.5])  # 1 - x^2

@@ -57,9 +57,8 @@ class Untraced(Problem):
         values, slopes = self.evaluator.values(x, jets), self.evaluator.slopes(x, jets, for_check)
         found = [values, slopes * (inflation + self.detuning * is_state)]
         if for_check:
-            first, last = self.breakpoints[[0, -1]]
-            step = np.copysign(np.finfo(x.dtype).eps ** 0.5 * (last - first), (first + last) / 2 - x)
-            drift = (self.evaluator.values(x + step, jets) - values) / step
+            inward = x + np.finfo(x.dtype).eps ** 0.5 * (self.breakpoints[[0, -1]].mean() - x)
+            drift = (self.evaluator.values(inward, jets) - values) / (inward - x)
             found.append(np.where(np.isfinite(drift), drift, 0))
         return [padded(np.moveaxis(own.reshape(*own.shape[:-1], -1, points), -2, 0), rows) for own in found]
 

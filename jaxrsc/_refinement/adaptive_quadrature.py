@@ -89,7 +89,7 @@ def _find_cells(integrand: Program, functions: list[Function]) -> tuple[Mesh, ja
         # Beside a pole rounding explains any tail, so it excuses no cell that is a mere sliver of its panel.
         is_wide = widths > first_axes(eps**_SLIVER * panels.width(panels.locate(cells.edges[:-1])[0]), tails.ndim)
         doubt = (jnp.maximum(tails - jnp.where(is_wide, noise, 0), 0) * widths).sum(axis=0)
-        is_resolved = doubt <= eps**INTEGRAL_DOUBT * whole
+        is_resolved = (doubt <= eps**INTEGRAL_DOUBT * whole) & jnp.isfinite(whole)
         has_jump = ((excess > eps**LEAST_JUMP) & ~cells.is_last_beside(functions[0]._anchors)).any()
         return finer, (is_resolved, has_jump), finer.count == cells.count
 

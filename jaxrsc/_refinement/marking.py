@@ -38,6 +38,14 @@ def is_bad_start(outcome: Outcome) -> jax.Array:
     return ~(outcome.condition <= _AMPLIFIED**2) & ~(outcome.error <= GROSS_ERROR)
 
 
+def has_pole(layout: Layout, breakpoints: jax.Array, outcome: Outcome, tol: jax.Array) -> jax.Array:
+    """Whether all that is left is a gross error where no panel can be split, so that more panels would be in vain."""
+    mesh, _, scales = outcome.iterate
+    is_gross = largest((outcome.tails > jnp.maximum(tol, GROSS_ERROR) * scales.size[None]) & layout.is_converging[None])
+    is_stuck = mesh.live & ~mesh.splittable() & ~mesh.is_last_beside(breakpoints)
+    return (largest(outcome.panel_errors) <= tol) & (is_gross & is_stuck).any()
+
+
 def too_steep(
     method: Method, layout: Layout, evidence: Evidence, tol: jax.Array, is_final: Any
 ) -> tuple[Evidence, jax.Array]:

@@ -127,6 +127,7 @@ def _mark_and_split(
     stalls = tally.stalls + (outcome.stalled & (outcome.status == Status.UNRESOLVED))
     outcome, found = with_missed_errors(outcome, estimates.sensitivities, estimates.missed, aim.tol)
     is_short = (outcome.status == Status.UNRESOLVED) & (stalls <= jnp.where(aim.is_warm, 0, _MOST_STALLS))
+    is_short &= ~marking.has_pole(layout, breakpoints, outcome, aim.tol)
     evidence = marking.Evidence(outcome, found, tally.condition, is_short)
     evidence, too_long = marking.too_steep(method, layout, evidence, aim.tol, aim.is_final)
     outcome, is_short, is_solved = evidence.outcome, evidence.is_short, evidence.outcome.status == Status.SUCCESS

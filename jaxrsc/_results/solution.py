@@ -117,6 +117,8 @@ class Solution(Stored):
             advice = _GMRES_STALLED if self._iterates else _ADVICE[Status.SINGULAR]
         elif status == Status.NOT_CONVERGED and self._iterates:
             advice += " If GMRES is what stalled, raise its `coarse`."
+        if status == Status.NOT_CONVERGED and self.unknowns is not None and not self._is_linear:
+            advice += " Try other `unknowns` too. If `domain` is a function of them, its points may be bound to cross."
         if self._reached is None or status == Status.BAD_DOMAIN:
             return advice
         if own(self._progress) < 0:
