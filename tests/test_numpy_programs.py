@@ -121,6 +121,13 @@ def test_a_table_that_refuses_the_solution_is_heard():
         jaxrsc.solve_bvp(forced(lambda x, u: table(u)), pinned, X, ZEROS)
 
 
+def test_the_same_code_may_be_numpy_and_then_jax():
+    def program(xp):
+        return jaxrsc.solve_bvp(lambda x, y: xp.vstack([y[1], y[0]]), lambda a, b: [a[0] - 1, a[1] - 1], X, ZEROS)
+
+    assert [isinstance(program(xp).y, jax.Array) for xp in (np, np, jnp)] == [False, False, True]
+
+
 def test_it_says_that_it_cannot_be_traced():
     def middle(load):
         return jaxrsc.solve_bvp(lambda x, y: np.vstack([y[1], load + x]), pinned, X, ZEROS).y[0, 9]

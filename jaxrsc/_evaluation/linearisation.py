@@ -24,8 +24,6 @@ from jaxrsc._tracing.control import is_traced, stage
 
 def linearise(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
     """Inside a trace all is compiled together anyway, so panels are evaluated as the solver reaches them."""
-    if isinstance(problem, Untraced):
-        return dataclasses.replace(_from_evaluator(problem, mesh, z), z=z)
     if mesh.capacity > 1 and is_traced(z):
         return _on_demand(problem, mesh, z)
     return dataclasses.replace(_tabulated(problem, mesh, z), z=z)
@@ -41,24 +39,23 @@ def _on_demand(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
     return _operator(problem, constraints, z, Partial(_evaluate, problem, constraints, z))
 
 
-def _from_evaluator(problem: Untraced, mesh: Mesh, z: Any) -> Operator:
+def evaluate_untraced(problem: Untraced, mesh: Mesh, z: Any) -> Any:
+    """The half of `linearise` that runs in Python. A stage gives the result to `operator_from`."""
     live, places = int(mesh.count), (-1, *chebyshev.nodes(problem.n, problem.dtype).tolist(), 1)
     x, jets = problem.jets_at(places, np.asarray(mesh.edges)[: live + 1], np.asarray(z)[:live])
     at_ends, x, jets = problem.evaluator.constraints(jets[:, [0, -1], [0, -1]]), x[:, 1:-1], jets[..., 1:-1]
-    tables = *problem.tables(x, jets, mesh.capacity), padded(abs(jets).max(axis=-1).T, mesh.capacity)
-    return _from_tables(problem, mesh, z, tables, *at_ends)
+    return *problem.tables(x, jets, mesh.capacity), padded(abs(jets).max(axis=-1).T, mesh.capacity), *at_ends
 
 
-@stage(is_light=True)
-def _from_tables(problem: Untraced, mesh: Mesh, z: jax.Array, tables: Any, residual: Any, gains: Any) -> Operator:
+def operator_from(problem: Untraced, mesh: Mesh, z: jax.Array, evaluated: Any) -> Operator:
+    values, slopes, sizes, residual, gains = evaluated
     layout, gains = problem.layout, gains.swapaxes(1, 2)
     sites = locate_sites(problem, mesh, layout.parameters_in(z[0]))
     in_parameters = gains[:, 0, layout.jet_size - layout.parameters :]
     gains = jnp.where(layout.is_parameter[None, None], 0, gains)
     constraints = Constraints(layout, mesh, residual, gains, in_parameters, *sites)
-    values, slopes, sizes = tables
     table = Evaluation(values, layout.grouped(slopes, 2), sizes, mesh.stack(constraints.rows))
-    return dataclasses.replace(_operator(problem, constraints, z, Partial(look_up, table)), z=None)
+    return _operator(problem, constraints, z, Partial(look_up, table))
 
 
 def _operator(problem: Problem, constraints: Constraints, z: jax.Array | None, evaluation: Any) -> Operator:

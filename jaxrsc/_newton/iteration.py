@@ -13,8 +13,9 @@ from jaxrsc._checks.measurements import measure_step
 from jaxrsc._checks.probes import probe_loads
 from jaxrsc._checks.verdict import GROSS_ERROR, Iterate, Outcome, verdict
 from jaxrsc._discrete.operator import Operator
-from jaxrsc._evaluation.linearisation import linearise
+from jaxrsc._evaluation.linearisation import evaluate_untraced, linearise, operator_from
 from jaxrsc._evaluation.problem import Problem
+from jaxrsc._evaluation.untraced import Untraced
 from jaxrsc._linalg.routes import Solved, solve_step, stage_if_direct
 from jaxrsc._method import Method, Watch
 from jaxrsc._newton.damping import History, judge, least_blur, next_blur
@@ -69,7 +70,11 @@ def newton(
 
     def iterate(state: _State) -> tuple[_State, _Ending, jax.Array]:
         blurred = problem if state.past.blur is None else dataclasses.replace(problem, blur=state.past.blur)
-        state, ending, done = _step(method, linearise(blurred, mesh, state.z), state, tol, is_warm)
+        if isinstance(problem, Untraced):
+            evaluated = evaluate_untraced(problem, mesh, state.z)
+            state, ending, done = _step_untraced(method, problem, mesh, evaluated, state, tol, is_warm)
+        else:
+            state, ending, done = _step(method, linearise(blurred, mesh, state.z), state, tol, is_warm)
         if tactics.shuns_poles is not None:
             state = _short_of_poles(problem, mesh, state, tactics.shuns_poles)
         watch(mesh, ending.error)
@@ -101,6 +106,11 @@ def _step(method: Method, operator: Operator, state: _State, tol: jax.Array, is_
     scales = state.past.scales
     solved = solve_step(method.solver, operator, scales.size, Partial(probe_loads, scales))
     return _take_step(method, operator, solved, state, tol, is_warm)
+
+
+@stage(is_light=lambda method, problem, mesh, *_: mesh.padded)
+def _step_untraced(method: Method, problem: Untraced, mesh: Mesh, evaluated: Any, state: _State, *rest: Any) -> Any:
+    return _step(method, operator_from(problem, mesh, state.z, evaluated), state, *rest)
 
 
 @stage

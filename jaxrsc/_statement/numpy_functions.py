@@ -1,5 +1,6 @@
 """SciPy's `fun` and `bc`, written in NumPy, as an `Evaluator` on the solver's flat real vectors."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -49,7 +50,7 @@ class NumPyFunctions:
     def slopes(self, x: np.ndarray, jets: np.ndarray, by_differences: bool) -> np.ndarray:
         state, slopes = jets[self._is_state], np.zeros((self._components, *jets.shape))
         if by_differences or self._functions["fun_jac"] is None:
-            found = _differences(lambda moved: self._real(self.rates(x, *self._split(moved))), state)
+            found = _differences(functools.partial(self._rates_of_versions, x), state)
         else:
             y, p = self._split(state)
             shapes = [(self._size, *y.shape), (self._size, len(p), len(x))]
@@ -73,7 +74,8 @@ class NumPyFunctions:
         here = residuals(both)[:, 0]
         if self._functions["bc_jac"] is None:
             if not self._is_on_tangent(both[:, 0], here):
-                self._tangent = both[:, 0], here, _differences(residuals, both)[..., 0]
+                slopes = _differences(lambda stack: np.array([*map(residuals, stack)]), both)
+                self._tangent = both[:, 0], here, slopes[..., 0]
             found = self._tangent[2]
         else:
             shapes = [(count, self._size), (count, self._size), (count, self._parameters)]
@@ -94,6 +96,17 @@ class NumPyFunctions:
             return rates
 
         return find_knots(rows, x)
+
+    def _rates_of_versions(self, x: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """For a stack of states. Those that share p go in one call, with each x repeated: a call costs the most."""
+        count, own = len(states), self._components
+        shares_p = (states[:, own:, 0] == states[0, own:, 0]).all(axis=1)
+        if not shares_p.all():
+            rates = np.empty((count, own, len(x)))
+            rates[shares_p], rates[~shares_p] = (self._rates_of_versions(x, states[o]) for o in (shares_p, ~shares_p))
+            return rates
+        y, p = self._split(states.transpose(1, 2, 0).reshape(states.shape[1], -1))
+        return self._real(self.rates(x.repeat(count), y, p)).reshape(own, -1, count).transpose(2, 0, 1)
 
     def _is_on_tangent(self, both: np.ndarray, residuals: np.ndarray) -> bool:
         """Whether `bc` has been affine since it was last differenced, as it mostly is."""
@@ -146,16 +159,16 @@ class NumPyFunctions:
 
 
 def _differences(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
-    """The derivatives of `function(rows)` in each row, by central differences: shape (results, rows, points)."""
+    """The derivatives in each row of a function of stacked versions of `rows`: shape (results, rows, points)."""
 
     def along(indices: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Also their rounding. The row is the first axis."""
         shifts = np.eye(len(rows))[indices, :, None] * steps[:, None, None]
-        upper, lower = (np.array([function(moved) for moved in rows + sign * shifts]) for sign in (1, -1))
+        upper, lower = function(rows + np.concatenate([shifts, -shifts])).reshape(2, len(indices), -1, rows.shape[1])
         widths = ((rows[indices] + steps[:, None]) - (rows[indices] - steps[:, None]))[:, None]
         found = (upper - lower) / widths
         if not np.isfinite(found).all():  # a step may have left the function's range on one side
-            here = function(rows)
+            here = function(rows[None])
             one_sided = np.where(np.isfinite(upper), upper - here, here - lower) / (widths / 2)
             found = np.where(np.isfinite(found), found, one_sided)
         return found, _EPS * abs(upper) / widths

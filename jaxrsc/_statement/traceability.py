@@ -1,7 +1,9 @@
 """Are SciPy's `fun` and `bc` written in JAX, in NumPy, or in what suits both?"""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import types
+import weakref
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +14,7 @@ from jaxrsc._tracing.modes import without_users_modes
 from jaxrsc._tracing.pointwise import trace_pointwise
 from jaxrsc._tracing.program import Program
 
+_DEEPEST = 3  # levels of functions that call functions
 _UNTRACEABLE = (
     "`{}` cannot be traced by JAX, so this call cannot be made under jit, vmap or grad. Call it outside them, or write "
     "it with jax.numpy in place of numpy or math, and with jnp.where in place of `if`."
@@ -29,22 +32,42 @@ class _Escape(BaseException):
     """Carries an error past JAX, whose tidying of it would take longer than a solve in NumPy."""
 
 
-def try_tracing(calls: dict[str, tuple[Any, ...]], has_tracers: bool) -> list[Program] | Obstacle:
-    """Each of `calls` is a function and its arguments. Under a trace, an obstacle is an error."""
-    programs = []
+# Where NumPy itself has refused a traced value. Trying that function again would be a sixth of a warm solve.
+_known_to_be_numpy: weakref.WeakKeyDictionary[types.CodeType, set[Hashable]] = weakref.WeakKeyDictionary()
+
+
+def try_tracing(fun: Any, calls: dict[str, tuple[Any, ...]], has_tracers: bool) -> list[Program] | Obstacle:
+    """Each of `calls` is a function and its arguments; the first wraps `fun`. Under a trace, an obstacle raises."""
+    is_plain, programs = not (has_tracers or is_compiling()), []
+    refused = _known_to_be_numpy.setdefault(fun.__code__, set()) if isinstance(fun, types.FunctionType) else set()
+    if is_plain and refused and _behaviour(fun) in refused:
+        return Obstacle("fun", TypeError(_UNTRACEABLE.format("fun")))
     for name, (function, *arguments) in calls.items():
         try:
             with without_users_modes():  # the dtype is not settled yet
                 programs.append(trace_pointwise(name, _escaping(function), *arguments))
         except _Escape as escape:
             (error,) = escape.args
-            if not (has_tracers or is_compiling()):
+            if name == "fun" and isinstance(error, jax.errors.TracerArrayConversionError):
+                refused.add(_behaviour(fun))
+            if is_plain:
                 return Obstacle(name, error)
             is_assignment = isinstance(error, TypeError) and "immutable" in str(error)
             if is_assignment or isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
                 raise TypeError(_UNTRACEABLE.format(name)) from error
             raise error from None
     return programs
+
+
+def _behaviour(value: Any, depth: int = _DEEPEST) -> Any:
+    """What may decide whether a function uses NumPy: the modules, functions and flags that it refers to."""
+    if not isinstance(value, types.FunctionType) or not depth:
+        return value if isinstance(value, types.ModuleType | bool | str) else type(value)
+    referred = [*map(value.__globals__.get, value.__code__.co_names), *(value.__defaults__ or ())]
+    for cell in value.__closure__ or ():
+        with contextlib.suppress(ValueError):  # it is empty
+            referred.append(cell.cell_contents)
+    return id(value.__code__), tuple(_behaviour(own, depth - 1) for own in referred)
 
 
 def _escaping(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -23,6 +23,7 @@ from jaxrsc._tracing.sharding import with_automatic_axes
 # SciPy's codes: 1 is too many nodes, 2 a singular Jacobian, 3 an iteration that did not meet its conditions.
 _CODES = {Status.SUCCESS: 0, Status.UNRESOLVED: 1, Status.SINGULAR: 2, Status.NONFINITE: 2}
 _OTHER_CODE = 3
+_GAUSS = np.polynomial.legendre.leggauss(3)
 _KEYS = ("sol", "p", "x", "y", "yp", "rms_residuals", "niter", "status", "message", "success")
 
 
@@ -160,7 +161,7 @@ def rms_residuals(xp: Any, x: Any, both_sides: Callable[[Any], tuple[Any, Any]])
 
     `both_sides(points)` gives y' and what it should be, each of shape (components, points).
     """
-    abscissae, weights = (table.astype(x.dtype) for table in np.polynomial.legendre.leggauss(3))
+    abscissae, weights = (table.astype(x.dtype) for table in _GAUSS)
     slopes, rates = both_sides((x[:-1, None] + xp.diff(x)[:, None] * (1 + abscissae[None]) / 2).ravel())
     squares = ((abs(slopes - rates) / (1 + abs(rates))) ** 2).sum(axis=0).reshape(-1, len(weights))
     return xp.sqrt((squares * weights[None] / 2).sum(axis=1))

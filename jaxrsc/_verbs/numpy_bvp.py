@@ -46,7 +46,7 @@ def solve_in_numpy(functions: dict[str, Any], arrays: Any, limits: Limits) -> An
         solution = search(_SHORT_PANEL if domain.inner > _FEW_KNOTS else None, limits.error, limits.max_panels)
         if int(solution.status) == Status.UNRESOLVED and limits.rough_error > limits.error:
             solution = search(_SHORT_PANEL, limits.rough_error, limits.max_short_panels)
-        solution = jax.device_get(solution)
+        solution = jax.tree.map(np.asarray, solution)
         if solution.status != Status.SUCCESS and evaluator.refusal is not None:
             raise evaluator.refusal
 

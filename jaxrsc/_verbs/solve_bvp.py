@@ -63,7 +63,7 @@ def solve_bvp(
     if verbose not in (0, 1, 2):
         raise ValueError(f"`verbose` must be 0, 1 or 2, not {verbose!r}.")
     dtype, limits_for = dtype_of([x, y]), functools.partial(limits_of, tol, bc_tol, max_nodes)
-    traced = try_tracing(_pointwise(fun, bc, arrays, dtype), is_traced(arrays))
+    traced = try_tracing(fun, _pointwise(fun, bc, arrays, dtype), is_traced(arrays))
     if isinstance(traced, Obstacle):
         functions = {"fun": fun, "bc": bc, "fun_jac": fun_jac, "bc_jac": bc_jac}
         with blaming(traced):
@@ -87,7 +87,8 @@ def _pointwise(fun: Any, bc: Any, arrays: Any, dtype: np.dtype) -> dict[str, tup
 
     @in_own_modes
     def slope(point: jax.Array, state: jax.Array, *found: jax.Array) -> jax.Array:
-        rates = jnp.asarray(call_in_users_modes(fun, point[None], state[:, None], *found))
+        columns = lax.reshape(point, (1,)), lax.reshape(state, (size, 1))  # far quicker to trace than indexing
+        rates = jnp.asarray(call_in_users_modes(fun, *columns, *found))
         rates = shaped("fun", rates, (size, 1), " (it is called on one point at a time)")[:, 0]
         return rates if S is None else rates + jnp.matmul(S, state, precision="highest") / (point - x[0])
 
