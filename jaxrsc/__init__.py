@@ -9,8 +9,10 @@ from jaxrsc._paper.system import System, build_system
 from jaxrsc._plot import plot_coefficients, plot_history, plot_solution
 from jaxrsc._results.function import Function, chebyshev_series
 from jaxrsc._results.solution import Solution, SolveError
+from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import _restore as _restore
+from jaxrsc._verbs.eigs import eigs
 from jaxrsc._verbs.integrate import integrate
 from jaxrsc._verbs.solve import solve
 from jaxrsc._verbs.solve_bvp import solve_bvp
@@ -23,6 +25,7 @@ __all__ = [
     "Function",
     "Solution",
     "SolveError",
+    "Spectrum",
     "Status",
     "System",
     "barycentric_weights",
@@ -30,6 +33,7 @@ __all__ = [
     "chebyshev_points",
     "chebyshev_series",
     "differentiation_matrix",
+    "eigs",
     "fit",
     "integrate",
     "integration_matrix",

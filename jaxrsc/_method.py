@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -60,6 +60,13 @@ class Options:
     twins: Twins = ()  # among the problem's leaves
     differentiated: Differentiated | None = None
     watch: Watch = dataclasses.field(default=_keep_quiet, compare=False)
+
+    def differentiating(self, places: Collection[int]) -> "Options":
+        """For a search inside a derivative rule, in which the leaves at these places move."""
+        earlier = self.differentiated
+        leaves = tuple(sorted({*places, *(earlier.leaves if earlier else ())}))
+        twins = tuple(pair for pair in self.twins if {*pair} <= {*leaves})
+        return dataclasses.replace(self, differentiated=Differentiated(leaves, bool(earlier), twins)) if places else self
 
     def watching(self, progress: Any, goal: float) -> "Options":
         """Have the watcher told where on the homotopy the steps are."""

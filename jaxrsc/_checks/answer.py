@@ -34,7 +34,7 @@ class Answer(NamedTuple):
 def inspected(wrt: Differentiated | None, problem: Problem, answer: Answer) -> Answer:
     """Check the domain, and look for moving jumps."""
     mesh, z, _ = answer.iterate
-    status = jnp.where(_has_proper_domain(problem, mesh, z, answer.status), answer.status, jnp.int32(Status.BAD_DOMAIN))
+    status = jnp.where(has_proper_domain(problem, mesh, z, answer.status), answer.status, jnp.int32(Status.BAD_DOMAIN))
     has_derivatives = answer.has_derivatives & (status == Status.SUCCESS)
     if wrt is not None:
         has_derivatives &= ~has_moving_jump(wrt, problem, answer.iterate)
@@ -51,7 +51,7 @@ def blanked(answer: Answer, strict: bool) -> Answer:
     return answer._replace(iterate=answer.iterate._replace(z=z))
 
 
-def _has_proper_domain(problem: Problem, mesh: Mesh, z: jax.Array, status: jax.Array) -> jax.Array:
+def has_proper_domain(problem: Problem, mesh: Mesh, z: jax.Array, status: jax.Array) -> jax.Array:
     """Traced breakpoints and positions could not be checked when the problem was stated."""
     positions, _ = problem.sites(parameters := problem.layout.parameters_in(z[0]))
     widths = jnp.diff(problem.breakpoints)

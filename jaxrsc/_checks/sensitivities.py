@@ -50,9 +50,13 @@ def sensitivity_aim(tol: jax.Array) -> jax.Array:
     return _short_of_gross(_AIM, tol)
 
 
+def sensitivity_limit(tol: jax.Array) -> jax.Array:
+    return _short_of_gross(_LIMIT, tol)
+
+
 @stage
 def are_resolved(found: Sensitivities, tol: jax.Array) -> jax.Array:
-    return largest(largest(found.errors)) <= _short_of_gross(_LIMIT, tol)
+    return largest(largest(found.errors)) <= sensitivity_limit(tol)
 
 
 def _short_of_gross(factor: float, tol: jax.Array) -> jax.Array:

@@ -56,9 +56,9 @@ def believed_error(status: jax.Array, error: jax.Array) -> jax.Array:
     return jnp.where((status == Status.SUCCESS) | is_near, error, jnp.inf)
 
 
-def first_that_holds(cases: Sequence[tuple[Any, int]], otherwise: Any) -> jax.Array:
+def first_that_holds(cases: Sequence[tuple[Any, Any]], otherwise: Any) -> jax.Array:
     """The status code of the first true case."""
     status = jnp.asarray(otherwise, jnp.int32)
     for condition, code in reversed(cases):
-        status = jnp.where(condition, jnp.int32(code), status)
+        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
     return status

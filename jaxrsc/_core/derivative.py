@@ -1,6 +1,5 @@
 """The one derivative rule: implicit differentiation of the discrete equations on the final mesh."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -46,15 +45,10 @@ def differentiable_search(options: Options, problem: Problem, guess: Guess, tol:
 
 @functools.partial(differentiable_search.defjvp, symbolic_zeros=True)
 def _search_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
-    changes, earlier = moving_leaves(tangents[0]), options.differentiated
-    if changes:
-        leaves = tuple(sorted({*changes, *(earlier.leaves if earlier else ())}))
-        twins = tuple(pair for pair in options.twins if {*pair} <= {*leaves})
-        options = dataclasses.replace(options, differentiated=Differentiated(leaves, earlier is not None, twins))
-    primals = strongly_typed(primals)
+    changes, primals = moving_leaves(tangents[0]), strongly_typed(primals)
     # Calling itself gives the answer the derivatives that higher orders need.
     with plainly(primals):
-        answer = differentiable_search(options, *primals)
+        answer = differentiable_search(options.differentiating(changes), *primals)
     tangent = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), answer)
     if not changes:
         return answer, tangent

@@ -99,7 +99,7 @@ def linearise_constraints(problem: Problem, mesh: Mesh, z: jax.Array | None) -> 
     sites = locate_sites(problem, mesh, parameters)
     jets = site_jets(problem, mesh, z, sites)
     residual, pull = jax.vjp(lambda read: problem.constraints_at(read, parameters), jets)
-    (gains,) = jax.vmap(pull)(np.eye(layout.state_size, dtype=problem.dtype))
+    (gains,) = jax.vmap(pull)(np.eye(layout.state_size, dtype=residual.dtype))
     parameter_gains = jnp.zeros((layout.state_size, 0), problem.dtype)
     if layout.parameters and z is not None:  # a parameter may also move a site or change a weight
         parameter_gains = jax.jacfwd(lambda p: constraint_residual(problem, mesh, z, p))(parameters)

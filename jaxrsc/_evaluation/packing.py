@@ -26,6 +26,7 @@ class Packing:
     parameter_shapes: tuple[Shape, ...]
     dtype: np.dtype
     integrals: int = 0  # how many of the last functions are running integrals for the constraints, and not the user's
+    is_analytic: bool = False  # in the unknowns, as an eigenproblem is; the flat vectors may then be complex
 
     @property
     def stated(self) -> int:
@@ -38,7 +39,11 @@ class Packing:
 
     @property
     def parts(self) -> int:
-        return 2 if self.dtype.kind == "c" else 1
+        return 2 if self.dtype.kind == "c" and not self.is_analytic else 1
+
+    @property
+    def flat_dtype(self) -> np.dtype:
+        return self.dtype if self.is_analytic else self.real_dtype
 
     @property
     def real_dtype(self) -> np.dtype:
@@ -97,7 +102,7 @@ class Packing:
         return self.parameter_tree.unflatten(leaves)
 
     def pack(self, arrays: list[Any]) -> jax.Array:
-        """One real vector of all the arrays' entries."""
+        """One flat vector of all the arrays' entries."""
         if not arrays:
             return jnp.zeros(0, self.real_dtype)
         flat = jnp.concatenate([jnp.ravel(jnp.asarray(array, self.dtype)) for array in arrays])

@@ -56,7 +56,7 @@ class Problem:
     constraints: Program  # (readings, parameters, homotopy) -> (residuals, positions, weights, integrands)
     domain: tuple[Any, ...]  # the finite breakpoints: one by one, or as one column
     samples: tuple[jax.Array, ...]  # each (pieces, n): data for the equation, at the collocation points
-    homotopy: Any  # the homotopy parameter: 0 at `continue_from`, 1 at `args`
+    homotopy: Any  # the homotopy parameter: 0 at `continue_from`, 1 at `args`. In an eigenproblem, the eigenvalue
     inflation: Any  # multiplies the highest derivatives, to ease a cold start; None is 1
     packing: Packing = dataclasses.field(metadata={"static": True})
     n: int = dataclasses.field(metadata={"static": True})

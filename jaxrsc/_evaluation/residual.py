@@ -74,7 +74,7 @@ def site_jets(problem: Problem, mesh: Mesh, z: jax.Array | None, sites: Sites) -
     """What the constraints read: shape (sites, jet_size)."""
     panels, basis, weights = sites
     if z is None:
-        return jnp.zeros((len(panels) + len(weights), problem.layout.jet_size), problem.dtype)
+        return jnp.zeros((len(panels) + len(weights), problem.layout.jet_size), problem.packing.flat_dtype)
     jets = [collocation.jets_on(problem.layout, mesh, z, panels, basis)] if len(panels) else []
     if weights:
         jets.append(collocation.panel_integrals(problem.layout, mesh, z, weights).sum(axis=0))

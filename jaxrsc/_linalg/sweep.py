@@ -42,7 +42,8 @@ def solve(operator: Operator, scale: jax.Array, load: Load) -> tuple[jax.Array, 
         panel = operator.panel(index)
         return panel, load(operator, panel)
 
-    columns, dtype = len(jax.eval_shape(build, jnp.int32(0))[1]), scale.dtype
+    loads = jax.eval_shape(build, jnp.int32(0))[1]
+    columns, dtype = len(loads), loads.dtype
     is_particular = (jnp.arange(columns + states) < columns)[:, None]
 
     def forward(is_local: jax.Array, index: jax.Array, carry: Any) -> Any:
@@ -101,7 +102,7 @@ def solve_transposed(operator: Operator, scale: jax.Array, rhs: jax.Array) -> ja
         index = mesh.count - 1 - step
         factors, basis, outputs, units = extend(is_local, index, pick(summaries, index))
         pull = product(jnp.hstack([links, -multipliers, jnp.eye(columns, dtype=rhs.dtype)]), outputs.T) * units
-        rows = factors.solve_transposed(pull - product(product(pull, basis.T), basis))
+        rows = factors.solve_transposed(pull - product(product(pull, basis.T), basis.conj()))
         own_links = jnp.where(_is_deferred(operator, index)[None], multipliers, rows[:, -states:])
         return put(result, index, jnp.hstack([rows[:, :-states], own_links])), rows[:, -states:]
 
@@ -198,9 +199,9 @@ def _orthonormalise(family: jax.Array, particular: int) -> jax.Array:
     Pivoting has left the basis well conditioned, so its Gram matrix is safe; and unlike reflections, this mixes only
     whole vectors, so the tiny derivatives of a tiny panel keep their digits.
     """
-    gram = product(family, family[particular:].T)
+    gram = product(family, family[particular:].conj().T)
     whiten = _inverse_root(gram[particular:])
-    mixing = jnp.concatenate([-product(product(gram[:particular], whiten.T), whiten), whiten])
+    mixing = jnp.concatenate([-product(product(gram[:particular], whiten.conj().T), whiten), whiten])
     is_particular = (jnp.arange(len(family)) < particular)[:, None]
     return jnp.where(is_particular, family, 0) + product(mixing, family[particular:])
 
@@ -211,7 +212,7 @@ def _inverse_root(gram: jax.Array) -> jax.Array:
     if len(gram) == 1:
         return first[None, None]
     if len(gram) == 2:
-        second = lax.rsqrt(gram[0, 0] * (gram[0, 0] * gram[1, 1] - gram[1, 0] ** 2))
+        second = lax.rsqrt(gram[0, 0] * (gram[0, 0] * gram[1, 1] - gram[1, 0] * gram[1, 0].conj()))
         return jnp.array([[first, 0], [-gram[1, 0] * second, gram[0, 0] * second]], gram.dtype)
     root = lax.linalg.cholesky(gram, symmetrize_input=False)
     return lax.linalg.triangular_solve(root, jnp.eye(len(gram), dtype=gram.dtype), left_side=True, lower=True)

@@ -1,6 +1,7 @@
 """The first mesh and iterate, from the user's guess."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -136,14 +137,19 @@ def _on_panel(layout: Layout, guess: Guess, left: jax.Array, right: jax.Array) -
     return layout.join(forms, guess.packing.pack(guess.parameters)), sizes, errors
 
 
-def _first_mesh(guess: Guess, breakpoints: jax.Array, infinite: tuple[bool, bool], capacity: int) -> Mesh:
+def with_far_panels(breakpoints: jax.Array, infinite: tuple[bool, bool], reach: Callable[..., Any]) -> jax.Array:
+    """The first edges. `reach(anchor, outward)` is how far past the last breakpoint an infinite end is cut off."""
     pieces = [breakpoints]
     for side in np.flatnonzero(infinite).tolist():
         anchor, outward = breakpoints[-side], 2 * side - 1
         steps = (float(GROWTH) ** np.arange(1 - FIRST_FAR_PANELS, 1)).astype(breakpoints.dtype)
-        far = anchor + outward * _reach(guess, anchor, outward) * steps
+        far = anchor + outward * reach(anchor, outward) * steps
         pieces = [*pieces, far] if side else [far[::-1], *pieces]
-    edges = jnp.concatenate(pieces)
+    return jnp.concatenate(pieces)
+
+
+def _first_mesh(guess: Guess, breakpoints: jax.Array, infinite: tuple[bool, bool], capacity: int) -> Mesh:
+    edges = with_far_panels(breakpoints, infinite, functools.partial(_reach, guess))
     count = jnp.int32(len(edges) - 1)
     if guess.edges is not None and len(guess.edges) <= capacity + 1:
         edges, count = _with_earlier_edges(edges, guess.edges.astype(edges.dtype), capacity)

@@ -103,12 +103,12 @@ def mark(evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:
     outcome, found, earlier_condition, is_short = evidence
     mesh, worst = outcome.iterate.mesh, largest(outcome.panel_errors)
     threshold = jnp.where(outcome.stalled, GROSS_ERROR, jnp.where(worst > tol, tol, _TIGHTENING * worst))
-    marked = is_short & _stands_out(outcome.panel_errors, threshold)
+    marked = is_short & stands_out(outcome.panel_errors, threshold)
     # Rounding is relative to each panel's largest value, so steep growth looks singular until panels are short.
     may_improve = (mesh.count < _PANELS_BEFORE_SINGULAR) | (outcome.condition < earlier_condition / 2)
     marked |= (outcome.status == Status.SINGULAR) & jnp.isfinite(outcome.condition) & may_improve & is_final
     if found is not None:
-        lagging = _stands_out(jnp.where(mesh.splittable(), largest(found.errors), 0), sensitivity_aim(tol))
+        lagging = stands_out(jnp.where(mesh.splittable(), largest(found.errors), 0), sensitivity_aim(tol))
         marked |= lagging & (outcome.status == Status.SUCCESS) & is_final
     return marked
 
@@ -123,6 +123,6 @@ def cut(layout: Layout, breakpoints: jax.Array, evidence: Evidence, is_halved: j
     return jnp.where(pick(is_halved, index), 0.5, best_cut(layout, guide, scales.size, mesh.walls(index, breakpoints)))
 
 
-def _stands_out(errors: jax.Array, threshold: Any) -> jax.Array:
+def stands_out(errors: jax.Array, threshold: Any) -> jax.Array:
     padded = jnp.pad(errors, 1)
     return (errors > threshold) & (errors * _NEIGHBOUR_RATIO > jnp.maximum(padded[:-2], padded[2:]))

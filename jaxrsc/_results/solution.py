@@ -10,7 +10,7 @@ from jaxrsc._results.function import Function
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
 
-_ADVICE = {
+ADVICE = {
     Status.SUCCESS: "Solved.",
     Status.NONFINITE: (
         "The equation, the constraints or their derivatives in u are NaN or infinite. Check the coefficients and "
@@ -52,9 +52,36 @@ _TOO_FEW_POINTS = (
 _GMRES_STALLED = "GMRES did not converge. Raise its `coarse`, `restart` or `max_restarts`, or pass `solver=Direct()`."
 
 
+class Judged:
+    """A result with a `status`, or a batch of them."""
+
+    status: jax.Array
+
+    @property
+    def success(self) -> jax.Array:
+        return self.status == int(Status.SUCCESS)
+
+    @property
+    def message(self) -> str:
+        """The cause of a failure and what to try."""
+        if isinstance(self.status, jax.core.Tracer):
+            return "The outcome is not known inside a trace: return `status` or the whole solution from it."
+        failed = np.argwhere(np.asarray(self.status) != Status.SUCCESS)
+        if not len(failed):
+            return ADVICE[Status.SUCCESS]
+        index = tuple(failed[0].tolist())
+        batch = (
+            f"{len(failed)} of {self.status.size} solves failed. The first is at index {list(index)}. " if index else ""
+        )
+        return batch + self._explain(index)
+
+    def _explain(self, index: tuple[int, ...]) -> str:
+        raise NotImplementedError
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Solution(Stored):
+class Solution(Judged, Stored):
     """The result of a solve, as an immutable pytree.
 
     Attributes:
@@ -85,36 +112,18 @@ class Solution(Stored):
             return tuple(function(x, derivative, side) for function in self.u)
         return self.u(x, derivative, side)
 
-    @property
-    def success(self) -> jax.Array:
-        return self.status == int(Status.SUCCESS)
-
-    @property
-    def message(self) -> str:
-        """The cause of a failure and what to try."""
-        if isinstance(self.status, jax.core.Tracer):
-            return "The outcome is not known inside a trace: return `status` or the whole solution from it."
-        failed = np.argwhere(np.asarray(self.status) != Status.SUCCESS)
-        if not len(failed):
-            return _ADVICE[Status.SUCCESS]
-        index = tuple(failed[0].tolist())
-        batch = (
-            f"{len(failed)} of {self.status.size} solves failed. The first is at index {list(index)}. " if index else ""
-        )
-        return batch + self._explain(index)
-
     def _explain(self, index: tuple[int, ...]) -> str:
         def own(array: Any) -> Any:
             return np.asarray(array)[index]
 
         status = Status(int(own(self.status)))
-        advice = _ADVICE[status]
+        advice = ADVICE[status]
         if status == Status.UNRESOLVED:
             advice = advice if self._functions[0]._padded else _TOO_FEW_POINTS
             if np.isfinite(error := own(self.error_estimate)):
                 advice += f" The estimated error is {error:.1e}."
         if status == Status.NOT_CONVERGED and self._is_linear:
-            advice = _GMRES_STALLED if self._iterates else _ADVICE[Status.SINGULAR]
+            advice = _GMRES_STALLED if self._iterates else ADVICE[Status.SINGULAR]
         elif status == Status.NOT_CONVERGED and self._iterates:
             advice += " If GMRES is what stalled, raise its `coarse`."
         if status == Status.NOT_CONVERGED and self.unknowns is not None and not self._is_linear:
@@ -148,7 +157,7 @@ def _brief(leaf: Any) -> Any:
 
 
 class SolveError(RuntimeError):
-    """A solve failed outside a trace. `solution` holds the last iterate and its `status`.
+    """A solve failed outside a trace. `solution` holds the last iterate, or the `Spectrum`, and its `status`.
 
     >>> try:
     ...     jaxrsc.solve_linear([1e5, 0, 1], 1, lambda u: [u(-1), u(1)], n=8)
@@ -159,7 +168,7 @@ class SolveError(RuntimeError):
 
     __module__ = "jaxrsc"
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Any) -> None:
         super().__init__(f"{Status(int(solution.status)).name}: {solution.message}")
         self.solution = solution
 

@@ -22,3 +22,5 @@ class Status(enum.IntEnum):
     NO_SOLUTION = 5
     NO_LIMIT = 6
     BAD_DOMAIN = 7
+    NOT_REAL = 8
+    INHOMOGENEOUS = 9

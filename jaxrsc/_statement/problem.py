@@ -45,7 +45,7 @@ def state_problem(
         constraints=constraints,
         domain=domain.leaves(packing.real_dtype),
         samples=samples,
-        homotopy=np.ones((), packing.real_dtype) if statement.is_continued else None,
+        homotopy=np.ones((), packing.flat_dtype) if statement.is_continued else None,
         inflation=None,
         packing=whole,
         n=n,

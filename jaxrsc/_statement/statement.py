@@ -36,8 +36,8 @@ class Blanks(NamedTuple):
 
         derivatives = [[like(shape)] * (order + 1) for order, shape in zip(packing.orders, packing.shapes, strict=True)]
         parameters = packing.parameter_tree.unflatten([like(shape) for shape in packing.parameter_shapes])
-        real = like((), packing.real_dtype)
-        return cls(derivatives, parameters, real, real if is_continued else None)
+        homotopy = like((), packing.flat_dtype) if is_continued else None
+        return cls(derivatives, parameters, like((), packing.real_dtype), homotopy)
 
     @property
     def unknowns(self) -> int:

@@ -33,41 +33,67 @@ PARTLY_LINEAR = {
     "select_n": slice(1, None),
     "triangular_solve": slice(1, 2),
 }
+_NOT_ANALYTIC = frozenset({"real", "imag", "conj"})
+_CALLS = frozenset({"jit", "remat2"})
+BEYOND_QUADRATIC = 3  # or not known to be a polynomial
 
 
 @functools.lru_cache(maxsize=256)
 def output_degrees(graph: Graph, variables: range) -> tuple[Degree, ...]:
     """The degree of each flat output in the flat arguments numbered `variables`."""
-    arguments = [Degree(i - graph.constants in variables) for i in range(len(graph.jaxpr.invars))]
-    return tuple(_propagate(graph.jaxpr, arguments))
+    return tuple(Degree(min(power, Degree.NONLINEAR)) for power in output_powers(graph, variables, False))
 
 
-def _propagate(jaxpr: Jaxpr, arguments: list[Degree]) -> list[Degree]:
+@functools.lru_cache(maxsize=256)
+def output_powers(graph: Graph, variables: range, is_analytic: bool = True) -> tuple[int, ...]:
+    """Likewise, up to `BEYOND_QUADRATIC`. If it `is_analytic`, a polynomial may take no part of a complex number."""
+    arguments = [int(i - graph.constants in variables) for i in range(len(graph.jaxpr.invars))]
+    return tuple(_propagate(graph.jaxpr, arguments, is_analytic))
+
+
+def _propagate(jaxpr: Jaxpr, arguments: list[int], is_analytic: bool) -> list[int]:
     known = dict(zip(jaxpr.invars, arguments, strict=True))
 
-    def read(atom: Any) -> Degree:
-        return Degree.CONSTANT if isinstance(atom, Literal) else known.get(atom, Degree.CONSTANT)
+    def read(atom: Any) -> int:
+        return 0 if isinstance(atom, Literal) else known.get(atom, 0)
 
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]
         if any(operands):
-            known.update(zip(eqn.outvars, _step(eqn, operands), strict=True))
+            known.update(zip(eqn.outvars, _step(eqn, operands, is_analytic), strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _step(eqn: Any, operands: list[Degree]) -> list[Degree]:
-    name, degree = eqn.primitive.name, Degree.NONLINEAR
-    if name == "jit":
-        return _propagate(bare(eqn.params["jaxpr"]), operands)
+def _step(eqn: Any, operands: list[int], is_analytic: bool) -> list[int]:
+    name, params, power = eqn.primitive.name, eqn.params, BEYOND_QUADRATIC
+    if name in _CALLS:
+        return _propagate(bare(params["jaxpr"]), operands, is_analytic)
     if name == "cond" and not operands[0]:
-        branches = [_propagate(bare(branch), operands[1:]) for branch in eqn.params["branches"]]
+        branches = [_propagate(bare(branch), operands[1:], is_analytic) for branch in params["branches"]]
         return [max(outputs) for outputs in zip(*branches, strict=True)]
-    if name in LINEAR and eqn.outvars[0].aval.dtype.kind in "fc":
-        degree = max(operands)
+    if name == "scan" and "num_carry" in params:
+        return _through_scan(params, operands, is_analytic)
+    if is_analytic and (name in _NOT_ANALYTIC or eqn.outvars[0].aval.dtype.kind != eqn.invars[0].aval.dtype.kind == "c"):
+        power = BEYOND_QUADRATIC
+    elif name in LINEAR and eqn.outvars[0].aval.dtype.kind in "fc":
+        power = max(operands)
     elif name in BILINEAR:
-        degree = Degree(min(sum(operands), Degree.NONLINEAR))
+        power = sum(operands)
     elif name in PARTLY_LINEAR and sum(operands[PARTLY_LINEAR[name]]) == sum(operands):
-        degree = max(operands)
-    elif name == "integer_pow" and eqn.params["y"] == 1:
-        degree = operands[0]
-    return [degree] * len(eqn.outvars)
+        power = max(operands)
+    elif name == "custom_linear_solve" and not any(operands[: -len(eqn.outvars)]):
+        power = max(operands)
+    elif name == "square" or (name == "integer_pow" and params["y"] >= 0):
+        power = operands[0] * params.get("y", 2)
+    return [min(power, BEYOND_QUADRATIC)] * len(eqn.outvars)
+
+
+def _through_scan(params: Any, operands: list[int], is_analytic: bool) -> list[int]:
+    """The most on any trip."""
+    first, count, operands = params["num_consts"], params["num_carry"], list(operands)
+    for _ in range(max(params["length"], 1)):
+        results, carry = _propagate(bare(params["jaxpr"]), operands, is_analytic), operands[first : first + count]
+        operands[first : first + count] = results[:count] = list(map(max, carry, results))
+        if carry == results[:count]:
+            break
+    return results

@@ -1,7 +1,7 @@
 """From a stated problem to a `Solution`: what every entry point calls."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxrsc._method import Options
 from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._results.either import Either
 from jaxrsc._results.function import Function, from_either
-from jaxrsc._results.solution import Solution, SolveError
+from jaxrsc._results.solution import Judged, Solution, SolveError
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._statement.chart import Chart
@@ -22,6 +22,8 @@ from jaxrsc._tracing.arrays import choose
 from jaxrsc._tracing.control import is_compiling, is_traced, stage
 from jaxrsc._tracing.leaves import frozen, twins_in
 from jaxrsc._tracing.sharding import explicit_mesh, with_automatic_axes
+
+Result = TypeVar("Result", bound=Judged)
 
 
 def run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
@@ -36,7 +38,7 @@ def run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
     return dataclasses.replace(solution, u=problem.packing.present(functions))
 
 
-def raise_if_failed(solution: Solution, strict: bool) -> Solution:
+def raise_if_failed(solution: Result, strict: bool) -> Result:
     if strict and not is_traced(solution.status) and int(solution.status) != Status.SUCCESS:
         raise SolveError(solution)
     return solution

@@ -1,9 +1,7 @@
 """`solve`: any boundary value problem."""
 
 import dataclasses
-import inspect
 import math
-import types
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +21,7 @@ from jaxrsc._statement.options import check_n, choose_options, choose_tol, point
 from jaxrsc._statement.precision import dtype_of, with_settled_dtype
 from jaxrsc._statement.problem import state_problem
 from jaxrsc._statement.shapes import parse_orders, parse_shapes
+from jaxrsc._statement.signatures import check_args, check_signature, check_signatures
 from jaxrsc._statement.statement import NAMES, Statement
 from jaxrsc._tracing.leaves import frozen
 from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
@@ -99,12 +98,9 @@ def solve(
         raise TypeError(f"`unknowns` must be a pytree of numbers or arrays, not {unknowns!r}.")
 
     extra = ["p"] * (unknowns is not None) + [f"args[{i}]" for i in range(len(args))]
-    _check_signature("equation", equation, ["x", "u", *extra])
-    _check_signature("constraints", constraints, ["u", *extra])
-    for function in filter(callable, interfaces if isinstance(interfaces, list | tuple) else [interfaces]):
-        _check_signature("interfaces", function, ["i", "left", "right", *extra])
+    check_signatures(equation, constraints, interfaces, extra)
     if callable(domain):
-        _check_signature("domain", domain, extra)
+        check_signature("domain", domain, extra)
 
     def rest(found: Any, homotopy: Any) -> tuple[Any, ...]:
         return args_at(homotopy) if unknowns is None else (found, *args_at(homotopy))
@@ -148,27 +144,13 @@ def _first_domain(statement: Statement, domain: Any, unknowns: Any) -> Domain:
     return parse_domain(first if statement.moving_domain is None else frozen(first))
 
 
-def _check_signature(name: str, function: Any, arguments: list[str]) -> None:
-    code = function.__code__ if isinstance(function, types.FunctionType) else None
-    if code is not None and code.co_argcount == len(arguments) and not code.co_kwonlyargcount:
-        return  # the usual case, for which `inspect` is too slow
-    usage = f"`{name}` must be a function that can be called as {name}({', '.join(arguments)})."
-    try:
-        inspect.signature(function).bind(*arguments)
-    except TypeError:
-        raise TypeError(f"{usage} All the functions get `unknowns`, if there are any, and all of `args`.") from None
-    except ValueError:  # it has no signature to check
-        pass
-
-
 def _is_number(leaf: Any) -> bool:
     return isinstance(leaf, int | float | complex | np.number | np.ndarray | jax.Array) and not isinstance(leaf, bool)
 
 
 def _args_along(args: Any, easier: Any) -> Callable[[Any], tuple[Any, ...]]:
     """The arguments at each share of the way from `easier` to `args`."""
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"`args` must be a tuple, such as (eps,), not {args!r}.")
+    check_args(args)
     if easier is None:
         return lambda _: tuple(args)
     tree: Any

@@ -1,0 +1,135 @@
+"""A discrete eigenproblem: A(lam) z = 0, where A(lam) = A_0 + lam A_1 (+ lam^2 A_2) has the rows of `layout`.
+
+Several vectors, of unknowns or of rows, have shape (capacity, count, size). They are complex if the problem is.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._discrete import collocation
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.operator import Evaluation, Joints, Operator
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import first_axes, pick, product, take, total
+
+contract = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Pencil:
+    """`powers` counts the coefficients A_p. The fields are those of an `Operator`, with that axis added."""
+
+    layout: Layout
+    mesh: Mesh
+    slopes: list[jax.Array]  # each (capacity, powers, components, entries, n)
+    constraint_rows: jax.Array  # (capacity, powers, state_size, size)
+    is_initial: jax.Array
+    at_edge: jax.Array | None  # these two are None without interfaces
+    gains: jax.Array | None  # (powers, rows, 2, state_size, jet_size)
+
+    @property
+    def degree(self) -> int:
+        return self.constraint_rows.shape[1] - 1
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.constraint_rows.dtype
+
+    def at(self, lam: jax.Array) -> Operator:
+        """A(lam), for the linear solvers."""
+        layout, real = self.layout, self.mesh.edges.dtype
+        joints: Any = None if self.gains is None else Joints(self.at_edge, None, polynomial(self.gains, lam), None)  # type: ignore[arg-type]
+        return Operator(
+            layout=layout,
+            breakpoints=self.mesh.edges[:1],
+            mesh=self.mesh,
+            z=None,
+            evaluation=jax.tree_util.Partial(_evaluate, self, lam),
+            constraint_residual=jnp.zeros(layout.state_size, self.dtype),
+            constraint_terms=jnp.zeros((2, layout.state_size, layout.jet_size), real),
+            is_initial=self.is_initial,
+            weight_errors=None,
+            joints=joints,
+        )
+
+    def matrices(self) -> jax.Array:
+        """The coefficients on a single panel: shape (powers, size, size)."""
+        local = self.layout.localised([slope[0] for slope in self.slopes], self.mesh.length / 2)
+        rows = jax.vmap(functools.partial(collocation.rows, self.layout))(local)
+        return jnp.concatenate([rows, self.constraint_rows[0]], axis=1)
+
+    def images(self, z: jax.Array) -> jax.Array:
+        """A_p z for each power p: shape (powers, *z.shape)."""
+        layout, mesh = self.layout, self.mesh
+
+        def on_panel(left: jax.Array, right: jax.Array, own: jax.Array, slopes: Any, constraints: jax.Array) -> Any:
+            half_width, jets = (right - left) / 2, collocation.local_jets(layout, own)
+            rows = jax.vmap(layout.apply, (0, None))(layout.localised(slopes, half_width), jets)
+            ends = product(own, layout.end_jet_rows.T.astype(own.dtype)) * layout.to_physical(half_width)[None, :, None]
+            return rows.reshape(*rows.shape[:2], -1), contract("dcs,ks->dkc", constraints, own), ends
+
+        rows, constraints, ends = mesh.map(on_panel, z, self.slopes, self.constraint_rows)
+        links = constraints.sum(axis=0, keepdims=True)
+        if mesh.capacity > 1:
+            joins = self._joins(jnp.stack([ends[:-1, ..., 1], ends[1:, ..., 0]], axis=1))
+            links = jnp.concatenate([links, jnp.where(first_axes(mesh.live[1:], 4), joins, 0)])
+        return jnp.concatenate([rows, links], axis=-1).swapaxes(0, 1)
+
+    def transposed_images(self, y: jax.Array) -> jax.Array:
+        """Likewise for the transposes."""
+        _, pull = jax.vjp(self.images, jnp.zeros_like(y))
+        return jax.vmap(lambda power: pull(first_axes(power, 4) * y[None])[0])(np.eye(self.degree + 1, dtype=y.dtype))
+
+    def _joins(self, sides: jax.Array) -> jax.Array:
+        """The link rows at the inner edges, from the jets on their two sides: (edges, 2, count, jet_size)."""
+        if self.gains is None or self.at_edge is None:
+            jumps = take(sides[:, 1] - sides[:, 0], self.layout.is_state)[:, None]
+            return jnp.pad(jumps, ((0, 0), (0, self.degree), (0, 0), (0, 0)))
+        return contract("edscj,eskj->edkc", pick(self.gains.swapaxes(0, 1), self.at_edge[1:-1]), sides)
+
+
+def _evaluate(pencil: Pencil, lam: jax.Array, index: Any) -> Evaluation:
+    layout = pencil.layout
+    return Evaluation(
+        values=jnp.zeros((layout.components, layout.n), pencil.dtype),
+        slopes=[polynomial(pick(slope, index), lam) for slope in pencil.slopes],
+        sizes=jnp.zeros(layout.jet_size, pencil.mesh.edges.dtype),
+        constraint_rows=polynomial(pick(pencil.constraint_rows, index), lam),
+    )
+
+
+def polynomial(coefficients: jax.Array, lam: Any) -> jax.Array:
+    """With its coefficients along the first axis. `lam` is one number, or broadcasts against one of them."""
+    return functools.reduce(lambda value, own: value * lam + own, list(coefficients)[::-1])
+
+
+def slope_at(coefficients: jax.Array, lam: Any) -> jax.Array:
+    """The derivative of `polynomial`."""
+    return coefficients[1] if len(coefficients) == 2 else coefficients[1] + 2 * lam * coefficients[2]
+
+
+def each(numbers: jax.Array) -> jax.Array:
+    """One number for each of several vectors, shaped to multiply them."""
+    return numbers[None, :, None]
+
+
+def pairing(left: jax.Array, right: jax.Array) -> jax.Array:
+    """The products of all vectors of one set with all of another, without conjugation."""
+    return contract("pis,pjs->ij", left, right)
+
+
+def dots(left: jax.Array, right: jax.Array) -> jax.Array:
+    """The diagonal of `pairing`."""
+    return total((left * right).sum(axis=-1), axis=0)
+
+
+def combined(vectors: jax.Array, weights: jax.Array) -> jax.Array:
+    """Vector j of the result is the sum of `weights[i, j]` times vector i."""
+    return contract("pis,ij->pjs", vectors, weights)

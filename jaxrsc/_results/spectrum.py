@@ -1,0 +1,108 @@
+"""`Spectrum`, and what it says about a failure."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrsc._results.modes import mode_of
+from jaxrsc._results.solution import ADVICE, Judged
+from jaxrsc._results.status import Status
+from jaxrsc._results.storage import Stored
+from jaxrsc._tracing.modes import in_current_precision, in_own_modes
+
+_ADVICE = {
+    Status.NONFINITE: "A coefficient is NaN or infinite. Check them across the domain, and far out if it is infinite.",
+    Status.SINGULAR: (
+        "These eigenvalues are so ill conditioned that rounding alone exceeds `tol`. Ask for fewer, loosen `tol`, use "
+        "float64, or take a fast growth out of u by a change of variable. If no `tol` will do, the operator has no "
+        "eigenvalues (as when all constraints are at one end), or a defective one, or a constraint is repeated."
+    ),
+    Status.NOT_CONVERGED: (
+        "The eigenvalues could not be told from their neighbours: they are crowded, ill conditioned, or not there at "
+        "all. Lower `k`, give `near`, or loosen `tol`."
+    ),
+    Status.UNRESOLVED: (
+        "The panels could not resolve the modes to `tol`. Lower `k`, raise `max_panels`, loosen `tol`, or put a "
+        "breakpoint in `domain` at any jump or singularity. If the spectrum has no finite end, give `near`."
+    ),
+    Status.NO_SOLUTION: (
+        "The problem has fewer than `k` eigenvalues, or else every number is one. Lower `k`, and look for a repeated "
+        "constraint."
+    ),
+    Status.NO_LIMIT: (
+        "Not all of these modes decay at infinity: there are fewer than `k` bound states before the continuous "
+        "spectrum, or the spectrum has no finite end. Lower `k`, or use a finite `domain`."
+    ),
+    Status.BAD_DOMAIN: ADVICE[Status.BAD_DOMAIN].partition(" If `domain`")[0],
+    Status.NOT_REAL: "Some of these eigenvalues are not real. Pass `dtype=complex`.",
+    Status.INHOMOGENEOUS: "The equation, a constraint or an interface is not zero at u = 0. Drop the terms without u.",
+}
+_TOO_FEW_POINTS = "`n` points do not resolve the modes. Raise `n`, lower `k`, or leave `n` out to have panels chosen."
+_MOST_ROWS = 20
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Spectrum(Judged, Stored):
+    """The result of `eigs`, as an immutable pytree.
+
+    Attributes:
+        values: The eigenvalues, of shape (k,).
+        status: A `Status` code, as an integer array.
+        error_estimate: The largest estimated error in a value or a mode, relative to its size. Infinite after a
+            failure that leaves it unknown.
+
+    >>> spectrum = jaxrsc.eigs(lambda x, u, lam: u[2] + lam * u[0], lambda u, lam: [u(0.0), u(np.pi)],
+    ...                        order=2, domain=(0, np.pi), k=3)
+    >>> spectrum.values.round(9).tolist(), round(float(spectrum.mode(0)(np.pi / 2)) ** 2 * np.pi, 9)
+    ([1.0, 4.0, 9.0], 2.0)
+    """
+
+    values: jax.Array
+    status: jax.Array
+    error_estimate: jax.Array
+    _modes: Any  # a `Function` or a tuple of them, of any size, whose values have a first axis for the modes
+    _is_adaptive: bool = dataclasses.field(metadata={"static": True})
+
+    @in_own_modes
+    def mode(self, i: Any) -> Any:
+        """The eigenfunction of `values[i]`: a `Function`, or a tuple of them for a system of mixed orders.
+
+        Its square integral is 1 and its first lobe is positive. Those of a multiple value are orthogonal.
+        """
+        count = self.values.shape[-1]
+        if not isinstance(i, numbers.Integral) and (np.shape(i) or getattr(i, "dtype", np.dtype(float)).kind not in "iu"):
+            raise TypeError(f"`i` must be one integer, not {i!r}. For several, use `jax.vmap`.")
+        if not isinstance(i, jax.core.Tracer) and not -count <= i < count:
+            raise IndexError(f"`i` is {i}, but there are {count} modes. Raise `k`.")
+        modes = in_current_precision(self._modes)
+        found = mode_of(modes if isinstance(modes, tuple) else (modes,), i if isinstance(i, jax.Array) else np.int32(i))
+        return found if isinstance(modes, tuple) else found[0]
+
+    def _explain(self, index: tuple[int, ...]) -> str:
+        status, error = Status(int(np.asarray(self.status)[index])), np.asarray(self.error_estimate)[index]
+        advice = _TOO_FEW_POINTS if status == Status.UNRESOLVED and not self._is_adaptive else _ADVICE[status]
+        return f"{advice} The estimated error is {error:.1e}." if np.isfinite(error) else advice
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(self.status, jax.core.Tracer):
+            return "Spectrum(...)"
+        count = self.values.shape[-1]
+        if self.status.ndim:
+            return f"Spectrum({int(np.sum(self.success))} of {self.status.size} solved, k={count})"
+        head = f"Spectrum({Status(int(self.status)).name}, k={count}, error_estimate={self.error_estimate:.1e})"
+        if isinstance(self.values, jax.core.Tracer):
+            return head
+        digits = np.finfo(self.values.dtype).precision * 3 // 4 + 1
+        rows = [f"{i:5}  {_formatted(value, digits)}" for i, value in enumerate(np.asarray(self.values))]
+        if count > _MOST_ROWS:
+            rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = ["  ..."]
+        return "\n".join([head, "    i   value", *rows])
+
+
+def _formatted(value: Any, digits: int) -> str:
+    real = f"{value.real: #.{digits}g}"
+    return f"{real:{digits + 7}} {value.imag:+#.{digits}g}j" if np.iscomplexobj(value) else real

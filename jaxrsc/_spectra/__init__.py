@@ -1,0 +1,1 @@
+"""The search for eigenvalues, and their derivatives. `search` has the algorithm."""

@@ -1,0 +1,128 @@
+"""How far the discrete eigenpairs are from the true ones.
+
+A residual r moves an eigenvalue by the integral of y r, where y is the left vector. So each estimate takes in the
+value's condition number, and none depends on units.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._discrete import collocation, decay
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.pencil import Pencil, contract, dots, each, polynomial
+from jaxrsc._evaluation.eigenproblem import constraints_of, local_slopes_at
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._series import chebyshev, transform
+from jaxrsc._spectra.pairs import Pairs
+from jaxrsc._tracing.arrays import largest, pick, take
+
+_FEWEST_POINTS = 512  # of the finer rule on a panel, as in `between_nodes`
+_MOMENTS = 3  # of the residual; with fewer, symmetry could hide it
+_TYPICAL_ULPS = 0.5  # of the sum of the terms' sizes
+_LIFT = 1e-3  # a component this much smaller than the mode's largest may be mere noise, and is measured against that
+
+
+class Accuracy(NamedTuple):
+    """All are relative, and have a last axis for the pairs."""
+
+    tails: jax.Array  # (capacity, ...): the truncation error in the mode
+    defects: jax.Array  # (capacity, ...): what the residual between the nodes does to the value
+    amplitudes: jax.Array  # (capacity, ...): of the mode
+    rounding: jax.Array
+    residual: jax.Array  # what the residual at the nodes could do to the value
+    units: jax.Array  # (jet_size,): the size of each entry's component, over all modes
+
+    @property
+    def value_errors(self) -> jax.Array:
+        return jnp.maximum(self.defects.sum(axis=0), jnp.maximum(self.rounding, self.residual))
+
+
+def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
+    layout, mesh = pencil.layout, pencil.mesh
+    values = jnp.where(jnp.isfinite(pairs.values), pairs.values, 0)
+    is_value = layout.degree == 0
+
+    def on_panel(index: Any) -> Any:
+        z, y = pick(pairs.right, index), abs(pick(pairs.left, index))
+        sizes = abs(collocation.local_jets(layout, z)).max(axis=-1)
+        moments = residual_moments(problem, mesh.ends(index), mesh.walls(index, problem.breakpoints), z, values)
+        defects = (mean_density(layout, y) * abs(moments).sum(axis=-1)).sum(axis=-1)
+        rounding = (y * _terms(pencil, index, abs(values), sizes)).sum(axis=-1)
+        rounding += (abs(pairs.left[0, :, -layout.state_size :]) * _read_terms(pencil, index, values, z)).sum(axis=-1)
+        return take(sizes, is_value), take(decay.tails(layout, abs(z)), is_value), defects, rounding
+
+    sizes, tails, defects, rounding = mesh.stack(on_panel)
+    own = sizes.max(axis=0)
+    peaks = jnp.maximum(largest(own), jnp.finfo(own.dtype).tiny)[:, None]
+    against = jnp.maximum(own, _LIFT * peaks)[None]
+    weight_errors = constraints_of(problem, mesh).weight_errors()
+    defects = defects / pairs.scales[None] + (0 if weight_errors is None else weight_errors[:, None])
+    residuals = polynomial(pencil.images(pairs.right), each(values))
+    shares = jnp.fmax((own / peaks).max(axis=0), jnp.finfo(own.dtype).eps ** 2)
+    return Accuracy(
+        tails=largest(tails / against),
+        defects=defects,
+        amplitudes=largest(sizes / against),
+        rounding=_TYPICAL_ULPS * jnp.finfo(own.dtype).eps * rounding.sum(axis=0) / pairs.scales,
+        residual=dots(abs(pairs.left), abs(residuals)) / pairs.scales,
+        units=take(shares, np.cumsum(is_value) - 1),
+    )
+
+
+def mean_density(layout: Layout, y: jax.Array) -> jax.Array:
+    """The mean size of left vectors, as functions on [-1, 1]: shape (count, components)."""
+    return abs(on_equations(layout, y)).sum(axis=-1) / 2
+
+
+def on_equations(layout: Layout, rows: jax.Array) -> jax.Array:
+    """The collocation rows among a panel's: shape (..., components, n)."""
+    return rows[..., : layout.components * layout.n].reshape(*rows.shape[:-1], layout.components, layout.n)
+
+
+def residual_moments(problem: Problem, ends: Any, walls: jax.Array, z: jax.Array, values: jax.Array) -> jax.Array:
+    """The integrals of A(lam) z against the first Chebyshev polynomials: shape (count, components, moments)."""
+    layout = problem.layout
+    t, tests = test_functions(layout, walls, problem.dtype)
+    slopes = local_slopes_at(problem, *ends, t)
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)  # rounding may put a point on a singular end
+    on_series = against_basis(slopes[:, :, None] * tests[None, None, :, None], layout.terms)
+    return polynomial(contract("demjt,kjt->dkem", on_series, layout.series(z)), values[:, None, None])
+
+
+def test_functions(layout: Layout, walls: jax.Array, dtype: np.dtype) -> tuple[Any, jax.Array]:
+    """Points in [-1, 1], and their weights for each moment.
+
+    A coefficient may be singular at a breakpoint, where it would magnify rounding. So they fade past the outer nodes.
+    """
+    points = max(_FEWEST_POINTS, 1 << (2 * layout.terms).bit_length())
+    t, margin = jnp.asarray(chebyshev.nodes(points, dtype)), float(1 - np.cos(np.pi / (2 * layout.n)))
+    window = jnp.minimum(jnp.where(jnp.where(t < 0, walls[0], walls[1]), (1 - abs(t)) / margin, 1), 1)
+    return t, jnp.stack([t**0, t, 2 * t * t - 1][:_MOMENTS]) * (window * transform.fejer_weights(points, dtype))[None]
+
+
+def against_basis(weights: jax.Array, terms: int) -> jax.Array:
+    """The weighted sum of each Chebyshev polynomial over first-kind points, which are along the last axis."""
+    like = jax.ShapeDtypeStruct((*weights.shape[:-1], terms), weights.dtype)
+    return jax.linear_transpose(lambda series: transform.to_values(series, weights.shape[-1]), like)(weights)[0]
+
+
+def _terms(pencil: Pencil, index: Any, values: jax.Array, sizes: jax.Array) -> jax.Array:
+    """The sum of the sizes of the terms in each of a panel's rows, but for the constraints: shape (count, size)."""
+    layout, half_width = pencil.layout, pencil.mesh.width(index) / 2
+    slopes = layout.localised([abs(pick(slope, index)) for slope in pencil.slopes], half_width)
+    rows = polynomial(jax.vmap(layout.apply, (0, None))(slopes, sizes[..., None]), values[:, None, None])
+    sizes = sizes * layout.to_physical(half_width)[None]
+    if pencil.gains is None or pencil.at_edge is None:
+        links = take(sizes, layout.is_state)
+    else:
+        gains = abs(pick(pencil.gains.swapaxes(0, 1), pick(pencil.at_edge, index))[:, 1])
+        links = polynomial(contract("dcj,kj->dkc", gains, sizes), values[:, None])
+    return jnp.hstack([rows.reshape(len(rows), -1), jnp.where(index == 0, 0, links)])
+
+
+def _read_terms(pencil: Pencil, index: Any, values: jax.Array, z: jax.Array) -> jax.Array:
+    """A panel's part of those of the constraints."""
+    return polynomial(contract("dcs,ks->dkc", abs(pick(pencil.constraint_rows, index)), abs(z)), abs(values)[:, None])

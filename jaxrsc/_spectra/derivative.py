@@ -1,0 +1,203 @@
+"""The derivative rule of `solve`, for eigenpairs: implicit differentiation of the discrete equations.
+
+The values are a block-diagonal matrix L, with a block for each cluster, and the modes Z solve sum_p A_p Z L^p = 0.
+That pair is smooth even where its values are not. `members` then tells which derivatives exist.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import zero_from_primal
+
+from jaxrsc._discrete.pencil import Pencil, combined, each, pairing, polynomial, slope_at
+from jaxrsc._evaluation.eigenproblem import pencil_of
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._method import Differentiated, Options
+from jaxrsc._results.status import Status
+from jaxrsc._spectra.search import Outcome, search
+from jaxrsc._spectra.shifted import solve_beside
+from jaxrsc._spectra.verdict import Found
+from jaxrsc._spectra.wanted import GUARDS, Wanted
+from jaxrsc._tracing.arrays import as_array
+from jaxrsc._tracing.batching import in_turn, linear_where_needed
+from jaxrsc._tracing.control import plainly, stage
+from jaxrsc._tracing.leaves import frozen, frozen_unless, moving_leaves, poison, split_leaves, strongly_typed
+from jaxrsc._tracing.rules import lasting_jvp
+
+_SOLVES = 2  # the second mends what solving beside the eigenvalue leaves
+
+
+class _Root(NamedTuple):
+    moving: Differentiated
+    problem: Problem
+    found: Found
+
+
+class _Frozen(NamedTuple):
+    """The linearised equations. Pairs that are in no wanted value's cluster are zero."""
+
+    pencil: Pencil
+    values: jax.Array
+    scales: jax.Array
+    units: jax.Array
+    right: jax.Array
+    left: jax.Array
+    clusters: jax.Array
+
+
+@functools.partial(lasting_jvp, nondiff_argnums=(0,))
+def differentiable_search(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Outcome:
+    """Only each `block` and `right` have derivatives."""
+    return search(options, problem, wanted, tol)
+
+
+@functools.partial(differentiable_search.defjvp, symbolic_zeros=True)
+def _search_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+    changes, primals = moving_leaves(tangents[0]), strongly_typed(primals)
+    with plainly(primals):  # calling itself gives the pairs the derivatives that higher orders need
+        outcome = differentiable_search(options.differentiating(changes), *primals)
+    tangent = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), outcome)
+    if not changes:
+        return outcome, tangent
+    moving, moved = Differentiated(tuple(changes), False), list(map(as_array, changes.values()))
+    roots = [found and _Root(moving, _with_points_of(found, primals[0]), found) for found in outcome]
+    found = _on_one_or_many(*roots, moved) if all(roots) else [root and _implicit(root, moved) for root in roots]
+    pairs = zip(tangent, found, strict=True)
+    return outcome, Outcome(*(own and own._replace(right=new[0], block=new[1]) for own, new in pairs))
+
+
+def _with_points_of(found: Found, problem: Problem) -> Problem:
+    layout = problem.layout
+    return dataclasses.replace(problem, n=(found.right.shape[-1] - layout.state_size) // layout.components)
+
+
+@stage
+@functools.partial(jax.checkpoint, prevent_cse=False)  # so that reverse mode compiles one piece, not two
+def _implicit(root: _Root, changes: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The changes in the modes and in the block."""
+    problem, found = root.problem, root.found
+    is_used = found.clusters[:-GUARDS].any(axis=0)
+    clusters = found.clusters & is_used[None]
+    right, left = (jnp.where(each(is_used), own, 0) for own in (found.right, found.left))
+    block = jnp.where(clusters, found.block, 0)
+
+    def residual(problem: Problem, right: jax.Array, block: jax.Array) -> jax.Array:
+        images = list(pencil_of(problem, found.mesh).images(right))
+        return functools.reduce(lambda value, image: combined(value, block) + image, images[::-1])
+
+    here, rebuild = split_leaves(problem, root.moving.leaves)
+    _, forcing = jax.jvp(lambda moved: residual(rebuild(moved), right, block), (here,), (changes,))
+    pencil = pencil_of(frozen(problem), found.mesh)
+    system = frozen(_Frozen(pencil, jnp.diagonal(block), found.scales, found.units, right, left, clusters))
+    duals = slope_at(system.pencil.transposed_images(system.left), each(system.values))
+
+    def matvec(change: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """A mode changes by none of its cluster's."""
+        _, image = jax.jvp(functools.partial(residual, problem), (right, block), (change[0], clusters * change[1]))
+        return image, jnp.where(clusters, pairing(duals, change[0]), change[1])
+
+    # The second part of a right-hand side is always zero, so neither solve need be exact in it.
+    def solve(_: Any, rhs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return _off_the_modes(system, rhs[0]), jnp.where(clusters, pairing(system.left, rhs[0]), rhs[1])
+
+    def solve_transposed(_: Any, rhs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        rows = _off_the_duals(system, rhs[0]) + combined(system.left, jnp.where(clusters, rhs[1], 0))
+        return rows, jnp.where(clusters, pairing(system.right, rhs[0]), rhs[1])
+
+    nothing = jnp.where(False, forcing[0, :, :1], jnp.zeros_like(block))  # JAX transposes a solve only if all parts vary
+    found_changes = lax.custom_linear_solve(matvec, (-forcing, nothing), solve, solve_transposed)
+    kept = jnp.where(found.has_derivatives, 1, jnp.nan).astype(block.dtype)
+    lost = poison(~found.has_derivatives, changes, block.dtype)
+    return found_changes[0] * kept + lost, found_changes[1] * kept + lost
+
+
+def _reduced_resolvent(system: _Frozen, rhs: jax.Array, transposed: bool) -> jax.Array:
+    """Solve A(lam_j) w_j = rhs_j away from the modes of each cluster. A gradient of values alone has no need of it."""
+    pencil, values, clusters = system.pencil, each(system.values), system.clusters
+    sides = [(system.right, pencil.images), (system.left, pencil.transposed_images)]
+    (modes, images), (duals, dual_images) = sides[::-1] if transposed else sides
+
+    def without(vectors: jax.Array, parts: jax.Array, tests: jax.Array) -> jax.Array:
+        return vectors - combined(parts, jnp.where(clusters, pairing(tests, vectors), 0))
+
+    def solve() -> jax.Array:
+        loads, tests = slope_at(images(modes), values), slope_at(dual_images(duals), values)
+
+        def improve(_: Any, w: jax.Array) -> jax.Array:
+            left_over = without(rhs - polynomial(images(w), values), loads, duals)
+            left_over = jnp.where(each(clusters.any(axis=0)), left_over, 0)
+            w += solve_beside(pencil, system.values, system.scales, system.units, left_over, transposed)
+            return without(w, modes, tests)
+
+        return lax.fori_loop(0, _SOLVES, improve, jnp.zeros_like(rhs))
+
+    return lax.cond((rhs != 0).any(), solve, lambda: rhs)
+
+
+_off_the_modes = in_turn(lambda system, rhs: _reduced_resolvent(system, rhs, False))
+_off_the_duals = in_turn(lambda system, rhs: _reduced_resolvent(system, rhs, True))
+_implicit_where_needed = linear_where_needed(_implicit)
+
+
+@stage
+def _on_one_or_many(first: _Root, general: _Root, changes: list[jax.Array]) -> Any:
+    counts = first.found.status == Status.SUCCESS
+    here, rebuild = split_leaves(first.problem, first.moving.leaves)
+    here, right, block = frozen_unless(counts, (here, first.found.right, first.found.block))
+    first = first._replace(problem=rebuild(here), found=first.found._replace(right=right, block=block))
+    on_one = _implicit(first, [jnp.where(counts, change, 0) for change in changes])
+    return [jnp.where(counts, own, 0) for own in on_one], _implicit_where_needed(~counts, general, changes)
+
+
+def members(found: Found) -> tuple[jax.Array, jax.Array]:
+    """The values and the modes, with NaN for each derivative that does not exist.
+
+    In reverse mode that spoils only what uses it, and the sum over a cluster keeps its gradient.
+    """
+    values = jnp.diagonal(found.block)
+    if found.clusters is None:
+        return values, found.right
+    is_clustered = found.clusters.sum(axis=0) > 1
+    return _values_apart(values, found.clusters, ~found.is_smooth), _modes_apart(found.right, each(is_clustered))
+
+
+def _with_gaps(is_lost: jax.Array, spoils: Callable[[jax.Array], jax.Array], change: jax.Array) -> jax.Array:
+    """NaN where `is_lost`, and in reverse where the cotangent `spoils` it too. A linear solve may bring its transpose."""
+    return lax.custom_linear_solve(
+        lambda own: own,
+        change,
+        lambda _, own: jnp.where(is_lost, np.nan, own),
+        lambda _, own: jnp.where(is_lost & spoils(own), np.nan, own),
+    )
+
+
+@lasting_jvp
+def _values_apart(values: jax.Array, clusters: jax.Array, is_lost: jax.Array) -> jax.Array:
+    return values
+
+
+@_values_apart.defjvp
+def _values_apart_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    _, clusters, is_lost = primals
+
+    def is_uneven(weights: jax.Array) -> jax.Array:
+        slack = jnp.finfo(weights.dtype).eps ** 0.5 * abs(weights)[None]
+        return (clusters & (abs(weights[:, None] - weights[None]) > slack)).any(axis=1)
+
+    return _values_apart(*primals), _with_gaps(is_lost, is_uneven, tangents[0])
+
+
+@lasting_jvp
+def _modes_apart(modes: jax.Array, is_lost: jax.Array) -> jax.Array:
+    return modes
+
+
+@_modes_apart.defjvp
+def _modes_apart_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return _modes_apart(*primals), _with_gaps(primals[1], lambda weights: weights != 0, tangents[0])

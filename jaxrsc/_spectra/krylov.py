@@ -1,0 +1,185 @@
+"""The eigenpairs on any mesh: from the whole matrix of `dense` while that is small, else from a block Krylov space.
+
+A vector lists the unknowns of one panel after another, so those of the live panels come first.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._discrete.pencil import Pencil, contract, slope_at
+from jaxrsc._spectra.pairs import Ritz
+from jaxrsc._spectra.shifted import solve_at
+from jaxrsc._spectra.wanted import Shift, Wanted, are_rough, as_real, choose
+from jaxrsc._tracing.arrays import pad, pick, product, put
+from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.uninitialised import uninitialised
+
+BLOCK = 16  # vectors that share a sweep; a Krylov space holds no more copies of one eigenvalue than this
+_CHUNK = 128  # vectors of the basis that are multiplied at once; also the smallest matrix
+_WHOLE = 512  # unknowns: up to here, finding all eigenvalues takes about as long as a Krylov space
+_FIRST, _MOST = (256, 4), (1024, 8)  # its dimension: at least this, and this for each value
+_MEANINGFUL = 0.1  # a Ritz value whose relative residual is larger stands for no eigenvalue
+
+
+def first_dimension(wanted: Wanted) -> int:
+    return _power_of_two(max(_FIRST[0], _FIRST[1] * wanted.count))
+
+
+def most_dimension(wanted: Wanted) -> int:
+    return _power_of_two(max(_MOST[0], _MOST[1] * wanted.count))
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
+
+
+def is_whole(pencil: Pencil, dimension: Any) -> Any:
+    """Whether `project` finds all eigenvalues."""
+    return pencil.mesh.count * pencil.degree * pencil.layout.size <= jnp.maximum(dimension, _WHOLE)
+
+
+@stage
+def project(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dimension: Any) -> Ritz:
+    """Without left vectors. `dimension` is a power of two."""
+    layout, mesh, dtype = pencil.layout, pencil.mesh, pencil.dtype
+    width, columns = pencil.degree * layout.size, layout.spread(units)[None, None]
+    room = min(most_dimension(wanted), max(_power_of_two(mesh.capacity * width), _CHUNK))
+    unknowns, whole = mesh.count * width, is_whole(pencil, dimension)
+    used = jnp.where(whole, unknowns, dimension).astype(jnp.int32)
+
+    def transformed(block: jax.Array) -> jax.Array:
+        vectors = block.reshape(BLOCK, mesh.capacity, width).swapaxes(0, 1)
+        z, *rest = jnp.split(vectors, pencil.degree, axis=-1)
+        images = pencil.images(jnp.concatenate([z, *rest], axis=1) * columns)
+        load = slope_at(images[:, :, :BLOCK], shift.point) + (shift.spread * images[2, :, BLOCK:] if rest else 0)
+        solved = solve_at(pencil, shift.point, units, -shift.spread * load) / columns
+        return jnp.concatenate([solved, *[z] * len(rest)], axis=-1).swapaxes(0, 1).reshape(BLOCK, -1)
+
+    def unit_block(first: Any) -> jax.Array:
+        places = first + jnp.arange(BLOCK)[:, None]
+        return ((jnp.arange(mesh.capacity * width)[None] == places) & (places < unknowns)).astype(dtype)
+
+    def step(index: jax.Array, carry: Any) -> Any:
+        basis, matrix, block = carry
+        first = index * BLOCK
+        basis = basis.with_block(jnp.where(whole, 0, mesh.count), first, block)
+        image = transformed(block)
+        rows, block = lax.cond(
+            whole,
+            lambda: (pad(image[:, :room], room + BLOCK), unit_block(first + BLOCK)),
+            lambda: _orthonormalised(basis, mesh.count, first + BLOCK, image),
+        )
+        return basis, lax.dynamic_update_slice_in_dim(matrix, rows, first, 0), block
+
+    start = lax.cond(whole, lambda: unit_block(0), lambda: _random_block(unknowns, mesh.capacity * width, dtype))
+    blank = _Basis(uninitialised(jax.ShapeDtypeStruct((mesh.capacity, room // _CHUNK, _CHUNK, width), dtype)))
+    carry = blank, jnp.zeros((room, room + BLOCK), dtype), start
+    basis, matrix, _ = lax.fori_loop(jnp.int32(0), -(-used // BLOCK), step, carry)
+
+    sizes = [_CHUNK << power for power in range((room // _CHUNK).bit_length())]
+    solvers = [functools.partial(_ritz_pairs, pencil, wanted, shift, whole, size) for size in sizes]
+    values, weights = lax.switch((used > np.array(sizes[:-1], np.int32)).sum(), solvers, matrix)
+    vectors = lax.cond(
+        whole,
+        lambda: pad(weights[:, : mesh.capacity * width], mesh.capacity * width),
+        lambda: basis.combination(mesh.count, used, weights),
+    )
+    z = vectors.reshape(wanted.count, mesh.capacity, width)[..., : layout.size].swapaxes(0, 1)
+    return Ritz(values, z * columns, None)
+
+
+def _ritz_pairs(pencil: Pencil, wanted: Wanted, shift: Shift, whole: Any, size: int, matrix: jax.Array) -> Any:
+    """The wanted values, and their vectors' weights on the basis."""
+    theta, vectors = jnp.linalg.eig(matrix[:size, :size].T)
+    vectors = vectors.T
+    residuals = jnp.linalg.norm(product(vectors[:, -BLOCK:], matrix[size - BLOCK : size, size : size + BLOCK]), axis=1)
+    is_sound = whole | (residuals <= _MEANINGFUL * abs(theta))
+    places, values = choose(wanted, shift, theta, is_sound, whole & are_rough(pencil.layout, vectors))
+    return values, pad(as_real(pick(vectors, places), matrix.dtype), len(matrix))
+
+
+@jax.tree_util.register_pytree_node_class
+class _Basis:
+    """Orthonormal vectors in chunks, of which only the live panels' parts are ever written or read."""
+
+    def __init__(self, chunks: jax.Array) -> None:
+        self.chunks = chunks  # (capacity, chunks, _CHUNK, width)
+
+    def tree_flatten(self) -> Any:
+        return (self.chunks,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "_Basis":
+        return cls(*leaves)
+
+    def with_block(self, panels: Any, first: jax.Array, block: jax.Array) -> "_Basis":
+        """Past the block, its chunk is zero."""
+        chunk, offset = jnp.divmod(first, _CHUNK)
+        parts, zero = self._by_panel(block), jnp.int32(0)
+
+        def clear(panel: jax.Array, chunks: jax.Array) -> jax.Array:
+            return lax.dynamic_update_slice(chunks, jnp.zeros_like(chunks[:1, :1]), (panel, chunk, zero, zero))
+
+        def write(panel: jax.Array, chunks: jax.Array) -> jax.Array:
+            return lax.dynamic_update_slice(chunks, pick(parts, panel)[None, None], (panel, chunk, offset, zero))
+
+        chunks = lax.fori_loop(zero, jnp.where(offset == 0, panels, 0).astype(jnp.int32), clear, self.chunks)
+        return _Basis(lax.fori_loop(zero, jnp.asarray(panels, jnp.int32), write, chunks))
+
+    def weights_of(self, panels: Any, used: jax.Array, vectors: jax.Array) -> jax.Array:
+        """Their inner products with the basis: shape (vectors, room)."""
+        parts = self._by_panel(vectors)
+
+        def add(panel: jax.Array, chunk: jax.Array, own: jax.Array, found: jax.Array) -> jax.Array:
+            return put(found, chunk, pick(found, chunk) + contract("vw,bw->vb", pick(parts, panel), own.conj()))
+
+        blank = jnp.zeros((self.chunks.shape[1], len(vectors), _CHUNK), vectors.dtype)
+        return self._fold(panels, used, add, blank).swapaxes(0, 1).reshape(len(vectors), -1)
+
+    def combination(self, panels: Any, used: jax.Array, weights: jax.Array) -> jax.Array:
+        by_chunk = weights.reshape(len(weights), -1, _CHUNK).swapaxes(0, 1)
+
+        def add(panel: jax.Array, chunk: jax.Array, own: jax.Array, found: jax.Array) -> jax.Array:
+            return put(found, panel, pick(found, panel) + product(pick(by_chunk, chunk), own))
+
+        blank = jnp.zeros((len(self.chunks), len(weights), self.chunks.shape[-1]), weights.dtype)
+        return self._fold(panels, used, add, blank).swapaxes(0, 1).reshape(len(weights), -1)
+
+    def _by_panel(self, vectors: jax.Array) -> jax.Array:
+        return vectors.reshape(len(vectors), len(self.chunks), -1).swapaxes(0, 1)
+
+    def _fold(self, panels: Any, used: jax.Array, add: Any, blank: jax.Array) -> jax.Array:
+        count, zero = -(-used // _CHUNK), jnp.int32(0)
+
+        def one(turn: jax.Array, found: jax.Array) -> jax.Array:
+            panel, chunk = jnp.divmod(turn, count)
+            own = lax.dynamic_slice(self.chunks, (panel, chunk, zero, zero), (1, 1, *self.chunks.shape[2:]))
+            return add(panel, chunk, own[0, 0], found)
+
+        return lax.fori_loop(zero, (panels * count).astype(jnp.int32), one, blank)
+
+
+def _orthonormalised(basis: _Basis, panels: Any, used: jax.Array, image: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The weights of `image` on the basis and on a next block; and that block. Twice is enough (Kahan, Parlett)."""
+
+    def once(_: Any, carry: Any) -> Any:
+        weights, mixing, block = carry
+        found = basis.weights_of(panels, used, block)
+        block, triangle = jnp.linalg.qr((block - basis.combination(panels, used, found)).T)
+        return weights + product(mixing, found), product(mixing, triangle.T), block.T
+
+    room = basis.chunks.shape[1] * _CHUNK
+    start = jnp.zeros((BLOCK, room), image.dtype), jnp.eye(BLOCK, dtype=image.dtype), image
+    weights, mixing, block = lax.fori_loop(0, 2, once, start)
+    return lax.dynamic_update_slice_in_dim(pad(weights, room + BLOCK), mixing, used, 1), block
+
+
+def _random_block(unknowns: Any, length: int, dtype: np.dtype) -> jax.Array:
+    places = lax.iota(np.finfo(dtype).dtype, length)[None]
+    rates = np.sqrt(np.arange(BLOCK) + np.pi).astype(places.dtype)[:, None]
+    return jnp.linalg.qr(jnp.where(places < unknowns, jnp.sin(rates * places**2), 0).T.astype(dtype))[0].T

@@ -1,0 +1,73 @@
+"""From an eigenproblem to a `Spectrum`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._method import Options
+from jaxrsc._results.function import Function
+from jaxrsc._results.spectrum import Spectrum
+from jaxrsc._results.status import Status
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._spectra.derivative import differentiable_search, members
+from jaxrsc._spectra.search import Outcome, search
+from jaxrsc._spectra.verdict import Found
+from jaxrsc._spectra.wanted import GUARDS, Wanted
+from jaxrsc._tracing.arrays import choose, pad
+from jaxrsc._tracing.control import is_compiling, is_traced, stage
+from jaxrsc._tracing.leaves import frozen, twins_in
+from jaxrsc._tracing.sharding import explicit_mesh, with_automatic_axes
+
+
+def spectrum_of(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> tuple[Spectrum, Mesh]:
+    """And its mesh. A strict failure is NaN if its status is traced."""
+    if is_traced(problem):
+        options = dataclasses.replace(options, twins=twins_in(problem))
+    with jax.debug_nans(False), jax.debug_infs(False):  # NaN stands for a value that is not there
+        is_whole = is_compiling() or explicit_mesh(problem, wanted, tol) is not None
+        return (_run_compiled if is_whole else _run)(options, problem, wanted, tol)
+
+
+def _run(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> tuple[Spectrum, Mesh]:
+    if is_traced(problem, wanted, tol):
+        outcome = differentiable_search(options, problem, *frozen((wanted, tol)))
+    else:
+        outcome = search(options, problem, wanted, tol)
+    last: Any = outcome.on_many or outcome.on_one
+    shapes = problem.packing, problem.infinite, options.max_panels is not None, options.strict and is_traced(last.status)
+    return _present(problem.breakpoints, outcome, shapes), last.mesh
+
+
+_run_compiled = jax.jit(with_automatic_axes(_run))
+
+
+@stage(static="shapes", is_light=True)
+def _present(breakpoints: jax.Array, outcome: Outcome, shapes: Any) -> Spectrum:
+    parts = [found for found in outcome if found is not None]
+    capacity, size = parts[-1].mesh.capacity, max(found.right.shape[-1] for found in parts)
+    first, *others = (_as_spectrum(breakpoints, found, capacity, size, *shapes) for found in parts)
+    return choose(first.status == Status.SUCCESS, first, *others) if others else first
+
+
+def _as_spectrum(
+    breakpoints: jax.Array, found: Found, capacity: int, size: int, packing: Any, infinite: Any, is_adaptive: bool, blanks: bool
+) -> Spectrum:
+    """Padded to this `capacity`, and to as many terms as a panel of this `size` has."""
+    values, z = members(found)
+    values, z = values[:-GUARDS], z[:, :-GUARDS]
+    if blanks:
+        kept = jnp.where(found.status == Status.SUCCESS, 1, jnp.nan).astype(z.dtype)
+        values, z = values * kept, z * kept
+    layout, mesh = packing.layout(0), found.mesh.following(breakpoints)
+    n, most = ((own - layout.state_size) // layout.components for own in (z.shape[-1], size))
+    edges = jnp.concatenate([mesh.edges, jnp.broadcast_to(mesh.edges[-1], (capacity - mesh.capacity,))])
+    anchors, count = jnp.stack([breakpoints[0], breakpoints[-1]]), jnp.asarray(mesh.count, jnp.int32)
+    functions = []
+    for forms, order in zip(packing.unpack(z, n), packing.orders, strict=True):
+        forms = jnp.pad(pad(forms, most + order), [(0, capacity - mesh.capacity)] + [(0, 0)] * (forms.ndim - 1))
+        level = jnp.zeros((2, *forms.shape[1:-1]), jnp.int8)
+        functions.append(Function(forms, edges, count, anchors, level, order, capacity > 1 and is_adaptive, infinite))
+    return Spectrum(values, found.status, found.error, packing.present(functions), is_adaptive)

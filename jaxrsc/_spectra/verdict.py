@@ -1,0 +1,147 @@
+"""Is a spectrum a success, and if not, why?"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._checks.answer import has_proper_domain
+from jaxrsc._checks.sensitivities import sensitivity_aim, sensitivity_limit
+from jaxrsc._checks.verdict import GROSS_ERROR, believed_error, first_that_holds
+from jaxrsc._discrete.pencil import Pencil
+from jaxrsc._evaluation.eigenproblem import sources
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._method import Differentiated, Method
+from jaxrsc._results.status import Status
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._spectra import hidden
+from jaxrsc._spectra.accuracy import Accuracy, measure
+from jaxrsc._spectra.pairs import Pairs, cluster_radii
+from jaxrsc._spectra.sensitivities import Sensitivities, probe
+from jaxrsc._spectra.wanted import Wanted
+from jaxrsc._tracing.arrays import largest
+from jaxrsc._tracing.control import stage
+
+_NOISE = 10  # times the rounding error: a smaller defect is no reason to split a panel
+_TRUSTED = 0.35  # a Ritz value that was off by eps to this power may have stood for another eigenvalue
+_OUT_OF_REACH = 0.5  # a guard this far behind the last wanted value, relatively, need not be resolved at all
+_PLAINLY_COMPLEX = 100  # times a mode's tail: discretisation alone leaves no such imaginary part
+
+
+class Found(NamedTuple):
+    """A search's result. The first `k` pairs are the wanted ones."""
+
+    mesh: Mesh
+    block: jax.Array  # the values, as a diagonal matrix; its derivatives couple those of a cluster
+    right: jax.Array
+    left: jax.Array
+    scales: jax.Array
+    units: jax.Array
+    status: jax.Array
+    error: jax.Array
+    has_derivatives: Any
+    clusters: Any  # these two are as in `Sensitivities`; None unless the search is differentiated
+    is_smooth: Any
+
+
+class Evidence(NamedTuple):
+    """All that takes the user's functions."""
+
+    accuracy: Accuracy
+    sensitivities: Sensitivities | None
+    too_long: jax.Array  # (capacity,)
+    is_open: jax.Array  # (2,): whether each end's cut-off leaves out something that matters
+    fault: jax.Array  # a status that no mesh would mend, or SUCCESS
+
+
+class Judgement(NamedTuple):
+    found: Found
+    panel_errors: jax.Array  # (capacity, count): what splitting could mend, over what is allowed
+    lagging: jax.Array  # (capacity,): likewise for the derivatives
+    is_coarse: jax.Array  # whether some mode is not even roughly resolved
+    has_converged: jax.Array  # whether the pairs are those of the discrete problem
+    rounding: jax.Array
+
+
+@stage
+def examine(
+    method: Method, wrt: Differentiated | None, problem: Problem, pencil: Pencil, wanted: Wanted, pairs: Pairs, tol: Any
+) -> Evidence:
+    mesh, accuracy = pencil.mesh, measure(problem, pencil, pairs)
+    amplitudes = accuracy.amplitudes[:, : wanted.k].max(axis=1)
+    too_long = hidden.are_too_long(problem, mesh, wanted, pairs.values, amplitudes < hidden.QUIET)
+    is_open = [
+        _is_open(problem, mesh, wanted, pairs, amplitudes > tol, side) if problem.infinite[side] else np.False_
+        for side in (0, 1)
+    ]
+    numbers = [leaf for leaf in (*pencil.slopes, pencil.constraint_rows, pencil.gains) if leaf is not None]
+    blank = jnp.zeros((1, pencil.layout.size), problem.dtype)
+    faults = [
+        (~has_proper_domain(problem, mesh, blank, jnp.int32(Status.SUCCESS)), Status.BAD_DOMAIN),
+        (sources(problem, mesh).any(), Status.INHOMOGENEOUS),
+        (~jnp.stack([jnp.isfinite(leaf).all() for leaf in numbers]).all(), Status.NONFINITE),
+    ]
+    found = None if wrt is None else probe(method, wrt, problem, mesh, pairs, accuracy.value_errors, tol)
+    return Evidence(accuracy, found, too_long, jnp.stack(is_open), first_that_holds(faults, Status.SUCCESS))
+
+
+def _is_open(problem: Problem, mesh: Mesh, wanted: Wanted, pairs: Pairs, is_felt: jax.Array, side: int) -> jax.Array:
+    anchor, (positions, _) = problem.breakpoints[-side], problem.sites(jnp.zeros(0, problem.dtype))
+    reach = mesh.edges[-side] - anchor
+    is_outer = (mesh.edges[1:] + mesh.edges[:-1] - 2 * anchor) / reach > 1
+    is_read = (jnp.isfinite(positions) & (2 * (positions - anchor) / reach > 1)).any()
+    return (is_outer & is_felt).any() | is_read | hidden.are_allowed_ahead(problem, mesh, wanted, pairs.values, side)
+
+
+def judge(mesh: Mesh, wanted: Wanted, pairs: Pairs, evidence: Evidence, tol: jax.Array) -> Judgement:
+    accuracy, probed, k = evidence.accuracy, evidence.sensitivities, wanted.k
+    is_wanted, exists = np.arange(wanted.count) < k, jnp.isfinite(pairs.values)
+
+    def worst(errors: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isnan(errors[:k]), jnp.inf, errors[:k]).max()
+
+    # A guard need only be resolved well enough to be sure that it comes after the wanted values.
+    ranks = wanted.rank(pairs.values)
+    allowed = jnp.where(is_wanted, tol, jnp.fmax((ranks - ranks[k - 1]) / pairs.scales, tol))
+    tails = jnp.where((exists & (is_wanted | (allowed < _OUT_OF_REACH)))[None], accuracy.tails, 0)
+    defects = jnp.where(is_wanted[None] & (accuracy.defects > _NOISE * accuracy.rounding[None]), accuracy.defects, 0)
+    shares = defects / jnp.maximum(defects.max(axis=0, keepdims=True), jnp.finfo(tol.dtype).tiny)
+    panel_errors = jnp.maximum(tails, shares * defects.sum(axis=0, keepdims=True)) / allowed[None]
+
+    tail, rounding = worst(accuracy.tails.max(axis=0)), worst(accuracy.rounding)
+    error = jnp.maximum(tail, worst(accuracy.value_errors))
+    is_coarse, is_real = tail > GROSS_ERROR, worst(pairs.imaginary) <= cluster_radii(jnp.ones_like(tol))
+    is_trusted = worst(pairs.correction) <= jnp.finfo(tol.dtype).eps ** _TRUSTED
+    has_converged = is_trusted & (worst(accuracy.residual) <= jnp.maximum(tol, _NOISE * rounding))
+    is_short = (panel_errors > 1).any() | evidence.too_long.any()
+    failures = [
+        (evidence.fault != Status.SUCCESS, evidence.fault),
+        (~exists[:k].all(), Status.NO_SOLUTION),
+        (evidence.is_open.any(), Status.NO_LIMIT),
+        (~is_real & ~is_coarse & (worst(pairs.imaginary) > _PLAINLY_COMPLEX * tail), Status.NOT_REAL),
+        (~(rounding <= tol) & ~is_coarse, Status.SINGULAR),
+        (~has_converged & ~is_coarse, Status.NOT_CONVERGED),
+        (is_short | ~is_real, Status.UNRESOLVED),
+        (~(error <= tol), Status.SINGULAR),
+    ]
+    status = first_that_holds(failures, Status.SUCCESS)
+
+    lagging, has_derivatives = jnp.zeros(mesh.capacity, tol.dtype), status == Status.SUCCESS
+    if probed is not None:
+        lagging = largest(probed.errors[:, :k]) / sensitivity_aim(tol)
+        has_derivatives &= (worst(probed.errors.max(axis=0)) <= sensitivity_limit(tol)) & ~probed.has_moving_jump
+    found = Found(
+        mesh=mesh,
+        block=jnp.diag(pairs.values),
+        right=pairs.right,
+        left=pairs.left,
+        scales=pairs.scales,
+        units=accuracy.units,
+        status=status,
+        error=believed_error(status, error),
+        has_derivatives=has_derivatives,
+        clusters=None if probed is None else probed.clusters,
+        is_smooth=None if probed is None else probed.is_smooth,
+    )
+    return Judgement(found, panel_errors, lagging, is_coarse, has_converged, rounding)

@@ -1,0 +1,146 @@
+"""`eigs`: the eigenvalues and modes of a linear problem."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._arguments.counts import check_count
+from jaxrsc._arguments.domain import Domain, parse_domain
+from jaxrsc._evaluation.eigenproblem import degree_of
+from jaxrsc._evaluation.packing import Packing
+from jaxrsc._evaluation.problem import Problem
+from jaxrsc._linalg.solvers import Direct
+from jaxrsc._method import Options
+from jaxrsc._results.spectrum import Spectrum
+from jaxrsc._results.status import Status
+from jaxrsc._spectra import krylov
+from jaxrsc._spectra.presentation import spectrum_of
+from jaxrsc._spectra.wanted import Wanted
+from jaxrsc._statement.eigenproblem import check_structure, refuse_sources
+from jaxrsc._statement.options import check_n, choose_options, choose_tol, points_per_panel
+from jaxrsc._statement.precision import dtype_of, with_settled_dtype
+from jaxrsc._statement.problem import state_problem
+from jaxrsc._statement.shapes import parse_orders, parse_shapes
+from jaxrsc._statement.signatures import check_args, check_signatures
+from jaxrsc._statement.statement import Statement
+from jaxrsc._tracing.control import is_traced
+from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
+from jaxrsc._tracing.pointwise import blaming_closures
+from jaxrsc._verbs.run import raise_if_failed
+
+MOST_VALUES = 500  # their Krylov space has up to 4096 dimensions, whose eigenvalues take about a minute
+_DEFAULT_BASIS, _MOST_BASIS = 2**26, 2**30  # numbers in the room for that space; only live panels' are touched
+_USUAL_PANELS = 256  # each costs time even unused; `near` may ask for a far higher mode, and gets as many as `solve`
+
+
+@in_own_modes
+def eigs(
+    equation: Callable[..., Any],
+    constraints: Callable[..., Any],
+    *,
+    order: int | tuple[int, ...],
+    domain: Any = (-1.0, 1.0),
+    k: int = 6,
+    near: Any = None,
+    args: tuple[Any, ...] = (),
+    interfaces: Any = None,
+    shape: Any = None,
+    dtype: Any = None,
+    n: int | None = None,
+    tol: float | None = None,
+    max_panels: int | None = None,
+    strict: bool = True,
+) -> Spectrum:
+    """Find `lam` and `u` with `equation(x, u, lam, *args) = 0` and `constraints(u, lam, *args) = 0`.
+
+    Both are linear and homogeneous in `u`, and of degree at most 2 in `lam`. They are written as for `solve`, and so
+    are `order`, `domain`, `interfaces`, `shape`, `max_panels` and `strict`.
+
+    Args:
+        k: How many eigenvalues, at most 500. A multiple one counts as often as it is.
+        near: Find those nearest to this number, nearest first. By default, those at the finite end of the spectrum,
+            from that end on; or nearest to zero, if it runs off both ways.
+        dtype: `complex`, if a real problem has eigenvalues that are not. By default it follows the problem and `near`.
+        n: Collocation points on each piece of the domain. Without it, panels are chosen to meet `tol`.
+        tol: The error allowed in each value and each mode, relative to its size: by default 1e-10 (1e-4 in float32),
+            or 1e-3 with `n`.
+
+    >>> well = jaxrsc.eigs(lambda x, u, lam: -u[2] + (x * x - lam) * u[0], lambda u, lam: [u(-1.0), u(1.0)], order=2, k=2)
+    >>> well.values.round(6).tolist()
+    [2.59692, 10.151164]
+    """
+    orders, is_tuple = parse_orders(order)
+    check_count("k", k, 1, MOST_VALUES)
+    check_n(n)
+    check_args(args)
+    check_signatures(equation, constraints, interfaces, ["lam", *(f"args[{i}]" for i in range(len(args)))])
+    parsed, hints = parse_domain(domain), [_parse_near(near), _parse_dtype(dtype)]
+    statement = Statement(
+        equation=lambda x, u, _, __, lam: call_in_users_modes(equation, x, u, lam, *args),
+        constraints=constraints,
+        interfaces=interfaces,
+        rest=lambda _, lam: (lam, *args),
+        is_continued=True,
+    )
+    shapes = parse_shapes(shape, len(orders), is_tuple) or ((),) * len(orders)
+    points = points_per_panel(n, sum(map(math.prod, shapes)))
+    packing = Packing(orders, shapes, is_tuple, jax.tree.structure(None), (), dtype_of([]), is_analytic=True)
+    problem, _ = with_settled_dtype(
+        lambda own: (state_problem(statement, own, parsed, points), None), packing, [args, parsed.finite, hints]
+    )
+    check_structure(problem)
+    if dtype is not None and np.dtype(dtype).kind != problem.packing.dtype.kind:
+        raise ValueError("`dtype` is real, but the problem or `near` is complex. Leave it out.")
+
+    centre = (jnp if is_traced(hints[0]) else np).asarray(0 if near is None else hints[0], problem.packing.dtype)
+    wanted = Wanted(centre, None, int(k), near is not None)
+    options = _options(problem, parsed, wanted, n, max_panels, strict)
+    with blaming_closures({"equation": problem.equation, "constraints": problem.constraints}):
+        spectrum, mesh = spectrum_of(options, problem, wanted, choose_tol(tol, options, problem.dtype))
+    if not is_traced(spectrum.status) and int(spectrum.status) == Status.INHOMOGENEOUS:
+        refuse_sources(problem, mesh)
+    return raise_if_failed(spectrum, strict)
+
+
+def _parse_near(near: Any) -> Any:
+    if near is None or isinstance(near, jax.core.Tracer) and not near.shape:
+        return near
+    if np.ndim(near) or np.asarray(near).dtype.kind not in "iufc" or not np.isfinite(near):
+        raise ValueError(f"`near` must be one finite number, not {near!r}. For several, use `jax.vmap`.")
+    return near
+
+
+def _parse_dtype(dtype: Any) -> Any:
+    """A number that shows it. Python's `complex` and `float` leave the precision to the problem."""
+    if dtype is None or dtype is complex or dtype is float:
+        return dtype and dtype()
+    try:
+        parsed = np.dtype(dtype)
+    except TypeError:
+        parsed = np.dtype(object)
+    if parsed.kind not in "fc":
+        raise TypeError(f"`dtype` must be float or complex, or such a type of NumPy's, not {dtype!r}.")
+    return np.zeros((), parsed)
+
+
+def _options(problem: Problem, domain: Domain, wanted: Wanted, n: Any, max_panels: Any, strict: Any) -> Options:
+    options = choose_options(problem, domain, n, Direct(), max_panels, strict)
+    width = problem.layout.size * degree_of(problem)
+    per_panel = width * krylov.most_dimension(wanted)
+    if options.max_panels is None:
+        if wanted.k > (most := domain.pieces * (width - problem.layout.state_size)):
+            raise ValueError(f"With this `n` there are at most {most} eigenvalues. Raise `n`, or lower `k`.")
+    elif max_panels is None:
+        usual = min(options.max_panels if wanted.is_near else _USUAL_PANELS, _DEFAULT_BASIS // per_panel)
+        options = dataclasses.replace(options, max_panels=max(usual, 4 * (domain.pieces + 2 * sum(domain.infinite)), 32))
+    if (panels := options.max_panels or domain.pieces) * per_panel > _MOST_BASIS:
+        raise ValueError(
+            f"{panels} panels of this size need too much memory for {wanted.k} eigenvalues. Lower `k`, or lower "
+            f"`max_panels` to {_MOST_BASIS // per_panel}."
+        )
+    return options
