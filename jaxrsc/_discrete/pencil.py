@@ -87,6 +87,26 @@ class Pencil:
         _, pull = jax.vjp(self.images, jnp.zeros_like(y))
         return jax.vmap(lambda power: pull(first_axes(power, 4) * y[None])[0])(np.eye(self.degree + 1, dtype=y.dtype))
 
+    def term_sizes(self, index: Any, jets: jax.Array) -> jax.Array:
+        """The sum of the sizes of the terms in a panel's rows, for local `jets` of these sizes: (powers, count, size).
+
+        The constraints are left at zero.
+        """
+        layout, half_width = self.layout, self.mesh.width(index) / 2
+        slopes = layout.localised([abs(pick(slope, index)) for slope in self.slopes], half_width)
+        rows = jax.vmap(layout.apply, (0, None))(slopes, jets[..., None])
+        jets = jets * layout.to_physical(half_width)[None]
+        if self.gains is None or self.at_edge is None:
+            links = jnp.pad(take(jets, layout.is_state)[None], ((0, self.degree), (0, 0), (0, 0)))
+        else:
+            gains = abs(pick(self.gains.swapaxes(0, 1), pick(self.at_edge, index))).max(axis=1)
+            links = contract("dcj,kj->dkc", gains, jets)
+        return jnp.concatenate([rows.reshape(*rows.shape[:2], -1), jnp.where(index == 0, 0, links)], axis=-1)
+
+    def constraint_sizes(self, z: jax.Array) -> jax.Array:
+        """Likewise for the constraints, from the unknowns themselves: shape (powers, count, state_size)."""
+        return contract("pdcs,pks->dkc", abs(self.constraint_rows), abs(z))
+
     def _joins(self, sides: jax.Array) -> jax.Array:
         """The link rows at the inner edges, from the jets on their two sides: (edges, 2, count, jet_size)."""
         if self.gains is None or self.at_edge is None:

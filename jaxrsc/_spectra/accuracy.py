@@ -12,11 +12,12 @@ import numpy as np
 
 from jaxrsc._discrete import collocation, decay
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.pencil import Pencil, contract, dots, each, polynomial
+from jaxrsc._discrete.pencil import Pencil, contract, dots, each, pairing, polynomial
 from jaxrsc._evaluation.eigenproblem import constraints_of, local_slopes_at
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._spectra.pairs import Pairs
+from jaxrsc._spectra.wanted import GUARDS
 from jaxrsc._tracing.arrays import largest, pick, take
 
 _FEWEST_POINTS = 512  # of the finer rule on a panel, as in `between_nodes`
@@ -32,7 +33,7 @@ class Accuracy(NamedTuple):
     defects: jax.Array  # (capacity, ...): what the residual between the nodes does to the value
     amplitudes: jax.Array  # (capacity, ...): of the mode
     rounding: jax.Array
-    residual: jax.Array  # what the residual at the nodes could do to the value
+    residual: jax.Array  # what the residual at the nodes could do to the pair
     units: jax.Array  # (jet_size,): the size of each entry's component, over all modes
 
     @property
@@ -50,11 +51,12 @@ def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
         sizes = abs(collocation.local_jets(layout, z)).max(axis=-1)
         moments = residual_moments(problem, mesh.ends(index), mesh.walls(index, problem.breakpoints), z, values)
         defects = (mean_density(layout, y) * abs(moments).sum(axis=-1)).sum(axis=-1)
-        rounding = (y * _terms(pencil, index, abs(values), sizes)).sum(axis=-1)
-        rounding += (abs(pairs.left[0, :, -layout.state_size :]) * _read_terms(pencil, index, values, z)).sum(axis=-1)
+        rounding = (y * polynomial(pencil.term_sizes(index, sizes), abs(values)[:, None])).sum(axis=-1)
         return take(sizes, is_value), take(decay.tails(layout, abs(z)), is_value), defects, rounding
 
     sizes, tails, defects, rounding = mesh.stack(on_panel)
+    read = polynomial(pencil.constraint_sizes(pairs.right), abs(values)[:, None])
+    rounding = rounding.sum(axis=0) + (abs(pairs.left[0, :, -layout.state_size :]) * read).sum(axis=-1)
     own = sizes.max(axis=0)
     peaks = jnp.maximum(largest(own), jnp.finfo(own.dtype).tiny)[:, None]
     against = jnp.maximum(own, _LIFT * peaks)[None]
@@ -66,10 +68,17 @@ def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
         tails=largest(tails / against),
         defects=defects,
         amplitudes=largest(sizes / against),
-        rounding=_TYPICAL_ULPS * jnp.finfo(own.dtype).eps * rounding.sum(axis=0) / pairs.scales,
-        residual=dots(abs(pairs.left), abs(residuals)) / pairs.scales,
+        rounding=_TYPICAL_ULPS * jnp.finfo(own.dtype).eps * rounding / pairs.scales,
+        residual=_effects(pairs, values, residuals),
         units=take(shares, np.cumsum(is_value) - 1),
     )
+
+
+def _effects(pairs: Pairs, values: jax.Array, residuals: jax.Array) -> jax.Array:
+    """A residual mixes a mode with the others that were found, and, far more weakly, with those further off."""
+    extent = jnp.where(pairs.is_trusted[:, None], abs(values[:, None] - values[None]), 0).max(axis=0)
+    near = abs(pairing(pairs.left[:, :-GUARDS], residuals)).max(axis=0) / pairs.scales
+    return jnp.maximum(near, dots(abs(pairs.left), abs(residuals)) / jnp.maximum(pairs.scales, extent))
 
 
 def mean_density(layout: Layout, y: jax.Array) -> jax.Array:
@@ -107,22 +116,3 @@ def against_basis(weights: jax.Array, terms: int) -> jax.Array:
     """The weighted sum of each Chebyshev polynomial over first-kind points, which are along the last axis."""
     like = jax.ShapeDtypeStruct((*weights.shape[:-1], terms), weights.dtype)
     return jax.linear_transpose(lambda series: transform.to_values(series, weights.shape[-1]), like)(weights)[0]
-
-
-def _terms(pencil: Pencil, index: Any, values: jax.Array, sizes: jax.Array) -> jax.Array:
-    """The sum of the sizes of the terms in each of a panel's rows, but for the constraints: shape (count, size)."""
-    layout, half_width = pencil.layout, pencil.mesh.width(index) / 2
-    slopes = layout.localised([abs(pick(slope, index)) for slope in pencil.slopes], half_width)
-    rows = polynomial(jax.vmap(layout.apply, (0, None))(slopes, sizes[..., None]), values[:, None, None])
-    sizes = sizes * layout.to_physical(half_width)[None]
-    if pencil.gains is None or pencil.at_edge is None:
-        links = take(sizes, layout.is_state)
-    else:
-        gains = abs(pick(pencil.gains.swapaxes(0, 1), pick(pencil.at_edge, index))[:, 1])
-        links = polynomial(contract("dcj,kj->dkc", gains, sizes), values[:, None])
-    return jnp.hstack([rows.reshape(len(rows), -1), jnp.where(index == 0, 0, links)])
-
-
-def _read_terms(pencil: Pencil, index: Any, values: jax.Array, z: jax.Array) -> jax.Array:
-    """A panel's part of those of the constraints."""
-    return polynomial(contract("dcs,ks->dkc", abs(pick(pencil.constraint_rows, index)), abs(z)), abs(values)[:, None])

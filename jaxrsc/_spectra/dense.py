@@ -1,7 +1,4 @@
-"""The eigenpairs on one panel, from the matrix T that shifts and inverts the pencil. Vectors are rows: z T = theta z.
-
-With a second power of lam, a vector is z and then z / theta.
-"""
+"""The eigenpairs on one panel, from the matrix of T. Vectors are rows: w T = theta w."""
 
 import functools
 from typing import Any
@@ -11,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.pencil import Pencil, polynomial, slope_at
+from jaxrsc._discrete.pencil import Pencil, polynomial
 from jaxrsc._linalg.lu import factor
+from jaxrsc._series import transform
+from jaxrsc._spectra.inversion import is_rough, load_units, loads_from, roughness_probes
 from jaxrsc._spectra.pairs import Ritz
-from jaxrsc._spectra.wanted import Shift, Wanted, are_rough, as_real, choose
-from jaxrsc._tracing.arrays import pick, product
+from jaxrsc._spectra.wanted import Shift, Wanted, as_real, choose
+from jaxrsc._tracing.arrays import pad, pick, product
 
 _SUBSPACE = 1.5, 12  # vectors for each value, and more: a string's next value is then three times the last wanted one
 _STEPS = 7  # with the fourth power of T; a third to the 28th is rounding
@@ -25,31 +23,34 @@ _CONVERGED_ULPS = 4e3
 
 def project(pencil: Pencil, wanted: Wanted, shift: Shift, is_plain: Any) -> Ritz:
     """If it `is_plain`, and runs along the real axis, the values nearest to the shift are the first from the end."""
-    layout, matrices = pencil.layout, pencil.matrices()
-    factors = factor(polynomial(matrices, shift.point))
-    loads = [slope_at(matrices, shift.point), *(shift.spread * own for own in matrices[2:])]
-    inverted = factors.solve(jnp.concatenate([-shift.spread * own.T for own in loads]))
-    inverted = jnp.hstack([inverted, jnp.eye(len(inverted), len(inverted) - layout.size, dtype=pencil.dtype)])
+    layout, matrices, dtype = pencil.layout, pencil.matrices(), pencil.dtype
+    units = load_units(pencil, shift, jnp.ones(layout.jet_size, shift.spread.dtype))[0]
+    units = jnp.where(units > 0, units, 1)[None]
+    responses = factor(polynomial(matrices, shift.point)).solve(jnp.diag(units[0]).astype(dtype))
+    images = product(responses, matrices[1:].transpose(2, 0, 1)).swapaxes(0, 1) / units[None]
+    inverted = jnp.hstack(loads_from(jnp.pad(images, ((1, 0), (0, 0), (0, 0))), shift))
+    inverted = jnp.vstack([inverted, -jnp.eye(inverted.shape[1] - layout.size, inverted.shape[1], dtype=dtype)])
 
-    whole = functools.partial(_from_all, layout, wanted, shift, inverted)
+    whole = functools.partial(_from_all, pencil, wanted, shift, inverted)
     size = int(_SUBSPACE[0] * wanted.count) + _SUBSPACE[1]
     if is_plain is False or size >= layout.n:
         values, right, left = whole()
     else:
-        found, has_converged = _from_largest(wanted, shift, inverted, size)
+        lowest = pad(transform.value_table(size, layout.n), layout.size, np).astype(dtype)
+        found, has_converged = _from_largest(wanted, shift, inverted, lowest)
         values, right, left = lax.cond(is_plain & wanted.is_from_an_end & has_converged, lambda: found, whole)
-    return Ritz(values, right[None, :, : layout.size], factors.solve_transposed(left[:, : layout.size])[None])
+    return Ritz(values, product(right[:, : layout.size], responses)[None], (left[:, : layout.size] / units)[None])
 
 
-def _from_all(layout: Layout, wanted: Wanted, shift: Shift, inverted: jax.Array) -> tuple[jax.Array, ...]:
+def _from_all(pencil: Pencil, wanted: Wanted, shift: Shift, inverted: jax.Array) -> tuple[jax.Array, ...]:
     theta, left, right = lax.linalg.eig(inverted.T)
-    places, values = choose(wanted, shift, theta, True, are_rough(layout, right.T))
+    places, values = choose(wanted, shift, theta, True, is_rough(product(right.T, roughness_probes(pencil).T)))
     return values, *(as_real(pick(own.T, places), inverted.dtype) for own in (right, left.conj()))
 
 
-def _from_largest(wanted: Wanted, shift: Shift, inverted: jax.Array, size: int) -> tuple[Any, jax.Array]:
+def _from_largest(wanted: Wanted, shift: Shift, inverted: jax.Array, lowest: np.ndarray) -> tuple[Any, jax.Array]:
     """Subspace iteration from the lowest Chebyshev modes, in a fraction of the time of `_from_all`."""
-    dtype, square = inverted.dtype, product(inverted, inverted)
+    size, dtype, square = len(lowest), inverted.dtype, product(inverted, inverted)
     fourth = product(square, square)
 
     def step(_: Any, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -57,12 +58,12 @@ def _from_largest(wanted: Wanted, shift: Shift, inverted: jax.Array, size: int) 
         lower = jnp.tril(packed, -1) + np.eye(*packed.shape, dtype=dtype)
         return jnp.zeros_like(lower).at[order].set(lower, unique_indices=True).T, order[:size]
 
-    start = jnp.eye(size, len(inverted), dtype=dtype), jnp.zeros(size, jnp.int32)
+    start = jnp.asarray(lowest), jnp.zeros(size, jnp.int32)
     basis, pivots = lax.fori_loop(0, _STEPS, step, start)
     images = product(basis, inverted)
     coordinates = factor(pick(basis.T, pivots))  # a vector of the subspace is known by its entries at the pivots
     theta, left, right = lax.linalg.eig(coordinates.solve(pick(images.T, pivots).T).T)
-    places, values = choose(wanted, shift, theta, True, False)
+    places, values = choose(wanted, shift, theta, True, True)
     right, left = (as_real(pick(own.T, places), dtype) for own in (right, left.conj()))
     theta, z = pick(theta, places).real[:, None], product(right, basis)
     misses = abs(product(right, images) - theta * z).max(axis=1) / (abs(theta).max() * abs(z).max(axis=1))

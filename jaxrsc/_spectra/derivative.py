@@ -160,10 +160,7 @@ def members(found: Found) -> tuple[jax.Array, jax.Array]:
 
     In reverse mode that spoils only what uses it, and the sum over a cluster keeps its gradient.
     """
-    values = jnp.diagonal(found.block)
-    if found.clusters is None:
-        return values, found.right
-    is_clustered = found.clusters.sum(axis=0) > 1
+    values, is_clustered = jnp.diagonal(found.block), found.clusters.sum(axis=0) > 1
     return _values_apart(values, found.clusters, ~found.is_smooth), _modes_apart(found.right, each(is_clustered))
 
 

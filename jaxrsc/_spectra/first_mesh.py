@@ -13,10 +13,9 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._refinement import remesh
 from jaxrsc._refinement.first_iterate import with_far_panels
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._spectra.hidden import boundary_rates
+from jaxrsc._spectra.hidden import STEEP, boundary_rates
 from jaxrsc._tracing.arrays import largest, pick, take
 
-STEEP = 16  # a panel resolves a mode that decays at this rate, in its units
 _POINTS_PER_VALUE = 2.5
 _CUT = 1 / 8
 _REACH = 16  # times the equation's own length

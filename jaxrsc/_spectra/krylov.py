@@ -1,7 +1,4 @@
-"""The eigenpairs on any mesh: from the whole matrix of `dense` while that is small, else from a block Krylov space.
-
-A vector lists the unknowns of one panel after another, so those of the live panels come first.
-"""
+"""The eigenvalues on any mesh: from the whole matrix of T while that is small, else from a block Krylov space."""
 
 import functools
 from typing import Any
@@ -11,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._discrete.pencil import Pencil, contract, slope_at
+from jaxrsc._discrete.pencil import Pencil, contract
+from jaxrsc._spectra.inversion import is_rough, load_units, loads_from, roughness_probes, scattered
 from jaxrsc._spectra.pairs import Ritz
 from jaxrsc._spectra.shifted import solve_at
-from jaxrsc._spectra.wanted import Shift, Wanted, are_rough, as_real, choose
+from jaxrsc._spectra.wanted import Shift, Wanted, as_real, choose
 from jaxrsc._tracing.arrays import pad, pick, product, put
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.uninitialised import uninitialised
@@ -45,20 +43,20 @@ def is_whole(pencil: Pencil, dimension: Any) -> Any:
 
 @stage
 def project(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dimension: Any) -> Ritz:
-    """Without left vectors. `dimension` is a power of two."""
+    """`dimension` is a power of two."""
     layout, mesh, dtype = pencil.layout, pencil.mesh, pencil.dtype
-    width, columns = pencil.degree * layout.size, layout.spread(units)[None, None]
+    width = pencil.degree * layout.size
     room = min(most_dimension(wanted), max(_power_of_two(mesh.capacity * width), _CHUNK))
     unknowns, whole = mesh.count * width, is_whole(pencil, dimension)
     used = jnp.where(whole, unknowns, dimension).astype(jnp.int32)
+    sizes = load_units(pencil, shift, units)[:, None]
+    is_loaded, columns = sizes > 0, jnp.where(sizes > 0, sizes, 1)
 
     def transformed(block: jax.Array) -> jax.Array:
-        vectors = block.reshape(BLOCK, mesh.capacity, width).swapaxes(0, 1)
-        z, *rest = jnp.split(vectors, pencil.degree, axis=-1)
-        images = pencil.images(jnp.concatenate([z, *rest], axis=1) * columns)
-        load = slope_at(images[:, :, :BLOCK], shift.point) + (shift.spread * images[2, :, BLOCK:] if rest else 0)
-        solved = solve_at(pencil, shift.point, units, -shift.spread * load) / columns
-        return jnp.concatenate([solved, *[z] * len(rest)], axis=-1).swapaxes(0, 1).reshape(BLOCK, -1)
+        w, *rest = jnp.split(block.reshape(BLOCK, mesh.capacity, width).swapaxes(0, 1), pencil.degree, axis=-1)
+        loads = loads_from(pencil.images(solve_at(pencil, shift.point, units, w * columns)), shift)
+        first, *others = (load / columns for load in loads)
+        return jnp.concatenate([first - sum(rest), *others], axis=-1).swapaxes(0, 1).reshape(BLOCK, -1)
 
     def unit_block(first: Any) -> jax.Array:
         places = first + jnp.arange(BLOCK)[:, None]
@@ -76,30 +74,32 @@ def project(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dime
         )
         return basis, lax.dynamic_update_slice_in_dim(matrix, rows, first, 0), block
 
-    start = lax.cond(whole, lambda: unit_block(0), lambda: _random_block(unknowns, mesh.capacity * width, dtype))
+    start = lax.cond(whole, lambda: unit_block(0), lambda: _random_block(jnp.tile(is_loaded, pencil.degree), dtype))
     blank = _Basis(uninitialised(jax.ShapeDtypeStruct((mesh.capacity, room // _CHUNK, _CHUNK, width), dtype)))
     carry = blank, jnp.zeros((room, room + BLOCK), dtype), start
     basis, matrix, _ = lax.fori_loop(jnp.int32(0), -(-used // BLOCK), step, carry)
 
-    sizes = [_CHUNK << power for power in range((room // _CHUNK).bit_length())]
-    solvers = [functools.partial(_ritz_pairs, pencil, wanted, shift, whole, size) for size in sizes]
-    values, weights = lax.switch((used > np.array(sizes[:-1], np.int32)).sum(), solvers, matrix)
+    probes = roughness_probes(pencil).astype(dtype)
+    probes = jnp.where(whole, pad(probes[:, :room], room), basis.weights_of(jnp.where(whole, 0, mesh.count), used, probes))
+    rungs = [_CHUNK << power for power in range((room // _CHUNK).bit_length())]
+    solvers = [functools.partial(_ritz_pairs, wanted, shift, whole, size) for size in rungs]
+    values, weights = lax.switch((used > np.array(rungs[:-1], np.int32)).sum(), solvers, matrix, probes)
     vectors = lax.cond(
         whole,
         lambda: pad(weights[:, : mesh.capacity * width], mesh.capacity * width),
         lambda: basis.combination(mesh.count, used, weights),
     )
-    z = vectors.reshape(wanted.count, mesh.capacity, width)[..., : layout.size].swapaxes(0, 1)
-    return Ritz(values, z * columns, None)
+    w = vectors.reshape(wanted.count, mesh.capacity, width)[..., : layout.size].swapaxes(0, 1)
+    return Ritz(values, w * columns, None)
 
 
-def _ritz_pairs(pencil: Pencil, wanted: Wanted, shift: Shift, whole: Any, size: int, matrix: jax.Array) -> Any:
+def _ritz_pairs(wanted: Wanted, shift: Shift, whole: Any, size: int, matrix: jax.Array, probes: jax.Array) -> Any:
     """The wanted values, and their vectors' weights on the basis."""
     theta, vectors = jnp.linalg.eig(matrix[:size, :size].T)
     vectors = vectors.T
     residuals = jnp.linalg.norm(product(vectors[:, -BLOCK:], matrix[size - BLOCK : size, size : size + BLOCK]), axis=1)
     is_sound = whole | (residuals <= _MEANINGFUL * abs(theta))
-    places, values = choose(wanted, shift, theta, is_sound, whole & are_rough(pencil.layout, vectors))
+    places, values = choose(wanted, shift, theta, is_sound, is_rough(product(vectors, probes[:, :size].conj().T)))
     return values, pad(as_real(pick(vectors, places), matrix.dtype), len(matrix))
 
 
@@ -179,7 +179,6 @@ def _orthonormalised(basis: _Basis, panels: Any, used: jax.Array, image: jax.Arr
     return lax.dynamic_update_slice_in_dim(pad(weights, room + BLOCK), mixing, used, 1), block
 
 
-def _random_block(unknowns: Any, length: int, dtype: np.dtype) -> jax.Array:
-    places = lax.iota(np.finfo(dtype).dtype, length)[None]
-    rates = np.sqrt(np.arange(BLOCK) + np.pi).astype(places.dtype)[:, None]
-    return jnp.linalg.qr(jnp.where(places < unknowns, jnp.sin(rates * places**2), 0).T.astype(dtype))[0].T
+def _random_block(is_loaded: jax.Array, dtype: np.dtype) -> jax.Array:
+    block = jnp.where(is_loaded.reshape(1, -1), scattered(BLOCK, is_loaded.size, np.finfo(dtype).dtype), 0)
+    return jnp.linalg.qr(block.T.astype(dtype))[0].T

@@ -17,13 +17,15 @@ from jaxrsc._tracing.control import stage
 
 _EQUAL = 0.7  # values within eps to this power are one multiple value, whose modes are made orthonormal
 _CLUSTERED = 0.46  # within eps to this power, rounding mixes their modes too much for their derivatives
-_INVERSE_STEPS = 2  # each gains the digits that the Ritz value had
+_TRUSTED = 0.35  # a Ritz value that was off by eps to this power may have stood for another eigenvalue
+_TRUSTED_SHARE = 0.01  # unless that is less than this share of the way to the next
+_INVERSE_STEPS = 3  # two find the vectors; the last, like a step of Newton's method, mends what rounding left
 
 
 class Ritz(NamedTuple):
     values: jax.Array  # complex; NaN where there is none
-    right: jax.Array
-    left: Any  # None if it is still to be found
+    right: jax.Array  # or, if there are no `left` vectors yet, the loads whose responses they are
+    left: Any
 
 
 class Pairs(NamedTuple):
@@ -33,7 +35,7 @@ class Pairs(NamedTuple):
     right: jax.Array
     left: jax.Array
     scales: jax.Array  # what their errors are relative to
-    correction: jax.Array  # how far each is from its Ritz value, relatively
+    is_trusted: jax.Array  # whether each stayed close to its Ritz value
     imaginary: jax.Array  # in a real problem, the relative size of the part that was dropped
 
 
@@ -56,32 +58,46 @@ def polished(pencil: Pencil, ritz: Ritz, shift: Shift, units: jax.Array) -> Pair
     counts = abs(ritz.values - values) <= radii
     known, right, left = jnp.where(counts, values, 0), _kept(exists, _normalised(ritz.right)), ritz.left
     if left is None:
-        right, left = _by_inverse_iteration(pencil, known, scales, units, right, counts)
-    is_equal = are_within(jnp.where(counts, values, jnp.nan), jnp.finfo(scales.dtype).eps ** _EQUAL * scales)
+        known, right, left = _by_inverse_iteration(pencil, jnp.where(exists, values, 0), scales, units, right, counts)
+    is_equal = are_within(jnp.where(counts, known, jnp.nan), jnp.finfo(scales.dtype).eps ** _EQUAL * scales)
     right = lax.cond(is_equal.sum() > len(values), _orthonormal, lambda _, z, __: z, pencil, right, is_equal)
 
     images, left = pencil.images(right), _kept(counts, _normalised(left))
     overlaps = pairing(left, slope_at(images, each(known)))
-    is_mate = are_within(values, radii) & counts[None] & counts[:, None]
+    is_mate = are_within(known, radii) & counts[None] & counts[:, None]
     overlaps = jnp.where(is_mate, overlaps, np.eye(len(values), dtype=values.dtype))
     left = combined(left, factor(overlaps).solve(jnp.eye(len(values), dtype=values.dtype)))
-    correction = dots(left, polynomial(images, each(known)))
-    return Pairs(values - correction, right, left, scales, abs(correction) / scales, abs(ritz.values - values) / scales)
+    better = known - dots(left, polynomial(images, each(known)))
+    apart = abs(values[:, None] - values[None])
+    nearest = jnp.where((apart >= 0) & ~np.eye(len(values), dtype=bool), apart, scales[None]).min(axis=0)
+    allowed = jnp.maximum(jnp.finfo(scales.dtype).eps ** _TRUSTED * scales, _TRUSTED_SHARE * nearest)
+    is_trusted = counts & (abs(better - values) <= allowed)
+    return Pairs(jnp.where(is_trusted, better, values), right, left, scales, is_trusted, abs(ritz.values - values) / scales)
 
 
 def _by_inverse_iteration(
-    pencil: Pencil, values: jax.Array, scales: jax.Array, units: jax.Array, right: jax.Array, counts: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    def solved(rhs: jax.Array, transposed: bool) -> jax.Array:
-        return _normalised(solve_beside(pencil, values, scales, units, _kept(counts, _normalised(rhs)), transposed))
+    pencil: Pencil, values: jax.Array, scales: jax.Array, units: jax.Array, loads: jax.Array, counts: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Two-sided Rayleigh quotient iteration. A value that does not count gets only a rough right vector."""
 
-    def step(_: Any, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        z, y = solved(slope_at(pencil.images(carry[0]), each(values)), False), solved(carry[2], True)
-        return z, y, slope_at(pencil.transposed_images(y), each(values))
+    def step(turn: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        values, z, y, images = carry
+        is_first, is_last = turn == 0, turn == _INVERSE_STEPS - 1
 
-    dual = right.conj() / pencil.layout.spread(units)[None, None] ** 2
-    z, y, _ = lax.fori_loop(0, _INVERSE_STEPS, step, (right, right, dual))
-    return jnp.where(each(counts), z, right), y
+        def improved(vectors: jax.Array, images: jax.Array, first: jax.Array, transposed: bool) -> jax.Array:
+            rhs = jnp.where(is_last, polynomial(images, each(values)), slope_at(images, each(values)))
+            rhs = jnp.where(is_first, first, _kept(counts, rhs))
+            solved = solve_beside(pencil, values, scales, units, rhs, transposed)
+            return _normalised(jnp.where(is_last, vectors - solved, solved))
+
+        z = jnp.where(is_first | each(counts), improved(z, images, loads, False), z)
+        dual = _kept(counts, z.conj() / pencil.layout.spread(units)[None, None] ** 2)
+        y, images = improved(y, pencil.transposed_images(y), _normalised(dual), True), pencil.images(z)
+        correction = dots(y, polynomial(images, each(values))) / dots(y, slope_at(images, each(values)))
+        return values - jnp.where(jnp.isfinite(correction), correction, 0), z, y, images
+
+    blank = jnp.zeros_like(loads)
+    return lax.fori_loop(0, _INVERSE_STEPS, step, (values, blank, blank, jnp.stack([blank] * (pencil.degree + 1))))[:3]
 
 
 def _orthonormal(pencil: Pencil, z: jax.Array, is_equal: jax.Array) -> jax.Array:

@@ -16,15 +16,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrsc._evaluation.eigenproblem import degree_of, pencil_of, powers_of_eigenvalue
+from jaxrsc._evaluation.eigenproblem import degree_of, pencil_of
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated, Method, Options
 from jaxrsc._results.status import Status
 from jaxrsc._series.chebyshev import TABLE_LIMIT
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._spectra import dense, dispersion, rounds
-from jaxrsc._spectra.first_mesh import STEEP
-from jaxrsc._spectra.hidden import boundary_rates
+from jaxrsc._spectra.hidden import STEEP, boundary_rates
 from jaxrsc._spectra.pairs import polished
 from jaxrsc._spectra.verdict import Found, examine, judge
 from jaxrsc._spectra.wanted import Wanted
@@ -75,8 +74,7 @@ def _one_attempt(method: Method, wrt: Differentiated | None, problem: Problem, w
     pencil, rate = _evaluate(problem)
     # Only a real scalar equation is sure to have its first values nearest to a shift before them.
     is_plain = problem.layout.components == degree_of(problem) == 1 and problem.packing.dtype.kind != "c"
-    is_plain = is_plain and not wanted.is_near and not any(powers_of_eigenvalue(problem.constraints))
-    wanted, pairs = _solve(pencil, wanted, rate, is_plain)
+    wanted, pairs = _solve(pencil, wanted, rate, is_plain and not wanted.is_near)
     evidence = examine(method, wrt, problem, pencil, wanted, pairs, tol)
     return _conclude(method, pencil, wanted, pairs, evidence, rate, tol)
 

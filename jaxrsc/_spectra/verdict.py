@@ -24,7 +24,6 @@ from jaxrsc._tracing.arrays import largest
 from jaxrsc._tracing.control import stage
 
 _NOISE = 10  # times the rounding error: a smaller defect is no reason to split a panel
-_TRUSTED = 0.35  # a Ritz value that was off by eps to this power may have stood for another eigenvalue
 _OUT_OF_REACH = 0.5  # a guard this far behind the last wanted value, relatively, need not be resolved at all
 _PLAINLY_COMPLEX = 100  # times a mode's tail: discretisation alone leaves no such imaginary part
 
@@ -41,7 +40,7 @@ class Found(NamedTuple):
     status: jax.Array
     error: jax.Array
     has_derivatives: Any
-    clusters: Any  # these two are as in `Sensitivities`; None unless the search is differentiated
+    clusters: Any  # these two are as in `Sensitivities`, if the search is differentiated
     is_smooth: Any
 
 
@@ -51,7 +50,10 @@ class Evidence(NamedTuple):
     accuracy: Accuracy
     sensitivities: Sensitivities | None
     too_long: jax.Array  # (capacity,)
-    is_open: jax.Array  # (2,): whether each end's cut-off leaves out something that matters
+    unseen: jax.Array  # the first local value where the modes found are quiet
+    is_cut_short: jax.Array  # (2,): whether the modes, or the constraints, reach each end's cut-off
+    lies_ahead: jax.Array  # (2,): whether a wanted mode could lie past it
+    have_decayed: jax.Array  # (count,): whether each mode is quiet well before the cut-offs
     fault: jax.Array  # a status that no mesh would mend, or SUCCESS
 
 
@@ -70,11 +72,12 @@ def examine(
 ) -> Evidence:
     mesh, accuracy = pencil.mesh, measure(problem, pencil, pairs)
     amplitudes = accuracy.amplitudes[:, : wanted.k].max(axis=1)
-    too_long = hidden.are_too_long(problem, mesh, wanted, pairs.values, amplitudes < hidden.QUIET)
-    is_open = [
-        _is_open(problem, mesh, wanted, pairs, amplitudes > tol, side) if problem.infinite[side] else np.False_
+    too_long, unseen = hidden.inspect_panels(problem, mesh, wanted, pairs.values, amplitudes < hidden.QUIET)
+    ends = [
+        _inspect_end(problem, mesh, wanted, pairs, amplitudes > tol, side) if problem.infinite[side] else np.zeros(2, bool)
         for side in (0, 1)
     ]
+    is_cut_short, lies_ahead = jnp.stack(ends, axis=1)
     numbers = [leaf for leaf in (*pencil.slopes, pencil.constraint_rows, pencil.gains) if leaf is not None]
     blank = jnp.zeros((1, pencil.layout.size), problem.dtype)
     faults = [
@@ -83,15 +86,31 @@ def examine(
         (~jnp.stack([jnp.isfinite(leaf).all() for leaf in numbers]).all(), Status.NONFINITE),
     ]
     found = None if wrt is None else probe(method, wrt, problem, mesh, pairs, accuracy.value_errors, tol)
-    return Evidence(accuracy, found, too_long, jnp.stack(is_open), first_that_holds(faults, Status.SUCCESS))
+    outer = [are_outer(mesh, problem.breakpoints, side) for side in np.flatnonzero(problem.infinite).tolist()]
+    is_felt = [(own[:, None] & (accuracy.amplitudes > hidden.QUIET)).any(axis=0) for own in outer]
+    return Evidence(
+        accuracy=accuracy,
+        sensitivities=found,
+        too_long=too_long,
+        unseen=unseen,
+        is_cut_short=is_cut_short,
+        lies_ahead=lies_ahead,
+        have_decayed=~jnp.stack([np.zeros(wanted.count, bool), *is_felt]).any(axis=0),
+        fault=first_that_holds(faults, Status.SUCCESS),
+    )
 
 
-def _is_open(problem: Problem, mesh: Mesh, wanted: Wanted, pairs: Pairs, is_felt: jax.Array, side: int) -> jax.Array:
+def _inspect_end(problem: Problem, mesh: Mesh, wanted: Wanted, pairs: Pairs, is_felt: jax.Array, side: int) -> jax.Array:
     anchor, (positions, _) = problem.breakpoints[-side], problem.sites(jnp.zeros(0, problem.dtype))
-    reach = mesh.edges[-side] - anchor
-    is_outer = (mesh.edges[1:] + mesh.edges[:-1] - 2 * anchor) / reach > 1
-    is_read = (jnp.isfinite(positions) & (2 * (positions - anchor) / reach > 1)).any()
-    return (is_outer & is_felt).any() | is_read | hidden.are_allowed_ahead(problem, mesh, wanted, pairs.values, side)
+    is_read = jnp.isfinite(positions) & (2 * (positions - anchor) / (mesh.edges[-side] - anchor) > 1)
+    is_cut_short = (are_outer(mesh, problem.breakpoints, side) & is_felt).any() | is_read.any()
+    return jnp.stack([is_cut_short, hidden.are_allowed_ahead(problem, mesh, wanted, pairs.values, side)])
+
+
+def are_outer(mesh: Mesh, breakpoints: jax.Array, side: int) -> jax.Array:
+    """Which panels lie mostly in the outer half of the way to an infinite end's cut-off."""
+    anchor = breakpoints[-side]
+    return (mesh.edges[1:] + mesh.edges[:-1] - 2 * anchor) / (mesh.edges[-side] - anchor) > 1
 
 
 def judge(mesh: Mesh, wanted: Wanted, pairs: Pairs, evidence: Evidence, tol: jax.Array) -> Judgement:
@@ -112,13 +131,12 @@ def judge(mesh: Mesh, wanted: Wanted, pairs: Pairs, evidence: Evidence, tol: jax
     tail, rounding = worst(accuracy.tails.max(axis=0)), worst(accuracy.rounding)
     error = jnp.maximum(tail, worst(accuracy.value_errors))
     is_coarse, is_real = tail > GROSS_ERROR, worst(pairs.imaginary) <= cluster_radii(jnp.ones_like(tol))
-    is_trusted = worst(pairs.correction) <= jnp.finfo(tol.dtype).eps ** _TRUSTED
-    has_converged = is_trusted & (worst(accuracy.residual) <= jnp.maximum(tol, _NOISE * rounding))
+    has_converged = pairs.is_trusted[:k].all() & (worst(accuracy.residual) <= jnp.maximum(tol, _NOISE * rounding))
     is_short = (panel_errors > 1).any() | evidence.too_long.any()
     failures = [
         (evidence.fault != Status.SUCCESS, evidence.fault),
         (~exists[:k].all(), Status.NO_SOLUTION),
-        (evidence.is_open.any(), Status.NO_LIMIT),
+        ((evidence.is_cut_short | evidence.lies_ahead).any(), Status.NO_LIMIT),
         (~is_real & ~is_coarse & (worst(pairs.imaginary) > _PLAINLY_COMPLEX * tail), Status.NOT_REAL),
         (~(rounding <= tol) & ~is_coarse, Status.SINGULAR),
         (~has_converged & ~is_coarse, Status.NOT_CONVERGED),
@@ -141,7 +159,7 @@ def judge(mesh: Mesh, wanted: Wanted, pairs: Pairs, evidence: Evidence, tol: jax
         status=status,
         error=believed_error(status, error),
         has_derivatives=has_derivatives,
-        clusters=None if probed is None else probed.clusters,
-        is_smooth=None if probed is None else probed.is_smooth,
+        clusters=np.eye(wanted.count, dtype=bool) if probed is None else probed.clusters,
+        is_smooth=np.ones(wanted.count, bool) if probed is None else probed.is_smooth,
     )
     return Judgement(found, panel_errors, lagging, is_coarse, has_converged, rounding)

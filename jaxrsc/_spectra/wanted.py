@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._discrete.layout import Layout
 from jaxrsc._tracing.arrays import pick
 
 GUARDS = 3  # values found beyond those wanted: they show the last one's neighbours, and the rest of a cut triplet
 _TILT = 0.55  # eps to this power outweighs rounding, so that a conjugate or opposite pair always comes in one order
 _INFINITE_ULPS = 1e3  # a Ritz value within this of zero, beside the largest, stands for an infinite eigenvalue
 _FAR = 3  # times the distance from the shift that holds as many values as are sought
-_ROUGH = 1e-3  # of a mode's energy: with more in its top third, it is made by the grid
-_LEAST_SCALE = 0.1  # of the mean spacing: the error in a value nearer to zero is relative to that
+# The error in a value near zero is relative to these shares of the way to its third neighbour, and of the mean spacing.
+_NEAR_ZERO = 0.1, 1e-3
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +36,10 @@ class Wanted:
 
     def along(self, values: jax.Array) -> jax.Array:
         return (values * jnp.conj(self.direction)).real
+
+    def first_of(self, values: jax.Array) -> jax.Array:
+        """The one furthest towards the finite end, NaN aside."""
+        return pick(values.ravel(), jnp.argmin(jnp.nan_to_num(self.along(values.ravel()), nan=jnp.inf)))
 
     def distance(self, values: jax.Array) -> jax.Array:
         return abs(values - self.centre)
@@ -71,15 +74,6 @@ def choose(wanted: Wanted, shift: Shift, theta: jax.Array, is_sound: Any, is_rou
     return jnp.minimum(places, len(theta) - 1), pick(jnp.pad(values, spare, constant_values=jnp.nan), places)
 
 
-def are_rough(layout: Layout, vectors: jax.Array) -> jax.Array:
-    """Each row of `vectors` holds the unknowns of one panel after another."""
-    blank = np.zeros(layout.size, bool)
-    for form in layout.forms(blank):  # type: ignore[arg-type]
-        form[..., -(layout.n // 3 or 1) :] = True  # type: ignore[index]
-    energy = (vectors * vectors.conj()).real
-    return jnp.where(np.resize(blank, vectors.shape[1])[None], energy, 0).sum(axis=1) > _ROUGH * energy.sum(axis=1)
-
-
 def as_real(vectors: jax.Array, dtype: np.dtype) -> jax.Array:
     """Rounding may turn a double real eigenvalue into a conjugate pair. This keeps its two vectors independent."""
     return vectors if dtype.kind == "c" else vectors.real + vectors.imag
@@ -88,6 +82,7 @@ def as_real(vectors: jax.Array, dtype: np.dtype) -> jax.Array:
 def scales_of(values: jax.Array, shift: Shift) -> jax.Array:
     """What the error in each value is relative to."""
     offsets = abs(values - values[0])
-    spacing = jnp.where(jnp.isfinite(offsets), offsets, 0).max() / len(values)
-    is_one_value = spacing <= jnp.finfo(values.dtype).eps ** 0.5 * shift.spread
-    return jnp.fmax(abs(values), _LEAST_SCALE * jnp.where(is_one_value, shift.spread, spacing))
+    mean = jnp.where(jnp.isfinite(offsets), offsets, 0).max() / len(values)
+    mean = jnp.where(mean <= jnp.finfo(values.dtype).eps ** 0.5 * shift.spread, shift.spread, mean)  # all may be one
+    onward = abs(jnp.pad(values[GUARDS:], (0, GUARDS), constant_values=jnp.nan) - values)
+    return jnp.fmax(abs(values), jnp.fmax(_NEAR_ZERO[0] * jnp.fmin(onward, GUARDS * mean), _NEAR_ZERO[1] * mean))
