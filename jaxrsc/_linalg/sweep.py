@@ -124,6 +124,8 @@ def _until_seen(operator: Operator, scale: jax.Array, sweep: Callable[..., Any],
     `sweep(is_local, earlier)` also returns the basis's constraints. If those become dependent only in local units, as
     they do at a singular end, a third sweep does without.
     """
+    if operator.z is None:  # there are no local units to take
+        return sweep(jnp.bool_(False), blank)[0], jnp.bool_(False), jnp.bool_(False)
     layout = operator.layout
     natural = take(_centred(scale, scale), layout.value_of) * layout.to_physical(operator.mesh.length)
     # A constraint that sees far less than this sees only noise.

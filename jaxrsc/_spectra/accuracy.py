@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxrsc._discrete import collocation, decay
 from jaxrsc._discrete.layout import Layout
@@ -97,6 +98,7 @@ def residual_moments(problem: Problem, ends: Any, walls: jax.Array, z: jax.Array
     t, tests = test_functions(layout, walls, problem.dtype)
     slopes = local_slopes_at(problem, *ends, t)
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)  # rounding may put a point on a singular end
+    slopes, tests = lax.optimization_barrier((slopes, tests))  # or XLA evaluates them again for each moment
     on_series = against_basis(slopes[:, :, None] * tests[None, None, :, None], layout.terms)
     return polynomial(contract("demjt,kjt->dkem", on_series, layout.series(z)), values[:, None, None])
 

@@ -16,9 +16,10 @@ from jaxrsc._spectra.pairs import Ritz
 from jaxrsc._spectra.wanted import Shift, Wanted, as_real, choose
 from jaxrsc._tracing.arrays import pad, pick, product
 
-_SUBSPACE = 1.5, 12  # vectors for each value, and more: a string's next value is then three times the last wanted one
-_STEPS = 7  # with the fourth power of T; a third to the 28th is rounding
-_CONVERGED_ULPS = 4e3
+_SUBSPACE = 1.3, 12  # vectors for each value, and more: a string's next theta is then under half the last wanted one
+_DAMPED = 0.6  # the filter damps no theta above this share of the last wanted one's estimate
+_MOST_STEPS = 10  # by then all eigenvalues would have been found as soon; a string takes four
+_CONVERGED_ULPS, _MIXING = 4e3, 10  # in a basis vector; an eigenvector may be this much further off
 
 
 def project(pencil: Pencil, wanted: Wanted, shift: Shift, is_plain: Any) -> Ritz:
@@ -49,32 +50,40 @@ def _from_all(pencil: Pencil, wanted: Wanted, shift: Shift, inverted: jax.Array)
 
 
 def _from_largest(wanted: Wanted, shift: Shift, inverted: jax.Array, lowest: np.ndarray) -> tuple[Any, jax.Array]:
-    """Subspace iteration from the lowest Chebyshev modes, in a fraction of the time of `_from_all`."""
-    size, dtype, square = len(lowest), inverted.dtype, product(inverted, inverted)
-    fourth = product(square, square)
+    """Filtered subspace iteration from the `lowest` Chebyshev modes, in a fraction of the time of `_from_all`."""
+    dtype, k, identity = inverted.dtype, wanted.k, np.eye(len(inverted), dtype=inverted.dtype)
+    ends = lowest[[wanted.count - 1, -1]]
+    last, beyond = (product(ends, inverted) * ends).sum(axis=1) / (ends * ends).sum(axis=1)
+    damped = jnp.minimum(beyond, _DAMPED * last)
 
-    def step(_: Any, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        packed, order = factor(product(carry[0], fourth))  # its lower factor is a sound basis, cheaper than QR's
-        lower = jnp.tril(packed, -1) + np.eye(*packed.shape, dtype=dtype)
-        return jnp.zeros_like(lower).at[order].set(lower, unique_indices=True).T, order[:size]
+    def quartic(theta: jax.Array, one: Any, times: Any) -> jax.Array:
+        """Chebyshev's, which is small from 0 to `damped`. A higher degree would lose digits to the largest theta."""
+        return functools.reduce(lambda own, _: 2 * times(own, own) - one, range(2), 2 * theta / damped - one)
 
-    start = jnp.asarray(lowest), jnp.zeros(size, jnp.int32)
-    basis, pivots = lax.fori_loop(0, _STEPS, step, start)
+    def step(carry: Any) -> Any:
+        basis = jnp.linalg.qr(carry[1].T)[0].T
+        filtered = product(basis, sieve)
+        slowest = filtered[wanted.count - 2 : wanted.count]
+        misses = abs(slowest - product(product(slowest, basis.T), basis)).max()
+        return basis, filtered, carry[2] + 1, misses <= least * abs(slowest).max()
+
+    sieve, least = quartic(inverted, identity, product), _CONVERGED_ULPS * jnp.finfo(dtype).eps
+    start = lowest, product(lowest, sieve), np.int32(0), np.False_
+    basis, _, steps, _ = lax.while_loop(lambda carry: (carry[2] < _MOST_STEPS) & ~carry[3], step, start)
     images = product(basis, inverted)
-    coordinates = factor(pick(basis.T, pivots))  # a vector of the subspace is known by its entries at the pivots
-    theta, left, right = lax.linalg.eig(coordinates.solve(pick(images.T, pivots).T).T)
+    theta, left, right = lax.linalg.eig(product(basis, images.T))
     places, values = choose(wanted, shift, theta, True, True)
     right, left = (as_real(pick(own.T, places), dtype) for own in (right, left.conj()))
-    theta, z = pick(theta, places).real[:, None], product(right, basis)
-    misses = abs(product(right, images) - theta * z).max(axis=1) / (abs(theta).max() * abs(z).max(axis=1))
+    theta = pick(theta, places).real[:, None]
+    z = product(right, images) / theta
+    misses = abs(z - product(right, basis))[:k].max()
 
-    # Left vectors that are right within the subspace stay so, while the powers of T mend the rest.
-    first = jnp.zeros_like(z.T).at[pivots].set(coordinates.solve_transposed(left).T, unique_indices=True)
-    first = factor(product(z, first).T).solve(first).T
+    # Left vectors that are right within the subspace stay so, while the filter mends the rest.
+    first = product(factor(product(right, left.T)).solve(jnp.eye(len(left), dtype=dtype)), product(left, basis))
 
     def left_step(_: Any, w: jax.Array) -> jax.Array:
-        w = product(w, fourth.T) / theta**4
+        w = product(w, sieve.T) / quartic(theta, 1, jnp.multiply)
         return w + first - product(product(w, z.T), first)
 
-    has_converged = (misses[: wanted.k] <= _CONVERGED_ULPS * jnp.finfo(dtype).eps).all()
-    return (values, z, lax.fori_loop(0, _STEPS, left_step, first)), has_converged
+    has_converged = (misses <= _MIXING * least) & (damped > 0) & (theta[:k] > damped).all()
+    return (values, z, lax.fori_loop(np.int32(0), steps, left_step, first)), has_converged

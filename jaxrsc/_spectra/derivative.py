@@ -24,7 +24,7 @@ from jaxrsc._spectra.search import Outcome, search
 from jaxrsc._spectra.shifted import solve_beside
 from jaxrsc._spectra.verdict import Found
 from jaxrsc._spectra.wanted import GUARDS, Wanted
-from jaxrsc._tracing.arrays import as_array
+from jaxrsc._tracing.arrays import as_array, pad
 from jaxrsc._tracing.batching import in_turn, linear_where_needed
 from jaxrsc._tracing.control import plainly, stage
 from jaxrsc._tracing.leaves import frozen, frozen_unless, moving_leaves, poison, split_leaves, strongly_typed
@@ -53,7 +53,7 @@ class _Frozen(NamedTuple):
 
 @functools.partial(lasting_jvp, nondiff_argnums=(0,))
 def differentiable_search(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Outcome:
-    """Only each `block` and `right` have derivatives."""
+    """Only each `block` and the right vectors have derivatives."""
     return search(options, problem, wanted, tol)
 
 
@@ -69,18 +69,18 @@ def _search_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Outcome,
     roots = [found and _Root(moving, _with_points_of(found, primals[0]), found) for found in outcome]
     found = _on_one_or_many(*roots, moved) if all(roots) else [root and _implicit(root, moved) for root in roots]
     pairs = zip(tangent, found, strict=True)
-    return outcome, Outcome(*(own and own._replace(right=new[0], block=new[1]) for own, new in pairs))
+    return outcome, Outcome(*(own and own._replace(vectors=new[0], block=new[1]) for own, new in pairs))
 
 
 def _with_points_of(found: Found, problem: Problem) -> Problem:
     layout = problem.layout
-    return dataclasses.replace(problem, n=(found.right.shape[-1] - layout.state_size) // layout.components)
+    return dataclasses.replace(problem, n=(found.size - layout.state_size) // layout.components)
 
 
 @stage
 @functools.partial(jax.checkpoint, prevent_cse=False)  # so that reverse mode compiles one piece, not two
 def _implicit(root: _Root, changes: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """The changes in the modes and in the block."""
+    """The changes in the `vectors` and in the `block`."""
     problem, found = root.problem, root.found
     is_used = found.clusters[:-GUARDS].any(axis=0)
     clusters = found.clusters & is_used[None]
@@ -114,7 +114,7 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> tuple[jax.Array, jax.Arr
     found_changes = lax.custom_linear_solve(matvec, (-forcing, nothing), solve, solve_transposed)
     kept = jnp.where(found.has_derivatives, 1, jnp.nan).astype(block.dtype)
     lost = poison(~found.has_derivatives, changes, block.dtype)
-    return found_changes[0] * kept + lost, found_changes[1] * kept + lost
+    return pad(found_changes[0].ravel() * kept + lost, found.vectors.size), found_changes[1] * kept + lost
 
 
 def _reduced_resolvent(system: _Frozen, rhs: jax.Array, transposed: bool) -> jax.Array:
@@ -142,17 +142,17 @@ def _reduced_resolvent(system: _Frozen, rhs: jax.Array, transposed: bool) -> jax
 
 _off_the_modes = in_turn(lambda system, rhs: _reduced_resolvent(system, rhs, False))
 _off_the_duals = in_turn(lambda system, rhs: _reduced_resolvent(system, rhs, True))
-_implicit_where_needed = linear_where_needed(_implicit)
+# Apart, so that a gradient of values alone makes no padded cotangent for the modes.
+_parts_where_needed = [linear_where_needed(lambda *inputs, i=i: _implicit(*inputs)[i]) for i in range(2)]
 
 
-@stage
 def _on_one_or_many(first: _Root, general: _Root, changes: list[jax.Array]) -> Any:
     counts = first.found.status == Status.SUCCESS
     here, rebuild = split_leaves(first.problem, first.moving.leaves)
-    here, right, block = frozen_unless(counts, (here, first.found.right, first.found.block))
-    first = first._replace(problem=rebuild(here), found=first.found._replace(right=right, block=block))
+    here, vectors, block = frozen_unless(counts, (here, first.found.vectors, first.found.block))
+    first = first._replace(problem=rebuild(here), found=first.found._replace(vectors=vectors, block=block))
     on_one = _implicit(first, [jnp.where(counts, change, 0) for change in changes])
-    return [jnp.where(counts, own, 0) for own in on_one], _implicit_where_needed(~counts, general, changes)
+    return [jnp.where(counts, own, 0) for own in on_one], [part(~counts, general, changes) for part in _parts_where_needed]
 
 
 def members(found: Found) -> tuple[jax.Array, jax.Array]:

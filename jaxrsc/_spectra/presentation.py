@@ -47,7 +47,7 @@ _run_compiled = jax.jit(with_automatic_axes(_run))
 @stage(static="shapes", is_light=True)
 def _present(breakpoints: jax.Array, outcome: Outcome, shapes: Any) -> Spectrum:
     parts = [found for found in outcome if found is not None]
-    capacity, size = parts[-1].mesh.capacity, max(found.right.shape[-1] for found in parts)
+    capacity, size = parts[-1].mesh.capacity, max(found.size for found in parts)
     first, *others = (_as_spectrum(breakpoints, found, capacity, size, *shapes) for found in parts)
     return choose(first.status == Status.SUCCESS, first, *others) if others else first
 

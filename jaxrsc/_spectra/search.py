@@ -29,6 +29,7 @@ from jaxrsc._spectra.verdict import Found, examine, judge
 from jaxrsc._spectra.wanted import Wanted
 from jaxrsc._tracing.batching import in_turn, where_needed
 from jaxrsc._tracing.control import is_traced, stage
+from jaxrsc._tracing.uninitialised import uninitialised
 
 # The points of the long panel: this many for the coefficients, and this many for each value. A string's take pi / 2.
 _SCALAR_POINTS, _SYSTEM_POINTS = (80, 1.6), (44, 2.0)
@@ -102,5 +103,11 @@ def _conclude(method: Method, pencil: Any, wanted: Wanted, pairs: Any, evidence:
     return judged.found._replace(status=jnp.where(lags, jnp.int32(Status.UNRESOLVED), judged.found.status))
 
 
+def _stand_in(shapes: Found) -> Found:
+    """For a search that was not needed."""
+    found = jax.tree.map(jnp.zeros_like, shapes)
+    return found._replace(vectors=uninitialised(found.vectors))
+
+
 _attempt, _refine = in_turn(_one_attempt), in_turn(rounds.refine)
-_refine_if = where_needed(lambda arguments, _: rounds.refine(*arguments))
+_refine_if = where_needed(lambda arguments, _: rounds.refine(*arguments), _stand_in)

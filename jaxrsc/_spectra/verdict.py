@@ -33,8 +33,7 @@ class Found(NamedTuple):
 
     mesh: Mesh
     block: jax.Array  # the values, as a diagonal matrix; its derivatives couple those of a cluster
-    right: jax.Array
-    left: jax.Array
+    vectors: jax.Array  # right, then left; flat and in one array, which XLA passes out of a branch without a copy
     scales: jax.Array
     units: jax.Array
     status: jax.Array
@@ -42,6 +41,22 @@ class Found(NamedTuple):
     has_derivatives: Any
     clusters: Any  # these two are as in `Sensitivities`, if the search is differentiated
     is_smooth: Any
+
+    @property
+    def right(self) -> jax.Array:
+        return self._by_side()[0]
+
+    @property
+    def left(self) -> jax.Array:
+        return self._by_side()[1]
+
+    @property
+    def size(self) -> int:
+        """A panel's unknowns."""
+        return self.vectors.size // (2 * self.mesh.capacity * len(self.scales))
+
+    def _by_side(self) -> jax.Array:
+        return self.vectors.reshape(2, self.mesh.capacity, len(self.scales), self.size)
 
 
 class Evidence(NamedTuple):
@@ -152,8 +167,7 @@ def judge(mesh: Mesh, wanted: Wanted, pairs: Pairs, evidence: Evidence, tol: jax
     found = Found(
         mesh=mesh,
         block=jnp.diag(pairs.values),
-        right=pairs.right,
-        left=pairs.left,
+        vectors=jnp.stack([pairs.right, pairs.left]).ravel(),
         scales=pairs.scales,
         units=accuracy.units,
         status=status,

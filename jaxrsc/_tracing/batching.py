@@ -121,9 +121,11 @@ def linear_where_needed(function: Function) -> Function:
 
     def wrapped(needed: jax.Array, fixed: Any, varied: Any) -> Any:
         zeros = zeros_for(function, fixed, varied)
+        # A checkpoint makes a real copy of what it keeps, if that is also used. This one is dropped at first order.
+        kept = jax.tree.map(jnp.copy, fixed)
 
         def counted(varied: Any) -> tuple[Any, Any]:
-            return frozen_unless(needed, fixed), jax.tree.map(lambda leaf: jnp.where(needed, leaf, 0), varied)
+            return frozen_unless(needed, kept), jax.tree.map(lambda leaf: jnp.where(needed, leaf, 0), varied)
 
         def matvec(pair: Any) -> Any:  # only higher derivatives run it
             is_anyone = batch_maximum(needed.astype(jnp.int32)) > 0

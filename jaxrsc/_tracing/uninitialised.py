@@ -16,7 +16,7 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-_WORTH_A_CALLBACK = 2**21  # bytes
+_WORTH_A_CALLBACK = 2**20  # bytes
 
 
 def uninitialised(like: Any) -> jax.Array:
