@@ -77,9 +77,9 @@ def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
 
 def _effects(pairs: Pairs, values: jax.Array, residuals: jax.Array) -> jax.Array:
     """A residual mixes a mode with the others that were found, and, far more weakly, with those further off."""
-    extent = jnp.where(pairs.is_trusted[:, None], abs(values[:, None] - values[None]), 0).max(axis=0)
-    near = abs(pairing(pairs.left[:, :-GUARDS], residuals)).max(axis=0) / pairs.scales
-    return jnp.maximum(near, dots(abs(pairs.left), abs(residuals)) / jnp.maximum(pairs.scales, extent))
+    apart = jnp.maximum(jnp.where(pairs.is_trusted[:, None], abs(values[:, None] - values[None]), 0), pairs.scales[None])
+    near = (abs(pairing(pairs.left, residuals)) / apart)[:-GUARDS].max(axis=0)
+    return jnp.maximum(near, dots(abs(pairs.left), abs(residuals)) / apart.max(axis=0))
 
 
 def mean_density(layout: Layout, y: jax.Array) -> jax.Array:

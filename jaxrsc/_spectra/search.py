@@ -32,7 +32,7 @@ from jaxrsc._tracing.control import is_traced, stage
 from jaxrsc._tracing.uninitialised import uninitialised
 
 # The points of the long panel: this many for the coefficients, and this many for each value. A string's take pi / 2.
-_SCALAR_POINTS, _SYSTEM_POINTS = (80, 1.6), (44, 2.0)
+_SCALAR_POINTS, _SYSTEM_POINTS = (80, 1.44), (44, 2.0)
 _MOST_TRIED, _MOST_GIVEN = 420, 1024  # its unknowns, if we choose them and if `n` does
 _STEEPEST = 1 / 40  # times n^2: a mode that decays faster is not even roughly resolved
 
@@ -75,7 +75,7 @@ def _one_attempt(method: Method, wrt: Differentiated | None, problem: Problem, w
     pencil, rate = _evaluate(problem)
     # Only a real scalar equation is sure to have its first values nearest to a shift before them.
     is_plain = problem.layout.components == degree_of(problem) == 1 and problem.packing.dtype.kind != "c"
-    wanted, pairs = _solve(pencil, wanted, rate, is_plain and not wanted.is_near)
+    wanted, pairs = _solve(pencil, wanted, rate, is_plain and not wanted.is_near, wrt is not None)
     evidence = examine(method, wrt, problem, pencil, wanted, pairs, tol)
     return _conclude(method, pencil, wanted, pairs, evidence, rate, tol)
 
@@ -86,10 +86,10 @@ def _evaluate(problem: Problem) -> Any:
     return pencil, boundary_rates(problem, pencil).max()
 
 
-@stage(static="is_plain")
-def _solve(pencil: Any, wanted: Wanted, rate: jax.Array, is_plain: bool) -> Any:
+@stage(static=("is_plain", "is_differentiated"))
+def _solve(pencil: Any, wanted: Wanted, rate: jax.Array, is_plain: bool, is_differentiated: bool) -> Any:
     wanted, shift = dispersion.survey(pencil, wanted)
-    ritz = dense.project(pencil, wanted, shift, is_plain and rate <= STEEP)
+    ritz = dense.project(pencil, wanted, shift, is_plain and rate <= STEEP, is_differentiated)
     return wanted, polished(pencil, ritz, shift, None)
 
 
