@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks import cash_mazzia, comparisons, curves, fitting, resources
+from benchmarks import cash_mazzia, comparisons, curves, fitting, resources, spectra
 
 SECTIONS = {
     "solves": comparisons.solves,
@@ -13,6 +13,7 @@ SECTIONS = {
     "gradient": comparisons.gradient,
     "batch": comparisons.batch,
     "fit": fitting.rows,
+    "spectra": spectra.rows,
     "first-call": resources.first_calls,
     "memory": resources.memory,
     "cash-mazzia": cash_mazzia.rows,

@@ -111,3 +111,23 @@ def scipy_linear(tol, solve_bvp=solve_bvp):
 
 def scipy_bratu(tol, solve_bvp=solve_bvp):
     return lambda: _scipy(lambda x, y: -2 * np.exp(y[0]), lambda x, y: (-2 * np.exp(y[0]), 0), UNIT, 0, tol, solve_bvp)
+
+
+def coffey_evans_potential(x, beta, xp=jnp):
+    return (beta * xp.sin(2 * x)) ** 2 - 2 * beta * xp.cos(2 * x)
+
+
+def _levels(potential, end, k, **options):
+    def equation(x, u, lam):
+        return -u[2] + (potential(x) - lam) * u[0]
+
+    return jaxrsc.eigs(equation, lambda u, lam: [u(-end), u(end)], order=2, domain=(-end, end), k=k, **options).values
+
+
+def coffey_evans(beta, k, **options):
+    return _levels(lambda x: coffey_evans_potential(x, beta), np.pi / 2, k, **options)
+
+
+def oscillator(stiffness=1.0):
+    """Its levels are the odd numbers."""
+    return _levels(lambda x: stiffness * x * x, np.inf, 10)

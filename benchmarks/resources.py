@@ -19,6 +19,7 @@ from benchmarks.measure import warm
 REPEATS = 3
 CASES = ["notebook", "linear", "layer", "linear, n = 32, jit", "Bratu, n = 24, jit", "linear, jit", "Bratu, jit"]
 CASES += ["NumPy Bratu, tol = 1e-6", "NumPy Bratu, tol = 1e-10", "2 layers", "200 layers"]
+CASES += ["10 eigenvalues", "10 eigenvalues, n = 72, jit", "10 eigenvalues, jit", "10 eigenvalues on the whole line"]
 
 
 def _run(case, **environment):
@@ -75,6 +76,10 @@ def _measure(case):
         "NumPy Bratu, tol = 1e-10": problems.scipy_bratu(1e-10, jaxrsc.solve_bvp),
         "2 layers": lambda: problems.wall(2),
         "200 layers": lambda: problems.wall(200),
+        "10 eigenvalues": lambda: problems.coffey_evans(20.0, 10),
+        "10 eigenvalues, n = 72, jit": lambda: warm(lambda beta: problems.coffey_evans(beta, 10, n=72), 20.0),
+        "10 eigenvalues, jit": lambda: warm(lambda beta: problems.coffey_evans(beta, 10), 20.0),
+        "10 eigenvalues on the whole line": problems.oscillator,
         "SciPy Bratu": problems.scipy_bratu(1e-8),
     }
     jax.config.update("jax_enable_x64", True)

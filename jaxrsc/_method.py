@@ -66,7 +66,9 @@ class Options:
         earlier = self.differentiated
         leaves = tuple(sorted({*places, *(earlier.leaves if earlier else ())}))
         twins = tuple(pair for pair in self.twins if {*pair} <= {*leaves})
-        return dataclasses.replace(self, differentiated=Differentiated(leaves, bool(earlier), twins)) if places else self
+        return (
+            dataclasses.replace(self, differentiated=Differentiated(leaves, bool(earlier), twins)) if places else self
+        )
 
     def watching(self, progress: Any, goal: float) -> "Options":
         """Have the watcher told where on the homotopy the steps are."""

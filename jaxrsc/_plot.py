@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxrsc._fitting.result import Fit
+from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._results.status import Status
 
 if TYPE_CHECKING:
@@ -18,13 +19,14 @@ MIN_SAMPLES, MAX_SAMPLES = 400, 20_000  # in all: about the pixels of a figure, 
 # On an infinite domain the view ends where the solution is this near its limit, relative to its range: a line's width.
 SETTLED = 1e-2
 MARGIN = 0.5  # of the view's width, added on an infinite side to show that the solution has settled
+MOST_MODES = 6  # more curves cannot be told apart
 
 
 def plot_solution(solution: Any, ax: "Axes | None" = None) -> "Axes":
     """Draw a `Solution` or `Function` on `ax` (by default in a new figure), with faint lines between its panels.
 
     There is a curve for each component, and a dashed one for each imaginary part. On an infinite domain the view
-    ends soon after the solution settles.
+    ends soon after the solution settles. Of a `Spectrum` it draws the first six modes; `mode(i)` gives any other.
 
     >>> ax = jaxrsc.plot_solution(jaxrsc.chebyshev_series([0.0, 0.0, 1.0], (0.0, 2.0)))
     >>> ax.get_xlabel()
@@ -70,6 +72,24 @@ def plot_coefficients(solution: Any, ax: "Axes | None" = None) -> "Axes":
     ax.set_yscale("log")
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return _finish(ax, "degree", "|Chebyshev coefficient|")
+
+
+def plot_spectrum(spectrum: Spectrum, ax: "Axes | None" = None) -> "Axes":
+    """Draw the eigenvalues in the complex plane. `plot_solution` draws the modes.
+
+    >>> spectrum = jaxrsc.eigs(lambda x, u, lam: u[2] + lam * u[0], lambda u, lam: [u(-1.0), u(1.0)], order=2, k=3)
+    >>> jaxrsc.plot_spectrum(spectrum).get_xlabel()
+    'Re λ'
+    """
+    if not isinstance(spectrum, Spectrum):
+        raise TypeError(f"`spectrum` must be the Spectrum that jaxrsc.eigs returns, not a {type(spectrum).__name__}.")
+    _refuse_tracers("spectrum", spectrum)
+    ax = _axes(ax)
+    for values in np.reshape(spectrum.values, (-1, spectrum.values.shape[-1])):
+        ax.plot(values.real, values.imag, "o", markersize=4)
+    ax.grid(color="0.9")
+    ax.set_axisbelow(True)
+    return _finish(ax, "Re λ", "Im λ")
 
 
 def plot_history(fit: Fit, ax: "Axes | None" = None) -> "Axes":
@@ -119,10 +139,13 @@ def _functions(solution: Any) -> list[tuple[str, Any]]:
     _refuse_tracers("solution", solution)
     if np.ndim(getattr(solution, "status", Status.SUCCESS)):
         raise ValueError("`solution` is a batch. Plot one member: jax.tree.map(lambda leaf: leaf[0], solution).")
+    if isinstance(solution, Spectrum):
+        modes = map(solution.mode, range(min(len(solution.values), MOST_MODES)))
+        return [(f"mode {i}{name[1:]}", u) for i, mode in enumerate(modes) for name, u in _functions(mode)]
     u = getattr(solution, "u", solution)
     functions = [(f"u[{i}]", part) for i, part in enumerate(u)] if isinstance(u, tuple) else [("u", u)]
     if not functions or not all(hasattr(part, "edges") for _, part in functions):
-        raise TypeError(f"`solution` must be a Solution or a Function, not a {type(solution).__name__}.")
+        raise TypeError(f"`solution` must be a Solution or a Function, or a Spectrum, not a {type(solution).__name__}.")
     return functions
 
 

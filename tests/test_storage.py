@@ -32,6 +32,13 @@ def test_each_format_still_opens(version):
     assert stored["settings"] == [jaxrsc.GMRES(coarse=0), jaxrsc.Direct(), jaxrsc.Status.SINGULAR]
 
 
+def test_a_stored_spectrum_still_opens():
+    spectrum = pickle.loads((Path(__file__).parent / "stored" / "format_2_spectrum.pickle").read_bytes())["spectrum"]
+    assert spectrum.success and "4.0000" in repr(spectrum)
+    assert_allclose(spectrum.values, [1, 4])
+    assert_allclose([u(X) for u in spectrum.mode(0)], np.array([np.sin(X), np.cos(X)]) / np.sqrt(np.pi), atol=1e-10)
+
+
 def test_pickles_name_no_private_module():
     sol = jaxrsc.solve_linear([0, 0, 1], 2, ends, n=8)
     data = pickle.dumps(sol)

@@ -74,7 +74,9 @@ class Spectrum(Judged, Stored):
         Its square integral is 1 and its first lobe is positive. Those of a multiple value are orthogonal.
         """
         count = self.values.shape[-1]
-        if not isinstance(i, numbers.Integral) and (np.shape(i) or getattr(i, "dtype", np.dtype(float)).kind not in "iu"):
+        if not isinstance(i, numbers.Integral) and (
+            np.shape(i) or getattr(i, "dtype", np.dtype(float)).kind not in "iu"
+        ):
             raise TypeError(f"`i` must be one integer, not {i!r}. For several, use `jax.vmap`.")
         if not isinstance(i, jax.core.Tracer) and not -count <= i < count:
             raise IndexError(f"`i` is {i}, but there are {count} modes. Raise `k`.")

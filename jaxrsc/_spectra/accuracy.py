@@ -70,15 +70,17 @@ def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
         defects=defects,
         amplitudes=largest(sizes / against),
         rounding=_TYPICAL_ULPS * jnp.finfo(own.dtype).eps * rounding / pairs.scales,
-        residual=_effects(pairs, values, residuals),
+        residual=_effects(pairs, values, residuals, peaks),
         units=take(shares, np.cumsum(is_value) - 1),
     )
 
 
-def _effects(pairs: Pairs, values: jax.Array, residuals: jax.Array) -> jax.Array:
+def _effects(pairs: Pairs, values: jax.Array, residuals: jax.Array, peaks: jax.Array) -> jax.Array:
     """A residual mixes a mode with the others that were found, and, far more weakly, with those further off."""
-    apart = jnp.maximum(jnp.where(pairs.is_trusted[:, None], abs(values[:, None] - values[None]), 0), pairs.scales[None])
-    near = (abs(pairing(pairs.left, residuals)) / apart)[:-GUARDS].max(axis=0)
+    apart = jnp.maximum(
+        jnp.where(pairs.is_trusted[:, None], abs(values[:, None] - values[None]), 0), pairs.scales[None]
+    )
+    near = (abs(pairing(pairs.left, residuals)) * (peaks / peaks.T) / apart)[:-GUARDS].max(axis=0)
     return jnp.maximum(near, dots(abs(pairs.left), abs(residuals)) / apart.max(axis=0))
 
 
@@ -96,7 +98,7 @@ def residual_moments(problem: Problem, ends: Any, walls: jax.Array, z: jax.Array
     """The integrals of A(lam) z against the first Chebyshev polynomials: shape (count, components, moments)."""
     layout = problem.layout
     t, tests = test_functions(layout, walls, problem.dtype)
-    slopes = local_slopes_at(problem, *ends, t)
+    slopes = local_slopes_at(problem, ends[0], ends[1], t)
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)  # rounding may put a point on a singular end
     slopes, tests = lax.optimization_barrier((slopes, tests))  # or XLA evaluates them again for each moment
     on_series = against_basis(slopes[:, :, None] * tests[None, None, :, None], layout.terms)

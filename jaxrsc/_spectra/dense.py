@@ -39,7 +39,7 @@ def project(pencil: Pencil, wanted: Wanted, shift: Shift, is_plain: Any, is_exac
         values, right, left = whole()
     else:
         lowest = pad(transform.value_table(size, layout.n), layout.size, np).astype(dtype)
-        found, has_converged = _from_largest(wanted, shift, inverted, lowest, is_exact)
+        found, has_converged = _from_largest(pencil, wanted, shift, inverted, lowest, is_exact)
         values, right, left = lax.cond(is_plain & wanted.is_from_an_end & has_converged, lambda: found, whole)
     return Ritz(values, product(right[:, : layout.size], responses)[None], (left[:, : layout.size] / units)[None])
 
@@ -50,7 +50,9 @@ def _from_all(pencil: Pencil, wanted: Wanted, shift: Shift, inverted: jax.Array)
     return values, *(as_real(pick(own.T, places), inverted.dtype) for own in (right, left.conj()))
 
 
-def _from_largest(wanted: Wanted, shift: Shift, inverted: jax.Array, lowest: np.ndarray, is_exact: bool) -> tuple[Any, jax.Array]:
+def _from_largest(
+    pencil: Pencil, wanted: Wanted, shift: Shift, inverted: jax.Array, lowest: np.ndarray, is_exact: bool
+) -> tuple[Any, jax.Array]:
     """Filtered subspace iteration from the `lowest` Chebyshev modes, in a fraction of the time of `_from_all`."""
     dtype, k, identity = inverted.dtype, wanted.k, np.eye(len(inverted), dtype=inverted.dtype)
     ends = lowest[[wanted.count - 1, -1]]
@@ -68,11 +70,12 @@ def _from_largest(wanted: Wanted, shift: Shift, inverted: jax.Array, lowest: np.
     basis = jnp.linalg.qr(product(basis, sieve).T)[0].T
     images = product(basis, inverted)
     theta, left, right = lax.linalg.eig(product(basis, images.T))
-    places, values = choose(wanted, shift, theta, True, True)
+    probes = product(basis, roughness_probes(pencil).T)
+    places, values = choose(wanted, shift, theta, True, is_rough(product(right.T, probes)))
     right, left = (as_real(pick(own.T, places), dtype) for own in (right, left.conj()))
     theta = pick(theta, places).real[:, None]
     z = product(right, images) / theta
-    misses = (abs(z - product(right, basis)).max(axis=1) * abs(values - shift.point) / scales_of(values, shift))[:k].max()
+    misses = abs(z - product(right, basis)).max(axis=1) * abs(values - shift.point) / scales_of(values, shift)
 
     # Left vectors that are right within the subspace stay so, while the filter mends the rest.
     first = product(factor(product(right, left.T)).solve(jnp.eye(len(left), dtype=dtype)), product(left, basis))
@@ -81,7 +84,7 @@ def _from_largest(wanted: Wanted, shift: Shift, inverted: jax.Array, lowest: np.
         w = product(w, sieve.T) / quartic(theta, 1, jnp.multiply)
         return w + first - product(product(w, z.T), first)
 
-    has_converged = (misses <= _CONVERGED_ULPS * eps) & (damped > 0) & (theta[:k] > damped).all()
+    has_converged = ((misses <= _CONVERGED_ULPS * eps) & (theta[:, 0] > damped))[:k].all() & (damped > 0)
     return (values, z, lax.fori_loop(np.int32(0), steps if is_exact else _ROUGH_STEPS, left_step, first)), has_converged
 
 

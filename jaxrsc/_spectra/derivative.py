@@ -20,8 +20,8 @@ from jaxrsc._evaluation.eigenproblem import pencil_of
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated, Options
 from jaxrsc._results.status import Status
+from jaxrsc._spectra.resolvent import solve_beside
 from jaxrsc._spectra.search import Outcome, search
-from jaxrsc._spectra.shifted import solve_beside
 from jaxrsc._spectra.verdict import Found
 from jaxrsc._spectra.wanted import GUARDS, Wanted
 from jaxrsc._tracing.arrays import as_array, pad
@@ -66,8 +66,12 @@ def _search_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Outcome,
     if not changes:
         return outcome, tangent
     moving, moved = Differentiated(tuple(changes), False), list(map(as_array, changes.values()))
-    roots = [found and _Root(moving, _with_points_of(found, primals[0]), found) for found in outcome]
-    found = _on_one_or_many(*roots, moved) if all(roots) else [root and _implicit(root, moved) for root in roots]
+    roots: Any = [found and _Root(moving, _with_points_of(found, primals[0]), found) for found in outcome]
+    found = (
+        _on_one_or_many(roots[0], roots[1], moved)
+        if all(roots)
+        else [root and _implicit(root, moved) for root in roots]
+    )
     pairs = zip(tangent, found, strict=True)
     return outcome, Outcome(*(own and own._replace(vectors=new[0], block=new[1]) for own, new in pairs))
 
@@ -110,7 +114,9 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> tuple[jax.Array, jax.Arr
         rows = _off_the_duals(system, rhs[0]) + combined(system.left, jnp.where(clusters, rhs[1], 0))
         return rows, jnp.where(clusters, pairing(system.right, rhs[0]), rhs[1])
 
-    nothing = jnp.where(False, forcing[0, :, :1], jnp.zeros_like(block))  # JAX transposes a solve only if all parts vary
+    nothing = jnp.where(
+        False, forcing[0, :, :1], jnp.zeros_like(block)
+    )  # JAX transposes a solve only if all parts vary
     found_changes = lax.custom_linear_solve(matvec, (-forcing, nothing), solve, solve_transposed)
     kept = jnp.where(found.has_derivatives, 1, jnp.nan).astype(block.dtype)
     lost = poison(~found.has_derivatives, changes, block.dtype)
@@ -152,7 +158,9 @@ def _on_one_or_many(first: _Root, general: _Root, changes: list[jax.Array]) -> A
     here, vectors, block = frozen_unless(counts, (here, first.found.vectors, first.found.block))
     first = first._replace(problem=rebuild(here), found=first.found._replace(vectors=vectors, block=block))
     on_one = _implicit(first, [jnp.where(counts, change, 0) for change in changes])
-    return [jnp.where(counts, own, 0) for own in on_one], [part(~counts, general, changes) for part in _parts_where_needed]
+    return [jnp.where(counts, own, 0) for own in on_one], [
+        part(~counts, general, changes) for part in _parts_where_needed
+    ]
 
 
 def members(found: Found) -> tuple[jax.Array, jax.Array]:
@@ -165,7 +173,7 @@ def members(found: Found) -> tuple[jax.Array, jax.Array]:
 
 
 def _with_gaps(is_lost: jax.Array, spoils: Callable[[jax.Array], jax.Array], change: jax.Array) -> jax.Array:
-    """NaN where `is_lost`, and in reverse where the cotangent `spoils` it too. A linear solve may bring its transpose."""
+    """NaN where `is_lost`; in reverse, only if the cotangent `spoils` it. A linear solve may bring its transpose."""
     return lax.custom_linear_solve(
         lambda own: own,
         change,

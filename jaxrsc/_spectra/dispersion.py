@@ -16,6 +16,7 @@ from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.pencil import Pencil, contract
 from jaxrsc._evaluation.eigenproblem import by_entry
 from jaxrsc._linalg.lu import factor
+from jaxrsc._spectra.shifts import off_centre
 from jaxrsc._spectra.wanted import Shift, Wanted
 from jaxrsc._tracing.arrays import first_axes, pick
 
@@ -25,7 +26,6 @@ _MOVES = 1.3  # a branch that changes by less than this factor as the wavenumber
 _LEAST_COSINE = 0.2  # between an axis and each way in which the spectrum runs off, if that axis is to order it
 _SYSTEM_POINTS = 8  # on a panel, where each takes a small eigenvalue problem
 _BEYOND_END = 0.137  # of the wanted values' extent: near enough to separate them, and far enough to keep their digits
-_OFF_CENTRE = 0.37  # of their spacing, as `near` may well be an eigenvalue itself
 _AXES = np.array([1, -1, 1j, -1j])
 
 
@@ -33,7 +33,7 @@ def has_closed_form(slopes: jax.Array) -> bool:
     return slopes.shape[:2] == (2, 1)
 
 
-def local_values(layout: Layout, slopes: jax.Array, wavenumbers: jax.Array) -> jax.Array:
+def local_values(layout: Layout, slopes: jax.Array, wavenumbers: Any) -> jax.Array:
     """From `local_slopes_at` some points: shape (wavenumbers, points, branches), ascending in size. NaN is none."""
     orders = np.repeat(layout.orders, np.add(layout.orders, 1))[None]
     sizes, turns = abs(wavenumbers)[:, None], jnp.where(wavenumbers[:, None] < 0, -1, 1) ** layout.degree[None]
@@ -89,10 +89,6 @@ def survey(pencil: Pencil, wanted: Wanted) -> tuple[Wanted, Shift]:
     is_end = wanted.is_from_an_end & jnp.isfinite(end)
     point = jnp.where(is_end, end - direction * _BEYOND_END * extent, off_centre(wanted, extent / wanted.count**2))
     return wanted, Shift(point if pencil.dtype.kind == "c" else point.real, extent)
-
-
-def off_centre(wanted: Wanted, spacing: jax.Array) -> jax.Array:
-    return wanted.centre + _OFF_CENTRE * spacing * jnp.where(wanted.direction == 0, 1, -wanted.direction)
 
 
 def _cosines(values: jax.Array) -> jax.Array:

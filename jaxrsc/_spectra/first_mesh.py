@@ -41,7 +41,7 @@ def first_mesh(problem: Problem, count: int, capacity: int) -> tuple[Mesh, jax.A
         cuts = jnp.where(is_steep[:, 0], _CUT, 1 - _CUT).astype(problem.dtype)
         return remesh.split(mesh, marked, functools.partial(pick, cuts)), marked.any()
 
-    mesh, _ = lax.while_loop(lambda carry: carry[1], grade, (mesh, np.True_))
+    mesh, _ = lax.while_loop(lambda carry: carry[1], grade, (mesh, jnp.bool_(True)))
     return mesh, mesh.count > len(inner)
 
 

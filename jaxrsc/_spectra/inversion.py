@@ -57,7 +57,9 @@ def roughness_probes(pencil: Pencil) -> jax.Array:
     layout, capacity, dtype = pencil.layout, pencil.mesh.capacity, pencil.mesh.edges.dtype
     top = layout.n // 3 or 1
     weights = scattered(_PROBES, capacity * layout.components * top, dtype).reshape(_PROBES, capacity, -1, top)
-    values = transform.to_values(jnp.pad(weights, [(0, 0)] * 3 + [(layout.n - top, 0)]), layout.n) * (2 / layout.n) ** 0.5
+    values = (
+        transform.to_values(jnp.pad(weights, [(0, 0)] * 3 + [(layout.n - top, 0)]), layout.n) * (2 / layout.n) ** 0.5
+    )
     return pad(values.reshape(_PROBES, capacity, -1), pencil.degree * layout.size).reshape(_PROBES, -1)
 
 

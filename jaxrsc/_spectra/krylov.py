@@ -11,7 +11,7 @@ from jax import lax
 from jaxrsc._discrete.pencil import Pencil, contract
 from jaxrsc._spectra.inversion import is_rough, load_units, loads_from, roughness_probes, scattered
 from jaxrsc._spectra.pairs import Ritz
-from jaxrsc._spectra.shifted import solve_at
+from jaxrsc._spectra.resolvent import solve_at
 from jaxrsc._spectra.wanted import Shift, Wanted, as_real, choose
 from jaxrsc._tracing.arrays import pad, pick, product, put
 from jaxrsc._tracing.control import stage
@@ -80,7 +80,9 @@ def project(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dime
     basis, matrix, _ = lax.fori_loop(jnp.int32(0), -(-used // BLOCK), step, carry)
 
     probes = roughness_probes(pencil).astype(dtype)
-    probes = jnp.where(whole, pad(probes[:, :room], room), basis.weights_of(jnp.where(whole, 0, mesh.count), used, probes))
+    probes = jnp.where(
+        whole, pad(probes[:, :room], room), basis.weights_of(jnp.where(whole, 0, mesh.count), used, probes)
+    )
     rungs = [_CHUNK << power for power in range((room // _CHUNK).bit_length())]
     solvers = [functools.partial(_ritz_pairs, wanted, shift, whole, size) for size in rungs]
     values, weights = lax.switch((used > np.array(rungs[:-1], np.int32)).sum(), solvers, matrix, probes)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxrsc._discrete.pencil import Pencil, combined, contract, dots, each, pairing, polynomial, slope_at
 from jaxrsc._linalg.lu import factor
 from jaxrsc._series import transform
-from jaxrsc._spectra.shifted import solve_beside
+from jaxrsc._spectra.resolvent import solve_beside
 from jaxrsc._spectra.wanted import Shift, scales_of
 from jaxrsc._tracing.arrays import take
 from jaxrsc._tracing.control import stage
@@ -72,7 +72,9 @@ def polished(pencil: Pencil, ritz: Ritz, shift: Shift, units: jax.Array) -> Pair
     nearest = jnp.where((apart >= 0) & ~np.eye(len(values), dtype=bool), apart, scales[None]).min(axis=0)
     allowed = jnp.maximum(jnp.finfo(scales.dtype).eps ** _TRUSTED * scales, _TRUSTED_SHARE * nearest)
     is_trusted = counts & (abs(better - values) <= allowed)
-    return Pairs(jnp.where(is_trusted, better, values), right, left, scales, is_trusted, abs(ritz.values - values) / scales)
+    return Pairs(
+        jnp.where(is_trusted, better, values), right, left, scales, is_trusted, abs(ritz.values - values) / scales
+    )
 
 
 def _by_inverse_iteration(

@@ -37,7 +37,12 @@ def _run(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> tuple[
     else:
         outcome = search(options, problem, wanted, tol)
     last: Any = outcome.on_many or outcome.on_one
-    shapes = problem.packing, problem.infinite, options.max_panels is not None, options.strict and is_traced(last.status)
+    shapes = (
+        problem.packing,
+        problem.infinite,
+        options.max_panels is not None,
+        options.strict and is_traced(last.status),
+    )
     return _present(problem.breakpoints, outcome, shapes), last.mesh
 
 
@@ -53,7 +58,14 @@ def _present(breakpoints: jax.Array, outcome: Outcome, shapes: Any) -> Spectrum:
 
 
 def _as_spectrum(
-    breakpoints: jax.Array, found: Found, capacity: int, size: int, packing: Any, infinite: Any, is_adaptive: bool, blanks: bool
+    breakpoints: jax.Array,
+    found: Found,
+    capacity: int,
+    size: int,
+    packing: Any,
+    infinite: Any,
+    is_adaptive: bool,
+    blanks: bool,
 ) -> Spectrum:
     """Padded to this `capacity`, and to as many terms as a panel of this `size` has."""
     values, z = members(found)

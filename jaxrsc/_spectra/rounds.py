@@ -1,6 +1,5 @@
 """Project, polish, examine, then split panels or move the shift, until the tolerance is met."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,36 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._checks.verdict import first_that_holds
-from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.pencil import Pencil
 from jaxrsc._evaluation.eigenproblem import pencil_of
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Options
-from jaxrsc._refinement import far_field, remesh
-from jaxrsc._refinement.cuts import best_cut
-from jaxrsc._refinement.marking import stands_out
+from jaxrsc._refinement import far_field
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._spectra import dispersion, krylov
+from jaxrsc._spectra import dispersion, krylov, marking
 from jaxrsc._spectra.first_mesh import first_mesh
 from jaxrsc._spectra.pairs import Pairs, are_within, cluster_radii, polished
-from jaxrsc._spectra.verdict import Evidence, Found, Judgement, are_outer, examine, judge
-from jaxrsc._spectra.wanted import Shift, Wanted, as_real
-from jaxrsc._tracing.arrays import choose, largest, pick
+from jaxrsc._spectra.shifts import next_shift
+from jaxrsc._spectra.verdict import Evidence, Found, examine, judge
+from jaxrsc._spectra.wanted import Shift, Wanted
+from jaxrsc._tracing.arrays import choose, largest
 from jaxrsc._tracing.control import repeat, stage
 
 _MOST_ROUNDS = 80  # a jump takes about 40 bisections
-# Of a cut-off. After the first many it is at 1e6 times the equation's own length, and a mode that has still not left the
-# continuous spectrum is bound by under 1e-11. The rest are for its tail.
+# Of a cut-off. After the first number of them it is at 1e6 times the equation's own length, and a mode that has still
+# not left the continuous spectrum is bound by under 1e-11. The rest are for its tail.
 _MOST_EXTENSIONS = 8, 12
 _MOST_RETRIES = 4  # on one mesh, each with another shift and a larger space
 _MOST_HOPELESS = 5  # rounds in a row on which rounding leaves the values no correct digit
-_SAME = 1e-3  # relatively: values this near on two meshes are the same ones
-_FAR_OUT = 0.01, 1e3  # the shift keeps this share of the way to the first value, up to this many times the later ones'
-
-_PANELS_BEFORE_SINGULAR = 16  # steep growth looks ill conditioned until panels are short
-_BEFORE_MIDDLE = 0.47  # of the way from the middle value to the last: the shift is this far on the other side
-_LEAST_SPREAD = 1e-4  # of the last one, should all values be nearly equal
+_SAME, _SURE = 1e-3, 1e-6  # relatively: values this near on two meshes are the same; one with this error is there
 
 
 class _State(NamedTuple):
@@ -51,6 +43,15 @@ class _State(NamedTuple):
     extensions: Any = np.int32(0)
     retries: Any = np.int32(0)
     hopeless: Any = np.int32(0)
+
+
+class _Doubts(NamedTuple):
+    """Whether the projection found the mesh's own first values."""
+
+    looks_further: jax.Array  # there may be earlier ones, far from the shift
+    has_slipped: jax.Array  # one that the last round was sure of is gone
+    may_lack: jax.Array  # for those reasons, or for too small a Krylov space
+    is_steady: jax.Array  # they are those of the last round
 
 
 _pencil, _survey = stage(pencil_of, is_light=True), stage(dispersion.survey, is_light=True)
@@ -72,7 +73,9 @@ def refine(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Foun
 
 @stage(static="capacity", is_light=True)
 def _start(problem: Problem, wanted: Wanted, capacity: int | None) -> tuple[Any, ...]:
-    mesh, is_graded = (Mesh(problem.breakpoints), False) if capacity is None else first_mesh(problem, wanted.count, capacity)
+    mesh, is_graded = Mesh(problem.breakpoints), jnp.bool_(False)
+    if capacity is not None:
+        mesh, is_graded = first_mesh(problem, wanted.count, capacity)
     # A mode that a condition binds lies so far from the shift that only the whole matrix shows it.
     dimension = jnp.where(is_graded, krylov.most_dimension(wanted), krylov.first_dimension(wanted))
     units, earlier = jnp.ones(problem.layout.jet_size, problem.dtype), jnp.zeros(wanted.count, problem.dtype) * 1j
@@ -81,102 +84,81 @@ def _start(problem: Problem, wanted: Wanted, capacity: int | None) -> tuple[Any,
 
 @stage(is_light=True)
 def _advance(
-    pencil: Pencil, breakpoints: jax.Array, wanted: Wanted, values: jax.Array, pairs: Pairs, evidence: Evidence, state: _State, tol: Any
+    pencil: Pencil,
+    breakpoints: jax.Array,
+    wanted: Wanted,
+    values: jax.Array,
+    pairs: Pairs,
+    evidence: Evidence,
+    state: _State,
+    tol: Any,
 ) -> tuple[_State, Found, jax.Array]:
+    """`values` are the Ritz values, with their imaginary parts."""
     mesh, is_whole = state.mesh, krylov.is_whole(pencil, state.dimension)
-    judged = judge(mesh, wanted, pairs, evidence, tol)
-    copies = are_within(pairs.values, cluster_radii(pairs.scales)).sum(axis=0).max()
-    lead = wanted.along(state.shift.point - evidence.unseen)
-    looks_further = ~is_whole & wanted.is_from_an_end & (lead > state.shift.spread) & (state.retries == 0)
-    may_lack = ~is_whole & ((copies >= krylov.BLOCK) | ~jnp.isfinite(pairs.values[: wanted.k]).all()) | looks_further
-    has_slipped = state.is_sure & (wanted.rank(values) > wanted.rank(state.earlier) + _SAME * pairs.scales)
-    has_slipped &= np.arange(wanted.count) < wanted.k
-    may_lack |= has_slipped.any()
-    is_steady = (abs(values - state.earlier) <= _SAME * pairs.scales)[: wanted.k].all()
-    is_complex = (judged.found.status == Status.NOT_REAL) & is_steady
-    is_doubted = may_lack & ((judged.found.status == Status.SUCCESS) | (judged.found.status == Status.NO_SOLUTION))
-    is_lost = may_lack | ~judged.has_converged
+    judged, doubts = (
+        judge(mesh, wanted, pairs, evidence, tol),
+        _doubts(wanted, values, pairs, evidence, state, is_whole),
+    )
+    is_lost = doubts.may_lack | ~judged.has_converged
     is_blind = is_lost & ~is_whole  # what it found then says nothing of the mesh
 
-    finer, extensions, is_open = mesh, state.extensions, evidence.is_cut_short | evidence.lies_ahead
-    most_extensions = jnp.where(evidence.lies_ahead, *_MOST_EXTENSIONS)
+    finer, may_extend = mesh, state.extensions < jnp.where(evidence.lies_ahead, *_MOST_EXTENSIONS)
+    is_extended = may_extend & (evidence.lies_ahead | (evidence.is_cut_short & ~judged.is_coarse & ~is_blind))
     if mesh.padded:
-        finer = _split(pencil.layout, breakpoints, pairs, evidence, judged, is_blind)
-        is_extended = evidence.lies_ahead | (evidence.is_cut_short & ~judged.is_coarse & ~is_blind)
-        is_extended &= extensions < most_extensions
-        finer, extensions = far_field.extend(finer, breakpoints, is_extended), extensions + largest(is_extended)
-    is_same = finer.count == mesh.count
-    is_noise = (judged.rounding > 1) | (is_whole & ~judged.has_converged & ~is_steady)
-    hopeless = jnp.where(is_noise & ~evidence.too_long.any(), state.hopeless + 1, 0)
-    is_unbound = largest(is_open & (state.extensions >= most_extensions))
-    failures = [
-        (evidence.fault != Status.SUCCESS, evidence.fault),
-        (hopeless >= _MOST_HOPELESS, Status.SINGULAR),
-        (is_doubted, Status.NOT_CONVERGED),
-    ]
-    status = first_that_holds(failures, judged.found.status)
-    tries_again = (is_lost | (status == Status.NO_SOLUTION)) & (state.retries < _MOST_RETRIES)
-    is_in_vain = (evidence.fault != Status.SUCCESS) | (hopeless >= _MOST_HOPELESS) | is_unbound | is_complex
-
-    shift = _next_shift(wanted, pairs.values, state.shift, state.rounds)
-    further = evidence.unseen if pencil.dtype.kind == "c" else evidence.unseen.real
+        finer = marking.split(pencil.layout, breakpoints, evidence, judged, is_blind)
+        finer = far_field.extend(finer, breakpoints, is_extended)
+    is_same, is_noise = finer.count == mesh.count, (judged.rounding > 1) | (is_whole & is_lost & ~doubts.is_steady)
     errors = jnp.maximum(evidence.accuracy.tails.max(axis=0), evidence.accuracy.value_errors)
-    is_sure = pairs.is_trusted & (errors < _SAME**2) & evidence.have_decayed
+    further = Shift(
+        evidence.unseen if pencil.dtype.kind == "c" else evidence.unseen.real, _lead(wanted, evidence, state)
+    )
     following = _State(
         mesh=finer,
-        shift=choose(looks_further, Shift(further, lead), shift),
+        shift=choose(doubts.looks_further, further, next_shift(wanted, pairs.values, state.shift, state.rounds)),
         units=jnp.where(jnp.isfinite(evidence.accuracy.units).all(), evidence.accuracy.units, state.units),
         dimension=jnp.minimum(state.dimension * (1 + (is_blind & (state.retries > 0))), krylov.most_dimension(wanted)),
-        earlier=jnp.where(has_slipped.any(), state.earlier, values),
-        is_sure=jnp.where(has_slipped.any(), state.is_sure, is_sure),
+        earlier=jnp.where(doubts.has_slipped, state.earlier, values),
+        is_sure=jnp.where(
+            doubts.has_slipped, state.is_sure, pairs.is_trusted & (errors < _SURE) & evidence.have_decayed
+        ),
         rounds=state.rounds + 1,
-        extensions=extensions,
+        extensions=state.extensions + largest(is_extended),
         retries=jnp.where(is_same, state.retries + 1, 0),
-        hopeless=hopeless,
+        hopeless=jnp.where(is_noise & ~evidence.too_long.any(), state.hopeless + 1, 0),
     )
-    is_success = status == Status.SUCCESS
-    found = judged.found._replace(
-        status=status,
-        error=jnp.where(status == judged.found.status, judged.found.error, jnp.inf),
-        has_derivatives=judged.found.has_derivatives & is_success,
-    )
+
+    found = _with_doubts(judged.found, evidence, doubts, following.hopeless >= _MOST_HOPELESS)
+    tries_again = (is_lost | (found.status == Status.NO_SOLUTION)) & (state.retries < _MOST_RETRIES)
+    is_in_vain = (evidence.fault != Status.SUCCESS) | (following.hopeless >= _MOST_HOPELESS)
+    is_in_vain |= largest((evidence.is_cut_short | evidence.lies_ahead) & ~may_extend)
+    is_in_vain |= (found.status == Status.NOT_REAL) & doubts.is_steady
     return following, found, (is_same & ~tries_again) | is_in_vain | (following.rounds >= _MOST_ROUNDS)
 
 
-def _split(layout: Layout, breakpoints: jax.Array, pairs: Pairs, evidence: Evidence, judged: Judgement, is_blind: Any) -> Mesh:
-    mesh, status, errors = judged.found.mesh, judged.found.status, judged.panel_errors.max(axis=1)
-    # A mode that leans on a cut-off is not yet the one to resolve.
-    is_open = largest(evidence.is_cut_short | evidence.lies_ahead)
-    waits = functools.reduce(jnp.logical_or, (are_outer(mesh, breakpoints, s) & evidence.lies_ahead[s] for s in (0, 1)))
-    marked = stands_out(errors, 1) & (judged.is_coarse | ~is_open)
-    lags = stands_out(judged.lagging, 1) & (status == Status.SUCCESS)
-    is_doubtful = (status == Status.SINGULAR) | (status == Status.NOT_REAL) | (status == Status.NOT_CONVERGED)
-    is_halved = evidence.too_long | (is_doubtful & ~marked.any() & (mesh.count < _PANELS_BEFORE_SINGULAR))
-    is_smooth = evidence.accuracy.tails.max(axis=1) < evidence.accuracy.defects.max(axis=1) / layout.n
-
-    def cut(index: Any) -> jax.Array:
-        guide = pick(pick(pairs.right, index), jnp.argmax(pick(judged.panel_errors, index)))
-        if evidence.sensitivities is not None:
-            series = layout.by_order(pick(evidence.sensitivities.guides, index))
-            forms = [jnp.pad(own, ((0, 0), (order, 0))) for order, own in series]
-            guide = jnp.where(pick(lags, index), layout.join(forms, guide[:0]), guide)
-        share = best_cut(layout, as_real(guide, mesh.edges.dtype), judged.found.units, mesh.walls(index, breakpoints))
-        return jnp.where(pick(is_halved | (is_smooth & marked), index), 0.5, share)
-
-    may_split = mesh.splittable() | (mesh.is_last_beside(breakpoints) & mesh.may_deepen(max(layout.orders)))
-    return remesh.split(mesh, (marked | lags | is_halved) & may_split & ~(waits | is_blind), cut)
+def _doubts(
+    wanted: Wanted, values: jax.Array, pairs: Pairs, evidence: Evidence, state: _State, is_whole: Any
+) -> _Doubts:
+    k, slack = wanted.k, _SAME * pairs.scales
+    is_out_of_reach = wanted.is_from_an_end & (_lead(wanted, evidence, state) > state.shift.spread)
+    looks_further = ~is_whole & is_out_of_reach & (state.retries == 0)
+    has_slipped = (state.is_sure & (wanted.rank(values) > wanted.rank(state.earlier) + slack))[:k].any()
+    copies = are_within(pairs.values, cluster_radii(pairs.scales)).sum(axis=0).max()
+    is_too_small = ~is_whole & ((copies >= krylov.BLOCK) | ~jnp.isfinite(values[:k]).all())
+    is_steady = (abs(values - state.earlier) <= slack)[:k].all()
+    return _Doubts(looks_further, has_slipped, looks_further | has_slipped | is_too_small, is_steady)
 
 
-def _next_shift(wanted: Wanted, values: jax.Array, shift: Shift, rounds: jax.Array) -> Shift:
-    """From the later half of the values, since the first may be far out on its own."""
-    middle, last = values[wanted.count // 2 - 1], values[-1]
-    varied = 1 + jnp.sin(rounds.astype(shift.spread.dtype)) / 7  # in case it has met an eigenvalue
-    later = abs(last - middle)
-    later = jnp.clip(_FAR_OUT[0] * abs(middle - values[0]), later, _FAR_OUT[1] * later)
-    reach = jnp.where(wanted.is_from_an_end, later, wanted.distance(last))
-    spread = jnp.maximum(reach, _LEAST_SPREAD * shift.spread) * varied
-    from_end = middle - wanted.direction * _BEFORE_MIDDLE * spread
-    point = jnp.where(wanted.is_from_an_end, from_end, dispersion.off_centre(wanted, spread / wanted.count))
-    moved = Shift(point if jnp.iscomplexobj(values) else point.real, spread)
-    stays = Shift(shift.point + (varied - 0.8) * shift.spread / wanted.count, shift.spread)
-    return choose(jnp.isfinite(spread), moved, stays)
+def _lead(wanted: Wanted, evidence: Evidence, state: _State) -> jax.Array:
+    """How far before the shift an unseen mode could be."""
+    return wanted.along(state.shift.point - evidence.unseen)
+
+
+def _with_doubts(found: Found, evidence: Evidence, doubts: _Doubts, is_hopeless: jax.Array) -> Found:
+    is_doubted = doubts.may_lack & ((found.status == Status.SUCCESS) | (found.status == Status.NO_SOLUTION))
+    is_singular = is_hopeless & (evidence.fault == Status.SUCCESS)
+    status = first_that_holds([(is_singular, Status.SINGULAR), (is_doubted, Status.NOT_CONVERGED)], found.status)
+    return found._replace(
+        status=status,
+        error=jnp.where(status == found.status, found.error, jnp.inf),
+        has_derivatives=found.has_derivatives & (status == Status.SUCCESS),
+    )

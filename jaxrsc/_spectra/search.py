@@ -94,7 +94,9 @@ def _solve(pencil: Any, wanted: Wanted, rate: jax.Array, is_plain: bool, is_diff
 
 
 @stage
-def _conclude(method: Method, pencil: Any, wanted: Wanted, pairs: Any, evidence: Any, rate: jax.Array, tol: Any) -> Found:
+def _conclude(
+    method: Method, pencil: Any, wanted: Wanted, pairs: Any, evidence: Any, rate: jax.Array, tol: Any
+) -> Found:
     is_steep = wanted.is_from_an_end & (rate > max(STEEP, _STEEPEST * pencil.layout.n**2))
     judged = judge(pencil.mesh, wanted, pairs, evidence._replace(too_long=evidence.too_long | is_steep), tol)
     if not method.is_adaptive:

@@ -50,7 +50,9 @@ def probe(
     def on_panel(index: Any) -> tuple[jax.Array, jax.Array]:
         z, walls = pick(pairs.right, index), mesh.walls(index, problem.breakpoints)
         series = transform.to_series(on_equations(layout, pick(forcing.swapaxes(0, 1), index)))
-        moments = along(lambda moved: residual_moments(moved, mesh.following(moved.breakpoints).ends(index), walls, z, values))
+        moments = along(
+            lambda moved: residual_moments(moved, mesh.following(moved.breakpoints).ends(index), walls, z, values)
+        )
         tests = against_basis(test_functions(layout, walls, problem.dtype)[1], layout.n)
         misses = abs(moments - product(series, tests.T.astype(series.dtype))).sum(axis=-1)
         misses += abs(series[..., -2:]).max(axis=-1) / layout.n
@@ -63,11 +65,14 @@ def probe(
     is_simple = clusters.sum(axis=0) == 1
     # The cluster of the last value may have further members.
     is_smooth = is_simple | (is_smooth & ~clusters[-1] & (not wrt.is_second_order))
-    return Sensitivities(*mesh.stack(on_panel), clusters, is_smooth, _has_moving_jump(wrt, problem, mesh, pairs))
+    misses, guides = mesh.stack(on_panel)
+    return Sensitivities(misses, guides, clusters, is_smooth, _has_moving_jump(wrt, problem, mesh, pairs))
 
 
 def _clusters(pairs: Pairs, errors: jax.Array) -> jax.Array:
-    radii = jnp.fmax(cluster_radii(pairs.scales), _UNSURE * jnp.where(errors < 1 / _UNSURE**2, errors, 0) * pairs.scales)
+    radii = jnp.fmax(
+        cluster_radii(pairs.scales), _UNSURE * jnp.where(errors < 1 / _UNSURE**2, errors, 0) * pairs.scales
+    )
     linked = are_within(pairs.values, radii).astype(radii.dtype)
     for _ in range(len(radii).bit_length()):
         linked = jnp.minimum(contract("ij,jk->ik", linked, linked), 1)

@@ -89,7 +89,9 @@ def examine(
     amplitudes = accuracy.amplitudes[:, : wanted.k].max(axis=1)
     too_long, unseen = hidden.inspect_panels(problem, mesh, wanted, pairs.values, amplitudes < hidden.QUIET)
     ends = [
-        _inspect_end(problem, mesh, wanted, pairs, amplitudes > tol, side) if problem.infinite[side] else np.zeros(2, bool)
+        _inspect_end(problem, mesh, wanted, pairs, amplitudes > tol, side)
+        if problem.infinite[side]
+        else np.zeros(2, bool)
         for side in (0, 1)
     ]
     is_cut_short, lies_ahead = jnp.stack(ends, axis=1)
@@ -115,7 +117,9 @@ def examine(
     )
 
 
-def _inspect_end(problem: Problem, mesh: Mesh, wanted: Wanted, pairs: Pairs, is_felt: jax.Array, side: int) -> jax.Array:
+def _inspect_end(
+    problem: Problem, mesh: Mesh, wanted: Wanted, pairs: Pairs, is_felt: jax.Array, side: int
+) -> jax.Array:
     anchor, (positions, _) = problem.breakpoints[-side], problem.sites(jnp.zeros(0, problem.dtype))
     is_read = jnp.isfinite(positions) & (2 * (positions - anchor) / (mesh.edges[-side] - anchor) > 1)
     is_cut_short = (are_outer(mesh, problem.breakpoints, side) & is_felt).any() | is_read.any()

@@ -27,7 +27,9 @@ def check_structure(problem: Problem) -> None:
             )
     residuals, positions, weights, _ = (len(jax.tree.leaves(own)) for own in problem.constraints.graph.outputs)
     if any(powers_of_eigenvalue(problem.constraints)[residuals : residuals + positions + weights]):
-        raise ValueError("In `constraints`, a position or a weight depends on lam. Multiply the reading by lam instead.")
+        raise ValueError(
+            "In `constraints`, a position or a weight depends on lam. Multiply the reading by lam instead."
+        )
     if not degree_of(problem):
         raise ValueError("Neither `equation` nor `constraints` uses lam, the eigenvalue, which comes after u.")
 

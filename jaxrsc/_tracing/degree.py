@@ -73,19 +73,24 @@ def _step(eqn: Any, operands: list[int], is_analytic: bool) -> list[int]:
         return [max(outputs) for outputs in zip(*branches, strict=True)]
     if name == "scan" and "num_carry" in params:
         return _through_scan(params, operands, is_analytic)
-    if is_analytic and (name in _NOT_ANALYTIC or eqn.outvars[0].aval.dtype.kind != eqn.invars[0].aval.dtype.kind == "c"):
+    if is_analytic and (
+        name in _NOT_ANALYTIC or eqn.outvars[0].aval.dtype.kind != eqn.invars[0].aval.dtype.kind == "c"
+    ):
         power = BEYOND_QUADRATIC
     elif name in LINEAR and eqn.outvars[0].aval.dtype.kind in "fc":
         power = max(operands)
     elif name in BILINEAR:
         power = sum(operands)
-    elif name in PARTLY_LINEAR and sum(operands[PARTLY_LINEAR[name]]) == sum(operands):
-        power = max(operands)
-    elif name == "custom_linear_solve" and not any(operands[: -len(eqn.outvars)]):
+    elif (linear := _linear_operands(eqn)) and sum(operands[linear]) == sum(operands):
         power = max(operands)
     elif name == "square" or (name == "integer_pow" and params["y"] >= 0):
         power = operands[0] * params.get("y", 2)
     return [min(power, BEYOND_QUADRATIC)] * len(eqn.outvars)
+
+
+def _linear_operands(eqn: Any) -> slice | None:
+    is_solve = eqn.primitive.name == "custom_linear_solve"
+    return slice(-len(eqn.outvars), None) if is_solve else PARTLY_LINEAR.get(eqn.primitive.name)
 
 
 def _through_scan(params: Any, operands: list[int], is_analytic: bool) -> list[int]:

@@ -70,9 +70,10 @@ def eigs(
         tol: The error allowed in each value and each mode, relative to its size: by default 1e-10 (1e-4 in float32),
             or 1e-3 with `n`.
 
-    >>> well = jaxrsc.eigs(lambda x, u, lam: -u[2] + (x * x - lam) * u[0], lambda u, lam: [u(-1.0), u(1.0)], order=2, k=2)
-    >>> well.values.round(6).tolist()
-    [2.59692, 10.151164]
+    >>> well = jaxrsc.eigs(lambda x, u, lam: -u[2] + (x * x - lam) * u[0], lambda u, lam: [u(-8.0), u(8.0)],
+    ...                    order=2, domain=(-8, 8), k=3)
+    >>> well.values.round(9).tolist()
+    [1.0, 3.0, 5.0]
     """
     orders, is_tuple = parse_orders(order)
     check_count("k", k, 1, MOST_VALUES)
@@ -108,7 +109,7 @@ def eigs(
 
 
 def _parse_near(near: Any) -> Any:
-    if near is None or isinstance(near, jax.core.Tracer) and not near.shape:
+    if near is None or (isinstance(near, jax.core.Tracer) and not near.shape):
         return near
     if np.ndim(near) or np.asarray(near).dtype.kind not in "iufc" or not np.isfinite(near):
         raise ValueError(f"`near` must be one finite number, not {near!r}. For several, use `jax.vmap`.")
@@ -137,7 +138,9 @@ def _options(problem: Problem, domain: Domain, wanted: Wanted, n: Any, max_panel
             raise ValueError(f"With this `n` there are at most {most} eigenvalues. Raise `n`, or lower `k`.")
     elif max_panels is None:
         usual = min(options.max_panels if wanted.is_near else _USUAL_PANELS, _DEFAULT_BASIS // per_panel)
-        options = dataclasses.replace(options, max_panels=max(usual, 4 * (domain.pieces + 2 * sum(domain.infinite)), 32))
+        options = dataclasses.replace(
+            options, max_panels=max(usual, 4 * (domain.pieces + 2 * sum(domain.infinite)), 32)
+        )
     if (panels := options.max_panels or domain.pieces) * per_panel > _MOST_BASIS:
         raise ValueError(
             f"{panels} panels of this size need too much memory for {wanted.k} eigenvalues. Lower `k`, or lower "

@@ -1,4 +1,7 @@
-"""Write a sample of every stored kind to a new file: `python write_sample.py format_N.pickle`."""
+"""Write a sample of every stored kind to a new file: `python write_sample.py format_N.pickle`.
+
+Names after the file's limit it to those, for a kind that is new in the current format.
+"""
 
 import pickle
 import sys
@@ -25,7 +28,15 @@ sample = {
     "fit": jaxrsc.fit(lambda p: p["slope"] * x, {"slope": 1.0}, 2 * x, sigma=0.1, max_steps=10),
     "bvp": jaxrsc.solve_bvp(lambda x, y: y, lambda a, b: a - 1, [0, 1], [[1, 1]], max_nodes=16),
     "failure": jaxrsc.SolveError(jaxrsc.solve_linear([1e5, 0, 1], 1, lambda u: [u(-1), u(1)], n=8, strict=False)),
+    "spectrum": jaxrsc.eigs(
+        lambda x, u, lam: (u[0][1] - u[1][0], u[1][1] + lam * u[0][0]),
+        lambda u, lam: [u[0](0.0), u[0](np.pi)],
+        order=(1, 1),
+        domain=(0, np.pi),
+        k=2,
+        n=24,
+    ),
     "settings": [jaxrsc.GMRES(coarse=0), jaxrsc.Direct(), jaxrsc.Status.SINGULAR],
 }
 with open(sys.argv[1], "xb") as file:
-    pickle.dump(sample, file, protocol=4)
+    pickle.dump({name: sample[name] for name in sys.argv[2:] or sample}, file, protocol=4)

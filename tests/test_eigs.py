@@ -1,0 +1,311 @@
+"""Spectra against closed forms and independent oracles. Most have k = 3, so that they share their compiled stages."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import optimize, special
+
+import jaxrsc
+from jaxrsc import Status
+
+PI, INF, FIRST = np.pi, np.inf, np.arange(1, 4)
+
+
+def fixed_at(a, b):
+    return lambda u, lam: [u(a), u(b)]
+
+
+def levels(potential, domain, k=3, **options):
+    def equation(x, u, lam):
+        return -u[2] + (potential(x) - lam) * u[0]
+
+    return jaxrsc.eigs(equation, fixed_at(domain[0], domain[-1]), order=2, domain=domain, k=k, **options)
+
+
+def string(constraints=None, length=PI, k=3, **options):
+    constraints = constraints or fixed_at(0.0, length)
+    return jaxrsc.eigs(lambda x, u, lam: u[2] + lam * u[0], constraints, order=2, domain=(0, length), k=k, **options)
+
+
+def ring(q, tension=1.0, k=5):
+    return jaxrsc.eigs(
+        lambda x, u, lam: tension * u[2] + (lam - 2 * q * jnp.cos(2 * x)) * u[0],
+        lambda u, lam: [u(0.0) - u(2 * PI), u(0.0, 1) - u(2 * PI, 1)],
+        order=2,
+        domain=(0, 2 * PI),
+        k=k,
+        n=40,
+    )
+
+
+def damped(rate, **options):
+    def equation(x, u, s):
+        return u[2] - (s**2 + 2 * rate * s) * u[0]
+
+    return jaxrsc.eigs(equation, fixed_at(0.0, PI), order=2, domain=(0, PI), k=3, n=24, **options)
+
+
+def zeros_of(function, grid):
+    signs = np.sign([function(x) for x in grid])
+    return np.array([optimize.brentq(function, *grid[i : i + 2], xtol=1e-15) for i in np.flatnonzero(np.diff(signs))])
+
+
+def wells(*shapes):
+    """Each (strength, place, width) has the levels -((strength - j) / width)^2, by Pöschl and Teller."""
+    first, second = (*shapes, (0.0, 0.0, 1.0))[:2]
+    return lambda x: sum(
+        -s * (s + 1) / (width * jnp.cosh((x - place) / width)) ** 2 for s, place, width in (first, second)
+    )
+
+
+@given(st.floats(-12, 12), st.floats(-30, 30), st.sampled_from([-1, 1]), st.floats(-5, 5))
+def test_a_string_in_any_units_runs_from_its_finite_end(length, tension, sign, offset):
+    length, tension = 10.0**length, sign * 10.0**tension
+    unit = tension * (PI / length) ** 2
+    spectrum = jaxrsc.eigs(
+        lambda x, u, lam: tension * u[2] + (lam - offset * unit) * u[0],
+        fixed_at(0.0, length),
+        order=2,
+        domain=(0, length),
+        k=3,
+    )
+    assert_allclose(spectrum.values / unit, FIRST**2 + offset, atol=1e-10)
+    x = np.linspace(0, length, 7)
+    assert_allclose(spectrum.mode(1)(x) * np.sqrt(length / 2), np.sin(2 * PI * x / length), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("potential", "expected"),
+    [
+        (wells((3.5, 0.0, 1.0)), -((3.5 - np.arange(3)) ** 2)),
+        (wells((3.5, 0.0, 1e-10)), -((3.5e10 - 1e10 * np.arange(3)) ** 2)),
+        (wells((2.001, 0.0, 1.0)), -((2.001 - np.arange(3)) ** 2)),
+        (wells((2.5, 0.0, 1.0), (4.0, 200.0, 1.0)), [-16, -9, -6.25]),
+        (
+            wells(
+                (1.5, -15.0, 1.0),
+                (1.5, 15.0, 1.0),
+            ),
+            [-2.25, -2.25, -0.25],
+        ),
+    ],
+    ids=["plain", "tiny", "weakly bound", "a deeper one far off", "two alike"],
+)
+def test_no_bound_state_is_missed(potential, expected):
+    found = levels(potential, (-INF, INF)).values
+    assert_allclose(found[:2], expected[:2], rtol=1e-10)
+    assert_allclose(found[2], expected[2], rtol=1e-5 if expected[0] == expected[1] else 1e-9)  # they tunnel
+
+
+def test_more_bound_states_than_there_are():
+    spectrum = levels(wells((1.5, 0.0, 1.0)), (-INF, INF), strict=False)
+    assert spectrum.status == Status.NO_LIMIT and "fewer than `k`" in spectrum.message
+    assert_allclose(spectrum.values[:2], [-2.25, -0.25])
+
+
+def test_hydrogen_and_its_modes():
+    spectrum = levels(lambda r: -2 / r, (0, INF))
+    r = np.array([0.1, 1.0, 30.0, 1e9])
+    assert_allclose(spectrum.values, -1 / FIRST**2, rtol=1e-10)
+    assert_allclose(spectrum.mode(0)(r), 2 * r * np.exp(-r), atol=1e-10)
+
+
+def test_a_narrow_well_where_the_other_modes_vanish():
+    def potential(x):
+        return 1e4 * jnp.minimum(x * x, 1) + wells((1.0, 2.3, 1 / 150))(x)
+
+    assert_allclose(levels(potential, (-1, 1, 4)).values, [1e4 - 150**2, 100, 300], rtol=1e-10)
+
+
+def test_a_singular_mode():
+    roots = zeros_of(lambda x: special.jv(1.3, x), np.linspace(1, 12, 50))
+    assert_allclose(levels(lambda r: (1.3**2 - 0.25) / r**2, (0, 1)).values, roots**2, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("robin", "mass", "bound"), [(25.0, 0.0, -625), (200.0, 0.0, -4e4), (1e5, 0.0, -1e10), (0.0, 1e-3, -1e6)]
+)
+def test_a_mode_that_a_condition_binds(robin, mass, bound):
+    spectrum = string(lambda u, lam: [u(0.0, 1) + (robin - mass * lam) * u(0.0), u(1.0)], length=1.0)
+    roots = zeros_of(lambda w: w * np.cos(w) - (robin - mass * w * w) * np.sin(w), np.linspace(1, 7, 50))
+    assert_allclose(spectrum.values, [bound, *roots**2], rtol=1e-10)
+
+
+def test_many_layers():
+    stiffness = 1.0 + 3 * (np.arange(20) % 2)
+
+    def end_value(w):
+        state = np.array([0, 1.0])
+        for a in stiffness:
+            q = w / np.sqrt(a)
+            state = np.array([[np.cos(q), np.sin(q) / (a * q)], [-a * q * np.sin(q), np.cos(q)]]) @ state
+        return state[0]
+
+    table = jnp.asarray(stiffness)
+    spectrum = jaxrsc.eigs(
+        lambda x, u, lam: table[x.astype(int)] * u[2] + lam * u[0],
+        fixed_at(0.0, 20.0),
+        order=2,
+        domain=np.arange(21),
+        interfaces=lambda i, left, right, lam: [left[0] - right[0], table[i] * left[1] - table[i + 1] * right[1]],
+        k=3,
+    )
+    assert_allclose(spectrum.values, zeros_of(end_value, np.linspace(0.1, 0.7, 50)) ** 2, rtol=1e-10)
+
+
+def test_near_a_high_value_and_on_one():
+    assert_allclose(string(near=500**2 + 10).values, [500**2, 499**2, 501**2], rtol=1e-12)
+    assert_allclose(string(near=25).values, [25, 16, 36], rtol=1e-12)
+
+
+def test_a_cantilever_and_a_column_have_no_spurious_values():
+    def beam(k, ends):
+        def constraints(u, lam):
+            return [u(0.0), u(0.0, 1), *(u(1.0, j) for j in ends)]
+
+        return jaxrsc.eigs(lambda x, u, lam: u[4] - lam * u[k], constraints, order=4, domain=(0, 1), k=3).values
+
+    roots = zeros_of(lambda w: np.cos(w) * np.cosh(w) + 1, np.linspace(1, 9, 50))
+    assert_allclose(beam(0, (2, 3)), roots**4, rtol=1e-10)
+    (middle,) = zeros_of(lambda w: np.tan(w) - w, np.linspace(4, 4.6, 5))
+    assert_allclose(beam(2, (0, 1)), -4 * np.array([PI, middle, 2 * PI]) ** 2, rtol=1e-10)
+
+
+def test_a_complex_operator_on_the_whole_line():
+    spectrum = levels(lambda x: 1j * x * x, (-INF, INF))
+    assert_allclose(spectrum.values, np.sqrt(1j) * (2 * FIRST - 1), rtol=1e-10)
+
+
+def test_a_system_whose_least_stable_values_are_far_from_the_axis():
+    coupling = jnp.array([[12.0, 300, 0], [-300, 12, 0], [0, 0, 0]])
+    spectrum = jaxrsc.eigs(
+        lambda x, u, lam: u[2] + coupling @ u[0] - lam * u[0],
+        fixed_at(0.0, PI),
+        order=2,
+        shape=3,
+        domain=(0, PI),
+        k=3,
+        dtype=complex,
+    )
+    assert_allclose(spectrum.values, [11 + 300j, 11 - 300j, 8 + 300j], rtol=1e-10)
+
+
+def test_a_damped_string():
+    assert_allclose(damped(0.5, dtype=complex).values, -0.5 + 1j * np.sqrt([0.75, 0.75, 3.75]) * [1, -1, 1], rtol=1e-10)
+    with pytest.raises(jaxrsc.SolveError, match="dtype=complex"):
+        damped(0.5)
+    assert not damped(1.0, dtype=complex, tol=1e-10, strict=False).success  # critical damping is defective
+
+
+def test_a_double_value_has_orthogonal_modes():
+    spectrum = ring(0.0)
+    x = np.linspace(0, 2 * PI, 16, endpoint=False)
+    modes = np.array([spectrum.mode(i)(x) for i in range(5)])
+    assert_allclose(spectrum.values, [0, 1, 1, 4, 4], atol=1e-10)
+    assert_allclose(modes @ modes.T * 2 * PI / 16, np.eye(5), atol=1e-10)
+
+
+def test_derivatives_in_a_cluster():
+    """From the series of Mathieu's values: -q^2 / 2; 1 -+ q - q^2 / 8; 4 - q^2 / 12 and 4 + 5 q^2 / 12."""
+
+    def parts(q):
+        values = ring(q).values
+        return jnp.stack([values[0], values[1] + values[2], values[3] + values[4], values[1]])
+
+    assert_allclose(jax.jacrev(parts)(0.0), [0, 0, 0, np.nan], atol=1e-10)
+    assert_allclose(jax.jacrev(lambda tension: ring(0.0, tension).values)(2.0), [0, 1, 1, 4, 4], atol=1e-10)
+    assert_allclose(jax.hessian(parts)(0.0), [-1, -0.5, 2 / 3, np.nan], rtol=1e-9)
+
+
+def test_two_derivatives_of_a_value_and_a_mode_in_the_domain():
+    def measure(length):
+        spectrum = string(length=length, n=24)
+        return spectrum.values[1] + spectrum.mode(1)(0.3)
+
+    def exact(length):
+        return (2 * PI / length) ** 2 + jnp.sqrt(2 / length) * jnp.sin(2 * PI * 0.3 / length)
+
+    lengths = jnp.array([1.0, 2.0])
+    assert_allclose(jax.jit(jax.vmap(jax.hessian(measure)))(lengths), jax.vmap(jax.hessian(exact))(lengths), rtol=1e-9)
+
+
+def test_a_traced_batch_on_one_panel_on_many_and_failed():
+    def ground(stiffness):  # its energy is sqrt(stiffness), and its density at the centre sqrt(energy / pi)
+        spectrum = levels(lambda x: stiffness * x * x, (-9, 9), max_panels=32)
+        return spectrum.values[0] + spectrum.mode(0)(0.0) ** 2
+
+    stiffness = np.array([1.0, 1e6, np.nan])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(ground)))(stiffness)
+    assert_allclose(values, stiffness**0.5 + stiffness**0.25 / np.sqrt(PI), rtol=1e-10)
+    assert_allclose(slopes, stiffness**-0.5 / 2 + stiffness**-0.75 / (4 * np.sqrt(PI)), rtol=1e-8)
+
+
+def test_a_derivative_is_never_wrong_for_want_of_points():
+    def energy(height):
+        return levels(lambda x: height * jnp.exp(-(((x - 1) / 0.003) ** 2)), (0, PI), n=24).values[0]
+
+    assert np.isnan(jax.grad(energy)(0.0))
+    assert np.isnan(jax.grad(lambda c: levels(lambda x: 1e-3 * (x > c), (0, PI), n=24).values[0])(1.0))
+
+
+def test_an_operator_without_eigenvalues():
+    with pytest.raises(jaxrsc.SolveError):
+        string(lambda u, lam: [u(0.0), u(0.0, 1)])
+
+
+def test_fewer_values_than_asked_for():
+    def steklov(k):
+        def constraints(u, lam):
+            return [u(-1.0, 1) + lam * u(-1.0), u(1.0, 1) - lam * u(1.0)]
+
+        return jaxrsc.eigs(lambda x, u, lam: u[2] - u[0], constraints, order=2, k=k, n=24, strict=False)
+
+    spectrum = steklov(3)
+    assert spectrum.status == Status.NO_SOLUTION
+    assert_allclose(spectrum.values, [np.tanh(1), 1 / np.tanh(1), np.nan])
+
+
+@pytest.mark.parametrize(
+    ("term", "options", "message"),
+    [
+        (lambda u, lam: lam * u[0] + 1, {}, "`equation` must be homogeneous"),
+        (
+            lambda u, lam: lam * u[0],
+            {"constraints": lambda u, lam: [u(0.0) - 1, u(1.0)]},
+            "`constraints` must be homog",
+        ),
+        (lambda u, lam: lam * u[0] ** 2, {}, "`equation` must be linear in u"),
+        (lambda u, lam: 1j * lam * u[0].conj(), {}, "`equation` must be linear in u"),
+        (lambda u, lam: lam**3 * u[0], {}, "degree at most 2"),
+        (lambda u, lam: u[0] / lam, {}, "degree at most 2"),
+        (lambda u, lam: lam * u[0], {"constraints": lambda u, lam: [u(0.0), u(lam)]}, "`constraints`"),
+        (lambda u, lam: u[0], {}, "uses lam"),
+        (lambda u, lam: lam * u[0], {"k": 501}, "`k`"),
+        (lambda u, lam: lam * u[0], {"k": 25}, "Raise `n`"),
+        (lambda u, lam: lam * u[0], {"near": [1, 2]}, "`near`"),
+        (lambda u, lam: lam * u[0], {"near": 1j, "dtype": float}, "`dtype`"),
+    ],
+)
+def test_refusals(term, options, message):
+    options = {"constraints": fixed_at(0.0, 1.0), "order": 2, "domain": (0, 1), "k": 3, "n": 24} | options
+    with pytest.raises(ValueError, match=message):
+        jaxrsc.eigs(lambda x, u, lam: u[2] + term(u, lam), **options)
+
+
+def test_a_spectrum_prints_pickles_and_plots():
+    spectrum = pickle.loads(pickle.dumps(string(n=24)))
+    assert [line.split() for line in repr(spectrum).splitlines()[1:3]] == [["i", "value"], ["0", "1.00000000000"]]
+    with pytest.raises(IndexError, match="Raise `k`"):
+        spectrum.mode(3)
+    plt.switch_backend("Agg")
+    assert_allclose(jaxrsc.plot_spectrum(spectrum).lines[0].get_data(), [FIRST**2, [0, 0, 0]])
+    x, y = jaxrsc.plot_solution(spectrum).lines[2].get_data()
+    assert_allclose(y, np.sqrt(2 / PI) * np.sin(3 * x), atol=1e-9)
+    plt.close("all")
