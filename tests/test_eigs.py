@@ -161,7 +161,7 @@ def test_many_layers():
 
 
 def test_near_a_high_value_and_on_one():
-    assert_allclose(string(near=500**2 + 10).values, [500**2, 499**2, 501**2], rtol=1e-12)
+    assert_allclose(string(near=500**2 - 10).values, [500**2, 499**2, 501**2], rtol=1e-12)
     assert_allclose(string(near=25).values, [25, 16, 36], rtol=1e-12)
 
 
@@ -267,6 +267,7 @@ def test_fewer_values_than_asked_for():
 
         return jaxrsc.eigs(lambda x, u, lam: u[2] - u[0], constraints, order=2, k=k, n=24, strict=False)
 
+    assert steklov(2).success
     spectrum = steklov(3)
     assert spectrum.status == Status.NO_SOLUTION
     assert_allclose(spectrum.values, [np.tanh(1), 1 / np.tanh(1), np.nan])

@@ -13,13 +13,13 @@ from jaxrsc._series import chebyshev, transform
 from jaxrsc._series.jumps import uneven
 from jaxrsc._tracing.arrays import product
 from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.sharding import with_automatic_axes
 
 
-@stage(is_light=True)
-def mode_of(modes: tuple[Function, ...], index: Any) -> tuple[Function, ...]:
+def _mode_of(modes: tuple[Function, ...], index: Any) -> tuple[Function, ...]:
     """`modes` has a function for each unknown, whose values have a first axis for the modes."""
     if modes[0]._count.ndim:
-        return jax.vmap(mode_of, (0, None))(modes, index)
+        return jax.vmap(_mode_of, (0, None))(modes, index)
     chosen = [
         dataclasses.replace(
             u,
@@ -30,6 +30,9 @@ def mode_of(modes: tuple[Function, ...], index: Any) -> tuple[Function, ...]:
     ]
     factor = _normaliser(chosen)
     return tuple(dataclasses.replace(u, _forms=u._forms * factor) for u in chosen)
+
+
+mode_of = stage(with_automatic_axes(_mode_of), is_light=True)
 
 
 def _normaliser(functions: list[Function]) -> jax.Array:

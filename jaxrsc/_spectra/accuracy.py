@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxrsc._discrete import collocation, decay
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.pencil import Pencil, contract, dots, each, pairing, polynomial
+from jaxrsc._discrete.pencil import Pencil, contract, dots, each, pairing, polynomial, slope_at
 from jaxrsc._evaluation.eigenproblem import constraints_of, local_slopes_at
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._series import chebyshev, transform
@@ -44,8 +44,8 @@ class Accuracy(NamedTuple):
 
 def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
     layout, mesh = pencil.layout, pencil.mesh
-    values = jnp.where(jnp.isfinite(pairs.values), pairs.values, 0)
-    is_value = layout.degree == 0
+    images, is_value = pencil.images(pairs.right), layout.degree == 0
+    values = _best_fitting(pairs, images)
 
     def on_panel(index: Any) -> Any:
         z, y = pick(pairs.right, index), abs(pick(pairs.left, index))
@@ -63,24 +63,32 @@ def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
     against = jnp.maximum(own, _LIFT * peaks)[None]
     weight_errors = constraints_of(problem, mesh).weight_errors()
     defects = defects / pairs.scales[None] + (0 if weight_errors is None else weight_errors[:, None])
-    residuals = polynomial(pencil.images(pairs.right), each(values))
+    residuals = polynomial(images, each(values))
     shares = jnp.fmax((own / peaks).max(axis=0), jnp.finfo(own.dtype).eps ** 2)
     return Accuracy(
         tails=largest(tails / against),
         defects=defects,
         amplitudes=largest(sizes / against),
         rounding=_TYPICAL_ULPS * jnp.finfo(own.dtype).eps * rounding / pairs.scales,
-        residual=_effects(pairs, values, residuals, peaks),
+        residual=_effects(pairs, values, residuals, peaks[:, 0], rounding / pairs.scales),
         units=take(shares, np.cumsum(is_value) - 1),
     )
 
 
-def _effects(pairs: Pairs, values: jax.Array, residuals: jax.Array, peaks: jax.Array) -> jax.Array:
+def _best_fitting(pairs: Pairs, images: jax.Array) -> jax.Array:
+    """The values that leave the least residuals. At any other, a value's error would be amplified a second time."""
+    values = jnp.where(jnp.isfinite(pairs.values), pairs.values, 0)
+    slopes, residuals = (abs(pairs.left) * own(images, each(values)) for own in (slope_at, polynomial))
+    changes = dots(slopes.conj(), residuals) / dots(slopes.conj(), slopes)
+    return values - jnp.where(jnp.isfinite(changes), changes, 0)
+
+
+def _effects(pairs: Pairs, values: jax.Array, residuals: jax.Array, peaks: jax.Array, conditions: jax.Array) -> jax.Array:
     """A residual mixes a mode with the others that were found, and, far more weakly, with those further off."""
-    apart = jnp.maximum(
-        jnp.where(pairs.is_trusted[:, None], abs(values[:, None] - values[None]), 0), pairs.scales[None]
-    )
-    near = (abs(pairing(pairs.left, residuals)) * (peaks / peaks.T) / apart)[:-GUARDS].max(axis=0)
+    apart = jnp.maximum(jnp.where(pairs.is_trusted[:, None], abs(values[:, None] - values[None]), 0), pairs.scales[None])
+    # Modes that are worse conditioned are nearly parallel, so their large shares cancel.
+    weights = peaks[:, None] / peaks[None] * jnp.fmin(conditions[None] / conditions[:, None], 1)
+    near = (abs(pairing(pairs.left, residuals)) * weights / apart)[:-GUARDS].max(axis=0)
     return jnp.maximum(near, dots(abs(pairs.left), abs(residuals)) / apart.max(axis=0))
 
 

@@ -48,13 +48,14 @@ def project(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dime
     width = pencil.degree * layout.size
     room = min(most_dimension(wanted), max(_power_of_two(mesh.capacity * width), _CHUNK))
     unknowns, whole = mesh.count * width, is_whole(pencil, dimension)
-    used = jnp.where(whole, unknowns, dimension).astype(jnp.int32)
+    used = jnp.where(whole, unknowns, jnp.where(unknowns < dimension + 2 * BLOCK, dimension // 2, dimension))
+    used, is_live = used.astype(jnp.int32), jnp.arange(mesh.capacity * width)[None] < unknowns
     sizes = load_units(pencil, shift, units)[:, None]
-    is_loaded, columns = sizes > 0, jnp.where(sizes > 0, sizes, 1)
+    columns, noise = jnp.where(sizes > 0, sizes, 1), scattered(BLOCK, mesh.capacity * width, sizes.dtype)
 
     def transformed(block: jax.Array) -> jax.Array:
         w, *rest = jnp.split(block.reshape(BLOCK, mesh.capacity, width).swapaxes(0, 1), pencil.degree, axis=-1)
-        loads = loads_from(pencil.images(solve_at(pencil, shift.point, units, w * columns)), shift)
+        loads = loads_from(pencil.images(solve_at(pencil, shift.point, units, w * sizes)), shift)
         first, *others = (load / columns for load in loads)
         return jnp.concatenate([first - sum(rest), *others], axis=-1).swapaxes(0, 1).reshape(BLOCK, -1)
 
@@ -70,11 +71,11 @@ def project(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dime
         rows, block = lax.cond(
             whole,
             lambda: (pad(image[:, :room], room + BLOCK), unit_block(first + BLOCK)),
-            lambda: _orthonormalised(basis, mesh.count, first + BLOCK, image),
+            lambda: _orthonormalised(basis, mesh.count, first + BLOCK, _roughened(image, noise, is_live, first)),
         )
         return basis, lax.dynamic_update_slice_in_dim(matrix, rows, first, 0), block
 
-    start = lax.cond(whole, lambda: unit_block(0), lambda: _random_block(jnp.tile(is_loaded, pencil.degree), dtype))
+    start = lax.cond(whole, lambda: unit_block(0), lambda: jnp.linalg.qr((noise * is_live).T.astype(dtype))[0].T)
     blank = _Basis(uninitialised(jax.ShapeDtypeStruct((mesh.capacity, room // _CHUNK, _CHUNK, width), dtype)))
     carry = blank, jnp.zeros((room, room + BLOCK), dtype), start
     basis, matrix, _ = lax.fori_loop(jnp.int32(0), -(-used // BLOCK), step, carry)
@@ -92,7 +93,7 @@ def project(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dime
         lambda: basis.combination(mesh.count, used, weights),
     )
     w = vectors.reshape(wanted.count, mesh.capacity, width)[..., : layout.size].swapaxes(0, 1)
-    return Ritz(values, w * columns, None)
+    return Ritz(values, w * sizes, None)
 
 
 def _ritz_pairs(wanted: Wanted, shift: Shift, whole: Any, size: int, matrix: jax.Array, probes: jax.Array) -> Any:
@@ -181,6 +182,7 @@ def _orthonormalised(basis: _Basis, panels: Any, used: jax.Array, image: jax.Arr
     return lax.dynamic_update_slice_in_dim(pad(weights, room + BLOCK), mixing, used, 1), block
 
 
-def _random_block(is_loaded: jax.Array, dtype: np.dtype) -> jax.Array:
-    block = jnp.where(is_loaded.reshape(1, -1), scattered(BLOCK, is_loaded.size, np.finfo(dtype).dtype), 0)
-    return jnp.linalg.qr(block.T.astype(dtype))[0].T
+def _roughened(image: jax.Array, noise: jax.Array, is_live: jax.Array, turn: jax.Array) -> jax.Array:
+    """With rounding in every live entry, so that there is a new direction even once the space holds T's whole range."""
+    size = jnp.finfo(noise.dtype).eps * jnp.maximum(abs(image).max(), 1) / jnp.sqrt(is_live.sum().astype(noise.dtype))
+    return image + size * jnp.where(is_live, jnp.roll(noise, turn, axis=1), 0)

@@ -69,7 +69,7 @@ def polished(pencil: Pencil, ritz: Ritz, shift: Shift, units: jax.Array) -> Pair
     left = combined(left, factor(overlaps).solve(jnp.eye(len(values), dtype=values.dtype)))
     better = known - dots(left, polynomial(images, each(known)))
     apart = abs(values[:, None] - values[None])
-    nearest = jnp.where((apart >= 0) & ~np.eye(len(values), dtype=bool), apart, scales[None]).min(axis=0)
+    nearest = jnp.where(exists[:, None] & ~np.eye(len(values), dtype=bool), apart, scales[None]).min(axis=0)
     allowed = jnp.maximum(jnp.finfo(scales.dtype).eps ** _TRUSTED * scales, _TRUSTED_SHARE * nearest)
     is_trusted = counts & (abs(better - values) <= allowed)
     return Pairs(
@@ -90,7 +90,9 @@ def _by_inverse_iteration(
             rhs = jnp.where(is_last, polynomial(images, each(values)), slope_at(images, each(values)))
             rhs = jnp.where(is_first, first, _kept(counts, rhs))
             solved = solve_beside(pencil, values, scales, units, rhs, transposed)
-            return _normalised(jnp.where(is_last, vectors - solved, solved))
+            own = dots(vectors.conj(), solved) / dots(vectors.conj(), vectors)  # large, and it would only rescale
+            across = solved - vectors * each(jnp.where(jnp.isfinite(own), own, 0))
+            return _normalised(jnp.where(is_last, vectors - across, solved))
 
         z = jnp.where(is_first | each(counts), improved(z, images, loads, False), z)
         dual = _kept(counts, z.conj() / pencil.layout.spread(units)[None, None] ** 2)

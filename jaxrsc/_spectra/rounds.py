@@ -94,7 +94,7 @@ def _advance(
     tol: Any,
 ) -> tuple[_State, Found, jax.Array]:
     """`values` are the Ritz values, with their imaginary parts."""
-    mesh, is_whole = state.mesh, krylov.is_whole(pencil, state.dimension)
+    mesh, is_whole, most = state.mesh, krylov.is_whole(pencil, state.dimension), krylov.most_dimension(wanted)
     judged, doubts = (
         judge(mesh, wanted, pairs, evidence, tol),
         _doubts(wanted, values, pairs, evidence, state, is_whole),
@@ -103,7 +103,9 @@ def _advance(
     is_blind = is_lost & ~is_whole  # what it found then says nothing of the mesh
 
     finer, may_extend = mesh, state.extensions < jnp.where(evidence.lies_ahead, *_MOST_EXTENSIONS)
-    is_extended = may_extend & (evidence.lies_ahead | (evidence.is_cut_short & ~judged.is_coarse & ~is_blind))
+    turns_whole = is_blind & krylov.is_whole(pencil, most)
+    is_extended = (evidence.lies_ahead & ~turns_whole) | (evidence.is_cut_short & ~judged.is_coarse & ~is_blind)
+    is_extended &= may_extend
     if mesh.padded:
         finer = marking.split(pencil.layout, breakpoints, evidence, judged, is_blind)
         finer = far_field.extend(finer, breakpoints, is_extended)
@@ -116,7 +118,7 @@ def _advance(
         mesh=finer,
         shift=choose(doubts.looks_further, further, next_shift(wanted, pairs.values, state.shift, state.rounds)),
         units=jnp.where(jnp.isfinite(evidence.accuracy.units).all(), evidence.accuracy.units, state.units),
-        dimension=jnp.minimum(state.dimension * (1 + (is_blind & (state.retries > 0))), krylov.most_dimension(wanted)),
+        dimension=jnp.where(turns_whole, most, jnp.minimum(state.dimension * (1 + (is_blind & (state.retries > 0))), most)),
         earlier=jnp.where(doubts.has_slipped, state.earlier, values),
         is_sure=jnp.where(
             doubts.has_slipped, state.is_sure, pairs.is_trusted & (errors < _SURE) & evidence.have_decayed
@@ -144,7 +146,7 @@ def _doubts(
     has_slipped = (state.is_sure & (wanted.rank(values) > wanted.rank(state.earlier) + slack))[:k].any()
     copies = are_within(pairs.values, cluster_radii(pairs.scales)).sum(axis=0).max()
     is_too_small = ~is_whole & ((copies >= krylov.BLOCK) | ~jnp.isfinite(values[:k]).all())
-    is_steady = (abs(values - state.earlier) <= slack)[:k].all()
+    is_steady = ((abs(values - state.earlier) <= slack) | (jnp.isnan(values) & jnp.isnan(state.earlier)))[:k].all()
     return _Doubts(looks_further, has_slipped, looks_further | has_slipped | is_too_small, is_steady)
 
 
