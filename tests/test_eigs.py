@@ -124,6 +124,15 @@ def test_a_narrow_well_where_the_other_modes_vanish():
     assert_allclose(levels(potential, (-1, 1, 4)).values, [1e4 - 150**2, 100, 300], rtol=1e-10)
 
 
+def test_a_well_between_the_nodes_behind_a_barrier():
+    """One long panel sees it, but the first short ones do not; and a loose `tol` does not feel it from afar."""
+    potential = wells((2.0, 2.09, 0.05))
+    found = levels(
+        lambda x: potential(x) + 400 * jnp.exp(-((x / 0.4) ** 2)) + 30 * (1 + jnp.tanh(5 * x)), (-4, 4), tol=1e-4
+    )
+    assert_allclose(found.values[:2], [60 - 40**2, 60 - 20**2], rtol=1e-4)
+
+
 def test_a_singular_mode():
     roots = zeros_of(lambda x: special.jv(1.3, x), np.linspace(1, 12, 50))
     assert_allclose(levels(lambda r: (1.3**2 - 0.25) / r**2, (0, 1)).values, roots**2, rtol=1e-10)

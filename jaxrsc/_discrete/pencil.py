@@ -59,6 +59,11 @@ class Pencil:
             joints=joints,
         )
 
+    def local_slopes(self, index: Any) -> jax.Array:
+        """A panel's, in its own units: shape (powers, components, jet_size, n)."""
+        slopes = [pick(slope, index) for slope in self.slopes]
+        return by_entry(self.layout, self.layout.localised(slopes, self.mesh.width(index) / 2))
+
     def matrices(self) -> jax.Array:
         """The coefficients on a single panel: shape (powers, size, size)."""
         local = self.layout.localised([slope[0] for slope in self.slopes], self.mesh.length / 2)
@@ -123,6 +128,12 @@ def _evaluate(pencil: Pencil, lam: jax.Array, index: Any) -> Evaluation:
         sizes=jnp.zeros(layout.jet_size, pencil.mesh.edges.dtype),
         constraint_rows=polynomial(pick(pencil.constraint_rows, index), lam),
     )
+
+
+def by_entry(layout: Layout, slopes: list[jax.Array]) -> jax.Array:
+    """The groups as one array, in the order of a jet."""
+    entries = np.concatenate([np.arange(layout.jet_size)[group] for group in layout.groups])
+    return take(jnp.concatenate(slopes, axis=-2), np.argsort(entries), -2)
 
 
 def polynomial(coefficients: jax.Array, lam: Any) -> jax.Array:

@@ -10,14 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._discrete import collocation
-from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.pencil import Pencil
+from jaxrsc._discrete.pencil import Pencil, by_entry
 from jaxrsc._evaluation.constraints import Constraints, linearise_constraints
 from jaxrsc._evaluation.interfaces import links_and_gains, panels_after_interfaces, rows_at_edges
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._evaluation.residual import on_nodes
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import take
 from jaxrsc._tracing.degree import output_powers
 from jaxrsc._tracing.program import Program
 
@@ -68,12 +66,6 @@ def local_slopes_at(problem: Problem, left: Any, right: Any, t: Any) -> jax.Arra
     """In a panel's own units, at places `t` in [-1, 1]: shape (powers, components, jet_size, points)."""
     layout, half_width = problem.layout, (right - left) / 2
     return by_entry(layout, layout.localised(slopes_at(problem, left + half_width * (1 + t)), half_width))
-
-
-def by_entry(layout: Layout, slopes: list[jax.Array]) -> jax.Array:
-    """The groups as one array, in the order of a jet."""
-    entries = np.concatenate([np.arange(layout.jet_size)[group] for group in layout.groups])
-    return take(jnp.concatenate(slopes, axis=-2), np.argsort(entries), -2)
 
 
 def constraints_of(problem: Problem, mesh: Mesh) -> Constraints:

@@ -32,7 +32,7 @@ class Accuracy(NamedTuple):
 
     tails: jax.Array  # (capacity, ...): the truncation error in the mode
     defects: jax.Array  # (capacity, ...): what the residual between the nodes does to the value
-    amplitudes: jax.Array  # (capacity, ...): of the mode
+    amplitudes: jax.Array  # (capacity, n, ...): of the mode, at each node
     rounding: jax.Array
     residual: jax.Array  # what the residual at the nodes could do to the pair
     units: jax.Array  # (jet_size,): the size of each entry's component, over all modes
@@ -49,16 +49,17 @@ def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
 
     def on_panel(index: Any) -> Any:
         z, y = pick(pairs.right, index), abs(pick(pairs.left, index))
-        sizes = abs(collocation.local_jets(layout, z)).max(axis=-1)
+        jets = abs(collocation.local_jets(layout, z))
+        sizes = jets.max(axis=-1)
         moments = residual_moments(problem, mesh.ends(index), mesh.walls(index, problem.breakpoints), z, values)
         defects = (mean_density(layout, y) * abs(moments).sum(axis=-1)).sum(axis=-1)
         rounding = (y * polynomial(pencil.term_sizes(index, sizes), abs(values)[:, None])).sum(axis=-1)
-        return take(sizes, is_value), take(decay.tails(layout, abs(z)), is_value), defects, rounding
+        return take(jets, is_value, 1), take(decay.tails(layout, abs(z)), is_value), defects, rounding
 
-    sizes, tails, defects, rounding = mesh.stack(on_panel)
+    at_nodes, tails, defects, rounding = mesh.stack(on_panel)
     read = polynomial(pencil.constraint_sizes(pairs.right), abs(values)[:, None])
     rounding = rounding.sum(axis=0) + (abs(pairs.left[0, :, -layout.state_size :]) * read).sum(axis=-1)
-    own = sizes.max(axis=0)
+    own = at_nodes.max(axis=(0, 3))
     peaks = jnp.maximum(largest(own), jnp.finfo(own.dtype).tiny)[:, None]
     against = jnp.maximum(own, _LIFT * peaks)[None]
     weight_errors = constraints_of(problem, mesh).weight_errors()
@@ -68,7 +69,7 @@ def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
     return Accuracy(
         tails=largest(tails / against),
         defects=defects,
-        amplitudes=largest(sizes / against),
+        amplitudes=largest(at_nodes / against[..., None], 2).swapaxes(1, 2),
         rounding=_TYPICAL_ULPS * jnp.finfo(own.dtype).eps * rounding / pairs.scales,
         residual=_effects(pairs, values, residuals, peaks[:, 0], rounding / pairs.scales),
         units=take(shares, np.cumsum(is_value) - 1),
@@ -83,9 +84,13 @@ def _best_fitting(pairs: Pairs, images: jax.Array) -> jax.Array:
     return values - jnp.where(jnp.isfinite(changes), changes, 0)
 
 
-def _effects(pairs: Pairs, values: jax.Array, residuals: jax.Array, peaks: jax.Array, conditions: jax.Array) -> jax.Array:
+def _effects(
+    pairs: Pairs, values: jax.Array, residuals: jax.Array, peaks: jax.Array, conditions: jax.Array
+) -> jax.Array:
     """A residual mixes a mode with the others that were found, and, far more weakly, with those further off."""
-    apart = jnp.maximum(jnp.where(pairs.is_trusted[:, None], abs(values[:, None] - values[None]), 0), pairs.scales[None])
+    apart = jnp.maximum(
+        jnp.where(pairs.is_trusted[:, None], abs(values[:, None] - values[None]), 0), pairs.scales[None]
+    )
     # Modes that are worse conditioned are nearly parallel, so their large shares cancel.
     weights = peaks[:, None] / peaks[None] * jnp.fmin(conditions[None] / conditions[:, None], 1)
     near = (abs(pairing(pairs.left, residuals)) * weights / apart)[:-GUARDS].max(axis=0)

@@ -14,7 +14,6 @@ from jax import lax
 
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.pencil import Pencil, contract
-from jaxrsc._evaluation.eigenproblem import by_entry
 from jaxrsc._linalg.lu import factor
 from jaxrsc._spectra.shifts import off_centre
 from jaxrsc._spectra.wanted import Shift, Wanted
@@ -69,7 +68,7 @@ def survey(pencil: Pencil, wanted: Wanted) -> tuple[Wanted, Shift]:
 
     def on_panel(index: Any) -> Any:
         half_width = mesh.width(index) / 2
-        slopes = by_entry(layout, layout.localised([pick(slope, index) for slope in pencil.slopes], half_width))
+        slopes = pencil.local_slopes(index)
         few = slopes[..., :: -(-layout.n // _SYSTEM_POINTS)]
         long = np.array([np.pi, np.pi * wanted.count], real) * half_width / mesh.length
         lowest, highest = local_values(layout, slopes if has_closed_form(slopes) else few, long)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._evaluation.eigenproblem import at_eigenvalue, by_entry, pencil_of
+from jaxrsc._discrete.pencil import by_entry
+from jaxrsc._evaluation.eigenproblem import at_eigenvalue, pencil_of
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._refinement import remesh
 from jaxrsc._refinement.first_iterate import with_far_panels

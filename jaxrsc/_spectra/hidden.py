@@ -10,7 +10,6 @@ from jax import lax
 
 from jaxrsc._discrete.pencil import Pencil, polynomial
 from jaxrsc._evaluation.eigenproblem import (
-    by_entry,
     constraints_of,
     degree_of,
     local_slopes_at,
@@ -18,38 +17,51 @@ from jaxrsc._evaluation.eigenproblem import (
     programs_by_part,
 )
 from jaxrsc._evaluation.problem import Problem
+from jaxrsc._series import chebyshev, transform
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._spectra.dispersion import local_values
 from jaxrsc._spectra.wanted import Wanted
-from jaxrsc._tracing.arrays import first_axes, pick
+from jaxrsc._tracing.arrays import first_axes, largest, pick, product
 
 STEEP = 16  # any panel resolves a mode that decays at this rate, in its units
 _OCTAVES = 16  # a mode that decays faster still has an eigenvalue too large to be found beside the others
 QUIET = 1e-3  # where the modes found are smaller than this, their residuals tell little of the coefficients
 _POINTS, _SYSTEM_POINTS = 512, 64  # for a system, each takes a small eigenvalue problem
-_LONG_WAVE = 3.0  # about one to a panel: a well that can hold it has several nodes
-_SHORT_WAVE = 0.85  # times n: no mode with such waves over much of a panel is resolved
-_MUCH = 0.25
+# Wavenumbers, in a panel's units. The first is longer than the panel. The others are times n: a mode with the second is
+# only roughly resolved, and one with the third over `_MUCH` of the panel not at all.
+_LONG_WAVE, _SHORT_WAVE, _SHORTEST_WAVE, _MUCH = 1.0, 0.5, 0.85, 0.25
+_SEEN = 0.1  # of the way from the last wanted value to the last guard: nodes that miss more of a well may lose its mode
 _ABREAST = 1  # times the extent of the values: a local one further to the side, as of i x^2, stands for no mode
 _LOOK_AHEAD = 256  # how far past a cut-off, as in `far_field`
 
 
-def inspect_panels(problem: Problem, mesh: Mesh, wanted: Wanted, values: jax.Array, is_quiet: jax.Array) -> Any:
-    """The panels in which the wanted `values` allow waves that the nodes would not show.
+def inspect_panels(problem: Problem, pencil: Pencil, wanted: Wanted, values: jax.Array, is_quiet: jax.Array) -> Any:
+    """The panels in which the wanted `values` allow a mode that the nodes would not show.
 
-    Also the first local value in a quiet panel, about which there may be modes that the shift was too far to find.
+    Also the first local value where the modes are quiet, which may be too far from the shift for a mode there to be
+    found. `is_quiet` has an entry for each node of each panel.
     """
-    points = _points(problem)
-    t = (np.arange(1 - points, points, 2) / points).astype(problem.dtype)
+    layout, mesh, points, dtype = pencil.layout, pencil.mesh, _points(problem), problem.dtype
+    t = np.arange(1 - points, points, 2) / points
+    nearest = layout.n - 1 - np.floor(np.arccos(t) * layout.n / np.pi).astype(int)
+    waves = np.array([_LONG_WAVE, _SHORT_WAVE * layout.n, _SHORTEST_WAVE * layout.n], dtype)
+    ranks = wanted.rank(values)
+    slack = _SEEN * jnp.fmax(ranks[-1] - ranks[wanted.k - 1], jnp.finfo(dtype).eps ** 0.5 * abs(values[wanted.k - 1]))
 
     def on_panel(index: Any) -> tuple[jax.Array, jax.Array]:
-        quiet, slopes = pick(is_quiet, index), local_slopes_at(problem, *mesh.ends(index), t)
-        wavenumber = jnp.where(quiet, _LONG_WAVE, _SHORT_WAVE * problem.n).astype(problem.dtype)
-        local = local_values(problem.layout, slopes, wavenumber[None])[0]
-        return _are_allowed(problem, wanted, values, local).mean() > jnp.where(quiet, 0, _MUCH), wanted.first_of(local)
+        quiet, slopes = pick(is_quiet, index)[nearest], local_slopes_at(problem, *mesh.ends(index), t.astype(dtype))
+        local = local_values(layout, lax.optimization_barrier(slopes), waves)
+        long, short, shortest = _margins(problem, wanted, values, local)
+        series = transform.to_series(pencil.local_slopes(index))
+        shown = product(series, chebyshev.basis_table(t, layout.n).astype(dtype))
+        (seen,) = _margins(problem, wanted, values, local_values(layout, shown, waves[:1]))
+        could_hide = quiet & ((short > 0) | ((long > 0) & ~(abs(long - seen) <= slack)))
+        return could_hide.any() | ((shortest > 0).mean() > _MUCH), wanted.first_of(
+            jnp.where(quiet[:, None], local[0], jnp.nan)
+        )
 
     too_long, firsts = mesh.stack(on_panel)
-    return too_long, wanted.first_of(jnp.where(mesh.live & is_quiet, firsts, jnp.nan))
+    return too_long, wanted.first_of(jnp.where(mesh.live, firsts, jnp.nan))
 
 
 def are_allowed_ahead(problem: Problem, mesh: Mesh, wanted: Wanted, values: jax.Array, side: int) -> jax.Array:
@@ -59,23 +71,23 @@ def are_allowed_ahead(problem: Problem, mesh: Mesh, wanted: Wanted, values: jax.
     t = ((2 * side - 1) * np.geomspace(1, _LOOK_AHEAD, _points(problem))).astype(problem.dtype)
     slopes = local_slopes_at(problem, anchor - reach, anchor + reach, t)
     local = local_values(problem.layout, slopes, jnp.full(1, 1 / _LOOK_AHEAD, problem.dtype))[0]
-    return _are_allowed(problem, wanted, values, local).any()
+    return (_margins(problem, wanted, values, local) > 0).any()
 
 
 def _points(problem: Problem) -> int:
     return _POINTS if problem.layout.components == degree_of(problem) == 1 else _SYSTEM_POINTS
 
 
-def _are_allowed(problem: Problem, wanted: Wanted, values: jax.Array, local: jax.Array) -> jax.Array:
-    """At each point, whether a `local` value comes before the last wanted one."""
+def _margins(problem: Problem, wanted: Wanted, values: jax.Array, local: jax.Array) -> jax.Array:
+    """At each point, how far the first `local` value comes before the last wanted one. If it does, it is allowed."""
     aside = abs(((local - values[0]) * jnp.conj(wanted.direction)).imag)
     is_abreast = aside <= _ABREAST * jnp.nanmax(abs(values - values[0]))
-    values = values[: wanted.k]
-    is_before = is_abreast & (wanted.along(local) < jnp.nanmax(wanted.along(values)))
-    is_nearer = wanted.distance(local) < jnp.nanmax(wanted.distance(values))
+    before = jnp.where(is_abreast, jnp.nanmax(wanted.along(values[: wanted.k])) - wanted.along(local), -jnp.inf)
     # The values near a point in the plane may lie beside a spectrum that begins before them.
     is_on_a_line = (wanted.direction != 0) & (not wanted.is_near or problem.packing.dtype.kind != "c")
-    return jnp.where(is_on_a_line, is_before, is_nearer).any(axis=-1)
+    nearer = jnp.nanmax(wanted.distance(values[: wanted.k])) - wanted.distance(local)
+    margins = jnp.where(is_on_a_line, before, nearer)
+    return largest(jnp.where(jnp.isnan(margins), -jnp.inf, margins))
 
 
 def boundary_rates(problem: Problem, pencil: Pencil) -> jax.Array:
@@ -100,7 +112,7 @@ def boundary_rates(problem: Problem, pencil: Pencil) -> jax.Array:
             gains = jnp.concatenate([gains, joined], axis=1)
         gains = gains[:, None]
         if has_lam:
-            slopes = by_entry(layout, layout.localised([pick(slope, index) for slope in pencil.slopes], half_width))
+            slopes = pencil.local_slopes(index)
             sizes = abs(local_values(layout, pick(slopes.T, end * (layout.n - 1)).T[..., None], rates)[:, 0, 0])
             gains = polynomial(gains, jnp.nan_to_num(sizes)[:, None, None])[None]
         terms = jnp.log(gains[0]) + (jnp.log(rates / half_width)[:, None] * layout.degree[None].astype(dtype))[:, None]

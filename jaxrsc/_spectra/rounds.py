@@ -118,7 +118,9 @@ def _advance(
         mesh=finer,
         shift=choose(doubts.looks_further, further, next_shift(wanted, pairs.values, state.shift, state.rounds)),
         units=jnp.where(jnp.isfinite(evidence.accuracy.units).all(), evidence.accuracy.units, state.units),
-        dimension=jnp.where(turns_whole, most, jnp.minimum(state.dimension * (1 + (is_blind & (state.retries > 0))), most)),
+        dimension=jnp.where(
+            turns_whole, most, jnp.minimum(state.dimension * (1 + (is_blind & (state.retries > 0))), most)
+        ),
         earlier=jnp.where(doubts.has_slipped, state.earlier, values),
         is_sure=jnp.where(
             doubts.has_slipped, state.is_sure, pairs.is_trusted & (errors < _SURE) & evidence.have_decayed

@@ -24,7 +24,8 @@ from jaxrsc._tracing.arrays import largest
 from jaxrsc._tracing.control import stage
 
 _NOISE = 10  # times the rounding error: a smaller defect is no reason to split a panel
-_OUT_OF_REACH = 0.5  # a guard this far behind the last wanted value, relatively, need not be resolved at all
+_SHORT_OF = 0.3  # of its distance behind the last wanted value: the error allowed in a guard
+_OUT_OF_REACH = 0.5  # one that is allowed this much, relatively, need not be resolved at all
 _PLAINLY_COMPLEX = 100  # times a mode's tail: discretisation alone leaves no such imaginary part
 
 
@@ -86,8 +87,10 @@ def examine(
     method: Method, wrt: Differentiated | None, problem: Problem, pencil: Pencil, wanted: Wanted, pairs: Pairs, tol: Any
 ) -> Evidence:
     mesh, accuracy = pencil.mesh, measure(problem, pencil, pairs)
-    amplitudes = accuracy.amplitudes[:, : wanted.k].max(axis=1)
-    too_long, unseen = hidden.inspect_panels(problem, mesh, wanted, pairs.values, amplitudes < hidden.QUIET)
+    at_nodes = jnp.pad(accuracy.amplitudes[..., : wanted.k].max(axis=-1), ((0, 0), (1, 1)))
+    is_quiet = jnp.maximum(jnp.maximum(at_nodes[:, :-2], at_nodes[:, 2:]), at_nodes[:, 1:-1]) < hidden.QUIET
+    amplitudes = at_nodes.max(axis=1)
+    too_long, unseen = hidden.inspect_panels(problem, pencil, wanted, pairs.values, is_quiet)
     ends = [
         _inspect_end(problem, mesh, wanted, pairs, amplitudes > tol, side)
         if problem.infinite[side]
@@ -104,7 +107,7 @@ def examine(
     ]
     found = None if wrt is None else probe(method, wrt, problem, mesh, pairs, accuracy.value_errors, tol)
     outer = [are_outer(mesh, problem.breakpoints, side) for side in np.flatnonzero(problem.infinite).tolist()]
-    is_felt = [(own[:, None] & (accuracy.amplitudes > hidden.QUIET)).any(axis=0) for own in outer]
+    is_felt = [(own[:, None] & (accuracy.amplitudes.max(axis=1) > hidden.QUIET)).any(axis=0) for own in outer]
     return Evidence(
         accuracy=accuracy,
         sensitivities=found,
@@ -141,9 +144,14 @@ def judge(mesh: Mesh, wanted: Wanted, pairs: Pairs, evidence: Evidence, tol: jax
 
     # A guard need only be resolved well enough to be sure that it comes after the wanted values.
     ranks = wanted.rank(pairs.values)
-    allowed = jnp.where(is_wanted, tol, jnp.fmax((ranks - ranks[k - 1]) / pairs.scales, tol))
-    tails = jnp.where((exists & (is_wanted | (allowed < _OUT_OF_REACH)))[None], accuracy.tails, 0)
-    defects = jnp.where(is_wanted[None] & (accuracy.defects > _NOISE * accuracy.rounding[None]), accuracy.defects, 0)
+    allowed = jnp.where(is_wanted, tol, jnp.fmax(_SHORT_OF * (ranks - ranks[k - 1]) / pairs.scales, tol))
+    matters = is_wanted | (exists & (allowed < _OUT_OF_REACH))
+    tails = jnp.where(matters[None], accuracy.tails, 0)
+    defects = jnp.where(
+        (is_wanted | (matters & pairs.is_trusted))[None] & (accuracy.defects > _NOISE * accuracy.rounding[None]),
+        accuracy.defects,
+        0,
+    )
     shares = defects / jnp.maximum(defects.max(axis=0, keepdims=True), jnp.finfo(tol.dtype).tiny)
     panel_errors = jnp.maximum(tails, shares * defects.sum(axis=0, keepdims=True)) / allowed[None]
 
