@@ -104,6 +104,12 @@ def test_no_bound_state_is_missed(potential, expected):
     assert_allclose(found[2], expected[2], rtol=1e-5 if expected[0] == expected[1] else 1e-9)  # they tunnel
 
 
+def test_a_deep_narrow_well_beside_a_weakly_bound_state():
+    """Its mode is unresolved in the panels around it, and far from the shift, as a spurious one is."""
+    found = levels(wells((1.2, 12.0, 1.0), (1.0, -9.0, 0.06)), (-INF, INF), tol=1e-8).values
+    assert_allclose(found, [-1 / 0.06**2, -1.44, -0.04], rtol=1e-4)
+
+
 def test_more_bound_states_than_there_are():
     spectrum = levels(wells((1.5, 0.0, 1.0)), (-INF, INF), strict=False)
     assert spectrum.status == Status.NO_LIMIT and "fewer than `k`" in spectrum.message

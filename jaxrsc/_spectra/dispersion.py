@@ -23,6 +23,7 @@ _LOST = 0.45  # a branch that is larger than the least by eps to minus this powe
 _SHORT_WAVES = 0.16, 0.5  # wavenumbers of eps to minus these powers; the first serves where the second loses a branch
 _MOVES = 1.3  # a branch that changes by less than this factor as the wavenumber doubles is bounded
 _LEAST_COSINE = 0.2  # between an axis and each way in which the spectrum runs off, if that axis is to order it
+_LONGEST_WAVE = 0.1  # as good as none, at which some equations have no local value
 _SYSTEM_POINTS = 8  # on a panel, where each takes a small eigenvalue problem
 _BEYOND_END = 0.137  # of the wanted values' extent: near enough to separate them, and far enough to keep their digits
 _AXES = np.array([1, -1, 1j, -1j])
@@ -88,6 +89,15 @@ def survey(pencil: Pencil, wanted: Wanted) -> tuple[Wanted, Shift]:
     is_end = wanted.is_from_an_end & jnp.isfinite(end)
     point = jnp.where(is_end, end - direction * _BEYOND_END * extent, off_centre(wanted, extent / wanted.count**2))
     return wanted, Shift(point if pencil.dtype.kind == "c" else point.real, extent)
+
+
+def onset(pencil: Pencil, wanted: Wanted) -> jax.Array:
+    """The first local value at any node."""
+    longest = np.array([_LONGEST_WAVE], pencil.mesh.edges.dtype)
+    firsts = pencil.mesh.stack(
+        lambda index: wanted.first_of(local_values(pencil.layout, pencil.local_slopes(index), longest))
+    )
+    return wanted.first_of(jnp.where(pencil.mesh.live, firsts, jnp.nan))
 
 
 def _cosines(values: jax.Array) -> jax.Array:

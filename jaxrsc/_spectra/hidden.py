@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.pencil import Pencil, polynomial
 from jaxrsc._evaluation.eigenproblem import (
     constraints_of,
@@ -38,8 +39,8 @@ _LOOK_AHEAD = 256  # how far past a cut-off, as in `far_field`
 def inspect_panels(problem: Problem, pencil: Pencil, wanted: Wanted, values: jax.Array, is_quiet: jax.Array) -> Any:
     """The panels in which the wanted `values` allow a mode that the nodes would not show.
 
-    Also the first local value where the modes are quiet, which may be too far from the shift for a mode there to be
-    found. `is_quiet` has an entry for each node of each panel.
+    Also about the first value that any well holds, which may be too far from the shift to be found. `is_quiet` has an
+    entry for each node of each panel.
     """
     layout, mesh, points, dtype = pencil.layout, pencil.mesh, _points(problem), problem.dtype
     t = np.arange(1 - points, points, 2) / points
@@ -56,12 +57,22 @@ def inspect_panels(problem: Problem, pencil: Pencil, wanted: Wanted, values: jax
         shown = product(series, chebyshev.basis_table(t, layout.n).astype(dtype))
         (seen,) = _margins(problem, wanted, values, local_values(layout, shown, waves[:1]))
         could_hide = quiet & ((short > 0) | ((long > 0) & ~(abs(long - seen) <= slack)))
-        return could_hide.any() | ((shortest > 0).mean() > _MUCH), wanted.first_of(
-            jnp.where(quiet[:, None], local[0], jnp.nan)
-        )
+        return could_hide.any() | ((shortest > 0).mean() > _MUCH), _first_in_windows(layout, wanted, slopes)
 
     too_long, firsts = mesh.stack(on_panel)
     return too_long, wanted.first_of(jnp.where(mesh.live, firsts, jnp.nan))
+
+
+def _first_in_windows(layout: Layout, wanted: Wanted, slopes: jax.Array) -> jax.Array:
+    """Of the half waves that fill a panel, its halves, its quarters and so on, with the mean coefficients there."""
+    counts = 2 ** np.arange(slopes.shape[-1].bit_length() - 2)
+    means = jnp.concatenate([slopes.reshape(*slopes.shape[:-1], count, -1).mean(axis=-1) for count in counts], axis=-1)
+    waves = (np.pi / 2 * np.repeat(counts, counts)).astype(np.finfo(slopes.dtype).dtype)
+
+    def in_window(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return local_values(layout, inputs[0][..., None], inputs[1][None])
+
+    return wanted.first_of(lax.map(in_window, (jnp.moveaxis(means, -1, 0), waves)))
 
 
 def are_allowed_ahead(problem: Problem, mesh: Mesh, wanted: Wanted, values: jax.Array, side: int) -> jax.Array:

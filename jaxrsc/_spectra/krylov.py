@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._discrete.pencil import Pencil, contract
+from jaxrsc._spectra.dispersion import onset
 from jaxrsc._spectra.inversion import is_rough, load_units, loads_from, roughness_probes, scattered
 from jaxrsc._spectra.pairs import Ritz
 from jaxrsc._spectra.resolvent import solve_at
@@ -84,8 +85,9 @@ def project(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dime
     probes = jnp.where(
         whole, pad(probes[:, :room], room), basis.weights_of(jnp.where(whole, 0, mesh.count), used, probes)
     )
+    first = onset(pencil, wanted)
     rungs = [_CHUNK << power for power in range((room // _CHUNK).bit_length())]
-    solvers = [functools.partial(_ritz_pairs, wanted, shift, whole, size) for size in rungs]
+    solvers = [functools.partial(_ritz_pairs, wanted, shift, first, whole, size) for size in rungs]
     values, weights = lax.switch((used > np.array(rungs[:-1], np.int32)).sum(), solvers, matrix, probes)
     vectors = lax.cond(
         whole,
@@ -96,13 +98,17 @@ def project(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dime
     return Ritz(values, w * sizes, None)
 
 
-def _ritz_pairs(wanted: Wanted, shift: Shift, whole: Any, size: int, matrix: jax.Array, probes: jax.Array) -> Any:
+def _ritz_pairs(
+    wanted: Wanted, shift: Shift, first: Any, whole: Any, size: int, matrix: jax.Array, probes: jax.Array
+) -> Any:
     """The wanted values, and their vectors' weights on the basis."""
     theta, vectors = jnp.linalg.eig(matrix[:size, :size].T)
     vectors = vectors.T
     residuals = jnp.linalg.norm(product(vectors[:, -BLOCK:], matrix[size - BLOCK : size, size : size + BLOCK]), axis=1)
     is_sound = whole | (residuals <= _MEANINGFUL * abs(theta))
-    places, values = choose(wanted, shift, theta, is_sound, is_rough(product(vectors, probes[:, :size].conj().T)))
+    places, values = choose(
+        wanted, shift, theta, is_sound, is_rough(product(vectors, probes[:, :size].conj().T)), first
+    )
     return values, pad(as_real(pick(vectors, places), matrix.dtype), len(matrix))
 
 

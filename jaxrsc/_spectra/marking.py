@@ -19,9 +19,15 @@ from jaxrsc._tracing.arrays import largest, pick
 _PANELS_BEFORE_SINGULAR = 16  # steep growth looks ill conditioned until panels are short
 
 
-def split(layout: Layout, breakpoints: jax.Array, evidence: Evidence, judged: Judgement, is_blind: Any) -> Mesh:
-    """None is split if the search `is_blind`."""
-    mesh, status, errors = judged.found.mesh, judged.found.status, judged.panel_errors.max(axis=1)
+def split(
+    layout: Layout, breakpoints: jax.Array, evidence: Evidence, judged: Judgement, is_blind: Any, is_trusted: jax.Array
+) -> Mesh:
+    """If the search `is_blind`, only for a pair that `is_trusted`."""
+    mesh, status, errors = (
+        judged.found.mesh,
+        judged.found.status,
+        jnp.where(is_trusted[None] | ~is_blind, judged.panel_errors, 0).max(axis=1),
+    )
     # A mode that leans on a cut-off is not yet the one to resolve.
     is_open = largest(evidence.is_cut_short | evidence.lies_ahead)
     waits = functools.reduce(jnp.logical_or, (are_outer(mesh, breakpoints, s) & evidence.lies_ahead[s] for s in (0, 1)))
@@ -41,4 +47,4 @@ def split(layout: Layout, breakpoints: jax.Array, evidence: Evidence, judged: Ju
         return jnp.where(pick(is_halved | (is_between_nodes & marked), index), 0.5, share)
 
     may_split = mesh.splittable() | (mesh.is_last_beside(breakpoints) & mesh.may_deepen(max(layout.orders)))
-    return remesh.split(mesh, (marked | lags | is_halved) & may_split & ~(waits | is_blind), cut)
+    return remesh.split(mesh, (marked | ((lags | is_halved) & ~is_blind)) & may_split & ~waits, cut)

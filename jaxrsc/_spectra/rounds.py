@@ -49,7 +49,7 @@ class _Doubts(NamedTuple):
     """Whether the projection found the mesh's own first values."""
 
     looks_further: jax.Array  # there may be earlier ones, far from the shift
-    has_slipped: jax.Array  # one that the last round was sure of is gone
+    has_slipped: jax.Array  # (count,): which of those that an earlier round was sure of are gone
     may_lack: jax.Array  # for those reasons, or for too small a Krylov space
     is_steady: jax.Array  # they are those of the last round
 
@@ -107,7 +107,7 @@ def _advance(
     is_extended = (evidence.lies_ahead & ~turns_whole) | (evidence.is_cut_short & ~judged.is_coarse & ~is_blind)
     is_extended &= may_extend
     if mesh.padded:
-        finer = marking.split(pencil.layout, breakpoints, evidence, judged, is_blind)
+        finer = marking.split(pencil.layout, breakpoints, evidence, judged, is_blind, pairs.is_trusted)
         finer = far_field.extend(finer, breakpoints, is_extended)
     is_same, is_noise = finer.count == mesh.count, (judged.rounding > 1) | (is_whole & is_lost & ~doubts.is_steady)
     errors = jnp.maximum(evidence.accuracy.tails.max(axis=0), evidence.accuracy.value_errors)
@@ -122,9 +122,7 @@ def _advance(
             turns_whole, most, jnp.minimum(state.dimension * (1 + (is_blind & (state.retries > 0))), most)
         ),
         earlier=jnp.where(doubts.has_slipped, state.earlier, values),
-        is_sure=jnp.where(
-            doubts.has_slipped, state.is_sure, pairs.is_trusted & (errors < _SURE) & evidence.have_decayed
-        ),
+        is_sure=doubts.has_slipped | (pairs.is_trusted & (errors < _SURE) & evidence.have_decayed),
         rounds=state.rounds + 1,
         extensions=state.extensions + largest(is_extended),
         retries=jnp.where(is_same, state.retries + 1, 0),
@@ -144,12 +142,14 @@ def _doubts(
 ) -> _Doubts:
     k, slack = wanted.k, _SAME * pairs.scales
     is_out_of_reach = wanted.is_from_an_end & (_lead(wanted, evidence, state) > state.shift.spread)
+    is_out_of_reach &= wanted.along(values[0] - evidence.unseen) > 0
     looks_further = ~is_whole & is_out_of_reach & (state.retries == 0)
-    has_slipped = (state.is_sure & (wanted.rank(values) > wanted.rank(state.earlier) + slack))[:k].any()
+    has_slipped = state.is_sure & (wanted.rank(values) > wanted.rank(state.earlier) + slack)
+    has_slipped &= np.arange(wanted.count) < k
     copies = are_within(pairs.values, cluster_radii(pairs.scales)).sum(axis=0).max()
     is_too_small = ~is_whole & ((copies >= krylov.BLOCK) | ~jnp.isfinite(values[:k]).all())
     is_steady = ((abs(values - state.earlier) <= slack) | (jnp.isnan(values) & jnp.isnan(state.earlier)))[:k].all()
-    return _Doubts(looks_further, has_slipped, looks_further | has_slipped | is_too_small, is_steady)
+    return _Doubts(looks_further, has_slipped, looks_further | has_slipped.any() | is_too_small, is_steady)
 
 
 def _lead(wanted: Wanted, evidence: Evidence, state: _State) -> jax.Array:

@@ -66,7 +66,7 @@ class Evidence(NamedTuple):
     accuracy: Accuracy
     sensitivities: Sensitivities | None
     too_long: jax.Array  # (capacity,)
-    unseen: jax.Array  # the first local value where the modes found are quiet
+    unseen: jax.Array  # about the first value that any well holds
     is_cut_short: jax.Array  # (2,): whether the modes, or the constraints, reach each end's cut-off
     lies_ahead: jax.Array  # (2,): whether a wanted mode could lie past it
     have_decayed: jax.Array  # (count,): whether each mode is quiet well before the cut-offs

@@ -13,6 +13,7 @@ from jaxrsc._tracing.arrays import pick
 GUARDS = 3  # values found beyond those wanted: they show the last one's neighbours, and the rest of a cut triplet
 _TILT = 0.55  # eps to this power outweighs rounding, so that a conjugate or opposite pair always comes in one order
 _INFINITE_ULPS = 1e3  # a Ritz value within this of zero, beside the largest, stands for an infinite eigenvalue
+_DEEPER = 1.5  # an unresolved mode's value may lie this much further from the shift than its well's floor
 _FAR = 3  # times the distance from the shift that holds as many values as are sought
 # The error in a value near zero is relative to these shares of the way to its third neighbour, and of the mean spacing.
 _NEAR_ZERO = 0.1, 1e-3
@@ -58,15 +59,20 @@ class Shift(NamedTuple):
     spread: jax.Array  # about the distance to the wanted values; real
 
 
-def choose(wanted: Wanted, shift: Shift, theta: jax.Array, is_sound: Any, is_rough: Any) -> tuple[jax.Array, jax.Array]:
+def choose(
+    wanted: Wanted, shift: Shift, theta: jax.Array, is_sound: Any, is_rough: Any, onset: Any = None
+) -> tuple[jax.Array, jax.Array]:
     """The places of the wanted Ritz values, and their eigenvalues: complex, and NaN if there are too few.
 
     Collocation can make eigenvalues beyond the finite end, which run away as the mesh is refined. They are far off,
-    and rough. A true one is not both on a mesh that passes the checks in `hidden`.
+    rough, and before or far beside the `onset`: the first local value, which by default is at the shift.
     """
     spare = (0, max(wanted.count - len(theta), 0))
     sizes = jnp.where(is_sound, abs(theta), 0)
     last = lax.top_k(jnp.pad(sizes, spare), wanted.count)[0][-1]
+    if onset is not None:
+        offsets, depth = shift.spread / theta * jnp.conj(wanted.direction), wanted.along(shift.point - onset)
+        is_rough &= ~((offsets.real >= -_DEEPER * depth) & (abs(offsets.imag) * last <= _FAR * shift.spread))
     counts = (sizes > _INFINITE_ULPS * jnp.finfo(sizes.dtype).eps * sizes.max()) & ~(is_rough & (_FAR * sizes < last))
     values = jnp.where(counts, shift.point + shift.spread / theta, jnp.nan)
     ranks = jnp.pad(jnp.where(counts, -wanted.rank(values), -jnp.inf), spare, constant_values=-jnp.inf)
