@@ -109,7 +109,10 @@ def _advance(
     if mesh.padded:
         finer = marking.split(pencil.layout, breakpoints, evidence, judged, is_blind, pairs.is_trusted)
         finer = far_field.extend(finer, breakpoints, is_extended)
-    is_same, is_noise = finer.count == mesh.count, (judged.rounding > 1) | (is_whole & is_lost & ~doubts.is_steady)
+    is_same, is_noise = (
+        finer.count == mesh.count,
+        (judged.rounding > 1) | (is_whole & ~(judged.has_converged | doubts.is_steady)),
+    )
     errors = jnp.maximum(evidence.accuracy.tails.max(axis=0), evidence.accuracy.value_errors)
     further = Shift(
         evidence.unseen if pencil.dtype.kind == "c" else evidence.unseen.real, _lead(wanted, evidence, state)
@@ -144,8 +147,8 @@ def _doubts(
     is_out_of_reach = wanted.is_from_an_end & (_lead(wanted, evidence, state) > state.shift.spread)
     is_out_of_reach &= wanted.along(values[0] - evidence.unseen) > 0
     looks_further = ~is_whole & is_out_of_reach & (state.retries == 0)
-    has_slipped = state.is_sure & (wanted.rank(values) > wanted.rank(state.earlier) + slack)
-    has_slipped &= np.arange(wanted.count) < k
+    is_still_there = (abs(values[:, None] - state.earlier[None]) <= slack[:, None]).any(axis=0)
+    has_slipped = state.is_sure & ~is_still_there & ~(wanted.rank(state.earlier) > wanted.rank(values[k - 1]))
     copies = are_within(pairs.values, cluster_radii(pairs.scales)).sum(axis=0).max()
     is_too_small = ~is_whole & ((copies >= krylov.BLOCK) | ~jnp.isfinite(values[:k]).all())
     is_steady = ((abs(values - state.earlier) <= slack) | (jnp.isnan(values) & jnp.isnan(state.earlier)))[:k].all()
