@@ -251,6 +251,19 @@ def test_two_derivatives_of_a_value_and_a_mode_in_the_domain():
     assert_allclose(jax.jit(jax.vmap(jax.hessian(measure)))(lengths), jax.vmap(jax.hessian(exact))(lengths), rtol=1e-9)
 
 
+def test_the_traced_way_on_one_panel_misses_nothing():
+    """Subspace iteration, with a mode that a condition binds, with none, and with one too thin for it."""
+
+    def values(robin):
+        return string(lambda u, lam: [u(0.0, 1) + robin * u(0.0), u(1.0)], length=1.0, n=96).values
+
+    robins = np.array([25.0, 5.0, -3.0, 100.0])
+    for robin, found in zip(robins, jax.jit(jax.vmap(values))(robins), strict=True):
+        waves = zeros_of(lambda w, h=robin: w * np.cos(w) - h * np.sin(w), np.linspace(1, 10, 50))
+        bound = zeros_of(lambda w, h=robin: w - h * np.tanh(w), np.linspace(1, 101, 50))
+        assert_allclose(found, [*-(bound**2), *waves**2][:3], rtol=1e-9)
+
+
 def test_a_traced_batch_on_one_panel_on_many_and_failed():
     def ground(stiffness):  # its energy is sqrt(stiffness), and its density at the centre sqrt(energy / pi)
         spectrum = levels(lambda x: stiffness * x * x, (-9, 9), max_panels=32)

@@ -57,7 +57,8 @@ def inspect_panels(problem: Problem, pencil: Pencil, wanted: Wanted, values: jax
         shown = product(series, chebyshev.basis_table(t, layout.n).astype(dtype))
         (seen,) = _margins(problem, wanted, values, local_values(layout, shown, waves[:1]))
         could_hide = quiet & ((short > 0) | ((long > 0) & ~(abs(long - seen) <= slack)))
-        return could_hide.any() | ((shortest > 0).mean() > _MUCH), _first_in_windows(layout, wanted, slopes)
+        first = _first_in_windows(layout, wanted, slopes) if mesh.capacity > 1 else local[0, 0, 0] * np.nan
+        return could_hide.any() | ((shortest > 0).mean() > _MUCH), first
 
     too_long, firsts = mesh.stack(on_panel)
     return too_long, wanted.first_of(jnp.where(mesh.live, firsts, jnp.nan))

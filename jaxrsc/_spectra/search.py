@@ -75,6 +75,7 @@ def _one_attempt(method: Method, wrt: Differentiated | None, problem: Problem, w
     pencil, rate = _evaluate(problem)
     # Only a real scalar equation is sure to have its first values nearest to a shift before them.
     is_plain = problem.layout.components == degree_of(problem) == 1 and problem.packing.dtype.kind != "c"
+    is_plain = is_plain and is_traced(pencil)  # outside a trace, compiling that way takes longer than it ever saves
     wanted, pairs = _solve(pencil, wanted, rate, is_plain and not wanted.is_near, wrt is not None)
     evidence = examine(method, wrt, problem, pencil, wanted, pairs, tol)
     return _conclude(method, pencil, wanted, pairs, evidence, rate, tol)
