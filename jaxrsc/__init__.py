@@ -7,12 +7,14 @@ from jaxrsc._paper.integration import integration_matrix
 from jaxrsc._paper.solve_system import solve_system
 from jaxrsc._paper.system import System, build_system
 from jaxrsc._plot import plot_coefficients, plot_history, plot_solution, plot_spectrum
+from jaxrsc._results.branch import Branch, Point
 from jaxrsc._results.function import Function, chebyshev_series
 from jaxrsc._results.solution import Solution, SolveError
 from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import _restore as _restore
 from jaxrsc._verbs.eigs import eigs
+from jaxrsc._verbs.follow import follow
 from jaxrsc._verbs.integrate import integrate
 from jaxrsc._verbs.solve import solve
 from jaxrsc._verbs.solve_bvp import solve_bvp
@@ -20,9 +22,11 @@ from jaxrsc._verbs.solve_linear import solve_linear
 
 __all__ = [
     "GMRES",
+    "Branch",
     "Direct",
     "Fit",
     "Function",
+    "Point",
     "Solution",
     "SolveError",
     "Spectrum",
@@ -35,6 +39,7 @@ __all__ = [
     "differentiation_matrix",
     "eigs",
     "fit",
+    "follow",
     "integrate",
     "integration_matrix",
     "plot_coefficients",

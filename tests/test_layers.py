@@ -5,7 +5,8 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "jaxrsc"
 LAYERS = ["_tracing", "_arguments", "_series", "_results", "_discrete", "_evaluation", "_linalg", "_method", "_checks"]
-LAYERS += ["_newton", "_refinement", "_core", "_spectra", "_statement", "_verbs", "_paper", "_fitting", "_plot"]
+LAYERS += ["_newton", "_refinement", "_core", "_spectra", "_branches", "_statement", "_verbs", "_paper", "_fitting"]
+LAYERS += ["_plot"]
 
 
 def test_every_folder_is_a_layer():

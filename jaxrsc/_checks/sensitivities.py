@@ -141,11 +141,11 @@ def _respond(
         is_innermost = mesh.is_last_beside(operator.breakpoints)[:, None] & is_equation[None]
         forcing = jnp.concatenate([forcing, jnp.where(is_innermost[None], forcing, 0)])
     changes = solve_columns(method.solver, operator, scales.size, forcing, _ACCURACY * tol)
-    return _measure(method, layout, operator.breakpoints, Iterate(mesh, changes, scales), tails, tol)
+    return measure_changes(method, layout, operator.breakpoints, Iterate(mesh, changes, scales), tails, tol)
 
 
 @stage
-def _measure(
+def measure_changes(
     method: Method, layout: Layout, breakpoints: jax.Array, found: Iterate, known_tails: Any, tol: jax.Array
 ) -> Sensitivities:
     """Each sensitivity is measured against the solution's scales, rescaled to its own largest component."""

@@ -13,13 +13,13 @@ import numpy as np
 from jaxrsc._checks import between_nodes
 from jaxrsc._checks.answer import Answer, blanked, inspected
 from jaxrsc._checks.sensitivities import are_resolved, find_sensitivities, sensitivity_aim
-from jaxrsc._checks.verdict import Outcome
+from jaxrsc._checks.verdict import Iterate, Outcome
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg import dense
 from jaxrsc._linalg.routes import factorised
 from jaxrsc._linalg.solvers import Direct, Lockstep
-from jaxrsc._method import Method, Options
+from jaxrsc._method import Method, Options, Watch
 from jaxrsc._newton.full_steps import take_full_steps
 from jaxrsc._newton.iteration import newton
 from jaxrsc._newton.last_step import last_step, single_step, takes_single_step
@@ -79,6 +79,12 @@ def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
     # Programs are evaluated inside the last stage, which spares compiling another.
     missed = between_nodes.missed_errors(method, None, problem, mesh, outcome, None) if problem.is_untraced else None
     return blanked(_conclude(method, wrt, problem, outcome, (found, missed), suits_guess, steps, tol), options.strict)
+
+
+def from_nearby(method: Method, problem: Problem, start: Iterate, tol: Any, watch: Watch) -> tuple[Answer, Outcome]:
+    """With no damping, since it is better to fail than to wander."""
+    outcome = newton(method, problem, start, tol, np.True_, watch)
+    return _conclude(method, None, problem, outcome, (None, None), np.True_, np.int32(0), tol), outcome
 
 
 @stage

@@ -82,6 +82,20 @@ class Operator:
         pairs = zip((own[1], -following[0]), layout.end_jet_rows.astype(factors.dtype), strict=True)
         return jnp.stack([product(gains * factors[None], rows) for gains, rows in pairs])
 
+    def images(self, vectors: jax.Array) -> jax.Array:
+        """The matrix, less its viscosity, times vectors of shape (columns, capacity, size)."""
+        layout, by_panel = self.layout, vectors.swapaxes(0, 1)
+
+        def on_panel(index: Any) -> Any:
+            panel, own = self.panel(index), pick(by_panel, index)
+            rows = layout.apply(panel.local_slopes, collocation.local_jets(layout, own)).reshape(len(own), -1)
+            return rows, product(own, panel.constraint_rows.T), product(own, self.link_rows(panel).transpose(2, 0, 1))
+
+        rows, constraints, ends = self.mesh.stack(on_panel)
+        joins = jnp.where(self.mesh.live[1:, None, None], ends[1:, :, 0] - ends[:-1, :, 1], 0)
+        links = jnp.concatenate([constraints.sum(axis=0, keepdims=True), joins])
+        return jnp.concatenate([rows, links], axis=-1).swapaxes(0, 1)
+
     def link_terms(self, panel: Panel) -> jax.Array:
         """`constraint_terms` for a panel's link rows. Those of continuity count for nothing beside the equations'."""
         elsewhere = 0 if self.joints is None else pick(self.joints.terms, pick(self.joints.at_edge, panel.index))

@@ -39,6 +39,20 @@ class Interfaces:
     is_stacked: bool = dataclasses.field(metadata={"static": True})  # whether each has constants of its own
 
 
+class Section(NamedTuple):
+    """A hyperplane across a branch: the last constraint, where the problem's last parameter is left free."""
+
+    positions: Any  # (points,)
+    weights: Any  # (points, jet_size)
+    offset: Any
+
+    def shifted(self, distance: float) -> "Section":
+        return self._replace(offset=np.asarray(self.offset + distance, self.weights.dtype))
+
+    def residual(self, jets: jax.Array) -> jax.Array:
+        return (self.weights * jets).sum() - self.offset
+
+
 def breakpoints_of(domain: tuple[Any, ...]) -> Any:
     library: Any = jnp if is_traced(domain) else np
     return library.asarray(domain[0])[:, 0] if np.ndim(domain[0]) else library.stack(domain)
@@ -49,7 +63,7 @@ def breakpoints_of(domain: tuple[Any, ...]) -> Any:
 class Problem:
     """The equation and constraints, with every number that they depend on as a leaf.
 
-    A *site* is a place where the constraints read the jet: first each point, then each integral.
+    A *site* is a place where the constraints read the jet: each point, the section's first, then each integral.
     """
 
     equation: Program  # (derivatives, parameters, x, samples, homotopy) -> residuals
@@ -67,6 +81,7 @@ class Problem:
     blur: Any = None  # (jet_size,): how far to either side the slopes of a fractional power are taken; None is 0
     interfaces: tuple[Interfaces, ...] = ()  # at any other breakpoint, the state is continuous
     moving_domain: Program | None = None  # (parameters, homotopy) -> the user's breakpoints, for which `domain` stands
+    section: Section | None = None
 
     @property
     def breakpoints(self) -> Any:
@@ -145,19 +160,22 @@ class Problem:
         """The points' positions, and a real weight function (or None) for each integral."""
         blank = blank_readings(self.packing, self.readings)
         _, positions, weights, _ = self.constraints(blank, self.packing.unpack_parameters(parameters), self.homotopy)
-        return jnp.concatenate([*map(jnp.ravel, positions), np.zeros(0, self.dtype)]), weights
+        return jnp.concatenate([self._section_positions, *map(jnp.ravel, positions)]), weights
+
+    @property
+    def _section_positions(self) -> Any:
+        return np.zeros(0, self.dtype) if self.section is None else self.section.positions
 
     @property
     def sides(self) -> np.ndarray | None:
         """Of each point, if any has one."""
-        sides = [reading.side for reading in self.readings if reading.shape is not None]
-        return (
-            np.repeat(sides, [math.prod(r.shape) for r in self.readings if r.shape is not None]) if any(sides) else None
-        )
+        sides = [r.side for r in self.readings if r.shape is not None for _ in range(math.prod(r.shape))]
+        return np.array([0] * len(self._section_positions) + sides) if any(sides) else None
 
     def constraints_at(self, jets: jax.Array, parameters: jax.Array) -> jax.Array:
         """The constraints' residuals, from the jet at each site: `jets` has shape (sites, jet_size)."""
-        functions = self.packing.unpack(jets, 1)
+        on_section = len(self._section_positions)
+        functions = self.packing.unpack(jets[on_section:], 1)
         point, integral = 0, sum(math.prod(r.shape) for r in self.readings if r.shape is not None)
         values = []
         for function, derivative, shape, _ in self.readings:
@@ -167,7 +185,10 @@ class Problem:
             else:
                 values.append(column[point : (point := point + math.prod(shape))].reshape(shape + column.shape[1:]))
         residuals, *_ = self.constraints(values, self.packing.unpack_parameters(parameters), self.homotopy)
-        return self.packing.pack(residuals)
+        if self.section is None:
+            return self.packing.pack(residuals)
+        imaginary = parameters[len(parameters) + 1 - self.packing.parts :]  # the free parameter is real
+        return jnp.concatenate([self.packing.pack(residuals), self.section.residual(jets[:on_section])[None], imaginary])
 
     def links_at(self, lefts: jax.Array, rights: jax.Array) -> jax.Array:
         """The link rows at the inner breakpoints, from the jets on their two sides: each (breakpoints, jet_size)."""

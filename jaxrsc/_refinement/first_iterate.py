@@ -83,6 +83,11 @@ def on_own_mesh(layout: Layout, guess: Guess, breakpoints: jax.Array, infinite: 
     return Iterate(mesh, z, unknown_scales(layout, mesh.length))
 
 
+@stage(is_light=True)
+def on_mesh(layout: Layout, guess: Guess, mesh: Mesh) -> Iterate:
+    return Iterate(mesh, _interpolate(layout, guess, mesh)[0], unknown_scales(layout, mesh.length))
+
+
 def with_running_integrals(problem: Problem, start: Iterate) -> Iterate:
     """Give the constraints the guess's own integrals, since they may be singular at zero."""
     if not problem.packing.integrals or problem.is_linear:

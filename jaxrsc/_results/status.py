@@ -24,3 +24,5 @@ class Status(enum.IntEnum):
     BAD_DOMAIN = 7
     NOT_REAL = 8
     INHOMOGENEOUS = 9
+    STEP_LIMIT = 10
+    INTERRUPTED = 11

@@ -109,6 +109,11 @@ class Mesh:
         """The same mesh, with derivatives that move its edges in proportion between the breakpoints."""
         return dataclasses.replace(self, edges=_tied(self.edges, breakpoints) if self.padded else breakpoints)
 
+    def with_room(self, capacity: int) -> "Mesh":
+        """The same panels, padded."""
+        spare = jnp.broadcast_to(self.edges[-1], (capacity - self.capacity,))
+        return Mesh(jnp.concatenate([self.edges, spare]), jnp.asarray(self.count, jnp.int32))
+
     def emptied_unless(self, wanted: Any) -> "Mesh":
         """Loops over a padded mesh cost nothing once it has no panels, which saves branching around them."""
         return Mesh(self.edges, jnp.where(wanted, self.used, 0)) if self.padded else self

@@ -1,11 +1,11 @@
 """From an eigenproblem to a `Spectrum`."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxrsc._core.launch import launcher, searched
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Options
 from jaxrsc._results.function import Function
@@ -17,25 +17,13 @@ from jaxrsc._spectra.search import Outcome, search
 from jaxrsc._spectra.verdict import Found
 from jaxrsc._spectra.wanted import GUARDS, Wanted
 from jaxrsc._tracing.arrays import choose, pad
-from jaxrsc._tracing.control import is_compiling, is_traced, stage
-from jaxrsc._tracing.leaves import frozen, twins_in
-from jaxrsc._tracing.sharding import explicit_mesh, with_automatic_axes
+from jaxrsc._tracing.control import is_traced, stage
 
 
+@launcher
 def spectrum_of(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> tuple[Spectrum, Mesh]:
     """And its mesh. A strict failure is NaN if its status is traced."""
-    if is_traced(problem):
-        options = dataclasses.replace(options, twins=twins_in(problem))
-    with jax.debug_nans(False), jax.debug_infs(False):  # NaN stands for a value that is not there
-        is_whole = is_compiling() or explicit_mesh(problem, wanted, tol) is not None
-        return (_run_compiled if is_whole else _run)(options, problem, wanted, tol)
-
-
-def _run(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> tuple[Spectrum, Mesh]:
-    if is_traced(problem, wanted, tol):
-        outcome = differentiable_search(options, problem, *frozen((wanted, tol)))
-    else:
-        outcome = search(options, problem, wanted, tol)
+    outcome = searched(search, differentiable_search, options, problem, wanted, tol)
     last: Any = outcome.on_many or outcome.on_one
     shapes = (
         problem.packing,
@@ -44,9 +32,6 @@ def _run(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> tuple[
         options.strict and is_traced(last.status),
     )
     return _present(problem.breakpoints, outcome, shapes), last.mesh
-
-
-_run_compiled = jax.jit(with_automatic_axes(_run))
 
 
 @stage(static="shapes", is_light=True)
@@ -75,7 +60,7 @@ def _as_spectrum(
         values, z = values * kept, z * kept
     layout, mesh = packing.layout(0), found.mesh.following(breakpoints)
     n, most = ((own - layout.state_size) // layout.components for own in (z.shape[-1], size))
-    edges = jnp.concatenate([mesh.edges, jnp.broadcast_to(mesh.edges[-1], (capacity - mesh.capacity,))])
+    edges = mesh.with_room(capacity).edges
     anchors, count = jnp.stack([breakpoints[0], breakpoints[-1]]), jnp.asarray(mesh.count, jnp.int32)
     functions = []
     for forms, order in zip(packing.unpack(z, n), packing.orders, strict=True):

@@ -71,7 +71,7 @@ def trace_constraints(
     statement: Statement, packing: Packing, domain: Domain, blanks: Blanks, chart_at: ChartAt
 ) -> tuple[Program, tuple[Reading, ...], Packing]:
     """`Problem.constraints`, what they read, and the packing with their running integrals."""
-    name = statement.names[1]
+    name, count = statement.names[1], packing.constraint_count - statement.is_free
     tapes: list[tuple[tuple[Reading, ...], Packing]] = []
 
     def record(values: Any, parameters: Any, homotopy: Any) -> Any:
@@ -80,7 +80,7 @@ def trace_constraints(
             u = packing.present([Unknown(read, packing, i, chart) for i in range(len(packing.orders))])
             returned = call_in_users_modes(statement.constraints, u, *statement.rest(parameters, homotopy))
             each = "each unit of order and each unknown parameter"
-            return as_residuals("constraints", returned, packing.constraint_count, each)
+            return as_residuals("constraints", returned, count, each)
 
         tape, residuals = _Tape(packing, domain, values), None
         with contextlib.suppress(_InsideTransformation):
@@ -97,7 +97,7 @@ def trace_constraints(
         return trace_pointwise(name, record, values, blanks.parameters, blanks.homotopy)
 
     # The readings are known only after a trace. Guessing the commonest case, a scalar for each constraint, saves one.
-    guessed: list[tuple[int, ...]] = [()] * packing.constraint_count
+    guessed: list[tuple[int, ...]] = [()] * count
     program = trace_with(guessed)
     ((readings, whole),) = tapes
     if (shapes := [value_shape(whole, reading) for reading in readings]) != guessed:

@@ -52,7 +52,7 @@ def state_problem(
         readings=readings,
         infinite=domain.infinite,
         is_fixed=tuple(not isinstance(point, jax.core.Tracer) for point in domain.finite),
-        is_linear=is_linear and not any(in_readings[residuals:]),
+        is_linear=is_linear and not any(in_readings[residuals:]) and not statement.is_free,
         interfaces=interfaces,
         moving_domain=moving_domain,
     )

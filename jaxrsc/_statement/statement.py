@@ -19,6 +19,7 @@ class Statement(NamedTuple):
     rest: Callable[[Any, Any], tuple[Any, ...]] = lambda parameters, homotopy: ()  # what follows u
     is_continued: bool = False
     names: tuple[str, str] = NAMES
+    is_free: bool = False  # whether the last parameter has no constraint: it is args[0], along a branch
 
 
 class Blanks(NamedTuple):

@@ -1,12 +1,13 @@
-"""The bar that `solve` shows on request."""
+"""The bars that `solve` and `follow` show on request."""
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxrsc._arguments.extras import import_tqdm
 from jaxrsc._method import Options
+from jaxrsc._results.branch import Point
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import is_traced
 
@@ -42,3 +43,22 @@ def _stage(mesh: Mesh, progress: Any, goal: float) -> str:
     if goal:
         return f"continuation, {float(progress):.0%}"
     return "refinement" if mesh.padded else "Newton"
+
+
+@contextlib.contextmanager
+def branch_bar(shown: bool) -> Iterator[Callable[[Point], None]]:
+    """A function to tell of each new point of a branch."""
+    if not shown:
+        yield lambda _: None
+        return
+    found = {"folds": 0, "branch points": 0}
+
+    def show(point: Point) -> None:
+        found["folds"] += point._is_fold
+        found["branch points"] += point._is_branch_point
+        bar.set_description_str(f"parameter {float(point.parameter):.6g}", refresh=False)
+        bar.set_postfix({"panels": len(point.solution._functions[0].edges) - 1, **found}, refresh=False)
+        bar.update()
+
+    with import_tqdm()(unit=" points") as bar:
+        yield show

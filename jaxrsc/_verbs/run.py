@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxrsc._checks.answer import Answer
 from jaxrsc._core.derivative import differentiable_search
+from jaxrsc._core.launch import launcher, searched
 from jaxrsc._core.search import search
 from jaxrsc._evaluation.problem import Problem, breakpoints_of
 from jaxrsc._linalg.solvers import GMRES
@@ -19,23 +21,18 @@ from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._statement.chart import Chart
 from jaxrsc._tracing.arrays import choose
-from jaxrsc._tracing.control import is_compiling, is_traced, stage
-from jaxrsc._tracing.leaves import frozen, twins_in
-from jaxrsc._tracing.sharding import explicit_mesh, with_automatic_axes
+from jaxrsc._tracing.control import is_traced, stage
 
 Result = TypeVar("Result", bound=Judged)
 
 
 def run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
     """A strict failure is NaN if its status is traced. Else `raise_if_failed` is still to be called."""
-    if is_traced(problem):
-        options = dataclasses.replace(options, twins=twins_in(problem))
-    # An iterate may well be NaN on the way to a success, so only the result is for these checks to see.
-    with jax.debug_nans(False), jax.debug_infs(False):
-        is_whole = is_compiling() or explicit_mesh(problem, guess, tol) is not None
-        solution = (_run_compiled if is_whole else _run)(options, problem, guess, tol)
-    functions = [from_either(u) if isinstance(u, Either) else u for u in solution.u]
-    return dataclasses.replace(solution, u=problem.packing.present(functions))
+    return _presented(problem, _launch(options, problem, guess, tol))
+
+
+def solution_of(options: Options, problem: Problem, answer: Answer) -> Solution:
+    return _presented(problem, _as_solution(options, problem, answer))
 
 
 def raise_if_failed(solution: Result, strict: bool) -> Result:
@@ -45,11 +42,19 @@ def raise_if_failed(solution: Result, strict: bool) -> Result:
 
 
 def _run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
+    return _as_solution(options, problem, searched(search, differentiable_search, options, problem, guess, tol))
+
+
+_launch = launcher(_run)
+
+
+def _presented(problem: Problem, solution: Solution) -> Solution:
+    functions = [from_either(u) if isinstance(u, Either) else u for u in solution.u]
+    return dataclasses.replace(solution, u=problem.packing.present(functions))
+
+
+def _as_solution(options: Options, problem: Problem, answer: Answer) -> Solution:
     """Its `u` is still a list."""
-    if is_traced(problem, guess, tol):
-        answer = differentiable_search(options, problem, *frozen((guess, tol)))
-    else:
-        answer = search(options, problem, guess, tol)
     shapes = problem.packing, problem.n, problem.infinite, options.max_panels
     if problem.is_untraced:  # its shapes need not be the same every time
         shapes = *shapes[:-1], answer.iterate.mesh.capacity
@@ -74,15 +79,12 @@ def _run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution
     )
 
 
-_run_compiled = jax.jit(with_automatic_axes(_run))
-
-
 @stage(static="shapes")
 def _unpack(domain: Any, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None, shapes: Any) -> Any:
     """The user's view of the unknown functions and parameters. Its shapes do not depend on how it was found."""
     (packing, n, infinite, max_panels), breakpoints = shapes, breakpoints_of(domain)
     mesh, spare = mesh.following(breakpoints), (max_panels or mesh.capacity) - mesh.capacity
-    edges = jnp.concatenate([mesh.edges, jnp.broadcast_to(mesh.edges[-1], (spare,))])
+    edges = mesh.with_room(mesh.capacity + spare).edges
     forms = packing.unpack(jnp.pad(z, ((0, spare), (0, 0))) if spare else z, n)
     anchors, count = jnp.stack([breakpoints[0], breakpoints[-1]]), jnp.asarray(mesh.count, jnp.int32)
     is_growing = jnp.zeros((2, packing.layout(n).jet_size)) if is_growing is None else is_growing

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxrsc._results.solution import Solution
 from jaxrsc._statement.numpy_functions import shaped
+from jaxrsc._statement.posing import Renamed
 from jaxrsc._statement.precision import dtype_of
 from jaxrsc._statement.scipy_limits import Limits, limits_of
 from jaxrsc._statement.traceability import Obstacle, blaming, try_tracing, uses_jax
@@ -21,7 +22,7 @@ from jaxrsc._tracing.pointwise import trace_pointwise
 from jaxrsc._tracing.program import Program
 from jaxrsc._verbs.bvp_result import BVPResult, rms_residuals, status_code
 from jaxrsc._verbs.numpy_bvp import interpolated, solve_in_numpy
-from jaxrsc._verbs.solve import Renamed, solve
+from jaxrsc._verbs.solve import solve
 
 
 @in_own_modes

@@ -1,0 +1,1 @@
+"""Follow a branch of solutions, and locate its folds and branch points."""

@@ -1,0 +1,74 @@
+"""The hyperplanes that pick one solution from a branch.
+
+A section reads the jet at a few points, so it means the same on every mesh. Its points and weights are arrays, so
+nothing is compiled for a new one.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._discrete import collocation
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.operator import Operator
+from jaxrsc._evaluation.problem import Problem, Section
+from jaxrsc._linalg.routes import solve_columns
+from jaxrsc._linalg.solvers import Solver
+from jaxrsc._refinement.far_field import GROWTH
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import pick
+from jaxrsc._tracing.control import stage
+
+POINTS = 16  # a section need only be roughly normal to the branch
+
+
+def at_parameter(problem: Problem, value: Any, unit: float = 1.0) -> Section:
+    """The free parameter is `value` on it, and `unit` more for each unit that it is shifted."""
+    layout, weights = problem.layout, np.zeros((POINTS, problem.layout.jet_size), problem.dtype)
+    weights[0, -layout.parts] = 1 / unit
+    return Section(np.full(POINTS, problem.breakpoints[0]), weights, np.asarray(value / unit, problem.dtype))
+
+
+@stage(static="infinite", is_light=True)
+def across(
+    layout: Layout, infinite: Any, breakpoints: jax.Array, mesh: Mesh, z: jax.Array, move: jax.Array, units: jax.Array
+) -> Section:
+    """The one through `z` that is normal to `move`, and that passes through `z + move` when shifted by 1.
+
+    Each entry of the jet is measured against its entry of `units`, which is infinite if it does not count. The points
+    are spread as the move is, so they find a thin layer.
+    """
+
+    def on_panel(index: Any) -> Any:
+        x, jets = collocation.at_nodes(layout, *mesh.ends(index), pick(move, index))
+        return x, jets.T
+
+    x, moves = (array.reshape(-1, *array.shape[2:]) for array in mesh.stack(on_panel))
+    for side in np.flatnonzero(infinite).tolist():  # a point near the cut-off would push that out
+        is_far = (x - breakpoints[-side]) / (mesh.edges[-side] - breakpoints[-side]) > 1 / GROWTH
+        moves = jnp.where(is_far[:, None], 0, moves)
+    units = jnp.maximum(units, abs(moves).max(axis=0))
+    scaled = jnp.where(moves == 0, 0, moves / units[None])
+    density = jnp.sqrt((scaled**2).sum(axis=1))
+    shares, so_far = ((np.arange(POINTS) + 0.5) / POINTS).astype(x.dtype), jnp.cumsum(density)
+    chosen = (so_far[None] < shares[:, None] * so_far[-1]).sum(axis=1, dtype=jnp.int32)
+    weights = jnp.where(moves == 0, 0, scaled / (density[:, None] * units[None]))
+    positions, weights = pick(x, chosen), pick(weights, chosen)
+    section = Section(positions, weights / (weights * pick(moves, chosen)).sum(), 0)
+    return section._replace(offset=place_of(layout, section, mesh, z))
+
+
+@stage(is_light=True)
+def place_of(layout: Layout, section: Section, mesh: Mesh, z: jax.Array) -> jax.Array:
+    """How far the section must be shifted to pass through `z`."""
+    return section.residual(collocation.jets_at(layout, mesh, z, section.positions))
+
+
+@stage(is_light=lambda solver, operator, scale: operator.mesh.padded)
+def tangent_of(solver: Solver, operator: Operator, scale: jax.Array) -> jax.Array:
+    """How the solution moves as its section is shifted."""
+    layout = operator.layout
+    shift = jnp.zeros((1, operator.mesh.capacity, layout.size), scale.dtype).at[0, 0, -layout.parts].set(1)
+    return solve_columns(solver, operator, scale, shift, 0)[0]

@@ -1,0 +1,176 @@
+"""One step along a branch: predict, correct, and judge whether anything could lie hidden in it."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrsc._branches.curve import Arc, Curve, Setback, have_same_panels
+from jaxrsc._branches.locate import Waypoint, branch_points_in, fold_in
+from jaxrsc._branches.resolution import finer_for_mode, finer_for_waves
+from jaxrsc._branches.sections import at_parameter
+from jaxrsc._branches.singularities import Singularities, find_singularities
+from jaxrsc._checks.answer import Answer
+from jaxrsc._checks.verdict import GROSS_ERROR, Iterate
+from jaxrsc._evaluation.problem import Section
+from jaxrsc._results.status import Status
+from jaxrsc._series.hermite import Hermite
+
+_TURN = 0.1  # between the chord and a tangent, in radians: about 30 points to a circle
+_WIGGLE = 0.25  # the surprise in the parameter's slope, over that slope: about five points from fold to fold
+_EXCESS = 2  # a step that exceeds either by this factor is taken again
+_LONGER, _SHORTER = 2.0, 0.1  # limits on a step, over the last
+_EASY_STEPS, _HARD_STEPS = 4, 7  # of Newton's method; it takes more only where other solutions are near
+_DIP, _DIP_REACH = 0.1, 0.25  # a slope whose parabola comes this near to zero, this near to the step, may have crossed it
+_SECOND_ORDER = 1e-6  # a component whose size and tangent are below this share of its change has only just been born
+_NOISE_ULPS = 100
+_CLEARANCE = 1 / 8  # of a step: no nearer to a branch point does it end, so that its side is never in doubt
+_OVERSHOOT = 1.5  # times the distance to a branch point ahead
+_REAL, _CLUSTER = 0.01, 2e-3  # of a step: places that are this near to the branch, and to each other
+_SETTLED = 0.03  # the residual at which a place is believed
+_TANGENT_SLOPE = 0.4  # eps to this power: a slope at a branch point that is this small, beside its change, is zero
+_MOST_REFINEMENTS = 60
+
+
+class Foothold(NamedTuple):
+    """The end of a step."""
+
+    arc: Arc  # with its ends as the only nodes; extended, it predicts the next step
+    answer: Answer
+    panel_errors: jax.Array | None  # None if the mesh must not be made coarser
+    units: np.ndarray  # each entry's largest size so far: see `Curve.units`
+    sense: float  # the sign of the parameter's slope, when that was last clear; or zero
+    stride: float  # the next step, over this one
+
+    @property
+    def parameter(self) -> float:
+        return float(self.arc.parameter.values[-1])
+
+
+def take_step(here: Foothold, stride: float, landing: float | None, span: float) -> tuple[Foothold, list[Waypoint]]:
+    """The next foothold, and what lies on the way, itself last. With a `landing`, its parameter is exactly that.
+
+    `span` is the length of the parameter's range.
+    """
+    last, curve = here.arc, here.arc.curve
+    z, predicted = last.path.values[-1], last.iterate_at(1 + stride)
+    if landing is None:
+        section = curve.across(last.like.mesh, z, predicted.z - z, here.units)
+    else:
+        section = at_parameter(curve.problem, here.parameter, landing - here.parameter)
+    arc, answer, panel_errors, found = _corrected(curve, section, last.like._replace(z=z), predicted)
+
+    units = np.maximum(here.units, curve.units(answer.iterate.scales))
+    units[curve.free] = min(max(here.units[curve.free], *abs(arc.parameter.values)), span)
+    noise = parameter_noise(curve, answer) + parameter_noise(curve, here.answer)
+    limits = [_limit_by_turn(arc, here.units, units), _limit_by_slope(arc, last, stride, noise), _limit_by_modes(found)]
+    if have_same_panels(last.like.mesh, arc.like.mesh):
+        limits.append(_limit_by_effort(int(answer.steps)))
+    crossed = _crossed(found, is_landing=landing is not None)
+
+    slope = float(arc.parameter.slopes[-1])
+    sense = np.sign(slope) if abs(slope) > noise else here.sense
+    passed = _special_points(arc, answer, found.places[crossed].real, has_turned=sense * here.sense < 0)
+    end = Waypoint(answer, float(arc.parameter.values[-1]) if landing is None else landing, arc, 1.0)
+    is_quiet = not (abs(found.places - 1) < 1 + _OVERSHOOT).any()
+    there = Foothold(arc, answer, panel_errors if is_quiet else None, units, sense, min(*limits, _LONGER))
+    return there, [*passed, end]
+
+
+def parameter_noise(curve: Curve, answer: Answer) -> float:
+    scale = float(np.asarray(answer.iterate.scales.parts)[0, curve.free])
+    return scale * (min(float(answer.error), np.sqrt(curve.eps)) + _NOISE_ULPS * curve.eps)
+
+
+def _corrected(curve: Curve, section: Section, start: Iterate, predicted: Iterate) -> tuple[Arc, Answer, jax.Array, Singularities]:
+    """Both ends are linearised on one mesh, which also resolves whatever bifurcates between them."""
+    for _ in range(_MOST_REFINEMENTS):
+        answer, panel_errors = curve.correct(section.shifted(1), predicted)
+        end = answer.iterate
+        start = end._replace(z=curve.moved(start, start.z, end.mesh))
+        before, after = (curve.linearise(section, end.mesh, own.z) for own in (start, end))
+        finer = finer_for_waves(curve, after, end)
+        if finer is None:
+            found = find_singularities(curve.options.method.solver, before, after, end.scales)
+            for index in np.flatnonzero(_is_between(found))[:1]:
+                finer = finer_for_mode(curve, curve.cut_by(section), end, found.mode(index), GROSS_ERROR, is_exact=False)
+        if finer is None:
+            tangents = np.stack([curve.tangent(own, end.scales) for own in (before, after)])
+            path = Hermite(np.array([0.0, 1.0]), np.stack([start.z, end.z]), tangents)
+            return Arc(curve, section, end, path), answer, panel_errors, found
+        start, predicted = (Iterate(finer, curve.moved(end, own.z, finer), end.scales) for own in (start, end))
+    raise Setback(Status.UNRESOLVED)
+
+
+def _limit_by_turn(arc: Arc, earlier_units: np.ndarray, units: np.ndarray) -> float:
+    (first, last), (leaving, arriving) = arc.path.values, arc.path.slopes
+    chord = last - first
+    sizes = arc.curve.sizes(arc.like.mesh, chord, leaving - chord, arriving - chord, leaving)
+    # One that grows from nothing as a power looks the same however short the step is.
+    is_newborn = np.maximum(earlier_units, sizes[3]) <= _SECOND_ORDER * sizes[0]
+    length, *bends = np.linalg.norm(sizes[:3] / np.where(is_newborn | (units == 0), np.inf, units)[None], axis=1)
+    return _limit(max(bends) / length / _TURN, 1)
+
+
+def _limit_by_slope(arc: Arc, last: Arc, stride: float, noise: float) -> float:
+    """Folds may be faint beside the rest of the motion, so the parameter's slope must be resolved in itself."""
+    rise, (leaving, arriving) = float(np.diff(arc.parameter.values)[0]), arc.parameter.slopes.tolist()
+    bend = 3 * (leaving + arriving - 2 * rise)  # the slope is leaving + tilt s + bend s^2
+    tilt = arriving - leaving - bend
+    if leaving * arriving > 0 and bend * np.sign(leaving) > 6 * noise:
+        lowest = -tilt / (2 * bend)
+        if abs(lowest - 0.5) < 0.5 + _DIP_REACH and (leaving + tilt * lowest / 2) / bend < _DIP:
+            raise Setback
+    surprise = abs(arriving - stride * float(last.parameter(1 + stride, 1)))
+    return _limit((surprise - 6 * noise) / (max(abs(leaving), abs(arriving), noise) * _WIGGLE), 2)
+
+
+def _limit(excess: float, power: int) -> float:
+    """For a measure that grows as this power of the step, and is `excess` times what it should be."""
+    if not excess <= _EXCESS:
+        raise Setback(share=max(_SHORTER, excess ** (-1 / power)))
+    return excess ** (-1 / power) if excess > 0 else np.inf
+
+
+def _limit_by_effort(steps: int) -> float:
+    if steps > _HARD_STEPS:
+        raise Setback
+    return np.inf if steps <= _EASY_STEPS else 1.0
+
+
+def _limit_by_modes(found: Singularities) -> float:
+    ahead = found.places[found.places.real > 1] - 1
+    return max(_OVERSHOOT * abs(ahead).min(initial=np.inf), _SHORTER)
+
+
+def _is_between(found: Singularities) -> np.ndarray:
+    return (abs(found.places.real - 0.5) < 0.5) & (abs(found.places.imag) < _REAL)
+
+
+def _crossed(found: Singularities, is_landing: bool) -> np.ndarray:
+    """Which places are in the step. It is taken again unless they are beyond doubt, and make one cluster."""
+    is_between, places = _is_between(found), found.places.real
+    if (found.residuals[abs(found.places - 0.25) < 0.75] > _SETTLED).any():
+        raise Setback
+    if is_between.any() and np.ptp(places[is_between]) > _CLUSTER:
+        raise Setback(share=max(places[is_between].min() / (1 + 2 * _CLEARANCE), _SHORTER))
+    if not is_landing and (abs(found.places - 1) < _CLEARANCE).any():
+        raise Setback(share=1 - 3 * _CLEARANCE)
+    return is_between
+
+
+def _special_points(arc: Arc, end: Answer, singular: np.ndarray, has_turned: bool) -> list[Waypoint]:
+    if not len(singular):
+        return [fold_in(arc)] if has_turned else []
+    points = branch_points_in(arc, end, singular)
+    if not has_turned:
+        return points
+    # The curved branch of a pitchfork turns back at the branch point, which is no fold: the other one goes on.
+    curve, point = arc.curve, points[0]
+    slope, bend = (float(point.arc.parameter(point.place, k)) for k in (1, 2))
+    if abs(slope) <= max(curve.eps**_TANGENT_SLOPE, float(curve.tol)) * abs(bend):
+        return [point._replace(is_fold=point.heading[0, curve.free] == 0), *points[1:]]
+    turn = point.arc.parameter.reaches(0, 0, 1, point.place, derivative=1)
+    if abs(turn - point.place) < _CLEARANCE:
+        raise Setback(share=max(min(turn, point.place) / (1 + 2 * _CLEARANCE), _SHORTER))
+    return sorted([*points, fold_in(point.arc)], key=lambda own: own.place)
