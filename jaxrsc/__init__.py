@@ -14,6 +14,7 @@ from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import _restore as _restore
 from jaxrsc._verbs.eigs import eigs
+from jaxrsc._verbs.fold import fold
 from jaxrsc._verbs.follow import follow
 from jaxrsc._verbs.integrate import integrate
 from jaxrsc._verbs.solve import solve
@@ -39,6 +40,7 @@ __all__ = [
     "differentiation_matrix",
     "eigs",
     "fit",
+    "fold",
     "follow",
     "integrate",
     "integration_matrix",

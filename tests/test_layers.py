@@ -5,7 +5,7 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "jaxrsc"
 LAYERS = ["_tracing", "_arguments", "_series", "_results", "_discrete", "_evaluation", "_linalg", "_method", "_checks"]
-LAYERS += ["_newton", "_refinement", "_core", "_spectra", "_branches", "_statement", "_verbs", "_paper", "_fitting"]
+LAYERS += ["_newton", "_refinement", "_core", "_spectra", "_statement", "_branches", "_verbs", "_paper", "_fitting"]
 LAYERS += ["_plot"]
 
 

@@ -59,8 +59,9 @@ class Curve(NamedTuple):
     def cut_by(self, section: Section) -> Problem:
         return dataclasses.replace(self.problem, section=section)
 
-    def across(self, mesh: Mesh, z: Any, move: Any, units: np.ndarray) -> Section:
-        known = (np.asarray(own, self.problem.dtype) for own in (z, move, units))
+    def across(self, mesh: Mesh, z: Any, move: Any, units: np.ndarray, parallel: Any = None) -> Section:
+        parallel = np.zeros_like(move) if parallel is None else parallel
+        known = (np.asarray(own, self.problem.dtype) for own in (z, move, units, parallel))
         return jax.device_get(across(self.layout, self.problem.infinite, self.problem.breakpoints, mesh, *known))
 
     def place_of(self, section: Section, mesh: Mesh, z: Any) -> float:

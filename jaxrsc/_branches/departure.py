@@ -1,22 +1,38 @@
 """The first step of a branch: from an ordinary solution, or from a fold or a branch point."""
 
 import contextlib
-import itertools
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrsc._branches.curve import Arc, Curve, Setback
 from jaxrsc._branches.locate import Waypoint
 from jaxrsc._branches.sections import at_parameter
 from jaxrsc._branches.step import Foothold, parameter_noise
+from jaxrsc._discrete import collocation
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._refinement.likeness import stated_values
 from jaxrsc._series.hermite import Hermite
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import pick
+from jaxrsc._tracing.control import stage
 
 _FIRST_SHARE, _FIRST_FROM_ZERO = 0.1, 1e-3  # of the parameter or its range; and of the range, if the parameter is zero
 _FIRST_MOVE = 0.01  # along a heading, relative to the solution; if that is zero, there is nothing to go by
 _DECADES = 15  # to either side of that, in which a first solution is sought
-_BEND = 1e-3  # the relative distance from the heading at which the first point should lie
+_BEND = 1e-3  # between the first chord and the tangent at its end, relative to the solution
 _MOST_BEND, _BEND_PER_NOISE = 0.05, 300  # nearer, the problem is too singular for `tol`
-_FACTOR, _MOST_TRIES = 3.0, 25  # for the search for that distance
+_FACTOR, _MOST_TRIES = 3.0, 25  # for the search for that bend
+_LOBE = 0.3  # of the largest value: less may be a ripple
+
+
+class _Trial(NamedTuple):
+    size: float  # the multiple of the heading
+    bend: float
+    there: Foothold
 
 
 def from_solution(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
@@ -33,69 +49,97 @@ def from_solution(curve: Curve, start: Waypoint, direction: int, span: float) ->
 
 def from_special_point(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
     """A first point along the heading. If the two sides go opposite ways in the parameter, `direction` picks by that."""
-    mesh, z, _ = start.answer.iterate
-    own, along = curve.sizes(mesh, z, start.heading)
-    units = np.where(np.isinf(curve.units(start.answer.iterate.scales)), np.inf, own)
-    has_part = np.isfinite(units) & (along > 0)
-    has_scale = has_part & (own > 0) & ~curve.layout.is_parameter
-    size = _FIRST_MOVE / (along[has_scale] / own[has_scale] if has_scale.any() else along[has_part]).max()
-    counts = np.isfinite(units) & ((own > 0) | has_part | curve.layout.is_parameter)
+    # Often the crossing branch is one on which some components are zero. Only from exact zeros do they stay so.
+    if len(start.headings) == 2 and (is_zero := _leaving_zero(curve, start)).any():
+        (heading, tangent), mask = start.headings, curve.layout.for_unknowns(is_zero)[None]
+        heading = np.where(mask, 0, heading - tangent * (mask * heading * tangent).sum() / (mask * tangent**2).sum())
+        with contextlib.suppress(Setback):
+            there = _along_heading(curve, start._replace(headings=(heading,)), direction, span)
+            if not (mask * there.arc.path.values).any():
+                return there
+    return _along_heading(curve, start, direction, span)
 
-    def attempt(size: float) -> tuple[Foothold, float]:
-        there = _along(curve, start, size * start.heading, units, span)
-        arc, scales = there.arc, np.minimum(there.units, curve.units(there.answer.iterate.scales))
-        scales[curve.free] = min(curve.units(there.answer.iterate.scales)[curve.free], span)
-        move = curve.moved(start.answer.iterate, size * start.heading, arc.like.mesh)
-        bends = curve.sizes(arc.like.mesh, np.diff(arc.path.values, axis=0)[0] - move)[0]
-        return there, float((bends / np.where(counts & (scales > 0), scales, np.inf)).max())
 
+def _leaving_zero(curve: Curve, start: Waypoint) -> np.ndarray:
+    """The components that are zero at a branch point, but not along the branch that it was found on."""
+    own, tangent = curve.sizes(*start.answer.iterate[:2], start.headings[1])
+    return stated_values(curve.problem.packing, curve.problem.n) & ~curve.layout.is_parameter & (own == 0) & (tangent > 0)
+
+
+def _along_heading(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
+    attempt, size = functools.partial(_along, curve, start, span), direction * _first_size(curve, start)
     most = float(np.clip(_BEND_PER_NOISE * curve.eps / curve.tol, _BEND, _MOST_BEND))
-    size, (there, bend) = _first_success(attempt, direction * size)
-    if bend < most / _FACTOR**2:  # a longer one is better conditioned, unless the branch is straight
-        size, there = _lengthened(attempt, size, there, most)
-    for tries in itertools.count():
-        if bend <= most:
-            break
-        if tries == _MOST_TRIES:
-            raise Setback
-        there, bend = attempt(size := size / _FACTOR)
-    if there.sense == -direction and (other := attempt(-size)[0]).sense == direction:
-        return other
-    return there
+    trial = _first_success(attempt, size)
+    if trial.bend < most / _FACTOR**2:
+        trial = _lengthened(attempt, trial, most)
+    for _ in range(_MOST_TRIES):
+        if trial.bend <= most:
+            is_reversed = trial.there.sense == -direction and (other := attempt(-trial.size).there).sense == direction
+            return other if is_reversed else trial.there
+        trial = attempt(trial.size / _FACTOR)
+    raise Setback
 
 
-def _first_success(attempt, size):
-    failure = Setback()
+def _first_size(curve: Curve, start: Waypoint) -> float:
+    """The multiple of the heading to try first. It is signed so that the solution's first lobe rises."""
+    (mesh, z, _), heading, layout = start.answer.iterate, start.headings[0], curve.layout
+    own, along = curve.sizes(mesh, z, heading)
+    has_part = stated_values(curve.problem.packing, layout.n) & (along > 0) & ~layout.is_parameter
+    has_part = has_part if has_part.any() else layout.is_parameter & (along > 0)
+    if not has_part.any():
+        raise Setback
+    has_scale = has_part & (own > 0)
+    shares = np.where(has_scale, along / np.where(own > 0, own, 1), 0) if has_scale.any() else along * has_part
+    entry = int(np.argmax(shares > shares.max() * _LOBE))
+    values = np.asarray(_at_nodes(layout, mesh, heading))[:, entry].ravel()
+    return float(np.sign(values[np.argmax(abs(values) > _LOBE * abs(values).max())])) * _FIRST_MOVE / shares.max()
+
+
+@stage(is_light=True)
+def _at_nodes(layout: Layout, mesh: Mesh, z: jax.Array) -> jax.Array:
+    return mesh.stack(lambda index: collocation.local_jets(layout, pick(z, index)))
+
+
+def _first_success(attempt: Callable[[float], _Trial], size: float) -> _Trial:
+    setbacks = []
     for decade in sorted(range(-_DECADES, _DECADES + 1), key=abs):
         try:
-            return size * 10.0**decade, attempt(size * 10.0**decade)
+            return attempt(size * 10.0**decade)
         except Setback as setback:
-            failure = setback if decade == 0 else failure
-    raise failure
+            setbacks.append(setback)
+    raise setbacks[0]
 
 
-def _lengthened(attempt, size, there, most):
-    first = size, there
+def _lengthened(attempt: Callable[[float], _Trial], first: _Trial, most: float) -> _Trial:
+    """A longer move is better conditioned. On a straight branch, any will do."""
+    trial = first
     with contextlib.suppress(Setback):
         for _ in range(_MOST_TRIES):
-            longer, bend = attempt(size * _FACTOR)
-            if bend > most:
-                return size, there
-            size, there = size * _FACTOR, longer
+            if (longer := attempt(trial.size * _FACTOR)).bend > most:
+                return trial
+            trial = longer
         return first
-    return size, there
+    return trial
 
 
-def _along(curve: Curve, start: Waypoint, move: np.ndarray, units: np.ndarray, span: float) -> Foothold:
-    """The start may be singular, so its tangent is that of the parabola which the other end fixes."""
-    first = start.answer.iterate
-    section = curve.across(first.mesh, first.z, move, units)
-    answer, _ = curve.correct(section.shifted(1), first._replace(z=np.asarray(first.z) + move))
+def _along(curve: Curve, start: Waypoint, span: float, size: float) -> _Trial:
+    """The section is parallel to the branch that is being left, so it meets only the other."""
+    first, (heading, *tangent) = start.answer.iterate, start.headings
+    own, along = curve.sizes(first.mesh, first.z, heading)
+    units = np.where(stated_values(curve.problem.packing, curve.problem.n), own, np.inf)
+    section = curve.across(first.mesh, first.z, size * heading, units, *tangent)
+    answer, _ = curve.correct(section.shifted(1), first._replace(z=np.asarray(first.z) + size * heading))
     mesh, z, scales = answer.iterate
-    ends = np.stack([curve.moved(first, first.z, mesh), z])
-    tangent = curve.tangent(curve.linearise(section, mesh, z), scales)
-    path = Hermite(np.array([0.0, 1.0]), ends, np.stack([2 * (ends[1] - ends[0]) - tangent, tangent]))
-    arc, units = Arc(curve, section, answer.iterate, path), np.maximum(units, curve.units(scales))
-    units[curve.free] = min(abs(arc.parameter.values).max(), span)
-    slope = float(arc.parameter.slopes[-1])
-    return Foothold(arc, answer, None, units, np.sign(slope) * (abs(slope) > 2 * parameter_noise(curve, answer)), 1.0)
+
+    # The start may be singular, so its tangent is taken from the parabola that the other end fixes.
+    ends, arriving = np.stack([curve.moved(first, first.z, mesh), z]), curve.tangent(curve.linearise(section, mesh, z), scales)
+    chord = ends[1] - ends[0]
+    arc = Arc(curve, section, answer.iterate, Hermite(np.array([0.0, 1.0]), ends, np.stack([2 * chord - arriving, arriving])))
+    units = np.maximum(units, curve.units(scales))
+    units[curve.free] = min(units[curve.free], span)
+    counts = (units > 0) & ((own > 0) | (along > 0) | curve.layout.is_parameter)  # others grow from nothing as a power
+    bend = (curve.sizes(mesh, arriving - chord)[0] / np.where(counts, units, np.inf)).max()
+
+    units[curve.free], slope = min(abs(arc.parameter.values).max(), span), float(arc.parameter.slopes[-1])
+    sense = np.sign(slope) * (abs(slope) > 2 * parameter_noise(curve, answer))
+    return _Trial(size, float(bend), Foothold(arc, answer, None, units, sense, 1.0))

@@ -29,7 +29,7 @@ class Waypoint(NamedTuple):
     parameter: float
     arc: Any = None  # the step that it is on; None at the start
     place: float = 0.0
-    heading: Any = None  # along which a new branch may set out: a fold's tangent, or a branch point's other
+    headings: tuple[Any, ...] = ()  # a fold's tangent; or a branch point's other null vector, then its tangent
     is_fold: bool = False
     is_branch_point: bool = False
 
@@ -64,7 +64,7 @@ def fold_in(arc: Arc) -> Waypoint:
         # Where the branch hardly bends, rounding hides the place, though not the parameter's value there.
         is_noise = abs(slope) <= noise or (shift > last_shift / 2 and shift < curve.tol**_BELIEVED)
         if shift * length <= curve.tol / _FORETOLD or is_noise:
-            return Waypoint(answer, float(arc.parameter.values[-1]), arc, place, arc.path.slopes[-1], is_fold=True)
+            return Waypoint(answer, float(arc.parameter.values[-1]), arc, place, (arc.path.slopes[-1],), is_fold=True)
         place, last_shift = arc.parameter.reaches(0, -_SLACK, 1, place, derivative=1), shift
     raise Setback
 
@@ -147,12 +147,11 @@ def _pinned(arc: Arc, like: Answer, place: float, which: tuple[int, int], error:
         error=np.asarray(error, curve.problem.dtype),
     )
     heading = _without_traces(arc, mode, curve.eps**_NO_PART * curve.relative_size(at, mode))
-    return Waypoint(answer, float(arc.parameter(place)), arc, place, heading, is_branch_point=True)
+    return Waypoint(answer, float(arc.parameter(place)), arc, place, (heading, arc.path(place, 1)), is_branch_point=True)
 
 
 def _without_traces(arc: Arc, z: np.ndarray, share: float) -> np.ndarray:
     """Zero in each component that is below this share of its scale."""
     layout, (mesh, _, scales) = arc.curve.layout, arc.like
     is_kept = arc.curve.sizes(mesh, z)[0] > share * np.asarray(scales.parts)[0]
-    widths = [layout.n + order for order in layout.orders] + [1] * layout.parameters
-    return (z * np.repeat(is_kept[layout.degree == 0], widths)[None]).astype(arc.curve.problem.dtype)
+    return (z * layout.for_unknowns(is_kept)[None]).astype(arc.curve.problem.dtype)

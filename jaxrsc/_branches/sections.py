@@ -33,12 +33,12 @@ def at_parameter(problem: Problem, value: Any, unit: float = 1.0) -> Section:
 
 @stage(static="infinite", is_light=True)
 def across(
-    layout: Layout, infinite: Any, breakpoints: jax.Array, mesh: Mesh, z: jax.Array, move: jax.Array, units: jax.Array
+    layout: Layout, infinite: Any, breakpoints: jax.Array, mesh: Mesh, z: jax.Array, move: jax.Array, units: jax.Array, parallel: jax.Array
 ) -> Section:
     """The one through `z` that is normal to `move`, and that passes through `z + move` when shifted by 1.
 
     Each entry of the jet is measured against its entry of `units`, which is infinite if it does not count. The points
-    are spread as the move is, so they find a thin layer.
+    are spread as the move is, so they find a thin layer. It is then tilted so as to contain `parallel`, unless that is zero.
     """
 
     def on_panel(index: Any) -> Any:
@@ -56,6 +56,9 @@ def across(
     chosen = (so_far[None] < shares[:, None] * so_far[-1]).sum(axis=1, dtype=jnp.int32)
     weights = jnp.where(moves == 0, 0, scaled / (density[:, None] * units[None]))
     positions, weights = pick(x, chosen), pick(weights, chosen)
+    along = collocation.jets_at(layout, mesh, parallel, positions)
+    tilt = jnp.where(units[None] > 0, along / units[None] / units[None], 0)
+    weights -= jnp.where(tilt == 0, 0, tilt * (weights * along).sum() / (tilt * along).sum())
     section = Section(positions, weights / (weights * pick(moves, chosen)).sum(), 0)
     return section._replace(offset=place_of(layout, section, mesh, z))
 
@@ -69,6 +72,9 @@ def place_of(layout: Layout, section: Section, mesh: Mesh, z: jax.Array) -> jax.
 @stage(is_light=lambda solver, operator, scale: operator.mesh.padded)
 def tangent_of(solver: Solver, operator: Operator, scale: jax.Array) -> jax.Array:
     """How the solution moves as its section is shifted."""
+    return solve_columns(solver, operator, scale, shift_load(operator)[None], 0)[0]
+
+
+def shift_load(operator: Operator) -> jax.Array:
     layout = operator.layout
-    shift = jnp.zeros((1, operator.mesh.capacity, layout.size), scale.dtype).at[0, 0, -layout.parts].set(1)
-    return solve_columns(solver, operator, scale, shift, 0)[0]
+    return jnp.zeros((operator.mesh.capacity, layout.size), operator.mesh.edges.dtype).at[0, -layout.parts].set(1)

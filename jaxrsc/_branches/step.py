@@ -29,6 +29,7 @@ _OVERSHOOT = 1.5  # times the distance to a branch point ahead
 _REAL, _CLUSTER = 0.01, 2e-3  # of a step: places that are this near to the branch, and to each other
 _SETTLED = 0.03  # the residual at which a place is believed
 _TANGENT_SLOPE = 0.4  # eps to this power: a slope at a branch point that is this small, beside its change, is zero
+_SHARPEST = 100  # times its prediction: a longer step round a corner has left the branch
 _MOST_REFINEMENTS = 60
 
 
@@ -45,6 +46,12 @@ class Foothold(NamedTuple):
     @property
     def parameter(self) -> float:
         return float(self.arc.parameter.values[-1])
+
+    @property
+    def length(self) -> float:
+        """Of the step, in `units`."""
+        (sizes,) = self.arc.curve.sizes(self.arc.like.mesh, self.arc.path.slopes[-1])
+        return float((sizes / np.where(self.units > 0, self.units, np.inf)).max()) or 1.0
 
 
 def take_step(here: Foothold, stride: float, landing: float | None, span: float) -> tuple[Foothold, list[Waypoint]]:
@@ -75,6 +82,24 @@ def take_step(here: Foothold, stride: float, landing: float | None, span: float)
     is_quiet = not (abs(found.places - 1) < 1 + _OVERSHOOT).any()
     there = Foothold(arc, answer, panel_errors if is_quiet else None, units, sense, min(*limits, _LONGER))
     return there, [*passed, end]
+
+
+def step_round_corner(here: Foothold, stride: float) -> tuple[Foothold, list[Waypoint]]:
+    """Where a function has a kink, the branch may too. The step is too short to hide anything, so it is not judged."""
+    last, curve = here.arc, here.arc.curve
+    z, move = last.path.values[-1], stride * last.path.slopes[-1]
+    section = curve.across(last.like.mesh, z, move, here.units)
+    answer, _ = curve.correct(section.shifted(1), last.like._replace(z=z + move))
+    end = answer.iterate
+    ends = np.stack([curve.moved(last.like, z, end.mesh), end.z])
+    tangent = curve.tangent(curve.linearise(section, *end[:2]), end.scales)
+    line = Arc(curve, section, end, Hermite(np.ones(1), ends[1:], tangent[None]))
+    across = line._replace(path=Hermite(np.array([0.0, 1.0]), ends, np.diff(ends, axis=0)[[0, 0]]))
+    there = here._replace(arc=line, answer=answer, sense=np.sign(line.parameter.slopes[-1]), stride=_LONGER)
+    if there._replace(arc=across).length > _SHARPEST * stride * here.length:
+        raise Setback
+    is_fold = there.sense * here.sense < 0
+    return there, [Waypoint(answer, there.parameter, across, 1.0, (tangent,) * int(is_fold), is_fold)]
 
 
 def parameter_noise(curve: Curve, answer: Answer) -> float:
@@ -169,7 +194,7 @@ def _special_points(arc: Arc, end: Answer, singular: np.ndarray, has_turned: boo
     curve, point = arc.curve, points[0]
     slope, bend = (float(point.arc.parameter(point.place, k)) for k in (1, 2))
     if abs(slope) <= max(curve.eps**_TANGENT_SLOPE, float(curve.tol)) * abs(bend):
-        return [point._replace(is_fold=point.heading[0, curve.free] == 0), *points[1:]]
+        return [point._replace(is_fold=point.headings[0][0, curve.free] == 0), *points[1:]]
     turn = point.arc.parameter.reaches(0, 0, 1, point.place, derivative=1)
     if abs(turn - point.place) < _CLEARANCE:
         raise Setback(share=max(min(turn, point.place) / (1 + 2 * _CLEARANCE), _SHORTER))

@@ -17,7 +17,7 @@ import numpy as np
 from jaxrsc._branches.curve import Curve, Setback
 from jaxrsc._branches.departure import from_solution, from_special_point
 from jaxrsc._branches.locate import Waypoint, at_value
-from jaxrsc._branches.step import Foothold, parameter_noise, take_step
+from jaxrsc._branches.step import Foothold, parameter_noise, step_round_corner, take_step
 from jaxrsc._checks.verdict import GROSS_ERROR
 from jaxrsc._refinement import remesh
 from jaxrsc._refinement.likeness import as_guess, distance
@@ -29,6 +29,7 @@ from jaxrsc._tracing.control import stage
 _FEWEST_STEPS = 16  # across the whole range, so that a plot is smooth and a local effect of the parameter is met
 _TOWARDS_ZERO = 0.5  # of the parameter, if zero is outside its range: it may be singular there
 _SHORTEST = 0.6  # eps to this power: a shorter step, relative to the solution, is lost in its errors
+_PAST_CORNER = 16  # times that: a step that is sure to pass whatever stops those
 _MOST_SETBACKS = 60  # in a row
 _MOST_REFUSALS = 12  # failures of the mesh or of rounding, which shorter steps only creep up on, and which are slow
 _MERGE_EVERY = 4  # steps; a merge that was wrong costs a round of refinement
@@ -51,7 +52,7 @@ class End(NamedTuple):
 
 def walk(curve: Curve, start: Waypoint, direction: int, within: Range, most_steps: int) -> Generator[Waypoint, None, End]:
     """Every point after the start, in order."""
-    if start.heading is None and start.parameter == within[direction > 0]:
+    if not start.headings and start.parameter == within[direction > 0]:
         return End(Ending.LEFT)
     last, first = start, None
     try:
@@ -68,7 +69,7 @@ def walk(curve: Curve, start: Waypoint, direction: int, within: Range, most_step
                     yield at_value(point.arc, bound, low, point.place)
                 if not is_outside:
                     yield (last := point)
-                if is_outside or (point.heading is None and point.parameter in within):
+                if is_outside or (not point.headings and point.parameter in within):
                     return End(Ending.LEFT)
     except Setback as setback:
         return End(Ending.FAILED, setback.status)
@@ -77,7 +78,7 @@ def walk(curve: Curve, start: Waypoint, direction: int, within: Range, most_step
 
 def _steps(curve: Curve, start: Waypoint, direction: int, within: Range) -> Iterator[tuple[Foothold, list[Waypoint]]]:
     span = within.high - within.low
-    if start.heading is None:
+    if not start.headings:
         here = from_solution(curve, start, direction, span)
     else:
         here = from_special_point(curve, start, direction, span)
@@ -107,9 +108,12 @@ def _persevere(here: Foothold, within: Range, refusals: float) -> tuple[Foothold
             stride, may_land = stride * setback.share, True
             cause = cause if setback.status == Status.NOT_CONVERGED else setback.status
             refusals += setback.status in (Status.UNRESOLVED, Status.SINGULAR, Status.NO_LIMIT)
-        length = stride * arc.curve.relative_size(arc.like, arc.path.slopes[-1])
-        if refusals >= _MOST_REFUSALS or length < arc.curve.eps**_SHORTEST:
+        if refusals >= _MOST_REFUSALS:
             break
+        if stride * here.length < arc.curve.eps**_SHORTEST:
+            if cause != Status.NOT_CONVERGED:
+                break
+            return *step_round_corner(here, _PAST_CORNER * arc.curve.eps**_SHORTEST / here.length), refusals
     raise Setback(cause)
 
 
@@ -139,8 +143,8 @@ def _closing(
 ) -> Waypoint | None:
     """The start again, if the branch comes back to it between the `last` point, at the place `low`, and this one."""
     curve, value = here.arc.curve, start.parameter
-    if start.heading is not None:
-        if point.heading is None:
+    if start.headings:
+        if not point.headings:
             return None
     elif (last.parameter - value) * (rise := first.parameter - value) < 0 <= (point.parameter - value) * rise:
         with contextlib.suppress(Setback):  # the start was regular, so a failure here is elsewhere
@@ -152,7 +156,7 @@ def _closing(
     gap = distance(problem.n, point.answer.iterate, origin, here.units.astype(problem.dtype))
     if not float(gap) <= min(_SAME * float(curve.tol), GROSS_ERROR):
         return None
-    return point if start.heading is None or _is_aligned(first, here, point) else None
+    return point if not start.headings or _is_aligned(first, here, point) else None
 
 
 def _is_aligned(first: Foothold, here: Foothold, point: Waypoint) -> bool:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.operator import Operator
 from jaxrsc._discrete.sizes import component_sizes, with_floor
 from jaxrsc._tracing.arrays import smallest
 
@@ -69,3 +70,10 @@ def scales_of(
         floor = jnp.fmax(floor, lift)
         amplification = jnp.fmax(ratios / smallest(jnp.where(ratios > 0, ratios, jnp.inf)), 1)
     return Scales(jnp.stack([with_floor(layout, sizes, floor, length), stand_in, amplification, values / floor]))
+
+
+def scales_at(operator: Operator) -> Scales:
+    """From the iterate alone. A component that is zero shows no unit, so it is given the size 1."""
+    layout, mesh = operator.layout, operator.mesh
+    own = scales_of(layout, mesh.length, mesh.stack(lambda index: operator.evaluation(index).sizes).max(axis=0))
+    return Scales(jnp.where(own.stand_in[None] > 0, unknown_scales(layout, mesh.length).parts, own.parts))

@@ -7,22 +7,24 @@
           until `tol` is met           rounds        solve, estimate, mark, split
             until converged            iteration     evaluate, solve, diagnose, damp
 
-`derivative` differentiates what this finds.
+With solutions to avoid, `deflation` proposes the starts. `derivative` differentiates what is found.
 """
 
 from typing import Any
 
 from jaxrsc._checks.answer import Answer, blanked, inspected
 from jaxrsc._core import one_panel
+from jaxrsc._core.deflation import search_elsewhere
 from jaxrsc._core.fallback import as_fallback
-from jaxrsc._core.tactics import try_tactics
+from jaxrsc._core.tactics import solve_from
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Options
-from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh, on_own_mesh, with_running_integrals
-from jaxrsc._refinement.rounds import Aim, refine
+from jaxrsc._refinement.first_iterate import Guess, first_iterate
 
 
 def search(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer:
+    if guess.avoided:
+        return search_elsewhere(options, problem, guess, tol)
     if one_panel.is_the_only_way(options, problem):
         return one_panel.solve_at_once(options, problem, guess, tol)
     smooth = one_panel.attempt(options, problem, guess, tol) if one_panel.is_worth_trying(options, problem) else None
@@ -30,14 +32,7 @@ def search(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer
 
 
 def _general(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer:
-    if options.max_panels is None:
-        start, _ = on_fixed_mesh(problem.layout, guess, problem.breakpoints)
-    else:
-        start = on_own_mesh(problem.layout, guess, problem.breakpoints, problem.infinite, options.max_panels)
-    if problem.is_linear:
-        answer = refine(options, problem, start, start.mesh, Aim(tol)).as_answer()
-    else:
-        answer = try_tactics(options, problem, with_running_integrals(problem, start), tol)
+    answer = solve_from(options, problem, first_iterate(problem, guess, options.max_panels), tol)
     return blanked(inspected(options.differentiated, problem, answer), options.strict)
 
 

@@ -14,13 +14,16 @@ from jaxrsc._evaluation.secants import has_radicands
 from jaxrsc._method import Options
 from jaxrsc._newton.iteration import PLAIN, Tactics
 from jaxrsc._newton.poles import may_have_poles
+from jaxrsc._refinement.rounds import Aim, refine
 from jaxrsc._results.status import Status
 from jaxrsc._tracing.arrays import choose, pick
 from jaxrsc._tracing.control import is_traced, repeat, stage, zeros_for
 
 
-def try_tactics(options: Options, problem: Problem, start: Iterate, tol: Any) -> Answer:
+def solve_from(options: Options, problem: Problem, start: Iterate, tol: Any) -> Answer:
     """The first success, or else the first failure."""
+    if problem.is_linear:
+        return refine(options, problem, start, start.mesh, Aim(tol)).as_answer()
     poles, radicands = may_have_poles(problem), has_radicands(problem)
     if not (poles or radicands):
         return follow_homotopy(options, problem, start, tol, PLAIN)

@@ -203,6 +203,10 @@ class Layout:
         ]
         return self.join(forms, per_jet[self.jet_size - self.parameters :])
 
+    def for_unknowns(self, per_jet: np.ndarray) -> np.ndarray:
+        """`spread`, in NumPy."""
+        return np.repeat(per_jet[self.degree == 0], [self.n + order for order in self.orders] + [1] * self.parameters)
+
     def to_physical(self, half_width: Any) -> jax.Array:
         """The factors that turn a local jet into one in x."""
         factors, inverse = jnp.ones(self.jet_size, half_width.dtype), 1 / half_width

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,7 @@ class Guess:
     edges: jax.Array | None  # of an earlier solution
     packing: Packing
     is_constant: bool = dataclasses.field(metadata={"static": True})
+    avoided: tuple["Avoided", ...] = ()
 
     def values(self, x: jax.Array) -> jax.Array:
         """Shape (components, points)."""
@@ -51,6 +52,21 @@ class Guess:
             return self.packing.pack(list(map(jnp.broadcast_to, values, self.packing.shapes)))
 
         return jax.vmap(at, out_axes=1)(x)
+
+
+class Avoided(NamedTuple):
+    """An earlier solution, from which the next must differ."""
+
+    solution: Guess
+    error: Any  # relative; infinite if it is a failure, which counts for nothing
+
+
+def first_iterate(problem: Problem, guess: Guess, max_panels: int | None) -> Iterate:
+    if max_panels is None:
+        start, _ = on_fixed_mesh(problem.layout, guess, problem.breakpoints)
+    else:
+        start = on_own_mesh(problem.layout, guess, problem.breakpoints, problem.infinite, max_panels)
+    return with_running_integrals(problem, start)
 
 
 @stage

@@ -76,7 +76,9 @@ class Point(Judged, Stored):
 
     parameter: jax.Array
     solution: Solution
-    _heading: Any  # of a fold or a branch point: the `u`, `unknowns` and `parameter` along which `follow` sets out
+    # The changes in `u`, `unknowns` and `parameter` along which `follow` leaves a fold or a branch point; then, for a
+    # branch point, those along the branch that it was found on.
+    _headings: tuple[Any, ...]
     _is_fold: bool = dataclasses.field(metadata={"static": True})
     _is_branch_point: bool = dataclasses.field(metadata={"static": True})
 

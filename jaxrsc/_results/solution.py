@@ -44,6 +44,10 @@ ADVICE = {
         "and positions; an infinite end must be a plain `jnp.inf`, not a traced value. If `domain` is a function, "
         "its points met: try other `unknowns`, or other pieces."
     ),
+    Status.NO_OTHER: (
+        "No solution was found but those in `avoid`. That does not prove that there is none: try another `guess`, or "
+        "`follow` a branch."
+    ),
 }
 _TOO_FEW_POINTS = (
     "`n` points do not resolve the solution. Raise `n`, put a breakpoint in `domain` at any jump, or leave `n` out "

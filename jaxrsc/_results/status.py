@@ -26,3 +26,4 @@ class Status(enum.IntEnum):
     INHOMOGENEOUS = 9
     STEP_LIMIT = 10
     INTERRUPTED = 11
+    NO_OTHER = 12

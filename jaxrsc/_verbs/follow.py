@@ -1,11 +1,13 @@
 """`follow`: a branch of solutions."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxrsc._arguments.counts import check_count
 from jaxrsc._branches.curve import Curve, Setback
@@ -15,12 +17,12 @@ from jaxrsc._branches.walk import End, Range, walk
 from jaxrsc._checks.answer import Answer
 from jaxrsc._core.search import search
 from jaxrsc._linalg.solvers import Solver
-from jaxrsc._refinement.first_iterate import on_mesh, with_running_integrals
+from jaxrsc._refinement.first_iterate import Guess, on_mesh, with_running_integrals
 from jaxrsc._results.branch import Branch, Ending, Point
+from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._statement.guess import trace_guess
 from jaxrsc._statement.options import choose_options, choose_tol
 from jaxrsc._statement.parameter import check_parameter
 from jaxrsc._statement.posing import Posed, pose
@@ -91,18 +93,18 @@ def follow(
         raise ValueError(f"`direction` must be 1 or -1, not {direction!r}.")
     if stop is not None and not callable(stop):
         raise TypeError(f"`stop` must be a function of a Point, not {stop!r}.")
-    special = guess if isinstance(guess, Point) and guess._heading is not None else None
+    special = guess if isinstance(guess, Point) and guess._headings else None
     if isinstance(guess, Point):
         args = (raise_if_failed(special, True).parameter, *args[1:]) if special else args
         guess, unknowns = guess.solution, guess.solution.unknowns
     bounds = _parse_within(within, float(args[0]))
 
     stated: dict[str, Any] = {"order": order, "domain": domain, "interfaces": interfaces, "shape": shape, "n": n}
-    if special is None and (continue_from is not None or avoid != ()):
+    if special is None and (continue_from is not None or avoid not in (None, (), [])):
         given = {"continue_from": continue_from, "avoid": avoid, "tol": tol, "solver": solver, "max_panels": max_panels}
         guess = solve(equation, constraints, guess=guess, unknowns=unknowns, args=args, strict=strict, **stated, **given)
         if not guess.success:
-            return _never_begun([Point(jax.device_put(float(args[0])), guess, None, False, False)], guess.status)
+            return _never_begun([Point(jax.device_put(float(args[0])), guess, (), False, False)], guess.status)
         unknowns = guess.unknowns
     posed = pose(equation, constraints, guess=guess, unknowns=unknowns, args=args, is_free=True, **stated)
     if is_traced(posed.problem, posed.guess):
@@ -152,7 +154,7 @@ class _Between:
         except Setback as setback:
             iterate = arc.iterate_at(arc.parameter.reaches(value, low, point.place, low))
             answer = point.answer._replace(iterate=iterate, status=np.int32(setback.status), error=np.inf)
-        return _solution(arc.curve, answer)[0]
+        return _solution(arc.curve, answer)
 
 
 def _parse_within(within: Any, start: float) -> Range:
@@ -179,31 +181,35 @@ def _restored(curve: Curve, posed: Posed, point: Point) -> Waypoint:
         if len(edges) > capacity:
             raise ValueError(f"`guess` has {len(edges) - 1} panels. Raise `max_panels` above that.")
         mesh = Mesh(np.pad(edges, (0, capacity + 1 - len(edges)), mode="edge"), np.int32(len(edges) - 1))
-    u, *parameters = point._heading
-    packing = posed.guess.packing
-    heading = trace_guess(u, dataclasses.replace(packing, orders=packing.orders[: packing.stated], shapes=packing.shapes[: packing.stated], integrals=0), posed.domain, jax.tree.leaves(parameters))
-    heading = dataclasses.replace(heading, packing=packing)
     iterate = with_running_integrals(problem, on_mesh(problem.layout, posed.guess, mesh))
     answer = Answer(iterate, point.status, point.solution.error_estimate, np.int32(0), np.True_, None)
-    along = np.asarray(on_mesh(problem.layout, heading, mesh).z)
-    return Waypoint(answer, float(point.parameter), heading=along * _first_lobe(curve, mesh, along))
+
+    def interpolated(u: Any, *parameters: Any) -> np.ndarray:
+        functions = Partial(_values_of, u if isinstance(u, tuple) else (u,))
+        guess = Guess(functions, jax.tree.leaves(parameters), None, problem.packing, False)
+        return np.asarray(on_mesh(problem.layout, guess, mesh).z)
+
+    return Waypoint(answer, float(point.parameter), headings=tuple(itertools.starmap(interpolated, point._headings)))
 
 
-def _first_lobe(curve: Curve, mesh: Mesh, z: np.ndarray) -> float:
-    return 1.0
+def _values_of(functions: tuple[Function, ...], x: jax.Array) -> list[jax.Array]:
+    return [u(x) for u in functions]
 
 
-def _solution(curve: Curve, answer: Answer) -> tuple[Solution, jax.Array]:
+def _solution(curve: Curve, answer: Answer) -> Solution:
     solution = solution_of(curve.options, curve.problem, answer)
-    unknowns, parameter = solution.unknowns
-    return dataclasses.replace(solution, unknowns=unknowns), parameter
+    return dataclasses.replace(solution, unknowns=solution.unknowns[0])
 
 
 def _point(curve: Curve, waypoint: Waypoint) -> Point:
-    answer, heading, dtype = waypoint.answer, None, curve.problem.dtype
-    solution, _ = _solution(curve, answer)
-    if waypoint.heading is not None:
-        mesh = answer.iterate.mesh
-        along, parameter = _solution(curve, answer._replace(iterate=answer.iterate._replace(z=np.asarray(waypoint.heading, dtype))))
-        heading = along.u, along.unknowns, parameter
-    return Point(jax.device_put(np.asarray(waypoint.parameter, dtype)), solution, heading, bool(waypoint.is_fold), waypoint.is_branch_point)
+    answer, dtype = waypoint.answer, curve.problem.dtype
+    solution = _solution(curve, answer)
+
+    def heading(z: np.ndarray) -> tuple[Any, ...]:
+        iterate = answer.iterate._replace(z=z.astype(dtype))
+        change = solution_of(curve.options, curve.problem, answer._replace(iterate=iterate))
+        pairs = zip(solution._functions, change._functions, strict=True)  # on the solution's domain, if that moves
+        return curve.problem.packing.present([dataclasses.replace(u, _forms=v._forms) for u, v in pairs]), *change.unknowns
+
+    parameter, headings = jax.device_put(np.asarray(waypoint.parameter, dtype)), tuple(map(heading, waypoint.headings))
+    return Point(parameter, solution, headings, bool(waypoint.is_fold), waypoint.is_branch_point)

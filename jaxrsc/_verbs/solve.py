@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._results.solution import Solution
+from jaxrsc._statement.avoid import with_avoided
 from jaxrsc._statement.options import choose_options, choose_tol
 from jaxrsc._statement.posing import args_along, is_number, pose
 from jaxrsc._tracing.modes import in_own_modes
@@ -36,6 +37,7 @@ def solve(
     max_panels: int | None = None,
     strict: bool = True,
     progress: bool = False,
+    avoid: Any = (),
 ) -> Solution:
     """Solve `equation(x, u, *args) = 0` with `constraints(u, *args) = 0`, linear or not.
 
@@ -62,6 +64,7 @@ def solve(
         max_panels: The most panels to use; by default 512 for a linear problem, else 256; fewer for a large system.
         strict: Whether a failure raises `SolveError` (inside a trace: gives NaN) or returns the last iterate.
         progress: Outside a trace, show a bar with the stage, the panels and the error. It needs `jaxrsc[progress]`.
+        avoid: Earlier solutions of the same problem. The result differs from them all, or is a failure.
 
     >>> sol = jaxrsc.solve(lambda x, u: u[2] + jnp.exp(u[0]), lambda u: [u(0.0), u(1.0)], order=2, domain=(0, 1))
     >>> round(float(sol(0.5)), 10)
@@ -80,7 +83,7 @@ def solve(
         n=n,
         continue_from=continue_from,
     )
-    problem, start = posed.problem, posed.guess
+    problem, start = posed.problem, with_avoided(posed, avoid)
     chosen = choose_options(problem, posed.domain, n, solver, max_panels, strict)
     with with_bar(chosen, progress) as options, posed.blaming_closures():
         solution = run(options, problem, start, choose_tol(tol, options, problem.dtype))

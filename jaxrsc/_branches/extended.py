@@ -1,0 +1,157 @@
+"""A fold as an ordinary problem, after Moore and Spence (1980):
+
+    F(u, lam) = 0,    F_u(u, lam) v = 0,    v has a given size.
+
+Here u is every function and parameter but lam, and v is its *variation*. The solver, its checks and its derivative rule
+treat this problem like any other. Its functions are the user's, their variations, the running integrals and theirs;
+its parameters are the variation of `unknowns`, then the pair of `unknowns` and lam.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxrsc._evaluation.packing import Packing
+from jaxrsc._evaluation.problem import Interfaces, Problem, Reading, blank_readings, value_shape
+from jaxrsc._statement.statement import Blanks
+from jaxrsc._tracing.arrays import first_axes
+from jaxrsc._tracing.degree import output_degrees
+from jaxrsc._tracing.pointwise import trace_pointwise
+from jaxrsc._tracing.program import Program
+
+
+def extended(problem: Problem) -> Problem:
+    """Of one with a free parameter. It still lacks the section that gives the variation its size."""
+    packing = _doubled(problem.packing)
+    blanks, readings = Blanks.of(packing, False), _readings(problem)
+    values = [jax.ShapeDtypeStruct(value_shape(packing, reading), packing.dtype) for reading in readings]
+    equation = trace_pointwise(
+        "equation", functools.partial(_equation, problem), blanks.derivatives, blanks.parameters, blanks.x
+    )
+    moving_domain = problem.moving_domain and trace_pointwise(
+        "domain", lambda parameters: problem.moving_domain(parameters[1]), blanks.parameters  # type: ignore[misc]
+    )
+    return dataclasses.replace(
+        problem,
+        equation=equation,
+        constraints=trace_pointwise("constraints", functools.partial(_constraints, problem), values, blanks.parameters),
+        packing=packing,
+        readings=readings,
+        interfaces=tuple(_interfaces(problem.packing, own, blanks) for own in problem.interfaces),
+        moving_domain=moving_domain,
+    )
+
+
+def interleaved(packing: Packing, own: Any, varied: Any) -> Any:
+    """Something for each function of the extended problem, from that for each of the first and for its variation."""
+    return own[: packing.stated] + varied[: packing.stated] + own[packing.stated :] + varied[packing.stated :]
+
+
+def _parted(packing: Packing, both: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The inverse of `interleaved`."""
+    stated, running = packing.stated, 2 * packing.stated + packing.integrals
+    return both[:stated] + both[2 * stated : running], both[stated : 2 * stated] + both[running:]
+
+
+def _doubled(packing: Packing) -> Packing:
+    unknowns, _ = tree = packing.parameter_tree.unflatten([0] * len(packing.parameter_shapes))
+    return dataclasses.replace(
+        packing,
+        orders=interleaved(packing, packing.orders, packing.orders),
+        shapes=interleaved(packing, packing.shapes, packing.shapes),
+        is_tuple=True,
+        parameter_tree=jax.tree.structure((unknowns, tree)),
+        parameter_shapes=packing.parameter_shapes[:-1] + packing.parameter_shapes,
+        integrals=2 * packing.integrals,
+    )
+
+
+def _with_variation(packing: Packing, function: Callable[..., Any], own: Any, varied: Any, parameters: Any) -> Any:
+    """The residuals `function(own, parameters)`, and their variation."""
+    change, (unknowns, lam) = parameters
+
+    def residuals(own: Any, unknowns: Any) -> list[jax.Array]:
+        return [jnp.asarray(residual, packing.dtype) for residual in function(own, (unknowns, lam))]
+
+    return jax.jvp(residuals, (own, unknowns), (varied, change))
+
+
+def _equation(problem: Problem, derivatives: list[Any], parameters: Any, x: jax.Array) -> list[jax.Array]:
+    def equation(own: Any, parameters: Any) -> Any:
+        return problem.equation(own, parameters, x)
+
+    packing = problem.packing
+    return interleaved(packing, *_with_variation(packing, equation, *_parted(packing, derivatives), parameters))
+
+
+def _interfaces(packing: Packing, stated: Interfaces, blanks: Blanks) -> Interfaces:
+    def conditions(program: Program, index: Any, left: list[Any], right: list[Any], parameters: Any) -> list[jax.Array]:
+        own, varied = zip(_parted(packing, left), _parted(packing, right), strict=True)
+        values, changes = _with_variation(packing, lambda sides, p: program(index, *sides, p), own, varied, parameters)
+        return values + changes
+
+    sides, index = blanks.derivatives[: 2 * packing.stated], jax.ShapeDtypeStruct((), stated.indices.dtype)
+
+    def traced(program: Program) -> Program:
+        return trace_pointwise("interfaces", functools.partial(conditions, program), index, sides, sides, blanks.parameters)
+
+    if not stated.is_stacked:
+        return dataclasses.replace(stated, conditions=traced(stated.conditions))
+    return dataclasses.replace(stated, conditions=jax.vmap(traced, axis_size=len(stated.indices))(stated.conditions))
+
+
+def _moving_readings(problem: Problem) -> list[int]:
+    """Those whose position or weight depends on `unknowns`."""
+    graph, count = problem.constraints.graph, len(problem.readings)
+    degrees = output_degrees(graph, range(count, count + len(problem.packing.parameter_shapes) - 1))
+    _, *sites, _ = jax.tree.unflatten(jax.tree.structure(graph.outputs), degrees)
+    return [i for i, site in enumerate(_by_reading(problem, *sites)) if any(jax.tree.leaves(site))]
+
+
+def _by_reading(problem: Problem, positions: list[Any], weights: list[Any]) -> list[Any]:
+    points, integrals = iter(positions), iter(weights)
+    return [next(integrals if reading.shape is None else points) for reading in problem.readings]
+
+
+def _readings(problem: Problem) -> tuple[Reading, ...]:
+    """Each of the problem's; the same of the variation; then, for each that moves, what the motion changes it by."""
+    packing, readings = problem.packing, problem.readings
+    own, varied = _parted(packing, list(range(2 * len(packing.orders))))
+    both = [reading._replace(function=places[reading.function]) for places in (own, varied) for reading in readings]
+    for i in _moving_readings(problem):
+        derivative = min(readings[i].derivative + 1, packing.orders[readings[i].function])
+        both.append(both[i] if readings[i].shape is None else both[i]._replace(derivative=derivative))
+    return tuple(both)
+
+
+def _constraints(problem: Problem, values: list[jax.Array], parameters: Any) -> Any:
+    packing, readings, (change, (unknowns, lam)) = problem.packing, problem.readings, parameters
+    count, blank = len(readings), blank_readings(packing, readings)
+
+    def sites(unknowns: Any) -> list[Any]:
+        return _by_reading(problem, *problem.constraints(blank, (unknowns, lam))[1:3])
+
+    def variation_of(function: Callable[[Any], jax.Array]) -> jax.Array:
+        return jax.jvp(function, (unknowns,), (change,))[1]
+
+    own, varied, where = values[:count], values[count : 2 * count], 2 * sites(unknowns)
+    for i, value in zip(_moving_readings(problem), values[2 * count :], strict=True):
+        if readings[i].shape is None:
+            x = jax.ShapeDtypeStruct((), packing.real_dtype)
+            where.append(trace_pointwise("weight", lambda x, i=i: variation_of(lambda p: sites(p)[i](x)), x))
+            varied[i] += value
+            continue
+        speed = first_axes(variation_of(lambda p, i=i: sites(p)[i]), value.ndim)  # type: ignore[misc]
+        if readings[i].derivative == packing.orders[readings[i].function]:  # the next one is not to be had
+            value = jnp.where(speed == 0, 0, jnp.nan).astype(value.dtype)
+        where.append(where[i])
+        varied[i] += speed * value
+
+    residuals, changes = _with_variation(packing, lambda read, p: problem.constraints(read, p)[0], own, varied, parameters)
+    is_point = [reading.shape is not None for reading in _readings(problem)]
+    positions, weights = ([site for site, kind in zip(where, is_point, strict=True) if kind == wanted] for wanted in (True, False))
+    return residuals + changes, positions, weights, []

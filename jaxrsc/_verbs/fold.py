@@ -1,0 +1,68 @@
+"""`fold`: where a branch turns back, as a function of the other arguments."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxrsc._branches.extended import extended
+from jaxrsc._branches.variation import with_variation
+from jaxrsc._linalg.solvers import Solver
+from jaxrsc._results.branch import Point
+from jaxrsc._statement.options import choose_options, choose_tol
+from jaxrsc._statement.parameter import check_parameter
+from jaxrsc._statement.posing import pose
+from jaxrsc._tracing.modes import in_own_modes
+from jaxrsc._verbs.progress import with_bar
+from jaxrsc._verbs.run import raise_if_failed, run
+
+
+@in_own_modes
+def fold(
+    equation: Callable[..., Any],
+    constraints: Callable[..., Any],
+    *,
+    order: int | tuple[int, ...],
+    domain: Any = (-1.0, 1.0),
+    args: tuple[Any, ...],
+    guess: Any = None,
+    interfaces: Any = None,
+    shape: Any = None,
+    unknowns: Any = None,
+    n: int | None = None,
+    tol: float | None = None,
+    solver: Solver | None = None,
+    max_panels: int | None = None,
+    strict: bool = True,
+    progress: bool = False,
+) -> Point:
+    """Find the value of `args[0]` at which the branch near `guess` turns back, and the solution there.
+
+    Both have derivatives in the other `args`, and in whatever the functions close over. The keywords that are not
+    listed here are `solve`'s.
+
+    Args:
+        args: A guess at the parameter, a real number; then any further arguments.
+        guess: What `solve` takes; or a `Point`, which is then the guess at the parameter and at `unknowns` too.
+
+    >>> def limit(width):
+    ...     return jaxrsc.fold(lambda x, u, lam: u[2] + lam * width**2 * jnp.exp(u[0]), lambda u, lam: [u(0.0), u(1.0)],
+    ...                        order=2, domain=(0, 1), args=(3.0,), guess=lambda x: jnp.sin(np.pi * x)).parameter
+    >>> round(float(limit(1.0)), 9), round(float(jax.grad(limit)(1.0)), 9)
+    (3.513830719, -7.027661438)
+    """
+    check_parameter(args)
+    if isinstance(guess, Point):
+        args, unknowns, guess = (guess.parameter, *args[1:]), guess.solution.unknowns, guess.solution
+    stated: dict[str, Any] = {"order": order, "domain": domain, "interfaces": interfaces, "shape": shape, "n": n}
+    posed = pose(equation, constraints, guess=guess, unknowns=unknowns, args=args, is_free=True, **stated)
+    with posed.blaming_closures():
+        problem, packing = extended(posed.problem), posed.problem.packing
+        chosen = choose_options(problem, posed.domain, n, solver, max_panels, strict)
+        start, section = with_variation(chosen, posed.problem, posed.guess, problem.packing)
+        with with_bar(chosen, progress) as options:
+            tol = choose_tol(tol, options, problem.dtype)
+            both = run(options, dataclasses.replace(problem, section=section), start, tol)
+    change, (found, parameter) = both.unknowns
+    solution = dataclasses.replace(both, u=packing.present(both.u[: packing.stated]), unknowns=found)
+    heading = packing.present(both.u[packing.stated :]), change, 0.0
+    return raise_if_failed(Point(parameter.real, solution, (heading,), True, False), strict)
