@@ -9,11 +9,13 @@ its parameters are the variation of `unknowns`, then the pair of `unknowns` and 
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrsc._evaluation.packing import Packing
 from jaxrsc._evaluation.problem import Interfaces, Problem, Reading, blank_readings, value_shape
@@ -46,13 +48,20 @@ def extended(problem: Problem) -> Problem:
     )
 
 
-def interleaved(packing: Packing, own: Any, varied: Any) -> Any:
+def joined(packing: Packing, extra: int, own: Any, varied: jax.Array) -> jax.Array:
+    """Its flat vectors, from those of the first problem, which has this `packing`. `extra` is as in `Packing.unpack`."""
+    widths = [packing.parts * math.prod(shape) * (order + extra) for order, shape in zip(packing.orders, packing.shapes, strict=True)]
+    (*own, parameters), (*varied, change) = (jnp.split(flat, np.cumsum(widths), axis=-1) for flat in (own, varied))
+    return jnp.concatenate([*_interleaved(packing, own, varied), change[..., : -packing.parts], parameters], axis=-1)
+
+
+def _interleaved(packing: Packing, own: Any, varied: Any) -> Any:
     """Something for each function of the extended problem, from that for each of the first and for its variation."""
     return own[: packing.stated] + varied[: packing.stated] + own[packing.stated :] + varied[packing.stated :]
 
 
 def _parted(packing: Packing, both: list[Any]) -> tuple[list[Any], list[Any]]:
-    """The inverse of `interleaved`."""
+    """The inverse of `_interleaved`."""
     stated, running = packing.stated, 2 * packing.stated + packing.integrals
     return both[:stated] + both[2 * stated : running], both[stated : 2 * stated] + both[running:]
 
@@ -61,12 +70,13 @@ def _doubled(packing: Packing) -> Packing:
     unknowns, _ = tree = packing.parameter_tree.unflatten([0] * len(packing.parameter_shapes))
     return dataclasses.replace(
         packing,
-        orders=interleaved(packing, packing.orders, packing.orders),
-        shapes=interleaved(packing, packing.shapes, packing.shapes),
+        orders=_interleaved(packing, packing.orders, packing.orders),
+        shapes=_interleaved(packing, packing.shapes, packing.shapes),
         is_tuple=True,
         parameter_tree=jax.tree.structure((unknowns, tree)),
         parameter_shapes=packing.parameter_shapes[:-1] + packing.parameter_shapes,
         integrals=2 * packing.integrals,
+        is_extended=True,
     )
 
 
@@ -85,7 +95,7 @@ def _equation(problem: Problem, derivatives: list[Any], parameters: Any, x: jax.
         return problem.equation(own, parameters, x)
 
     packing = problem.packing
-    return interleaved(packing, *_with_variation(packing, equation, *_parted(packing, derivatives), parameters))
+    return _interleaved(packing, *_with_variation(packing, equation, *_parted(packing, derivatives), parameters))
 
 
 def _interfaces(packing: Packing, stated: Interfaces, blanks: Blanks) -> Interfaces:

@@ -11,10 +11,12 @@ from jaxrsc._branches.resolution import finer_for_mode, finer_for_waves
 from jaxrsc._branches.sections import at_parameter
 from jaxrsc._branches.singularities import Singularities, find_singularities
 from jaxrsc._checks.answer import Answer
+from jaxrsc._checks.moving_jumps import has_wrong_slopes
 from jaxrsc._checks.verdict import GROSS_ERROR, Iterate
 from jaxrsc._evaluation.problem import Section
 from jaxrsc._results.status import Status
 from jaxrsc._series.hermite import Hermite
+from jaxrsc._tracing.smoothness import may_jump
 
 _TURN = 0.1  # between the chord and a tangent, in radians: about 30 points to a circle
 _WIGGLE = 0.25  # the surprise in the parameter's slope, over that slope: about five points from fold to fold
@@ -111,14 +113,16 @@ def _corrected(curve: Curve, section: Section, start: Iterate, predicted: Iterat
     """Both ends are linearised on one mesh, which also resolves whatever bifurcates between them."""
     for _ in range(_MOST_REFINEMENTS):
         answer, panel_errors = curve.correct(section.shifted(1), predicted)
-        end = answer.iterate
+        end, problem = answer.iterate, curve.cut_by(section)
+        if may_jump(problem.equation.graph, problem.unknown) and has_wrong_slopes(problem, end):
+            raise Setback(Status.UNRESOLVED)
         start = end._replace(z=curve.moved(start, start.z, end.mesh))
         before, after = (curve.linearise(section, end.mesh, own.z) for own in (start, end))
         finer = finer_for_waves(curve, after, end)
         if finer is None:
             found = find_singularities(curve.options.method.solver, before, after, end.scales)
             for index in np.flatnonzero(_is_between(found))[:1]:
-                finer = finer_for_mode(curve, curve.cut_by(section), end, found.mode(index), GROSS_ERROR, is_exact=False)
+                finer = finer_for_mode(curve, problem, end, found.mode(index), GROSS_ERROR, is_exact=False)
         if finer is None:
             tangents = np.stack([curve.tangent(own, end.scales) for own in (before, after)])
             path = Hermite(np.array([0.0, 1.0]), np.stack([start.z, end.z]), tangents)

@@ -1,4 +1,8 @@
-"""A first guess at the variation of a fold: the tangent at the user's guess, less its part in the parameter."""
+"""A start for the extended problem, close to the fold that is nearest to the user's guess.
+
+The first variation is the tangent there. A full Newton step might then leap over one fold to another, so short ones
+are taken.
+"""
 
 import dataclasses
 from typing import Any
@@ -6,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
+from jaxrsc._branches.extended import joined
 from jaxrsc._branches.sections import POINTS, across, shift_load
 from jaxrsc._checks.measurements import sizes_and_tails
 from jaxrsc._checks.probes import probe_loads
@@ -20,39 +24,42 @@ from jaxrsc._evaluation.problem import Problem, Section
 from jaxrsc._linalg.routes import solve_columns
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._method import Options
-from jaxrsc._refinement.first_iterate import Guess, first_iterate, on_fixed_mesh
+from jaxrsc._newton.deflated import Walk, deflated_step, from_guess
+from jaxrsc._refinement.first_iterate import Guess, first_iterate
 from jaxrsc._refinement.likeness import as_guess, stated_values
 from jaxrsc._series.jumps import uneven
 from jaxrsc._tracing.arrays import pick
 from jaxrsc._tracing.batching import in_turn
-from jaxrsc._tracing.control import is_compiling, is_known, is_traced, plainly, stage
+from jaxrsc._tracing.control import is_compiling, is_traced, plainly, repeat, stage
 from jaxrsc._tracing.leaves import frozen
+from jaxrsc._tracing.sharding import with_automatic_axes
 
 
-def with_variation(options: Options, problem: Problem, guess: Guess, packing: Packing) -> tuple[Guess, Section]:
-    """For the extended problem, which has this `packing`: its guess, and the section that fixes the variation's size."""
-    problem, guess = frozen((problem, guess))
-    with plainly(problem, guess):
-        is_whole = is_compiling() or is_traced(problem, guess)
-        varied, section = (_compiled if is_whole else _variation)(options, problem, guess)
-    parameters = varied.parameters[:-1] + guess.parameters
-    return Guess(Partial(_joined, guess.functions, varied.functions), parameters, guess.edges, packing, False), section
+def approach_fold(options: Options, problem: Problem, extended: Problem, guess: Guess, is_smooth: bool) -> tuple[Guess, Section]:
+    """The guess for the `extended` problem, and its section. If the user's `is_smooth`, one panel is used."""
+    problem, extended, guess = frozen((problem, extended, guess))
+    options = dataclasses.replace(options, max_panels=None) if is_smooth and problem.is_one_interval else options
+    with plainly(problem, extended, guess), jax.debug_nans(False), jax.debug_infs(False):
+        is_whole = is_compiling() or is_traced(problem, extended, guess)
+        found, section = (_compiled if is_whole else _approach)(options, problem, extended, guess)
+    return dataclasses.replace(found, edges=guess.edges), section
 
 
-def _joined(functions: Any, variations: Any, x: jax.Array) -> list[jax.Array]:
-    return [*functions(x), *variations(x)]
+def _approach(options: Options, problem: Problem, extended: Problem, guess: Guess) -> tuple[Guess, Section]:
+    start, packing = first_iterate(problem, guess, options.max_panels), extended.packing
+    cut = dataclasses.replace(problem, section=_any_section(problem.packing, problem.n, start))
+    z, section = _varied(options.method.solver, problem.packing, problem.infinite, linearise(cut, *start[:2]))
+    extended, compared = dataclasses.replace(extended, section=section), tuple(stated_values(packing, problem.n).tolist())
+    known, walk = from_guess(z)
+
+    def step(walk: Walk) -> Any:
+        return deflated_step(options.method, compared, linearise(extended, start.mesh, walk.z), known, walk, np.int32(0))
+
+    # A walk that does not arrive ends where it began.
+    return as_guess(packing, problem.n, start.mesh, repeat(step, walk)[0].z), section
 
 
-def _variation(options: Options, problem: Problem, guess: Guess) -> tuple[Guess, Section]:
-    is_smooth = problem.is_one_interval
-    if is_smooth and guess.edges is not None:
-        is_smooth = is_known(on_fixed_mesh(problem.layout, guess, problem.breakpoints)[1])
-    start = first_iterate(problem, guess, None if is_smooth else options.max_panels)
-    operator = linearise(dataclasses.replace(problem, section=_any_section(problem.packing, problem.n, start)), *start[:2])
-    return _from_tangent(options.method.solver, problem.packing, problem.infinite, operator)
-
-
-_compiled = jax.jit(in_turn(_variation))
+_compiled = jax.jit(with_automatic_axes(in_turn(_approach)))
 
 
 @stage(static="n")
@@ -65,20 +72,17 @@ def _any_section(packing: Packing, n: int, start: Iterate) -> Section:
 
 
 @stage(static="infinite", is_light=True)
-def _from_tangent(solver: Solver, packing: Packing, infinite: Any, operator: Operator) -> tuple[Guess, Section]:
-    layout, mesh = operator.layout, operator.mesh
-    scales = scales_at(operator)
+def _varied(solver: Solver, packing: Packing, infinite: Any, operator: Operator) -> tuple[jax.Array, Section]:
+    """The unknowns of the extended problem, and the section that keeps their variation at its size."""
+    layout, mesh, scales = operator.layout, operator.mesh, scales_at(operator)
     probe = mesh.stack(lambda index: probe_loads(scales, operator, operator.panel(index))[0])
     found = solve_columns(solver, operator, scales.size, jnp.stack([shift_load(operator), probe]), 0)
     # The response to rounding shows the units of a component even if the tangent has next to no part in it.
     sizes, natural = sizes_and_tails(layout, mesh, lambda index: pick(found.swapaxes(0, 1), index), 2, 0)[0]
     counts = stated_values(packing, layout.n) & (np.arange(layout.jet_size) < layout.jet_size - layout.parts)
     natural = jnp.where(counts & (natural > 0), natural, jnp.inf)
-    variation = found[0] / (sizes / natural).max()
+    size = (sizes / natural).max()
+    variation = jnp.where(size > 0, found[0] / size, found[1])
     positions, weights, _ = across(layout, infinite, operator.breakpoints, mesh, variation, variation, natural, 0 * variation)
-
-    stated = layout.parts * sum(int(np.prod(packing.shapes[i])) * (packing.orders[i] + 1) for i in range(packing.stated))
-    functions = layout.jet_size - layout.parameters
-    zeros = [jnp.zeros((POINTS, width), weights.dtype) for width in (stated, 2 * (functions - stated), layout.parameters)]
-    weights = jnp.hstack([zeros[0], weights[:, :stated], zeros[1], weights[:, functions : -layout.parts], zeros[2]])
-    return as_guess(packing, layout.n, mesh, variation), Section(positions, weights, jnp.ones((), weights.dtype))
+    section = Section(positions, joined(packing, 1, 0 * weights, weights), jnp.ones((), weights.dtype))
+    return joined(packing, layout.n, operator.z, variation), section

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrsc._checks.moving_jumps import has_moving_jump
+from jaxrsc._checks.moving_jumps import has_moving_jump, has_wrong_slopes
 from jaxrsc._checks.verdict import Iterate, believed_error
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated
@@ -35,6 +35,9 @@ def inspected(wrt: Differentiated | None, problem: Problem, answer: Answer) -> A
     """Check the domain, and look for moving jumps."""
     mesh, z, _ = answer.iterate
     status = jnp.where(has_proper_domain(problem, mesh, z, answer.status), answer.status, jnp.int32(Status.BAD_DOMAIN))
+    if problem.packing.is_extended:  # a fold's very place depends on the slopes
+        is_wrong = (status == Status.SUCCESS) & has_wrong_slopes(problem, answer.iterate)
+        status = jnp.where(is_wrong, jnp.int32(Status.UNRESOLVED), status)
     has_derivatives = answer.has_derivatives & (status == Status.SUCCESS)
     if wrt is not None:
         has_derivatives &= ~has_moving_jump(wrt, problem, answer.iterate)

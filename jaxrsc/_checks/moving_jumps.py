@@ -4,6 +4,7 @@ Derivatives are then NaN. A breakpoint that is differentiated takes the mesh alo
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -17,13 +18,26 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated
 from jaxrsc._series.jumps import LEAST_JUMP, carried, is_rough, jump_moves, uneven
 from jaxrsc._tracing.arrays import pick
+from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.leaves import split_leaves
 from jaxrsc._tracing.smoothness import may_jump
 
 _NOISE_ULPS = 1e4  # of the equation's largest terms anywhere: on a narrow panel its rows may hold nothing but rounding
 
 
-def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate) -> Any:
+@stage(is_light=True)
+def has_wrong_slopes(problem: Problem, iterate: Iterate) -> Any:
+    """Whether the user's equation has a jump that moves with the solution, which its linearisation leaves out."""
+    packing = problem.packing
+    is_own = np.ones(len(packing.orders), bool)
+    if packing.is_extended:  # a variation's equation jumps at a mere kink
+        is_own = np.repeat([True, False] * 2, [packing.stated // 2] * 2 + [packing.integrals // 2] * 2)
+    rows = np.repeat(is_own, [packing.parts * math.prod(shape) for shape in packing.shapes])
+    return has_moving_jump(Differentiated((), False), problem, iterate, rows)
+
+
+def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate, watched: Any = True) -> Any:
+    """In any of the equation's components that is `watched`."""
     (mesh, z, scales), layout, eps = iterate, problem.layout, jnp.finfo(problem.dtype).eps
     weights = _weights(problem, layout.parameters_in(z[0]))
     in_equation = may_jump(problem.equation.graph, problem.varying)
@@ -39,7 +53,7 @@ def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate) -> 
         x = point[0] if is_fixed.all() else carried(point[0], problem.breakpoints, moved.breakpoints, is_fixed)
         found = [weight(x)[None].astype(x.dtype) for weight in _weights(moved, jet[len(jet) - layout.parameters :])]
         jets = [jet, jnp.where(layout.is_algebraic, size, jet)][:versions]
-        return jnp.concatenate([*(moved.values(x[None], own[:, None])[:, 0] for own in jets if in_equation), *found])
+        return jnp.concatenate([*(watched * moved.values(x[None], own[:, None])[:, 0] for own in jets if in_equation), *found])
 
     def on_panel(index: Any, found: jax.Array) -> jax.Array:
         following = jnp.minimum(index + 1, mesh.count - 1)

@@ -27,6 +27,7 @@ class Packing:
     dtype: np.dtype
     integrals: int = 0  # how many of the last functions are running integrals for the constraints, and not the user's
     is_analytic: bool = False  # in the unknowns, as an eigenproblem is; the flat vectors may then be complex
+    is_extended: bool = False  # whether the second half of the user's functions, and of the integrals, are variations
 
     @property
     def stated(self) -> int:

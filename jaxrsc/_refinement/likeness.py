@@ -22,6 +22,7 @@ def stated_values(packing: Packing, n: int) -> np.ndarray:
     return (layout.degree == 0) & ((np.cumsum(layout.degree == 0) <= components) | layout.is_parameter)
 
 
+@stage(static="n", is_light=True)
 def as_guess(packing: Packing, n: int, mesh: Mesh, z: jax.Array) -> Guess:
     parameters = jax.tree.leaves(packing.unpack_parameters(z[0]))
     return Guess(Partial(_values, packing, packing.layout(n), mesh, z), parameters, None, packing, False)

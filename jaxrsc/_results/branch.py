@@ -32,7 +32,8 @@ _CAUSES = {
     ),
     Status.UNRESOLVED: (
         "The solution, or a mode that may bifurcate from it, needs more points. Raise `max_panels`, or `n` if you gave "
-        "it, or loosen `tol`. If the solution blows up, end the branch with `stop`."
+        "it, or loosen `tol`. If the solution blows up, end the branch with `stop`. If the equation jumps where the "
+        "solution decides, make that a breakpoint: `domain` may be a function of `unknowns`."
     ),
     Status.NO_LIMIT: ADVICE[Status.NO_LIMIT],
     Status.BAD_DOMAIN: "The points of `domain` meet, or a constraint reads the solution outside it.",

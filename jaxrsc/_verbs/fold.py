@@ -4,10 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxrsc._branches.extended import extended
-from jaxrsc._branches.variation import with_variation
+from jaxrsc._branches.variation import approach_fold
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._results.branch import Point
+from jaxrsc._results.function import Function
+from jaxrsc._results.solution import Solution
 from jaxrsc._statement.options import choose_options, choose_tol
 from jaxrsc._statement.parameter import check_parameter
 from jaxrsc._statement.posing import pose
@@ -58,7 +62,7 @@ def fold(
     with posed.blaming_closures():
         problem, packing = extended(posed.problem), posed.problem.packing
         chosen = choose_options(problem, posed.domain, n, solver, max_panels, strict)
-        start, section = with_variation(chosen, posed.problem, posed.guess, problem.packing)
+        start, section = approach_fold(chosen, posed.problem, problem, posed.guess, _is_smooth(guess))
         with with_bar(chosen, progress) as options:
             tol = choose_tol(tol, options, problem.dtype)
             both = run(options, dataclasses.replace(problem, section=section), start, tol)
@@ -66,3 +70,9 @@ def fold(
     solution = dataclasses.replace(both, u=packing.present(both.u[: packing.stated]), unknowns=found)
     heading = packing.present(both.u[packing.stated :]), change, 0.0
     return raise_if_failed(Point(parameter.real, solution, (heading,), True, False), strict)
+
+
+def _is_smooth(guess: Any) -> bool:
+    """Whether nothing shows that it needs more than one panel."""
+    functions = jax.tree.leaves(guess.u if isinstance(guess, Solution) else guess, is_leaf=lambda u: isinstance(u, Function))
+    return all(not u._padded or u._is_on_one_panel() for u in functions if isinstance(u, Function))

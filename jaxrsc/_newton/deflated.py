@@ -1,0 +1,137 @@
+"""Newton's method on the residual over a power of the distance to each known solution, which only rescales its step.
+
+That is deflation (Farrell, Birkisson and Funke, 2015), without their shift, which would need a unit. Its steps are
+kept short wherever they change direction, and it is restarted from a series of kicks. It only proposes starts.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxrsc._checks.probes import probe_loads
+from jaxrsc._checks.scales import Scales, scales_at
+from jaxrsc._discrete import collocation
+from jaxrsc._discrete.operator import Operator, Panel
+from jaxrsc._linalg.routes import solve_step
+from jaxrsc._method import Method
+from jaxrsc._series import chebyshev
+from jaxrsc._series.jumps import uneven
+from jaxrsc._tracing.arrays import choose, pick, product, take
+from jaxrsc._tracing.control import stage
+
+_MOST_STEPS = 64  # from each restart; those come in pairs, with opposite kicks
+_POWERS = 2, 1, 2  # in turn: the first drives away from a known solution, and the second sees a close neighbour
+_KICKS = 0.1, 2, 0.5, 8  # in turn, times the size of the solutions
+_BLIND_KICKS = 1, 1e-6, 1e-12  # if all are zero, there is no size to go by; growing from too little is quick
+_WAVES, _BUMP_WIDTH = 12, 0.2  # the most half waves in a kick's load; and the share of the mesh, if it is local
+_FIRST_REACH, _LEAST_REACH, _MOST_REACH = 0.25, 0.02, 8  # the longest step, over the size of the solutions
+_BENT, _AHEAD = 0.6, 0.9  # cosines between two steps, at which that is halved and doubled
+_STRAIGHT = 1e-3  # a plain step that comes this near to a known solution, relatively, has met nothing nonlinear yet
+_RETREAT = 0.75  # of a step that went too far
+_NOISE = 1e6  # times the least of the components' relative responses to a kick
+_ARRIVED = 0.4  # eps to this power: the step at which a start is proposed
+
+
+class Known(NamedTuple):
+    z: jax.Array  # (1 + solutions, capacity, size): the guess comes first
+    counts: jax.Array  # which are to be avoided
+
+
+class Walk(NamedTuple):
+    z: Any
+    move: Any  # that led there
+    reach: Any
+    restarts: Any
+    steps: Any  # since the last
+
+
+def restarted(known: Known, restarts: Any) -> Walk:
+    """From each known solution in turn, the latest first, and from the guess."""
+    last = known.counts.sum(dtype=jnp.int32)
+    z = pick(known.z, jnp.where(restarts == 0, 0, last - (restarts - 1) // 2 % (last + 1)).astype(jnp.int32))
+    return Walk(z, jnp.zeros_like(z), jnp.asarray(_FIRST_REACH, z.dtype), jnp.asarray(restarts, jnp.int32), jnp.int32(0))
+
+
+@stage(is_light=True)
+def from_guess(z: jax.Array) -> tuple[Known, Walk]:
+    """With nothing to avoid, the walk follows Newton's direction to the solution whose basin it starts in."""
+    known = Known(z[None], jnp.zeros(1, bool))
+    return known, restarted(known, 0)
+
+
+@stage(static="compared", is_light=True)
+def deflated_step(method: Method, compared: tuple[bool, ...], operator: Operator, known: Known, walk: Walk, most: Any) -> Any:
+    """The walk, whether it has come to a new solution, and whether it is over, after `most` restarts.
+
+    Jets are `compared` in these entries.
+    """
+    scales, turn = scales_at(operator), jnp.maximum(walk.restarts - 1, 0) // 2
+    solved = solve_step(method.solver, operator, scales.size, Partial(_kick_load, scales, turn)).solutions
+    vectors = jnp.concatenate([solved, jnp.stack([walk.move, walk.z, *known.z], axis=1)], axis=1)
+    values, blind_kick = _scaled_values(operator, np.array(compared), vectors)
+    step, kick, last, here, others = *values[:4], values[4:]
+
+    offsets, length = here[None] - others, abs(step).max()
+    squares = (offsets**2).sum(axis=1)
+    pull = jnp.where(known.counts, product(offsets, step) / squares, 0).sum()
+    is_straight = (known.counts & (((offsets + step[None]) ** 2).sum(axis=1) < _STRAIGHT**2 * squares)).any()
+    factor = jnp.where(is_straight, -_MOST_REACH, 1 / (1 + _in_turn(_POWERS, turn, step.dtype) * pull))
+
+    cosine, taken = jnp.sign(factor) * product(last, step) / jnp.linalg.norm(last) / jnp.linalg.norm(step), abs(last).max()
+    is_bent = (cosine < _BENT) & (taken > _LEAST_REACH)
+    reach = jnp.where(is_bent, jnp.minimum(walk.reach, taken) / 2, jnp.where(cosine > _AHEAD, 2, 1) * walk.reach)
+    reach = jnp.clip(reach, _LEAST_REACH, _MOST_REACH)
+    move = jnp.clip(factor, -reach / length, reach / length) * solved[:, 0]
+
+    is_kicked, sign = (walk.steps == 0) & (walk.restarts > 0), jnp.where(walk.restarts % 2 == 1, 1, -1)
+    size = jnp.where(blind_kick > 0, _in_turn(_BLIND_KICKS, turn, step.dtype) / blind_kick, 1 / abs(kick).max())
+    move = jnp.where(is_kicked, sign * _in_turn(_KICKS, turn, step.dtype) * size * solved[:, 1], move)
+    is_too_far = is_bent & (walk.steps > 1) & (walk.reach > 2 * _FIRST_REACH)
+    retreats = (walk.steps > 0) & (is_too_far | ~jnp.isfinite(move).all())
+    z = walk.z + jnp.where(retreats, -_RETREAT * walk.move, move)
+    onward = Walk(z, jnp.where(retreats, (1 - _RETREAT) * walk.move, move), reach, walk.restarts, walk.steps + 1)
+
+    least = jnp.finfo(z.dtype).eps ** _ARRIVED
+    is_new = ~(known.counts & (abs(offsets).max(axis=1) < 10 * least)).any()
+    has_arrived = ~is_kicked & (length < least) & is_new & (walk.restarts <= most)
+    is_lost = ~jnp.isfinite(z).all() | (walk.steps >= _MOST_STEPS)
+    walk = choose(has_arrived, walk, choose(is_lost, restarted(known, walk.restarts + 1), onward))
+    return walk, has_arrived, has_arrived | (walk.restarts > most)
+
+
+def _in_turn(choices: tuple[float, ...], turn: jax.Array, dtype: Any) -> jax.Array:
+    return pick(jnp.asarray(choices, dtype), turn % len(choices))
+
+
+def _scaled_values(operator: Operator, compared: np.ndarray, vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Of the step, the kick, the last move and then the solutions, each component over its largest size among those.
+
+    Also the kick's own size if all the solutions are zero, and else zero.
+    """
+    layout = operator.layout
+    values = operator.mesh.stack(lambda i: take(collocation.local_jets(layout, pick(vectors, i)), compared, 1))
+    sizes = abs(values).max(axis=(0, 3))
+    units = sizes[3:].max(axis=0)
+    # A component that is mere rounding responds to the kick far beyond its size, which shows the size that it would have.
+    responses = jnp.where(units > 0, sizes[1] / units, 0)
+    least = jnp.where(responses > 0, responses, jnp.inf).min()
+    units = jnp.where(responses > _NOISE * least, sizes[1] / least, units)
+    units = jnp.where(units > jnp.finfo(units.dtype).eps ** _ARRIVED * sizes[0], units, sizes[0])[None, None, :, None]
+    scaled = jnp.where(units > 0, values / units, 0).swapaxes(0, 1).reshape(len(sizes), -1)
+    return scaled, jnp.where((units > 0).any(), 0, sizes[1].max())
+
+
+def _kick_load(scales: Scales, turn: jax.Array, operator: Operator, panel: Panel) -> jax.Array:
+    """A wave in each equation, in proportion to its terms. Now and then it is local, or the constraints are loaded too."""
+    layout, dtype = operator.layout, scales.parts.dtype
+    terms = layout.apply([abs(slope) for slope in panel.slopes], scales.size[:, None])
+    along = (panel.index + (1 + chebyshev.nodes(layout.n, dtype)) / 2) / operator.mesh.count
+    phases, share = turn * uneven(np.arange(1, layout.components + 1))[:, None], uneven(1) - 1
+    waves = jnp.cos(np.pi * (turn * share % _WAVES * along[None] + phases))
+    waves *= jnp.where(turn % 5 == 2, jnp.exp(-(((along - turn // 5 * share % 1) / _BUMP_WIDTH) ** 2)), 1)[None]
+    links = probe_loads(scales, operator, panel)[0, layout.size - layout.state_size :]
+    links = jnp.where((turn % 5 == 4) & (panel.index == 0), links, 0)
+    return jnp.concatenate([(terms * waves.astype(dtype)).ravel(), links])[None]
