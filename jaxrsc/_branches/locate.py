@@ -110,7 +110,7 @@ def _singular_near(arc: Arc, place: float, reach: float, count: int) -> tuple[np
     """The nearest few places, ascending, and their indices among all that were found."""
     curve, (mesh, _, scales) = arc.curve, arc.like
     before, after = (curve.linearise(arc.section, mesh, arc.path(place + side * reach)) for side in (-1, 1))
-    found = find_singularities(curve.options.method.solver, before, after, scales)
+    found = find_singularities(curve.options.method.solver, before, after, scales, passes=2)
     offsets = reach * (2 * found.places - 1)
     nearest = np.argsort(abs(offsets))[:count]
     nearest = nearest[np.argsort(offsets[nearest].real)]

@@ -42,9 +42,10 @@ class Singularities(NamedTuple):
         return np.tensordot(weights, np.asarray(self.basis)[: len(weights)], 1)
 
 
-def find_singularities(solver: Solver, start: Operator, end: Operator, scales: Scales) -> Singularities:
+def find_singularities(solver: Solver, start: Operator, end: Operator, scales: Scales, passes: int = 1) -> Singularities:
+    """With more than one pass, each solve is refined, which mends the digits lost across panels of unlike sizes."""
     noise = _noise(end.mesh.capacity, end.layout.size, scales.parts.dtype)
-    basis, projected = _arnoldi(solver, start, end, scales, noise)
+    basis, projected = _arnoldi(solver, start, end, scales, noise, np.int32(passes))
     projected = np.nan_to_num(np.asarray(projected, float))
     values, weights = np.linalg.eig(projected[:-_BLOCK])
     order = np.argsort(-abs(values))[: np.count_nonzero(abs(values) > np.finfo(noise.dtype).eps)]
@@ -58,7 +59,7 @@ def _noise(capacity: int, size: int, dtype: np.dtype) -> np.ndarray:
 
 
 @stage(is_light=lambda solver, start, *_: start.mesh.padded)
-def _arnoldi(solver: Solver, start: Operator, end: Operator, scales: Scales, noise: jax.Array) -> Any:
+def _arnoldi(solver: Solver, start: Operator, end: Operator, scales: Scales, noise: jax.Array, passes: Any) -> Any:
     """An orthonormal basis, and the operator's action on all but its last block, in that basis."""
     units, dimension = end.layout.spread(scales.size)[None, None], _BLOCK * (_MOST_BLOCKS + 1)
     first = end.mesh.stack(lambda index: probe_loads(scales, end, end.panel(index))[0])[None] * noise
@@ -79,7 +80,12 @@ def _arnoldi(solver: Solver, start: Operator, end: Operator, scales: Scales, noi
         basis, overlaps, filled = carry
         last = lax.dynamic_slice_in_dim(basis, filled - _BLOCK, _BLOCK).reshape(noise.shape) * units
         loads = jnp.where(filled == 0, first, start.images(last) - end.images(last))
-        block = (solve_columns(solver, end, scales.size, loads, 0) / units).reshape(_BLOCK, -1)
+
+        def improve(index: jax.Array, found: jax.Array) -> jax.Array:
+            left = lax.cond(index > 0, lambda: loads - end.images(found), lambda: loads)
+            return found + solve_columns(solver, end, scales.size, left, 0)
+
+        block = (lax.fori_loop(0, passes, improve, jnp.zeros_like(loads)) / units).reshape(_BLOCK, -1)
         basis = lax.dynamic_update_slice_in_dim(basis, block, filled, 0)
         return *lax.fori_loop(filled, filled + _BLOCK, orthonormalise, (basis, overlaps)), filled + _BLOCK
 

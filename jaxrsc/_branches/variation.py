@@ -1,7 +1,7 @@
 """A start for the extended problem, close to the fold that is nearest to the user's guess.
 
-The first variation is the tangent there. A full Newton step might then leap over one fold to another, so short ones
-are taken.
+The guess is moved onto the branch, and the tangent there is the first variation. A full Newton step might leap over
+one fold to another, so short ones are taken.
 """
 
 import dataclasses
@@ -23,11 +23,12 @@ from jaxrsc._evaluation.packing import Packing
 from jaxrsc._evaluation.problem import Problem, Section
 from jaxrsc._linalg.routes import solve_columns
 from jaxrsc._linalg.solvers import Solver
-from jaxrsc._method import Options
+from jaxrsc._method import Method, Options
 from jaxrsc._newton.deflated import Walk, deflated_step, from_guess
 from jaxrsc._refinement.first_iterate import Guess, first_iterate
 from jaxrsc._refinement.likeness import as_guess, stated_values
 from jaxrsc._series.jumps import uneven
+from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pick
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.control import is_compiling, is_traced, plainly, repeat, stage
@@ -46,29 +47,42 @@ def approach_fold(options: Options, problem: Problem, extended: Problem, guess: 
 
 
 def _approach(options: Options, problem: Problem, extended: Problem, guess: Guess) -> tuple[Guess, Section]:
-    start, packing = first_iterate(problem, guess, options.max_panels), extended.packing
-    cut = dataclasses.replace(problem, section=_any_section(problem.packing, problem.n, start))
-    z, section = _varied(options.method.solver, problem.packing, problem.infinite, linearise(cut, *start[:2]))
-    extended, compared = dataclasses.replace(extended, section=section), tuple(stated_values(packing, problem.n).tolist())
-    known, walk = from_guess(z)
+    mesh, z, _ = start = first_iterate(problem, guess, options.max_panels)
+    amplitude, other = _first_sections(problem.packing, problem.n, problem.infinite, problem.breakpoints, start)
+    z = _walked(options.method, dataclasses.replace(problem, section=amplitude), mesh, z)
+    operator = linearise(dataclasses.replace(problem, section=other), mesh, z)
+    z, section = _varied(options.method.solver, problem.packing, problem.infinite, operator)
+    z = _walked(options.method, dataclasses.replace(extended, section=section), mesh, z)
+    return as_guess(extended.packing, problem.n, mesh, z), section
+
+
+def _walked(method: Method, problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
+    """Close to a solution or, if that fails, `z` again."""
+    (known, walk), compared = from_guess(z), tuple(stated_values(problem.packing, problem.n).tolist())
 
     def step(walk: Walk) -> Any:
-        return deflated_step(options.method, compared, linearise(extended, start.mesh, walk.z), known, walk, np.int32(0))
+        return deflated_step(method, compared, linearise(problem, mesh, walk.z), known, walk, np.int32(0))
 
-    # A walk that does not arrive ends where it began.
-    return as_guess(packing, problem.n, start.mesh, repeat(step, walk)[0].z), section
+    return repeat(step, walk)[0].z
 
 
 _compiled = jax.jit(with_automatic_axes(in_turn(_approach)))
 
 
-@stage(static="n")
-def _any_section(packing: Packing, n: int, start: Iterate) -> Section:
-    """The tangent's direction is the same for every one that does not happen to lie along it."""
-    (left, right), counts = start.mesh.ends(start.mesh.count // 2), stated_values(packing, n)
-    weights = uneven(np.arange(POINTS * len(counts))).reshape(POINTS, -1) * counts[None]
-    shares = ((np.arange(POINTS) + 0.5) / POINTS).astype(left.dtype)
-    return Section(left + (right - left) * shares, weights.astype(left.dtype), jnp.zeros_like(left))
+@stage(static=("n", "infinite"), is_light=True)
+def _first_sections(packing: Packing, n: int, infinite: Any, breakpoints: Any, start: Iterate) -> tuple[Section, Section]:
+    """One that keeps the guess's amplitude; and one for the tangent, whose direction is the same on almost any."""
+    layout, (mesh, z, _), counts = packing.layout(n), start, _varying(packing, n)
+    amplitude = across(layout, infinite, breakpoints, mesh, z, z, np.where(counts, 0, np.inf).astype(z.dtype), 0 * z)
+    (left, right), shares = mesh.ends(mesh.count // 2), ((np.arange(POINTS) + 0.5) / POINTS).astype(z.dtype)
+    weights = uneven(np.arange(POINTS * len(counts))).reshape(POINTS, -1) * stated_values(packing, n)[None]
+    return amplitude, Section(left + (right - left) * shares, weights.astype(z.dtype), jnp.zeros_like(left))
+
+
+def _varying(packing: Packing, n: int) -> np.ndarray:
+    """The `stated_values`, but for the free parameter."""
+    counts = stated_values(packing, n)
+    return counts & (np.arange(len(counts)) < len(counts) - packing.parts)
 
 
 @stage(static="infinite", is_light=True)
@@ -79,8 +93,7 @@ def _varied(solver: Solver, packing: Packing, infinite: Any, operator: Operator)
     found = solve_columns(solver, operator, scales.size, jnp.stack([shift_load(operator), probe]), 0)
     # The response to rounding shows the units of a component even if the tangent has next to no part in it.
     sizes, natural = sizes_and_tails(layout, mesh, lambda index: pick(found.swapaxes(0, 1), index), 2, 0)[0]
-    counts = stated_values(packing, layout.n) & (np.arange(layout.jet_size) < layout.jet_size - layout.parts)
-    natural = jnp.where(counts & (natural > 0), natural, jnp.inf)
+    natural = jnp.where(_varying(packing, layout.n) & (natural > 0), natural, jnp.inf)
     size = (sizes / natural).max()
     variation = jnp.where(size > 0, found[0] / size, found[1])
     positions, weights, _ = across(layout, infinite, operator.breakpoints, mesh, variation, variation, natural, 0 * variation)

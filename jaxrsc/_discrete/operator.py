@@ -83,12 +83,15 @@ class Operator:
         return jnp.stack([product(gains * factors[None], rows) for gains, rows in pairs])
 
     def images(self, vectors: jax.Array) -> jax.Array:
-        """The matrix, less its viscosity, times vectors of shape (columns, capacity, size)."""
+        """The matrix times vectors of shape (columns, capacity, size)."""
         layout, by_panel = self.layout, vectors.swapaxes(0, 1)
 
         def on_panel(index: Any) -> Any:
             panel, own = self.panel(index), pick(by_panel, index)
-            rows = layout.apply(panel.local_slopes, collocation.local_jets(layout, own)).reshape(len(own), -1)
+            rows = layout.apply(panel.local_slopes, collocation.local_jets(layout, own))
+            if panel.viscosity is not None:
+                rows += jax.vmap(functools.partial(collocation.viscous_term, layout, panel.viscosity))(own)
+            rows = rows.reshape(len(own), -1)
             return rows, product(own, panel.constraint_rows.T), product(own, self.link_rows(panel).transpose(2, 0, 1))
 
         rows, constraints, ends = self.mesh.stack(on_panel)
