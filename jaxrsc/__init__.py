@@ -6,7 +6,7 @@ from jaxrsc._paper.barycentric import barycentric_weights, chebyshev_points, dif
 from jaxrsc._paper.integration import integration_matrix
 from jaxrsc._paper.solve_system import solve_system
 from jaxrsc._paper.system import System, build_system
-from jaxrsc._plot import plot_coefficients, plot_history, plot_solution, plot_spectrum
+from jaxrsc._plot import plot_branch, plot_coefficients, plot_history, plot_solution, plot_spectrum
 from jaxrsc._results.branch import Branch, Point
 from jaxrsc._results.function import Function, chebyshev_series
 from jaxrsc._results.solution import Solution, SolveError
@@ -44,6 +44,7 @@ __all__ = [
     "follow",
     "integrate",
     "integration_matrix",
+    "plot_branch",
     "plot_coefficients",
     "plot_history",
     "plot_solution",

@@ -47,7 +47,7 @@ class Differentiated:
 Watch = Callable[..., None]  # told the mesh and the error after each Newton step, which may be traced
 
 
-def _keep_quiet(*_: Any, **__: Any) -> None:
+def keep_quiet(*_: Any, **__: Any) -> None:
     pass
 
 
@@ -59,7 +59,7 @@ class Options:
     strict: bool
     twins: Twins = ()  # among the problem's leaves
     differentiated: Differentiated | None = None
-    watch: Watch = dataclasses.field(default=_keep_quiet, compare=False)
+    watch: Watch = dataclasses.field(default=keep_quiet, compare=False)
 
     def differentiating(self, places: Collection[int]) -> "Options":
         """For a search inside a derivative rule, in which the leaves at these places move."""

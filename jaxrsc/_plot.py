@@ -1,12 +1,13 @@
 """Plots, through the optional matplotlib."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxrsc._fitting.result import Fit
+from jaxrsc._results.branch import Branch
 from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._results.status import Status
 
@@ -19,6 +20,7 @@ MIN_SAMPLES, MAX_SAMPLES = 400, 20_000  # in all: about the pixels of a figure, 
 # On an infinite domain the view ends where the solution is this near its limit, relative to its range: a line's width.
 SETTLED = 1e-2
 MARGIN = 0.5  # of the view's width, added on an infinite side to show that the solution has settled
+TIE = 0.99  # of the largest lobe: sampling may make an equal one seem this much smaller
 MOST_MODES = 6  # more curves cannot be told apart
 
 
@@ -90,6 +92,46 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None" = None) -> "Axes":
     ax.grid(color="0.9")
     ax.set_axisbelow(True)
     return _finish(ax, "Re λ", "Im λ")
+
+
+def plot_branch(branch: Branch, measure: Callable[[Any], Any] | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Draw a bifurcation diagram: `measure(solution)` against the parameter, with the folds and branch points marked.
+
+    `measure` gives one real number for a `Solution`. By default that is the value furthest from zero, of the first
+    component. Draw several branches on one `ax` for the whole picture.
+
+    >>> branch = jaxrsc.follow(lambda x, u, lam: u[2] + lam * jnp.exp(u[0]), lambda u, lam: [u(0.0), u(1.0)],
+    ...                        order=2, domain=(0, 1), args=(2.0,), within=(2, 4))
+    >>> jaxrsc.plot_branch(branch, lambda solution: solution(0.5)).get_xlabel()
+    'parameter'
+    """
+    if not isinstance(branch, Branch):
+        raise TypeError(f"`branch` must be the Branch that jaxrsc.follow returns, not a {type(branch).__name__}.")
+    if measure is not None and not callable(measure):
+        raise TypeError(f"`measure` must be a function of a Solution, not {measure!r}. Pass axes as `ax=`.")
+    _refuse_tracers("branch", branch)
+    heights = np.array([(measure or _extreme_value)(point.solution) for point in branch.points])
+    if heights.ndim != 1 or heights.dtype.kind not in "iuf":
+        raise ValueError("`measure` must return one real number, as in lambda solution: solution(0.5).")
+    ax, parameters = _axes(ax), np.array([point.parameter for point in branch.points])
+    ax.plot(parameters, heights)
+    for label, special, marker in (("fold", branch.folds, "o"), ("branch point", branch.branch_points, "s")):
+        if is_special := [i for i, point in enumerate(branch.points) if point in special]:
+            label = "_" * (label in ax.get_legend_handles_labels()[1]) + label  # once for all branches
+            style: dict[str, Any] = {"color": "black", "markerfacecolor": "white" if marker == "s" else "black"}
+            ax.plot(parameters[is_special], heights[is_special], marker, markersize=5, zorder=3, label=label, **style)
+            ax.legend()
+    return _finish(ax, "parameter", "measure" if measure else "extreme value of u")
+
+
+def _extreme_value(solution: Any) -> float:
+    """Of a complex one, its modulus. Of equal lobes, the first."""
+    u = _functions(solution)[0][1]
+    x = np.asarray(u.edges, float)
+    x = np.interp(np.linspace(0, len(x) - 1, MIN_SAMPLES + 1), np.arange(len(x)), x)
+    values = np.asarray(u(x)).reshape(len(x), -1)[:, 0]
+    sizes = np.abs(values)
+    return sizes.max() * (1 if np.iscomplexobj(values) else np.sign(values[np.argmax(sizes >= TIE * sizes.max())]))
 
 
 def plot_history(fit: Fit, ax: "Axes | None" = None) -> "Axes":

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxrsc._branches.sections import across, place_of, tangent_of
 from jaxrsc._checks.answer import Answer, inspected
-from jaxrsc._checks.measurements import sizes_and_tails
 from jaxrsc._checks.scales import Scales, unknown_scales
 from jaxrsc._checks.verdict import Iterate
 from jaxrsc._core.one_panel import from_nearby
@@ -20,14 +19,14 @@ from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem, Section
-from jaxrsc._method import Options
+from jaxrsc._method import Method, Options
 from jaxrsc._refinement import remesh
 from jaxrsc._refinement.likeness import stated_values
 from jaxrsc._refinement.rounds import Aim, refine
 from jaxrsc._results.status import Status
+from jaxrsc._series import chebyshev
 from jaxrsc._series.hermite import Hermite
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import pick
 from jaxrsc._tracing.control import stage
 
 
@@ -36,6 +35,13 @@ class Setback(Exception):
 
     def __init__(self, status: int = Status.NOT_CONVERGED, share: float = 0.5) -> None:
         self.status, self.share = Status(status), share
+
+
+class Corrected(NamedTuple):
+    answer: Answer
+    panel_errors: Any
+    operator: Operator  # linearised there
+    tangent: Any  # how the solution moves as its section is shifted
 
 
 class Curve(NamedTuple):
@@ -62,42 +68,50 @@ class Curve(NamedTuple):
     def across(self, mesh: Mesh, z: Any, move: Any, units: np.ndarray, parallel: Any = None) -> Section:
         parallel = np.zeros_like(move) if parallel is None else parallel
         known = (np.asarray(own, self.problem.dtype) for own in (z, move, units, parallel))
-        return jax.device_get(across(self.layout, self.problem.infinite, self.problem.breakpoints, mesh, *known))
+        return across(self.layout, self.problem.infinite, self.problem.breakpoints, mesh, *known)
 
     def place_of(self, section: Section, mesh: Mesh, z: Any) -> float:
         return float(place_of(self.layout, section, mesh, np.asarray(z, self.problem.dtype)))
 
-    def correct(self, section: Section, start: Iterate) -> tuple[Answer, jax.Array]:
-        """The solution on the section, and its panels' errors. One panel is kept to for as long as it will do."""
+    def correct(self, section: Section, start: Iterate) -> Corrected:
+        """The solution on the section. One panel is kept to for as long as it will do."""
         problem, method = self.cut_by(section), self.options.method
         start = start._replace(z=np.asarray(start.z, problem.dtype))
         if np.asarray(start.scales.parts)[1].any():  # a component that was zero may not stay so
             start = start._replace(scales=_unknown_scales(self.layout, start.mesh))
         if not start.mesh.padded:
-            answer, outcome = from_nearby(method, problem, start, self.tol, self.options.watch)
-            if (status := int(answer.status)) == Status.SUCCESS:
-                return answer, outcome.panel_errors
-            if not method.is_adaptive or status not in (Status.UNRESOLVED, Status.SINGULAR) or outcome.stalled:
-                raise Setback(Status.NOT_CONVERGED if method.is_adaptive and outcome.stalled else status)
+            found, stalled = _correct_on_fixed_mesh(method, problem, start, self.tol)
+            if (status := int(np.asarray(found.answer.status))) == Status.SUCCESS:
+                return found._replace(tangent=_checked(found.tangent))
+            if not method.is_adaptive or status not in (Status.UNRESOLVED, Status.SINGULAR) or stalled:
+                raise Setback(Status.NOT_CONVERGED if method.is_adaptive and stalled else status)
             start = self.with_room(start)
-        found = refine(self.options, problem, start, start.mesh, Aim(self.tol, np.True_))
-        answer = inspected(None, problem, found.as_answer())
+        attempt = refine(self.options, problem, start, start.mesh, Aim(self.tol, np.True_))
+        answer = inspected(None, problem, attempt.as_answer())
         if int(answer.status) != Status.SUCCESS:
             raise Setback(int(answer.status))
-        return answer, found.panel_errors
+        operator = self.linearise(section, *answer.iterate[:2])
+        return Corrected(answer, attempt.panel_errors, operator, self.tangent(operator, answer.iterate.scales))
 
     def linearise(self, section: Section, mesh: Mesh, z: Any) -> Operator:
         return linearise(self.cut_by(section), mesh, np.asarray(z, self.problem.dtype))
 
     def tangent(self, operator: Operator, scales: Scales) -> np.ndarray:
-        tangent = np.asarray(tangent_of(self.options.method.solver, operator, np.asarray(scales.parts)[0]))
-        if not np.isfinite(tangent).all():
-            raise Setback(Status.SINGULAR)
-        return tangent
+        return _checked(tangent_of(self.options.method.solver, operator, scales))
+
+    def values(self, mesh: Mesh, *vectors: Any) -> np.ndarray:
+        """Of each component and parameter: shape (vectors, panels, entries, points)."""
+        layout, z = self.layout, np.stack([np.asarray(own)[: int(mesh.count)] for own in vectors])
+        parts = [
+            chebyshev.survey(form, order) for form, (order, *_) in zip(layout.forms(z), layout.blocks, strict=True)
+        ]
+        return np.concatenate([*parts, layout.parameters_in(z)[..., None].repeat(parts[0].shape[-1], -1)], axis=-2)
 
     def sizes(self, mesh: Mesh, *vectors: Any) -> np.ndarray:
-        """Of each entry of each one's jet."""
-        return np.asarray(_sizes(self.layout, mesh, np.stack(vectors, axis=1, dtype=self.problem.dtype)), float)
+        """The largest `values`, in their places in a jet: shape (vectors, jet_size)."""
+        sizes = np.zeros((len(vectors), self.layout.jet_size))
+        sizes[:, self.layout.degree == 0] = abs(self.values(mesh, *vectors)).max(axis=(1, 3))
+        return sizes
 
     def units(self, scales: Scales) -> np.ndarray:
         """What each entry of a jet is measured against: zero if it shows no size, and infinite if it does not count."""
@@ -145,11 +159,9 @@ class Arc(NamedTuple):
 
     def corrected_at(self, place: float) -> tuple["Arc", Answer]:
         """With one more node, which is the solution there."""
-        section = self.section.shifted(place)
-        answer, _ = self.curve.correct(section, self.iterate_at(place))
-        mesh, z, scales = answer.iterate
-        arc, tangent = self.on(mesh), self.curve.tangent(self.curve.linearise(section, mesh, z), scales)
-        return arc._replace(path=arc.path.through(place, np.asarray(z), tangent)), answer
+        answer, _, _, tangent = self.curve.correct(self.section.shifted(place), self.iterate_at(place))
+        arc = self.on(answer.iterate.mesh)
+        return arc._replace(path=arc.path.through(place, np.asarray(answer.iterate.z), tangent)), answer
 
     def last_surprise(self) -> float:
         """How far the other nodes were from foretelling the newest."""
@@ -159,12 +171,22 @@ class Arc(NamedTuple):
 
 
 def have_same_panels(mesh: Mesh, other: Mesh) -> bool:
-    return mesh.padded == other.padded and int(mesh.count) == int(other.count)
+    return mesh.padded == other.padded and (not mesh.padded or np.array_equal(mesh.edges, other.edges))
 
 
-@stage(is_light=True)
-def _sizes(layout: Layout, mesh: Mesh, by_panel: jax.Array) -> jax.Array:
-    return sizes_and_tails(layout, mesh, lambda index: pick(by_panel, index), by_panel.shape[1], 0)[0]
+def _checked(tangent: jax.Array) -> np.ndarray:
+    if not np.isfinite(known := np.asarray(tangent)).all():
+        raise Setback(Status.SINGULAR)
+    return known
+
+
+@stage(is_hot=True)
+def _correct_on_fixed_mesh(method: Method, problem: Problem, start: Iterate, tol: Any) -> tuple[Corrected, jax.Array]:
+    """And whether it stalled. It is compiled whole, as calling its stages one by one would take thrice as long."""
+    answer, outcome = from_nearby(method, problem, start, tol)
+    operator = linearise(problem, *answer.iterate[:2]).tabulated()
+    tangent = tangent_of(method.solver, operator, answer.iterate.scales)
+    return Corrected(answer, None, operator, tangent), outcome.stalled
 
 
 @stage

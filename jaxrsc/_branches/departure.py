@@ -5,20 +5,16 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxrsc._branches.curve import Arc, Curve, Setback
+from jaxrsc._branches.curve import Arc, Corrected, Curve, Setback
 from jaxrsc._branches.locate import Waypoint
 from jaxrsc._branches.sections import at_parameter
 from jaxrsc._branches.step import Foothold, parameter_noise
-from jaxrsc._discrete import collocation
-from jaxrsc._discrete.layout import Layout
+from jaxrsc._core.search import search
+from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._refinement.likeness import stated_values
 from jaxrsc._series.hermite import Hermite
-from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import pick
-from jaxrsc._tracing.control import stage
 
 _FIRST_SHARE, _FIRST_FROM_ZERO = 0.1, 1e-3  # of the parameter or its range; and of the range, if the parameter is zero
 _FIRST_MOVE = 0.01  # along a heading, relative to the solution; if that is zero, there is nothing to go by
@@ -35,16 +31,20 @@ class _Trial(NamedTuple):
     there: Foothold
 
 
+def first_solution(curve: Curve, guess: Guess, value: float) -> Waypoint:
+    return Waypoint(search(curve.options, curve.cut_by(at_parameter(curve.problem, value)), guess, curve.tol), value)
+
+
 def from_solution(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
     """The start itself, with a straight line to predict from."""
     (mesh, z, scales), value = start.answer.iterate, start.parameter
     length = _FIRST_SHARE * min(abs(value), span) or _FIRST_FROM_ZERO * (span if span < np.inf else 1)
     section = at_parameter(curve.problem, value, direction * length)
-    tangent = curve.tangent(curve.linearise(section, mesh, z), scales)
+    tangent = curve.tangent(operator := curve.linearise(section, mesh, z), scales)
     units = curve.units(scales)
     units[curve.free] = min(abs(value), span)
     arc = Arc(curve, section, start.answer.iterate, Hermite(np.ones(1), np.asarray(z)[None], tangent[None]))
-    return Foothold(arc, start.answer, None, units, direction, 1.0)
+    return Foothold(arc, Corrected(start.answer, None, operator, tangent), False, units, direction, 1.0)
 
 
 def from_special_point(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
@@ -63,7 +63,9 @@ def from_special_point(curve: Curve, start: Waypoint, direction: int, span: floa
 def _leaving_zero(curve: Curve, start: Waypoint) -> np.ndarray:
     """The components that are zero at a branch point, but not along the branch that it was found on."""
     own, tangent = curve.sizes(*start.answer.iterate[:2], start.headings[1])
-    return stated_values(curve.problem.packing, curve.problem.n) & ~curve.layout.is_parameter & (own == 0) & (tangent > 0)
+    return (
+        stated_values(curve.problem.packing, curve.problem.n) & ~curve.layout.is_parameter & (own == 0) & (tangent > 0)
+    )
 
 
 def _along_heading(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
@@ -90,14 +92,9 @@ def _first_size(curve: Curve, start: Waypoint) -> float:
         raise Setback
     has_scale = has_part & (own > 0)
     shares = np.where(has_scale, along / np.where(own > 0, own, 1), 0) if has_scale.any() else along * has_part
-    entry = int(np.argmax(shares > shares.max() * _LOBE))
-    values = np.asarray(_at_nodes(layout, mesh, heading))[:, entry].ravel()
+    entry = int(np.argmax(shares[layout.degree == 0] > shares.max() * _LOBE))
+    values = curve.values(mesh, heading)[0, :, entry].ravel()
     return float(np.sign(values[np.argmax(abs(values) > _LOBE * abs(values).max())])) * _FIRST_MOVE / shares.max()
-
-
-@stage(is_light=True)
-def _at_nodes(layout: Layout, mesh: Mesh, z: jax.Array) -> jax.Array:
-    return mesh.stack(lambda index: collocation.local_jets(layout, pick(z, index)))
 
 
 def _first_success(attempt: Callable[[float], _Trial], size: float) -> _Trial:
@@ -128,13 +125,17 @@ def _along(curve: Curve, start: Waypoint, span: float, size: float) -> _Trial:
     own, along = curve.sizes(first.mesh, first.z, heading)
     units = np.where(stated_values(curve.problem.packing, curve.problem.n), own, np.inf)
     section = curve.across(first.mesh, first.z, size * heading, units, *tangent)
-    answer, _ = curve.correct(section.shifted(1), first._replace(z=np.asarray(first.z) + size * heading))
+    answer, _, _, arriving = end = curve.correct(
+        section.shifted(1), first._replace(z=np.asarray(first.z) + size * heading)
+    )
     mesh, z, scales = answer.iterate
 
     # The start may be singular, so its tangent is taken from the parabola that the other end fixes.
-    ends, arriving = np.stack([curve.moved(first, first.z, mesh), z]), curve.tangent(curve.linearise(section, mesh, z), scales)
+    ends = np.stack([curve.moved(first, first.z, mesh), z])
     chord = ends[1] - ends[0]
-    arc = Arc(curve, section, answer.iterate, Hermite(np.array([0.0, 1.0]), ends, np.stack([2 * chord - arriving, arriving])))
+    arc = Arc(
+        curve, section, answer.iterate, Hermite(np.array([0.0, 1.0]), ends, np.stack([2 * chord - arriving, arriving]))
+    )
     units = np.maximum(units, curve.units(scales))
     units[curve.free] = min(units[curve.free], span)
     counts = (units > 0) & ((own > 0) | (along > 0) | curve.layout.is_parameter)  # others grow from nothing as a power
@@ -142,4 +143,4 @@ def _along(curve: Curve, start: Waypoint, span: float, size: float) -> _Trial:
 
     units[curve.free], slope = min(abs(arc.parameter.values).max(), span), float(arc.parameter.slopes[-1])
     sense = np.sign(slope) * (abs(slope) > 2 * parameter_noise(curve, answer))
-    return _Trial(size, float(bend), Foothold(arc, answer, None, units, sense, 1.0))
+    return _Trial(size, float(bend), Foothold(arc, end, False, units, sense, 1.0))

@@ -35,7 +35,9 @@ def extended(problem: Problem) -> Problem:
         "equation", functools.partial(_equation, problem), blanks.derivatives, blanks.parameters, blanks.x
     )
     moving_domain = problem.moving_domain and trace_pointwise(
-        "domain", lambda parameters: problem.moving_domain(parameters[1]), blanks.parameters  # type: ignore[misc]
+        "domain",
+        lambda parameters: problem.moving_domain(parameters[1]),
+        blanks.parameters,  # type: ignore[misc]
     )
     return dataclasses.replace(
         problem,
@@ -50,7 +52,10 @@ def extended(problem: Problem) -> Problem:
 
 def joined(packing: Packing, extra: int, own: Any, varied: jax.Array) -> jax.Array:
     """Its flat vectors, from those of the first problem, which has this `packing`. `extra` is as in `Packing.unpack`."""
-    widths = [packing.parts * math.prod(shape) * (order + extra) for order, shape in zip(packing.orders, packing.shapes, strict=True)]
+    widths = [
+        packing.parts * math.prod(shape) * (order + extra)
+        for order, shape in zip(packing.orders, packing.shapes, strict=True)
+    ]
     (*own, parameters), (*varied, change) = (jnp.split(flat, np.cumsum(widths), axis=-1) for flat in (own, varied))
     return jnp.concatenate([*_interleaved(packing, own, varied), change[..., : -packing.parts], parameters], axis=-1)
 
@@ -107,7 +112,9 @@ def _interfaces(packing: Packing, stated: Interfaces, blanks: Blanks) -> Interfa
     sides, index = blanks.derivatives[: 2 * packing.stated], jax.ShapeDtypeStruct((), stated.indices.dtype)
 
     def traced(program: Program) -> Program:
-        return trace_pointwise("interfaces", functools.partial(conditions, program), index, sides, sides, blanks.parameters)
+        return trace_pointwise(
+            "interfaces", functools.partial(conditions, program), index, sides, sides, blanks.parameters
+        )
 
     if not stated.is_stacked:
         return dataclasses.replace(stated, conditions=traced(stated.conditions))
@@ -161,7 +168,11 @@ def _constraints(problem: Problem, values: list[jax.Array], parameters: Any) -> 
         where.append(where[i])
         varied[i] += speed * value
 
-    residuals, changes = _with_variation(packing, lambda read, p: problem.constraints(read, p)[0], own, varied, parameters)
+    residuals, changes = _with_variation(
+        packing, lambda read, p: problem.constraints(read, p)[0], own, varied, parameters
+    )
     is_point = [reading.shape is not None for reading in _readings(problem)]
-    positions, weights = ([site for site, kind in zip(where, is_point, strict=True) if kind == wanted] for wanted in (True, False))
+    positions, weights = (
+        [site for site, kind in zip(where, is_point, strict=True) if kind == wanted] for wanted in (True, False)
+    )
     return residuals + changes, positions, weights, []

@@ -17,6 +17,7 @@ _APPROACHES = 0.1 / 4.0 ** np.arange(4)  # distances from a branch point at whic
 _FORETOLD = 10  # times `tol`: two solutions and an interpolant each have their own error
 _BELIEVED = 0.5  # `tol` to this power: an interpolant that is this good passes on, though as a failure
 _STRADDLE = 1 / 3  # eps to this power: the closest that two matrices are taken, on either side of a singular one
+_RESAMPLES, _SPREAD = (1.3, 1.7), 4  # times that, for places that differ by rounding; and its reach, over their spread
 _NOISE_ULPS = 100
 _MOST_REFINEMENTS = 100  # a jump takes about 40 bisections
 _NO_PART = 0.4  # eps to this power: a component with a smaller share of a null vector has none
@@ -33,6 +34,10 @@ class Waypoint(NamedTuple):
     is_fold: bool = False
     is_branch_point: bool = False
 
+    def place_of(self, last: "Waypoint") -> float:
+        """Where on this one's arc the point before it is."""
+        return last.place if last.arc is not None and last.arc.section is self.arc.section else 0.0
+
 
 def at_value(arc: Arc, value: float, low: float, high: float) -> Waypoint:
     """Between two places that have no fold between them. If it fails, that is near a singular point."""
@@ -40,7 +45,7 @@ def at_value(arc: Arc, value: float, low: float, high: float) -> Waypoint:
     for _ in range(_MOST_TRIES):
         last, place = place, arc.parameter.reaches(value, low, high, place)
         try:
-            answer, _ = curve.correct(at_parameter(curve.problem, value), arc.iterate_at(place))
+            answer = curve.correct(at_parameter(curve.problem, value), arc.iterate_at(place)).answer
             miss = abs(curve.place_of(arc.section, *answer.iterate[:2]) - place)
             if miss <= max(min(place - low, high - place, _SLACK) / 2, curve.eps**_STRADDLE):
                 return Waypoint(answer, value, arc, place)
@@ -79,7 +84,11 @@ def branch_points_in(arc: Arc, like: Answer, places: np.ndarray) -> list[Waypoin
     found: list[Waypoint] = []
     for rank in range(len(places)):
         point = _pinned(arc, like, centre, (rank, len(places)), error)
-        gap = np.inf if not found else arc.curve.relative_size(arc.like, arc.path(point.place) - arc.path(found[-1].place))
+        gap = (
+            np.inf
+            if not found
+            else arc.curve.relative_size(arc.like, arc.path(point.place) - arc.path(found[-1].place))
+        )
         found += [point] * bool(gap > _FORETOLD * arc.curve.tol)
     return found
 
@@ -139,15 +148,17 @@ def _pinned(arc: Arc, like: Answer, place: float, which: tuple[int, int], error:
         arc = arc.on(finer)
     else:
         raise Setback(Status.UNRESOLVED)
-    places, *_ = _singular_near(arc, place, 2 * least, count)  # what this differs by is rounding
-    error = max(error, abs(places[rank] - place) * length, float(like.error))
+    others = [_singular_near(arc, place, factor * least, count)[0][rank] for factor in _RESAMPLES]
+    error = max(error, _SPREAD * float(np.ptp([place, *others])) * length, float(like.error))
     answer = like._replace(
         iterate=at._replace(z=_without_traces(arc, at.z, _FORETOLD * max(error, curve.eps))),
         status=np.int32(Status.SUCCESS if error <= tol else Status.SINGULAR),
         error=np.asarray(error, curve.problem.dtype),
     )
     heading = _without_traces(arc, mode, curve.eps**_NO_PART * curve.relative_size(at, mode))
-    return Waypoint(answer, float(arc.parameter(place)), arc, place, (heading, arc.path(place, 1)), is_branch_point=True)
+    return Waypoint(
+        answer, float(arc.parameter(place)), arc, place, (heading, arc.path(place, 1)), is_branch_point=True
+    )
 
 
 def _without_traces(arc: Arc, z: np.ndarray, share: float) -> np.ndarray:

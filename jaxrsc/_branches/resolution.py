@@ -30,12 +30,22 @@ def finer_for_waves(curve: Curve, operator: Operator, like: Iterate) -> Mesh | N
     """If the linearised equation, with its coefficients frozen, has waves that are too short for some panel."""
     layout, mesh = operator.layout, operator.mesh
     count, every = int(mesh.count), -(-layout.n // _PROBES)
+    half_widths, longest = np.diff(np.asarray(mesh.edges)[: count + 1]) / 2, _LONGEST_PHASE * layout.n
+    if layout.components == 1 and not _may_exceed(operator, longest / half_widths):
+        return None
     jets = np.zeros((count, len(range(0, layout.n, every)), layout.components, layout.jet_size))
-    for group, slopes in zip(layout.groups, operator.evaluation.args[0].slopes, strict=True):  # type: ignore[attr-defined]
+    for group, slopes in zip(layout.groups, operator.table.slopes, strict=True):
         jets[..., group] = np.moveaxis(np.asarray(slopes)[:count, ..., ::every], -1, 1)
-    rates = _local_rates(layout, jets) * np.diff(np.asarray(mesh.edges)[: count + 1])[:, None, None] / 2
-    is_short = ((abs(rates.imag) > _LONGEST_PHASE * layout.n) & (abs(rates.real) < _MOST_DECAY)).any(axis=(1, 2))
+    rates = _local_rates(layout, jets) * half_widths[:, None, None]
+    is_short = ((abs(rates.imag) > longest) & (abs(rates.real) < _MOST_DECAY)).any(axis=(1, 2))
     return _finer(curve, like, is_short, np.zeros(2, bool))
+
+
+def _may_exceed(operator: Operator, rates: np.ndarray) -> bool:
+    """A quick test for a scalar equation, by Cauchy's bound on the roots of a polynomial. `rates` are each panel's."""
+    slopes = operator.table.slopes[: operator.layout.orders[0] + 1]
+    *lower, leading = (abs(np.asarray(own)[: len(rates), 0, 0]) * rates[:, None] ** k for k, own in enumerate(slopes))
+    return bool((sum(lower) > leading).any())
 
 
 def _local_rates(layout: Layout, slopes: np.ndarray) -> np.ndarray:
@@ -53,7 +63,7 @@ def _local_rates(layout: Layout, slopes: np.ndarray) -> np.ndarray:
 def finer_for_mode(curve: Curve, problem: Problem, at: Iterate, mode: Any, aim: float, is_exact: bool) -> Mesh | None:
     """If a null vector is resolved less well than `aim`. One that `is_exact` is checked between the points too."""
     mode, aim = (np.asarray(own, problem.dtype) for own in (mode, aim))
-    method, wrt = curve.options.method, _in_offset(problem)
+    method, wrt = curve.options.method, _in_shift(problem)
     outcome, found = _measure(method, problem.layout, problem.breakpoints, at, mode, aim)
     errors, is_unsettled = np.asarray(found.errors)[:, 0], np.zeros(2, bool)
     if is_exact and method.is_adaptive:
@@ -63,8 +73,8 @@ def finer_for_mode(curve: Curve, problem: Problem, at: Iterate, mode: Any, aim: 
     return _finer(curve, at, errors[: int(at.mesh.count)] > aim, is_unsettled)
 
 
-def _in_offset(problem: Problem) -> Differentiated:
-    """The equation is free of the section's offset, so a null vector can pass for a sensitivity to that."""
+def _in_shift(problem: Problem) -> Differentiated:
+    """The equation is free of the section's shift, the last leaf, so a null vector can pass for a sensitivity to that."""
     return Differentiated((len(jax.tree.leaves(problem)) - 1,), False)
 
 

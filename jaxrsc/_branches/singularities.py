@@ -16,14 +16,14 @@ from jax import lax
 from jaxrsc._checks.probes import probe_loads
 from jaxrsc._checks.scales import Scales
 from jaxrsc._discrete.operator import Operator
-from jaxrsc._linalg.routes import solve_columns
+from jaxrsc._linalg.routes import column_solver
 from jaxrsc._linalg.solvers import Solver
-from jaxrsc._tracing.arrays import product, put
+from jaxrsc._tracing.arrays import pick, product, put
 from jaxrsc._tracing.control import stage
 
 _BLOCK = 2  # vectors at a time, so that a double eigenvalue shows as one
 _MOST_BLOCKS = 6
-_FEWEST_BLOCKS, _HARMLESS = 3, 0.2  # if that many are all shrunk this much, nothing is near
+_FEWEST_BLOCKS, _HARMLESS = 3, 0.3  # if that many are all shrunk this much, nothing is near
 _EXHAUSTED_ULPS = 1e3  # a vector that orthogonalising shrinks to this is noise
 
 
@@ -33,16 +33,19 @@ class Singularities(NamedTuple):
     places: np.ndarray  # complex; 0 is the start, and 1 the end
     residuals: np.ndarray  # of the eigenvalue problem, relative
     weights: np.ndarray  # (dimension, places)
-    basis: jax.Array
+    basis: tuple[jax.Array, jax.Array]  # (capacity, dimension, size), and the units that it is in
 
     def mode(self, index: int) -> np.ndarray:
         """A null vector there."""
         weights = self.weights[:, index]
         weights = (weights / weights[np.argmax(abs(weights))]).real
-        return np.tensordot(weights, np.asarray(self.basis)[: len(weights)], 1)
+        basis, units = map(np.asarray, self.basis)
+        return weights.astype(basis.dtype) @ basis[:, : len(weights)] * units
 
 
-def find_singularities(solver: Solver, start: Operator, end: Operator, scales: Scales, passes: int = 1) -> Singularities:
+def find_singularities(
+    solver: Solver, start: Operator, end: Operator, scales: Scales, passes: int = 1
+) -> Singularities:
     """With more than one pass, each solve is refined, which mends the digits lost across panels of unlike sizes."""
     noise = _noise(end.mesh.capacity, end.layout.size, scales.parts.dtype)
     basis, projected = _arnoldi(solver, start, end, scales, noise, np.int32(passes))
@@ -55,38 +58,62 @@ def find_singularities(solver: Solver, start: Operator, end: Operator, scales: S
 
 @functools.lru_cache(maxsize=4)
 def _noise(capacity: int, size: int, dtype: np.dtype) -> np.ndarray:
-    return np.random.default_rng(0).normal(size=(_BLOCK, capacity, size)).astype(dtype)
+    return np.random.default_rng(0).normal(size=(capacity, _BLOCK, size)).astype(dtype)
 
 
-@stage(is_light=lambda solver, start, *_: start.mesh.padded)
+@stage(is_hot=True)
 def _arnoldi(solver: Solver, start: Operator, end: Operator, scales: Scales, noise: jax.Array, passes: Any) -> Any:
-    """An orthonormal basis, and the operator's action on all but its last block, in that basis."""
-    units, dimension = end.layout.spread(scales.size)[None, None], _BLOCK * (_MOST_BLOCKS + 1)
-    first = end.mesh.stack(lambda index: probe_loads(scales, end, end.panel(index))[0])[None] * noise
+    """A basis that is orthonormal in scaled units, and the operator's action on all but its last block, in that basis."""
+    layout, mesh, dimension = end.layout, end.mesh, _BLOCK * (_MOST_BLOCKS + 1)
+    units, solve = layout.spread(scales.size)[None], column_solver(solver, end, scales.size, 0)
+    first = mesh.stack(lambda index: probe_loads(scales, end, end.panel(index))[:1] * pick(noise, index)).swapaxes(0, 1)
 
-    def orthonormalise(index: jax.Array, carry: Any) -> Any:
+    def orthonormalise(row: jax.Array, carry: Any) -> Any:
         basis, overlaps = carry
-        vector, earlier = basis[index], jnp.arange(dimension) < index
-        before, found = jnp.linalg.norm(vector), jnp.zeros(dimension, vector.dtype)
-        for _ in range(2):
-            found += (own := jnp.where(earlier, product(basis, vector), 0))
-            vector -= product(own, basis)
-        length = jnp.linalg.norm(vector)
-        is_new = length > _EXHAUSTED_ULPS * jnp.finfo(length.dtype).eps * before
-        found = jnp.where(is_new & (jnp.arange(dimension) == index), length, found)
-        return put(basis, index, jnp.where(is_new, vector / length, 0)), put(overlaps, index, found)
+        is_earlier, is_own = jnp.arange(dimension) < row, jnp.arange(dimension) == row
+
+        def rewritten(basis: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """With this combination in place of the row; and its products with all of them."""
+
+            def on_panel(_: Any, own: jax.Array, products: jax.Array) -> Any:
+                own = put(own, row, vector := product(weights, own))
+                return own, products + product(own, vector)
+
+            return mesh.rewrite(on_panel, basis, jnp.zeros(dimension, basis.dtype))
+
+        def one_pass(turn: jax.Array, state: Any) -> Any:
+            """The first only measures, the next two orthogonalise, and the last scales."""
+            basis, products, before, found = state
+            length = jnp.sqrt(pick(products, row))
+            is_new = length > _EXHAUSTED_ULPS * jnp.finfo(length.dtype).eps * before
+            scaling = jnp.where(is_own & is_new, 1 / length, 0)
+            removed = jnp.where(is_earlier & (turn < 3), products, 0)
+            found += removed + jnp.where(is_own & is_new & (turn == 3), length, 0)
+            return (
+                *rewritten(basis, jnp.where(turn == 3, scaling, is_own - removed)),
+                jnp.maximum(before, length),
+                found,
+            )
+
+        zeros = jnp.zeros(dimension, basis.dtype)
+        basis, _, _, found = lax.fori_loop(0, 4, one_pass, (basis, zeros, zeros[0], zeros))
+        return basis, put(overlaps, row, found)
 
     def extend(carry: Any) -> Any:
         basis, overlaps, filled = carry
-        last = lax.dynamic_slice_in_dim(basis, filled - _BLOCK, _BLOCK).reshape(noise.shape) * units
-        loads = jnp.where(filled == 0, first, start.images(last) - end.images(last))
+        last = mesh.stack(lambda index: lax.dynamic_slice_in_dim(pick(basis, index), filled - _BLOCK, _BLOCK) * units)
+        change = start.images(last.swapaxes(0, 1)) - end.images(last.swapaxes(0, 1))
+        loads = jnp.where(filled == 0, first, change).at[:, 0, -layout.parts].set(0)  # both have the end's section
 
         def improve(index: jax.Array, found: jax.Array) -> jax.Array:
-            left = lax.cond(index > 0, lambda: loads - end.images(found), lambda: loads)
-            return found + solve_columns(solver, end, scales.size, left, 0)
+            return found + solve(lax.cond(index > 0, lambda: loads - end.images(found), lambda: loads))
 
-        block = (lax.fori_loop(0, passes, improve, jnp.zeros_like(loads)) / units).reshape(_BLOCK, -1)
-        basis = lax.dynamic_update_slice_in_dim(basis, block, filled, 0)
+        block = lax.fori_loop(0, passes, improve, jnp.zeros_like(loads)).swapaxes(0, 1)
+
+        def append(index: Any, own: jax.Array, _: None) -> Any:
+            return lax.dynamic_update_slice_in_dim(own, pick(block, index) / units, filled, 0), None
+
+        basis, _ = mesh.rewrite(append, basis, None)
         return *lax.fori_loop(filled, filled + _BLOCK, orthonormalise, (basis, overlaps)), filled + _BLOCK
 
     def goes_on(carry: Any) -> jax.Array:
@@ -94,6 +121,9 @@ def _arnoldi(solver: Solver, start: Operator, end: Operator, scales: Scales, noi
         is_near = abs(overlaps[_BLOCK:]).max() > _HARMLESS
         return (filled < dimension) & (is_near | (filled <= _BLOCK * _FEWEST_BLOCKS))
 
-    blank = (jnp.zeros((dimension, size), noise.dtype) for size in (noise[0].size, dimension))
+    blank = (
+        jnp.zeros((mesh.capacity, dimension, layout.size), noise.dtype),
+        jnp.zeros((dimension, dimension), noise.dtype),
+    )
     basis, overlaps, _ = lax.while_loop(goes_on, extend, (*blank, jnp.int32(0)))
-    return basis.reshape(dimension, *noise.shape[1:]) * units, overlaps[_BLOCK:].T
+    return (basis, units), overlaps[_BLOCK:].T

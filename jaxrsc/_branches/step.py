@@ -1,11 +1,10 @@
 """One step along a branch: predict, correct, and judge whether anything could lie hidden in it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxrsc._branches.curve import Arc, Curve, Setback, have_same_panels
+from jaxrsc._branches.curve import Arc, Corrected, Curve, Setback, have_same_panels
 from jaxrsc._branches.locate import Waypoint, branch_points_in, fold_in
 from jaxrsc._branches.resolution import finer_for_mode, finer_for_waves
 from jaxrsc._branches.sections import at_parameter
@@ -13,6 +12,7 @@ from jaxrsc._branches.singularities import Singularities, find_singularities
 from jaxrsc._checks.answer import Answer
 from jaxrsc._checks.moving_jumps import has_wrong_slopes
 from jaxrsc._checks.verdict import GROSS_ERROR, Iterate
+from jaxrsc._discrete.operator import Operator
 from jaxrsc._evaluation.problem import Section
 from jaxrsc._results.status import Status
 from jaxrsc._series.hermite import Hermite
@@ -23,7 +23,10 @@ _WIGGLE = 0.25  # the surprise in the parameter's slope, over that slope: about 
 _EXCESS = 2  # a step that exceeds either by this factor is taken again
 _LONGER, _SHORTER = 2.0, 0.1  # limits on a step, over the last
 _EASY_STEPS, _HARD_STEPS = 4, 7  # of Newton's method; it takes more only where other solutions are near
-_DIP, _DIP_REACH = 0.1, 0.25  # a slope whose parabola comes this near to zero, this near to the step, may have crossed it
+_DIP, _DIP_REACH = (
+    0.1,
+    0.25,
+)  # a slope whose parabola comes this near to zero, this near to the step, may have crossed it
 _SECOND_ORDER = 1e-6  # a component whose size and tangent are below this share of its change has only just been born
 _NOISE_ULPS = 100
 _CLEARANCE = 1 / 8  # of a step: no nearer to a branch point does it end, so that its side is never in doubt
@@ -39,8 +42,8 @@ class Foothold(NamedTuple):
     """The end of a step."""
 
     arc: Arc  # with its ends as the only nodes; extended, it predicts the next step
-    answer: Answer
-    panel_errors: jax.Array | None  # None if the mesh must not be made coarser
+    end: Corrected
+    may_coarsen: bool
     units: np.ndarray  # each entry's largest size so far: see `Curve.units`
     sense: float  # the sign of the parameter's slope, when that was last clear; or zero
     stride: float  # the next step, over this one
@@ -67,11 +70,12 @@ def take_step(here: Foothold, stride: float, landing: float | None, span: float)
         section = curve.across(last.like.mesh, z, predicted.z - z, here.units)
     else:
         section = at_parameter(curve.problem, here.parameter, landing - here.parameter)
-    arc, answer, panel_errors, found = _corrected(curve, section, last.like._replace(z=z), predicted)
+    arc, corrected, found = _corrected(here, section, predicted)
+    answer = corrected.answer
 
     units = np.maximum(here.units, curve.units(answer.iterate.scales))
     units[curve.free] = min(max(here.units[curve.free], *abs(arc.parameter.values)), span)
-    noise = parameter_noise(curve, answer) + parameter_noise(curve, here.answer)
+    noise = parameter_noise(curve, answer) + parameter_noise(curve, here.end.answer)
     limits = [_limit_by_turn(arc, here.units, units), _limit_by_slope(arc, last, stride, noise), _limit_by_modes(found)]
     if have_same_panels(last.like.mesh, arc.like.mesh):
         limits.append(_limit_by_effort(int(answer.steps)))
@@ -82,7 +86,7 @@ def take_step(here: Foothold, stride: float, landing: float | None, span: float)
     passed = _special_points(arc, answer, found.places[crossed].real, has_turned=sense * here.sense < 0)
     end = Waypoint(answer, float(arc.parameter.values[-1]) if landing is None else landing, arc, 1.0)
     is_quiet = not (abs(found.places - 1) < 1 + _OVERSHOOT).any()
-    there = Foothold(arc, answer, panel_errors if is_quiet else None, units, sense, min(*limits, _LONGER))
+    there = Foothold(arc, corrected, is_quiet, units, sense, min(*limits, _LONGER))
     return there, [*passed, end]
 
 
@@ -91,13 +95,12 @@ def step_round_corner(here: Foothold, stride: float) -> tuple[Foothold, list[Way
     last, curve = here.arc, here.arc.curve
     z, move = last.path.values[-1], stride * last.path.slopes[-1]
     section = curve.across(last.like.mesh, z, move, here.units)
-    answer, _ = curve.correct(section.shifted(1), last.like._replace(z=z + move))
+    answer, _, _, tangent = corrected = curve.correct(section.shifted(1), last.like._replace(z=z + move))
     end = answer.iterate
     ends = np.stack([curve.moved(last.like, z, end.mesh), end.z])
-    tangent = curve.tangent(curve.linearise(section, *end[:2]), end.scales)
     line = Arc(curve, section, end, Hermite(np.ones(1), ends[1:], tangent[None]))
     across = line._replace(path=Hermite(np.array([0.0, 1.0]), ends, np.diff(ends, axis=0)[[0, 0]]))
-    there = here._replace(arc=line, answer=answer, sense=np.sign(line.parameter.slopes[-1]), stride=_LONGER)
+    there = here._replace(arc=line, end=corrected, sense=np.sign(line.parameter.slopes[-1]), stride=_LONGER)
     if there._replace(arc=across).length > _SHARPEST * stride * here.length:
         raise Setback
     is_fold = there.sense * here.sense < 0
@@ -109,26 +112,36 @@ def parameter_noise(curve: Curve, answer: Answer) -> float:
     return scale * (min(float(answer.error), np.sqrt(curve.eps)) + _NOISE_ULPS * curve.eps)
 
 
-def _corrected(curve: Curve, section: Section, start: Iterate, predicted: Iterate) -> tuple[Arc, Answer, jax.Array, Singularities]:
+def _corrected(here: Foothold, section: Section, predicted: Iterate) -> tuple[Arc, Corrected, Singularities]:
     """Both ends are linearised on one mesh, which also resolves whatever bifurcates between them."""
+    curve, problem, start = here.arc.curve, here.arc.curve.cut_by(section), here.end.answer.iterate
     for _ in range(_MOST_REFINEMENTS):
-        answer, panel_errors = curve.correct(section.shifted(1), predicted)
-        end, problem = answer.iterate, curve.cut_by(section)
+        corrected = curve.correct(section.shifted(1), predicted)
+        end = corrected.answer.iterate
         if may_jump(problem.equation.graph, problem.unknown) and has_wrong_slopes(problem, end):
             raise Setback(Status.UNRESOLVED)
-        start = end._replace(z=curve.moved(start, start.z, end.mesh))
-        before, after = (curve.linearise(section, end.mesh, own.z) for own in (start, end))
-        finer = finer_for_waves(curve, after, end)
-        if finer is None:
-            found = find_singularities(curve.options.method.solver, before, after, end.scales)
+        if (finer := finer_for_waves(curve, corrected.operator, end)) is None:
+            z, before, tangent = np.asarray(start.z), here.end.operator, here.end.tangent
+            if not have_same_panels(start.mesh, end.mesh):
+                z = curve.moved(start, z, end.mesh)
+                tangent = curve.tangent(before := curve.linearise(section, end.mesh, z), end.scales)
+            found = find_singularities(curve.options.method.solver, before, corrected.operator, end.scales)
             for index in np.flatnonzero(_is_between(found))[:1]:
                 finer = finer_for_mode(curve, problem, end, found.mode(index), GROSS_ERROR, is_exact=False)
         if finer is None:
-            tangents = np.stack([curve.tangent(own, end.scales) for own in (before, after)])
-            path = Hermite(np.array([0.0, 1.0]), np.stack([start.z, end.z]), tangents)
-            return Arc(curve, section, end, path), answer, panel_errors, found
-        start, predicted = (Iterate(finer, curve.moved(end, own.z, finer), end.scales) for own in (start, end))
+            tangents = np.stack([tangent / _pace(corrected.operator, tangent), corrected.tangent])
+            return (
+                Arc(curve, section, end, Hermite(np.array([0.0, 1.0]), np.stack([z, end.z]), tangents)),
+                corrected,
+                found,
+            )
+        predicted = Iterate(finer, curve.moved(end, end.z, finer), end.scales)
     raise Setback(Status.UNRESOLVED)
+
+
+def _pace(operator: Operator, tangent: np.ndarray) -> Any:
+    """How far the operator's section is shifted along a tangent."""
+    return np.vdot(np.asarray(operator.table.constraint_rows)[:, -operator.layout.parts], tangent)
 
 
 def _limit_by_turn(arc: Arc, earlier_units: np.ndarray, units: np.ndarray) -> float:

@@ -36,7 +36,9 @@ from jaxrsc._tracing.leaves import frozen
 from jaxrsc._tracing.sharding import with_automatic_axes
 
 
-def approach_fold(options: Options, problem: Problem, extended: Problem, guess: Guess, is_smooth: bool) -> tuple[Guess, Section]:
+def approach_fold(
+    options: Options, problem: Problem, extended: Problem, guess: Guess, is_smooth: bool
+) -> tuple[Guess, Section]:
     """The guess for the `extended` problem, and its section. If the user's `is_smooth`, one panel is used."""
     problem, extended, guess = frozen((problem, extended, guess))
     options = dataclasses.replace(options, max_panels=None) if is_smooth and problem.is_one_interval else options
@@ -70,13 +72,15 @@ _compiled = jax.jit(with_automatic_axes(in_turn(_approach)))
 
 
 @stage(static=("n", "infinite"), is_light=True)
-def _first_sections(packing: Packing, n: int, infinite: Any, breakpoints: Any, start: Iterate) -> tuple[Section, Section]:
+def _first_sections(
+    packing: Packing, n: int, infinite: Any, breakpoints: Any, start: Iterate
+) -> tuple[Section, Section]:
     """One that keeps the guess's amplitude; and one for the tangent, whose direction is the same on almost any."""
     layout, (mesh, z, _), counts = packing.layout(n), start, _varying(packing, n)
     amplitude = across(layout, infinite, breakpoints, mesh, z, z, np.where(counts, 0, np.inf).astype(z.dtype), 0 * z)
     (left, right), shares = mesh.ends(mesh.count // 2), ((np.arange(POINTS) + 0.5) / POINTS).astype(z.dtype)
     weights = uneven(np.arange(POINTS * len(counts))).reshape(POINTS, -1) * stated_values(packing, n)[None]
-    return amplitude, Section(left + (right - left) * shares, weights.astype(z.dtype), jnp.zeros_like(left))
+    return amplitude, Section(left + (right - left) * shares, weights.astype(z.dtype), *np.zeros(2, z.dtype))
 
 
 def _varying(packing: Packing, n: int) -> np.ndarray:
@@ -96,6 +100,8 @@ def _varied(solver: Solver, packing: Packing, infinite: Any, operator: Operator)
     natural = jnp.where(_varying(packing, layout.n) & (natural > 0), natural, jnp.inf)
     size = (sizes / natural).max()
     variation = jnp.where(size > 0, found[0] / size, found[1])
-    positions, weights, _ = across(layout, infinite, operator.breakpoints, mesh, variation, variation, natural, 0 * variation)
-    section = Section(positions, joined(packing, 1, 0 * weights, weights), jnp.ones((), weights.dtype))
+    positions, weights, *_ = across(
+        layout, infinite, operator.breakpoints, mesh, variation, variation, natural, 0 * variation
+    )
+    section = Section(positions, joined(packing, 1, 0 * weights, weights), *np.array([0, 1], weights.dtype))
     return joined(packing, layout.n, operator.z, variation), section

@@ -1,9 +1,9 @@
 """The algorithm.
 
-    set out                         departure      from a solution, a fold or a branch point
-    until the branch ends:          walk
-      predict, correct and judge    step           a step that might hide something is taken again, shorter
-      locate what it passed         locate         folds, branch points, the end of the range
+set out                         departure      from a solution, a fold or a branch point
+until the branch ends:          walk
+  predict, correct and judge    step           a step that might hide something is taken again, shorter
+  locate what it passed         locate         folds, branch points, the end of the range
 """
 
 import contextlib
@@ -41,6 +41,9 @@ class Range(NamedTuple):
     low: float
     high: float
 
+    def rounded(self, dtype: np.dtype) -> "Range":
+        return Range(*np.array(self, dtype).tolist())
+
     def nearest(self, value: float) -> float:
         return min(max(value, self.low), self.high)
 
@@ -50,7 +53,9 @@ class End(NamedTuple):
     status: Status = Status.SUCCESS
 
 
-def walk(curve: Curve, start: Waypoint, direction: int, within: Range, most_steps: int) -> Generator[Waypoint, None, End]:
+def walk(
+    curve: Curve, start: Waypoint, direction: int, within: Range, most_steps: int
+) -> Generator[Waypoint, None, End]:
     """Every point after the start, in order."""
     if not start.headings and start.parameter == within[direction > 0]:
         return End(Ending.LEFT)
@@ -59,14 +64,13 @@ def walk(curve: Curve, start: Waypoint, direction: int, within: Range, most_step
         for here, passed in itertools.islice(_steps(curve, start, direction, within), most_steps):
             first = first or here
             for point in passed:
-                low = last.place if point is not passed[0] else 0.0
-                if (closing := _closing(start, first, here, last, low, point)) is not None:
+                if (closing := _closing(start, first, here, last, point)) is not None:
                     yield closing
                     return End(Ending.CLOSED)
                 bound = within.nearest(point.parameter)
                 is_outside = abs(point.parameter - bound) > parameter_noise(curve, point.answer)
                 if is_outside and abs(last.parameter - bound) > parameter_noise(curve, last.answer):
-                    yield at_value(point.arc, bound, low, point.place)
+                    yield at_value(point.arc, bound, point.place_of(last), point.place)
                 if not is_outside:
                     yield (last := point)
                 if is_outside or (not point.headings and point.parameter in within):
@@ -82,7 +86,7 @@ def _steps(curve: Curve, start: Waypoint, direction: int, within: Range) -> Iter
         here = from_solution(curve, start, direction, span)
     else:
         here = from_special_point(curve, start, direction, span)
-        yield here, [Waypoint(here.answer, here.parameter, here.arc, 1.0)]
+        yield here, [Waypoint(here.end.answer, here.parameter, here.arc, 1.0)]
     refusals = 0
     for count in itertools.count(1):
         if count % _MERGE_EVERY == 0:
@@ -127,9 +131,9 @@ def _longest_stride(here: Foothold, within: Range) -> float:
 def _on_coarser_mesh(here: Foothold) -> Foothold:
     """Layers move and fade. Merging two panels about takes the square root of their error."""
     arc = here.arc
-    if here.panel_errors is None or not arc.like.mesh.padded:
+    if not here.may_coarsen or not arc.like.mesh.padded:
         return here
-    is_slack = np.asarray(here.panel_errors) < float(arc.curve.tol) ** 2
+    is_slack = np.asarray(here.end.panel_errors) < float(arc.curve.tol) ** 2
     return here._replace(arc=arc.on(_merged(arc.like.mesh, is_slack, arc.curve.problem.breakpoints)))
 
 
@@ -138,17 +142,15 @@ def _merged(mesh: Mesh, is_slack: jax.Array, breakpoints: jax.Array) -> Mesh:
     return remesh.merge(mesh, is_slack, breakpoints)
 
 
-def _closing(
-    start: Waypoint, first: Foothold, here: Foothold, last: Waypoint, low: float, point: Waypoint
-) -> Waypoint | None:
-    """The start again, if the branch comes back to it between the `last` point, at the place `low`, and this one."""
+def _closing(start: Waypoint, first: Foothold, here: Foothold, last: Waypoint, point: Waypoint) -> Waypoint | None:
+    """The start again, if the branch comes back to it between the `last` point and this one."""
     curve, value = here.arc.curve, start.parameter
     if start.headings:
         if not point.headings:
             return None
     elif (last.parameter - value) * (rise := first.parameter - value) < 0 <= (point.parameter - value) * rise:
         with contextlib.suppress(Setback):  # the start was regular, so a failure here is elsewhere
-            point = at_value(point.arc, value, low, point.place)
+            point = at_value(point.arc, value, point.place_of(last), point.place)
     else:
         return None
     problem, (mesh, z, _) = curve.problem, point.answer.iterate
@@ -165,5 +167,7 @@ def _is_aligned(first: Foothold, here: Foothold, point: Waypoint) -> bool:
     arcs = (first.arc, 0.0), (point.arc, point.place)
     units = np.where(here.units > 0, here.units, np.inf)
     lengths = [(curve.sizes(arc.like.mesh, arc.path(place, 1))[0] / units).max() for arc, place in arcs]
-    along = curve.place_of(section._replace(offset=0 * section.offset), point.arc.like.mesh, point.arc.path(point.place, 1))
+    along = curve.place_of(
+        section._replace(offset=0 * section.offset), point.arc.like.mesh, point.arc.path(point.place, 1)
+    )
     return bool(abs(along) * lengths[0] > _ALIGNED * lengths[1])

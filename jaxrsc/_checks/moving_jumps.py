@@ -53,7 +53,9 @@ def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate, wat
         x = point[0] if is_fixed.all() else carried(point[0], problem.breakpoints, moved.breakpoints, is_fixed)
         found = [weight(x)[None].astype(x.dtype) for weight in _weights(moved, jet[len(jet) - layout.parameters :])]
         jets = [jet, jnp.where(layout.is_algebraic, size, jet)][:versions]
-        return jnp.concatenate([*(watched * moved.values(x[None], own[:, None])[:, 0] for own in jets if in_equation), *found])
+        return jnp.concatenate(
+            [*(watched * moved.values(x[None], own[:, None])[:, 0] for own in jets if in_equation), *found]
+        )
 
     def on_panel(index: Any, found: jax.Array) -> jax.Array:
         following = jnp.minimum(index + 1, mesh.count - 1)

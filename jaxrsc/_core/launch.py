@@ -32,6 +32,8 @@ def launcher(run: Search[Result]) -> Search[Result]:
     return launch
 
 
-def searched(plain: Search[Result], with_rule: Search[Result], options: Options, problem: Problem, *rest: Any) -> Result:
+def searched(
+    plain: Search[Result], with_rule: Search[Result], options: Options, problem: Problem, *rest: Any
+) -> Result:
     """Only the problem has derivatives; and known values are spared the cost of calling a custom rule."""
     return with_rule(options, problem, *frozen(rest)) if is_traced(problem, rest) else plain(options, problem, *rest)

@@ -19,7 +19,7 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg import dense
 from jaxrsc._linalg.routes import factorised
 from jaxrsc._linalg.solvers import Direct, Lockstep
-from jaxrsc._method import Method, Options, Watch
+from jaxrsc._method import Method, Options, keep_quiet
 from jaxrsc._newton.full_steps import take_full_steps
 from jaxrsc._newton.iteration import newton
 from jaxrsc._newton.last_step import last_step, single_step, takes_single_step
@@ -81,9 +81,9 @@ def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
     return blanked(_conclude(method, wrt, problem, outcome, (found, missed), suits_guess, steps, tol), options.strict)
 
 
-def from_nearby(method: Method, problem: Problem, start: Iterate, tol: Any, watch: Watch) -> tuple[Answer, Outcome]:
+def from_nearby(method: Method, problem: Problem, start: Iterate, tol: Any) -> tuple[Answer, Outcome]:
     """With no damping, since it is better to fail than to wander."""
-    outcome = newton(method, problem, start, tol, np.True_, watch)
+    outcome = newton(method, problem, start, tol, np.True_, keep_quiet)
     return _conclude(method, None, problem, outcome, (None, None), np.True_, np.int32(0), tol), outcome
 
 

@@ -73,6 +73,11 @@ class Operator:
         """The same operator, with every panel evaluated, so that it holds nothing but arrays."""
         return dataclasses.replace(self, evaluation=jax.tree_util.Partial(look_up, self.mesh.stack(self.evaluation)))
 
+    @property
+    def table(self) -> Evaluation:
+        """Of one that is `tabulated`: the evaluation of all panels."""
+        return self.evaluation.args[0]  # type: ignore[attr-defined]
+
     def link_rows(self, panel: Panel) -> jax.Array:
         """A panel's part of its own link rows, and minus its part of the next one's: shape (2, state_size, size)."""
         layout, factors = self.layout, panel.to_physical

@@ -45,12 +45,13 @@ class Section(NamedTuple):
     positions: Any  # (points,)
     weights: Any  # (points, jet_size)
     offset: Any
+    shift: Any  # adds to the offset; apart from it, so that a new one takes no arithmetic
 
-    def shifted(self, distance: float) -> "Section":
-        return self._replace(offset=np.asarray(self.offset + distance, self.weights.dtype))
+    def shifted(self, shift: float) -> "Section":
+        return self._replace(shift=self.weights.dtype.type(shift))
 
     def residual(self, jets: jax.Array) -> jax.Array:
-        return (self.weights * jets).sum() - self.offset
+        return (self.weights * jets).sum() - self.offset - self.shift
 
 
 def breakpoints_of(domain: tuple[Any, ...]) -> Any:
@@ -188,7 +189,9 @@ class Problem:
         if self.section is None:
             return self.packing.pack(residuals)
         imaginary = parameters[len(parameters) + 1 - self.packing.parts :]  # the free parameter is real
-        return jnp.concatenate([self.packing.pack(residuals), self.section.residual(jets[:on_section])[None], imaginary])
+        return jnp.concatenate(
+            [self.packing.pack(residuals), self.section.residual(jets[:on_section])[None], imaginary]
+        )
 
     def links_at(self, lefts: jax.Array, rights: jax.Array) -> jax.Array:
         """The link rows at the inner breakpoints, from the jets on their two sides: each (breakpoints, jet_size)."""

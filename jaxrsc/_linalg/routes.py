@@ -91,9 +91,15 @@ def _with_responses(inverse: TwoLevel, operator: Operator, probes: Load, step: j
 
 def solve_columns(solver: Solver, operator: Operator, scale: jax.Array, rhs: jax.Array, accuracy: Any) -> jax.Array:
     """For right-hand sides of shape (columns, capacity, size)."""
+    return column_solver(solver, operator, scale, accuracy)(rhs)
+
+
+def column_solver(solver: Solver, operator: Operator, scale: jax.Array, accuracy: Any) -> Callable[[Any], jax.Array]:
+    """`solve_columns`, for use in a loop: one panel is factorised once."""
     if operator.mesh.capacity > 1:
-        return _sweep_forward((operator, scale), rhs)
-    return on_one_panel(solver, operator, scale).solve(rhs[:, 0], accuracy)[0][:, None]
+        return functools.partial(_sweep_forward, (operator, scale))
+    inverse = on_one_panel(solver, operator, scale)
+    return lambda rhs: inverse.solve(rhs[:, 0], accuracy)[0][:, None]
 
 
 def invert(

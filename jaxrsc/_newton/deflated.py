@@ -52,7 +52,9 @@ def restarted(known: Known, restarts: Any) -> Walk:
     """From each known solution in turn, the latest first, and from the guess."""
     last = known.counts.sum(dtype=jnp.int32)
     z = pick(known.z, jnp.where(restarts == 0, 0, last - (restarts - 1) // 2 % (last + 1)).astype(jnp.int32))
-    return Walk(z, jnp.zeros_like(z), jnp.asarray(_FIRST_REACH, z.dtype), jnp.asarray(restarts, jnp.int32), jnp.int32(0))
+    return Walk(
+        z, jnp.zeros_like(z), jnp.asarray(_FIRST_REACH, z.dtype), jnp.asarray(restarts, jnp.int32), jnp.int32(0)
+    )
 
 
 @stage(is_light=True)
@@ -63,7 +65,9 @@ def from_guess(z: jax.Array) -> tuple[Known, Walk]:
 
 
 @stage(static="compared", is_light=True)
-def deflated_step(method: Method, compared: tuple[bool, ...], operator: Operator, known: Known, walk: Walk, most: Any) -> Any:
+def deflated_step(
+    method: Method, compared: tuple[bool, ...], operator: Operator, known: Known, walk: Walk, most: Any
+) -> Any:
     """The walk, whether it has come to a new solution, and whether it is over, after `most` restarts.
 
     Jets are `compared` in these entries.
@@ -80,7 +84,10 @@ def deflated_step(method: Method, compared: tuple[bool, ...], operator: Operator
     is_straight = (known.counts & (((offsets + step[None]) ** 2).sum(axis=1) < _STRAIGHT**2 * squares)).any()
     factor = jnp.where(is_straight, -_MOST_REACH, 1 / (1 + _in_turn(_POWERS, turn, step.dtype) * pull))
 
-    cosine, taken = jnp.sign(factor) * product(last, step) / jnp.linalg.norm(last) / jnp.linalg.norm(step), abs(last).max()
+    cosine, taken = (
+        jnp.sign(factor) * product(last, step) / jnp.linalg.norm(last) / jnp.linalg.norm(step),
+        abs(last).max(),
+    )
     is_bent = (cosine < _BENT) & (taken > _LEAST_REACH)
     reach = jnp.where(is_bent, jnp.minimum(walk.reach, taken) / 2, jnp.where(cosine > _AHEAD, 2, 1) * walk.reach)
     reach = jnp.clip(reach, _LEAST_REACH, _MOST_REACH)

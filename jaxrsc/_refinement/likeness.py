@@ -1,5 +1,6 @@
 """Compare solutions that lie on different meshes, through their values."""
 
+import functools
 from typing import Any
 
 import jax
@@ -16,9 +17,13 @@ from jaxrsc._tracing.arrays import pick, take
 from jaxrsc._tracing.control import stage
 
 
+@functools.lru_cache(maxsize=64)
 def stated_values(packing: Packing, n: int) -> np.ndarray:
     """Which entries of a jet are the values of the user's functions and parameters."""
-    layout, components = packing.layout(n), packing.parts * sum(int(np.prod(s)) for s in packing.shapes[: packing.stated])
+    layout, components = (
+        packing.layout(n),
+        packing.parts * sum(int(np.prod(s)) for s in packing.shapes[: packing.stated]),
+    )
     return (layout.degree == 0) & ((np.cumsum(layout.degree == 0) <= components) | layout.is_parameter)
 
 

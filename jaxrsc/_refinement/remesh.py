@@ -86,7 +86,7 @@ def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, afr
         row = lax.cond(is_same, lambda _l, _r, own: own, resample, left, right, pick(z, source))
         return put(moved, index, jnp.where(afresh, row * float(jnp.finfo(z.dtype).tiny) ** _FADED, row))
 
-    return Iterate(new, new.fold(move, z, when=old.count != new.count), iterate.scales)
+    return Iterate(new, new.fold(move, z, when=(old.edges != new.edges).any()), iterate.scales)
 
 
 def jets_beyond(layout: Layout, mesh: Mesh, z: jax.Array, size: jax.Array, x: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxrsc._results.solution import ADVICE, Judged, Solution, SolveError
+from jaxrsc._results.spans import Spans
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
 from jaxrsc._tracing.modes import in_own_modes
@@ -75,7 +76,7 @@ class Point(Judged, Stored):
     (3.513830719, 1.186842169)
     """
 
-    parameter: jax.Array
+    parameter: Any
     solution: Solution
     # The changes in `u`, `unknowns` and `parameter` along which `follow` leaves a fold or a branch point; then, for a
     # branch point, those along the branch that it was found on.
@@ -97,7 +98,9 @@ class Point(Judged, Stored):
         return _NO_FOLD if is_lost else f"No fold was found. {self.solution._explain(index)}"
 
     def __repr__(self) -> str:
-        if not isinstance(self.parameter, jax.Array | np.ndarray) or isinstance(self.parameter, jax.core.Tracer):
+        if not isinstance(self.parameter, jax.Array | np.ndarray | np.number) or isinstance(
+            self.parameter, jax.core.Tracer
+        ):
             return "Point(...)"
         kinds = "fold, " * self._is_fold + "branch point, " * self._is_branch_point
         value = np.array2string(np.asarray(self.parameter), precision=10, threshold=6)
@@ -125,7 +128,7 @@ class Branch(Judged, Stored):
     status: jax.Array
     _ending: int = dataclasses.field(metadata={"static": True})
     _is_strict: bool = dataclasses.field(metadata={"static": True})
-    _between: Any = dataclasses.field(metadata={"static": True})  # (index of a point, value) -> the solution after it
+    _between: "Spans | Any" = dataclasses.field(metadata={"static": True})  # until it is stored, one that can solve
 
     @property
     def folds(self) -> tuple[Point, ...]:
@@ -157,7 +160,7 @@ class Branch(Judged, Stored):
             if after == 0:
                 found.append(self.points[index + 1].solution)
             elif before * after < 0:
-                found.append(self._between(index, value))
+                found.append(self._between.solution_at(index, value, self.points[index + 1].solution))
         if sides[0] == 0 and self._ending == Ending.CLOSED:
             found = [found[-1], *found[:-1]]
         for solution in found:
@@ -171,8 +174,7 @@ class Branch(Judged, Stored):
         if isinstance(self.status, jax.core.Tracer):
             return super().message
         if self._ending == Ending.NEVER_BEGUN:
-            cause = self.points[0].message if self.points else _CAUSES[Status.INTERRUPTED].partition(" To")[0]
-            return f"There is no solution to start from. {cause}"
+            return f"There is no solution to start from. {self.points[0].message}"
         ending = _ENDINGS[Ending(self._ending)].format(f"{float(self.points[-1].parameter):.10g}")
         if self._ending == Ending.FAILED:
             return f"{ending} {_CAUSES[Status(int(self.status))]}"
@@ -180,10 +182,12 @@ class Branch(Judged, Stored):
         return ending + next(doubts, "")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Stored.__reduce__(dataclasses.replace(self, _between=None))
+        return Stored.__reduce__(dataclasses.replace(self, _between=self._between and self._between.stored()))
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(self.status, jax.core.Tracer):
             return "Branch(...)"
-        folds, crossings = ([float(f"{float(p.parameter):.10g}") for p in own] for own in (self.folds, self.branch_points))
+        folds, crossings = (
+            [float(f"{float(p.parameter):.10g}") for p in own] for own in (self.folds, self.branch_points)
+        )
         return f"Branch({Status(int(self.status)).name}, {len(self.points)} points, folds={folds}, branch_points={crossings})"

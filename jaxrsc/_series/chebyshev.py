@@ -19,6 +19,7 @@ from jaxrsc._tracing.rules import lasting_jvp
 # Up to this many terms a product with a table beats recurrences and transforms; the tables stay near a megabyte.
 TABLE_LIMIT = 272
 _WORTH_FOLDING = 8192  # values of the basis; folding more would take longer than compiling a kernel for them
+_SURVEY_POINTS = 63  # as many as a panel has terms; a far longer series is only sampled
 _COSINE_TERMS = 11  # the first one left out is 2e-17
 
 
@@ -57,6 +58,19 @@ def derivatives(form: jax.Array, order: int, length: int) -> jax.Array:
         return _derivatives(form, order, length, jnp)
     table = derivative_table(form.shape[-1], order, length).astype(form.dtype)
     return product(form, table.reshape(len(table), -1)).reshape(*form.shape[:-1], order + 1, length)
+
+
+def survey(form: np.ndarray, order: int) -> np.ndarray:
+    """In NumPy, the values of an integral form at enough ascending points to show its size and its lobes."""
+    terms = form.shape[-1]
+    if terms <= TABLE_LIMIT:
+        return form @ _survey_table(terms, order)
+    return _derivatives(form, order, terms, np)[..., 0, :] @ basis_table(nodes(_SURVEY_POINTS, float), terms)
+
+
+@functools.lru_cache(maxsize=64)
+def _survey_table(terms: int, order: int) -> np.ndarray:
+    return derivative_table(terms, order, terms)[:, 0] @ basis_table(nodes(_SURVEY_POINTS, float), terms)
 
 
 def derivative(form: jax.Array, order: int, k: int) -> jax.Array:

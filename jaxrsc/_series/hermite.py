@@ -41,17 +41,17 @@ class Hermite(NamedTuple):
 
     def _taylor(self, place: float, terms: int) -> np.ndarray:
         """The first coefficients about `place`, by Newton's divided differences."""
-        used = np.repeat(self._nearest(place), 2)
-        x, table = self.places[used] - place, self.values[used].astype(np.result_type(self.values, np.float64))
+        used = self._nearest(place)
+        x = [float(self.places[node]) - place for node in used for _ in range(2)]
+        table = [self.values[node].astype(np.result_type(self.values, float)) for node in used for _ in range(2)]
         for step in range(1, len(x)):
-            gaps = (x[step:] - x[:-step]).reshape(-1, *[1] * (table.ndim - 1))
-            table[step:] = (table[step:] - table[step - 1 : -1]) / np.where(gaps == 0, 1, gaps)
-            if step == 1:
-                table[1::2] = self.slopes[used[::2]]
-        series = np.zeros((terms, *table.shape[1:]), table.dtype)
+            for i in reversed(range(step, len(x))):
+                gap = x[i] - x[i - step]
+                table[i] = (table[i] - table[i - 1]) / gap if gap else self.slopes[used[i // 2]]
+        series = [0 * table[0]] * terms
         for node, difference in zip(x[::-1], table[::-1], strict=True):
-            series = np.concatenate([difference[None], series[:-1]]) - node * series
-        return series
+            series = [lower - node * own for lower, own in zip([difference, *series], series, strict=False)]
+        return np.array(series)
 
     def _nearest(self, place: float) -> list[int]:
         chosen: list[int] = []

@@ -34,7 +34,11 @@ def _read(posed: Posed, solution: Solution) -> Avoided:
         raise ValueError("`avoid` holds a batch of solutions. List its members, or pass it through `vmap`.")
     shapes = tuple(u._forms.shape[1:-1] for u in functions), tuple(map(np.shape, parameters))
     is_alike = shapes == (packing.shapes[: packing.stated], packing.parameter_shapes)
-    if not is_alike or functions[0]._infinite != problem.infinite or functions[0]._forms.dtype.kind > packing.dtype.kind == "f":
+    if (
+        not is_alike
+        or functions[0]._infinite != problem.infinite
+        or functions[0]._forms.dtype.kind > packing.dtype.kind == "f"
+    ):
         raise ValueError("`avoid` must hold solutions of this same problem, with its `shape`, `unknowns` and `domain`.")
     chart = None
     if problem.moving_domain is not None:

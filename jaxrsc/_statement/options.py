@@ -31,8 +31,13 @@ def check_n(n: Any) -> None:
         check_count("n", n, 1, MOST_POINTS)
 
 
-def points_per_panel(n: int | None, components: int) -> int:
-    """XLA's overhead sets the cost of a small panel, so it may as well be long; a large one's grows as n^3."""
+def points_per_panel(n: int | None, components: int, is_followed: bool = False) -> int:
+    """XLA's overhead sets the cost of a small panel, so it may as well be long; a large one's grows as n^3.
+
+    Along a branch, a step on one panel costs a fifth of one on two, so a panel is longer still.
+    """
+    if n is None and is_followed and components <= 2:
+        return 60 if components == 1 else 44
     return int(n) if n is not None else 30 if components <= 2 else 24 if components <= 8 else 16
 
 

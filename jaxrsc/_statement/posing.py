@@ -63,6 +63,7 @@ def pose(
     n: int | None,
     continue_from: tuple[Any, ...] | None = None,
     is_free: bool = False,
+    is_followed: bool = False,
 ) -> Posed:
     """If args[0] `is_free`, the problem's parameters are the pair of `unknowns` and that, and it lacks a constraint."""
     orders, is_tuple = parse_orders(order)
@@ -95,7 +96,7 @@ def pose(
 
     def state(packing: Packing) -> tuple[Problem, Guess]:
         start = trace_guess(guess, packing, parsed, parameters)
-        points = points_per_panel(n, packing.parts * sum(map(math.prod, start.packing.shapes)))
+        points = points_per_panel(n, packing.parts * sum(map(math.prod, start.packing.shapes)), is_followed)
         problem = state_problem(statement, start.packing, parsed, points)
         return problem, dataclasses.replace(start, packing=problem.packing)
 

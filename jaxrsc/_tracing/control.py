@@ -26,14 +26,16 @@ with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
 
-def stage(function: Any = None, *, static: str | tuple[str, ...] = (), is_light: Any = False) -> Any:
+def stage(
+    function: Any = None, *, static: str | tuple[str, ...] = (), is_light: Any = False, is_hot: bool = False
+) -> Any:
     """Compile a function once for each set of shapes, and of values of the arguments named in `static`.
 
     One that `is_light` does so little with its arrays, or so seldom, that it is compiled as if they were smaller.
-    That may also be a function of the arguments.
+    That may also be a function of the arguments. One that `is_hot` loops, and is called often, so it is always optimised.
     """
     if function is None:
-        return functools.partial(stage, static=static, is_light=is_light)
+        return functools.partial(stage, static=static, is_light=is_light, is_hot=is_hot)
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
@@ -44,6 +46,8 @@ def stage(function: Any = None, *, static: str | tuple[str, ...] = (), is_light:
     def call(*arguments: Any) -> Any:
         if get_opaque_trace_state() != _NO_TRACE:  # only an outermost `jit` may choose how it is compiled
             return nested(*arguments)
+        if is_hot:
+            return alone(None)(*arguments)
         size = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)), default=1)
         size //= _LIGHTNESS if (is_light(*arguments) if callable(is_light) else is_light) else 1
         return alone(next((level for most, level in _LEVELS if size <= most), None))(*arguments)

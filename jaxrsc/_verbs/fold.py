@@ -74,5 +74,7 @@ def fold(
 
 def _is_smooth(guess: Any) -> bool:
     """Whether nothing shows that it needs more than one panel."""
-    functions = jax.tree.leaves(guess.u if isinstance(guess, Solution) else guess, is_leaf=lambda u: isinstance(u, Function))
+    functions = jax.tree.leaves(
+        guess.u if isinstance(guess, Solution) else guess, is_leaf=lambda u: isinstance(u, Function)
+    )
     return all(not u._padded or u._is_on_one_panel() for u in functions if isinstance(u, Function))

@@ -1,35 +1,28 @@
 """`follow`: a branch of solutions."""
 
-import dataclasses
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from jaxrsc._arguments.counts import check_count
-from jaxrsc._branches.curve import Curve, Setback
-from jaxrsc._branches.locate import Waypoint, at_value
-from jaxrsc._branches.sections import at_parameter
+from jaxrsc._branches.curve import Curve
+from jaxrsc._branches.departure import first_solution
+from jaxrsc._branches.locate import Waypoint
 from jaxrsc._branches.walk import End, Range, walk
-from jaxrsc._checks.answer import Answer
-from jaxrsc._core.search import search
 from jaxrsc._linalg.solvers import Solver
-from jaxrsc._refinement.first_iterate import Guess, on_mesh, with_running_integrals
 from jaxrsc._results.branch import Branch, Ending, Point
-from jaxrsc._results.function import Function
-from jaxrsc._results.solution import Solution
 from jaxrsc._results.status import Status
-from jaxrsc._series.mesh import Mesh
 from jaxrsc._statement.options import choose_options, choose_tol
 from jaxrsc._statement.parameter import check_parameter
-from jaxrsc._statement.posing import Posed, pose
+from jaxrsc._statement.posing import pose
 from jaxrsc._tracing.control import is_compiling, is_traced
 from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
+from jaxrsc._verbs.between import Between
+from jaxrsc._verbs.points import as_point, as_waypoint
 from jaxrsc._verbs.progress import branch_bar
-from jaxrsc._verbs.run import raise_if_failed, solution_of
+from jaxrsc._verbs.run import raise_if_failed
 from jaxrsc._verbs.solve import solve
 
 MOST_STEPS = 10**5  # each keeps a solution, of 70 kB or more
@@ -93,123 +86,82 @@ def follow(
         raise ValueError(f"`direction` must be 1 or -1, not {direction!r}.")
     if stop is not None and not callable(stop):
         raise TypeError(f"`stop` must be a function of a Point, not {stop!r}.")
-    special = guess if isinstance(guess, Point) and guess._headings else None
+    special = raise_if_failed(guess, True) if isinstance(guess, Point) and guess._headings else None
     if isinstance(guess, Point):
-        args = (raise_if_failed(special, True).parameter, *args[1:]) if special else args
+        args = args if special is None else (special.parameter, *args[1:])
         guess, unknowns = guess.solution, guess.solution.unknowns
-    bounds = _parse_within(within, float(args[0]))
+    bounds = _parse_within(within, args[0])
 
     stated: dict[str, Any] = {"order": order, "domain": domain, "interfaces": interfaces, "shape": shape, "n": n}
     if special is None and (continue_from is not None or avoid not in (None, (), [])):
-        given = {"continue_from": continue_from, "avoid": avoid, "tol": tol, "solver": solver, "max_panels": max_panels}
-        guess = solve(equation, constraints, guess=guess, unknowns=unknowns, args=args, strict=strict, **stated, **given)
-        if not guess.success:
-            return _never_begun([Point(jax.device_put(float(args[0])), guess, (), False, False)], guess.status)
+        given: Any = {
+            "continue_from": continue_from,
+            "avoid": avoid,
+            "tol": tol,
+            "solver": solver,
+            "max_panels": max_panels,
+        }
+        guess = solve(
+            equation, constraints, guess=guess, unknowns=unknowns, args=args, strict=strict, **stated, **given
+        )
+        if not is_traced(guess) and not guess.success:
+            return _never_begun(Point(np.float64(args[0]), guess, (), False, False))
         unknowns = guess.unknowns
-    posed = pose(equation, constraints, guess=guess, unknowns=unknowns, args=args, is_free=True, **stated)
+    posed = pose(
+        equation, constraints, guess=guess, unknowns=unknowns, args=args, is_free=True, is_followed=True, **stated
+    )
     if is_traced(posed.problem, posed.guess):
         raise TypeError(_TRACED)
     options = choose_options(posed.problem, posed.domain, n, solver, max_panels, False)
     curve = Curve(options, posed.problem, choose_tol(tol, options, posed.problem.dtype))
-    with jax.debug_nans(False), jax.debug_infs(False), branch_bar(progress) as show:
-        start = _first_solution(curve, posed, float(args[0])) if special is None else _restored(curve, posed, special)
-        first = dataclasses.replace(special, _is_fold=False, _is_branch_point=False) if special else _point(curve, start)
+
+    with jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore"), branch_bar(progress) as show:
+        if special is None:
+            start = first_solution(curve, posed.guess, float(np.asarray(args[0], posed.problem.dtype)))
+            first = as_point(curve, start)
+        else:
+            start, first = as_waypoint(curve, special, posed.guess), Point(special.parameter, guess, (), False, False)
         if not raise_if_failed(first, strict).success:
-            return _never_begun([first], first.status)
-        waypoints, points = [start], [first]
-        steps = walk(curve, start, int(direction), bounds, max_steps)
-        try:
-            while stop is None or not call_in_users_modes(stop, points[-1]):
-                try:
-                    waypoint = next(steps)
-                except StopIteration as ended:
-                    end = ended.value
-                    break
-                point = _point(curve, waypoint)
-                waypoints.append(waypoint)
-                points.append(point)
-                show(point)
-            else:
-                end = End(Ending.STOPPED)
-        except KeyboardInterrupt:
-            end = End(Ending.FAILED, Status.INTERRUPTED)
-    status = end.status or next((int(point.status) for point in points if int(point.status)), Status.SUCCESS)
-    return Branch(tuple(points), jax.device_put(np.int32(status)), int(end.ending), bool(strict), _Between(tuple(waypoints)))
+            return _never_begun(first)
+        found, end = _gathered(
+            curve,
+            (start, first),
+            walk(curve, start, int(direction), bounds.rounded(posed.problem.dtype), max_steps),
+            stop,
+            show,
+        )
+    waypoints, points = zip(*found, strict=True)
+    status = end.status or next((int(own.answer.status) for own in waypoints if own.headings and own.answer.status), 0)
+    return Branch(points, jax.device_put(np.int32(status)), int(end.ending), bool(strict), Between(curve, waypoints))
 
 
-def _never_begun(points: list[Point], status: Any) -> Branch:
-    return Branch(tuple(points), status, int(Ending.NEVER_BEGUN), False, None)
+def _gathered(
+    curve: Curve, first: tuple[Waypoint, Point], onward: Generator[Waypoint, None, End], stop: Any, show: Any
+) -> tuple[list[tuple[Waypoint, Point]], End]:
+    found = [first]
+    try:
+        while stop is None or not call_in_users_modes(stop, found[-1][1]):
+            try:
+                waypoint = next(onward)
+            except StopIteration as ended:
+                return found, ended.value
+            found.append((waypoint, as_point(curve, waypoint)))
+            show(found[-1][1])
+    except KeyboardInterrupt:
+        return found, End(Ending.FAILED, Status.INTERRUPTED)
+    return found, End(Ending.STOPPED)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Between:
-    waypoints: tuple[Waypoint, ...]
-
-    def __call__(self, index: int, value: float) -> Solution:
-        last, point = self.waypoints[index : index + 2]
-        arc = point.arc
-        low = last.place if last.arc is not None and last.arc.section is arc.section else 0.0
-        try:
-            answer = at_value(arc, value, low, point.place).answer
-        except Setback as setback:
-            iterate = arc.iterate_at(arc.parameter.reaches(value, low, point.place, low))
-            answer = point.answer._replace(iterate=iterate, status=np.int32(setback.status), error=np.inf)
-        return _solution(arc.curve, answer)
+def _never_begun(point: Point) -> Branch:
+    return Branch((point,), point.status, int(Ending.NEVER_BEGUN), False, None)
 
 
-def _parse_within(within: Any, start: float) -> Range:
+def _parse_within(within: Any, start: Any) -> Range:
     is_pair = isinstance(within, tuple | list | np.ndarray | jax.Array) and np.shape(within) == (2,)
     if not is_pair or np.asarray(within).dtype.kind not in "iuf" or not within[0] < within[1]:
         raise ValueError(f"`within` must be two ascending real numbers, (low, high), not {within!r}.")
-    bounds = Range(*map(float, within))
-    if bounds.nearest(start) != start:
-        raise ValueError(f"The branch starts at {start:.10g}, which is outside `within` = {within!r}. Widen that.")
-    return bounds
-
-
-def _first_solution(curve: Curve, posed: Posed, value: float) -> Waypoint:
-    answer = search(curve.options, curve.cut_by(at_parameter(curve.problem, value)), posed.guess, curve.tol)
-    return Waypoint(answer, value)
-
-
-def _restored(curve: Curve, posed: Posed, point: Point) -> Waypoint:
-    """On the very panels that it had."""
-    problem, function = curve.problem, point.solution._functions[0]
-    mesh, edges = Mesh(problem.breakpoints), np.array(function.edges, problem.dtype)
-    if (capacity := curve.options.max_panels) is not None and (len(edges) > 2 or not problem.is_one_interval):
-        edges[abs(edges[:, None] - problem.breakpoints[None]).argmin(axis=0)] = problem.breakpoints
-        if len(edges) > capacity:
-            raise ValueError(f"`guess` has {len(edges) - 1} panels. Raise `max_panels` above that.")
-        mesh = Mesh(np.pad(edges, (0, capacity + 1 - len(edges)), mode="edge"), np.int32(len(edges) - 1))
-    iterate = with_running_integrals(problem, on_mesh(problem.layout, posed.guess, mesh))
-    answer = Answer(iterate, point.status, point.solution.error_estimate, np.int32(0), np.True_, None)
-
-    def interpolated(u: Any, *parameters: Any) -> np.ndarray:
-        functions = Partial(_values_of, u if isinstance(u, tuple) else (u,))
-        guess = Guess(functions, jax.tree.leaves(parameters), None, problem.packing, False)
-        return np.asarray(on_mesh(problem.layout, guess, mesh).z)
-
-    return Waypoint(answer, float(point.parameter), headings=tuple(itertools.starmap(interpolated, point._headings)))
-
-
-def _values_of(functions: tuple[Function, ...], x: jax.Array) -> list[jax.Array]:
-    return [u(x) for u in functions]
-
-
-def _solution(curve: Curve, answer: Answer) -> Solution:
-    solution = solution_of(curve.options, curve.problem, answer)
-    return dataclasses.replace(solution, unknowns=solution.unknowns[0])
-
-
-def _point(curve: Curve, waypoint: Waypoint) -> Point:
-    answer, dtype = waypoint.answer, curve.problem.dtype
-    solution = _solution(curve, answer)
-
-    def heading(z: np.ndarray) -> tuple[Any, ...]:
-        iterate = answer.iterate._replace(z=z.astype(dtype))
-        change = solution_of(curve.options, curve.problem, answer._replace(iterate=iterate))
-        pairs = zip(solution._functions, change._functions, strict=True)  # on the solution's domain, if that moves
-        return curve.problem.packing.present([dataclasses.replace(u, _forms=v._forms) for u, v in pairs]), *change.unknowns
-
-    parameter, headings = jax.device_put(np.asarray(waypoint.parameter, dtype)), tuple(map(heading, waypoint.headings))
-    return Point(parameter, solution, headings, bool(waypoint.is_fold), waypoint.is_branch_point)
+    if not within[0] <= start <= within[1]:
+        raise ValueError(
+            f"The branch starts at {float(start):.10g}, which is outside `within` = {within!r}. Widen that."
+        )
+    return Range(*map(float, within))
