@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks import cash_mazzia, comparisons, curves, fitting, resources, spectra
+from benchmarks import branches, cash_mazzia, comparisons, curves, fitting, resources, spectra
 
 SECTIONS = {
     "solves": comparisons.solves,
@@ -14,6 +14,7 @@ SECTIONS = {
     "batch": comparisons.batch,
     "fit": fitting.rows,
     "spectra": spectra.rows,
+    "branches": branches.rows,
     "first-call": resources.first_calls,
     "memory": resources.memory,
     "cash-mazzia": cash_mazzia.rows,

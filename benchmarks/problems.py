@@ -16,6 +16,8 @@ X, UNIT = np.linspace(-1, 1, 101), np.linspace(0, 1, 101)
 LINEAR = np.sin(5 * X) + np.exp(X)
 _THETA = brentq(lambda theta: theta - 2 * np.cosh(theta / 4), 1, 4, xtol=1e-15)
 BRATU = 2 * np.log(np.cosh(_THETA / 4) / np.cosh(_THETA * (UNIT - 0.5) / 2))
+_AT_FOLD = brentq(lambda s: s * np.tanh(s) - 1, 1, 2, xtol=1e-15)
+BRATU_FOLD = 8 * (_AT_FOLD / np.cosh(_AT_FOLD)) ** 2
 SCIPY_TOLERANCES = np.geomspace(1e-3, 1e-10, 15)
 
 
@@ -38,6 +40,39 @@ def bratu(lam, **options):
     return jaxrsc.solve(
         lambda x, u: u[2] + lam * jnp.exp(u[0]), lambda u: [u(0.0), u(1.0)], order=2, domain=(0.0, 1.0), **options
     )(UNIT)
+
+
+def bratu_diagram():
+    """The fold's parameter, from the whole branch down to a seventh of that on either side."""
+    branch = jaxrsc.follow(
+        lambda x, u, lam: u[2] + lam * jnp.exp(u[0]),
+        lambda u, lam: [u(0.0), u(1.0)],
+        order=2,
+        domain=(0, 1),
+        args=(0.5,),
+        within=(0.5, 10),
+    )
+    return branch.folds[0].parameter
+
+
+def column_loads(most=100):
+    branch = jaxrsc.follow(
+        lambda x, u, load: u[2] + load * jnp.sin(u[0]),
+        lambda u, load: [u(0.0), u(1.0)],
+        order=2,
+        domain=(0, 1),
+        args=(1.0,),
+        within=(1, most),
+    )
+    return np.array([point.parameter for point in branch.branch_points])
+
+
+def bratu_fold(width):
+    def equation(x, u, lam):
+        return u[2] + lam * width**2 * jnp.exp(u[0])
+
+    options = {"order": 2, "domain": (0, 1), "args": (3.0,), "guess": lambda x: jnp.sin(np.pi * x)}
+    return jaxrsc.fold(equation, lambda u, lam: [u(0.0), u(1.0)], **options).parameter
 
 
 def pendulum():

@@ -20,6 +20,11 @@ REPEATS = 3
 CASES = ["notebook", "linear", "layer", "linear, n = 32, jit", "Bratu, n = 24, jit", "linear, jit", "Bratu, jit"]
 CASES += ["NumPy Bratu, tol = 1e-6", "NumPy Bratu, tol = 1e-10", "2 layers", "200 layers"]
 CASES += ["10 eigenvalues", "10 eigenvalues, n = 72, jit", "10 eigenvalues, jit", "10 eigenvalues on the whole line"]
+CASES += ["diagrams", "a fold", "a fold, jit"]
+SEQUENCES = {
+    "notebook": ["Bratu", "then another equation", "then Bratu's gradient"],
+    "diagrams": ["Bratu's diagram", "then a column's"],
+}
 
 
 def _run(case, **environment):
@@ -80,12 +85,16 @@ def _measure(case):
         "10 eigenvalues, n = 72, jit": lambda: warm(lambda beta: problems.coffey_evans(beta, 10, n=72), 20.0),
         "10 eigenvalues, jit": lambda: warm(lambda beta: problems.coffey_evans(beta, 10), 20.0),
         "10 eigenvalues on the whole line": problems.oscillator,
+        "Bratu's diagram": problems.bratu_diagram,
+        "then a column's": problems.column_loads,
+        "a fold": lambda: problems.bratu_fold(1.0),
+        "a fold, jit": lambda: warm(problems.bratu_fold, 1.0),
         "SciPy Bratu": problems.scipy_bratu(1e-8),
     }
     jax.config.update("jax_enable_x64", True)
     warm(jnp.linalg.inv, jnp.eye(2))  # starts the backend, which is nobody's cost
     times = {}
-    for name in ["Bratu", "then another equation", "then Bratu's gradient"] if case == "notebook" else [case]:
+    for name in SEQUENCES.get(case, [case]):
         start = time.perf_counter()
         jax.block_until_ready(calls[name]())
         times[name] = time.perf_counter() - start

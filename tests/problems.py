@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import brentq
 
 import jaxrsc
 
@@ -45,3 +46,16 @@ def bratu_peak(lam, theta=1.0):
     for _ in range(20):
         theta -= (theta - jnp.sqrt(2 * lam) * jnp.cosh(theta / 4)) / (1 - jnp.sqrt(lam / 8) * jnp.sinh(theta / 4))
     return 2 * jnp.log(jnp.cosh(theta / 4))
+
+
+def bratu_lam(peak):
+    return 8 * np.arccosh(np.exp(peak / 2)) ** 2 * np.exp(-peak)
+
+
+_AT_FOLD = 2 * np.log(np.cosh(brentq(lambda s: s * np.tanh(s) - 1, 1, 2, xtol=1e-15)))
+BRATU_FOLD = bratu_lam(_AT_FOLD), _AT_FOLD  # lam, and u(1/2)
+
+
+def ignition(x, u, lam, eps, unit, lam_unit):
+    """Bratu's equation if eps is zero."""
+    return u[2] / unit + lam / lam_unit * jnp.exp(u[0] / (unit + eps * u[0]))

@@ -39,12 +39,27 @@ def test_a_stored_spectrum_still_opens():
     assert_allclose([u(X) for u in spectrum.mode(0)], np.array([np.sin(X), np.cos(X)]) / np.sqrt(np.pi), atol=1e-10)
 
 
+def test_a_stored_branch_still_opens():
+    branch = pickle.loads((Path(__file__).parent / "stored" / "format_2_branch.pickle").read_bytes())["branch"]
+    assert branch.success and "end of `within`, at 0.25" in branch.message
+    (fold,), (crossing,) = branch.folds, branch.branch_points
+    assert_allclose([fold.parameter, crossing.parameter], [1, (np.sqrt(17) - 1) / 8])
+    assert_allclose([[sol(0.5), sol.unknowns["slope"]] for sol in branch.at(0.84)], [[-0.2, -0.4], [0.2, 0.4]])
+    other = jaxrsc.follow(
+        lambda x, u, p, lam: u[1] - p["slope"],
+        lambda u, p, lam: [u(0.0), (u(1.0) ** 2 + lam - 1) * (u(1.0) - 2 * lam)],
+        order=1, domain=(0, 1), guess=crossing, args=(0.0,), within=(0, 1), n=3,
+    )  # fmt: skip
+    assert_allclose(other.points[-1].solution(1.0), 2)
+
+
 def test_pickles_name_no_private_module():
     sol = jaxrsc.solve_linear([0, 0, 1], 2, ends, n=8)
-    data = pickle.dumps(sol)
+    stored = pickle.loads((Path(__file__).parent / "stored" / "format_2_branch.pickle").read_bytes())
+    data = pickle.dumps((sol, stored))
     names = [argument for _, argument, _ in pickletools.genops(data) if isinstance(argument, str)]
     assert {name for name in names if name.startswith("jax")} == {"jaxrsc"}
-    assert_allclose(pickle.loads(data)(0.5), -0.75)
+    assert_allclose(pickle.loads(data)[0](0.5), -0.75)
 
 
 def test_a_newer_format_is_refused():

@@ -94,14 +94,15 @@ class Curve(NamedTuple):
         return Corrected(answer, attempt.panel_errors, operator, self.tangent(operator, answer.iterate.scales))
 
     def linearise(self, section: Section, mesh: Mesh, z: Any) -> Operator:
-        return linearise(self.cut_by(section), mesh, np.asarray(z, self.problem.dtype))
+        return linearise(self.cut_by(section), mesh, z.astype(self.problem.dtype))
 
     def tangent(self, operator: Operator, scales: Scales) -> np.ndarray:
         return _checked(tangent_of(self.options.method.solver, operator, scales))
 
     def values(self, mesh: Mesh, *vectors: Any) -> np.ndarray:
         """Of each component and parameter: shape (vectors, panels, entries, points)."""
-        layout, z = self.layout, np.stack([np.asarray(own)[: int(mesh.count)] for own in vectors])
+        layout = self.layout
+        z: Any = np.stack([np.asarray(own)[: int(mesh.count)] for own in vectors])
         parts = [
             chebyshev.survey(form, order) for form, (order, *_) in zip(layout.forms(z), layout.blocks, strict=True)
         ]
@@ -126,7 +127,8 @@ class Curve(NamedTuple):
     def with_room(self, iterate: Iterate) -> Iterate:
         if iterate.mesh.padded:
             return iterate
-        return Iterate(*_with_room(iterate.mesh, iterate.z, self.options.max_panels), iterate.scales)
+        mesh, z = _with_room(iterate.mesh, iterate.z, self.options.max_panels)
+        return Iterate(mesh, z, iterate.scales)
 
     def moved(self, like: Iterate, z: Any, mesh: Mesh) -> np.ndarray:
         """From the mesh of `like` to one that was made from it."""

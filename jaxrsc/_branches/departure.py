@@ -11,17 +11,18 @@ from jaxrsc._branches.curve import Arc, Corrected, Curve, Setback
 from jaxrsc._branches.locate import Waypoint
 from jaxrsc._branches.sections import at_parameter
 from jaxrsc._branches.step import Foothold, parameter_noise
+from jaxrsc._checks.scales import NEGLIGIBLE
 from jaxrsc._core.search import search
 from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._refinement.likeness import stated_values
 from jaxrsc._series.hermite import Hermite
 
 _FIRST_SHARE, _FIRST_FROM_ZERO = 0.1, 1e-3  # of the parameter or its range; and of the range, if the parameter is zero
-_FIRST_MOVE = 0.01  # along a heading, relative to the solution; if that is zero, there is nothing to go by
-_DECADES = 15  # to either side of that, in which a first solution is sought
+_FIRST_MOVE = 0.01  # along a heading, relative to the solution; if that is zero, the search starts far below
+_DECADES = range(-14, 32, 2)  # from there, in which a first solution is sought
 _BEND = 1e-3  # between the first chord and the tangent at its end, relative to the solution
 _MOST_BEND, _BEND_PER_NOISE = 0.05, 300  # nearer, the problem is too singular for `tol`
-_FACTOR, _MOST_TRIES = 3.0, 25  # for the search for that bend
+_FACTORS, _MOST_TRIES = (2.0, 100.0), 25  # for the search for that bend
 _LOBE = 0.3  # of the largest value: less may be a ripple
 
 
@@ -48,7 +49,7 @@ def from_solution(curve: Curve, start: Waypoint, direction: int, span: float) ->
 
 
 def from_special_point(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
-    """A first point along the heading. If the two sides go opposite ways in the parameter, `direction` picks by that."""
+    """A first point along the heading. If its sides go opposite ways in the parameter, `direction` picks by that."""
     # Often the crossing branch is one on which some components are zero. Only from exact zeros do they stay so.
     if len(start.headings) == 2 and (is_zero := _leaving_zero(curve, start)).any():
         (heading, tangent), mask = start.headings, curve.layout.for_unknowns(is_zero)[None]
@@ -69,21 +70,28 @@ def _leaving_zero(curve: Curve, start: Waypoint) -> np.ndarray:
 
 
 def _along_heading(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
-    attempt, size = functools.partial(_along, curve, start, span), direction * _first_size(curve, start)
+    attempt = functools.partial(_along, curve, start, span)
     most = float(np.clip(_BEND_PER_NOISE * curve.eps / curve.tol, _BEND, _MOST_BEND))
-    trial = _first_success(attempt, size)
-    if trial.bend < most / _FACTOR**2:
-        trial = _lengthened(attempt, trial, most)
-    for _ in range(_MOST_TRIES):
-        if trial.bend <= most:
-            is_reversed = trial.there.sense == -direction and (other := attempt(-trial.size).there).sense == direction
-            return other if is_reversed else trial.there
-        trial = attempt(trial.size / _FACTOR)
-    raise Setback
+    size, is_blind = _first_size(curve, start)
+
+    def search_from(share: float) -> _Trial:
+        trial = _first_success(attempt, direction * size * share)
+        if trial.bend > most:
+            return _shortened(attempt, trial, most)
+        return _lengthened(attempt, trial, most, curve.eps**-2) or attempt(direction * size)  # if straight, any will do
+
+    try:
+        trial = search_from(curve.eps if is_blind else 1)
+    except Setback:  # so short a move may be lost in the start's own error
+        if not is_blind:
+            raise
+        trial = search_from(1)
+    is_reversed = trial.there.sense == -direction and (other := attempt(-trial.size).there).sense == direction
+    return other if is_reversed else trial.there
 
 
-def _first_size(curve: Curve, start: Waypoint) -> float:
-    """The multiple of the heading to try first. It is signed so that the solution's first lobe rises."""
+def _first_size(curve: Curve, start: Waypoint) -> tuple[float, bool]:
+    """A multiple of the heading, signed so that its first lobe rises; and whether the solution gave no hint of it."""
     (mesh, z, _), heading, layout = start.answer.iterate, start.headings[0], curve.layout
     own, along = curve.sizes(mesh, z, heading)
     has_part = stated_values(curve.problem.packing, layout.n) & (along > 0) & ~layout.is_parameter
@@ -94,12 +102,14 @@ def _first_size(curve: Curve, start: Waypoint) -> float:
     shares = np.where(has_scale, along / np.where(own > 0, own, 1), 0) if has_scale.any() else along * has_part
     entry = int(np.argmax(shares[layout.degree == 0] > shares.max() * _LOBE))
     values = curve.values(mesh, heading)[0, :, entry].ravel()
-    return float(np.sign(values[np.argmax(abs(values) > _LOBE * abs(values).max())])) * _FIRST_MOVE / shares.max()
+    return float(
+        np.sign(values[np.argmax(abs(values) > _LOBE * abs(values).max())])
+    ) * _FIRST_MOVE / shares.max(), not has_scale.any()
 
 
 def _first_success(attempt: Callable[[float], _Trial], size: float) -> _Trial:
     setbacks = []
-    for decade in sorted(range(-_DECADES, _DECADES + 1), key=abs):
+    for decade in sorted(_DECADES, key=abs):
         try:
             return attempt(size * 10.0**decade)
         except Setback as setback:
@@ -107,15 +117,23 @@ def _first_success(attempt: Callable[[float], _Trial], size: float) -> _Trial:
     raise setbacks[0]
 
 
-def _lengthened(attempt: Callable[[float], _Trial], first: _Trial, most: float) -> _Trial:
-    """A longer move is better conditioned. On a straight branch, any will do."""
-    trial = first
-    with contextlib.suppress(Setback):
-        for _ in range(_MOST_TRIES):
-            if (longer := attempt(trial.size * _FACTOR)).bend > most:
+def _shortened(attempt: Callable[[float], _Trial], trial: _Trial, most: float) -> _Trial:
+    size = trial.size
+    for _ in range(_MOST_TRIES):
+        size /= np.clip(np.sqrt(trial.bend / most), *_FACTORS)
+        with contextlib.suppress(Setback):
+            if (trial := attempt(size)).bend <= most:
                 return trial
-            trial = longer
-        return first
+    raise Setback
+
+
+def _lengthened(attempt: Callable[[float], _Trial], trial: _Trial, most: float, limit: float) -> _Trial | None:
+    """A longer move is better conditioned. None if it has not bent at `limit` times the size."""
+    longest = abs(trial.size) * limit
+    with contextlib.suppress(Setback):
+        while (longer := attempt(trial.size * np.clip(np.sqrt(most / np.float64(trial.bend)), *_FACTORS))).bend <= most:
+            if abs((trial := longer).size) > longest:
+                return None
     return trial
 
 
@@ -137,9 +155,12 @@ def _along(curve: Curve, start: Waypoint, span: float, size: float) -> _Trial:
         curve, section, answer.iterate, Hermite(np.array([0.0, 1.0]), ends, np.stack([2 * chord - arriving, arriving]))
     )
     units = np.maximum(units, curve.units(scales))
-    units[curve.free] = min(units[curve.free], span)
+    whole = span if span < np.inf else 1
+    is_at_zero = abs(start.parameter) <= curve.eps**NEGLIGIBLE * whole
+    units[curve.free] = min(max(units[curve.free], whole * is_at_zero), span)
     counts = (units > 0) & ((own > 0) | (along > 0) | curve.layout.is_parameter)  # others grow from nothing as a power
-    bend = (curve.sizes(mesh, arriving - chord)[0] / np.where(counts, units, np.inf)).max()
+    bends, moves = curve.sizes(mesh, arriving - chord, chord) / np.where(counts, units, np.inf)[None]
+    bend = max(bends.max(), moves[curve.free])  # the step is not searched for branch points, so it must be short
 
     units[curve.free], slope = min(abs(arc.parameter.values).max(), span), float(arc.parameter.slopes[-1])
     sense = np.sign(slope) * (abs(slope) > 2 * parameter_noise(curve, answer))

@@ -34,11 +34,9 @@ def extended(problem: Problem) -> Problem:
     equation = trace_pointwise(
         "equation", functools.partial(_equation, problem), blanks.derivatives, blanks.parameters, blanks.x
     )
-    moving_domain = problem.moving_domain and trace_pointwise(
-        "domain",
-        lambda parameters: problem.moving_domain(parameters[1]),
-        blanks.parameters,  # type: ignore[misc]
-    )
+    moving_domain = None
+    if (stated := problem.moving_domain) is not None:
+        moving_domain = trace_pointwise("domain", lambda parameters: stated(parameters[1]), blanks.parameters)
     return dataclasses.replace(
         problem,
         equation=equation,
@@ -50,8 +48,8 @@ def extended(problem: Problem) -> Problem:
     )
 
 
-def joined(packing: Packing, extra: int, own: Any, varied: jax.Array) -> jax.Array:
-    """Its flat vectors, from those of the first problem, which has this `packing`. `extra` is as in `Packing.unpack`."""
+def joined(packing: Packing, extra: int, own: Any, varied: Any) -> jax.Array:
+    """Its flat vectors, from those of the problem with this `packing`. `extra` is as in `Packing.unpack`."""
     widths = [
         packing.parts * math.prod(shape) * (order + extra)
         for order, shape in zip(packing.orders, packing.shapes, strict=True)

@@ -60,7 +60,7 @@ def _local_rates(layout: Layout, slopes: np.ndarray) -> np.ndarray:
     return np.linalg.eigvals(jets[..., state + 1, :])
 
 
-def finer_for_mode(curve: Curve, problem: Problem, at: Iterate, mode: Any, aim: float, is_exact: bool) -> Mesh | None:
+def finer_for_mode(curve: Curve, problem: Problem, at: Iterate, mode: Any, aim: Any, is_exact: bool) -> Mesh | None:
     """If a null vector is resolved less well than `aim`. One that `is_exact` is checked between the points too."""
     mode, aim = (np.asarray(own, problem.dtype) for own in (mode, aim))
     method, wrt = curve.options.method, _in_shift(problem)
@@ -74,7 +74,7 @@ def finer_for_mode(curve: Curve, problem: Problem, at: Iterate, mode: Any, aim: 
 
 
 def _in_shift(problem: Problem) -> Differentiated:
-    """The equation is free of the section's shift, the last leaf, so a null vector can pass for a sensitivity to that."""
+    """The last leaf. The equation is free of it, so a null vector can pass for a sensitivity to that."""
     return Differentiated((len(jax.tree.leaves(problem)) - 1,), False)
 
 
@@ -101,4 +101,6 @@ def _finer(curve: Curve, like: Iterate, marked: np.ndarray, is_unsettled: np.nda
 
 @stage(is_light=True)
 def _halved(mesh: Mesh, breakpoints: jax.Array, marked: jax.Array, is_unsettled: jax.Array) -> Mesh:
-    return far_field.extend(remesh.split(mesh, marked & mesh.splittable(), lambda _: 0.5), breakpoints, is_unsettled)
+    return far_field.extend(
+        remesh.split(mesh, marked & mesh.splittable(), lambda _: jnp.asarray(0.5)), breakpoints, is_unsettled
+    )

@@ -46,7 +46,7 @@ def across(
     """The one through `z` that is normal to `move`, and that passes through `z + move` when shifted by 1.
 
     Each entry of the jet is measured against its entry of `units`, which is infinite if it does not count. The points
-    are spread as the move is, so they find a thin layer. It is then tilted so as to contain `parallel`, unless that is zero.
+    are spread as the move is, so they find a thin layer. It is then tilted to contain `parallel`, if any.
     """
 
     def on_panel(index: Any) -> Any:

@@ -63,7 +63,7 @@ def _noise(capacity: int, size: int, dtype: np.dtype) -> np.ndarray:
 
 @stage(is_hot=True)
 def _arnoldi(solver: Solver, start: Operator, end: Operator, scales: Scales, noise: jax.Array, passes: Any) -> Any:
-    """A basis that is orthonormal in scaled units, and the operator's action on all but its last block, in that basis."""
+    """A basis that is orthonormal in scaled units; and, in it, the operator's action on all but its last block."""
     layout, mesh, dimension = end.layout, end.mesh, _BLOCK * (_MOST_BLOCKS + 1)
     units, solve = layout.spread(scales.size)[None], column_solver(solver, end, scales.size, 0)
     first = mesh.stack(lambda index: probe_loads(scales, end, end.panel(index))[:1] * pick(noise, index)).swapaxes(0, 1)

@@ -1,5 +1,7 @@
 """One step along a branch: predict, correct, and judge whether anything could lie hidden in it."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +36,7 @@ _OVERSHOOT = 1.5  # times the distance to a branch point ahead
 _REAL, _CLUSTER = 0.01, 2e-3  # of a step: places that are this near to the branch, and to each other
 _SETTLED = 0.03  # the residual at which a place is believed
 _TANGENT_SLOPE = 0.4  # eps to this power: a slope at a branch point that is this small, beside its change, is zero
+_SAG, _MOST_PARTS = 3e-3, 6  # of the parameter's range so far: about a line's width, between a chord and the branch
 _SHARPEST = 100  # times its prediction: a longer step round a corner has left the branch
 _MOST_REFINEMENTS = 60
 
@@ -84,6 +87,7 @@ def take_step(here: Foothold, stride: float, landing: float | None, span: float)
     slope = float(arc.parameter.slopes[-1])
     sense = np.sign(slope) if abs(slope) > noise else here.sense
     passed = _special_points(arc, answer, found.places[crossed].real, has_turned=sense * here.sense < 0)
+    passed = sorted([*passed, *_fillers(arc, passed, units[curve.free])], key=lambda point: point.place)
     end = Waypoint(answer, float(arc.parameter.values[-1]) if landing is None else landing, arc, 1.0)
     is_quiet = not (abs(found.places - 1) < 1 + _OVERSHOOT).any()
     there = Foothold(arc, corrected, is_quiet, units, sense, min(*limits, _LONGER))
@@ -215,4 +219,15 @@ def _special_points(arc: Arc, end: Answer, singular: np.ndarray, has_turned: boo
     turn = point.arc.parameter.reaches(0, 0, 1, point.place, derivative=1)
     if abs(turn - point.place) < _CLEARANCE:
         raise Setback(share=max(min(turn, point.place) / (1 + 2 * _CLEARANCE), _SHORTER))
-    return sorted([*points, fold_in(point.arc)], key=lambda own: own.place)
+    return [*points, fold_in(point.arc)]
+
+
+def _fillers(arc: Arc, special: list[Waypoint], unit: float) -> Iterator[Waypoint]:
+    """Points within the step, which cost far less than one, where a diagram would else show a corner."""
+    sag = abs(np.diff(arc.parameter.slopes)[0]) / 8
+    parts = int(np.clip(np.ceil(np.sqrt(sag / (_SAG * unit))), 1, _MOST_PARTS))
+    for place in np.arange(1, parts) / parts:
+        if all(abs(place - point.place) * parts > _CLEARANCE for point in special):
+            with contextlib.suppress(Setback):
+                arc, answer = arc.corrected_at(place)
+                yield Waypoint(answer, float(arc.parameter.values[-1]), arc, place)

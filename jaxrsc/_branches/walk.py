@@ -32,6 +32,7 @@ _SHORTEST = 0.6  # eps to this power: a shorter step, relative to the solution, 
 _PAST_CORNER = 16  # times that: a step that is sure to pass whatever stops those
 _MOST_SETBACKS = 60  # in a row
 _MOST_REFUSALS = 12  # failures of the mesh or of rounding, which shorter steps only creep up on, and which are slow
+_FORGIVEN = 0.25  # of one of those, by each step that has none
 _MERGE_EVERY = 4  # steps; a merge that was wrong costs a round of refinement
 _SAME = 100  # times `tol`: solutions that are this close are one
 _ALIGNED = 0.5  # the cosine between two tangents of the same branch
@@ -87,12 +88,12 @@ def _steps(curve: Curve, start: Waypoint, direction: int, within: Range) -> Iter
     else:
         here = from_special_point(curve, start, direction, span)
         yield here, [Waypoint(here.end.answer, here.parameter, here.arc, 1.0)]
-    refusals = 0
+    refusals = 0.0
     for count in itertools.count(1):
         if count % _MERGE_EVERY == 0:
             here = _on_coarser_mesh(here)
         here, passed, refused = _persevere(here, within, refusals)
-        refusals = refused if refused > refusals else max(refusals - 0.25, 0)
+        refusals = refused if refused > refusals else max(refusals - _FORGIVEN, 0)
         yield here, passed
 
 
@@ -153,7 +154,7 @@ def _closing(start: Waypoint, first: Foothold, here: Foothold, last: Waypoint, p
             point = at_value(point.arc, value, point.place_of(last), point.place)
     else:
         return None
-    problem, (mesh, z, _) = curve.problem, point.answer.iterate
+    problem = curve.problem
     origin = as_guess(problem.packing, problem.n, *start.answer.iterate[:2])
     gap = distance(problem.n, point.answer.iterate, origin, here.units.astype(problem.dtype))
     if not float(gap) <= min(_SAME * float(curve.tol), GROSS_ERROR):

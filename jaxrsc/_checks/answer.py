@@ -12,7 +12,7 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import smallest
+from jaxrsc._tracing.arrays import Array, smallest
 from jaxrsc._tracing.control import is_traced, stage
 
 _COLLAPSED = 1e-4  # of its first width: an iteration that stalls with a piece this short wanted its ends to cross
@@ -20,8 +20,8 @@ _COLLAPSED = 1e-4  # of its first width: an iteration that stalls with a piece t
 
 class Answer(NamedTuple):
     iterate: Any  # an `Iterate`; None on the way out of a stage whose caller has it, which spares a copy
-    status: jax.Array
-    error: jax.Array
+    status: Array
+    error: Array
     steps: Any  # of Newton's method
     has_derivatives: Any
     is_growing: Any  # see `FarField`; None on a finite domain

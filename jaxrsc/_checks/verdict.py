@@ -11,6 +11,7 @@ from jaxrsc._checks.scales import Scales
 from jaxrsc._linalg.routes import Solved
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import Array
 
 GROSS_ERROR = 1e-3  # above this a solution is not even roughly resolved
 _BELIEVED_ERROR = 1e-2  # a failure's larger estimate may be far too small
@@ -18,7 +19,7 @@ _BELIEVED_ERROR = 1e-2  # a failure's larger estimate may be far too small
 
 class Iterate(NamedTuple):
     mesh: Mesh
-    z: jax.Array
+    z: Array
     scales: Scales
 
 

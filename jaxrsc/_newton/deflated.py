@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial
 
 from jaxrsc._checks.probes import probe_loads
@@ -48,6 +49,15 @@ class Walk(NamedTuple):
     steps: Any  # since the last
 
 
+class _Comparison(NamedTuple):
+    """Of the step, the kick, the last move, and the offset from each known solution."""
+
+    largest: jax.Array
+    squares: jax.Array
+    products: jax.Array  # with the step
+    blind_kick: jax.Array  # the kick's own size if all the solutions are zero, and else zero
+
+
 def restarted(known: Known, restarts: Any) -> Walk:
     """From each known solution in turn, the latest first, and from the guess."""
     last = known.counts.sum(dtype=jnp.int32)
@@ -74,35 +84,30 @@ def deflated_step(
     """
     scales, turn = scales_at(operator), jnp.maximum(walk.restarts - 1, 0) // 2
     solved = solve_step(method.solver, operator, scales.size, Partial(_kick_load, scales, turn)).solutions
-    vectors = jnp.concatenate([solved, jnp.stack([walk.move, walk.z, *known.z], axis=1)], axis=1)
-    values, blind_kick = _scaled_values(operator, np.array(compared), vectors)
-    step, kick, last, here, others = *values[:4], values[4:]
+    seen = _compare(operator, np.array(compared), solved, walk, known)
+    (length, kick, taken), gaps = seen.largest[:3], seen.largest[3:]
+    squares, products = seen.squares[3:], seen.products[3:]
 
-    offsets, length = here[None] - others, abs(step).max()
-    squares = (offsets**2).sum(axis=1)
-    pull = jnp.where(known.counts, product(offsets, step) / squares, 0).sum()
-    is_straight = (known.counts & (((offsets + step[None]) ** 2).sum(axis=1) < _STRAIGHT**2 * squares)).any()
-    factor = jnp.where(is_straight, -_MOST_REACH, 1 / (1 + _in_turn(_POWERS, turn, step.dtype) * pull))
+    pull = jnp.where(known.counts, products / squares, 0).sum()
+    is_straight = (known.counts & (squares + 2 * products + seen.squares[0] < _STRAIGHT**2 * squares)).any()
+    factor = jnp.where(is_straight, -_MOST_REACH, 1 / (1 + _in_turn(_POWERS, turn, length.dtype) * pull))
 
-    cosine, taken = (
-        jnp.sign(factor) * product(last, step) / jnp.linalg.norm(last) / jnp.linalg.norm(step),
-        abs(last).max(),
-    )
+    cosine = jnp.sign(factor) * seen.products[2] / jnp.sqrt(seen.squares[0] * seen.squares[2])
     is_bent = (cosine < _BENT) & (taken > _LEAST_REACH)
     reach = jnp.where(is_bent, jnp.minimum(walk.reach, taken) / 2, jnp.where(cosine > _AHEAD, 2, 1) * walk.reach)
     reach = jnp.clip(reach, _LEAST_REACH, _MOST_REACH)
     move = jnp.clip(factor, -reach / length, reach / length) * solved[:, 0]
 
     is_kicked, sign = (walk.steps == 0) & (walk.restarts > 0), jnp.where(walk.restarts % 2 == 1, 1, -1)
-    size = jnp.where(blind_kick > 0, _in_turn(_BLIND_KICKS, turn, step.dtype) / blind_kick, 1 / abs(kick).max())
-    move = jnp.where(is_kicked, sign * _in_turn(_KICKS, turn, step.dtype) * size * solved[:, 1], move)
+    size = jnp.where(seen.blind_kick > 0, _in_turn(_BLIND_KICKS, turn, length.dtype) / seen.blind_kick, 1 / kick)
+    move = jnp.where(is_kicked, sign * _in_turn(_KICKS, turn, length.dtype) * size * solved[:, 1], move)
     is_too_far = is_bent & (walk.steps > 1) & (walk.reach > 2 * _FIRST_REACH)
     retreats = (walk.steps > 0) & (is_too_far | ~jnp.isfinite(move).all())
     z = walk.z + jnp.where(retreats, -_RETREAT * walk.move, move)
     onward = Walk(z, jnp.where(retreats, (1 - _RETREAT) * walk.move, move), reach, walk.restarts, walk.steps + 1)
 
     least = jnp.finfo(z.dtype).eps ** _ARRIVED
-    is_new = ~(known.counts & (abs(offsets).max(axis=1) < 10 * least)).any()
+    is_new = ~(known.counts & (gaps < 10 * least)).any()
     has_arrived = ~is_kicked & (length < least) & is_new & (walk.restarts <= most)
     is_lost = ~jnp.isfinite(z).all() | (walk.steps >= _MOST_STEPS)
     walk = choose(has_arrived, walk, choose(is_lost, restarted(known, walk.restarts + 1), onward))
@@ -113,26 +118,36 @@ def _in_turn(choices: tuple[float, ...], turn: jax.Array, dtype: Any) -> jax.Arr
     return pick(jnp.asarray(choices, dtype), turn % len(choices))
 
 
-def _scaled_values(operator: Operator, compared: np.ndarray, vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Of the step, the kick, the last move and then the solutions, each component over its largest size among those.
+def _compare(operator: Operator, compared: np.ndarray, solved: jax.Array, walk: Walk, known: Known) -> _Comparison:
+    """At the collocation points, with each component over its largest size among the solutions."""
+    layout, mesh = operator.layout, operator.mesh
 
-    Also the kick's own size if all the solutions are zero, and else zero.
-    """
-    layout = operator.layout
-    values = operator.mesh.stack(lambda i: take(collocation.local_jets(layout, pick(vectors, i)), compared, 1))
-    sizes = abs(values).max(axis=(0, 3))
-    units = sizes[3:].max(axis=0)
-    # A component that is mere rounding responds to the kick far beyond its size, which shows the size that it would have.
-    responses = jnp.where(units > 0, sizes[1] / units, 0)
+    def values_on(index: Any) -> jax.Array:
+        rows = [pick(solved, index), pick(walk.move, index)[None], pick(walk.z, index)[None]]
+        rows.append(lax.dynamic_index_in_dim(known.z, index, 1, keepdims=False))
+        return take(collocation.local_jets(layout, jnp.concatenate(rows)), compared, 1)
+
+    zeros = jnp.zeros((4 + len(known.z), int(compared.sum())), solved.dtype)
+    sizes = mesh.fold(lambda index, most: jnp.maximum(most, abs(values_on(index)).max(axis=-1)), zeros)
+    step, kick, units = sizes[0], sizes[1], sizes[3:].max(axis=0)
+    # A component that is mere rounding responds to the kick far beyond its size, which shows its true units.
+    responses = jnp.where(units > 0, kick / units, 0)
     least = jnp.where(responses > 0, responses, jnp.inf).min()
-    units = jnp.where(responses > _NOISE * least, sizes[1] / least, units)
-    units = jnp.where(units > jnp.finfo(units.dtype).eps ** _ARRIVED * sizes[0], units, sizes[0])[None, None, :, None]
-    scaled = jnp.where(units > 0, values / units, 0).swapaxes(0, 1).reshape(len(sizes), -1)
-    return scaled, jnp.where((units > 0).any(), 0, sizes[1].max())
+    units = jnp.where(responses > _NOISE * least, kick / least, units)
+    units = jnp.where(units > jnp.finfo(units.dtype).eps ** _ARRIVED * step, units, step)[None, :, None]
+
+    def add(index: Any, so_far: Any) -> Any:
+        values = jnp.where(units == 0, 0, values_on(index) / units).reshape(len(sizes), -1)
+        rows = jnp.concatenate([values[:3], values[3:4] - values[4:]])
+        largest = jnp.maximum(so_far[0], abs(rows).max(axis=1))
+        return largest, so_far[1] + (rows**2).sum(axis=1), so_far[2] + product(rows, rows[0])
+
+    largest, squares, products = mesh.fold(add, (zeros[1:, 0],) * 3)
+    return _Comparison(largest, squares, products, jnp.where((units > 0).any(), 0, kick.max()))
 
 
 def _kick_load(scales: Scales, turn: jax.Array, operator: Operator, panel: Panel) -> jax.Array:
-    """A wave in each equation, in proportion to its terms. Now and then it is local, or the constraints are loaded too."""
+    """A wave in each equation, in proportion to its terms. Now and then it is local, or loads the constraints."""
     layout, dtype = operator.layout, scales.parts.dtype
     terms = layout.apply([abs(slope) for slope in panel.slopes], scales.size[:, None])
     along = (panel.index + (1 + chebyshev.nodes(layout.n, dtype)) / 2) / operator.mesh.count

@@ -188,6 +188,7 @@ class Branch(Judged, Stored):
         if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(self.status, jax.core.Tracer):
             return "Branch(...)"
         folds, crossings = (
-            [float(f"{float(p.parameter):.10g}") for p in own] for own in (self.folds, self.branch_points)
+            ", ".join(f"{float(point.parameter):.10g}" for point in own) for own in (self.folds, self.branch_points)
         )
-        return f"Branch({Status(int(self.status)).name}, {len(self.points)} points, folds={folds}, branch_points={crossings})"
+        name = Status(int(self.status)).name
+        return f"Branch({name}, {len(self.points)} points, folds=[{folds}], branch_points=[{crossings}])"

@@ -65,8 +65,8 @@ class Spans(Stored):
             like,
             u=functions if isinstance(like.u, tuple) else functions[0],
             unknowns=unknowns,
-            status=np.asarray(Status.SUCCESS if error <= self.tol else Status.SINGULAR),
-            error_estimate=np.asarray(min(error, 1)),
+            status=jax.device_put(int(Status.SUCCESS if error <= self.tol else Status.SINGULAR)),
+            error_estimate=jax.device_put(min(error, 1)),
         )
         return jax.tree.map(
             lambda new, old: jax.device_put(np.asarray(new, old.dtype)), found, jax.tree.map(np.asarray, like)

@@ -60,7 +60,7 @@ def derivatives(form: jax.Array, order: int, length: int) -> jax.Array:
     return product(form, table.reshape(len(table), -1)).reshape(*form.shape[:-1], order + 1, length)
 
 
-def survey(form: np.ndarray, order: int) -> np.ndarray:
+def survey(form: Any, order: int) -> np.ndarray:
     """In NumPy, the values of an integral form at enough ascending points to show its size and its lobes."""
     terms = form.shape[-1]
     if terms <= TABLE_LIMIT:

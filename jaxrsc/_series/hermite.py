@@ -21,8 +21,8 @@ class Hermite(NamedTuple):
     def __call__(self, place: float, derivative: int = 0) -> np.ndarray:
         return self._taylor(place, derivative + 1)[derivative] * math.factorial(derivative)
 
-    def part(self, *index: int) -> "Hermite":
-        return Hermite(self.places, self.values[:, *index], self.slopes[:, *index])
+    def part(self, panel: int, entry: int) -> "Hermite":
+        return Hermite(self.places, self.values[:, panel, entry], self.slopes[:, panel, entry])
 
     def through(self, place: float, value: np.ndarray, slope: np.ndarray) -> "Hermite":
         return Hermite(*(np.concatenate([own, [new]]) for own, new in zip(self, (place, value, slope), strict=True)))

@@ -51,5 +51,5 @@ def _read(posed: Posed, solution: Solution) -> Avoided:
 def _values(functions: Any, chart: Any, x: jax.Array) -> list[jax.Array]:
     """In the solver's coordinate, if the domain moves."""
     if chart is not None:
-        x = Chart(*chart, functions[0]._infinite).to_x(x)
+        x = Chart(chart[0], chart[1], functions[0]._infinite).to_x(x)
     return [u(jnp.clip(x, *u.domain).astype(u._edges.dtype)) for u in functions]

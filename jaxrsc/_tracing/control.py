@@ -32,7 +32,7 @@ def stage(
     """Compile a function once for each set of shapes, and of values of the arguments named in `static`.
 
     One that `is_light` does so little with its arrays, or so seldom, that it is compiled as if they were smaller.
-    That may also be a function of the arguments. One that `is_hot` loops, and is called often, so it is always optimised.
+    That may also be a function of the arguments. One that `is_hot` loops and is called often: it is always optimised.
     """
     if function is None:
         return functools.partial(stage, static=static, is_light=is_light, is_hot=is_hot)

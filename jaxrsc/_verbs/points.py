@@ -63,7 +63,7 @@ def _own_mesh(curve: Curve, u: Function) -> Mesh:
     edges = np.union1d(edges[is_apart], breakpoints).astype(curve.problem.dtype)
     if len(edges) > capacity:
         raise ValueError(f"`guess` has {len(edges) - 1} panels. Raise `max_panels` above that.")
-    return Mesh(np.pad(edges, (0, capacity + 1 - len(edges)), mode="edge"), np.int32(len(edges) - 1))
+    return Mesh(jax.device_put(np.pad(edges, (0, capacity + 1 - len(edges)), mode="edge")), np.int32(len(edges) - 1))
 
 
 def _values_of(functions: tuple[Function, ...], x: jax.Array) -> list[jax.Array]:

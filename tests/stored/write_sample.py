@@ -36,6 +36,17 @@ sample = {
         k=2,
         n=24,
     ),
+    "branch": jaxrsc.follow(  # u = p x, where (p^2 + lam - 1) (p - 2 lam) = 0
+        lambda x, u, p, lam: u[1] - p["slope"],
+        lambda u, p, lam: [u(0.0), (u(1.0) ** 2 + lam - 1) * (u(1.0) - 2 * lam)],
+        order=1,
+        domain=(0, 1),
+        guess=lambda x: -0.5 * x,
+        unknowns={"slope": -0.5},
+        args=(0.75,),
+        within=(0.25, 2),
+        n=3,
+    ),
     "settings": [jaxrsc.GMRES(coarse=0), jaxrsc.Direct(), jaxrsc.Status.SINGULAR],
 }
 with open(sys.argv[1], "xb") as file:
