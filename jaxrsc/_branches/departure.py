@@ -13,11 +13,12 @@ from jaxrsc._branches.sections import at_parameter
 from jaxrsc._branches.step import Foothold, parameter_noise
 from jaxrsc._checks.scales import NEGLIGIBLE
 from jaxrsc._core.search import search
-from jaxrsc._refinement.first_iterate import Guess
+from jaxrsc._newton.poles import may_have_poles
+from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh
 from jaxrsc._refinement.likeness import stated_values
 from jaxrsc._series.hermite import Hermite
 
-_FIRST_SHARE, _FIRST_FROM_ZERO = 0.1, 1e-3  # of the parameter or its range; and of the range, if the parameter is zero
+_FIRST_SHARE, _FIRST_FROM_ZERO = 0.2, 1e-3  # of the parameter or its range; and of the range, if the parameter is zero
 _FIRST_MOVE = 0.01  # along a heading, relative to the solution; if that is zero, the search starts far below
 _DECADES = range(-14, 32, 2)  # from there, in which a first solution is sought
 _BEND = 1e-3  # between the first chord and the tangent at its end, relative to the solution
@@ -33,7 +34,14 @@ class _Trial(NamedTuple):
 
 
 def first_solution(curve: Curve, guess: Guess, value: float) -> Waypoint:
-    return Waypoint(search(curve.options, curve.cut_by(at_parameter(curve.problem, value)), guess, curve.tol), value)
+    """The one that `solve` finds. That too begins with full steps, so the corrector can spare compiling its stages."""
+    problem, section = curve.problem, at_parameter(curve.problem, value)
+    if problem.is_one_interval and not may_have_poles(problem) and not problem.packing.integrals:
+        start, suits_guess = on_fixed_mesh(problem.layout, guess, problem.breakpoints)
+        with contextlib.suppress(Setback):
+            if suits_guess:
+                return Waypoint(curve.correct(section, start).answer, value)
+    return Waypoint(search(curve.options, curve.cut_by(section), guess, curve.tol), value)
 
 
 def from_solution(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:

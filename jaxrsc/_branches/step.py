@@ -20,7 +20,7 @@ from jaxrsc._results.status import Status
 from jaxrsc._series.hermite import Hermite
 from jaxrsc._tracing.smoothness import may_jump
 
-_TURN = 0.1  # between the chord and a tangent, in radians: about 30 points to a circle
+_TURN = 0.125  # between the chord and a tangent, in radians: about 25 steps to a circle
 _WIGGLE = 0.25  # the surprise in the parameter's slope, over that slope: about five points from fold to fold
 _EXCESS = 2  # a step that exceeds either by this factor is taken again
 _LONGER, _SHORTER = 2.0, 0.1  # limits on a step, over the last
@@ -36,7 +36,7 @@ _OVERSHOOT = 1.5  # times the distance to a branch point ahead
 _REAL, _CLUSTER = 0.01, 2e-3  # of a step: places that are this near to the branch, and to each other
 _SETTLED = 0.03  # the residual at which a place is believed
 _TANGENT_SLOPE = 0.4  # eps to this power: a slope at a branch point that is this small, beside its change, is zero
-_SAG, _MOST_PARTS = 3e-3, 6  # of the parameter's range so far: about a line's width, between a chord and the branch
+_SAG, _MOST_PARTS = 4e-3, 6  # of the parameter's range so far: about a line's width, between a chord and the branch
 _SHARPEST = 100  # times its prediction: a longer step round a corner has left the branch
 _MOST_REFINEMENTS = 60
 
@@ -81,7 +81,7 @@ def take_step(here: Foothold, stride: float, landing: float | None, span: float)
     noise = parameter_noise(curve, answer) + parameter_noise(curve, here.end.answer)
     limits = [_limit_by_turn(arc, here.units, units), _limit_by_slope(arc, last, stride, noise), _limit_by_modes(found)]
     if have_same_panels(last.like.mesh, arc.like.mesh):
-        limits.append(_limit_by_effort(int(answer.steps)))
+        limits.append(_limit_by_effort(int(np.asarray(answer.steps))))
     crossed = _crossed(found, is_landing=landing is not None)
 
     slope = float(arc.parameter.slopes[-1])
@@ -113,7 +113,7 @@ def step_round_corner(here: Foothold, stride: float) -> tuple[Foothold, list[Way
 
 def parameter_noise(curve: Curve, answer: Answer) -> float:
     scale = float(np.asarray(answer.iterate.scales.parts)[0, curve.free])
-    return scale * (min(float(answer.error), np.sqrt(curve.eps)) + _NOISE_ULPS * curve.eps)
+    return scale * (min(float(np.asarray(answer.error)), np.sqrt(curve.eps)) + _NOISE_ULPS * curve.eps)
 
 
 def _corrected(here: Foothold, section: Section, predicted: Iterate) -> tuple[Arc, Corrected, Singularities]:

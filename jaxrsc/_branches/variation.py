@@ -33,6 +33,7 @@ from jaxrsc._tracing.arrays import pick
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.control import is_compiling, is_traced, plainly, repeat, stage
 from jaxrsc._tracing.leaves import frozen
+from jaxrsc._tracing.modes import tolerating_nans
 from jaxrsc._tracing.sharding import with_automatic_axes
 
 
@@ -42,7 +43,7 @@ def approach_fold(
     """The guess for the `extended` problem, and its section. If the user's `is_smooth`, one panel is used."""
     problem, extended, guess = frozen((problem, extended, guess))
     options = dataclasses.replace(options, max_panels=None) if is_smooth and problem.is_one_interval else options
-    with plainly(problem, extended, guess), jax.debug_nans(False), jax.debug_infs(False):
+    with plainly(problem, extended, guess), tolerating_nans():
         is_whole = is_compiling() or is_traced(problem, extended, guess)
         found, section = (_compiled if is_whole else _approach)(options, problem, extended, guess)
     return dataclasses.replace(found, edges=guess.edges), section

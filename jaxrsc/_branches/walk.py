@@ -26,7 +26,7 @@ from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import stage
 
-_FEWEST_STEPS = 16  # across the whole range, so that a plot is smooth and a local effect of the parameter is met
+_FEWEST_STEPS = 12  # across the whole range, so that a plot is smooth and a local effect of the parameter is met
 _TOWARDS_ZERO = 0.5  # of the parameter, if zero is outside its range: it may be singular there
 _SHORTEST = 0.6  # eps to this power: a shorter step, relative to the solution, is lost in its errors
 _PAST_CORNER = 16  # times that: a step that is sure to pass whatever stops those

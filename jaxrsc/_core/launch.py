@@ -11,6 +11,7 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Options
 from jaxrsc._tracing.control import is_compiling, is_traced
 from jaxrsc._tracing.leaves import frozen, twins_in
+from jaxrsc._tracing.modes import tolerating_nans
 from jaxrsc._tracing.sharding import explicit_mesh, with_automatic_axes
 
 Result = TypeVar("Result")
@@ -24,8 +25,7 @@ def launcher(run: Search[Result]) -> Search[Result]:
     def launch(options: Options, problem: Problem, hint: Any, tol: Any) -> Result:
         if is_traced(problem):
             options = dataclasses.replace(options, twins=twins_in(problem))
-        # An iterate may well be NaN on the way to a success, so only the result is for these checks to see.
-        with jax.debug_nans(False), jax.debug_infs(False):
+        with tolerating_nans():
             is_whole = is_compiling() or explicit_mesh(problem, hint, tol) is not None
             return (compiled if is_whole else run)(options, problem, hint, tol)
 

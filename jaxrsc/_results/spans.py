@@ -55,7 +55,7 @@ class Spans(Stored):
         error = span["error"] * max(1, span["speed"] * span["scale"] / slope)
 
         def rebuilt(u: Any, own: np.ndarray) -> Any:
-            spare = len(u._forms) - len(own)
+            spare = max(len(u._forms) - len(own), 0)
             own = np.pad(own, [(0, spare)] + [(0, 0)] * (own.ndim - 1))
             found = {"_forms": own, "_edges": np.pad(edges, (0, spare), "edge"), "_anchors": anchors}
             return dataclasses.replace(u, **found, _count=np.asarray(len(edges) - 1))

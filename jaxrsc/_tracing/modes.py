@@ -65,6 +65,13 @@ def _switched(modes: _Modes, aside: _Modes) -> Iterator[None]:
         _set_aside.reset(token)
 
 
+@contextlib.contextmanager
+def tolerating_nans() -> Iterator[None]:
+    """An iterate may well be NaN on the way to a success, so only a result is for the user's checks to see."""
+    with jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore"):
+        yield
+
+
 def has_x64() -> bool:
     return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 

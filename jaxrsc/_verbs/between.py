@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import itertools
 
-import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -13,7 +12,7 @@ from jaxrsc._branches.curve import Arc, Curve, Setback
 from jaxrsc._branches.locate import Waypoint, at_value
 from jaxrsc._results.solution import Solution
 from jaxrsc._results.spans import Spans, span_through
-from jaxrsc._tracing.modes import in_own_modes
+from jaxrsc._tracing.modes import in_own_modes, tolerating_nans
 from jaxrsc._verbs.points import as_solution
 
 _SAMPLES = 11, 21  # on each span, the second if the first leaves a tail; a step is short beside the branch's bends
@@ -28,7 +27,7 @@ class Between:
     def solution_at(self, index: int, value: float, _: Solution) -> Solution:
         """After the point with this `index`. A failure has the interpolant for its last iterate."""
         last, point = self.waypoints[index : index + 2]
-        with jax.debug_nans(False), jax.debug_infs(False):
+        with tolerating_nans():
             try:
                 answer = at_value(point.arc, value, point.place_of(last), point.place).answer
             except Setback as setback:
@@ -43,7 +42,7 @@ class Between:
     @functools.cached_property
     @in_own_modes
     def _spans(self) -> Spans:
-        with jax.debug_nans(False), jax.debug_infs(False):
+        with tolerating_nans():
             return Spans(tuple(itertools.starmap(_span, itertools.pairwise(self.waypoints))), float(self.curve.tol))
 
 

@@ -18,7 +18,7 @@ from jaxrsc._statement.options import choose_options, choose_tol
 from jaxrsc._statement.parameter import check_parameter
 from jaxrsc._statement.posing import pose
 from jaxrsc._tracing.control import is_compiling, is_traced
-from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
+from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes, tolerating_nans
 from jaxrsc._verbs.between import Between
 from jaxrsc._verbs.points import as_point, as_waypoint
 from jaxrsc._verbs.progress import branch_bar
@@ -115,7 +115,7 @@ def follow(
     options = choose_options(posed.problem, posed.domain, n, solver, max_panels, False)
     curve = Curve(options, posed.problem, choose_tol(tol, options, posed.problem.dtype))
 
-    with jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore"), branch_bar(progress) as show:
+    with tolerating_nans(), branch_bar(progress) as show:
         if special is None:
             start = first_solution(curve, posed.guess, float(np.asarray(args[0], posed.problem.dtype)))
             first = as_point(curve, start)

@@ -23,7 +23,10 @@ def as_solution(curve: Curve, answer: Answer, z: Any = None) -> tuple[Solution, 
     """And the parameter. `z` takes the place of the answer's own."""
     if z is not None:
         answer = answer._replace(iterate=answer.iterate._replace(z=np.asarray(z, curve.problem.dtype)))
-    solution = solution_of(curve.options, curve.problem, answer)
+    options = curve.options
+    if options.max_panels is not None and not answer.iterate.mesh.padded:  # a branch has too many points to pad
+        options = dataclasses.replace(options, max_panels=1)
+    solution = solution_of(options, curve.problem, answer)
     return dataclasses.replace(solution, unknowns=solution.unknowns[0]), solution.unknowns[1]
 
 
