@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -17,6 +18,10 @@ if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of lasting objects, which the collector would go over again and again; and nothing here reads
+# the source lines in compiled code.
+gc.set_threshold(200_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -40,4 +45,5 @@ def _free_compiled_code():
     yield
     if len(_compilations) > _MOST_KEPT:
         jax.clear_caches()
+        gc.collect()
         _compilations.clear()

@@ -192,9 +192,9 @@ def test_direction_is_that_of_the_parameter_where_a_branch_crosses_at_a_slant():
     assert ends[1].solution(0.5) > 0
 
 
-@pytest.mark.parametrize(("rest", "flaw"), [(0.0, 1e-7), (1.0, 1e-7), (1.0, -1e-4)])
-def test_a_flawed_column_has_no_branch_point(rest, flaw):
-    branch = follow_column(within=(1, 20), rest=rest, flaw=flaw)
+@pytest.mark.parametrize(("rest", "flaw", "n"), [(0.0, 1e-7, None), (1.0, 1e-7, None), (1.0, -1e-6, 60)])
+def test_a_flawed_column_has_no_branch_point(rest, flaw, n):
+    branch = follow_column(within=(1, 20), rest=rest, flaw=flaw, n=n)
     assert branch.success and not branch.branch_points and not branch.folds
     assert_allclose(branch.points[-1].solution(0.5) - rest, np.sign(flaw) * buckled_angle(20), rtol=1e-4)
 
@@ -279,7 +279,9 @@ def test_it_says_why_it_cannot_go_on():
     short = follow_ignition(max_steps=3)
     assert short.status == Status.STEP_LIMIT and "`max_steps`" in short.message and len(short.points) == 4
     blown = follow_ignition(within=(0, 5), n=60, tol=1e-10)
-    assert blown.status == Status.UNRESOLVED and "`n`" in blown.message and len(blown.folds) == 1
+    assert blown.status == Status.UNRESOLVED and "`n`" in blown.message
+    (fold,) = follow_ignition(n=60).folds  # with `n`, `tol` is loose, but a fold is still placed as well as can be
+    assert_allclose([fold.solution(0.5), blown.folds[0].solution(0.5)], BRATU_FOLD[1], rtol=1e-10)
     assert len(follow_ignition(direction=-1).points) == 1
 
 

@@ -182,3 +182,5 @@ def test_what_cannot_be_avoided():
         bratu(1.0, avoid=[jnp.sin])
     with pytest.raises(ValueError, match="same problem"):
         jaxrsc.solve(lambda x, u: u[2], unit_ends, shape=(2,), avoid=[bratu(1.0)], **ON_UNIT)
+    with pytest.raises(ValueError, match="same problem"):
+        jaxrsc.solve(lambda x, u: u[2], unit_ends, order=2, domain=(0, 2), avoid=[bratu(1.0)])

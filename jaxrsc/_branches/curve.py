@@ -29,6 +29,8 @@ from jaxrsc._series.hermite import Hermite
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import stage
 
+_FINEST_ULPS = 1e6  # a place is a quotient of small differences
+
 
 class Setback(Exception):
     """A step cannot be taken, or trusted. The next try should be this `share` of it."""
@@ -62,21 +64,37 @@ class Curve(NamedTuple):
     def eps(self) -> float:
         return float(np.finfo(self.problem.dtype).eps)
 
+    @property
+    def aim(self) -> float:
+        """The error allowed in a place. On the user's own mesh that goes on to the finest, as Newton's method does."""
+        return float(self.tol) if self.options.method.is_adaptive else min(float(self.tol), _FINEST_ULPS * self.eps)
+
+    def filled(self, mesh: Mesh, z: Any) -> Any:
+        """As stages take it: arcs keep only the panels in use."""
+        z = np.asarray(z, self.problem.dtype)
+        return z if len(z) == mesh.capacity else np.pad(z, ((0, mesh.capacity - len(z)), (0, 0)))
+
+    def arc(self, section: Section, like: Iterate, values: list[Any], slopes: list[Any]) -> "Arc":
+        """From the unknowns at its two ends; or at the last alone, which makes it a straight line."""
+        path = Hermite(np.array([0.0, 1.0])[-len(values) :], _live(like.mesh, values), _live(like.mesh, slopes))
+        return Arc(self, section, like._replace(z=None), path)
+
     def cut_by(self, section: Section) -> Problem:
         return dataclasses.replace(self.problem, section=section)
 
     def across(self, mesh: Mesh, z: Any, move: Any, units: np.ndarray, parallel: Any = None) -> Section:
         parallel = np.zeros_like(move) if parallel is None else parallel
-        known = (np.asarray(own, self.problem.dtype) for own in (z, move, units, parallel))
-        return across(self.layout, self.problem.infinite, self.problem.breakpoints, mesh, *known)
+        z, move, parallel = (self.filled(mesh, own) for own in (z, move, parallel))
+        problem, units = self.problem, units.astype(self.problem.dtype)
+        return across(self.layout, problem.infinite, problem.breakpoints, mesh, z, move, units, parallel)
 
     def place_of(self, section: Section, mesh: Mesh, z: Any) -> float:
-        return float(place_of(self.layout, section, mesh, np.asarray(z, self.problem.dtype)))
+        return float(place_of(self.layout, section, mesh, self.filled(mesh, z)))
 
     def correct(self, section: Section, start: Iterate) -> Corrected:
         """The solution on the section. One panel is kept to for as long as it will do."""
         problem, method = self.cut_by(section), self.options.method
-        start = start._replace(z=np.asarray(start.z, problem.dtype))
+        start = start._replace(z=self.filled(start.mesh, start.z))
         if np.asarray(start.scales.parts)[1].any():  # a component that was zero may not stay so
             start = start._replace(scales=_unknown_scales(self.layout, start.mesh))
         if not start.mesh.padded:
@@ -94,15 +112,14 @@ class Curve(NamedTuple):
         return Corrected(answer, attempt.panel_errors, operator, self.tangent(operator, answer.iterate.scales))
 
     def linearise(self, section: Section, mesh: Mesh, z: Any) -> Operator:
-        return linearise(self.cut_by(section), mesh, z.astype(self.problem.dtype))
+        return linearise(self.cut_by(section), mesh, self.filled(mesh, z))
 
     def tangent(self, operator: Operator, scales: Scales) -> np.ndarray:
         return _checked(tangent_of(self.options.method.solver, operator, scales))
 
     def values(self, mesh: Mesh, *vectors: Any) -> np.ndarray:
         """Of each component and parameter: shape (vectors, panels, entries, points)."""
-        layout = self.layout
-        z: Any = np.stack([np.asarray(own)[: int(mesh.count)] for own in vectors])
+        layout, z = self.layout, _live(mesh, vectors)
         parts = [
             chebyshev.survey(form, order) for form, (order, *_) in zip(layout.forms(z), layout.blocks, strict=True)
         ]
@@ -133,8 +150,8 @@ class Curve(NamedTuple):
     def moved(self, like: Iterate, z: Any, mesh: Mesh) -> np.ndarray:
         """From the mesh of `like` to one that was made from it."""
         if have_same_panels(like.mesh, mesh):
-            return np.asarray(z)
-        iterate = self.with_room(like._replace(z=np.asarray(z, self.problem.dtype)))
+            return self.filled(mesh, z)
+        iterate = self.with_room(like._replace(z=self.filled(like.mesh, z)))
         return np.asarray(remesh.transfer(self.layout, iterate, mesh, any(self.problem.infinite), np.False_).z)
 
 
@@ -143,7 +160,7 @@ class Arc(NamedTuple):
 
     curve: Curve
     section: Section
-    like: Iterate  # the mesh, and the scales at its end
+    like: Iterate  # only its mesh, and the scales at the arc's end
     path: Hermite  # of the unknowns
 
     @property
@@ -151,19 +168,19 @@ class Arc(NamedTuple):
         return self.path.part(0, self.curve.free)
 
     def iterate_at(self, place: float) -> Iterate:
-        return self.like._replace(z=self.path(place).astype(self.curve.problem.dtype))
+        return self.like._replace(z=self.curve.filled(self.like.mesh, self.path(place)))
 
     def on(self, mesh: Mesh) -> "Arc":
         if have_same_panels(self.like.mesh, mesh):
             return self
-        values, slopes = (np.stack([self.curve.moved(self.like, z, mesh) for z in own]) for own in self.path[1:])
+        values, slopes = (_live(mesh, [self.curve.moved(self.like, z, mesh) for z in own]) for own in self.path[1:])
         return self._replace(like=self.like._replace(mesh=mesh), path=Hermite(self.path.places, values, slopes))
 
     def corrected_at(self, place: float) -> tuple["Arc", Answer]:
         """With one more node, which is the solution there."""
         answer, _, _, tangent = self.curve.correct(self.section.shifted(place), self.iterate_at(place))
         arc = self.on(answer.iterate.mesh)
-        return arc._replace(path=arc.path.through(place, np.asarray(answer.iterate.z), tangent)), answer
+        return arc._replace(path=arc.path.through(place, *_live(arc.like.mesh, [answer.iterate.z, tangent]))), answer
 
     def last_surprise(self) -> float:
         """How far the other nodes were from foretelling the newest."""
@@ -174,6 +191,10 @@ class Arc(NamedTuple):
 
 def have_same_panels(mesh: Mesh, other: Mesh) -> bool:
     return mesh.padded == other.padded and (not mesh.padded or np.array_equal(mesh.edges, other.edges))
+
+
+def _live(mesh: Mesh, vectors: Any) -> Any:
+    return np.stack([np.asarray(own)[: int(mesh.count)] for own in vectors])
 
 
 def _checked(tangent: jax.Array) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrsc._branches.curve import Arc, Corrected, Curve, Setback
+from jaxrsc._branches.curve import Corrected, Curve, Setback
 from jaxrsc._branches.locate import Waypoint
 from jaxrsc._branches.sections import at_parameter
 from jaxrsc._branches.step import Foothold, parameter_noise
@@ -16,7 +16,6 @@ from jaxrsc._core.search import search
 from jaxrsc._newton.poles import may_have_poles
 from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh
 from jaxrsc._refinement.likeness import stated_values
-from jaxrsc._series.hermite import Hermite
 
 _FIRST_SHARE, _FIRST_FROM_ZERO = 0.2, 1e-3  # of the parameter or its range; and of the range, if the parameter is zero
 _FIRST_MOVE = 0.01  # along a heading, relative to the solution; if that is zero, the search starts far below
@@ -52,7 +51,7 @@ def from_solution(curve: Curve, start: Waypoint, direction: int, span: float) ->
     tangent = curve.tangent(operator := curve.linearise(section, mesh, z), scales)
     units = curve.units(scales)
     units[curve.free] = min(abs(value), span)
-    arc = Arc(curve, section, start.answer.iterate, Hermite(np.ones(1), np.asarray(z)[None], tangent[None]))
+    arc = curve.arc(section, start.answer.iterate, [z], [tangent])
     return Foothold(arc, Corrected(start.answer, None, operator, tangent), False, units, direction, 1.0)
 
 
@@ -72,9 +71,8 @@ def from_special_point(curve: Curve, start: Waypoint, direction: int, span: floa
 def _leaving_zero(curve: Curve, start: Waypoint) -> np.ndarray:
     """The components that are zero at a branch point, but not along the branch that it was found on."""
     own, tangent = curve.sizes(*start.answer.iterate[:2], start.headings[1])
-    return (
-        stated_values(curve.problem.packing, curve.problem.n) & ~curve.layout.is_parameter & (own == 0) & (tangent > 0)
-    )
+    is_function = stated_values(curve.problem.packing, curve.problem.n) & ~curve.layout.is_parameter
+    return is_function & (own == 0) & (tangent > 0)
 
 
 def _along_heading(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
@@ -110,9 +108,8 @@ def _first_size(curve: Curve, start: Waypoint) -> tuple[float, bool]:
     shares = np.where(has_scale, along / np.where(own > 0, own, 1), 0) if has_scale.any() else along * has_part
     entry = int(np.argmax(shares[layout.degree == 0] > shares.max() * _LOBE))
     values = curve.values(mesh, heading)[0, :, entry].ravel()
-    return float(
-        np.sign(values[np.argmax(abs(values) > _LOBE * abs(values).max())])
-    ) * _FIRST_MOVE / shares.max(), not has_scale.any()
+    lobe = values[np.argmax(abs(values) > _LOBE * abs(values).max())]
+    return float(np.sign(lobe) * _FIRST_MOVE / shares.max()), not has_scale.any()
 
 
 def _first_success(attempt: Callable[[float], _Trial], size: float) -> _Trial:
@@ -151,17 +148,13 @@ def _along(curve: Curve, start: Waypoint, span: float, size: float) -> _Trial:
     own, along = curve.sizes(first.mesh, first.z, heading)
     units = np.where(stated_values(curve.problem.packing, curve.problem.n), own, np.inf)
     section = curve.across(first.mesh, first.z, size * heading, units, *tangent)
-    answer, _, _, arriving = end = curve.correct(
-        section.shifted(1), first._replace(z=np.asarray(first.z) + size * heading)
-    )
-    mesh, z, scales = answer.iterate
+    end = curve.correct(section.shifted(1), first._replace(z=np.asarray(first.z) + size * heading))
+    answer, arriving, (mesh, z, scales) = end.answer, end.tangent, end.answer.iterate
 
     # The start may be singular, so its tangent is taken from the parabola that the other end fixes.
-    ends = np.stack([curve.moved(first, first.z, mesh), z])
-    chord = ends[1] - ends[0]
-    arc = Arc(
-        curve, section, answer.iterate, Hermite(np.array([0.0, 1.0]), ends, np.stack([2 * chord - arriving, arriving]))
-    )
+    origin = curve.moved(first, first.z, mesh)
+    chord = np.asarray(z) - origin
+    arc = curve.arc(section, answer.iterate, [origin, z], [2 * chord - arriving, arriving])
     units = np.maximum(units, curve.units(scales))
     whole = span if span < np.inf else 1
     is_at_zero = abs(start.parameter) <= curve.eps**NEGLIGIBLE * whole

@@ -34,6 +34,10 @@ class Waypoint(NamedTuple):
     is_fold: bool = False
     is_branch_point: bool = False
 
+    def without_unknowns(self) -> "Waypoint":
+        """For keeping: its arc has them too, with no padding."""
+        return self._replace(answer=self.answer._replace(iterate=self.answer.iterate._replace(z=None)), headings=())
+
     def place_of(self, last: "Waypoint") -> float:
         """Where on this one's arc the point before it is."""
         return last.place if last.arc is not None and last.arc.section is self.arc.section else 0.0
@@ -67,8 +71,8 @@ def fold_in(arc: Arc) -> Waypoint:
         slope, bend = arc.parameter.slopes[-1], arc.parameter(place, 2)
         shift = abs(slope / bend) if bend else np.inf
         # Where the branch hardly bends, rounding hides the place, though not the parameter's value there.
-        is_noise = abs(slope) <= noise or (shift > last_shift / 2 and shift < curve.tol**_BELIEVED)
-        if shift * length <= curve.tol / _FORETOLD or is_noise:
+        is_noise = abs(slope) <= noise or (shift > last_shift / 2 and shift < curve.aim**_BELIEVED)
+        if shift * length <= curve.aim / _FORETOLD or is_noise:
             return Waypoint(answer, float(arc.parameter.values[-1]), arc, place, (arc.path.slopes[-1],), is_fold=True)
         place, last_shift = arc.parameter.reaches(0, -_SLACK, 1, place, derivative=1), shift
     raise Setback
@@ -84,33 +88,30 @@ def branch_points_in(arc: Arc, like: Answer, places: np.ndarray) -> list[Waypoin
     found: list[Waypoint] = []
     for rank in range(len(places)):
         point = _pinned(arc, like, centre, (rank, len(places)), error)
-        gap = (
-            np.inf
-            if not found
-            else arc.curve.relative_size(arc.like, arc.path(point.place) - arc.path(found[-1].place))
-        )
-        found += [point] * bool(gap > _FORETOLD * arc.curve.tol)
+        gaps = (arc.curve.relative_size(arc.like, arc.path(point.place) - arc.path(own.place)) for own in found)
+        if all(gap > _FORETOLD * max(arc.curve.aim, point.answer.error) for gap in gaps):
+            found.append(point)
     return found
 
 
 def _bridged(arc: Arc, centre: float, count: int) -> tuple[Arc, float, float]:
     """With nodes ever nearer to the centre, until they are foretold; the centre then; and the error there."""
-    tol, error, reach = float(arc.curve.tol), np.inf, _APPROACHES[0]
+    aim, error = arc.curve.aim, np.inf
     for reach in _APPROACHES:
         nearer, surprise = arc, 0.0
         try:
             for side in (-1, 1):
-                nearer, _ = nearer.corrected_at(centre + side * reach)
-                surprise = max(surprise, nearer.last_surprise())
+                nearer, answer = nearer.corrected_at(centre + side * reach)
+                surprise, aim = max(surprise, nearer.last_surprise()), max(aim, float(answer.error))
         except Setback:
             break
-        if surprise > max(error / 2, _FORETOLD * tol):
+        if surprise > max(error / 2, _FORETOLD * aim):
             raise Setback
         arc, error = nearer, surprise
         centre = float(_singular_near(arc, centre, reach, count)[0].mean())
-        if error <= _FORETOLD * tol:
+        if error <= _FORETOLD * aim:
             return arc, centre, error / _FORETOLD
-    if error > tol**_BELIEVED:
+    if error > aim**_BELIEVED:
         raise Setback(Status.SINGULAR)
     return arc, centre, error
 
@@ -155,10 +156,8 @@ def _pinned(arc: Arc, like: Answer, place: float, which: tuple[int, int], error:
         status=np.int32(Status.SUCCESS if error <= tol else Status.SINGULAR),
         error=np.asarray(error, curve.problem.dtype),
     )
-    heading = _without_traces(arc, mode, curve.eps**_NO_PART * curve.relative_size(at, mode))
-    return Waypoint(
-        answer, float(arc.parameter(place)), arc, place, (heading, arc.path(place, 1)), is_branch_point=True
-    )
+    headings = _without_traces(arc, mode, curve.eps**_NO_PART * curve.relative_size(at, mode)), arc.path(place, 1)
+    return Waypoint(answer, float(arc.parameter(place)), arc, place, headings, is_branch_point=True)
 
 
 def _without_traces(arc: Arc, z: np.ndarray, share: float) -> np.ndarray:

@@ -11,34 +11,32 @@ from jaxrsc._branches.locate import Waypoint, branch_points_in, fold_in
 from jaxrsc._branches.resolution import finer_for_mode, finer_for_waves
 from jaxrsc._branches.sections import at_parameter
 from jaxrsc._branches.singularities import Singularities, find_singularities
+from jaxrsc._branches.stride import (
+    CLEARANCE,
+    LONGER,
+    OVERSHOOT,
+    SHORTER,
+    crossings,
+    lie_between,
+    limit_by_effort,
+    limit_by_modes,
+    limit_by_slope,
+    limit_by_turn,
+)
 from jaxrsc._checks.answer import Answer
 from jaxrsc._checks.moving_jumps import has_wrong_slopes
 from jaxrsc._checks.verdict import GROSS_ERROR, Iterate
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._evaluation.problem import Section
 from jaxrsc._results.status import Status
-from jaxrsc._series.hermite import Hermite
 from jaxrsc._tracing.smoothness import may_jump
 
-_TURN = 0.125  # between the chord and a tangent, in radians: about 25 steps to a circle
-_WIGGLE = 0.25  # the surprise in the parameter's slope, over that slope: about five points from fold to fold
-_EXCESS = 2  # a step that exceeds either by this factor is taken again
-_LONGER, _SHORTER = 2.0, 0.1  # limits on a step, over the last
-_EASY_STEPS, _HARD_STEPS = 4, 7  # of Newton's method; it takes more only where other solutions are near
-_DIP, _DIP_REACH = (
-    0.1,
-    0.25,
-)  # a slope whose parabola comes this near to zero, this near to the step, may have crossed it
-_SECOND_ORDER = 1e-6  # a component whose size and tangent are below this share of its change has only just been born
-_NOISE_ULPS = 100
-_CLEARANCE = 1 / 8  # of a step: no nearer to a branch point does it end, so that its side is never in doubt
-_OVERSHOOT = 1.5  # times the distance to a branch point ahead
-_REAL, _CLUSTER = 0.01, 2e-3  # of a step: places that are this near to the branch, and to each other
-_SETTLED = 0.03  # the residual at which a place is believed
+_NOISE_ULPS = 100  # in a parameter whose estimated error is less
 _TANGENT_SLOPE = 0.4  # eps to this power: a slope at a branch point that is this small, beside its change, is zero
 _SAG, _MOST_PARTS = 4e-3, 6  # of the parameter's range so far: about a line's width, between a chord and the branch
+_FEWEST_POINTS = 20  # across the whole range, as what is plotted may bend where the parameter does not
 _SHARPEST = 100  # times its prediction: a longer step round a corner has left the branch
-_MOST_REFINEMENTS = 60
+_MOST_REFINEMENTS = 60  # for the modes; an infinite end may take 48
 
 
 class Foothold(NamedTuple):
@@ -70,7 +68,7 @@ def take_step(here: Foothold, stride: float, landing: float | None, span: float)
     last, curve = here.arc, here.arc.curve
     z, predicted = last.path.values[-1], last.iterate_at(1 + stride)
     if landing is None:
-        section = curve.across(last.like.mesh, z, predicted.z - z, here.units)
+        section = curve.across(last.like.mesh, z, last.path(1 + stride) - z, here.units)
     else:
         section = at_parameter(curve.problem, here.parameter, landing - here.parameter)
     arc, corrected, found = _corrected(here, section, predicted)
@@ -79,18 +77,18 @@ def take_step(here: Foothold, stride: float, landing: float | None, span: float)
     units = np.maximum(here.units, curve.units(answer.iterate.scales))
     units[curve.free] = min(max(here.units[curve.free], *abs(arc.parameter.values)), span)
     noise = parameter_noise(curve, answer) + parameter_noise(curve, here.end.answer)
-    limits = [_limit_by_turn(arc, here.units, units), _limit_by_slope(arc, last, stride, noise), _limit_by_modes(found)]
+    limits = [limit_by_turn(arc, here.units, units), limit_by_slope(arc, last, stride, noise), limit_by_modes(found)]
     if have_same_panels(last.like.mesh, arc.like.mesh):
-        limits.append(_limit_by_effort(int(np.asarray(answer.steps))))
-    crossed = _crossed(found, is_landing=landing is not None)
+        limits.append(limit_by_effort(int(np.asarray(answer.steps))))
+    crossed = crossings(found, is_landing=landing is not None)
 
     slope = float(arc.parameter.slopes[-1])
     sense = np.sign(slope) if abs(slope) > noise else here.sense
     passed = _special_points(arc, answer, found.places[crossed].real, has_turned=sense * here.sense < 0)
-    passed = sorted([*passed, *_fillers(arc, passed, units[curve.free])], key=lambda point: point.place)
+    passed = sorted([*passed, *_fillers(arc, passed, units[curve.free], span)], key=lambda point: point.place)
     end = Waypoint(answer, float(arc.parameter.values[-1]) if landing is None else landing, arc, 1.0)
-    is_quiet = not (abs(found.places - 1) < 1 + _OVERSHOOT).any()
-    there = Foothold(arc, corrected, is_quiet, units, sense, min(*limits, _LONGER))
+    is_quiet = not (abs(found.places - 1) < 1 + OVERSHOOT).any()
+    there = Foothold(arc, corrected, is_quiet, units, sense, min(*limits, LONGER))
     return there, [*passed, end]
 
 
@@ -101,10 +99,9 @@ def step_round_corner(here: Foothold, stride: float) -> tuple[Foothold, list[Way
     section = curve.across(last.like.mesh, z, move, here.units)
     answer, _, _, tangent = corrected = curve.correct(section.shifted(1), last.like._replace(z=z + move))
     end = answer.iterate
-    ends = np.stack([curve.moved(last.like, z, end.mesh), end.z])
-    line = Arc(curve, section, end, Hermite(np.ones(1), ends[1:], tangent[None]))
-    across = line._replace(path=Hermite(np.array([0.0, 1.0]), ends, np.diff(ends, axis=0)[[0, 0]]))
-    there = here._replace(arc=line, end=corrected, sense=np.sign(line.parameter.slopes[-1]), stride=_LONGER)
+    start, line = curve.moved(last.like, z, end.mesh), curve.arc(section, end, [end.z], [tangent])
+    across = curve.arc(section, end, [start, end.z], [np.asarray(end.z) - start] * 2)
+    there = here._replace(arc=line, end=corrected, sense=np.sign(line.parameter.slopes[-1]), stride=LONGER)
     if there._replace(arc=across).length > _SHARPEST * stride * here.length:
         raise Setback
     is_fold = there.sense * here.sense < 0
@@ -130,15 +127,11 @@ def _corrected(here: Foothold, section: Section, predicted: Iterate) -> tuple[Ar
                 z = curve.moved(start, z, end.mesh)
                 tangent = curve.tangent(before := curve.linearise(section, end.mesh, z), end.scales)
             found = find_singularities(curve.options.method.solver, before, corrected.operator, end.scales)
-            for index in np.flatnonzero(_is_between(found))[:1]:
+            for index in np.flatnonzero(lie_between(found))[:1]:
                 finer = finer_for_mode(curve, problem, end, found.mode(index), GROSS_ERROR, is_exact=False)
         if finer is None:
-            tangents = np.stack([tangent / _pace(corrected.operator, tangent), corrected.tangent])
-            return (
-                Arc(curve, section, end, Hermite(np.array([0.0, 1.0]), np.stack([z, end.z]), tangents)),
-                corrected,
-                found,
-            )
+            tangents = [tangent / _pace(corrected.operator, tangent), corrected.tangent]
+            return curve.arc(section, end, [z, end.z], tangents), corrected, found
         predicted = Iterate(finer, curve.moved(end, end.z, finer), end.scales)
     raise Setback(Status.UNRESOLVED)
 
@@ -146,63 +139,6 @@ def _corrected(here: Foothold, section: Section, predicted: Iterate) -> tuple[Ar
 def _pace(operator: Operator, tangent: np.ndarray) -> Any:
     """How far the operator's section is shifted along a tangent."""
     return np.vdot(np.asarray(operator.table.constraint_rows)[:, -operator.layout.parts], tangent)
-
-
-def _limit_by_turn(arc: Arc, earlier_units: np.ndarray, units: np.ndarray) -> float:
-    (first, last), (leaving, arriving) = arc.path.values, arc.path.slopes
-    chord = last - first
-    sizes = arc.curve.sizes(arc.like.mesh, chord, leaving - chord, arriving - chord, leaving)
-    # One that grows from nothing as a power looks the same however short the step is.
-    is_newborn = np.maximum(earlier_units, sizes[3]) <= _SECOND_ORDER * sizes[0]
-    length, *bends = np.linalg.norm(sizes[:3] / np.where(is_newborn | (units == 0), np.inf, units)[None], axis=1)
-    return _limit(max(bends) / length / _TURN, 1)
-
-
-def _limit_by_slope(arc: Arc, last: Arc, stride: float, noise: float) -> float:
-    """Folds may be faint beside the rest of the motion, so the parameter's slope must be resolved in itself."""
-    rise, (leaving, arriving) = float(np.diff(arc.parameter.values)[0]), arc.parameter.slopes.tolist()
-    bend = 3 * (leaving + arriving - 2 * rise)  # the slope is leaving + tilt s + bend s^2
-    tilt = arriving - leaving - bend
-    if leaving * arriving > 0 and bend * np.sign(leaving) > 6 * noise:
-        lowest = -tilt / (2 * bend)
-        if abs(lowest - 0.5) < 0.5 + _DIP_REACH and (leaving + tilt * lowest / 2) / bend < _DIP:
-            raise Setback
-    surprise = abs(arriving - stride * float(last.parameter(1 + stride, 1)))
-    return _limit((surprise - 6 * noise) / (max(abs(leaving), abs(arriving), noise) * _WIGGLE), 2)
-
-
-def _limit(excess: float, power: int) -> float:
-    """For a measure that grows as this power of the step, and is `excess` times what it should be."""
-    if not excess <= _EXCESS:
-        raise Setback(share=max(_SHORTER, excess ** (-1 / power)))
-    return excess ** (-1 / power) if excess > 0 else np.inf
-
-
-def _limit_by_effort(steps: int) -> float:
-    if steps > _HARD_STEPS:
-        raise Setback
-    return np.inf if steps <= _EASY_STEPS else 1.0
-
-
-def _limit_by_modes(found: Singularities) -> float:
-    ahead = found.places[found.places.real > 1] - 1
-    return max(_OVERSHOOT * abs(ahead).min(initial=np.inf), _SHORTER)
-
-
-def _is_between(found: Singularities) -> np.ndarray:
-    return (abs(found.places.real - 0.5) < 0.5) & (abs(found.places.imag) < _REAL)
-
-
-def _crossed(found: Singularities, is_landing: bool) -> np.ndarray:
-    """Which places are in the step. It is taken again unless they are beyond doubt, and make one cluster."""
-    is_between, places = _is_between(found), found.places.real
-    if (found.residuals[abs(found.places - 0.25) < 0.75] > _SETTLED).any():
-        raise Setback
-    if is_between.any() and np.ptp(places[is_between]) > _CLUSTER:
-        raise Setback(share=max(places[is_between].min() / (1 + 2 * _CLEARANCE), _SHORTER))
-    if not is_landing and (abs(found.places - 1) < _CLEARANCE).any():
-        raise Setback(share=1 - 3 * _CLEARANCE)
-    return is_between
 
 
 def _special_points(arc: Arc, end: Answer, singular: np.ndarray, has_turned: bool) -> list[Waypoint]:
@@ -214,20 +150,20 @@ def _special_points(arc: Arc, end: Answer, singular: np.ndarray, has_turned: boo
     # The curved branch of a pitchfork turns back at the branch point, which is no fold: the other one goes on.
     curve, point = arc.curve, points[0]
     slope, bend = (float(point.arc.parameter(point.place, k)) for k in (1, 2))
-    if abs(slope) <= max(curve.eps**_TANGENT_SLOPE, float(curve.tol)) * abs(bend):
+    if abs(slope) <= max(curve.eps**_TANGENT_SLOPE, curve.aim, point.answer.error) * abs(bend):
         return [point._replace(is_fold=point.headings[0][0, curve.free] == 0), *points[1:]]
     turn = point.arc.parameter.reaches(0, 0, 1, point.place, derivative=1)
-    if abs(turn - point.place) < _CLEARANCE:
-        raise Setback(share=max(min(turn, point.place) / (1 + 2 * _CLEARANCE), _SHORTER))
+    if abs(turn - point.place) < CLEARANCE:
+        raise Setback(share=max(min(turn, point.place) / (1 + 2 * CLEARANCE), SHORTER))
     return [*points, fold_in(point.arc)]
 
 
-def _fillers(arc: Arc, special: list[Waypoint], unit: float) -> Iterator[Waypoint]:
+def _fillers(arc: Arc, special: list[Waypoint], unit: float, span: float) -> Iterator[Waypoint]:
     """Points within the step, which cost far less than one, where a diagram would else show a corner."""
-    sag = abs(np.diff(arc.parameter.slopes)[0]) / 8
-    parts = int(np.clip(np.ceil(np.sqrt(sag / (_SAG * unit))), 1, _MOST_PARTS))
+    sag, rise = abs(np.diff(arc.parameter.slopes)[0]) / 8, abs(np.diff(arc.parameter.values)[0])
+    parts = int(np.clip(np.ceil(np.fmax(np.sqrt(sag / (_SAG * unit)), _FEWEST_POINTS * rise / span)), 1, _MOST_PARTS))
     for place in np.arange(1, parts) / parts:
-        if all(abs(place - point.place) * parts > _CLEARANCE for point in special):
+        if all(abs(place - point.place) * parts > CLEARANCE for point in special):
             with contextlib.suppress(Setback):
                 arc, answer = arc.corrected_at(place)
                 yield Waypoint(answer, float(arc.parameter.values[-1]), arc, place)

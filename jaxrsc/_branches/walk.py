@@ -1,9 +1,7 @@
-"""The algorithm.
+"""The algorithm, file by file.
 
-set out                         departure      from a solution, a fold or a branch point
-until the branch ends:          walk
-  predict, correct and judge    step           a step that might hide something is taken again, shorter
-  locate what it passed         locate         folds, branch points, the end of the range
+`departure` sets out from a solution, a fold or a branch point. Then, until the branch ends, `step` predicts and
+corrects, `stride` sets back a step that might hide something, and `locate` finds what it passed.
 """
 
 import contextlib
@@ -26,7 +24,7 @@ from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import stage
 
-_FEWEST_STEPS = 12  # across the whole range, so that a plot is smooth and a local effect of the parameter is met
+_FEWEST_STEPS = 12  # across the whole range, so that a local effect of the parameter is met
 _TOWARDS_ZERO = 0.5  # of the parameter, if zero is outside its range: it may be singular there
 _SHORTEST = 0.6  # eps to this power: a shorter step, relative to the solution, is lost in its errors
 _PAST_CORNER = 16  # times that: a step that is sure to pass whatever stops those
@@ -157,7 +155,7 @@ def _closing(start: Waypoint, first: Foothold, here: Foothold, last: Waypoint, p
     problem = curve.problem
     origin = as_guess(problem.packing, problem.n, *start.answer.iterate[:2])
     gap = distance(problem.n, point.answer.iterate, origin, here.units.astype(problem.dtype))
-    if not float(gap) <= min(_SAME * float(curve.tol), GROSS_ERROR):
+    if not float(gap) <= min(_SAME * max(curve.aim, float(start.answer.error)), GROSS_ERROR):
         return None
     return point if not start.headings or _is_aligned(first, here, point) else None
 
@@ -168,7 +166,6 @@ def _is_aligned(first: Foothold, here: Foothold, point: Waypoint) -> bool:
     arcs = (first.arc, 0.0), (point.arc, point.place)
     units = np.where(here.units > 0, here.units, np.inf)
     lengths = [(curve.sizes(arc.like.mesh, arc.path(place, 1))[0] / units).max() for arc, place in arcs]
-    along = curve.place_of(
-        section._replace(offset=0 * section.offset), point.arc.like.mesh, point.arc.path(point.place, 1)
-    )
+    section = section._replace(offset=0 * section.offset)
+    along = curve.place_of(section, point.arc.like.mesh, point.arc.path(point.place, 1))
     return bool(abs(along) * lengths[0] > _ALIGNED * lengths[1])

@@ -155,14 +155,13 @@ class Branch(Judged, Stored):
         value, parameters = float(value), np.array([point.parameter for point in self.points])
         gaps = parameters - value
         sides = np.where(abs(gaps) <= _SAME_ULPS * np.finfo(parameters.dtype).eps * abs(parameters), 0, np.sign(gaps))
-        found = [self.points[0].solution] * int(sides[0] == 0 and self._ending != Ending.CLOSED)
-        for index, (before, after) in enumerate(itertools.pairwise(sides)):
+        found = [self.points[0].solution] * int(sides[0] == 0)
+        is_repeated = self._ending == Ending.CLOSED and sides[0] == 0  # by the last point
+        for index, (before, after) in enumerate(itertools.pairwise(sides[: len(sides) - is_repeated])):
             if after == 0:
                 found.append(self.points[index + 1].solution)
             elif before * after < 0:
                 found.append(self._between.solution_at(index, value, self.points[index + 1].solution))
-        if sides[0] == 0 and self._ending == Ending.CLOSED:
-            found = [found[-1], *found[:-1]]
         for solution in found:
             if self._is_strict and not solution.success:
                 raise SolveError(solution)

@@ -12,9 +12,11 @@ from jaxrsc._results.branch import Point
 from jaxrsc._results.solution import Solution
 from jaxrsc._statement.chart import Chart
 from jaxrsc._statement.posing import Posed
+from jaxrsc._tracing.control import is_traced
 from jaxrsc._tracing.modes import in_current_precision
 
-MOST_AVOIDED = 256
+MOST_AVOIDED = 256  # each is interpolated, and compared at every step
+_SAME_END = 1e-6  # relative: the earlier solution may have had 32 bits
 
 
 def with_avoided(posed: Posed, avoid: Any) -> Guess:
@@ -34,11 +36,11 @@ def _read(posed: Posed, solution: Solution) -> Avoided:
         raise ValueError("`avoid` holds a batch of solutions. List its members, or pass it through `vmap`.")
     shapes = tuple(u._forms.shape[1:-1] for u in functions), tuple(map(np.shape, parameters))
     is_alike = shapes == (packing.shapes[: packing.stated], packing.parameter_shapes)
-    if (
-        not is_alike
-        or functions[0]._infinite != problem.infinite
-        or functions[0]._forms.dtype.kind > packing.dtype.kind == "f"
-    ):
+    is_alike &= functions[0]._infinite == problem.infinite
+    is_alike &= packing.dtype.kind == "c" or not jnp.iscomplexobj(functions[0]._forms)
+    if problem.moving_domain is None and not is_traced(problem.domain, functions[0]._anchors):
+        is_alike &= np.allclose(functions[0]._anchors, problem.breakpoints[[0, -1]], rtol=_SAME_END, atol=0)
+    if not is_alike:
         raise ValueError("`avoid` must hold solutions of this same problem, with its `shape`, `unknowns` and `domain`.")
     chart = None
     if problem.moving_domain is not None:

@@ -25,7 +25,7 @@ from jaxrsc._verbs.progress import branch_bar
 from jaxrsc._verbs.run import raise_if_failed
 from jaxrsc._verbs.solve import solve
 
-MOST_STEPS = 10**5  # each keeps a solution, of 70 kB or more
+MOST_STEPS = 10**5  # each keeps a solution, of 130 kB or more once that has several panels
 _TRACED = (
     "`follow` runs outside jit, vmap and grad, since the number of its points is not known ahead. Follow the branch "
     "first; then give one of its points as the `guess` of `fold` or `solve`, which can be traced."
@@ -86,7 +86,7 @@ def follow(
         raise ValueError(f"`direction` must be 1 or -1, not {direction!r}.")
     if stop is not None and not callable(stop):
         raise TypeError(f"`stop` must be a function of a Point, not {stop!r}.")
-    special = raise_if_failed(guess, True) if isinstance(guess, Point) and guess._headings else None
+    special = guess if isinstance(guess, Point) and guess._headings else None
     if isinstance(guess, Point):
         args = args if special is None else (special.parameter, *args[1:])
         guess, unknowns = guess.solution, guess.solution.unknowns
@@ -94,16 +94,9 @@ def follow(
 
     stated: dict[str, Any] = {"order": order, "domain": domain, "interfaces": interfaces, "shape": shape, "n": n}
     if special is None and (continue_from is not None or avoid not in (None, (), [])):
-        given: Any = {
-            "continue_from": continue_from,
-            "avoid": avoid,
-            "tol": tol,
-            "solver": solver,
-            "max_panels": max_panels,
-        }
-        guess = solve(
-            equation, constraints, guess=guess, unknowns=unknowns, args=args, strict=strict, **stated, **given
-        )
+        given: Any = {"tol": tol, "solver": solver, "max_panels": max_panels, "strict": strict, "avoid": avoid}
+        given |= {"guess": guess, "unknowns": unknowns, "args": args, "continue_from": continue_from}
+        guess = solve(equation, constraints, **stated, **given)
         if not is_traced(guess) and not guess.success:
             return _never_begun(Point(np.float64(args[0]), guess, (), False, False))
         unknowns = guess.unknowns
@@ -123,15 +116,12 @@ def follow(
             start, first = as_waypoint(curve, special, posed.guess), Point(special.parameter, guess, (), False, False)
         if not raise_if_failed(first, strict).success:
             return _never_begun(first)
-        found, end = _gathered(
-            curve,
-            (start, first),
-            walk(curve, start, int(direction), bounds.rounded(posed.problem.dtype), max_steps),
-            stop,
-            show,
-        )
+        onward = walk(curve, start, int(direction), bounds.rounded(posed.problem.dtype), max_steps)
+        found, end = _gathered(curve, (start, first), onward, stop, show)
     waypoints, points = zip(*found, strict=True)
-    status = end.status or next((int(own.answer.status) for own in waypoints if own.headings and own.answer.status), 0)
+    status = end.status or next(
+        (int(own.answer.status) for own in waypoints if own.is_branch_point and own.answer.status), 0
+    )
     return Branch(points, jax.device_put(np.int32(status)), int(end.ending), bool(strict), Between(curve, waypoints))
 
 
@@ -145,7 +135,7 @@ def _gathered(
                 waypoint = next(onward)
             except StopIteration as ended:
                 return found, ended.value
-            found.append((waypoint, as_point(curve, waypoint)))
+            found.append((waypoint.without_unknowns(), as_point(curve, waypoint)))
             show(found[-1][1])
     except KeyboardInterrupt:
         return found, End(Ending.FAILED, Status.INTERRUPTED)

@@ -22,7 +22,7 @@ from jaxrsc._verbs.run import solution_of
 def as_solution(curve: Curve, answer: Answer, z: Any = None) -> tuple[Solution, Any]:
     """And the parameter. `z` takes the place of the answer's own."""
     if z is not None:
-        answer = answer._replace(iterate=answer.iterate._replace(z=np.asarray(z, curve.problem.dtype)))
+        answer = answer._replace(iterate=answer.iterate._replace(z=curve.filled(answer.iterate.mesh, z)))
     options = curve.options
     if options.max_panels is not None and not answer.iterate.mesh.padded:  # a branch has too many points to pad
         options = dataclasses.replace(options, max_panels=1)
