@@ -48,15 +48,18 @@ def buckled_angle(load):
     return brentq(lambda angle: 4 * ellipk(np.sin(angle / 2) ** 2) ** 2 - load, 1e-9, 3, xtol=1e-15)
 
 
-def follow_curve(terms, start, slope, **options):
-    """The plane curve sum of terms[i, j] a^i lam^j = 0, as a problem whose solution is u = a x."""
+def follow_curve(terms, start, slope, offset=0.0, **options):
+    """The plane curve sum of terms[i, j] a^i lam^j = 0, as a problem whose solution is u = (a + offset) x."""
     table = np.zeros((7, 7))
     table[: len(terms), : len(terms[0])] = terms
 
     def constraints(u, lam):
-        return [u(0.0), jnp.stack([u(1.0) ** i for i in range(7)]) @ table @ jnp.stack([lam**j for j in range(7)])]
+        return [
+            u(0.0),
+            jnp.stack([(u(1.0) - offset) ** i for i in range(7)]) @ table @ jnp.stack([lam**j for j in range(7)]),
+        ]
 
-    options = {"guess": lambda x: slope * x, "within": (-2, 2), **ON_UNIT, **options}
+    options = {"guess": lambda x: (slope + offset) * x, "within": (-2, 2), **ON_UNIT, **options}
     return jaxrsc.follow(lambda x, u, lam: u[2], constraints, args=(start,), **options)
 
 
@@ -101,6 +104,24 @@ def test_close_folds_are_found_and_an_inflection_is_none(gap):
     places = 3 + np.sqrt(gap / 3) * np.array([-1, 1]) if gap > 0 else []
     assert branch.success and not branch.branch_points
     assert_allclose([point.solution(1.0) for point in branch.folds], places, rtol=1e-9)
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(st.integers(-40, 40), min_size=2, max_size=5, unique=True),
+    st.sampled_from([0.0, 5.0, 300.0]),
+    st.integers(0, 3),
+)
+def test_every_fold_of_a_polynomial(twentieths, offset, decades):
+    """An offset makes the solution's motion look small, and a wide range lets the steps grow."""
+    places = np.sort(twentieths) / 20
+    lam = np.polynomial.Polynomial.fromroots(places).integ()
+    reach = 1.1 * 10**decades * max(abs(lam(np.linspace(-2.5, 2.5))))
+    terms = np.stack([lam.coef, -np.eye(len(lam.coef))[0]], axis=1)
+    options = {"within": (-reach, reach), "direction": int(np.sign(lam.deriv()(-2.5)))}
+    branch = follow_curve(terms, lam(-2.5), -2.5, offset, stop=lambda p: p.solution(1.0) > offset + 2.2, **options)
+    assert branch.success and not branch.branch_points
+    assert_allclose([point.solution(1.0) - offset for point in branch.folds], places, atol=1e-7)
 
 
 def test_faint_folds_of_a_spiral_whose_core_narrows():
@@ -156,6 +177,18 @@ def test_every_buckling_load_is_found_though_the_branch_shows_none(start, within
     assert_allclose(
         parameters(branch.branch_points), [a for a in loads if within[0] < a < within[1]][::direction], 1e-10
     )
+
+
+@pytest.mark.parametrize(("width", "centre"), [(0.012, 0.41), (0.003, 0.57)])
+def test_the_mode_of_a_narrow_well_that_the_branch_does_not_feel(width, centre):
+    """The ground state of Pöschl and Teller's well, with the ends too far away to matter."""
+    power = 60 * width
+
+    def equation(x, u, lam):
+        return u[2] + (lam + power * (power + 1) / (width * jnp.cosh((x - centre) / width)) ** 2) * u[0] - u[0] ** 3
+
+    branch = jaxrsc.follow(equation, unit_ends, args=(-9000.0,), within=(-9000, -100), **ON_UNIT)
+    assert_allclose(parameters(branch.branch_points), [-3600], rtol=1e-10)
 
 
 def test_two_close_branch_points_of_one_mode():

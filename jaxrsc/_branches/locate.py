@@ -11,7 +11,7 @@ from jaxrsc._branches.singularities import Singularities, find_singularities
 from jaxrsc._checks.answer import Answer
 from jaxrsc._results.status import Status
 
-_MOST_TRIES = 12  # each search converges faster than quadratically, or not at all
+_MOST_TRIES = 16  # each search converges faster than linearly, or not at all
 _SLACK = 0.05  # of a step: how far outside it a finer mesh may move something
 _APPROACHES = 0.1 / 4.0 ** np.arange(4)  # distances from a branch point at which the branch is solved for
 _FORETOLD = 10  # times `tol`: two solutions and an interpolant each have their own error
@@ -64,17 +64,22 @@ def at_value(arc: Arc, value: float, low: float, high: float) -> Waypoint:
 def fold_in(arc: Arc) -> Waypoint:
     """Where the parameter's slope is zero. The problem is regular there, so it is solved for like any other point."""
     curve, place = arc.curve, arc.parameter.reaches(0, -_SLACK, 1, 0.5, derivative=1)
-    length, last_shift = curve.relative_size(arc.like, arc.path(place, 1)), np.inf
-    noise = _NOISE_ULPS * curve.eps * length * np.asarray(arc.like.scales.parts)[0, curve.free]
+    length = curve.relative_size(arc.like, arc.path(place, 1))
+    unit = length * np.asarray(arc.like.scales.parts)[0, curve.free]  # of the slope
+    last_place, last_slope = np.inf, np.inf
     for _ in range(_MOST_TRIES):
         arc, answer = arc.corrected_at(place)
-        slope, bend = arc.parameter.slopes[-1], arc.parameter(place, 2)
-        shift = abs(slope / bend) if bend else np.inf
+        slope, is_close = np.float64(arc.parameter.slopes[-1]), abs(place - last_place) < _SLACK
+        # Close by, a secant is better than the interpolant, which may not see a second fold just outside the step.
+        shift = slope / ((slope - last_slope) / (place - last_place) if is_close else arc.parameter(place, 2))
         # Where the branch hardly bends, rounding hides the place, though not the parameter's value there.
-        is_noise = abs(slope) <= noise or (shift > last_shift / 2 and shift < curve.aim**_BELIEVED)
-        if shift * length <= curve.aim / _FORETOLD or is_noise:
+        is_noise = abs(last_slope) <= abs(slope) <= _NOISE_ULPS * curve.eps * unit
+        if slope == 0 or is_noise or abs(shift) * length <= curve.aim / _FORETOLD:
             return Waypoint(answer, float(arc.parameter.values[-1]), arc, place, (arc.path.slopes[-1],), is_fold=True)
-        place, last_shift = arc.parameter.reaches(0, -_SLACK, 1, place, derivative=1), shift
+        last_place, last_slope = place, slope
+        place = place - shift if is_close else arc.parameter.reaches(0, -_SLACK, 1, place, derivative=1)
+        if not -_SLACK <= place <= 1:
+            break
     raise Setback
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._branches.curve import Curve, Setback, have_same_panels
-from jaxrsc._checks.between_nodes import missed_errors
+from jaxrsc._checks.between_nodes import missed_errors, missed_slopes
 from jaxrsc._checks.measurements import sizes_and_tails
 from jaxrsc._checks.sensitivities import measure_changes
 from jaxrsc._checks.verdict import Iterate, Outcome
@@ -20,25 +20,42 @@ from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pick
 from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.degree import output_degrees
 
 _LONGEST_PHASE = 0.5  # radians across half a panel, for each point: such a wave is resolved to 4 digits or more
 _MOST_DECAY = 8  # likewise, in all: a wave that dies faster never reaches the panel's other end
-_PROBES = 6  # points on each panel at which the waves are looked at
+_STATES_SQUARED, _FEWEST_PROBES = (
+    12,
+    6,
+)  # waves are looked at at every point of a small system, and fewer of a large one
+_MISSED_SLOPES = 2e-3  # moves a branch point by far less than a step's clearance of it
 
 
-def finer_for_waves(curve: Curve, operator: Operator, like: Iterate) -> Mesh | None:
-    """If the linearised equation, with its coefficients frozen, has waves that are too short for some panel."""
+def finer_for_operator(curve: Curve, problem: Problem, operator: Operator, like: Iterate) -> Mesh | None:
+    """If the linearised equation has coefficients or waves that are too fine for some panel."""
+    marked = _has_short_waves(operator)
+    x = problem.varying[-1:]  # without it, the slopes are as smooth as the solution
+    if curve.options.method.is_adaptive and any(output_degrees(problem.equation.graph, x)):
+        missed = missed_slopes(problem, operator, np.asarray(like.scales.parts)[0])
+        marked |= np.asarray(missed)[: len(marked)] > _MISSED_SLOPES
+    return _finer(curve, like, marked, np.zeros(2, bool))
+
+
+def _has_short_waves(operator: Operator) -> np.ndarray:
+    """For each panel, with the coefficients frozen at some of its points."""
     layout, mesh = operator.layout, operator.mesh
-    count, every = int(mesh.count), -(-layout.n // _PROBES)
+    count, every = (
+        int(mesh.count),
+        int(np.clip(layout.state_size**2 // _STATES_SQUARED, 1, max(layout.n // _FEWEST_PROBES, 1))),
+    )
     half_widths, longest = np.diff(np.asarray(mesh.edges)[: count + 1]) / 2, _LONGEST_PHASE * layout.n
     if layout.components == 1 and not _may_exceed(operator, longest / half_widths):
-        return None
+        return np.zeros(count, bool)
     jets = np.zeros((count, len(range(0, layout.n, every)), layout.components, layout.jet_size))
     for group, slopes in zip(layout.groups, operator.table.slopes, strict=True):
         jets[..., group] = np.moveaxis(np.asarray(slopes)[:count, ..., ::every], -1, 1)
     rates = _local_rates(layout, jets) * half_widths[:, None, None]
-    is_short = ((abs(rates.imag) > longest) & (abs(rates.real) < _MOST_DECAY)).any(axis=(1, 2))
-    return _finer(curve, like, is_short, np.zeros(2, bool))
+    return ((abs(rates.imag) > longest) & (abs(rates.real) < _MOST_DECAY)).any(axis=(1, 2))
 
 
 def _may_exceed(operator: Operator, rates: np.ndarray) -> bool:

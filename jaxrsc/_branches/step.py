@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrsc._branches.curve import Arc, Corrected, Curve, Setback, have_same_panels
 from jaxrsc._branches.locate import Waypoint, branch_points_in, fold_in
-from jaxrsc._branches.resolution import finer_for_mode, finer_for_waves
+from jaxrsc._branches.resolution import finer_for_mode, finer_for_operator
 from jaxrsc._branches.sections import at_parameter
 from jaxrsc._branches.singularities import Singularities, find_singularities
 from jaxrsc._branches.stride import (
@@ -121,7 +121,7 @@ def _corrected(here: Foothold, section: Section, predicted: Iterate) -> tuple[Ar
         end = corrected.answer.iterate
         if may_jump(problem.equation.graph, problem.unknown) and has_wrong_slopes(problem, end):
             raise Setback(Status.UNRESOLVED)
-        if (finer := finer_for_waves(curve, corrected.operator, end)) is None:
+        if (finer := finer_for_operator(curve, problem, corrected.operator, end)) is None:
             z, before, tangent = np.asarray(start.z), here.end.operator, here.end.tangent
             if not have_same_panels(start.mesh, end.mesh):
                 z = curve.moved(start, z, end.mesh)

@@ -11,13 +11,14 @@ from jax import lax
 from jaxrsc._checks.sensitivities import Sensitivities, along_directions, probed_iterate
 from jaxrsc._checks.verdict import Outcome
 from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.operator import Operator
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._evaluation.untraced import Untraced, padded
 from jaxrsc._method import Differentiated, Method
 from jaxrsc._results.status import Status
-from jaxrsc._series import chebyshev
+from jaxrsc._series import chebyshev, transform
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import largest, pick, take
+from jaxrsc._tracing.arrays import largest, pick, product, take
 from jaxrsc._tracing.control import stage
 
 POINTS = 512  # evenly spaced, so even on a single panel they meet anything 0.2% of the domain wide
@@ -59,9 +60,7 @@ def _from_programs(
     sizes, tails = outcome.iterate.scales.size[None], outcome.tails[:, None]
 
     def sample(moved: Problem, own: jax.Array, ends: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        t, half_width = _places(POINTS)[0], (ends[1] - ends[0]) / 2
-        x = ends[0] + half_width * (1 + t).astype(z.dtype)
-        jets = layout.jets(own, chebyshev.basis_table(t, layout.terms)) * layout.to_physical(half_width)[:, None]
+        x, jets = _jets_at(layout, _places(POINTS)[0], own, ends)
         return x, jets, moved.values(x, jets)
 
     if wrt is not None:
@@ -122,6 +121,35 @@ def _unexplained(problem: Problem, mesh: Mesh, index: Any, sampled: _Sampled, si
     error = (abs(residuals) - _EXPLAINED * (explained + jitter)) * widths[None, None] / stiffness
     counts = ((x > left) & (x < right))[None, None] & jnp.isfinite(error) & (error > 0)
     return largest(jnp.where(counts, error, 0), axis=1).max(axis=1)
+
+
+@stage(is_light=True)
+def missed_slopes(problem: Problem, operator: Operator, sizes: jax.Array) -> jax.Array:
+    """How far, relatively, each panel's points misjudge the linearised equation: shape (capacity,).
+
+    That shows a feature which the solution does not, such as a narrow well in a term that is zero on it.
+    """
+    layout, mesh, (t, *_) = problem.layout, operator.mesh, _places(POINTS)
+    t = t[_END_POINTS // 2 : -_END_POINTS // 2]
+    sizes = take(sizes, layout.value_of) * layout.to_physical(mesh.length / 2)  # of a smooth change
+
+    def on_panel(index: Any) -> jax.Array:
+        ends = jnp.stack(mesh.ends(index))
+        slopes = problem.slopes(*_jets_at(layout, t, pick(operator.z, index), ends))  # type: ignore[arg-type]
+        table, width = chebyshev.basis_table(t, layout.n).astype(ends.dtype), (ends[1] - ends[0]) / POINTS
+        seen = (product(transform.to_series(own), table) for own in operator.evaluation(index).slopes)
+        loads = width * layout.apply([abs(a - b) for a, b in zip(slopes, seen, strict=True)], sizes[:, None])
+        errors = loads / _point_stiffness(layout, [abs(own) for own in slopes], sizes[None], width, mesh.length)[0]
+        return jnp.where(jnp.isfinite(errors), errors, 0).sum(axis=-1).max()
+
+    return mesh.stack(on_panel)
+
+
+def _jets_at(layout: Layout, t: np.ndarray, z: jax.Array, ends: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The x of fixed places on a panel, and the jets there."""
+    half_width = (ends[1] - ends[0]) / 2
+    jets = layout.jets(z, chebyshev.basis_table(t, layout.terms)) * layout.to_physical(half_width)[:, None]
+    return ends[0] + half_width * (1 + t).astype(z.dtype), jets
 
 
 def with_missed_errors(
