@@ -12,9 +12,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from problems import BRATU_FOLD, bratu_lam, bratu_peak, ignition, unit_ends
+from problems import BRATU_FOLD, bratu, bratu_lam, bratu_peak, ignition, unit_ends
 from scipy.optimize import brentq
-from scipy.special import ellipk
+from scipy.special import ellipk, jv
 
 import jaxrsc
 from jaxrsc import Status
@@ -78,6 +78,11 @@ def test_bratus_diagram():
     assert_allclose([sol(0.5) for sol in branch.at(1.0)], [bratu_peak(1.0), bratu_peak(1.0, 11.0)], rtol=1e-10)
     assert [len(branch.at(value)) for value in (0.4, 0.5, fold.parameter - 1e-7, fold.parameter, 4)] == [0, 2, 2, 1, 0]
     assert "fold, parameter=3.5138307191" in repr(fold) and "folds=[3.513830719]" in repr(branch)
+
+
+def test_a_point_is_a_guess():
+    upper = follow_ignition().points[-1]
+    assert_allclose(bratu(0.6, guess=upper, n=60)(0.5), bratu_peak(0.6, 13.0), rtol=1e-10)
 
 
 def test_a_second_branch_compiles_nothing(compilations):
@@ -189,6 +194,21 @@ def test_the_mode_of_a_narrow_well_that_the_branch_does_not_feel(width, centre):
 
     branch = jaxrsc.follow(equation, unit_ends, args=(-9000.0,), within=(-9000, -100), **ON_UNIT)
     assert_allclose(parameters(branch.branch_points), [-3600], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("drag", "m"), [(1.0, 1.0), (1.0, 0.0), (0.0, 1.5)])
+def test_a_disc_with_its_singular_centre(drag, m):
+    """The modes are Bessel functions of order m, times a power of r."""
+
+    def equation(r, u, lam):
+        return u[2] + drag * u[1] / r + (lam + ((1 - drag) ** 2 / 4 - m * m) / r**2) * u[0] - u[0] ** 3
+
+    def constraints(u, lam):
+        return [(m > 0) * u(0.0) + (m == 0) * u(0.0, 1), u(1.0)]
+
+    branch = jaxrsc.follow(equation, constraints, args=(1.0,), within=(1, 25), **ON_UNIT)
+    assert branch.success
+    assert_allclose(parameters(branch.branch_points), [brentq(lambda k: jv(m, k), 2, 5, xtol=1e-15) ** 2], rtol=1e-10)
 
 
 def test_two_close_branch_points_of_one_mode():

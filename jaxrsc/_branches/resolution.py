@@ -17,6 +17,7 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated, Method
 from jaxrsc._refinement import far_field, remesh
 from jaxrsc._results.status import Status
+from jaxrsc._series import chebyshev
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pick
 from jaxrsc._tracing.control import stage
@@ -24,10 +25,8 @@ from jaxrsc._tracing.degree import output_degrees
 
 _LONGEST_PHASE = 0.5  # radians across half a panel, for each point: such a wave is resolved to 4 digits or more
 _MOST_DECAY = 8  # likewise, in all: a wave that dies faster never reaches the panel's other end
-_STATES_SQUARED, _FEWEST_PROBES = (
-    12,
-    6,
-)  # waves are looked at at every point of a small system, and fewer of a large one
+_STATES_SQUARED, _FEWEST_PROBES = 12, 6  # a system with more states has its waves looked for at fewer points
+_SINGULAR_END = 1e-3  # of the domain: what is still too fine in so short a panel at a breakpoint is a singularity
 _MISSED_SLOPES = 2e-3  # moves a branch point by far less than a step's clearance of it
 
 
@@ -38,16 +37,19 @@ def finer_for_operator(curve: Curve, problem: Problem, operator: Operator, like:
     if curve.options.method.is_adaptive and any(output_degrees(problem.equation.graph, x)):
         missed = missed_slopes(problem, operator, np.asarray(like.scales.parts)[0])
         marked |= np.asarray(missed)[: len(marked)] > _MISSED_SLOPES
+    if marked.any():
+        edges = np.asarray(operator.mesh.edges)[: len(marked) + 1]
+        is_wall = np.isin(edges, problem.breakpoints)
+        length = np.ptp(problem.breakpoints) or 1.0
+        marked &= ~((is_wall[:-1] | is_wall[1:]) & (np.diff(edges) < _SINGULAR_END * length))
     return _finer(curve, like, marked, np.zeros(2, bool))
 
 
 def _has_short_waves(operator: Operator) -> np.ndarray:
     """For each panel, with the coefficients frozen at some of its points."""
     layout, mesh = operator.layout, operator.mesh
-    count, every = (
-        int(mesh.count),
-        int(np.clip(layout.state_size**2 // _STATES_SQUARED, 1, max(layout.n // _FEWEST_PROBES, 1))),
-    )
+    count, most = int(mesh.count), max(layout.n // _FEWEST_PROBES, 1)
+    every = int(np.clip(layout.state_size**2 // _STATES_SQUARED, 1, most))
     half_widths, longest = np.diff(np.asarray(mesh.edges)[: count + 1]) / 2, _LONGEST_PHASE * layout.n
     if layout.components == 1 and not _may_exceed(operator, longest / half_widths):
         return np.zeros(count, bool)
@@ -55,7 +57,10 @@ def _has_short_waves(operator: Operator) -> np.ndarray:
     for group, slopes in zip(layout.groups, operator.table.slopes, strict=True):
         jets[..., group] = np.moveaxis(np.asarray(slopes)[:count, ..., ::every], -1, 1)
     rates = _local_rates(layout, jets) * half_widths[:, None, None]
-    return ((abs(rates.imag) > longest) & (abs(rates.real) < _MOST_DECAY)).any(axis=(1, 2))
+    spacing = np.sqrt(
+        1 - np.asarray(chebyshev.nodes(layout.n, mesh.edges.dtype))[None, ::every, None] ** 2
+    )  # of the points
+    return ((abs(rates.imag) * spacing > longest) & (abs(rates.real) < _MOST_DECAY)).any(axis=(1, 2))
 
 
 def _may_exceed(operator: Operator, rates: np.ndarray) -> bool:

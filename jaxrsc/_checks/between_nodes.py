@@ -137,8 +137,16 @@ def missed_slopes(problem: Problem, operator: Operator, sizes: jax.Array) -> jax
         ends = jnp.stack(mesh.ends(index))
         slopes = problem.slopes(*_jets_at(layout, t, pick(operator.z, index), ends))  # type: ignore[arg-type]
         table, width = chebyshev.basis_table(t, layout.n).astype(ends.dtype), (ends[1] - ends[0]) / POINTS
-        seen = (product(transform.to_series(own), table) for own in operator.evaluation(index).slopes)
-        loads = width * layout.apply([abs(a - b) for a, b in zip(slopes, seen, strict=True)], sizes[:, None])
+        walls, order = mesh.walls(index, problem.breakpoints), max(layout.orders)
+
+        def tamed(slope: jax.Array, t: Any) -> jax.Array:
+            """A regular singular point at a breakpoint is no feature: rows may be scaled at will."""
+            distances = jnp.stack([1 + t, 1 - t]).astype(ends.dtype) ** order
+            return slope * jnp.where(walls[:, None], distances, 1).prod(axis=0)[None, None]
+
+        at_nodes = (tamed(own, chebyshev.nodes(layout.n, ends.dtype)) for own in operator.evaluation(index).slopes)
+        misses = [tamed(a, t) - product(transform.to_series(b), table) for a, b in zip(slopes, at_nodes, strict=True)]
+        loads = width * layout.apply(list(map(abs, misses)), sizes[:, None])
         errors = loads / _point_stiffness(layout, [abs(own) for own in slopes], sizes[None], width, mesh.length)[0]
         return jnp.where(jnp.isfinite(errors), errors, 0).sum(axis=-1).max()
 

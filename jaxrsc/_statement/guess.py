@@ -11,6 +11,7 @@ import numpy as np
 from jaxrsc._arguments.domain import Domain
 from jaxrsc._evaluation.packing import Packing
 from jaxrsc._refinement.first_iterate import Guess
+from jaxrsc._results.branch import Point
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
 from jaxrsc._tracing.degree import output_degrees
@@ -28,6 +29,7 @@ def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[A
     if guess is None:
         return zero_guess(packing, parameters)
     count, is_tuple, dtype = len(packing.orders), packing.is_tuple, packing.real_dtype
+    guess = guess.solution if isinstance(guess, Point) else guess
     guess = guess.u if isinstance(guess, Solution) else guess
     guess = in_current_precision(guess)
 
