@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench sweep compositions
+.PHONY: demo test lint gallery bench sweep compositions
 
 demo: .venv/has-plot
 	$(BIN)/python examples/demo.py
@@ -12,6 +12,11 @@ test: .venv/has-test
 lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/mypy jaxrsc
+
+# A palette makes each picture a third of the size.
+gallery: .venv/has-plot
+	cd docs/gallery && for example in $$(grep -l savefig ../../examples/*.py); do ../../$(BIN)/python $$example || exit; done
+	$(BIN)/python -c "import sys, PIL.Image as I; [I.open(p).convert('RGB').quantize(128, I.FASTOCTREE).save(p, optimize=True) for p in sys.argv[1:]]" docs/gallery/*.png
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks

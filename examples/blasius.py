@@ -25,9 +25,9 @@ print(f"displacement thickness {100 - sol(100.0):.8f}")
 assert error < 1e-9
 
 x = np.linspace(0, 8, 201)
-_, ax = plt.subplots(layout="constrained")
+_, ax = plt.subplots(figsize=(7, 4), layout="constrained")
 for k, label in enumerate(["stream function f", "velocity f'", "shear f''"]):
     ax.plot(x, sol(x, k), label=label)
 ax.set(xlabel="scaled distance from the wall", ylim=(0, 2), title="Blasius's boundary layer")
 ax.legend()
-plt.savefig("blasius.png", dpi=120)
+plt.savefig("blasius.png", dpi=100)

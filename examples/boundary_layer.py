@@ -22,4 +22,4 @@ assert error < 1e-10
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 jaxrsc.plot_solution(sol, left).set(xscale="log", xlim=(eps / 100, 1), title="The solution and its panels")
 jaxrsc.plot_coefficients(sol, right).set_title("The series on each panel")
-plt.savefig("boundary_layer.png", dpi=120)
+plt.savefig("boundary_layer.png", dpi=100)

@@ -14,8 +14,9 @@ branch = jaxrsc.follow(
     lambda u, lam: [u(0.0), u(1.0)],
     order=2,
     domain=(0, 1),
-    args=(0.1,),
-    within=(0.1, 10),
+    args=(0.0,),
+    within=(0, 10),
+    stop=lambda point: point.solution(0.5) > 3.5,  # the upper branch grows without bound
 )
 print(branch)
 
@@ -32,4 +33,4 @@ for sol, color in zip(branch.at(2.0), ["C1", "C2"], strict=True):
     left.plot(x, sol(x), color=color)
     right.plot(2, sol(0.5), "D", color=color)
 left.set(xlabel="x", ylabel="u", title="Two solutions at λ = 2")
-plt.savefig("bratu_branches.png", dpi=120)
+plt.savefig("bratu_branches.png", dpi=100)

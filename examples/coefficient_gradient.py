@@ -32,7 +32,7 @@ def exact(x, k):  # the k-th derivative of u
 x, weights = legendre.leggauss(60)
 basis = chebyshev.chebvander(x, terms - 1)
 integrals = basis.T * weights  # of a function times each T_j
-_, ax = plt.subplots(layout="constrained")
+_, ax = plt.subplots(figsize=(7, 4), layout="constrained")
 for k, gradient in enumerate(gradients):
     # The total changes by the integral of density(x) times the change in a_k(x). The adjoint solution is u mirrored.
     density = exact(-x, 0) * exact(x, k)
@@ -43,4 +43,4 @@ for k, gradient in enumerate(gradients):
     ax.plot(x, basis @ np.linalg.solve(integrals @ basis, gradient), ".", label=f"$a_{k}$, from jax.grad")
 ax.set(xlabel="x", ylabel="gradient per unit length", title="The sensitivity of the integral of u to $a_k(x)$")
 ax.legend()
-plt.savefig("coefficient_gradient.png", dpi=120)
+plt.savefig("coefficient_gradient.png", dpi=100)

@@ -1,64 +1,43 @@
-"""Solve, differentiate, fit and batch u'' - k^2 u = load with u(-1) = u(1) = 0, each against its exact answer.
-
-Then the same in the paper's own shape: its linear system, solved by JAX's `gmres` and fitted by optax.
-"""
+"""Each of the four verbs on a problem whose answer is known, with a gradient and a batch."""
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
-import optax
-from jax.scipy.sparse.linalg import gmres
 
 import jaxrsc
 
 jax.config.update("jax_enable_x64", True)
-x = np.linspace(-1, 1, 21)
+x, ks, unit = jnp.linspace(-0.9, 0.9, 10), jnp.linspace(1, 8, 1000), {"order": 2, "domain": (0, 1)}
 
 
-def solved(k, load):
-    return jaxrsc.solve_linear([-(k**2), 0, 1], load, lambda u: [u(-1.0), u(1.0)], n=32)(x)
-
-
-def exact(k, load):
-    return load / k**2 * (jnp.cosh(k * x) / jnp.cosh(k) - 1)
-
-
-def report(job, found, expected, limit):
-    error = np.max(np.abs(found - expected)) / np.max(np.abs(expected))
-    print(f"{job:<60} relative error {error:.1e}")
+def report(job, found, exact, limit=1e-10):
+    print(f"{job:<56} error {(error := np.max(np.abs(found - exact))):.1e}")
     assert error < limit
 
 
-report("solve     u for k = 3 and load = 2", solved(3.0, 2.0), exact(3.0, 2.0), 1e-12)
-
-gradient = jax.grad(lambda k: jnp.sum(solved(k, 2.0) ** 2))(3.0)
-report("gradient  of the sum of u^2 in k", gradient, jax.grad(lambda k: jnp.sum(exact(k, 2.0) ** 2))(3.0), 1e-12)
-
-result = jaxrsc.fit(lambda p: solved(p[0], p[1]), np.array([1.0, 1.0]), exact(3.0, 2.0))
-assert result.success
-report("fit       k and load to 21 values of u", result.params, np.array([3.0, 2.0]), 1e-6)
-
-ks = np.linspace(1, 8, 1000)
-report("batch     1000 values of k", jax.vmap(solved, (0, None))(ks, 2.0), exact(ks[:, None], 2.0), 1e-12)
+def decay(k):  # u'' = k^2 u,  u(-1) = u(1) = 1
+    return jaxrsc.solve_linear([-k * k, 0, 1], 0, lambda u: [u(-1.0) - 1, u(1.0) - 1], n=32)
 
 
-@jax.jit
-def response(c, load):
-    """u'' + a_0(x) u = load, where a_0 has the Chebyshev coefficients `c`."""
-    system = jaxrsc.build_system([jaxrsc.chebyshev_series(c), 0, 1], load, lambda u: [u(-1.0), u(1.0)], n=48)
-    v, _ = gmres(system.matvec, system.rhs, tol=1e-13, solve_method="incremental")
-    return system.function(v)(x)
+shock = jaxrsc.solve(lambda x, u: u[2] / 200 + u[0] * u[1], lambda u: [u(0.0), u(1.0) - 1], **unit)
+report("solve   u'' / 200 + u u' = 0, which has a layer", shock(x**2), np.tanh(100 * x**2))
+report("grad    of u(0) in k, where u'' = k^2 u", jax.grad(lambda k: decay(k)(0.0))(3.0), -np.tanh(3) / np.cosh(3))
+report("vmap    u(0) for 1000 values of k", jax.vmap(decay)(ks)(0.0), 1 / np.cosh(ks))
+string = jaxrsc.eigs(lambda x, u, lam: u[2] + lam * u[0], lambda u, lam: [u(0.0), u(1.0)], k=3, **unit)
+report("eigs    the first three of u'' + lam u = 0", string.values, (np.pi * np.arange(1, 4)) ** 2)
+bratu = lambda x, u, lam: u[2] + lam * jnp.exp(u[0]), lambda u, lam: [u(0.0), u(1.0)]
+branch = jaxrsc.follow(*bratu, args=(1.0,), within=(1, 10), **unit)
+report("follow  u'' + lam exp u = 0 to its fold, where u'(0) = 4", branch.folds[0].solution(0.0, 1), 4, 1e-9)
+data = jnp.cosh(3 * x) / np.cosh(3) + 0.02 * np.random.default_rng(0).normal(size=10)
+result = jaxrsc.fit(lambda k: decay(k)(x), 1.0, data, sigma=0.02)
+report(f"fit     k = 3 +- {result.standard_errors:.2f} from 10 noisy values", result.params, 3, 0.2)
 
-
-y, waves = jaxrsc.chebyshev_points(48, kind=1), np.pi * np.arange(1, 5)[:, None]
-loads = (-3 + y + (2 * y**2 - 1) / 2 - waves**2) * np.sin(waves * y)  # they make u = sin(waves x)
-responses, truth, data = jax.vmap(response, (None, 0)), np.array([-3.0, 1.0, 0.5]), np.sin(waves * x)
-report("gmres     on the P-RSC system, for 4 right-hand sides", responses(truth, loads), data, 1e-10)
-
-gradient = jax.jit(jax.grad(lambda c: jnp.sum((responses(c, loads) - data) ** 2)))
-optimizer, c = optax.adam(0.3), jnp.zeros(3)
-state = optimizer.init(c)
-for _ in range(500):
-    updates, state = optimizer.update(gradient(c), state)
-    c = optax.apply_updates(c, updates)
-report("optax     finds a_0(x) by gradients through gmres", c, truth, 1e-6)
+_, axes = plt.subplots(1, 4, figsize=(11, 2.8), layout="constrained")
+jaxrsc.plot_solution(shock, axes[0]).set(title="solve: a layer and its panels", xlim=(-0.01, 0.25))
+jaxrsc.plot_solution(string, axes[1]).set(title="eigs: modes of a string")
+axes[1].get_legend().remove()
+jaxrsc.plot_branch(branch, lambda sol: sol(0.5), axes[2]).set(title="follow: round a fold", xlabel="λ", ylabel="u(1/2)")
+jaxrsc.plot_solution(decay(result.params), axes[3]).plot(x, data, "k.")
+axes[3].set(title=f"fit: k = {result.params:.2f} ± {result.standard_errors:.2f}")
+plt.savefig("demo.png", dpi=100)

@@ -26,15 +26,16 @@ def eigenvalues(q):
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 near = np.array([-0.6, 0.6])
 for q in np.linspace(0.5, 5, 4):
-    slopes, spectrum = jax.jacfwd(eigenvalues, has_aux=True)(q)
+    _, slopes, spectrum = jax.jvp(eigenvalues, (q,), (1.0,), has_aux=True)
     differences = (mathieu_b(orders, q + h) - mathieu_b(orders, q - h)) / (2 * h)
     errors = abs(spectrum.values - mathieu_b(orders, q)).max(), abs(slopes - differences).max()
     print(f"q = {q}: a = {spectrum.values}, error {errors[0]:.1e}; da/dq = {slopes}, error {errors[1]:.1e}")
     assert errors[0] < 1e-10 and errors[1] < 1e-8
-    right.plot(q + near, spectrum.values + slopes * near[:, None], "C3-", [q] * 3, spectrum.values, "k.")
+    found = right.plot(q + near, spectrum.values + slopes * near[:, None], "C3-", [q] * 3, spectrum.values, "k.")
 
 jaxrsc.plot_solution(spectrum, left).set_title(f"The modes at q = {q}")
 fine = np.linspace(0, 5.6, 100)
-right.plot(fine, mathieu_b(orders, fine[:, None]), color="0.7", zorder=0)
-right.set(xlabel="q", ylabel="a", title="SciPy's mathieu_b, with tangents from jax.jacfwd")
-plt.savefig("eigenvalue.png", dpi=120)
+exact = right.plot(fine, mathieu_b(orders, fine[:, None]), color="0.7", zorder=0)
+right.set(xlabel="q", ylabel="a", title="The eigenvalues and their slopes")
+right.legend([found[-1], found[0], exact[0]], ["eigs", "tangent from jax.jvp", "SciPy's mathieu_b"])
+plt.savefig("eigenvalue.png", dpi=100)

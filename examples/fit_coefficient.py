@@ -16,10 +16,8 @@ def truth(x):
 
 
 def readings(a0):  # one experiment for each load
-    def experiment(load):
-        return jaxrsc.solve_linear([a0, 0, 1], load, lambda u: [u(-1.0) - 1, u(1.0)], n=32)(sensors)
-
-    return jax.vmap(experiment)(loads)
+    batch = jax.vmap(lambda load: jaxrsc.solve_linear([a0, 0, 1], load, lambda u: [u(-1.0) - 1, u(1.0)], n=32))(loads)
+    return batch(sensors)
 
 
 def roughness(c):  # expects the coefficient of degree k to be about 5 / 1.6^k in size
@@ -47,6 +45,6 @@ right.fill_between(x, a0 - band, a0 + band, alpha=0.3, label="95% band")
 right.plot(x, a0, label="fit")
 right.plot(x, truth(x), "k--", label="truth")
 right.set(xlabel="x", ylabel="$a_0$", title="The recovered coefficient")
-left.legend()
+left.legend(loc="center", bbox_to_anchor=(0.5, 0.72))
 right.legend()
-plt.savefig("fit_coefficient.png", dpi=120)
+plt.savefig("fit_coefficient.png", dpi=100)

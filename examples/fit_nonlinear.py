@@ -15,22 +15,19 @@ surfaces, probes = np.array([0.05, 0.1, 0.2]), np.linspace(0, 0.95 * thickness, 
 truth = {"rate": 8e-3, "half": 0.02}  # mol/(m^3 s), mol/m^3
 
 
-def profiles(p, x):  # one experiment for each surface concentration
-    def experiment(surface):
-        return jaxrsc.solve(
-            lambda x, c: diffusivity * c[2] - p["rate"] * c[0] / (p["half"] + c[0]),
-            lambda c: [c(0.0, 1), c(thickness) - surface],
-            order=2,
-            domain=(0.0, thickness),
-            guess=0.0,
-            n=32,
-        )(x)
-
-    return jax.vmap(experiment)(surfaces)
+def experiment(p, surface):
+    return jaxrsc.solve(
+        lambda x, c: diffusivity * c[2] - p["rate"] * c[0] / (p["half"] + c[0]),
+        lambda c: [c(0.0, 1), c(thickness) - surface],
+        order=2,
+        domain=(0.0, thickness),
+        n=32,
+    )
 
 
-data = profiles(truth, probes) + 1e-3 * np.random.default_rng(0).normal(size=(len(surfaces), len(probes)))
-result = jaxrsc.fit(lambda p: profiles(p, probes), {"rate": 3e-3, "half": 0.05}, data)
+data = np.random.default_rng(0).normal([experiment(truth, surface)(probes) for surface in surfaces], 1e-3)
+start = {"rate": 3e-3, "half": 0.05}
+result = jaxrsc.fit(lambda p: jax.lax.map(lambda surface: experiment(p, surface)(probes), surfaces), start, data)
 print(result)
 for name, value in truth.items():
     error = abs(result.params[name] - value)
@@ -39,8 +36,9 @@ for name, value in truth.items():
 
 x = np.linspace(0, thickness, 100)
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-left.plot(1e3 * x, profiles(result.params, x).T, color="0.7")
-left.plot(1e3 * probes, data.T, ".")
+left.plot(1e3 * x, np.transpose([experiment(result.params, surface)(x) for surface in surfaces]), color="0.7")
+left.plot(1e3 * probes, data.T, ".", label=[f"{surface} at the surface" for surface in surfaces])
+left.legend()
 left.set(xlabel="distance from the centre (mm)", ylabel="oxygen (mol/m³)", title="Probes and the fitted model")
 jaxrsc.plot_history(result, right).set_title("Convergence")
-plt.savefig("fit_nonlinear.png", dpi=120)
+plt.savefig("fit_nonlinear.png", dpi=100)

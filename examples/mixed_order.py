@@ -40,9 +40,9 @@ error = np.max(np.abs(np.array([f(x), f(x, 1), f(x, 2), T(x), T(x, 1)]) - other.
 print(f"at the wall f'' = {f(0.0, 2):.8f} and T' = {T(0.0, 1):.8f}; largest difference from SciPy {error:.1e}")
 assert other.success and error < 1e-8
 
-_, ax = plt.subplots(layout="constrained")
+_, ax = plt.subplots(figsize=(7, 4), layout="constrained")
 ax.plot(x, f(x, 1), label="velocity f'")
 ax.plot(x, T(x), label="temperature T")
 ax.set(xlabel="scaled distance from the plate", title=f"Free convection at Pr = {prandtl}")
 ax.legend()
-plt.savefig("mixed_order.png", dpi=120)
+plt.savefig("mixed_order.png", dpi=100)

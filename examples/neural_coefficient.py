@@ -9,11 +9,7 @@ import optax
 import jaxrsc
 
 jax.config.update("jax_enable_x64", True)
-sensors, width, steps = np.linspace(-0.95, 0.95, 40), 16, 4000
-
-
-def truth(x):
-    return -3 + 1.5 * jnp.sin(3 * x)
+sensors, width, steps, random = np.linspace(-0.95, 0.95, 40), 16, 4000, np.random.default_rng(0)
 
 
 def network(w, x):  # of one scalar x
@@ -24,8 +20,7 @@ def readings(a0):
     return jaxrsc.solve_linear([a0, 0, 1], 10, lambda u: [u(-1.0) + 1, u(1.0) + 2], n=32)(sensors)
 
 
-random = np.random.default_rng(0)
-data = readings(truth) + 1e-3 * random.normal(size=sensors.shape)
+data = readings(truth := lambda x: -3 + 1.5 * jnp.sin(3 * x)) + 1e-3 * random.normal(size=sensors.shape)
 weights = {"slope": 2 * random.normal(size=width), "shift": random.normal(size=width)}
 weights |= {"out": np.zeros(width), "bias": 0.0}
 optimizer = optax.adam(optax.cosine_decay_schedule(0.05, steps), b1=0.97, b2=0.99)
@@ -52,4 +47,4 @@ left.set(xlabel="x", ylabel="$a_0$", title="The learned coefficient")
 left.legend()
 right.semilogy(losses)
 right.set(xlabel="step", ylabel="mean square misfit", title="Training")
-plt.savefig("neural_coefficient.png", dpi=120)
+plt.savefig("neural_coefficient.png", dpi=100)

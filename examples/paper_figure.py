@@ -1,7 +1,9 @@
 """Figure 1 of Kui Du, "Preconditioning rectangular spectral collocation": an oscillatory solution by RSC and P-RSC.
 
-u' + 2x u = 100 sin(2000 x^2), with u(-1) + u(1) given.
+u' + 2x u = 100 sin(2000 x^2), with u(-1) + u(1) given. Name sizes for a quicker run: python paper_figure.py 2200
 """
+
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from scipy.special import erfi
 import jaxrsc
 
 jax.config.update("jax_enable_x64", True)
-sizes, x = [2000, 2100, 2200], np.linspace(-1, 1, 8001)
+sizes, x = [int(n) for n in sys.argv[1:]] or [2000, 2100, 2200], np.linspace(-1, 1, 8001)
 
 
 def exact(x):  # 100 exp(-x^2) times the integral of exp(t^2) sin(2000 t^2) from -1 to x
@@ -40,7 +42,7 @@ for scheme, marker, start in [("RSC", "o", 0), ("P-RSC", "x", 40)]:
     left.plot(x[start::80], solutions[-1][start::80], marker, markersize=4, fillstyle="none", label=scheme)
     right.semilogy(sizes, errors, marker + "-", fillstyle="none", label=scheme)
 left.set(xlabel="x", ylabel="u", title=f"(a) The solutions at N = {sizes[-1]}")
-right.set(xlabel="N", ylabel="largest error", title="(b) Their errors")
+right.set(xlabel="N", xticks=sizes, ylabel="largest error", title="(b) Their errors")
 left.legend()
 right.legend()
-plt.savefig("paper_figure.png", dpi=120)
+plt.savefig("paper_figure.png", dpi=100)

@@ -24,7 +24,7 @@ def solve(eps):
 
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-for eps in [1e-2, 1e-3, 1e-5]:
+for eps in [2e-2, 5e-3, 1e-5]:
     sol = solve(eps)
     x = np.union1d(np.linspace(0, 1, 401), 0.25 + eps * np.linspace(-20, 20, 401))
     limit = x - 0.25 + 0.75 * np.tanh(0.375 * (x - 0.25) / eps)  # matched asymptotics: right to order eps
@@ -36,4 +36,4 @@ for eps in [1e-2, 1e-3, 1e-5]:
 left.set(xlabel="x", ylabel="u", title="The shock")
 left.legend()
 right.set(xlabel="x", ylabel="panel width", yscale="log", title="The panels close in on it")
-plt.savefig("shock_continuation.png", dpi=120)
+plt.savefig("shock_continuation.png", dpi=100)

@@ -1,32 +1,27 @@
-"""Every example runs, and passes its own checks."""
+"""The examples are short, and in the gallery. `test_docs.py` runs them, as they share its compiled stages."""
 
-import runpy
-import subprocess
-import sys
+import re
 from pathlib import Path
 
-import jax
-import matplotlib.pyplot as plt
 import pytest
 
-EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
-NEED_A_PROCESS = {"sharding.py"}  # it sets the number of devices, which JAX allows only before its first use
-ARGUMENTS = {"paper_tables.py": ["128"]}  # each further size costs as much to compile again
+ROOT = Path(__file__).parents[1]
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+ONE_SCREEN = 50  # lines
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_example(path, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    if path.name in NEED_A_PROCESS:
-        subprocess.run([sys.executable, path], check=True, timeout=300)
-        return
-    monkeypatch.setattr(sys, "argv", [str(path), *ARGUMENTS.get(path.name, [])])
-    plt.switch_backend("Agg")
-    try:
-        with jax.numpy_rank_promotion("allow"):
-            runpy.run_path(str(path), run_name="__main__")
-        has_plot = bool(plt.get_fignums())
-    finally:
-        plt.close("all")
-    assert capsys.readouterr().out
-    assert [file.name for file in tmp_path.iterdir()] == ([f"{path.stem}.png"] if has_plot else [])
+def test_is_one_screen_and_checks_itself(path):
+    source = path.read_text(encoding="utf-8")
+    assert len(source.splitlines()) <= ONE_SCREEN
+    assert re.search(r"^ *assert ", source, re.MULTILINE)
+
+
+def test_gallery_has_every_example_and_its_picture():
+    page = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    pictures = {f"{path.stem}.png" for path in EXAMPLES if "savefig" in path.read_text(encoding="utf-8")}
+    assert set(re.findall(r"\]\(\.\./examples/(.+?)\)", page)) == {path.name for path in EXAMPLES}
+    assert set(re.findall(r"!\[.+\]\(gallery/(.+?)\)", page)) == pictures
+    stored = list((ROOT / "docs" / "gallery").glob("*.png"))
+    assert {path.name for path in stored} == pictures
+    assert not [path.name for path in stored if path.stat().st_size > 60_000]
