@@ -22,7 +22,8 @@ _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 jaxrsc.plot_branch(straight, ax=left).lines[0].set_color("0.5")
 assert len(straight.branch_points) == 3
 for lobes, point in enumerate(straight.branch_points, 1):
-    buckled = column(guess=point)  # sets out along the crossing branch; direction=-1 gives its mirror image
+    # This sets out along the crossing branch; direction=-1 would give its mirror image.
+    buckled = column(guess=point, stop=lambda each: each.solution(0.0) > 2)
     loads, feet = np.transpose([(each.parameter, each.solution(0.0)) for each in buckled.points])
     error = np.max(np.abs(loads / (2 * lobes * ellipk(np.sin(feet / 2) ** 2)) ** 2 - 1))  # Euler's elastica
     print(f"buckles at {point.parameter / np.pi**2:.10f} pi^2; relative error in the load along the branch {error:.1e}")

@@ -26,7 +26,7 @@ def solve(eps):
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 for eps in [2e-2, 5e-3, 1e-5]:
     sol = solve(eps)
-    x = np.union1d(np.linspace(0, 1, 401), 0.25 + eps * np.linspace(-20, 20, 401))
+    x = np.union1d(np.linspace(0, 1, 401), 0.25 + eps * np.linspace(-12, 12, 401))
     limit = x - 0.25 + 0.75 * np.tanh(0.375 * (x - 0.25) / eps)  # matched asymptotics: right to order eps
     error = np.max(np.abs(sol(x) - limit))
     print(f"eps = {eps:g}: {len(sol.u.edges) - 1} panels, distance from the asymptotic solution {error:.1e}")
