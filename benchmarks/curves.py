@@ -22,6 +22,14 @@ def _with_tolerances(solve, argument):
     return [lambda tol=tol: jax.block_until_ready(compiled(argument, tol)) for tol in jnp.array(TOLERANCES)]
 
 
+def _frontier(times, errors):
+    """The settings that no other beats in both time and error, so that noise cannot turn a line back."""
+    kept = []
+    for time, own in sorted(zip(times, errors, strict=True)):
+        kept += [(time, own)] if not kept or own < kept[-1][1] else []
+    return zip(*kept, strict=True)
+
+
 def accuracy():
     linear = {
         "jaxrsc, fixed n": [warm(lambda s, n=n: problems.linear(reaction(s), n=n), 1.0) for n in (14, 18, 22, 26, 32)],
@@ -41,7 +49,7 @@ def accuracy():
     ):
         for name, ladder in calls.items():
             errors = [error(call, exact) for call in ladder]
-            ax.loglog([1e3 * seconds(call, rounds=3) for call in ladder], errors, "o-", label=name)
+            ax.loglog(*_frontier([1e3 * seconds(call) for call in ladder], errors), "o-", label=name)
             yield f"{title}, {name}: least error", min(errors)
         ax.set(title=title, xlabel="milliseconds")
     figure.axes[0].set_ylabel("relative error")

@@ -42,29 +42,19 @@ def bratu(lam, **options):
     )(UNIT)
 
 
+def _branch(source, within):
+    """Of u'' + lam source(u) = 0, from the lower end of the range."""
+    options = {"order": 2, "domain": (0, 1), "args": within[:1], "within": within}
+    return jaxrsc.follow(lambda x, u, lam: u[2] + lam * source(u[0]), lambda u, lam: [u(0.0), u(1.0)], **options)
+
+
 def bratu_diagram():
     """The fold's parameter, from the whole branch down to a seventh of that on either side."""
-    branch = jaxrsc.follow(
-        lambda x, u, lam: u[2] + lam * jnp.exp(u[0]),
-        lambda u, lam: [u(0.0), u(1.0)],
-        order=2,
-        domain=(0, 1),
-        args=(0.5,),
-        within=(0.5, 10),
-    )
-    return branch.folds[0].parameter
+    return _branch(jnp.exp, (0.5, 10)).folds[0].parameter
 
 
-def column_loads(most=100):
-    branch = jaxrsc.follow(
-        lambda x, u, load: u[2] + load * jnp.sin(u[0]),
-        lambda u, load: [u(0.0), u(1.0)],
-        order=2,
-        domain=(0, 1),
-        args=(1.0,),
-        within=(1, most),
-    )
-    return np.array([point.parameter for point in branch.branch_points])
+def column_loads():
+    return np.array([point.parameter for point in _branch(jnp.sin, (1.0, 100)).branch_points])
 
 
 def bratu_fold(width):

@@ -8,22 +8,24 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 
 import jaxrsc
-from benchmarks import problems
+from benchmarks import ice, problems
 from benchmarks.measure import warm
 
 REPEATS = 3
 CASES = ["notebook", "linear", "layer", "linear, n = 32, jit", "Bratu, n = 24, jit", "linear, jit", "Bratu, jit"]
 CASES += ["NumPy Bratu, tol = 1e-6", "NumPy Bratu, tol = 1e-10", "2 layers", "200 layers"]
 CASES += ["10 eigenvalues", "10 eigenvalues, n = 72, jit", "10 eigenvalues, jit", "10 eigenvalues on the whole line"]
-CASES += ["diagrams", "a fold", "a fold, jit"]
+CASES += ["diagrams", "a fold", "a fold, jit", "fits", "a fit, adaptive"]
 SEQUENCES = {
     "notebook": ["Bratu", "then another equation", "then Bratu's gradient"],
     "diagrams": ["Bratu's diagram", "then a column's"],
+    "fits": ["a fit, n = 32", "then of another model"],
 }
 
 
@@ -40,14 +42,15 @@ def _medians(cases, **environment):
 
 
 def first_calls():
-    times = _medians(["diffrax Bratu", "diffrax linear", *CASES])
+    times = _medians(["diffrax Bratu", "diffrax linear", "diffrax fit", *CASES])
     cache = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     with tempfile.TemporaryDirectory() as cache["JAX_COMPILATION_CACHE_DIR"]:
         _run("Bratu, jit", **cache)
         times["Bratu, jit, from the persistent cache"] = _medians(["Bratu, jit"], **cache)["Bratu, jit"]
     for name, seconds in times.items():
         yield f"{name}: seconds", seconds
-        yield f"{name}: over diffrax's Bratu", seconds / times["diffrax Bratu"]
+        peer = "fit" if "fit" in name or "model" in name else "Bratu"
+        yield f"{name}: over diffrax's {peer}", seconds / times[f"diffrax {peer}"]
 
 
 def memory():
@@ -89,6 +92,12 @@ def _measure(case):
         "then a column's": problems.column_loads,
         "a fold": lambda: problems.bratu_fold(1.0),
         "a fold, jit": lambda: warm(problems.bratu_fold, 1.0),
+        "a fit, n = 32": lambda: jaxrsc.fit(ice.model, ice.START, ice.measurements()),
+        "then of another model": lambda: jaxrsc.fit(
+            lambda p: ice.model(p, jnp.exp(p[0])), ice.START, ice.measurements()
+        ),
+        "a fit, adaptive": lambda: jaxrsc.fit(partial(ice.model, n=None), ice.START, ice.measurements()),
+        "diffrax fit": lambda: warm(partial(shooting.fit, partial(shooting.ice_model, tol=1e-8)), ice.measurements()),
         "SciPy Bratu": problems.scipy_bratu(1e-8),
     }
     jax.config.update("jax_enable_x64", True)

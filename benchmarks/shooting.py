@@ -1,12 +1,14 @@
-"""The problems of `problems.py` by shooting, with diffrax's eighth-order method."""
+"""The problems of `problems.py` by shooting, with diffrax's eighth-order method; and the fit of `ice.py`."""
 
 import diffrax
 import jax.numpy as jnp
 import optimistix
 
+from benchmarks import ice
 from benchmarks.problems import LINEAR, UNIT, X, load
 
 TOLERANCES = [1e-9, 1e-10, 1e-11, 1e-12, 1e-13]
+FIT_TOLERANCES = [1e-6, 1e-7, 1e-8, 1e-9, 1e-10]
 
 
 def linear(a, tol=None):
@@ -54,3 +56,28 @@ def bratu(lam, tol):
     newton = optimistix.Newton(rtol=tol**0.5, atol=tol**0.5)
     root = optimistix.root_find(lambda slope, _: shoot(slope, None)[0], newton, jnp.array(0.0))
     return shoot(root.value, jnp.asarray(UNIT))
+
+
+def ice_model(p, site=1.0, *, tol):
+    """One homogeneous solution is all that it takes."""
+    path = diffrax.diffeqsolve(
+        diffrax.ODETerm(
+            lambda z, y, _: jnp.array([y[1], p[0] * site * (1 - z / ice.THICKNESS) * y[1] / ice.DIFFUSIVITY])
+        ),
+        diffrax.Tsit5(),
+        0.0,
+        ice.THICKNESS,
+        None,
+        jnp.array([0.0, 1.0]),
+        saveat=diffrax.SaveAt(ts=jnp.asarray(ice.DEPTHS), t1=True),
+        stepsize_controller=diffrax.PIDController(tol, tol),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=256,
+    ).ys
+    return p[2] + p[1] / ice.CONDUCTIVITY * path[:-1, 0] / path[-1, 1]
+
+
+def fit(model, data):
+    """By optimistix's Levenberg–Marquardt. It finds no standard errors, and does not check for a minimum."""
+    solver = optimistix.LevenbergMarquardt(rtol=ice.ACCURACY, atol=ice.ACCURACY)
+    return optimistix.least_squares(lambda p, _: model(p) - data, solver, jnp.asarray(ice.START)).value
