@@ -7,7 +7,7 @@ demo: .venv/has-plot
 	$(BIN)/python examples/demo.py
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxrsc._fitting.result import Fit
 from jaxrsc._results.branch import Branch
 from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._results.status import Status
+from jaxrsc._tracing.control import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -160,7 +160,7 @@ def _axes(ax: "Axes | None") -> "Axes":
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError("Plots need matplotlib. Install it with: pip install 'jaxrsc[plot]'") from error
+        raise ImportError("Plots need matplotlib. Install it with: pip install matplotlib") from error
     return plt.subplots(layout="constrained")[1]
 
 
@@ -172,7 +172,7 @@ def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
 
 
 def _refuse_tracers(name: str, tree: Any) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+    if is_traced(tree):
         raise TypeError(f"`{name}` is traced, so it has no values to plot. Plot it outside jit, vmap and grad.")
 
 

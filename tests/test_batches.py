@@ -12,6 +12,7 @@ from problems import UNIT, bratu, bratu_peak, unit_ends
 import jaxrsc
 from jaxrsc import Status
 from jaxrsc._tracing import uninitialised
+from jaxrsc._tracing.batching import linear_where_needed
 
 MEMBERS = 20
 
@@ -133,6 +134,14 @@ def test_second_derivatives_in_nested_batches():
 
     lams = np.linspace(0.1, 3, 36).reshape(6, 6)
     assert_allclose(curvature(lambda lam: bratu(lam, n=24)(0.5)), curvature(bratu_peak), rtol=1e-8)
+
+
+@pytest.mark.parametrize("is_needed", [True, False])
+def test_the_rule_for_many_panels_has_a_second_gradient_when_its_cotangent_is_constant(is_needed):
+    """As `jit(grad(grad(...)))` of an adaptive solution's value has."""
+    slope, cube = linear_where_needed(lambda x, change: 3 * x * x * change), jax.custom_jvp(lambda x, _: x**3)
+    cube.defjvp(lambda primals, tangents: (cube(*primals), slope(primals[1], primals[0], tangents[0])))
+    assert jax.jit(jax.grad(jax.grad(cube)))(2.0, is_needed) == 12 * is_needed
 
 
 def test_a_complex_equation_whose_constraints_vary():

@@ -335,7 +335,8 @@ def test_it_says_why_it_cannot_go_on():
     assert blown.status == Status.UNRESOLVED and "`n`" in blown.message
     (fold,) = follow_ignition(n=60).folds  # with `n`, `tol` is loose, but a fold is still placed as well as can be
     assert_allclose([fold.solution(0.5), blown.folds[0].solution(0.5)], BRATU_FOLD[1], rtol=1e-10)
-    assert len(follow_ignition(direction=-1).points) == 1
+    outwards = follow_ignition(direction=-1)
+    assert len(outwards.points) == 1 and "other `direction`" in outwards.message
 
 
 def test_an_interrupt_keeps_the_points_and_the_bar_counts_them(capsys):

@@ -88,13 +88,7 @@ def test_a_string_in_any_units_runs_from_its_finite_end(length, tension, sign, o
         (wells((3.5, 0.0, 1e-10)), -((3.5e10 - 1e10 * np.arange(3)) ** 2)),
         (wells((2.001, 0.0, 1.0)), -((2.001 - np.arange(3)) ** 2)),
         (wells((2.5, 0.0, 1.0), (4.0, 200.0, 1.0)), [-16, -9, -6.25]),
-        (
-            wells(
-                (1.5, -15.0, 1.0),
-                (1.5, 15.0, 1.0),
-            ),
-            [-2.25, -2.25, -0.25],
-        ),
+        (wells((1.5, -15.0, 1.0), (1.5, 15.0, 1.0)), [-2.25, -2.25, -0.25]),
     ],
     ids=["plain", "tiny", "weakly bound", "a deeper one far off", "two alike"],
 )
@@ -114,6 +108,15 @@ def test_more_bound_states_than_there_are():
     spectrum = levels(wells((1.5, 0.0, 1.0)), (-INF, INF), strict=False)
     assert spectrum.status == Status.NO_LIMIT and "fewer than `k`" in spectrum.message
     assert_allclose(spectrum.values[:2], [-2.25, -0.25])
+
+
+def test_a_point_in_the_continuous_spectrum_is_refused_before_any_refinement():
+    def near(point):
+        return levels(wells((3.5, 0.0, 1.0)), (-INF, INF), near=point, strict=False)
+
+    inside = near(30.0)
+    assert inside.status == Status.NO_LIMIT and "`near`" in inside.message and len(inside.mode(0).edges) < 9
+    assert_allclose(near(-7.0).values, [-6.25, -2.25, -12.25], rtol=1e-10)
 
 
 def test_hydrogen_and_its_modes():

@@ -94,6 +94,7 @@ def test_the_model_may_be_nan_where_data_are_missing():
         ({"penalty": lambda p: p**2}, ValueError, "one real number"),
         ({"penalty": lambda p: 1 / p[0]}, ValueError, "`penalty` is not finite"),
         ({"optimizer": optax.adam}, TypeError, "optax optimiser"),
+        ({"model": lambda a, b: a * b}, TypeError, "`model` must take one argument"),
         ({"max_steps": -1}, ValueError, "max_steps"),
         ({"max_steps": 1e3}, TypeError, "max_steps"),
     ],
@@ -146,5 +147,5 @@ def test_progress_under_vmap_and_grad(capsys):
 
 def test_progress_says_how_to_install_tqdm(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    with pytest.raises(ImportError, match=r"jaxrsc\[progress\]"):
+    with pytest.raises(ImportError, match="pip install tqdm"):
         fit(line, np.zeros(2), Y, progress=True)

@@ -41,10 +41,12 @@ def test_a_maximum_with_no_step_left_is_a_failure():
 
 def test_a_ridge_is_left_in_any_units_and_in_float32(centre):
     def run(units):
-        def model(p):
-            return units[2] * p[0] / units[0] * jnp.exp(-((X - p[1] / units[1]) ** 2))
+        x, data = np.array([X, TWO_PEAKS])  # JAX remembers the precision in which it first saw an array
 
-        return fit(model, jnp.array([5.0, 0]) * units[:2], units[2] * TWO_PEAKS)
+        def model(p):
+            return units[2] * p[0] / units[0] * jnp.exp(-((x - p[1] / units[1]) ** 2))
+
+        return fit(model, jnp.array([5.0, 0]) * units[:2], units[2] * data)
 
     units = np.array([[1, 1, 1], [1e-9, 1e9, 1e-12], [1e8, 1e-8, 1e12]])
     best = optimize.least_squares(lambda p: p[0] * np.exp(-((X - p[1]) ** 2)) - TWO_PEAKS, [1, centre], ftol=1e-15).x

@@ -254,6 +254,7 @@ def test_new_lambdas_compile_nothing_and_are_never_stale(compilations):
 def test_precision_follows_the_inputs():
     single = jnp.float32(2)
     assert jaxrsc.solve_linear([lambda x: -single, 0, 1], 1, ends, n=16)(0.0).dtype == jnp.float32
+    assert "jax_enable_x64" in jaxrsc.solve_linear([lambda x: -single, 0, 1], np.nan, ends, n=16, strict=False).message
     assert jaxrsc.solve_linear([-single, 0, 1], np.ones(16), ends, n=16)(0.0).dtype == jnp.float64
 
 

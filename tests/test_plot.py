@@ -94,5 +94,5 @@ def test_what_cannot_be_plotted():
 
 def test_a_missing_matplotlib_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"jaxrsc\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot_solution(jaxrsc.chebyshev_series([1.0]))

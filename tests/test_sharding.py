@@ -3,6 +3,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, PartitionSpec
+from numpy.testing import assert_allclose
+from problems import X
+
+import jaxrsc
+
 PROGRAM = [sys.executable, str(Path(__file__).parent / "programs" / "sharded_batches.py")]
 
 
@@ -23,3 +32,19 @@ def test_on_two_processes():
     finally:
         for process in processes:
             process.kill()
+
+
+def fitted(k):
+    return jaxrsc.fit(lambda p: k * p * X, 2.0, X, penalty=lambda p: k * p * p, sigma=1.0).params
+
+
+def through_a_system(k):
+    system = jaxrsc.build_system([-k, 1], 0, lambda u: [u(0.0) - 1], domain=(0, 1), n=16)
+    return jaxrsc.solve_system(system)(1.0)
+
+
+@pytest.mark.parametrize(("member", "exact"), [(fitted, lambda k: X @ X / (k * X @ X + 1)), (through_a_system, np.exp)])
+def test_explicit_axes(member, exact):
+    with jax.set_mesh(jax.make_mesh((1,), ("batch",), (AxisType.Explicit,))):
+        found = jax.jit(jax.vmap(member))(jax.device_put(np.array([1.0, 2.0]), PartitionSpec("batch")))
+    assert_allclose(found, [exact(1.0), exact(2.0)], rtol=1e-7)

@@ -1,5 +1,7 @@
 """`solve`: nonlinear problems, systems and unknown parameters."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from problems import UNIT, bratu, bratu_peak, crowded, relative_error, unit_ends
 
 import jaxrsc
 from jaxrsc import Status
+from jaxrsc._statement.posing import pose
 
 X = np.linspace(0, 1, 11)
 
@@ -36,6 +39,41 @@ def test_a_pole_is_not_crossed():
         lambda x, u: u[2] - 1e3 * u[0] / (0.01 + u[0]), lambda u: [u(0.0, 1), u(1.0) - 1], order=2, domain=UNIT, guess=1
     )
     assert_allclose(sol(1.0, 1) ** 2 / 2, 1e3 * (1 - 0.01 * np.log(101)), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("acceptors", "length"), [(1e26, 2e-6), (1e23, 3e-4)])
+def test_an_iterate_that_overflows_is_tamed(acceptors, length):
+    """A p-n junction, with its potential in thermal voltages. Its first integral gives the field in the middle."""
+    donors, intrinsic, charge = 1e22, 1e16, 6e-8
+    left, right = np.arcsinh(np.array([-acceptors, donors]) / (2 * intrinsic))
+    sol = jaxrsc.solve(
+        lambda x, u: u[2] + charge * (jnp.where(x < 0, -acceptors, donors) - 2 * intrinsic * jnp.sinh(u[0])),
+        lambda u: [u(-length) - left, u(length) - right],
+        order=2,
+        domain=(-length, 0, length),
+    )
+
+    def energy(u, doping):
+        return 2 * intrinsic * np.cosh(u) - doping * u
+
+    middle = (energy(left, -acceptors) - energy(right, donors)) / (donors + acceptors)
+    assert_allclose(sol(0.0, 1) ** 2 / 2, charge * (energy(middle, donors) - energy(right, donors)), rtol=1e-9)
+
+
+def test_a_guess_that_looks_like_values_on_a_grid_is_warned_of():
+    def statement(rates, **options):  # tracing it is enough
+        options |= {"order": 2, "domain": UNIT, "guess": X, "n": 8, "interfaces": None, "unknowns": None, "args": ()}
+        return pose(lambda x, u: u[2] - rates * u[0], unit_ends, **{"shape": None} | options)
+
+    with pytest.warns(UserWarning, match=r"jnp.interp.*shape=\(11,\)"):
+        statement(1.0)
+    with warnings.catch_warnings(action="error"):
+        statement(X), statement(1.0, shape=11)
+
+
+def test_a_solution_says_where_its_methods_are():
+    with pytest.raises(AttributeError, match=r"sol\.u\.integral"):
+        bratu(1.0).integral()
 
 
 def test_a_large_batch_finishes_every_time():
@@ -253,6 +291,7 @@ def test_convergence_to_zero():
         ({"args": 1.0}, "`args`"),
         ({"args": (1.0,), "equation": lambda x, u, a: u[2], "constraints": lambda u: []}, r"constraints\(u, args"),
         ({"equation": lambda x, u: u[2] + jnp.exp(u)}, r"u\[0\]"),
+        ({"equation": lambda x, u: u[2] + 0.5 * u}, r"u\[0\]"),
         ({"equation": lambda x, u: u[2] + np.eye(2) @ u[0]}, "`guess`"),
         ({"equation": lambda x, u: u[1]}, "never uses"),
         ({"continue_from": (1.0,)}, "`continue_from`"),

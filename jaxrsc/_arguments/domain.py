@@ -73,6 +73,13 @@ def parse_domain(domain: Any) -> Domain:
     return Domain(finite or [0.0], (left, right), not finite)
 
 
+def parse_interval(domain: Any, otherwise: str = "") -> Domain:
+    parsed = parse_domain(domain)
+    if parsed.pieces != 1 or any(parsed.infinite):
+        raise ValueError(f"`domain` must be two finite ends, (a, b). {otherwise}".rstrip())
+    return parsed
+
+
 def parse_side(side: Any) -> int:
     """-1 for the left, 1 for the right, and 0 if none is named."""
     if side is not None and not (isinstance(side, str) and side in ("left", "right")):

@@ -7,5 +7,5 @@ def import_tqdm() -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
-        raise ImportError("`progress=True` needs tqdm. Install it with: pip install 'jaxrsc[progress]'") from error
+        raise ImportError("`progress=True` needs tqdm. Install it with: pip install tqdm") from error
     return tqdm

@@ -21,7 +21,6 @@ from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem, Section
 from jaxrsc._method import Method, Options
 from jaxrsc._refinement import remesh
-from jaxrsc._refinement.likeness import stated_values
 from jaxrsc._refinement.rounds import Aim, refine
 from jaxrsc._results.status import Status
 from jaxrsc._series import chebyshev
@@ -30,6 +29,7 @@ from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import stage
 
 _FINEST_ULPS = 1e6  # a place is a quotient of small differences
+_NOISE_ULPS = 100  # in a solution or a parameter whose estimated error is less
 
 
 class Setback(Exception):
@@ -63,6 +63,11 @@ class Curve(NamedTuple):
     @property
     def eps(self) -> float:
         return float(np.finfo(self.problem.dtype).eps)
+
+    @property
+    def noise(self) -> float:
+        """The least relative error that is believed."""
+        return _NOISE_ULPS * self.eps
 
     @property
     def aim(self) -> float:
@@ -134,7 +139,7 @@ class Curve(NamedTuple):
     def units(self, scales: Scales) -> np.ndarray:
         """What each entry of a jet is measured against: zero if it shows no size, and infinite if it does not count."""
         size, stand_in = np.asarray(scales.parts, float)[:2]
-        return np.where(stated_values(self.problem.packing, self.problem.n), np.where(stand_in > 0, 0, size), np.inf)
+        return np.where(self.problem.packing.is_stated_value, np.where(stand_in > 0, 0, size), np.inf)
 
     def relative_size(self, like: Iterate, vector: Any) -> float:
         """In the measure of `tol`, for a solution `like` this one."""

@@ -15,7 +15,6 @@ from jaxrsc._checks.scales import NEGLIGIBLE
 from jaxrsc._core.search import search
 from jaxrsc._newton.poles import may_have_poles
 from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh
-from jaxrsc._refinement.likeness import stated_values
 
 _FIRST_SHARE, _FIRST_FROM_ZERO = 0.2, 1e-3  # of the parameter or its range; and of the range, if the parameter is zero
 _FIRST_MOVE = 0.01  # along a heading, relative to the solution; if that is zero, the search starts far below
@@ -71,7 +70,7 @@ def from_special_point(curve: Curve, start: Waypoint, direction: int, span: floa
 def _leaving_zero(curve: Curve, start: Waypoint) -> np.ndarray:
     """The components that are zero at a branch point, but not along the branch that it was found on."""
     own, tangent = curve.sizes(*start.answer.iterate[:2], start.headings[1])
-    is_function = stated_values(curve.problem.packing, curve.problem.n) & ~curve.layout.is_parameter
+    is_function = curve.problem.packing.is_stated_value & ~curve.layout.is_parameter
     return is_function & (own == 0) & (tangent > 0)
 
 
@@ -100,7 +99,7 @@ def _first_size(curve: Curve, start: Waypoint) -> tuple[float, bool]:
     """A multiple of the heading, signed so that its first lobe rises; and whether the solution gave no hint of it."""
     (mesh, z, _), heading, layout = start.answer.iterate, start.headings[0], curve.layout
     own, along = curve.sizes(mesh, z, heading)
-    has_part = stated_values(curve.problem.packing, layout.n) & (along > 0) & ~layout.is_parameter
+    has_part = curve.problem.packing.is_stated_value & (along > 0) & ~layout.is_parameter
     has_part = has_part if has_part.any() else layout.is_parameter & (along > 0)
     if not has_part.any():
         raise Setback
@@ -146,7 +145,7 @@ def _along(curve: Curve, start: Waypoint, span: float, size: float) -> _Trial:
     """The section is parallel to the branch that is being left, so it meets only the other."""
     first, (heading, *tangent) = start.answer.iterate, start.headings
     own, along = curve.sizes(first.mesh, first.z, heading)
-    units = np.where(stated_values(curve.problem.packing, curve.problem.n), own, np.inf)
+    units = np.where(curve.problem.packing.is_stated_value, own, np.inf)
     section = curve.across(first.mesh, first.z, size * heading, units, *tangent)
     end = curve.correct(section.shifted(1), first._replace(z=np.asarray(first.z) + size * heading))
     answer, arriving, (mesh, z, scales) = end.answer, end.tangent, end.answer.iterate

@@ -18,7 +18,6 @@ _FORETOLD = 10  # times `tol`: two solutions and an interpolant each have their 
 _BELIEVED = 0.5  # `tol` to this power: an interpolant that is this good passes on, though as a failure
 _STRADDLE = 1 / 3  # eps to this power: the closest that two matrices are taken, on either side of a singular one
 _RESAMPLES, _SPREAD = (1.3, 1.7), 4  # times that, for places that differ by rounding; and its reach, over their spread
-_NOISE_ULPS = 100
 _MOST_REFINEMENTS = 100  # a jump takes about 40 bisections
 _NO_PART = 0.4  # eps to this power: a component with a smaller share of a null vector has none
 
@@ -73,7 +72,7 @@ def fold_in(arc: Arc) -> Waypoint:
         # Close by, a secant is better than the interpolant, which may not see a second fold just outside the step.
         shift = slope / ((slope - last_slope) / (place - last_place) if is_close else arc.parameter(place, 2))
         # Where the branch hardly bends, rounding hides the place, though not the parameter's value there.
-        is_noise = abs(last_slope) <= abs(slope) <= _NOISE_ULPS * curve.eps * unit
+        is_noise = abs(last_slope) <= abs(slope) <= curve.noise * unit
         if slope == 0 or is_noise or abs(shift) * length <= curve.aim / _FORETOLD:
             return Waypoint(answer, float(arc.parameter.values[-1]), arc, place, (arc.path.slopes[-1],), is_fold=True)
         last_place, last_slope = place, slope
@@ -140,7 +139,7 @@ def _pinned(arc: Arc, like: Answer, place: float, which: tuple[int, int], error:
     """The place of one of a cluster, on a mesh that resolves its null vector."""
     curve, (rank, count), tol = arc.curve, which, float(arc.curve.tol)
     length, least = curve.relative_size(arc.like, arc.path(place, 1)), curve.eps**_STRADDLE
-    aim = max(tol, _NOISE_ULPS * curve.eps)
+    aim = max(tol, curve.noise)
     for _ in range(_MOST_REFINEMENTS):
         for _ in range(_MOST_TRIES):
             places, indices, found = _singular_near(arc, place, least, count)

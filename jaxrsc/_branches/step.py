@@ -31,7 +31,6 @@ from jaxrsc._evaluation.problem import Section
 from jaxrsc._results.status import Status
 from jaxrsc._tracing.smoothness import may_jump
 
-_NOISE_ULPS = 100  # in a parameter whose estimated error is less
 _TANGENT_SLOPE = 0.4  # eps to this power: a slope at a branch point that is this small, beside its change, is zero
 _SAG, _MOST_PARTS = 4e-3, 6  # of the parameter's range so far: about a line's width, between a chord and the branch
 _FEWEST_POINTS = 20  # across the whole range, as what is plotted may bend where the parameter does not
@@ -110,7 +109,7 @@ def step_round_corner(here: Foothold, stride: float) -> tuple[Foothold, list[Way
 
 def parameter_noise(curve: Curve, answer: Answer) -> float:
     scale = float(np.asarray(answer.iterate.scales.parts)[0, curve.free])
-    return scale * (min(float(np.asarray(answer.error)), np.sqrt(curve.eps)) + _NOISE_ULPS * curve.eps)
+    return scale * (min(float(np.asarray(answer.error)), np.sqrt(curve.eps)) + curve.noise)
 
 
 def _corrected(here: Foothold, section: Section, predicted: Iterate) -> tuple[Arc, Corrected, Singularities]:

@@ -26,10 +26,9 @@ from jaxrsc._linalg.solvers import Solver
 from jaxrsc._method import Method, Options
 from jaxrsc._newton.deflated import Walk, deflated_step, from_guess
 from jaxrsc._refinement.first_iterate import Guess, first_iterate
-from jaxrsc._refinement.likeness import as_guess, stated_values
-from jaxrsc._series.jumps import uneven
+from jaxrsc._refinement.likeness import as_guess
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import pick
+from jaxrsc._tracing.arrays import pick, uneven
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.control import is_compiling, is_traced, plainly, repeat, stage
 from jaxrsc._tracing.leaves import frozen
@@ -61,10 +60,10 @@ def _approach(options: Options, problem: Problem, extended: Problem, guess: Gues
 
 def _walked(method: Method, problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     """Close to a solution or, if that fails, `z` again."""
-    (known, walk), compared = from_guess(z), tuple(stated_values(problem.packing, problem.n).tolist())
+    known, walk = from_guess(z)
 
     def step(walk: Walk) -> Any:
-        return deflated_step(method, compared, linearise(problem, mesh, walk.z), known, walk, np.int32(0))
+        return deflated_step(method, problem.packing, linearise(problem, mesh, walk.z), known, walk, np.int32(0))
 
     return repeat(step, walk)[0].z
 
@@ -77,16 +76,16 @@ def _first_sections(
     packing: Packing, n: int, infinite: Any, breakpoints: Any, start: Iterate
 ) -> tuple[Section, Section]:
     """One that keeps the guess's amplitude; and one for the tangent, whose direction is the same on almost any."""
-    layout, (mesh, z, _), counts = packing.layout(n), start, _varying(packing, n)
+    layout, (mesh, z, _), counts = packing.layout(n), start, _varying(packing)
     amplitude = across(layout, infinite, breakpoints, mesh, z, z, np.where(counts, 0, np.inf).astype(z.dtype), 0 * z)
     (left, right), shares = mesh.ends(mesh.count // 2), ((np.arange(POINTS) + 0.5) / POINTS).astype(z.dtype)
-    weights = uneven(np.arange(POINTS * len(counts))).reshape(POINTS, -1) * stated_values(packing, n)[None]
+    weights = uneven(np.arange(POINTS * len(counts))).reshape(POINTS, -1) * packing.is_stated_value[None]
     return amplitude, Section(left + (right - left) * shares, weights.astype(z.dtype), *np.zeros(2, z.dtype))
 
 
-def _varying(packing: Packing, n: int) -> np.ndarray:
-    """The `stated_values`, but for the free parameter."""
-    counts = stated_values(packing, n)
+def _varying(packing: Packing) -> np.ndarray:
+    """The stated values, but for the free parameter."""
+    counts = packing.is_stated_value
     return counts & (np.arange(len(counts)) < len(counts) - packing.parts)
 
 
@@ -98,7 +97,7 @@ def _varied(solver: Solver, packing: Packing, infinite: Any, operator: Operator)
     found = solve_columns(solver, operator, scales.size, jnp.stack([shift_load(operator), probe]), 0)
     # The response to rounding shows the units of a component even if the tangent has next to no part in it.
     sizes, natural = sizes_and_tails(layout, mesh, lambda index: pick(found.swapaxes(0, 1), index), 2, 0)[0]
-    natural = jnp.where(_varying(packing, layout.n) & (natural > 0), natural, jnp.inf)
+    natural = jnp.where(_varying(packing) & (natural > 0), natural, jnp.inf)
     size = (sizes / natural).max()
     variation = jnp.where(size > 0, found[0] / size, found[1])
     positions, weights, *_ = across(

@@ -16,8 +16,8 @@ from jaxrsc._checks.verdict import Iterate
 from jaxrsc._discrete import collocation
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated
-from jaxrsc._series.jumps import LEAST_JUMP, carried, is_rough, jump_moves, uneven
-from jaxrsc._tracing.arrays import pick
+from jaxrsc._series.jumps import LEAST_JUMP, carried, is_rough, jump_moves
+from jaxrsc._tracing.arrays import pick, uneven
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.leaves import split_leaves
 from jaxrsc._tracing.smoothness import may_jump

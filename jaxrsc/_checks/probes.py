@@ -16,8 +16,7 @@ from jaxrsc._checks.scales import Scales
 from jaxrsc._discrete.decay import hidden_at_ends, smooth_defect
 from jaxrsc._discrete.operator import Operator, Panel
 from jaxrsc._discrete.sizes import component_sizes, with_floor
-from jaxrsc._series.jumps import uneven
-from jaxrsc._tracing.arrays import pick, take, total
+from jaxrsc._tracing.arrays import pick, take, total, uneven
 
 _CROWDED = 32  # where the outer collocation points share a float, a singularity shows about this much too weakly
 

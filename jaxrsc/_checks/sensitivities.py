@@ -23,9 +23,8 @@ from jaxrsc._evaluation.residual import residual
 from jaxrsc._linalg.routes import solve_columns, stage_if_direct
 from jaxrsc._method import Differentiated, Method
 from jaxrsc._series import chebyshev
-from jaxrsc._series.jumps import uneven
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import largest, pick, take
+from jaxrsc._tracing.arrays import largest, pick, take, uneven
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.leaves import split_leaves
 

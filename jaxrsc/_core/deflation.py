@@ -15,13 +15,13 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Options
 from jaxrsc._newton.deflated import Known, Walk, deflated_step, restarted
 from jaxrsc._refinement.first_iterate import Avoided, Guess, first_iterate, on_mesh
-from jaxrsc._refinement.likeness import distance, stated_values
+from jaxrsc._refinement.likeness import distance
 from jaxrsc._results.status import Status
 from jaxrsc._tracing.arrays import choose
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.control import is_known, is_traced, repeat, stage, zeros_for
 
-_RESTARTS = np.int32(48)  # about a second of search in vain, for a small problem
+_RESTARTS = np.int32(48)  # a few seconds of search in vain, for a small problem
 _MOST_PROPOSALS = 12  # each costs a whole solve
 _DISTINCT, _LEAST_APART = 30, 0.5  # times the errors of two solutions; and eps to this power
 _ROOM = 4  # the known solutions are padded to a multiple of this, so that a search for all of them compiles little
@@ -38,7 +38,6 @@ def _search(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answe
     earlier = [(on_mesh(problem.layout, own.solution, like.mesh).z, own.error) for own in avoided]
     earlier += [(earlier[0][0], np.asarray(np.inf, problem.dtype))] * (-len(avoided) % _ROOM)
     known, walk = _gathered(on_mesh(problem.layout, guess, like.mesh).z, earlier)
-    compared = tuple(stated_values(problem.packing, problem.n).tolist())
 
     def solve_and_compare(start: Iterate) -> tuple[Answer, Any]:
         answer, is_new = solve_from(options, problem, start, tol), np.True_
@@ -47,7 +46,9 @@ def _search(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answe
         return answer, is_new
 
     def step(walk: Walk) -> Any:
-        return deflated_step(options.method, compared, linearise(problem, like.mesh, walk.z), known, walk, _RESTARTS)
+        return deflated_step(
+            options.method, problem.packing, linearise(problem, like.mesh, walk.z), known, walk, _RESTARTS
+        )
 
     def attempt(carry: Any) -> Any:
         start, walk, kept, tries = carry

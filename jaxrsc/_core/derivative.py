@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import zero_from_primal
 
 from jaxrsc._checks.answer import Answer
 from jaxrsc._checks.scales import Scales, unknown_scales
 from jaxrsc._checks.verdict import Iterate
+from jaxrsc._core.launch import differentiable
 from jaxrsc._core.search import search
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._evaluation.linearisation import linearise
@@ -20,13 +20,10 @@ from jaxrsc._linalg.routes import factorised, invert
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._method import Differentiated, Options
 from jaxrsc._newton.last_step import takes_single_step
-from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.batching import linear_where_needed
 from jaxrsc._tracing.control import plainly, stage
-from jaxrsc._tracing.leaves import frozen, frozen_unless, moving_leaves, poison, split_leaves, strongly_typed
-from jaxrsc._tracing.rules import lasting_jvp
+from jaxrsc._tracing.leaves import frozen, frozen_unless, poison, split_leaves
 
 
 class _Root(NamedTuple):
@@ -37,29 +34,19 @@ class _Root(NamedTuple):
     has_derivatives: jax.Array
 
 
-@functools.partial(lasting_jvp, nondiff_argnums=(0,))
-def differentiable_search(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer:
+def _tangent(
+    options: Options, moving: Differentiated, problem: Problem, answer: Answer, zero: Any, changes: list[jax.Array]
+) -> Answer:
     """Only `z` has derivatives; it is relative to the mesh as `Mesh.following` moves it."""
-    return search(options, problem, guess, tol)
-
-
-@functools.partial(differentiable_search.defjvp, symbolic_zeros=True)
-def _search_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
-    changes, primals = moving_leaves(tangents[0]), strongly_typed(primals)
-    # Calling itself gives the answer the derivatives that higher orders need.
-    with plainly(primals):
-        answer = differentiable_search(options.differentiating(changes), *primals)
-    tangent = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), answer)
-    if not changes:
-        return answer, tangent
-    moving = Differentiated(tuple(changes), False)
-    root = _Root(options.method.solver, moving, primals[0], answer.iterate, answer.has_derivatives)
-    moved = list(map(as_array, changes.values()))
+    root = _Root(options.method.solver, moving, problem, answer.iterate, answer.has_derivatives)
     if answer.smooth is None:
-        return answer, tangent._replace(iterate=tangent.iterate._replace(z=_implicit(root, moved)))
-    on_one, on_many = _on_one_or_many(root, *answer.smooth, moved)
-    smooth = tangent.smooth[0], tangent.smooth[1]._replace(z=on_one)
-    return answer, tangent._replace(iterate=tangent.iterate._replace(z=on_many), smooth=smooth)
+        return zero._replace(iterate=zero.iterate._replace(z=_implicit(root, changes)))
+    on_one, on_many = _on_one_or_many(root, *answer.smooth, changes)
+    smooth = zero.smooth[0], zero.smooth[1]._replace(z=on_one)
+    return zero._replace(iterate=zero.iterate._replace(z=on_many), smooth=smooth)
+
+
+differentiable_search = differentiable(search, _tangent)
 
 
 def _implicit(root: _Root, changes: list[jax.Array]) -> jax.Array:
@@ -84,7 +71,7 @@ def _solve_linearised(root: _Root, operator: Operator, scales: Scales, changes: 
     _, forcing = jax.jvp(lambda moved: residual(rebuild(moved), mesh, z), (here,), (changes,))
     # The operator is frozen, so higher derivatives must come through `matvec`; `custom_linear_solve` sees to that.
     change = lax.custom_linear_solve(
-        lambda v: jax.jvp(lambda moved: residual(problem, mesh, moved), (z,), (v,))[1],
+        jax.jit(lambda v: jax.jvp(lambda moved: residual(problem, mesh, moved), (z,), (v,))[1]),  # it has four callers
         -forcing,
         functools.partial(invert, root.solver, operator, scales.size, transposed=False),
         functools.partial(invert, root.solver, operator, scales.size, transposed=True),

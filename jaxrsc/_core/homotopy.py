@@ -136,7 +136,9 @@ def _plan(
     least_condition = jnp.where(succeeded, jnp.minimum(path.least_condition, found.condition), path.least_condition)
     last_condition = jnp.where(succeeded, found.condition, path.last_condition)
 
-    is_hopeless = is_first & ((found.status == Status.NONFINITE) | (found.status == Status.NO_LIMIT))
+    # What is not finite after the first step may be an iterate that ran wild, which an easier problem would tame.
+    is_undefined = (found.status == Status.NONFINITE) & (found.steps == 1)
+    is_hopeless = is_first & (is_undefined | (found.status == Status.NO_LIMIT))
     if is_blurred is not None:  # the easier problems have been tried already
         is_hopeless |= is_blurred & is_first & ~succeeded
     # Newton's method converged, so a shorter stride would end the same way.

@@ -122,6 +122,11 @@ class Layout:
         return np.arange(self.jet_size) >= self.jet_size - self.parameters
 
     @functools.cached_property
+    def is_lowest(self) -> np.ndarray:
+        """The entries of `z` that hold each component's polynomial of its own order. Parameters are left out."""
+        return np.concatenate([np.arange(self.n + order) <= order for order in self.orders])
+
+    @functools.cached_property
     def partner(self) -> np.ndarray:
         """For each entry of a jet, that of the other part of its complex number."""
         starts = np.flatnonzero(self.degree == 0)

@@ -17,6 +17,7 @@ from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Evaluation, Joints, Operator
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import first_axes, pick, product, take, total
+from jaxrsc._tracing.control import stage
 
 contract = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
@@ -70,6 +71,7 @@ class Pencil:
         rows = jax.vmap(functools.partial(collocation.rows, self.layout))(local)
         return jnp.concatenate([rows, self.constraint_rows[0]], axis=1)
 
+    @stage
     def images(self, z: jax.Array) -> jax.Array:
         """A_p z for each power p: shape (powers, *z.shape)."""
         layout, mesh = self.layout, self.mesh
@@ -87,6 +89,7 @@ class Pencil:
             links = jnp.concatenate([links, jnp.where(first_axes(mesh.live[1:], 4), joins, 0)])
         return jnp.concatenate([rows, links], axis=-1).swapaxes(0, 1)
 
+    @stage
     def transposed_images(self, y: jax.Array) -> jax.Array:
         """Likewise for the transposes."""
         _, pull = jax.vjp(self.images, jnp.zeros_like(y))

@@ -16,6 +16,7 @@ from jaxrsc._evaluation.interfaces import links_and_gains, panels_after_interfac
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._evaluation.residual import on_nodes
 from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.degree import output_powers
 from jaxrsc._tracing.program import Program
 
@@ -57,6 +58,7 @@ def coefficients(problem: Problem, function: Callable[[Problem], Any]) -> Any:
     return jax.tree.map(lambda value, slope, bend: jnp.stack([value, slope, bend / 2]), *lower, curvature)
 
 
+@stage
 def slopes_at(problem: Problem, x: jax.Array) -> list[jax.Array]:
     """The equation's coefficients: for each group, shape (powers, components, entries, points)."""
     return coefficients(problem, lambda own: own.slopes(x, _nothing(problem, len(x))))
@@ -68,6 +70,7 @@ def local_slopes_at(problem: Problem, left: Any, right: Any, t: Any) -> jax.Arra
     return by_entry(layout, layout.localised(slopes_at(problem, left + half_width * (1 + t)), half_width))
 
 
+@stage
 def constraints_of(problem: Problem, mesh: Mesh) -> Constraints:
     """Their `residual` and `gains` have a first axis for the powers."""
     gains, residual = coefficients(problem, lambda own: _gains_and_residual(linearise_constraints(own, mesh, None)))
@@ -78,6 +81,7 @@ def _gains_and_residual(constraints: Constraints) -> tuple[jax.Array, jax.Array]
     return constraints.gains, constraints.residual
 
 
+@stage(is_light=True)
 def pencil_of(problem: Problem, mesh: Mesh) -> Pencil:
     """It is differentiable in `problem`, with the mesh `following` its breakpoints."""
     layout, mesh = problem.layout, mesh.following(problem.breakpoints)

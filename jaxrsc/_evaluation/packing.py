@@ -68,6 +68,12 @@ class Packing:
         orders = np.repeat(self.orders, [self.parts * math.prod(shape) for shape in self.shapes])
         return Layout(n, tuple(orders.tolist()), self.parts * sum(map(math.prod, self.parameter_shapes)), self.parts)
 
+    @functools.cached_property
+    def is_stated_value(self) -> np.ndarray:
+        """Which entries of a jet are the values of the user's functions and parameters."""
+        layout, components = self.layout(1), self.parts * sum(map(math.prod, self.shapes[: self.stated]))
+        return (layout.degree == 0) & ((np.cumsum(layout.degree == 0) <= components) | layout.is_parameter)
+
     def present(self, functions: list[Any]) -> Any:
         """One item for each of the user's functions, as the user expects them."""
         return tuple(functions[: self.stated]) if self.is_tuple else functions[0]

@@ -16,7 +16,7 @@ import numpy as np
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._evaluation.packing import Packing, Shape
 from jaxrsc._tracing.arrays import pick, take
-from jaxrsc._tracing.control import is_traced
+from jaxrsc._tracing.control import library_for
 from jaxrsc._tracing.program import Program
 
 
@@ -55,7 +55,7 @@ class Section(NamedTuple):
 
 
 def breakpoints_of(domain: tuple[Any, ...]) -> Any:
-    library: Any = jnp if is_traced(domain) else np
+    library = library_for(domain)
     return library.asarray(domain[0])[:, 0] if np.ndim(domain[0]) else library.stack(domain)
 
 

@@ -43,6 +43,7 @@ def residual(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     return jnp.concatenate([rows, links], axis=1)
 
 
+@jax.jit  # so that no derivative is traced through it
 def _viscosity(problem: Problem, left: Any, right: Any, x: jax.Array, jets: jax.Array, samples: Any) -> jax.Array:
     slopes = on_nodes(lambda x: problem.slopes(x, jets, samples), x, left, right, True)
     return collocation.viscosity(problem.layout, problem.layout.localised(slopes, (right - left) / 2))

@@ -29,7 +29,7 @@ class Evaluator(Protocol):
 class Untraced(Problem):
     """It has no programs. A stage sees all of it but the evaluator, so is compiled once for each shape."""
 
-    evaluator: Any = None  # an `Evaluator`
+    evaluator: Evaluator = None  # type: ignore[assignment]  # inside a stage there is none
     detuning: float = 0  # the slopes in the state are too large by this share: see `detuning`
 
     def sites(self, parameters: jax.Array) -> tuple[jax.Array, list[Any]]:

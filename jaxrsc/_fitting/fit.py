@@ -1,13 +1,12 @@
 """`fit`: from measurements to parameters with error bars."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from jaxrsc._arguments.counts import check_count
 from jaxrsc._arguments.extras import import_tqdm
 from jaxrsc._fitting.inputs import prepare
 from jaxrsc._fitting.objective import Objective
@@ -16,6 +15,7 @@ from jaxrsc._fitting.optimum import MAX_DENSE_PARAMETERS, find_optimum
 from jaxrsc._fitting.progress import Progress
 from jaxrsc._fitting.result import Fit
 from jaxrsc._results.status import Status
+from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._tracing.sharding import with_automatic_axes
 
@@ -59,7 +59,7 @@ def fit(
             With more than 1000 parameters it is `optax.lbfgs()`, and with any optimiser there are then no standard
             errors and no test of convergence.
         max_steps: The limit on trial steps, rejected ones included.
-        progress: Show a bar with the loss. It needs the extra `jaxrsc[progress]`.
+        progress: Show a bar with the loss. It needs tqdm.
 
     Raises:
         ValueError, TypeError: For malformed arguments and, outside a trace, if the model fails at `initial`.
@@ -72,38 +72,37 @@ def fit(
     >>> print(f"{result.success}: k = {result.params:.4f} +- {result.standard_errors:.2f}")
     True: k = 3.0000 +- 0.04
     """
-    if isinstance(max_steps, bool) or not isinstance(max_steps, int | np.integer):
-        raise TypeError(f"`max_steps` must be a Python integer (static under jit), not {max_steps!r}.")
-    if max_steps < 0:
-        raise ValueError(f"`max_steps` must not be negative, but is {max_steps}.")
+    check_count("max_steps", max_steps, 0)
     if progress:
         import_tqdm()
     objective, params = prepare(model, initial, data, sigma, penalty, bounds, loss, loss_scale)
-    if optimizer is None and sum(objective.layout.sizes) > MAX_DENSE_PARAMETERS:
+    if optimizer is None and sum(objective.raveling.sizes) > MAX_DENSE_PARAMETERS:
         import optax  # here, as it takes long to import
 
         optimizer = optax.lbfgs()
     traced_optimizer = None if optimizer is None else trace_optimizer(optimizer, objective)
-    result = _fit(objective, traced_optimizer, params, int(max_steps), bool(progress))
+    result = _fit(objective, traced_optimizer, params, max_steps=int(max_steps), progress=bool(progress))
     if not isinstance(result.status, jax.core.Tracer) and int(result.status) == Status.NONFINITE and not result.steps:
         _explain_bad_start(model, objective, params)
     return result
 
 
-@jax.jit(static_argnums=(3, 4))
-def _fit(objective: Objective, optimizer: Optimizer | None, params: Any, max_steps: int, progress: bool) -> Fit:
-    layout = objective.layout
+@stage(
+    static=("max_steps", "progress"), is_light=True
+)  # LAPACK and the solves take its time, so it may compile quickly
+@with_automatic_axes
+def _fit(objective: Objective, optimizer: Optimizer | None, params: Any, *, max_steps: int, progress: bool) -> Fit:
+    raveling = objective.raveling
     with jax.default_matmul_precision("highest"):  # accelerators would round float32 products to fewer bits
-        search = with_automatic_axes(functools.partial(find_optimum, max_steps, Progress(progress, max_steps)))
-        best = search(objective, optimizer, _start(objective, params))
-    params, errors = layout.unflatten(best.x), layout.unflatten(best.errors)
+        best = find_optimum(max_steps, Progress(progress, max_steps), objective, optimizer, _start(objective, params))
+    params, errors = raveling.unflatten(best.x), raveling.unflatten(best.errors)
     return Fit(params, errors, best.covariance, best.loss, best.history, best.steps, best.status)
 
 
 def _start(objective: Objective, params: Any) -> jax.Array:
     """NaN outside the bounds. They were rounded inwards, so a start that was on one may now be just beyond it."""
-    layout, bounds = objective.layout, objective.bounds
-    x = layout.flatten(params)
+    raveling, bounds = objective.raveling, objective.bounds
+    x = raveling.flatten(params)
     if bounds is None:
         return x
     fixed, inside = jax.lax.stop_gradient((x, bounds.clip(x)))
@@ -116,10 +115,12 @@ def _explain_bad_start(model: Callable[[Any], Any], objective: Objective, params
     x = _start(objective, params)
     if not jnp.isfinite(objective.residual(x)).all():
         try:
-            model(objective.layout.unflatten(x))  # outside a trace, a failed solve says why
+            model(objective.raveling.unflatten(x))  # outside a trace, a failed solve says why
         except Exception as error:
             raise ValueError(f"`model` fails at `initial`. {mend} The cause: {error}") from error
-        raise ValueError(f"`model` fails at `initial`: it returns NaN or infinity. {mend}")
+        raise ValueError(
+            f"`model` fails at `initial`: it returns NaN or infinity. {mend} A solution is also NaN outside its domain."
+        )
     if not jnp.isfinite(objective.penalise(x)):
         raise ValueError(f"`penalty` is not finite at `initial`. {mend}")
     if not jnp.isfinite(objective.loss(x)):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrsc._fitting.objective import Layout, jacobian_and_value, real_vector
+from jaxrsc._fitting.objective import Raveling, jacobian_and_value, real_vector
 from jaxrsc._tracing.modes import call_in_users_modes
 from jaxrsc._tracing.program import Program, trace
 from jaxrsc._tracing.repairs import CALLBACKS, has_missing_derivative
@@ -39,11 +39,11 @@ def _has_jacobian(program: Program, params: Any) -> bool:
 
 def _trace_jacobian(program: Program, params: Any) -> Any:
     leaves, tree = jax.tree.flatten(params)
-    layout = Layout(tree, tuple(leaves), np.dtype(jax.dtypes.canonicalize_dtype(float)))
+    raveling = Raveling(tree, tuple(leaves), np.dtype(jax.dtypes.canonicalize_dtype(float)))
 
     def outputs(x: jax.Array) -> jax.Array:
-        parts = jax.tree.leaves(program(layout.unflatten(x)))
+        parts = jax.tree.leaves(program(raveling.unflatten(x)))
         return jnp.concatenate([real_vector(part).astype(x.dtype) for part in parts])
 
-    x = jax.ShapeDtypeStruct((sum(layout.sizes),), layout.dtype)
+    x = jax.ShapeDtypeStruct((sum(raveling.sizes),), raveling.dtype)
     return jax.make_jaxpr(functools.partial(jacobian_and_value, outputs))(x)

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrsc._arguments.functions import accepts
 from jaxrsc._fitting.functions import trace_differentiable
 from jaxrsc._fitting.losses import RobustLoss
-from jaxrsc._fitting.objective import Layout, Objective, is_complex
+from jaxrsc._fitting.objective import Objective, Raveling, is_complex
 from jaxrsc._fitting.options import read_bounds, read_loss_scale
 from jaxrsc._fitting.values import is_concrete, is_list_of_numbers, is_scalar, to_array
+from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.program import Program
+from jaxrsc._tracing.sharding import with_automatic_axes
 
 
 def prepare(
@@ -22,6 +25,8 @@ def prepare(
     """The objective, and `initial` with arrays of floats for leaves."""
     if not callable(model):
         raise TypeError(f"`model` must be a function of the parameters, not a {type(model).__name__}.")
+    if not accepts(model, ["params"]):
+        raise TypeError("`model` must take one argument, shaped like `initial`. For several, write lambda p: f(*p).")
     if penalty is not None and not callable(penalty):
         raise TypeError("`penalty` must be a function of the parameters, such as lambda p: 0.1 * jnp.sum(p**2).")
     scale = read_loss_scale(loss, loss_scale)
@@ -45,11 +50,11 @@ def prepare(
 
     leaves, tree = jax.tree.flatten(params)
     dtype = jnp.finfo(jnp.result_type(np.float32, *(leaf.dtype for leaf in [*leaves, *predictions]))).dtype
-    layout = Layout(tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves), dtype)
-    box = read_bounds(bounds, params, layout)
-    values, weights, unit, scale = _weigh(measured, sigmas, scale, dtype)
+    raveling = Raveling(tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves), dtype)
+    box = read_bounds(bounds, params, raveling)
+    values, weights, unit, scale = _weigh(measured, sigmas, scale, dtype=dtype)
     robust = None if scale is None else RobustLoss(scale, loss)
-    return Objective(program, penalty_program, values, weights, unit, box, robust, layout, sigma is not None), params
+    return Objective(program, penalty_program, values, weights, unit, box, robust, raveling, sigma is not None), params
 
 
 def _trace_functions(model: Any, penalty: Any, initial: Any, is_leaf: Any) -> tuple[Any, Program, Program | None]:
@@ -133,9 +138,10 @@ def _check_sigma(sigma: Any, data: Any) -> None:
             raise ValueError("`sigma` must be positive and finite. To leave a value out, set it to NaN in `data`.")
 
 
-@jax.jit(static_argnums=3)
+@stage(static="dtype")
+@with_automatic_axes
 def _weigh(
-    measured: list[Array], sigmas: list[Array], scale: Array | None, dtype: np.dtype
+    measured: list[Array], sigmas: list[Array], scale: Array | None, *, dtype: np.dtype
 ) -> tuple[list[Array], list[Array], Array, Array | None]:
     """The `data`, `weights` and `unit` of an `Objective`, and `scale` in that unit. Bad traced values make them NaN."""
     data, weights = [], []

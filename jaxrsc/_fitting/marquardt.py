@@ -9,7 +9,7 @@ from jax.numpy.linalg import norm
 from jaxrsc._fitting.active_set import approximate_free, step_inside
 from jaxrsc._fitting.bounds import Bounds
 from jaxrsc._fitting.losses import least_caution
-from jaxrsc._fitting.minimum import Method, minimise
+from jaxrsc._fitting.minimum import Steps, minimise
 from jaxrsc._fitting.objective import Expansion, Objective
 from jaxrsc._fitting.progress import Progress
 from jaxrsc._fitting.quadratic import (
@@ -123,7 +123,7 @@ def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, prog
     caution = None if objective.robust is None else jnp.ones((), start.dtype)
     search = unstarted(objective, start, max_steps)
     state = _State(search, trial, zeros, zeros[0], jnp.int32(0), no, progress.open(), refusals, caution)
-    method = Method(
+    method = Steps(
         propose=lambda state: (state, state.trial.x),
         absorb=absorb,
         restart=lambda state, x: state._replace(trial=trial._replace(x=x)),

@@ -20,7 +20,7 @@ from jaxrsc._fitting.quadratic import Search, approximate
 EXACT_IN_EPS = 10  # residuals this small are rounding errors, and no loss is lower than none
 
 
-class Method(NamedTuple):
+class Steps(NamedTuple):
     """A way to a stationary point. Its state has the fields `search` and `done`."""
 
     propose: Callable[[Any], tuple[Any, Array]]  # where to expand the loss next; it leaves a state that is done alone
@@ -31,7 +31,7 @@ class Method(NamedTuple):
 _Carry = tuple[Any, Curvature, Walk]
 
 
-def minimise(objective: Objective, method: Method, state: Any, max_steps: int) -> Any:
+def minimise(objective: Objective, method: Steps, state: Any, max_steps: int) -> Any:
     """The method's last state. The looks around a stationary point are not steps, but the move away from it is one."""
     uninspected = unprobed(state.search), unwalked(state.search)
 

@@ -17,7 +17,7 @@ from jaxrsc._tracing.program import Program
 
 
 @dataclass(frozen=True)
-class Layout:
+class Raveling:
     """Where each leaf of the parameters lies in a real vector. A complex entry takes two adjacent places."""
 
     tree: Any
@@ -91,20 +91,20 @@ class Objective:
     unit: Array  # a power of two near the largest data / sigma, which keeps squares from under- or overflowing
     bounds: Bounds | None
     robust: RobustLoss | None  # None for the sum of squares
-    layout: Layout = field(metadata={"static": True})
+    raveling: Raveling = field(metadata={"static": True})
     noise_is_known: bool = field(metadata={"static": True})
 
     @property
     def eps(self) -> float:
         """The rounding unit of the least precise parameter or prediction."""
-        leaves = [*self.layout.leaves, *jax.tree.leaves(self.model.graph.outputs)]
+        leaves = [*self.raveling.leaves, *jax.tree.leaves(self.model.graph.outputs)]
         return max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact))
 
     @property
     def count(self) -> Array:
         """Of real numbers measured."""
         pairs = zip(self.data, self.weights, strict=True)
-        return jnp.asarray(sum((w != 0).sum() * (2 if is_complex(d) else 1) for d, w in pairs), self.layout.dtype)
+        return jnp.asarray(sum((w != 0).sum() * (2 if is_complex(d) else 1) for d, w in pairs), self.raveling.dtype)
 
     @property
     def measured(self) -> Array:
@@ -129,12 +129,12 @@ class Objective:
         return replace(self, model=repaired(self.model), penalty=repaired(self.penalty))
 
     def residual(self, x: Array) -> Array:
-        return self._weigh(jax.tree.leaves(self.model(self.layout.unflatten(x))))
+        return self._weigh(jax.tree.leaves(self.model(self.raveling.unflatten(x))))
 
     def penalise(self, x: Array) -> Array:
         if self.penalty is None:
             return jnp.zeros((), x.dtype)
-        return self.penalty(self.layout.unflatten(x)).astype(x.dtype) / self.unit / self.unit
+        return self.penalty(self.raveling.unflatten(x)).astype(x.dtype) / self.unit / self.unit
 
     def loss(self, x: Array) -> Array:
         return _misfit(self.robust, self.residual(x)) + self.penalise(x)
@@ -158,7 +158,7 @@ class Objective:
         return Expansion(x, residual, jacobian, infinite, jnp.zeros_like(x), stiffness, self.robust)
 
     def _residual_of_zero(self) -> Array:
-        return self._weigh(jax.tree.map(jnp.zeros_like, jax.tree.leaves(self.model.graph.outputs)))
+        return self._weigh([jnp.zeros(own.shape, own.dtype) for own in jax.tree.leaves(self.model.graph.outputs)])
 
     def _weigh(self, predictions: list[Array]) -> Array:
         # The model may be NaN where nothing was measured.

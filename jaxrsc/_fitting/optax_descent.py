@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsc._fitting.active_set import approximate_free
-from jaxrsc._fitting.minimum import Method, minimise
+from jaxrsc._fitting.minimum import Steps, minimise
 from jaxrsc._fitting.objective import Expansion, Objective, all_finite
 from jaxrsc._fitting.optimizer import Optimizer
 from jaxrsc._fitting.progress import Progress
@@ -75,7 +75,7 @@ def descend(objective: Objective, optimizer: Optimizer, start: Array, max_steps:
         return state._replace(descent=state.descent._replace(x=x, step=jnp.zeros_like(x), memory=memory))
 
     descent, search = _begin(objective, optimizer, start, max_steps, progress), unstarted(objective, start, max_steps)
-    state = minimise(objective, Method(propose, absorb, restart), _State(descent, search, jnp.bool(False)), max_steps)
+    state = minimise(objective, Steps(propose, absorb, restart), _State(descent, search, jnp.bool(False)), max_steps)
     progress.close(state.descent.bar)
     return state.search
 
@@ -97,7 +97,7 @@ def _begin(objective: Objective, optimizer: Optimizer, start: Array, max_steps: 
 
 def _first_memory(objective: Objective, optimizer: Optimizer, x: Array) -> Any:
     # Some optimisers start their state in another precision than they go on in.
-    return jax.tree.map(_cast_like, optimizer.init(objective.layout.unflatten(x)), optimizer.update.graph.outputs[1])
+    return jax.tree.map(_cast_like, optimizer.init(objective.raveling.unflatten(x)), optimizer.update.graph.outputs[1])
 
 
 def _cast_like(array: Array, other: Any) -> Array:
@@ -126,25 +126,25 @@ def _evaluate(objective: Objective, x: Array) -> tuple[Array, Array, Array, Arra
 def _run(
     objective: Objective, optimizer: Optimizer, descent: Descent, until: Array | int, progress: Progress
 ) -> Descent:
-    layout, bounds = objective.layout, objective.bounds
+    raveling, bounds = objective.raveling, objective.bounds
 
     def advance(descent: Descent) -> Descent:
         trial, steps = descent.x + descent.step, descent.steps + 1
         is_aside = jnp.bool(False)
         if optimizer.average is not None:
             is_aside = (steps > 0) & (steps % STEPS_PER_AVERAGE == 0)
-            average = layout.flatten(optimizer.average(descent.memory, layout.unflatten(trial)))
+            average = raveling.flatten(optimizer.average(descent.memory, raveling.unflatten(trial)))
             trial = jnp.where(is_aside if bounds is None else is_aside & ~bounds.touch(descent.x), average, trial)
         trial, loss, gradient, held = _evaluate(objective, trial)
         works = all_finite((loss, gradient))
 
         def go_on() -> tuple[Array, Array, Any]:
-            slope, value = layout.unflatten(objective.in_user_units(gradient)), objective.in_user_units(loss)
+            slope, value = raveling.unflatten(objective.in_user_units(gradient)), objective.in_user_units(loss)
             memory = jax.tree.map(_cast_like, descent.memory, optimizer.init.graph.outputs)
-            updates, memory = optimizer.update(slope, memory, layout.unflatten(trial), value, held)
+            updates, memory = optimizer.update(slope, memory, raveling.unflatten(trial), value, held)
             return (
                 trial,
-                layout.flatten(updates) if held is None else jnp.where(held, 0, layout.flatten(updates)),
+                raveling.flatten(updates) if held is None else jnp.where(held, 0, raveling.flatten(updates)),
                 memory,
             )
 

@@ -41,17 +41,17 @@ def trace_optimizer(optimizer: Any, objective: Objective) -> Optimizer:
 
 
 def _traced(optimizer: Any, objective: Objective) -> Optimizer:
-    layout, init, update = objective.layout, optimizer.init, optimizer.update
+    raveling, init, update = objective.raveling, optimizer.init, optimizer.update
     if getattr(init, "__module__", "").endswith(".lookahead"):  # by its state, we would know only after a warning
         init, update = _holding_slow_weights(optimizer)
 
     def step(gradient: Any, memory: Any, params: Any, loss: Array, held: Array | None) -> Any:
         def allowed(trial: Any) -> Array:
             """A line search sees a loss that is level beyond the bounds, and in the parameters that they hold."""
-            x = layout.flatten(trial)
+            x = raveling.flatten(trial)
             if objective.bounds is None or held is None:
                 return x
-            return jnp.where(held | jnp.isnan(x), lax.stop_gradient(layout.flatten(params)), objective.bounds.clip(x))
+            return jnp.where(held | jnp.isnan(x), lax.stop_gradient(raveling.flatten(params)), objective.bounds.clip(x))
 
         def loss_of(trial: Any, obj_fn: Any = None, grad_fn: Any = None) -> Array:  # a line search hands on the rest
             return objective.in_user_units(objective.loss(allowed(trial)))
@@ -61,7 +61,7 @@ def _traced(optimizer: Any, objective: Objective) -> Optimizer:
 
         def gradient_of(trial: Any, _step: Any = None) -> Any:
             slope = objective.in_user_units(jax.grad(objective.loss)(allowed(trial)))
-            return layout.unflatten(slope if held is None else jnp.where(held, 0, slope))
+            return raveling.unflatten(slope if held is None else jnp.where(held, 0, slope))
 
         extras = {
             "value": loss,
@@ -76,10 +76,12 @@ def _traced(optimizer: Any, objective: Objective) -> Optimizer:
                 raise ValueError(f"the shapes of its {name} are {_shapes(after)}, not {_shapes(before)}.")
         return updates, new_memory
 
-    params = layout.tree.unflatten(layout.leaves)
+    params = raveling.tree.unflatten(raveling.leaves)
     first = trace("optimizer", init, params)
     held = None if objective.bounds is None else jax.ShapeDtypeStruct(objective.bounds.low.shape, bool)
-    later = trace("optimizer", step, params, first.graph.outputs, params, jax.ShapeDtypeStruct((), layout.dtype), held)
+    later = trace(
+        "optimizer", step, params, first.graph.outputs, params, jax.ShapeDtypeStruct((), raveling.dtype), held
+    )
     return Optimizer(first, later, _trace_average(later.graph.outputs[1], params))
 
 

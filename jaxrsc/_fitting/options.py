@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrsc._fitting.bounds import Bounds
 from jaxrsc._fitting.losses import LOSSES
-from jaxrsc._fitting.objective import Layout, is_complex
+from jaxrsc._fitting.objective import Raveling, is_complex
 from jaxrsc._fitting.values import is_concrete, is_scalar, to_array, to_numbers
 
 _FORM = "Give each as one number, or with the structure of `initial`; -inf and inf are no bound."
@@ -27,7 +27,7 @@ def read_loss_scale(loss: Any, loss_scale: Any) -> Any:
     return None if loss == "linear" else scale
 
 
-def read_bounds(bounds: Any, params: Any, layout: Layout) -> Bounds | None:
+def read_bounds(bounds: Any, params: Any, raveling: Raveling) -> Bounds | None:
     """None if they are known to bound nothing. Traced values go unchecked here, and end the fit as NONFINITE."""
     if bounds is None:
         return None
@@ -45,7 +45,7 @@ def read_bounds(bounds: Any, params: Any, layout: Layout) -> Bounds | None:
             rounded.append(_round_inwards(low, high, start.dtype))
     if all(_bounds_nothing(*pair) for pair in rounded):
         return None
-    return Bounds(*(_flatten(side, layout.dtype) for side in zip(*rounded, strict=True)))
+    return Bounds(*(_flatten(side, raveling.dtype) for side in zip(*rounded, strict=True)))
 
 
 def _like(name: str, side: Any, params: Any) -> list[Any]:

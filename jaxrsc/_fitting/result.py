@@ -10,6 +10,7 @@ from jax import Array
 from jaxrsc._fitting.optimum import MAX_DENSE_PARAMETERS
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
+from jaxrsc._tracing.control import has_values
 
 MAX_ROWS = 20  # of the printed table: about a screen
 MAX_NAMES = 8  # in a message: about a line
@@ -102,10 +103,7 @@ class Fit(Stored):
         return "\n".join(lines)
 
     def _has_values(self) -> bool:
-        """False in a trace, and when a tree function has put other things in place of the arrays."""
-        leaves = jax.tree.leaves(self)
-        arrays = all(isinstance(x, Array | np.ndarray | np.generic) for x in [*leaves, self.status])
-        if not arrays or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if not has_values(*jax.tree.leaves(self), self.status):
             return False
         return np.issubdtype(self.status.dtype, np.integer) and getattr(self.status, "is_fully_addressable", True)
 

@@ -16,11 +16,11 @@ from jaxrsc._checks.probes import probe_loads
 from jaxrsc._checks.scales import Scales, scales_at
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.operator import Operator, Panel
+from jaxrsc._evaluation.packing import Packing
 from jaxrsc._linalg.routes import solve_step
 from jaxrsc._method import Method
 from jaxrsc._series import chebyshev
-from jaxrsc._series.jumps import uneven
-from jaxrsc._tracing.arrays import choose, pick, product, take
+from jaxrsc._tracing.arrays import choose, pick, product, take, uneven
 from jaxrsc._tracing.control import stage
 
 _MOST_STEPS = 64  # from each restart; those come in pairs, with opposite kicks
@@ -28,12 +28,14 @@ _POWERS = 2, 1, 2  # in turn: the first drives away from a known solution, and t
 _KICKS = 0.1, 2, 0.5, 8  # in turn, times the size of the solutions
 _BLIND_KICKS = 1, 1e-6, 1e-12  # if all are zero, there is no size to go by; growing from too little is quick
 _WAVES, _BUMP_WIDTH = 12, 0.2  # the most half waves in a kick's load; and the share of the mesh, if it is local
+_CYCLE, _LOCAL_TURN, _CONSTRAINED_TURN = 5, 2, 4  # in each cycle of kicks one is local, and one loads the constraints
 _FIRST_REACH, _LEAST_REACH, _MOST_REACH = 0.25, 0.02, 8  # the longest step, over the size of the solutions
 _BENT, _AHEAD = 0.6, 0.9  # cosines between two steps, at which that is halved and doubled
 _STRAIGHT = 1e-3  # a plain step that comes this near to a known solution, relatively, has met nothing nonlinear yet
 _RETREAT = 0.75  # of a step that went too far
 _NOISE = 1e6  # times the least of the components' relative responses to a kick
 _ARRIVED = 0.4  # eps to this power: the step at which a start is proposed
+_SAME = 10  # times that: a start this near to a known solution is that one
 
 
 class Known(NamedTuple):
@@ -74,17 +76,12 @@ def from_guess(z: jax.Array) -> tuple[Known, Walk]:
     return known, restarted(known, 0)
 
 
-@stage(static="compared", is_light=True)
-def deflated_step(
-    method: Method, compared: tuple[bool, ...], operator: Operator, known: Known, walk: Walk, most: Any
-) -> Any:
-    """The walk, whether it has come to a new solution, and whether it is over, after `most` restarts.
-
-    Jets are `compared` in these entries.
-    """
+@stage(is_light=True)
+def deflated_step(method: Method, packing: Packing, operator: Operator, known: Known, walk: Walk, most: Any) -> Any:
+    """The walk, whether it has come to a new solution, and whether it is over, after `most` restarts."""
     scales, turn = scales_at(operator), jnp.maximum(walk.restarts - 1, 0) // 2
     solved = solve_step(method.solver, operator, scales.size, Partial(_kick_load, scales, turn)).solutions
-    seen = _compare(operator, np.array(compared), solved, walk, known)
+    seen = _compare(operator, packing.is_stated_value, solved, walk, known)
     (length, kick, taken), gaps = seen.largest[:3], seen.largest[3:]
     squares, products = seen.squares[3:], seen.products[3:]
 
@@ -107,7 +104,7 @@ def deflated_step(
     onward = Walk(z, jnp.where(retreats, (1 - _RETREAT) * walk.move, move), reach, walk.restarts, walk.steps + 1)
 
     least = jnp.finfo(z.dtype).eps ** _ARRIVED
-    is_new = ~(known.counts & (gaps < 10 * least)).any()
+    is_new = ~(known.counts & (gaps < _SAME * least)).any()
     has_arrived = ~is_kicked & (length < least) & is_new & (walk.restarts <= most)
     is_lost = ~jnp.isfinite(z).all() | (walk.steps >= _MOST_STEPS)
     walk = choose(has_arrived, walk, choose(is_lost, restarted(known, walk.restarts + 1), onward))
@@ -153,7 +150,8 @@ def _kick_load(scales: Scales, turn: jax.Array, operator: Operator, panel: Panel
     along = (panel.index + (1 + chebyshev.nodes(layout.n, dtype)) / 2) / operator.mesh.count
     phases, share = turn * uneven(np.arange(1, layout.components + 1))[:, None], uneven(1) - 1
     waves = jnp.cos(np.pi * (turn * share % _WAVES * along[None] + phases))
-    waves *= jnp.where(turn % 5 == 2, jnp.exp(-(((along - turn // 5 * share % 1) / _BUMP_WIDTH) ** 2)), 1)[None]
+    bump = jnp.exp(-(((along - turn // _CYCLE * share % 1) / _BUMP_WIDTH) ** 2))
+    waves *= jnp.where(turn % _CYCLE == _LOCAL_TURN, bump, 1)[None]
     links = probe_loads(scales, operator, panel)[0, layout.size - layout.state_size :]
-    links = jnp.where((turn % 5 == 4) & (panel.index == 0), links, 0)
+    links = jnp.where((turn % _CYCLE == _CONSTRAINED_TURN) & (panel.index == 0), links, 0)
     return jnp.concatenate([(terms * waves.astype(dtype)).ravel(), links])[None]

@@ -9,11 +9,12 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._arguments.counts import check_count
-from jaxrsc._arguments.domain import parse_domain
+from jaxrsc._arguments.domain import parse_interval
 from jaxrsc._series import chebyshev
 from jaxrsc._statement.options import MOST_DENSE, MOST_ORDER, MOST_POINTS
 from jaxrsc._statement.precision import dtype_of
 from jaxrsc._tracing.arrays import product
+from jaxrsc._tracing.control import is_traced
 from jaxrsc._tracing.modes import in_own_modes
 
 
@@ -26,9 +27,7 @@ def chebyshev_points(n: int, kind: int = 2, domain: Any = (-1.0, 1.0)) -> jax.Ar
     """
     check_count("n", n, 1, MOST_POINTS)
     check_count("kind", kind, 1, 2)
-    parsed = parse_domain(domain)
-    if parsed.pieces != 1 or any(parsed.infinite):
-        raise ValueError("`domain` must be two finite ends, (a, b).")
+    parsed = parse_interval(domain)
     return _points(parsed.array(dtype_of(parsed.finite)), int(n), int(kind))
 
 
@@ -80,7 +79,7 @@ def as_points(name: str, points: Any, *, distinct: bool) -> jax.Array:
     )
     if len(shape) != 1 or not 1 <= shape[0] <= MOST_DENSE + MOST_ORDER:
         raise ValueError(f"`{name}` must be a vector of 1 to {MOST_DENSE + MOST_ORDER} points, not of shape {shape}.")
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(points)):
+    if not is_traced(points):
         known = np.asarray(points)
         if (
             known.dtype.kind not in "iuf"

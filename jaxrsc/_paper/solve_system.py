@@ -22,6 +22,7 @@ from jaxrsc._statement.options import choose_options, choose_tol
 from jaxrsc._tracing.arrays import product
 from jaxrsc._tracing.control import is_traced
 from jaxrsc._tracing.modes import has_x64, in_own_modes
+from jaxrsc._tracing.sharding import with_automatic_axes
 from jaxrsc._verbs.run import raise_if_failed
 from jaxrsc._verbs.solve_linear import solve_stated
 
@@ -51,11 +52,12 @@ def solve_system(
     direct = dataclasses.replace(options, method=dataclasses.replace(options.method, solver=Direct()), strict=False)
     reference, tol = solve_stated(problem, direct, tol), choose_tol(tol, options, problem.dtype)
     blanks = strict and is_traced(reference.status)
-    return raise_if_failed(_solve_plain(solver or Direct(), system, reference, tol, blanks), strict)
+    return raise_if_failed(_solve_plain(solver or Direct(), system, reference, tol, blanks=blanks), strict)
 
 
 @functools.partial(jax.jit, static_argnames="blanks")
-def _solve_plain(solver: Solver, system: System, reference: Solution, tol: jax.Array, blanks: bool) -> Solution:
+@with_automatic_axes
+def _solve_plain(solver: Solver, system: System, reference: Solution, tol: jax.Array, *, blanks: bool) -> Solution:
     system = lax.stop_gradient(system)
     matrix, rhs, converged = system._rows, system.rhs, jnp.bool_(True)
     if isinstance(solver, GMRES):

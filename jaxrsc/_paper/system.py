@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._arguments.counts import check_count
-from jaxrsc._arguments.domain import parse_domain
+from jaxrsc._arguments.domain import parse_interval
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg.lu import regularise, small_inverse
 from jaxrsc._paper.barycentric import chebyshev_points, differentiation_matrix
@@ -24,6 +24,7 @@ from jaxrsc._statement.linear import state_linear
 from jaxrsc._statement.options import MOST_DENSE, MOST_POINTS
 from jaxrsc._tracing.arrays import last_axes, product
 from jaxrsc._tracing.modes import in_current_precision, in_own_modes
+from jaxrsc._tracing.sharding import with_automatic_axes
 
 
 @jax.tree_util.register_dataclass
@@ -106,9 +107,7 @@ def build_system(
     >>> round(float(np.linalg.cond(system.matrix()[:128, :128])), 2)
     3.19
     """
-    parsed = parse_domain(domain)
-    if parsed.pieces != 1 or any(parsed.infinite):
-        raise ValueError("`domain` must be two finite ends, (a, b). For any other, call `solve_linear`.")
+    parsed = parse_interval(domain, "For any other, call `solve_linear`.")
     check_count("n", n, 1, MOST_POINTS)
     if not preconditioned:
         _check_dense(n)
@@ -138,6 +137,7 @@ def _local_load(problem: Problem) -> jax.Array:
 
 
 @jax.jit
+@with_automatic_axes
 def _build(problem: Problem) -> System:
     weights, targets = weights_and_targets(problem)
     rows, order = on_forms(weights), len(targets)
@@ -150,6 +150,7 @@ def _build(problem: Problem) -> System:
 
 
 @jax.jit
+@with_automatic_axes
 def _build_plain(problem: Problem) -> System:
     weights, targets = weights_and_targets(problem)
     terms, one = weights.shape[-1], np.ones((), problem.dtype)
@@ -171,17 +172,20 @@ def second_kind_series(values: jax.Array) -> jax.Array:
 
 
 @jax.jit
+@with_automatic_axes
 def _matvec(system: System, v: jax.Array) -> jax.Array:
     return product(system._rows, v) if system._inverse is None else system._apply(system._form(v, 0))
 
 
 @jax.jit
+@with_automatic_axes
 def _matrix(system: System) -> jax.Array:
     identity = lax.optimization_barrier(jnp.eye(len(system.rhs), dtype=system.rhs.dtype))
     return jax.vmap(_matvec, (None, 0), 1)(system, identity)
 
 
 @jax.jit
+@with_automatic_axes
 def _function(system: System, v: jax.Array) -> Function:
     if system._inverse is None:
         return on_one_panel(second_kind_series(v), 0, system._problem.breakpoints)

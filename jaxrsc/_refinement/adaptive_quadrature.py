@@ -13,9 +13,9 @@ from jaxrsc._refinement import remesh
 from jaxrsc._results.function import Function
 from jaxrsc._results.reading import INTEGRAL_DOUBT, converges, values_at
 from jaxrsc._series import chebyshev, transform
-from jaxrsc._series.jumps import LEAST_JUMP, uneven
+from jaxrsc._series.jumps import LEAST_JUMP, OFF_CENTRE
 from jaxrsc._series.mesh import Mesh, leaning
-from jaxrsc._tracing.arrays import first_axes, pick, product
+from jaxrsc._tracing.arrays import first_axes, pick, product, strictly_between, uneven
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.control import repeat, stage
 from jaxrsc._tracing.leaves import moving_leaves, poison, split_leaves
@@ -27,7 +27,6 @@ from jaxrsc._tracing.smoothness import may_jump
 _POINTS = 64  # in a cell: enough for the square of a panel's series
 _FEWEST_CELLS = 8  # so that the points meet anything 0.3% of the domain wide
 _SPARE_CELLS = 4096  # a kink takes up to 30, and 12 leave no doubt
-_CUT = 0.4871  # not a half, or a jump at a round number would hide on the edge of a cell
 _RESOLVED = 0.8  # eps to this power of the integrand's size
 _NOISE_ULPS = 64
 _SLIVER = 0.4  # eps to this power of a panel
@@ -64,9 +63,7 @@ def derivative_count(u: Function) -> int:
 
 def _points(left: jax.Array, right: jax.Array, t: Any) -> jax.Array:
     """None is on an end, which may belong to the next panel."""
-    x = left + (right - left) / 2 * (1 + t)
-    first, last, known = lax.stop_gradient((left, right, x))
-    return x + (jnp.clip(known, jnp.nextafter(first, last), jnp.nextafter(last, first)) - known)
+    return strictly_between(left + (right - left) / 2 * (1 + t), left, right)
 
 
 def _derivatives(functions: list[Function], x: jax.Array) -> list[list[jax.Array]]:
@@ -85,7 +82,7 @@ def _find_cells(integrand: Program, functions: list[Function]) -> tuple[Mesh, ja
         excess = (tails - noise) / jnp.maximum(sizes, whole[None] / cells.length)
         excess = jnp.where(excess > 0, excess, 0).reshape(cells.capacity, -1).max(axis=1)
         marked = (excess > eps**_RESOLVED) | (jnp.diff(cells.edges) * (_FEWEST_CELLS - 1) > cells.length)
-        finer = remesh.split(cells, marked & cells.splittable(), lambda _: jnp.asarray(_CUT, cells.edges.dtype))
+        finer = remesh.split(cells, marked & cells.splittable(), lambda _: jnp.asarray(OFF_CENTRE, cells.edges.dtype))
         # Beside a pole rounding explains any tail, so it excuses no cell that is a mere sliver of its panel.
         is_wide = widths > first_axes(eps**_SLIVER * panels.width(panels.locate(cells.edges[:-1])[0]), tails.ndim)
         doubt = (jnp.maximum(tails - jnp.where(is_wide, noise, 0), 0) * widths).sum(axis=0)
@@ -155,7 +152,7 @@ def _leaves_an_edge(moving: list[int], integrand: Program, functions: list[Funct
     mesh, eps = functions[0]._mesh, jnp.finfo(functions[0]._edges.dtype).eps
     if mesh.capacity == 1:
         return jnp.bool_(False)
-    inner = jnp.where(mesh.live[1:], mesh.edges[1:-1], mesh.edges[0] + _CUT * mesh.width(0))
+    inner = jnp.where(mesh.live[1:], mesh.edges[1:-1], mesh.edges[0] + OFF_CENTRE * mesh.width(0))
     x = jnp.concatenate([leaning(inner, -1), leaning(inner, 1)])
     inputs, rebuild = split_leaves((integrand, x, _derivatives(functions, x)), moving)
     sizes = [abs(own).max() * float(uneven(i)) for i, own in enumerate(inputs)]

@@ -26,7 +26,7 @@ _INTEGRAL_EXTENSIONS = 32  # those that serve only a later `u.integral()`
 _SAMPLES = 17
 _STILL_GROWING = 0.01  # of its size, over the last stretch: true even of a logarithm
 _TRUE_TAIL = 1e-6  # a remnant whose series decays this far is a real algebraic tail, not noise
-_LOOK_AHEAD, _LOOK_AHEAD_POINTS = 256, 512  # how far past the cut-off the equation is checked for sources
+LOOK_AHEAD, _LOOK_AHEAD_POINTS = 256, 512  # how far past the cut-off the equation is checked for sources
 _LOOK_AHEAD_SLACK = 100  # a settled solution leaves a residual of about `tol` out there
 
 
@@ -115,7 +115,7 @@ def _source_ahead(
 ) -> jax.Array:
     """The largest relative residual of the settled solution past the cut-off."""
     layout = problem.layout
-    x = anchor + reach * np.geomspace(1, _LOOK_AHEAD, _LOOK_AHEAD_POINTS + 1)[1:].astype(z.dtype)
+    x = anchor + reach * np.geomspace(1, LOOK_AHEAD, _LOOK_AHEAD_POINTS + 1)[1:].astype(z.dtype)
     jets = remesh.jets_beyond(layout, mesh, z, size, x).T
     residuals = problem.values(x, jets)
     sizes = jnp.maximum(size[:, None], abs(jets))

@@ -1,11 +1,9 @@
 """Compare solutions that lie on different meshes, through their values."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 
 from jaxrsc._checks.verdict import Iterate
@@ -15,16 +13,6 @@ from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pick, take
 from jaxrsc._tracing.control import stage
-
-
-@functools.lru_cache(maxsize=64)
-def stated_values(packing: Packing, n: int) -> np.ndarray:
-    """Which entries of a jet are the values of the user's functions and parameters."""
-    layout, components = (
-        packing.layout(n),
-        packing.parts * sum(int(np.prod(s)) for s in packing.shapes[: packing.stated]),
-    )
-    return (layout.degree == 0) & ((np.cumsum(layout.degree == 0) <= components) | layout.is_parameter)
 
 
 @stage(static="n", is_light=True)
@@ -42,7 +30,7 @@ def _values(packing: Packing, layout: Any, mesh: Mesh, z: jax.Array, x: jax.Arra
 def distance(n: int, iterate: Iterate, other: Guess, units: jax.Array) -> jax.Array:
     """The largest difference in a value, over the larger of `other`'s size and its entry of `units`, a jet."""
     packing, (mesh, z, _) = other.packing, iterate
-    layout, counts = packing.layout(n), stated_values(packing, n)
+    layout, counts = packing.layout(n), packing.is_stated_value
 
     def on_panel(index: Any) -> jax.Array:
         x, jets = collocation.at_nodes(layout, *mesh.ends(index), pick(z, index))

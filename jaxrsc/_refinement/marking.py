@@ -65,14 +65,20 @@ def too_steep(
     measured = mesh.stack(functools.partial(_growth_and_tail, layout, outcome), when=is_suspect | matters)
     growth, tail = jnp.where(mesh.splittable()[:, None], measured, 0).T
     is_doubted = is_suspect & (tail > _SHOWS_GROWTH).any()
+    evidence = _doubted(evidence, is_doubted)
+    matters |= is_doubted & evidence.is_short
+    return evidence, matters & ((growth > _MOST_GROWTH) | (tail > tol))
+
+
+def _doubted(evidence: Evidence, is_doubted: jax.Array) -> Evidence:
+    """If so, its error is unknown, and it is no success."""
+    outcome = evidence.outcome
     is_revoked = is_doubted & (outcome.status == Status.SUCCESS)
     outcome = outcome._replace(
         status=jnp.where(is_revoked, jnp.int32(Status.UNRESOLVED), outcome.status),
-        error=jnp.maximum(error, is_doubted.astype(error.dtype)),
+        error=jnp.maximum(outcome.error, is_doubted.astype(outcome.error.dtype)),
     )
-    evidence = evidence._replace(outcome=outcome, is_short=evidence.is_short | is_revoked)
-    matters |= is_doubted & evidence.is_short
-    return evidence, matters & ((growth > _MOST_GROWTH) | (tail > tol))
+    return evidence._replace(outcome=outcome, is_short=evidence.is_short | is_revoked)
 
 
 def _is_noisy(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array) -> jax.Array:

@@ -13,6 +13,7 @@ from jaxrsc._results.solution import ADVICE, Judged, Solution, SolveError
 from jaxrsc._results.spans import Spans
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
+from jaxrsc._tracing.control import has_values
 from jaxrsc._tracing.modes import in_own_modes
 
 _SAME_ULPS = 16  # a value this near to a point's parameter is that point's
@@ -98,9 +99,7 @@ class Point(Judged, Stored):
         return _NO_FOLD if is_lost else f"No fold was found. {self.solution._explain(index)}"
 
     def __repr__(self) -> str:
-        if not isinstance(self.parameter, jax.Array | np.ndarray | np.number) or isinstance(
-            self.parameter, jax.core.Tracer
-        ):
+        if not has_values(self.parameter):
             return "Point(...)"
         kinds = "fold, " * self._is_fold + "branch point, " * self._is_branch_point
         value = np.array2string(np.asarray(self.parameter), precision=10, threshold=6)
@@ -175,16 +174,18 @@ class Branch(Judged, Stored):
         if self._ending == Ending.NEVER_BEGUN:
             return f"There is no solution to start from. {self.points[0].message}"
         ending = _ENDINGS[Ending(self._ending)].format(f"{float(self.points[-1].parameter):.10g}")
+        if self._ending == Ending.LEFT and len(self.points) == 1:
+            return f"{ending} That is where it began: to follow it inwards, pass the other `direction`."
         if self._ending == Ending.FAILED:
             return f"{ending} {_CAUSES[Status(int(self.status))]}"
         doubts = (f" At {float(point.parameter):.6g}: {point.message}" for point in self.points if not point.success)
         return ending + next(doubts, "")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Stored.__reduce__(dataclasses.replace(self, _between=self._between and self._between.stored()))
+        return Stored.__reduce__(dataclasses.replace(self, _between=self._between and self._between.stored))
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(self.status, jax.core.Tracer):
+        if not has_values(self.status):
             return "Branch(...)"
         folds, crossings = (
             ", ".join(f"{float(point.parameter):.10g}" for point in own) for own in (self.folds, self.branch_points)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrsc._results.reading import CURVED, INTEGRAL_DOUBT, LEVEL, OUTER_STRETCH, converges, values_at
 from jaxrsc._series import chebyshev
-from jaxrsc._tracing.arrays import first_axes, product
+from jaxrsc._tracing.arrays import first_axes
 
 
 def derivative_of(u: Any, k: int) -> Any:
@@ -24,8 +24,8 @@ def derivative_of(u: Any, k: int) -> Any:
 def antiderivative_of(u: Any) -> Any:
     forms, half_widths = _live(u)
     forms = jnp.pad(forms * half_widths, [(0, 0)] * (forms.ndim - 1) + [(1, 0)])
-    series, degree = chebyshev.derivative(forms, u._order + 1, 0), jnp.arange(forms.shape[-1])
-    lefts, rights = (product(series, end.astype(series.dtype)) for end in (1 - 2 * (degree % 2), degree >= 0))
+    series = chebyshev.derivative(forms, u._order + 1, 0)
+    lefts, rights = chebyshev.end_value(series, False), chebyshev.end_value(series, True)
     shares = rights - lefts
     constants = jnp.concatenate([jnp.zeros_like(shares[:1]), jnp.cumsum(shares[:-1], axis=0)]) - lefts
     forms, degrees = forms.at[..., 0].set(constants), u._far_degrees

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._arguments.counts import check_count
-from jaxrsc._arguments.domain import parse_domain, parse_side
+from jaxrsc._arguments.domain import parse_interval, parse_side
 from jaxrsc._results.calculus import antiderivative_of, derivative_of
 from jaxrsc._results.either import Either
 from jaxrsc._results.peaks import peak_of
@@ -19,7 +19,7 @@ from jaxrsc._results.roots import roots_of
 from jaxrsc._results.storage import Stored
 from jaxrsc._series import chebyshev
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.control import is_compiling, is_traced, stage
+from jaxrsc._tracing.control import is_compiling, is_traced, library_for, stage
 from jaxrsc._tracing.modes import call_in_users_modes, in_current_precision, in_own_modes
 from jaxrsc._tracing.pointwise import trace_pointwise
 from jaxrsc._tracing.program import Program
@@ -58,7 +58,7 @@ class Function(Stored):
         At a breakpoint, they are those on its right, unless `side` is "left".
         """
         check_count("derivative", derivative, 0)
-        x = x if isinstance(x, jax.Array | float) else _as_array(x)
+        x = x if isinstance(x, jax.Array | float) else library_for(x).asarray(x)
         if jnp.iscomplexobj(x):
             raise TypeError("`x` must be real.")
         settings = int(derivative), parse_side(side), self._is_on_one_panel()
@@ -192,7 +192,7 @@ class Function(Stored):
             return "Function(...)"
         batch = self._count.shape
         kind = f"{self._forms.dtype}{list(self._forms.shape[len(batch) + 1 : -1]) or ''}"
-        if batch or any(isinstance(leaf, jax.core.Tracer) for leaf in (self._count, self._anchors)):
+        if batch or is_traced(self._count, self._anchors):
             return f"Function({kind}, {f'batch of shape {batch}' if batch else 'traced'})"
         (first, last), panels = self.domain, self._panels()
         size = f"{panels} panel{'s' * (panels > 1)} of {self._forms.shape[-1]} terms"
@@ -210,11 +210,9 @@ def chebyshev_series(coefficients: Any, domain: Any = (-1.0, 1.0)) -> Function:
     >>> round(float(jaxrsc.chebyshev_series([1.0, 1.0], domain=(0.0, 2.0))(1.5)), 12)
     1.5
     """
-    coefficients, parsed = jnp.asarray(coefficients), parse_domain(domain)
+    coefficients, parsed = jnp.asarray(coefficients), parse_interval(domain)
     if coefficients.ndim == 0 or len(coefficients) == 0:
         raise ValueError(f"`coefficients` must list at least one term, but has shape {coefficients.shape}.")
-    if len(parsed.finite) != 2 or any(parsed.infinite):
-        raise ValueError("`domain` must be two finite ends, (a, b).")
     dtype = coefficients.dtype if coefficients.dtype.kind in "fc" else jnp.result_type(float)
     edges = jnp.asarray(parsed.array(np.finfo(dtype).dtype))
     return on_one_panel(jnp.moveaxis(coefficients.astype(dtype), 0, -1), 0, edges)
@@ -246,13 +244,6 @@ def trace_weight(weight: Any, dtype: Any) -> list[Program]:
     if whole.graph.outputs.dtype.kind != "c":
         return [whole]
     return [trace_pointwise("weight", lambda point, part=part: part(whole(point)), x) for part in (jnp.real, jnp.imag)]
-
-
-def _as_array(x: Any) -> Any:
-    try:
-        return np.asarray(x)
-    except jax.errors.TracerArrayConversionError:  # a list that holds traced values
-        return jnp.asarray(x)
 
 
 def _as_level(level: Any, dtype: Any) -> Any:

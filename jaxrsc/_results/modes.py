@@ -10,8 +10,7 @@ from jax import lax
 
 from jaxrsc._results.function import Function
 from jaxrsc._series import chebyshev, transform
-from jaxrsc._series.jumps import uneven
-from jaxrsc._tracing.arrays import product
+from jaxrsc._tracing.arrays import product, uneven
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.sharding import with_automatic_axes
 

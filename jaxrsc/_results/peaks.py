@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._results.pieces import Pieces, Places, moving, pieces_of, without_derivative
+from jaxrsc._results.pieces import FLAT, Pieces, Places, moving, pieces_of, without_derivative
 from jaxrsc._results.reading import LEVEL, values_at
 from jaxrsc._series import chebyshev, zeros
 from jaxrsc._tracing.arrays import choose, pick
 
 _SMOOTH = 1e3  # times the noise: a slope or a step below this, at an edge, is an error of the series
-_FLAT = 10  # times the noise: a peak that falls less over half a panel has no place of its own
 _POLISH = 1e-3  # of a panel: the longest step that is only a correction
 
 
@@ -36,7 +35,7 @@ def _highest(u: Any) -> tuple[jax.Array, jax.Array]:
     edge = jnp.where(_is_smooth_at(known, pieces, edge), -1, edge)
 
     width, curvature = pieces.mesh.width(panel), values_at(known, x, 2)
-    is_flat = (edge < 0) & ~(-curvature * (width / 2) ** 2 > _FLAT * pick(pieces.noise, panel))
+    is_flat = (edge < 0) & ~(-curvature * (width / 2) ** 2 > FLAT * pick(pieces.noise, panel))
     step = -values_at(known, x, 1) / curvature
     x += jnp.where((edge < 0) & ~is_flat & (abs(step) < _POLISH * width), step, 0)
     x = moving(1, u, zero, Places(jnp.clip(x, *known._edges[np.array([0, -1])]), edge, is_flat))
@@ -79,5 +78,4 @@ def _is_smooth_at(u: Any, pieces: Pieces, edge: jax.Array) -> jax.Array:
 
 def _at_end(u: Any, panel: jax.Array, is_right: Any, derivative: int) -> jax.Array:
     """A one-sided value, or a slope in the panel's own coordinate."""
-    series = chebyshev.derivative(pick(u._forms, panel), u._order, derivative)
-    return jnp.where(is_right | (lax.iota(jnp.int32, len(series)) % 2 == 0), series, -series).sum()
+    return chebyshev.end_value(chebyshev.derivative(pick(u._forms, panel), u._order, derivative), is_right)

@@ -22,6 +22,7 @@ from jaxrsc._tracing.rules import lasting_jvp
 
 Carry = TypeVar("Carry")
 
+FLAT = 10  # times the noise: where the function moves less over half a panel, a root or a peak has no place of its own
 _SHORT = 64  # terms
 _TERMS_PER_PIECE, _PIECE_TERMS = 4, 32  # a piece then spans two waves of the top term, which these hold to rounding
 _FEWEST_ULPS, _MOST_ROUNDING = 32, 0.75  # rounding adds up to an ulp for each term, but not past eps to this power

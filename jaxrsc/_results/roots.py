@@ -11,15 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._results.pieces import Pieces, Places, moving, pieces_of, without_derivative
+from jaxrsc._results.pieces import FLAT, Pieces, Places, moving, pieces_of, without_derivative
 from jaxrsc._results.reading import STRAIGHT, values_at
 from jaxrsc._series import chebyshev, zeros
 from jaxrsc._tracing.arrays import choose, pick, put
 
 _BRIEF = 0.01  # of a panel: a function that rests at the level for longer has decayed to it, and does not touch it
 _JUMP = 100  # times the noise: less than this between two panels is their error
-_FLAT, _FLAT_AT_AN_END = 10, 1e3  # times the noise, over half a panel; a series' slope is least accurate at its ends
-
+_FLAT_AT_AN_END = 1e3  # in place of `FLAT`: a series' slope is least accurate at its ends
 _CROSSING, _LEAP, _TOUCH = np.arange(3, dtype=np.int32)
 
 
@@ -52,7 +51,7 @@ def roots_of(u: Any, level: jax.Array, size: int) -> tuple[jax.Array, jax.Array]
     rise = abs(zeros.values(chebyshev.differentiate(rows), s)) * pieces.per_panel
     is_end, noise = (edge == 0) | (edge == pieces.mesh.count), pick(pieces.noise, panel)
     is_held = (found.kind == _LEAP) | (is_end & (rise <= _FLAT_AT_AN_END * noise))
-    is_lost = ~is_held & ((found.kind == _TOUCH) | (rise <= _FLAT * noise))
+    is_lost = ~is_held & ((found.kind == _TOUCH) | (rise <= FLAT * noise))
     places, exists = Places(x, jnp.where(is_held, edge, -1), is_lost), jnp.arange(size) < count
     for side in np.flatnonzero(u._infinite).tolist():
         beyond, is_there = _past_cut_off(known, known_level, side)

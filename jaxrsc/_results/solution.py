@@ -1,7 +1,7 @@
 """`Solution`, what it says about a failure, and `SolveError`."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -9,12 +9,14 @@ import numpy as np
 from jaxrsc._results.function import Function
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
+from jaxrsc._tracing.control import has_values
 
 ADVICE = {
     Status.SUCCESS: "Solved.",
     Status.NONFINITE: (
         "The equation, the constraints or their derivatives in u are NaN or infinite. Check the coefficients and "
-        "right-hand side across the domain; if the problem is nonlinear, give a `guess` at which it is defined."
+        "right-hand side across the domain. If the problem is nonlinear, give a `guess` at which it is defined; if it "
+        "overflows easily, give a smooth one that is closer to the solution, or use `continue_from`."
     ),
     Status.SINGULAR: (
         "The problem is singular, or so nearly singular that rounding alone exceeds `tol`: it has no solution or a "
@@ -36,8 +38,9 @@ ADVICE = {
         "none here. Check the parameters; if you expect a solution on another branch, give a `guess` near it."
     ),
     Status.NO_LIMIT: (
-        "The solution has no limit at infinity: it keeps oscillating, grows faster than a line, or cannot meet a "
-        "constraint there. Check the constraints at infinity, or use a finite `domain`."
+        "The solution has no limit at infinity that can be reached: it keeps oscillating, grows faster than a line, "
+        "cannot meet a constraint there, or settles more slowly than about x^(-1/3). Check the constraints at "
+        "infinity, use a finite `domain`, or take log(x) for the variable."
     ),
     Status.BAD_DOMAIN: (
         "The `domain` does not ascend, or a constraint reads the solution outside it. Check the traced breakpoints "
@@ -53,6 +56,7 @@ _TOO_FEW_POINTS = (
     "`n` points do not resolve the solution. Raise `n`, put a breakpoint in `domain` at any jump, or leave `n` out "
     "to have panels chosen for you."
 )
+SINGLE_PRECISION = ' This ran in float32; for float64, first call jax.config.update("jax_enable_x64", True).'
 _GMRES_STALLED = "GMRES did not converge. Raise its `coarse`, `restart` or `max_restarts`, or pass `solver=Direct()`."
 
 
@@ -116,6 +120,12 @@ class Solution(Judged, Stored):
             return tuple(function(x, derivative, side) for function in self.u)
         return self.u(x, derivative, side)
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            mend = f"Write sol.u.{name}." if hasattr(Function, name) else "For its values, call it: sol(x)."
+            raise AttributeError(f"A Solution has no attribute {name!r}. {mend}")
+
     def _explain(self, index: tuple[int, ...]) -> str:
         def own(array: Any) -> Any:
             return np.asarray(array)[index]
@@ -132,6 +142,8 @@ class Solution(Judged, Stored):
             advice += " If GMRES is what stalled, raise its `coarse`."
         if status == Status.NOT_CONVERGED and self.unknowns is not None and not self._is_linear:
             advice += " Try other `unknowns` too. If `domain` is a function of them, its points may be bound to cross."
+        if self.error_estimate.dtype == np.float32 and status != Status.BAD_DOMAIN:
+            advice += SINGLE_PRECISION
         if self._reached is None or status == Status.BAD_DOMAIN:
             return advice
         if own(self._progress) < 0:
@@ -144,7 +156,7 @@ class Solution(Judged, Stored):
         return self.u if isinstance(self.u, tuple) else (self.u,)
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(self.status, jax.core.Tracer):
+        if not has_values(self.status):
             return f"Solution(u={self.u})"
         if self.status.ndim:
             return f"Solution({int(np.sum(self.success))} of {self.status.size} solved, u={self.u})"

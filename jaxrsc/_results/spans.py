@@ -14,6 +14,13 @@ from jaxrsc._results.storage import Stored
 _BISECTIONS = 60  # of [-1, 1], down to rounding
 
 
+def series_through(values: np.ndarray) -> np.ndarray:
+    """From values at the Chebyshev points of the first kind, along the first axis."""
+    return np.tensordot(
+        np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(len(values)), len(values) - 1)), values, 1
+    )
+
+
 def span_through(parameters: list[float], solutions: list[Solution], **measures: float) -> dict[str, Any]:
     """From solutions on one mesh, at the Chebyshev points of the first kind. `Spans` describes the `measures`."""
 
@@ -21,9 +28,8 @@ def span_through(parameters: list[float], solutions: list[Solution], **measures:
         count, functions = solution._functions[0]._panels(), jax.device_get(solution._functions)
         return [u._forms[:count] for u in functions], functions[0]._edges[: count + 1], functions[0]._anchors
 
-    inverse = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(len(solutions)), len(solutions) - 1))
     samples = [(value, own.unknowns, *live(own)) for value, own in zip(parameters, solutions, strict=True)]
-    series = jax.tree.map(lambda *values: np.tensordot(inverse, np.stack(values), 1), *samples)
+    series = jax.tree.map(lambda *values: series_through(np.stack(values)), *samples)
     return {"series": series, **measures}
 
 
@@ -39,6 +45,7 @@ class Spans(Stored):
     spans: tuple[dict[str, Any], ...]
     tol: float
 
+    @property
     def stored(self) -> "Spans":
         return self
 

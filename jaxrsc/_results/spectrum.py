@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxrsc._results.modes import mode_of
-from jaxrsc._results.solution import ADVICE, Judged
+from jaxrsc._results.solution import ADVICE, SINGLE_PRECISION, Judged
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
+from jaxrsc._tracing.control import has_values
 from jaxrsc._tracing.modes import in_current_precision, in_own_modes
 
 _ADVICE = {
@@ -34,10 +35,11 @@ _ADVICE = {
     ),
     Status.NO_LIMIT: (
         "Not all of these modes decay at infinity: there are fewer than `k` bound states before the continuous "
-        "spectrum, or the spectrum has no finite end. Lower `k`, or use a finite `domain`."
+        "spectrum, or `near` lies in that; it is 0 by default if the spectrum has no finite end, as when lam is "
+        "squared. Lower `k`, give another `near`, or use a finite `domain`."
     ),
     Status.BAD_DOMAIN: ADVICE[Status.BAD_DOMAIN].partition(" If `domain`")[0],
-    Status.NOT_REAL: "Some of these eigenvalues are not real. Pass `dtype=complex`.",
+    Status.NOT_REAL: "Some of these eigenvalues are not real. Pass `dtype=complex`, or give `near` to find others.",
     Status.INHOMOGENEOUS: "The equation, a constraint or an interface is not zero at u = 0. Drop the terms without u.",
 }
 _TOO_FEW_POINTS = "`n` points do not resolve the modes. Raise `n`, lower `k`, or leave `n` out to have panels chosen."
@@ -87,10 +89,11 @@ class Spectrum(Judged, Stored):
     def _explain(self, index: tuple[int, ...]) -> str:
         status, error = Status(int(np.asarray(self.status)[index])), np.asarray(self.error_estimate)[index]
         advice = _TOO_FEW_POINTS if status == Status.UNRESOLVED and not self._is_adaptive else _ADVICE[status]
-        return f"{advice} The estimated error is {error:.1e}." if np.isfinite(error) else advice
+        advice += f" The estimated error is {error:.1e}." * bool(np.isfinite(error))
+        return advice + SINGLE_PRECISION * (error.dtype == np.float32)
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(self.status, jax.core.Tracer):
+        if not has_values(self.status):
             return "Spectrum(...)"
         count = self.values.shape[-1]
         if self.status.ndim:

@@ -160,6 +160,12 @@ _evaluate_long.defjvps(
 )
 
 
+def end_value(series: jax.Array, is_right: Any) -> jax.Array:
+    """At 1 or at -1."""
+    is_even = last_axes(lax.iota(jnp.int32, series.shape[-1]) % 2 == 0, series.ndim)
+    return jnp.where(is_right | is_even, series, -series).sum(axis=-1)
+
+
 def moments(terms: int, dtype: Any) -> Any:
     """The integral of each T_k over [-1, 1]."""
     xp: Any = np if terms <= TABLE_LIMIT else jnp

@@ -15,13 +15,13 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._series import transform
-from jaxrsc._tracing.arrays import largest
+from jaxrsc._tracing.arrays import largest, uneven
 from jaxrsc._tracing.batching import in_chunks
 
 Rows = Callable[[list[jax.Array], jax.Array], jax.Array]  # a `Partial`: (numbers, point) -> a vector; x is point[0]
 
 LEAST_JUMP = 0.45  # eps to this power, relatively: a lower step may be the rounding of a sum that cancels
-_GOLDEN = 0.6180339887498949
+OFF_CENTRE = 0.4871  # where to bisect: at a half, a jump at a round number would hide on the end of an interval
 _DIFFERENCES = 6  # of this order, over half an interval, a resolved function shows less than the least jump
 _TAIL_ULPS = 4  # coefficients this small are rounding
 _FINEST_ULPS = 16
@@ -32,11 +32,6 @@ _MOVED = 0.01  # of the step's height
 _NUDGE, _SHIFT = 0.3, 0.75  # eps to these powers: relative to each number, and to the domain, for tiny numbers
 _INTERVALS_AT_ONCE = 1024
 _MEMBERS_AT_ONCE = 32  # XLA reserves the workspace even if nothing is searched, and a large one slows every call
-
-
-def uneven(indices: Any) -> np.ndarray:
-    """Weights between 1 and 2 that do not cancel in any simple combination."""
-    return 1 + np.asarray(indices) * _GOLDEN % 1
 
 
 @functools.partial(in_chunks, _MEMBERS_AT_ONCE)

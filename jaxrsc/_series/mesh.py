@@ -162,7 +162,7 @@ class Mesh:
         if not self.padded:
             return jax.vmap(function)(*rows)
         size = math.isqrt(self.capacity)  # balances the work on dead panels against the trips over dead chunks
-        chunks = -(-self.capacity // size)
+        chunks, function = -(-self.capacity // size), jax.jit(function)  # which is then traced once
 
         def live_chunk(live: jax.Array, *chunk: Any) -> Any:
             # A dead panel repeats the first one: its own zeros might give NaN, which a mask would not stop in reverse.

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrsc._checks import between_nodes
 from jaxrsc._discrete import collocation, decay
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.pencil import Pencil, contract, dots, each, pairing, polynomial, slope_at
@@ -21,7 +22,6 @@ from jaxrsc._spectra.pairs import Pairs
 from jaxrsc._spectra.wanted import GUARDS
 from jaxrsc._tracing.arrays import largest, pick, take
 
-_FEWEST_POINTS = 512  # of the finer rule on a panel, as in `between_nodes`
 _MOMENTS = 3  # of the residual; with fewer, symmetry could hide it
 _TYPICAL_ULPS = 0.5  # of the sum of the terms' sizes
 _LIFT = 1e-3  # a component this much smaller than the mode's largest may be mere noise, and is measured against that
@@ -123,7 +123,7 @@ def test_functions(layout: Layout, walls: jax.Array, dtype: np.dtype) -> tuple[A
 
     A coefficient may be singular at a breakpoint, where it would magnify rounding. So they fade past the outer nodes.
     """
-    points = max(_FEWEST_POINTS, 1 << (2 * layout.terms).bit_length())
+    points = max(between_nodes.POINTS, 1 << (2 * layout.terms).bit_length())
     t, margin = jnp.asarray(chebyshev.nodes(points, dtype)), float(1 - np.cos(np.pi / (2 * layout.n)))
     window = jnp.minimum(jnp.where(jnp.where(t < 0, walls[0], walls[1]), (1 - abs(t)) / margin, 1), 1)
     return t, jnp.stack([t**0, t, 2 * t * t - 1][:_MOMENTS]) * (window * transform.fejer_weights(points, dtype))[None]

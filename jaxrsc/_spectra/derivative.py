@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import zero_from_primal
 
+from jaxrsc._core.launch import differentiable
 from jaxrsc._discrete.pencil import Pencil, combined, each, pairing, polynomial, slope_at
 from jaxrsc._evaluation.eigenproblem import pencil_of
 from jaxrsc._evaluation.problem import Problem
@@ -23,11 +23,11 @@ from jaxrsc._results.status import Status
 from jaxrsc._spectra.resolvent import solve_beside
 from jaxrsc._spectra.search import Outcome, search
 from jaxrsc._spectra.verdict import Found
-from jaxrsc._spectra.wanted import GUARDS, Wanted
-from jaxrsc._tracing.arrays import as_array, pad
-from jaxrsc._tracing.batching import in_turn, linear_where_needed
-from jaxrsc._tracing.control import plainly, stage
-from jaxrsc._tracing.leaves import frozen, frozen_unless, moving_leaves, poison, split_leaves, strongly_typed
+from jaxrsc._spectra.wanted import GUARDS
+from jaxrsc._tracing.arrays import pad
+from jaxrsc._tracing.batching import in_turn, linear_where_needed, tied
+from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.leaves import frozen, frozen_unless, poison, split_leaves
 from jaxrsc._tracing.rules import lasting_jvp
 
 _SOLVES = 2  # the second mends what solving beside the eigenvalue leaves
@@ -51,34 +51,19 @@ class _Frozen(NamedTuple):
     clusters: jax.Array
 
 
-@functools.partial(lasting_jvp, nondiff_argnums=(0,))
-def differentiable_search(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Outcome:
+def _tangent(
+    _: Options, moving: Differentiated, problem: Problem, outcome: Outcome, zero: Any, changes: list[jax.Array]
+) -> Outcome:
     """Only each `block` and the right vectors have derivatives."""
-    return search(options, problem, wanted, tol)
+    roots: Any = [found and _Root(moving, dataclasses.replace(problem, n=found.layout.n), found) for found in outcome]
+    if all(roots):
+        parts = _on_one_or_many(roots[0], roots[1], changes)
+    else:
+        parts = [root and _implicit(root, changes) for root in roots]
+    return Outcome(*(own and own._replace(vectors=new[0], block=new[1]) for own, new in zip(zero, parts, strict=True)))
 
 
-@functools.partial(differentiable_search.defjvp, symbolic_zeros=True)
-def _search_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
-    changes, primals = moving_leaves(tangents[0]), strongly_typed(primals)
-    with plainly(primals):  # calling itself gives the pairs the derivatives that higher orders need
-        outcome = differentiable_search(options.differentiating(changes), *primals)
-    tangent = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), outcome)
-    if not changes:
-        return outcome, tangent
-    moving, moved = Differentiated(tuple(changes), False), list(map(as_array, changes.values()))
-    roots: Any = [found and _Root(moving, _with_points_of(found, primals[0]), found) for found in outcome]
-    found = (
-        _on_one_or_many(roots[0], roots[1], moved)
-        if all(roots)
-        else [root and _implicit(root, moved) for root in roots]
-    )
-    pairs = zip(tangent, found, strict=True)
-    return outcome, Outcome(*(own and own._replace(vectors=new[0], block=new[1]) for own, new in pairs))
-
-
-def _with_points_of(found: Found, problem: Problem) -> Problem:
-    layout = problem.layout
-    return dataclasses.replace(problem, n=(found.size - layout.state_size) // layout.components)
+differentiable_search = differentiable(search, _tangent)
 
 
 @stage
@@ -101,6 +86,7 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> tuple[jax.Array, jax.Arr
     system = frozen(_Frozen(pencil, jnp.diagonal(block), found.scales, found.units, right, left, clusters))
     duals = slope_at(system.pencil.transposed_images(system.left), each(system.values))
 
+    @jax.jit  # so that it is not traced again for its transpose
     def matvec(change: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         """A mode changes by none of its cluster's."""
         _, image = jax.jvp(functools.partial(residual, problem), (right, block), (change[0], clusters * change[1]))
@@ -114,10 +100,7 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> tuple[jax.Array, jax.Arr
         rows = _off_the_duals(system, rhs[0]) + combined(system.left, jnp.where(clusters, rhs[1], 0))
         return rows, jnp.where(clusters, pairing(system.right, rhs[0]), rhs[1])
 
-    nothing = jnp.where(
-        False, forcing[0, :, :1], jnp.zeros_like(block)
-    )  # JAX transposes a solve only if all parts vary
-    found_changes = lax.custom_linear_solve(matvec, (-forcing, nothing), solve, solve_transposed)
+    found_changes = lax.custom_linear_solve(matvec, tied((-forcing, jnp.zeros_like(block))), solve, solve_transposed)
     kept = jnp.where(found.has_derivatives, 1, jnp.nan).astype(block.dtype)
     lost = poison(~found.has_derivatives, changes, block.dtype)
     return pad(found_changes[0].ravel() * kept + lost, found.vectors.size), found_changes[1] * kept + lost

@@ -18,6 +18,7 @@ from jaxrsc._evaluation.eigenproblem import (
     programs_by_part,
 )
 from jaxrsc._evaluation.problem import Problem
+from jaxrsc._refinement.far_field import LOOK_AHEAD
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._spectra.dispersion import local_values
@@ -33,7 +34,6 @@ _POINTS, _SYSTEM_POINTS = 512, 64  # for a system, each takes a small eigenvalue
 _LONG_WAVE, _SHORT_WAVE, _SHORTEST_WAVE, _MUCH = 1.0, 0.5, 0.85, 0.25
 _SEEN = 0.1  # of the way from the last wanted value to the last guard: nodes that miss more of a well may lose its mode
 _ABREAST = 1  # times the extent of the values: a local one further to the side, as of i x^2, stands for no mode
-_LOOK_AHEAD = 256  # how far past a cut-off, as in `far_field`
 
 
 def inspect_panels(problem: Problem, pencil: Pencil, wanted: Wanted, values: jax.Array, is_quiet: jax.Array) -> Any:
@@ -80,9 +80,9 @@ def are_allowed_ahead(problem: Problem, mesh: Mesh, wanted: Wanted, values: jax.
     """Whether they allow waves past an infinite end's cut-off: in a further well, or in a continuous spectrum."""
     anchor = problem.breakpoints[-side]
     reach = abs(mesh.edges[-side] - anchor)
-    t = ((2 * side - 1) * np.geomspace(1, _LOOK_AHEAD, _points(problem))).astype(problem.dtype)
+    t = ((2 * side - 1) * np.geomspace(1, LOOK_AHEAD, _points(problem))).astype(problem.dtype)
     slopes = local_slopes_at(problem, anchor - reach, anchor + reach, t)
-    local = local_values(problem.layout, slopes, jnp.full(1, 1 / _LOOK_AHEAD, problem.dtype))[0]
+    local = local_values(problem.layout, slopes, jnp.full(1, 1 / LOOK_AHEAD, problem.dtype))[0]
     return (_margins(problem, wanted, values, local) > 0).any()
 
 

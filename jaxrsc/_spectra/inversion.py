@@ -33,8 +33,8 @@ def loads_from(images: jax.Array, shift: Shift) -> list[jax.Array]:
 def load_units(pencil: Pencil, shift: Shift, units: jax.Array) -> jax.Array:
     """The load in each row from a function of unit square integral, about: shape (capacity, size). Many are zero."""
     layout, mesh = pencil.layout, pencil.mesh
-    smooth = np.concatenate([np.arange(layout.n + order) <= order for order in layout.orders])
-    read = pencil.constraint_sizes(jnp.broadcast_to(smooth * layout.spread(units), (mesh.capacity, 1, layout.size)))
+    smooth = layout.is_lowest * layout.spread(units)
+    read = pencil.constraint_sizes(jnp.broadcast_to(smooth, (mesh.capacity, 1, layout.size)))
     reach = abs(shift.point) + shift.spread
 
     def on_panel(index: Any) -> jax.Array:

@@ -1,7 +1,7 @@
 """The eigenvalues on any mesh: from the whole matrix of T while that is small, else from a block Krylov space."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -112,19 +112,10 @@ def _ritz_pairs(
     return values, pad(as_real(pick(vectors, places), matrix.dtype), len(matrix))
 
 
-@jax.tree_util.register_pytree_node_class
-class _Basis:
+class _Basis(NamedTuple):
     """Orthonormal vectors in chunks, of which only the live panels' parts are ever written or read."""
 
-    def __init__(self, chunks: jax.Array) -> None:
-        self.chunks = chunks  # (capacity, chunks, _CHUNK, width)
-
-    def tree_flatten(self) -> Any:
-        return (self.chunks,), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "_Basis":
-        return cls(*leaves)
+    chunks: jax.Array  # (capacity, chunks, _CHUNK, width)
 
     def with_block(self, panels: Any, first: jax.Array, block: jax.Array) -> "_Basis":
         """Past the block, its chunk is zero."""

@@ -23,11 +23,8 @@ def split(
     layout: Layout, breakpoints: jax.Array, evidence: Evidence, judged: Judgement, is_blind: Any, is_trusted: jax.Array
 ) -> Mesh:
     """If the search `is_blind`, only for a pair that `is_trusted`."""
-    mesh, status, errors = (
-        judged.found.mesh,
-        judged.found.status,
-        jnp.where(is_trusted[None] | ~is_blind, judged.panel_errors, 0).max(axis=1),
-    )
+    mesh, status = judged.found.mesh, judged.found.status
+    errors = jnp.where(is_trusted[None] | ~is_blind, judged.panel_errors, 0).max(axis=1)
     # A mode that leans on a cut-off is not yet the one to resolve.
     is_open = largest(evidence.is_cut_short | evidence.lies_ahead)
     waits = functools.reduce(jnp.logical_or, (are_outer(mesh, breakpoints, s) & evidence.lies_ahead[s] for s in (0, 1)))

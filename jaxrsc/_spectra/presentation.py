@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxrsc._core.launch import launcher, searched
+from jaxrsc._core.launch import launcher
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Options
 from jaxrsc._results.function import Function
@@ -13,7 +13,7 @@ from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._spectra.derivative import differentiable_search, members
-from jaxrsc._spectra.search import Outcome, search
+from jaxrsc._spectra.search import Outcome
 from jaxrsc._spectra.verdict import Found
 from jaxrsc._spectra.wanted import GUARDS, Wanted
 from jaxrsc._tracing.arrays import choose, pad
@@ -23,7 +23,7 @@ from jaxrsc._tracing.control import is_traced, stage
 @launcher
 def spectrum_of(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> tuple[Spectrum, Mesh]:
     """And its mesh. A strict failure is NaN if its status is traced."""
-    outcome = searched(search, differentiable_search, options, problem, wanted, tol)
+    outcome = differentiable_search(options, problem, wanted, tol)
     last: Any = outcome.on_many or outcome.on_one
     shapes = (
         problem.packing,
@@ -37,8 +37,8 @@ def spectrum_of(options: Options, problem: Problem, wanted: Wanted, tol: Any) ->
 @stage(static="shapes", is_light=True)
 def _present(breakpoints: jax.Array, outcome: Outcome, shapes: Any) -> Spectrum:
     parts = [found for found in outcome if found is not None]
-    capacity, size = parts[-1].mesh.capacity, max(found.size for found in parts)
-    first, *others = (_as_spectrum(breakpoints, found, capacity, size, *shapes) for found in parts)
+    capacity, most_points = parts[-1].mesh.capacity, max(found.layout.n for found in parts)
+    first, *others = (_as_spectrum(breakpoints, found, capacity, most_points, *shapes) for found in parts)
     return choose(first.status == Status.SUCCESS, first, *others) if others else first
 
 
@@ -46,25 +46,24 @@ def _as_spectrum(
     breakpoints: jax.Array,
     found: Found,
     capacity: int,
-    size: int,
+    most_points: int,
     packing: Any,
     infinite: Any,
     is_adaptive: bool,
     blanks: bool,
 ) -> Spectrum:
-    """Padded to this `capacity`, and to as many terms as a panel of this `size` has."""
+    """Padded to this `capacity`, and to as many terms as a panel of `most_points` has."""
     values, z = members(found)
     values, z = values[:-GUARDS], z[:, :-GUARDS]
     if blanks:
         kept = jnp.where(found.status == Status.SUCCESS, 1, jnp.nan).astype(z.dtype)
         values, z = values * kept, z * kept
-    layout, mesh = packing.layout(0), found.mesh.following(breakpoints)
-    n, most = ((own - layout.state_size) // layout.components for own in (z.shape[-1], size))
+    mesh = found.mesh.following(breakpoints)
     edges = mesh.with_room(capacity).edges
     anchors, count = jnp.stack([breakpoints[0], breakpoints[-1]]), jnp.asarray(mesh.count, jnp.int32)
     functions = []
-    for forms, order in zip(packing.unpack(z, n), packing.orders, strict=True):
-        forms = jnp.pad(pad(forms, most + order), [(0, capacity - mesh.capacity)] + [(0, 0)] * (forms.ndim - 1))
+    for forms, order in zip(packing.unpack(z, found.layout.n), packing.orders, strict=True):
+        forms = jnp.pad(pad(forms, most_points + order), [(0, capacity - mesh.capacity)] + [(0, 0)] * (forms.ndim - 1))
         level = jnp.zeros((2, *forms.shape[1:-1]), jnp.int8)
         functions.append(Function(forms, edges, count, anchors, level, order, capacity > 1 and is_adaptive, infinite))
     return Spectrum(values, found.status, found.error, packing.present(functions), is_adaptive)

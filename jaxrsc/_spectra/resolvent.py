@@ -10,6 +10,7 @@ from jaxrsc._discrete.pencil import Pencil, polynomial
 from jaxrsc._linalg import sweep
 from jaxrsc._linalg.lu import factor
 from jaxrsc._tracing.arrays import pick
+from jaxrsc._tracing.control import stage
 
 _BESIDE = 0.75  # eps to this power, relatively, from an eigenvalue: A is regular there, and all but singular
 
@@ -25,6 +26,7 @@ def solve_at(pencil: Pencil, lam: Any, units: jax.Array, rhs: jax.Array, transpo
     return sweep.solve(pencil.at(lam), units, lambda _, panel: pick(rhs, panel.index))[0]
 
 
+@stage(static="transposed")
 def solve_beside(
     pencil: Pencil, values: jax.Array, scales: jax.Array, units: jax.Array, rhs: jax.Array, transposed: bool
 ) -> jax.Array:

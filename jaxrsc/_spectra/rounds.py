@@ -54,15 +54,15 @@ class _Doubts(NamedTuple):
     is_steady: jax.Array  # they are those of the last round
 
 
-_pencil, _survey = stage(pencil_of, is_light=True), stage(dispersion.survey, is_light=True)
+_survey = stage(dispersion.survey, is_light=True)
 
 
 def refine(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Found:
     mesh, *rest = _start(problem, wanted, options.max_panels)
-    wanted, shift = _survey(_pencil(problem, mesh), wanted)
+    wanted, shift = _survey(pencil_of(problem, mesh), wanted)
 
     def one_round(state: _State) -> Any:
-        pencil = _pencil(problem, state.mesh)
+        pencil = pencil_of(problem, state.mesh)
         ritz = krylov.project(pencil, wanted, state.shift, state.units, state.dimension)
         pairs = polished(pencil, ritz, state.shift, state.units)
         evidence = examine(options.method, options.differentiated, problem, pencil, wanted, pairs, tol)
@@ -95,10 +95,8 @@ def _advance(
 ) -> tuple[_State, Found, jax.Array]:
     """`values` are the Ritz values, with their imaginary parts."""
     mesh, is_whole, most = state.mesh, krylov.is_whole(pencil, state.dimension), krylov.most_dimension(wanted)
-    judged, doubts = (
-        judge(mesh, wanted, pairs, evidence, tol),
-        _doubts(wanted, values, pairs, evidence, state, is_whole),
-    )
+    judged = judge(pencil, wanted, pairs, evidence, tol)
+    doubts = _doubts(wanted, values, pairs, evidence, state, is_whole)
     is_lost = doubts.may_lack | ~judged.has_converged
     is_blind = is_lost & ~is_whole  # what it found then says nothing of the mesh
 
@@ -109,10 +107,8 @@ def _advance(
     if mesh.padded:
         finer = marking.split(pencil.layout, breakpoints, evidence, judged, is_blind, pairs.is_trusted)
         finer = far_field.extend(finer, breakpoints, is_extended)
-    is_same, is_noise = (
-        finer.count == mesh.count,
-        (judged.rounding > 1) | (is_whole & ~(judged.has_converged | doubts.is_steady)),
-    )
+    is_same = finer.count == mesh.count
+    is_noise = (judged.rounding > 1) | (is_whole & ~(judged.has_converged | doubts.is_steady))
     errors = jnp.maximum(evidence.accuracy.tails.max(axis=0), evidence.accuracy.value_errors)
     further = Shift(
         evidence.unseen if pencil.dtype.kind == "c" else evidence.unseen.real, _lead(wanted, evidence, state)

@@ -99,7 +99,7 @@ def _conclude(
     method: Method, pencil: Any, wanted: Wanted, pairs: Any, evidence: Any, rate: jax.Array, tol: Any
 ) -> Found:
     is_steep = wanted.is_from_an_end & (rate > max(STEEP, _STEEPEST * pencil.layout.n**2))
-    judged = judge(pencil.mesh, wanted, pairs, evidence._replace(too_long=evidence.too_long | is_steep), tol)
+    judged = judge(pencil, wanted, pairs, evidence._replace(too_long=evidence.too_long | is_steep), tol)
     if not method.is_adaptive:
         return judged.found
     lags = (judged.found.status == Status.SUCCESS) & (judged.lagging > 1).any()

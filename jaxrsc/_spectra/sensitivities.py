@@ -94,6 +94,5 @@ def _has_moving_jump(wrt: Differentiated, problem: Problem, mesh: Mesh, pairs: P
     problem = at_eigenvalue(problem, pairs.values[0] + pairs.scales[0] / np.pi)
     problem = dataclasses.replace(problem, packing=dataclasses.replace(problem.packing, is_analytic=False))
     layout = problem.layout
-    z = np.concatenate([np.arange(layout.n + order) <= order for order in layout.orders]).astype(problem.dtype)
-    anything = jnp.broadcast_to(z, (mesh.capacity, layout.size))
+    anything = jnp.broadcast_to(layout.is_lowest.astype(problem.dtype), (mesh.capacity, layout.size))
     return has_moving_jump(wrt, problem, Iterate(mesh, anything, unknown_scales(layout, mesh.length)))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxrsc._checks.answer import has_proper_domain
 from jaxrsc._checks.sensitivities import sensitivity_aim, sensitivity_limit
 from jaxrsc._checks.verdict import GROSS_ERROR, believed_error, first_that_holds
+from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.pencil import Pencil
 from jaxrsc._evaluation.eigenproblem import sources
 from jaxrsc._evaluation.problem import Problem
@@ -17,6 +18,7 @@ from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._spectra import hidden
 from jaxrsc._spectra.accuracy import Accuracy, measure
+from jaxrsc._spectra.continuum import is_in_continuum
 from jaxrsc._spectra.pairs import Pairs, cluster_radii
 from jaxrsc._spectra.sensitivities import Sensitivities, probe
 from jaxrsc._spectra.wanted import Wanted
@@ -32,6 +34,7 @@ _PLAINLY_COMPLEX = 100  # times a mode's tail: discretisation alone leaves no su
 class Found(NamedTuple):
     """A search's result. The first `k` pairs are the wanted ones."""
 
+    layout: Layout
     mesh: Mesh
     block: jax.Array  # the values, as a diagonal matrix; its derivatives couple those of a cluster
     vectors: jax.Array  # right, then left; flat and in one array, which XLA passes out of a branch without a copy
@@ -51,13 +54,8 @@ class Found(NamedTuple):
     def left(self) -> jax.Array:
         return self._by_side()[1]
 
-    @property
-    def size(self) -> int:
-        """A panel's unknowns."""
-        return self.vectors.size // (2 * self.mesh.capacity * len(self.scales))
-
     def _by_side(self) -> jax.Array:
-        return self.vectors.reshape(2, self.mesh.capacity, len(self.scales), self.size)
+        return self.vectors.reshape(2, self.mesh.capacity, len(self.scales), self.layout.size)
 
 
 class Evidence(NamedTuple):
@@ -105,6 +103,9 @@ def examine(
         (sources(problem, mesh).any(), Status.INHOMOGENEOUS),
         (~jnp.stack([jnp.isfinite(leaf).all() for leaf in numbers]).all(), Status.NONFINITE),
     ]
+    faults += [
+        (is_in_continuum(problem, mesh, wanted, side), Status.NO_LIMIT) for side in (0, 1) if problem.infinite[side]
+    ]
     found = None if wrt is None else probe(method, wrt, problem, mesh, pairs, accuracy.value_errors, tol)
     outer = [are_outer(mesh, problem.breakpoints, side) for side in np.flatnonzero(problem.infinite).tolist()]
     is_felt = [(own[:, None] & (accuracy.amplitudes.max(axis=1) > hidden.QUIET)).any(axis=0) for own in outer]
@@ -135,8 +136,8 @@ def are_outer(mesh: Mesh, breakpoints: jax.Array, side: int) -> jax.Array:
     return (mesh.edges[1:] + mesh.edges[:-1] - 2 * anchor) / (mesh.edges[-side] - anchor) > 1
 
 
-def judge(mesh: Mesh, wanted: Wanted, pairs: Pairs, evidence: Evidence, tol: jax.Array) -> Judgement:
-    accuracy, probed, k = evidence.accuracy, evidence.sensitivities, wanted.k
+def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Evidence, tol: jax.Array) -> Judgement:
+    mesh, accuracy, probed, k = pencil.mesh, evidence.accuracy, evidence.sensitivities, wanted.k
     is_wanted, exists = np.arange(wanted.count) < k, jnp.isfinite(pairs.values)
 
     def worst(errors: jax.Array) -> jax.Array:
@@ -177,6 +178,7 @@ def judge(mesh: Mesh, wanted: Wanted, pairs: Pairs, evidence: Evidence, tol: jax
         lagging = largest(probed.errors[:, :k]) / sensitivity_aim(tol)
         has_derivatives &= (worst(probed.errors.max(axis=0)) <= sensitivity_limit(tol)) & ~probed.has_moving_jump
     found = Found(
+        layout=pencil.layout,
         mesh=mesh,
         block=jnp.diag(pairs.values),
         vectors=jnp.stack([pairs.right, pairs.left]).ravel(),

@@ -15,7 +15,7 @@ from jax import lax
 from jaxrsc._arguments.domain import Domain
 from jaxrsc._series.mesh import leaning
 from jaxrsc._statement.statement import Blanks, Statement
-from jaxrsc._tracing.arrays import first_axes, pick
+from jaxrsc._tracing.arrays import first_axes, pick, strictly_between
 from jaxrsc._tracing.modes import call_in_users_modes
 from jaxrsc._tracing.pointwise import trace_pointwise
 from jaxrsc._tracing.program import Program
@@ -40,9 +40,8 @@ class Chart(NamedTuple):
     def at_point(self, s: jax.Array, derivatives: list[list[Any]]) -> tuple[jax.Array, list[list[Any]], jax.Array]:
         """x, the derivatives in x, and dx/ds. No x is on a breakpoint, where the user's functions may be singular."""
         piece, x = self._piece(self.fixed, s), self.to_x(s)
-        ends = jnp.pad(lax.stop_gradient(self.moved), tuple(map(int, self.infinite)), constant_values=(-np.inf, np.inf))
-        first, last, known = pick(ends, piece), pick(ends, piece + 1), lax.stop_gradient(x)
-        x += jnp.clip(known, jnp.nextafter(first, last), jnp.nextafter(last, first)) - known
+        ends = jnp.pad(self.moved, tuple(map(int, self.infinite)), constant_values=(-np.inf, np.inf))
+        x = strictly_between(x, pick(ends, piece), pick(ends, piece + 1))
         return x, self.derivatives_on(piece, derivatives), self.stretch(piece)
 
     def derivatives_on(self, piece: Any, derivatives: list[list[Any]]) -> list[list[Any]]:

@@ -16,7 +16,7 @@ from jaxrsc._statement.readings import INTEGRAND, Read, answering, deferred
 from jaxrsc._statement.statement import Blanks, Statement
 from jaxrsc._statement.unknown import Unknown
 from jaxrsc._tracing.arrays import as_array
-from jaxrsc._tracing.control import is_traced
+from jaxrsc._tracing.control import is_traced, library_for
 from jaxrsc._tracing.degree import output_degrees
 from jaxrsc._tracing.modes import call_in_users_modes
 from jaxrsc._tracing.pointwise import check_derivatives, trace_pointwise
@@ -55,7 +55,7 @@ class _Tape:
     def running_integral(self, index: int, end: int) -> jax.Array:
         """Its value at the left (0) or right (1) end."""
         x = (2 * end - 1) * np.inf if self.domain.infinite[end] else self.domain.finite[-end]
-        x = (jnp if is_traced(x) else np).asarray(x, self.packing.real_dtype)
+        x = library_for(x).asarray(x, self.packing.real_dtype)
         return self.read(Reading(self.packing.stated + index, 0, ()), x)
 
     def read_if_safe(self, reading: Reading, where: Any) -> jax.Array:

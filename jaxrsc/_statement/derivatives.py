@@ -19,6 +19,11 @@ class Derivatives(tuple):  # type: ignore[type-arg]
             )
         return jnp.stack(super().__getitem__(k)) if isinstance(k, slice) else super().__getitem__(k)
 
+    def __mul__(self, _: Any) -> Any:
+        raise TypeError(_not_a_value(self.reader))
+
+    __rmul__ = __mul__
+
     def __call__(self, *_: Any) -> None:
         raise TypeError(
             f"In `{self.reader}`, u is not a function: write u[0] for its value at x and u[k] for a derivative."
@@ -38,5 +43,9 @@ def explaining_misuse(reader: str) -> Iterator[None]:
         yield
     except (IndexError, TypeError, ValueError) as error:
         if Derivatives.__name__ in str(error):
-            raise TypeError(f"In `{reader}`, u lists the derivatives: write u[0] for the value itself.") from error
+            raise TypeError(_not_a_value(reader)) from error
         raise
+
+
+def _not_a_value(reader: str) -> str:
+    return f"In `{reader}`, u lists the derivatives: write u[0] for the value itself."

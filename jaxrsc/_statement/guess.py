@@ -14,9 +14,22 @@ from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._results.branch import Point
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
+from jaxrsc._tracing.control import is_traced
 from jaxrsc._tracing.degree import output_degrees
 from jaxrsc._tracing.modes import call_in_users_modes, has_x64, in_current_precision
 from jaxrsc._tracing.program import Program, trace
+
+_FEWEST_SAMPLES = 10  # a shorter vector may well be meant to start several copies of one equation
+SAMPLES_ARE_COMPONENTS = (
+    "`guess` is taken as a constant of {0} components, so this solves {0} copies of one equation. For values on a "
+    "grid, write guess=lambda x: jnp.interp(x, grid, values). If copies are meant, pass shape=({0},)."
+)
+
+
+def may_be_samples(guess: Any) -> bool:
+    """As SciPy's solver would take them."""
+    is_known = isinstance(guess, np.ndarray | jax.Array) and not is_traced(guess)
+    return is_known and guess.ndim == 1 and len(guess) >= _FEWEST_SAMPLES
 
 
 def zero_guess(packing: Packing, parameters: list[Any]) -> Guess:

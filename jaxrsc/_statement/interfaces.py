@@ -4,7 +4,6 @@ import collections
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._arguments.domain import Domain
@@ -14,7 +13,7 @@ from jaxrsc._statement.chart import ChartAt
 from jaxrsc._statement.constraints import as_residuals
 from jaxrsc._statement.derivatives import explaining_misuse, shown_to
 from jaxrsc._statement.statement import Blanks, Statement
-from jaxrsc._tracing.control import is_traced
+from jaxrsc._tracing.control import library_for
 from jaxrsc._tracing.degree import Degree, output_degrees
 from jaxrsc._tracing.modes import call_in_users_modes
 from jaxrsc._tracing.pointwise import check_derivatives, trace_pointwise
@@ -93,5 +92,5 @@ def _joined(members: list[tuple[Program, list[int]]], dtype: np.dtype) -> Interf
     if len(members) == 1:
         return Interfaces(members[0][0], indices, is_stacked=False)
     programs = [program for program, own in members for _ in own]
-    stacked = jax.tree.map(lambda *numbers: (jnp if is_traced(numbers) else np).stack(numbers), *programs)
+    stacked = jax.tree.map(lambda *numbers: library_for(numbers).stack(numbers), *programs)
     return Interfaces(stacked, indices, is_stacked=True)

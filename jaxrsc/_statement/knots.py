@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from jaxrsc._series.jumps import OFF_CENTRE
+
 Rows = Callable[[np.ndarray], np.ndarray]  # from points, (m,), to values, (rows, m)
 
 _POINTS = 17  # on an interval, its ends among them, so that no kink hides beside one
@@ -13,7 +15,6 @@ _NOISE_ULPS = 1e3
 _CONTRAST = 100  # across a knot, a series' tail is this many times what it is to either side
 _NARROW = 1e-7  # of the domain: what is still rough on an interval this short is a kink, or worse
 _APART = 1e-6  # of the domain: knots that are nearer count as one
-_CUT = 0.4871  # not a half, or a kink at a round number would hide on the end of an interval
 _MOST_ROUGH = 2**13  # intervals; with more, it is noise, or a table too long to give each piece a panel
 _MOST_CUTS = 60
 
@@ -42,7 +43,7 @@ def _bisect(rows: Rows, left: np.ndarray, right: np.ndarray, floor: np.ndarray, 
         if not 0 < len(left) <= _MOST_ROUGH:
             break
         narrow.append(np.stack([(left + right) / 2, right - left])[:, right - left < _NARROW * length])
-        cuts = left + _CUT * (right - left)
+        cuts = left + OFF_CENTRE * (right - left)
         left, right = np.concatenate([left, cuts]), np.concatenate([cuts, right])
         tails, sizes = _tails(rows, left, right)
         has_floats = right - left > _POINTS * np.finfo(float).eps * np.maximum(abs(left), abs(right))

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._arguments.domain import Domain
@@ -20,6 +19,7 @@ from jaxrsc._statement.problem import state_problem
 from jaxrsc._statement.samples import sample_terms
 from jaxrsc._statement.statement import Statement
 from jaxrsc._tracing.arrays import as_array
+from jaxrsc._tracing.control import library_for
 from jaxrsc._tracing.modes import call_in_users_modes
 from jaxrsc._tracing.pointwise import guard_domain, trace_pointwise
 from jaxrsc._tracing.program import Program
@@ -79,8 +79,7 @@ def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, A
         if callable(term):
             continue
         if not isinstance(term, jax.Array | int | float | complex):
-            is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(term))
-            terms[name] = term = jnp.asarray(term) if is_traced else np.array(term)
+            terms[name] = term = library_for(term).array(term)
             if term.dtype.kind not in "biufc":
                 raise TypeError(f"`{name}` must be a number, a function of x or an array of values, not {term!r}.")
         if np.shape(term) not in [(), (samples,)]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrsc._series.jumps import uneven
 from jaxrsc._statement.knots import find_knots
+from jaxrsc._tracing.arrays import uneven
 
 _EPS = np.finfo(float).eps
 _STEP = _EPS ** (1 / 3)  # of a central difference, relative: its truncation then matches its rounding
@@ -28,7 +28,7 @@ class NumPyFunctions:
 
     def __init__(self, functions: dict[str, Any], S: Any, start: float, y: np.ndarray, parameters: int) -> None:
         self._functions, self._S, self._start, self._size, self._parameters = functions, S, start, len(y), parameters
-        self._dtype, self._parts = y.dtype, 1 + np.iscomplexobj(y)
+        self._parts = 1 + np.iscomplexobj(y)
         self._components = self._size * self._parts
         jet = np.arange(2 * self._components + self._parts * parameters)
         self._is_state = (jet % 2 == 0) | (jet >= 2 * self._components)

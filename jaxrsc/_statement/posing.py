@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jaxrsc._arguments.domain import Domain, parse_domain
 from jaxrsc._evaluation.packing import Packing
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._refinement.first_iterate import Guess
-from jaxrsc._statement.guess import trace_guess
+from jaxrsc._statement.guess import SAMPLES_ARE_COMPONENTS, may_be_samples, trace_guess
 from jaxrsc._statement.options import check_n, points_per_panel
 from jaxrsc._statement.precision import dtype_of, with_settled_dtype
 from jaxrsc._statement.problem import state_problem
@@ -102,7 +103,20 @@ def pose(
 
     shapes, parameter_shapes = parse_shapes(shape, len(orders), is_tuple), tuple(np.shape(leaf) for leaf in parameters)
     packing = Packing(orders, shapes, is_tuple, parameter_tree, parameter_shapes, dtype_of([]))
-    return Posed(*with_settled_dtype(state, packing, [args, parameters, parsed.finite]), parsed, statement)
+    problem, start = with_settled_dtype(state, packing, [args, parameters, parsed.finite])
+    if shape is None and may_be_samples(guess) and _suits_a_scalar(statement, problem, parsed):
+        warnings.warn(SAMPLES_ARE_COMPONENTS.format(len(guess)), stacklevel=4)
+    return Posed(problem, start, parsed, statement)
+
+
+def _suits_a_scalar(statement: Statement, problem: Problem, domain: Domain) -> bool:
+    if problem.packing.is_tuple or problem.packing.integrals:
+        return False
+    try:
+        state_problem(statement, dataclasses.replace(problem.packing, shapes=((),)), domain, problem.n)
+    except (IndexError, TypeError, ValueError):
+        return False
+    return True
 
 
 def _first_domain(statement: Statement, domain: Any, unknowns: Any) -> Domain:

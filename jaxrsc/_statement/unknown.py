@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxrsc._arguments.counts import check_count
 from jaxrsc._arguments.domain import parse_side
@@ -15,7 +14,7 @@ from jaxrsc._results.function import trace_weight
 from jaxrsc._statement.chart import Chart
 from jaxrsc._statement.readings import INTEGRAND, Read
 from jaxrsc._statement.statement import Blanks
-from jaxrsc._tracing.control import is_traced
+from jaxrsc._tracing.control import library_for
 from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._tracing.pointwise import trace_pointwise
 
@@ -27,7 +26,7 @@ class Unknown:
     @in_own_modes
     def __call__(self, x: Any, derivative: int = 0, side: str | None = None) -> jax.Array:
         check_count("derivative", derivative, 0, self._packing.orders[self._index])
-        x = (jnp if is_traced(x) else np).asarray(x, self._packing.real_dtype)
+        x = library_for(x).asarray(x, self._packing.real_dtype)
         reading = Reading(self._index, int(derivative), x.shape, parse_side(side))
         if self._chart is None:
             return self._read(reading, x)

@@ -16,6 +16,7 @@ Array = Any  # of JAX, or of NumPy: making one of those outside a stage compiles
 
 _UNROLLED = 6  # a reduction or a gather is a kernel of its own, while this few slices fuse into their consumer
 _FUSED_PRODUCT = 1024  # multiplications; a smaller product with a short inner axis is unrolled likewise
+_GOLDEN = 0.6180339887498949
 
 
 def as_array(value: Any) -> jax.Array:
@@ -101,3 +102,14 @@ def pad(series: Any, length: int, xp: Any = jnp) -> Any:
 def choose(condition: Any, yes: Any, no: Any) -> Any:
     """`jnp.where` over pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def uneven(indices: Any) -> np.ndarray:
+    """Weights between 1 and 2 that do not cancel in any simple combination."""
+    return 1 + np.asarray(indices) * _GOLDEN % 1
+
+
+def strictly_between(x: jax.Array, left: Any, right: Any) -> jax.Array:
+    """`x`, moved off an end that rounding has put it on, with its own derivatives."""
+    left, right, known = lax.stop_gradient((left, right, x))
+    return x + (jnp.clip(known, jnp.nextafter(left, right), jnp.nextafter(right, left)) - known)

@@ -120,6 +120,7 @@ def linear_where_needed(function: Function) -> Function:
         return jax.tree.map(jnp.add, first, second)
 
     def wrapped(needed: jax.Array, fixed: Any, varied: Any) -> Any:
+        varied = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), varied)  # a weak type would cost a second trace
         zeros = zeros_for(function, fixed, varied)
         # A checkpoint makes a real copy of what it keeps, if that is also used. This one is dropped at first order.
         kept = jax.tree.map(jnp.copy, fixed)
@@ -128,14 +129,14 @@ def linear_where_needed(function: Function) -> Function:
             return frozen_unless(needed, kept), jax.tree.map(lambda leaf: jnp.where(needed, leaf, 0), varied)
 
         def matvec(pair: Any) -> Any:  # only higher derivatives run it
-            is_anyone = batch_maximum(needed.astype(jnp.int32)) > 0
+            pair, is_anyone = tied(pair), batch_maximum(needed.astype(jnp.int32)) > 0  # this tie is its transpose's
             image = lax.cond(is_anyone, function, lambda *_: zeros, *counted(pair[0]))
-            return _tied((pair[0], jax.tree.map(lambda y, own: y - jnp.where(needed, own, 0), pair[1], image)))
+            return tied((pair[0], jax.tree.map(lambda y, own: y - jnp.where(needed, own, 0), pair[1], image)))
 
         frozen = lax.stop_gradient(fixed)
         return lax.custom_linear_solve(
             matvec,
-            _tied((varied, zeros)),
+            tied((varied, zeros)),
             lambda _, pair: (pair[0], add(pair[1], forward(needed, frozen, pair[0]))),
             lambda _, pair: (add(pair[0], backward(needed, frozen, pair)), pair[1]),
         )[1]
@@ -154,7 +155,7 @@ def _largest(size: int, batched: list[bool], count: jax.Array) -> tuple[jax.Arra
     return batch_maximum(count.max(axis=0, initial=0)), False
 
 
-def _tied(tree: Any) -> Any:
+def tied(tree: Any) -> Any:
     """Make every leaf seem to depend on all, at no cost: JAX transposes a linear solve only if no leaf is constant."""
     nothing = jnp.where(False, sum(leaf[(0,) * leaf.ndim].real for leaf in jax.tree.leaves(tree) if leaf.size), 0)
     return jax.tree.map(lambda leaf: leaf + nothing.astype(leaf.dtype), tree)

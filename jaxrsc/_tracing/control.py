@@ -6,6 +6,7 @@ would be a compilation of its own. So a stage is compiled only when a problem fi
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -43,14 +44,16 @@ def stage(
         return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(level))
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Any, **settings: Any) -> Any:
         if get_opaque_trace_state() != _NO_TRACE:  # only an outermost `jit` may choose how it is compiled
-            return nested(*arguments)
+            # In a derivative rule JAX names the mesh even if there is none, and would trace each stage again for that.
+            with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+                return nested(*arguments, **settings)
         if is_hot:
-            return alone(None)(*arguments)
+            return alone(None)(*arguments, **settings)
         size = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)), default=1)
         size //= _LIGHTNESS if (is_light(*arguments) if callable(is_light) else is_light) else 1
-        return alone(next((level for most, level in _LEVELS if size <= most), None))(*arguments)
+        return alone(next((level for most, level in _LEVELS if size <= most), None))(*arguments, **settings)
 
     return call
 
@@ -61,7 +64,7 @@ def _compiler_options(level: int | None) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if level is not None:
+    if level is not None and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):  # the user's wins
         options["xla_backend_optimization_level"] = level
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
@@ -82,6 +85,16 @@ def is_compiling() -> bool:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def library_for(*trees: Any) -> Any:
+    """`numpy` for known values, in which it compiles nothing; else `jax.numpy`."""
+    return jnp if is_traced(trees) else np
+
+
+def has_values(*arrays: Any) -> bool:
+    """False in a trace, and where a tree function has put other things in place of a result's arrays."""
+    return not is_traced(arrays) and all(isinstance(own, jax.Array | np.ndarray | np.generic) for own in arrays)
 
 
 def is_known(flag: Any) -> bool:
@@ -117,4 +130,4 @@ def zeros_for(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def zeros_beside(array: Any, shape: tuple[int, ...]) -> Any:
     """Zeros of `array`'s type that cost neither a compilation outside a trace nor a large constant inside one."""
-    return (jnp if is_traced(array) else np).zeros(shape, array.dtype)
+    return library_for(array).zeros(shape, array.dtype)

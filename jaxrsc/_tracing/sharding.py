@@ -32,14 +32,18 @@ def explicit_mesh(*arguments: Any) -> Any:
 
 
 def with_automatic_axes(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Leave sharding inside `function` to the compiler: explicit axes would refuse many of the solver's reshapes."""
+    """Leave sharding inside `function` to the compiler: explicit axes would refuse many of the solver's reshapes.
+
+    Its keyword arguments are static.
+    """
 
     @functools.wraps(function)
-    def wrapped(*arguments: Any) -> Any:
+    def wrapped(*arguments: Any, **settings: Any) -> Any:
         if (mesh := explicit_mesh(arguments)) is None:
-            return function(*arguments)
+            return function(*arguments, **settings)
+        bound = functools.partial(function, **settings)
         with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(*arguments)
+            return jax.sharding.auto_axes(bound, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(*arguments)
 
     return wrapped
 

@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 from jaxrsc._branches.curve import Arc, Curve, Setback
 from jaxrsc._branches.locate import Waypoint, at_value
 from jaxrsc._results.solution import Solution
-from jaxrsc._results.spans import Spans, span_through
+from jaxrsc._results.spans import Spans, series_through, span_through
 from jaxrsc._tracing.modes import in_own_modes, tolerating_nans
 from jaxrsc._verbs.points import as_solution
 
@@ -36,12 +36,9 @@ class Between:
                 answer = point.answer._replace(iterate=point.arc.iterate_at(place), status=status, error=error)
             return as_solution(self.curve, answer)[0]
 
-    def stored(self) -> Spans:
-        return self._spans
-
     @functools.cached_property
     @in_own_modes
-    def _spans(self) -> Spans:
+    def stored(self) -> Spans:
         with tolerating_nans():
             return Spans(tuple(itertools.starmap(_span, itertools.pairwise(self.waypoints))), float(self.curve.tol))
 
@@ -55,7 +52,7 @@ def _span(last: Waypoint, point: Waypoint) -> dict[str, object]:
             arc, error = _sampled(arc, place, aim)
             errors.append(max(float(last.answer.error), float(point.answer.error)) if error is None else error)
         z = np.stack([arc.path(place) for place in places])
-        series = chebyshev.chebfit(chebyshev.chebpts1(count), z.reshape(count, -1), count - 1).reshape(z.shape)
+        series = series_through(z)
         if (tail := curve.relative_size(arc.like, series[-1])) <= aim:
             break
     answer = point.answer._replace(iterate=arc.like)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._arguments.counts import check_count
@@ -28,7 +27,7 @@ from jaxrsc._statement.problem import state_problem
 from jaxrsc._statement.shapes import parse_orders, parse_shapes
 from jaxrsc._statement.signatures import check_args, check_signatures
 from jaxrsc._statement.statement import Statement
-from jaxrsc._tracing.control import is_traced
+from jaxrsc._tracing.control import is_traced, library_for
 from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
 from jaxrsc._tracing.pointwise import blaming_closures
 from jaxrsc._verbs.run import raise_if_failed
@@ -98,7 +97,7 @@ def eigs(
     if dtype is not None and np.dtype(dtype).kind != problem.packing.dtype.kind:
         raise ValueError("`dtype` is real, but the problem or `near` is complex. Leave it out.")
 
-    centre = (jnp if is_traced(hints[0]) else np).asarray(0 if near is None else hints[0], problem.packing.dtype)
+    centre = library_for(hints[0]).asarray(0 if near is None else hints[0], problem.packing.dtype)
     wanted = Wanted(centre, None, int(k), near is not None)
     options = _options(problem, parsed, wanted, n, max_panels, strict)
     with blaming_closures({"equation": problem.equation, "constraints": problem.constraints}):

@@ -70,7 +70,7 @@ def follow(
             same way, as from a fold or a pitchfork, 1 is the side on which the solution first rises.
         stop: A function of a `Point`. The branch ends at the first for which it is true.
         max_steps: The most steps to take, up to 100,000.
-        progress: Show a bar with the steps, the parameter and what has been found. It needs `jaxrsc[progress]`.
+        progress: Show a bar with the steps, the parameter and what has been found. It needs tqdm.
         strict: Whether it raises `SolveError` if there is no first solution. A later failure never raises.
 
     >>> column = jaxrsc.follow(lambda s, u, load: u[2] + load * jnp.sin(u[0]), lambda u, load: [u(0.0), u(1.0)],

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 
 from jaxrsc._checks.answer import Answer
 from jaxrsc._core.derivative import differentiable_search
-from jaxrsc._core.launch import launcher, searched
-from jaxrsc._core.search import search
+from jaxrsc._core.launch import launcher
 from jaxrsc._evaluation.problem import Problem, breakpoints_of
 from jaxrsc._linalg.solvers import GMRES
 from jaxrsc._method import Options
@@ -42,7 +41,7 @@ def raise_if_failed(solution: Result, strict: bool) -> Result:
 
 
 def _run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
-    return _as_solution(options, problem, searched(search, differentiable_search, options, problem, guess, tol))
+    return _as_solution(options, problem, differentiable_search(options, problem, guess, tol))
 
 
 _launch = launcher(_run)

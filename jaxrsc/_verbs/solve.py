@@ -63,7 +63,7 @@ def solve(
         solver: `GMRES(...)`, the default with `n` on one piece, or `Direct()`.
         max_panels: The most panels to use; by default 512 for a linear problem, else 256; fewer for a large system.
         strict: Whether a failure raises `SolveError` (inside a trace: gives NaN) or returns the last iterate.
-        progress: Outside a trace, show a bar with the stage, the panels and the error. It needs `jaxrsc[progress]`.
+        progress: Outside a trace, show a bar with the stage, the panels and the error. It needs tqdm.
         avoid: Earlier solutions of the same problem. The result differs from them all, or is a failure.
 
     >>> sol = jaxrsc.solve(lambda x, u: u[2] + jnp.exp(u[0]), lambda u: [u(0.0), u(1.0)], order=2, domain=(0, 1))

@@ -16,10 +16,11 @@ from jaxrsc._statement.posing import Renamed
 from jaxrsc._statement.precision import dtype_of
 from jaxrsc._statement.scipy_limits import Limits, limits_of
 from jaxrsc._statement.traceability import Obstacle, blaming, try_tracing, uses_jax
-from jaxrsc._tracing.control import is_compiling, is_traced
+from jaxrsc._tracing.control import is_compiling, is_traced, library_for, stage
 from jaxrsc._tracing.modes import call_in_users_modes, has_x64, in_own_modes
 from jaxrsc._tracing.pointwise import trace_pointwise
 from jaxrsc._tracing.program import Program
+from jaxrsc._tracing.sharding import with_automatic_axes
 from jaxrsc._verbs.bvp_result import BVPResult, rms_residuals, status_code
 from jaxrsc._verbs.numpy_bvp import interpolated, solve_in_numpy
 from jaxrsc._verbs.solve import solve
@@ -129,11 +130,11 @@ def _solve_in_jax(fun: Any, bc: Any, arrays: Any, limits: Limits, traced: Any) -
     dtype = solution.u._forms.dtype
     if traced is None or traced[0] != dtype:
         traced = dtype, [trace_pointwise(name, *call) for name, call in _pointwise(fun, bc, arrays, dtype).items()]
-    return _summarise(max(len(x), limits.result_nodes), solution, *traced[1], limits.bc_tol)
+    return _summarise(solution, *traced[1], limits.bc_tol, nodes=max(len(x), limits.result_nodes))
 
 
 def _as_array(value: Any) -> Any:
-    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    array = library_for(value).asarray(value)
     return array if array.dtype.kind in "fc" else array.astype(jnp.result_type(float))
 
 
@@ -152,8 +153,9 @@ def _check_shapes(x: Any, y: Any, p: Any, S: Any) -> None:
         raise ValueError(f"`S` must have shape {(len(y), len(y))}, not {S.shape}.")
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _summarise(nodes: int, solution: Solution, slope: Program, ends: Program, bc_tol: Any) -> BVPResult:
+@stage(static="nodes", is_light=True)
+@with_automatic_axes
+def _summarise(solution: Solution, slope: Program, ends: Program, bc_tol: Any, *, nodes: int) -> BVPResult:
     u, found = solution.u, [] if solution.unknowns is None else [solution.unknowns]
     # Every panel gets as many nodes, so that they crowd into layers while their number stays fixed.
     places = jnp.linspace(0, u._count, nodes, dtype=u._edges.dtype)
