@@ -67,13 +67,18 @@ def measure_step(operator: Operator, solutions: jax.Array, last: tuple[jax.Array
     )
 
 
-def measure_only_step(operator: Operator, z: jax.Array, responses: jax.Array, *, derivatives: bool) -> Measurements:
-    """On one panel, from zero, with probes of unit size. Sizes of `derivatives` are measured only on request."""
+def measure_only_step(
+    operator: Operator, z: jax.Array, responses: jax.Array, noise_tails: jax.Array, *, derivatives: bool
+) -> Measurements:
+    """On one panel, from zero. Sizes of `derivatives` are measured only on request.
+
+    `responses` and `noise_tails` are local, and for probes of unit size.
+    """
     layout = operator.layout
     factors = layout.to_physical(operator.mesh.length / 2)[None]
     (size,) = (magnitudes if derivatives else value_magnitudes)(layout, z) * factors
-    rounding, truncation = value_magnitudes(layout, responses) * factors
-    tails, noise_tails = (decay.tails(layout, rows) * factors for rows in (z, responses[:1]))
+    rounding, truncation = responses * factors
+    tails, noise_tails = decay.tails(layout, z) * factors, noise_tails * factors
     both = jnp.stack([rounding, truncation * largest(decay.smooth_defect(layout, z[0]))])
     aliasing = decay.hidden_by_aliasing(layout, z)
     return Measurements(jnp.zeros_like(size), size, size, size, size, both, tails, noise_tails, aliasing)

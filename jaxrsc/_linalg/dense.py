@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.sizes import value_magnitudes
 from jaxrsc._linalg import lockstep
 from jaxrsc._linalg.lu import Factors, factor
 from jaxrsc._series.chebyshev import TABLE_LIMIT
@@ -47,6 +48,9 @@ class Dense:
     def estimate(self, rhs: jax.Array) -> jax.Array:
         """Solutions with a few correct digits at least, which a singular matrix makes huge."""
         return self.solve(rhs, ROUGH)[0]
+
+    def sizes_of(self, estimates: jax.Array) -> jax.Array:
+        return value_magnitudes(self.layout, estimates)
 
     def solve(
         self, rhs: jax.Array, accuracy: Any, *, refined: bool = False, transposed: bool = False

@@ -4,7 +4,8 @@ Members share the integration matrices B_k in A = sum_k diag(a_k) B_k. With W th
 A W = I + sum_k diag(a_k - typical a_k) B_k W, so a product with every member's is one matrix product. Integration
 makes the sum compact, and BiCGSTAB (van der Vorst, 1992) converges in a few steps whatever n is.
 
-Arrays have a first axis for the members, of length 1 where they all share it.
+Arrays have a first axis for the members, of length 1 where they all share it. The iteration's own have that axis last,
+so that its inner products run across the members, a third faster.
 """
 
 import functools
@@ -19,7 +20,7 @@ from jax import lax
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._linalg.lu import factor
-from jaxrsc._tracing.arrays import first_axes, pad, product, total
+from jaxrsc._tracing.arrays import first_axes, last_axes, pad, product, total
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -61,15 +62,15 @@ def solve(
     inverse_error = jnp.sqrt(((product(inverse, matrix.T) - identity) ** 2).sum() / layout.size)
     inverse *= columns
 
-    matvec = _preconditioned(layout, parts, typical, rows, inverse)
+    matvec = _preconditioned(layout, parts, typical, rows, inverse, transposed)
     members = max(len(leading), len(links))
     own_rows = [jnp.broadcast_to(a.reshape(len(a), -1), (members, a[0].size)) for a in (leading, links)]
     rows = (jnp.concatenate(own_rows, axis=1) * rows[None])[:, None]
     if transposed:
-        transpose = jax.linear_transpose(matvec, rhs)
-        found, residuals, growth = _bicgstab(lambda y: transpose(y)[0], product(rhs, inverse.T), accuracy)
+        found, residuals, growth = _bicgstab(matvec, product(inverse, rhs.T), accuracy)
     else:
-        found, residuals, growth = _bicgstab(matvec, rhs / rows, accuracy)
+        found, residuals, growth = _bicgstab(matvec, (rhs / rows).T, accuracy)
+    found, residuals, growth = found.T, residuals.T, growth.T
     defects = residuals + inverse_error * growth
     is_sound = ((defects <= accuracy[:, None]) & (growth <= _MOST_GROWTH)).all(axis=1)
     return Solved(found / rows if transposed else product(found, inverse), defects, is_sound)
@@ -89,40 +90,67 @@ def _averager(parts: list[jax.Array], scale: jax.Array) -> Map:
 
 
 def _preconditioned(
-    layout: Layout, parts: list[jax.Array], typical: list[jax.Array], rows: jax.Array, inverse: jax.Array
+    layout: Layout,
+    parts: list[jax.Array],
+    typical: list[jax.Array],
+    rows: jax.Array,
+    inverse: jax.Array,
+    transposed: bool,
 ) -> Map:
-    """The product with A W. Only the parts in which members differ cost anything."""
+    """The product with A W or its transpose, for vectors of shape (size, columns, members).
+
+    Only the parts in which members differ cost anything.
+    """
     equation_rows, link_rows = rows[: -layout.state_size].reshape(1, -1, 1, layout.n), rows[None, -layout.state_size :]
     responses = layout.grouped(collocation.local_jets(layout, inverse), axis=1)
     # With one equation, zeros in the factors can stand for the constraints' rows, which keeps the product unbroken.
     width = layout.size if layout.components == 1 else layout.n
     varying = [
-        (pad((part - mean[None]) / equation_rows, width)[:, None], pad(response, width).reshape(layout.size, -1))
+        (
+            jnp.moveaxis(pad((part - mean[None]) / equation_rows, width), 0, -1)[..., None, :],
+            pad(response, width).reshape(layout.size, -1).T,
+        )
         for part, mean, response in zip(parts[:-1], typical[:-1], responses, strict=True)
         if len(part) > 1
     ]
-    links = None if len(parts[-1]) == 1 else product((parts[-1] - typical[-1][None]) / link_rows[..., None], inverse.T)
+    links = None
+    if len(parts[-1]) > 1:
+        links = product((parts[-1] - typical[-1][None]) / link_rows[..., None], inverse.T).transpose(1, 2, 0)[
+            :, :, None
+        ]
 
     def matvec(y: jax.Array) -> jax.Array:
-        members, columns, _ = y.shape
         result = y
         for change, response in varying:
-            term = total(change * product(y, response).reshape(members, columns, 1, -1, width), axis=3)
-            result += pad(term.reshape(members, columns, -1), layout.size)
+            term = total(change * product(response, y).reshape(1, -1, width, *y.shape[1:]), axis=1)
+            result += _as_rows(term.reshape(-1, *y.shape[1:]), 0, layout.size)
         if links is not None:
-            term = (links[:, None] * y[:, :, None]).sum(axis=-1)
-            result += jnp.pad(term, ((0, 0), (0, 0), (layout.size - layout.state_size, 0)))
+            term = (links * y[None]).sum(axis=1)
+            result += _as_rows(term, layout.size - layout.state_size, layout.size)
         return result
 
-    return matvec
+    def vecmat(y: jax.Array) -> jax.Array:
+        """JAX's own transpose would move the members' axis about."""
+        result, equations = y, y[: layout.components * width].reshape(-1, 1, width, *y.shape[1:])
+        for change, response in varying:
+            result += product(response.T, total(change * equations, axis=0).reshape(-1, *y.shape[1:]))
+        if links is not None:
+            result += total(links * y[-layout.state_size :, None], axis=0)
+        return result
+
+    return vecmat if transposed else matvec
+
+
+def _as_rows(part: jax.Array, first: int, size: int) -> jax.Array:
+    return jnp.pad(part, ((first, size - first - len(part)), (0, 0), (0, 0)))
 
 
 def _bicgstab(matvec: Map, rhs: jax.Array, accuracy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The solutions; and the norms of their true residuals and of themselves, over those of `rhs`."""
-    size = abs(rhs).max(axis=-1, keepdims=True)
+    size = abs(rhs).max(axis=0, keepdims=True)
     rhs = rhs / jnp.where(size == 0, 1, size)
     start = _dot(rhs, rhs)
-    aim = start * first_axes(_AIM * accuracy, 3) ** 2
+    aim = start * last_axes(_AIM * accuracy, 3) ** 2
 
     def iterate(state: Any) -> Any:
         x, residual, direction, overlap, left, iterations = state
@@ -138,18 +166,18 @@ def _bicgstab(matvec: Map, rhs: jax.Array, accuracy: jax.Array) -> tuple[jax.Arr
 
     def is_worthwhile(state: Any) -> jax.Array:
         *_, left, iterations = state
-        unfinished = (left > aim).any(axis=(1, 2)).sum()
-        return (unfinished > len(rhs) // _MEMBERS_PER_STRAGGLER) & (iterations < _MOST_ITERATIONS)
+        unfinished = (left > aim).any(axis=(0, 1)).sum()
+        return (unfinished > rhs.shape[-1] // _MEMBERS_PER_STRAGGLER) & (iterations < _MOST_ITERATIONS)
 
     x = lax.while_loop(is_worthwhile, iterate, (jnp.zeros_like(rhs), rhs, rhs, start, start, jnp.int32(0)))[0]
     both = jnp.concatenate([rhs - matvec(x), x], axis=1)  # apart, XLA would fuse the product and the norm, slowly
     residuals, growth = jnp.split(_dot(both, both), 2, axis=1)
     start = jnp.where(size == 0, 1, start)
-    return x * size, jnp.sqrt(residuals / start)[..., 0], jnp.sqrt(growth / start)[..., 0]
+    return x * size, jnp.sqrt(residuals / start)[0], jnp.sqrt(growth / start)[0]
 
 
 def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
-    return jnp.einsum("mcs,mcs->mc", first, second, precision=lax.Precision.HIGHEST)[..., None]
+    return product(np.ones(len(first), first.dtype), first * second)[None]
 
 
 def _ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Panel
+from jaxrsc._discrete.sizes import value_magnitudes
 from jaxrsc._linalg.gmres import Iteration, guarded_gmres, norm
 from jaxrsc._linalg.lu import factor, regularise, small_inverse
 from jaxrsc._linalg.solvers import GMRES, coarse_modes
@@ -95,6 +96,11 @@ class TwoLevel:
         level = self.diagnostic or self.coarse
         return level.extend(level.solve(level.restrict(rhs)))
 
+    def sizes_of(self, estimates: jax.Array) -> jax.Array:
+        """Their `value_magnitudes`, at the cost of the few modes that they have."""
+        level = self.diagnostic or self.coarse
+        return value_magnitudes(level.layout, level.truncate(estimates))
+
     def solve(self, rhs: jax.Array, *_: Any, transposed: bool = False, **__: Any) -> tuple[jax.Array, jax.Array]:
         """The solutions, as accurate as `settings` say, and their defects as `guarded_gmres` gives them."""
         solve = self._solve_transposed if transposed else self._solve
@@ -125,8 +131,16 @@ class TwoLevel:
         return self.layout.spread(self.scale)
 
     def _matvec(self, z: jax.Array) -> jax.Array:
-        rows = self.layout.apply(self.slopes, transform.to_values(self.layout.series(z), self.layout.n))
-        return jnp.concatenate([rows.ravel(), product(self.constraint_rows, z)]) / self._rows
+        # One derivative at a time, which at a million points saves memory and time.
+        layout = self.layout
+        groups = [
+            transform.to_values(chebyshev.derivative(form, order, k), layout.n)
+            for form, (order, *_) in zip(layout.forms(z), layout.blocks, strict=True)
+            for k in range(order + 1)
+        ]
+        groups += [layout.parameters_in(z)[:, None]] * bool(layout.parameters)
+        rows = sum(total(slope * own[None], axis=1) for slope, own in zip(self.slopes, groups, strict=True))
+        return jnp.concatenate([jnp.ravel(rows), product(self.constraint_rows, z)]) / self._rows
 
     def _precondition(self, rhs: jax.Array) -> jax.Array:
         layout, coarse = self.layout, self.coarse

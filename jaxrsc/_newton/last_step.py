@@ -11,8 +11,9 @@ from jaxrsc._checks.measurements import measure_only_step, measure_step
 from jaxrsc._checks.probes import probe_loads
 from jaxrsc._checks.scales import scales_of, unknown_scales
 from jaxrsc._checks.verdict import Iterate, Outcome, verdict
+from jaxrsc._discrete import decay
 from jaxrsc._discrete.operator import Operator
-from jaxrsc._discrete.sizes import component_sizes, value_magnitudes
+from jaxrsc._discrete.sizes import component_sizes
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg.dense import ROUGH
 from jaxrsc._linalg.routes import FULL_ACCURACY, Solved, on_one_panel, solve_step, stage_if_direct, step_load
@@ -52,19 +53,21 @@ def last_step(method: Method, operator: Operator, approach: Approach, tol: jax.A
 
 
 @stage
-def _probe(method: Method, operator: Operator, tol: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+def _probe(method: Method, operator: Operator, tol: jax.Array) -> tuple[Any, Any, jax.Array]:
+    """The solver; the sizes of its responses to the probes, and the first one's tails; and the accuracy to solve to."""
     scales = unknown_scales(operator.layout, operator.mesh.length)
     inverse = on_one_panel(method.solver, operator, scales.size)
     responses = inverse.estimate(probe_loads(scales, operator, operator.panel(0)))
-    condition = value_magnitudes(operator.layout, responses)[0].max()
-    return inverse, responses, jnp.minimum(jnp.finfo(tol.dtype).eps ** FULL_ACCURACY, _DEFECT_SHARE * tol / condition)
+    sizes, noise_tails = inverse.sizes_of(responses), decay.tails(operator.layout, responses[:1])
+    accuracy = jnp.minimum(jnp.finfo(tol.dtype).eps ** FULL_ACCURACY, _DEFECT_SHARE * tol / sizes[0].max())
+    return inverse, (sizes, noise_tails), accuracy
 
 
 @stage
 def _diagnose_single(
-    method: Method, operator: Operator, z: jax.Array, defects: jax.Array, responses: jax.Array, tol: jax.Array
+    method: Method, operator: Operator, z: jax.Array, defects: jax.Array, responses: Any, tol: jax.Array
 ) -> Outcome:
-    measured = measure_only_step(operator, z, responses, derivatives=method.is_adaptive)
+    measured = measure_only_step(operator, z, *responses, derivatives=method.is_adaptive)
     diagnostics = diagnose(method, operator, measured, unknown_scales(operator.layout, operator.mesh.length))
     left_over = defects[0] * jnp.maximum(diagnostics.condition, 1)
     diagnostics = diagnostics._replace(global_error=jnp.maximum(diagnostics.global_error, left_over))
