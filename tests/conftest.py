@@ -2,7 +2,6 @@ import gc
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import pytest
@@ -23,13 +22,15 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # The workers fill the cores already, so threads that wait for each other are a loss.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_cpu_enable_async_dispatch", False)
-# Nothing here reads the source lines in compiled code.
+# Nothing here reads the source lines in compiled code, or looks for it on disk.
+jax.config.update("jax_enable_compilation_cache", False)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-_MAPS, _MOST_MAPS = Path("/proc/self/maps"), 50_000  # Linux allows a process 65,530
+# A worker starts afresh past this much, which leaves it under 5 GB, and far from the 65,530 maps that Linux allows.
+_MOST_KEPT = 2000 if "optimization_level=0" in os.environ["XLA_FLAGS"] else 300
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, fun_name="", **_: _compilations.append(fun_name) if "backend_compile" in event else None
@@ -43,16 +44,20 @@ def compilations():
 
 
 @pytest.fixture(autouse=True)
-def _keep_compiled_code():
-    """Tests share the stages that they compile, for as long as the process can map more code.
-
-    Tracing makes millions of lasting objects, so the collector goes over each of them just once.
-    """
+def _collect_once():
+    """Tracing makes millions of lasting objects, which the collector would go over again and again."""
     gc.disable()
-    before = len(_compilations)
     yield
-    if len(_compilations) > before and _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
-        jax.clear_caches()
-        gc.unfreeze()
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Modules share the stages that they compile, until there are too many."""
+    yield
+    if len(_compilations) > _MOST_KEPT:
+        jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
+        _compilations.clear()
