@@ -1,5 +1,6 @@
 """`solve_linear` with `n`."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -10,7 +11,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from problems import SOLVERS, X, ends, relative_error
 
@@ -25,14 +25,14 @@ def solver(request):
 
 @pytest.mark.parametrize(("order", "n"), [(1, 32), (3, 37), (6, 48), (4, 1001)])
 def test_every_derivative_is_accurate(order, n):
-    def wave(x, k):
-        return 2.0**k * jnp.cos(2 * x + 1 + k * jnp.pi / 2)
+    def wave(x, k, xp=np):
+        return 2.0**k * xp.cos(2 * x + 1 + k * np.pi / 2)
 
     a = [lambda x, k=k: jnp.sin(x + k) / 2 for k in range(order)] + [jnp.exp]
     places = [((-1.0) ** i, i // 2) for i in range(order)]
     sol = jaxrsc.solve_linear(
         a,
-        lambda x: sum(a[k](x) * wave(x, k) for k in range(order + 1)),
+        lambda x: sum(a[k](x) * wave(x, k, jnp) for k in range(order + 1)),
         lambda u: [u(x, k) - wave(x, k) for x, k in places],
         n=n,
     )
@@ -72,7 +72,7 @@ def test_units_do_not_matter(length, size, equation, solver):
         0.0,
         lambda u: [u(0.0) - size, u(length, 1)],
         domain=(0.0, length),
-        n=24,
+        n=32,
         solver=SOLVERS[solver],
     )
     assert_allclose(sol(length / 2), size * np.cosh(0.5) / np.cosh(1), rtol=1e-12)
@@ -102,9 +102,18 @@ def test_the_second_level_rescues_an_oscillatory_problem():
     assert stalled.status == Status.NOT_CONVERGED and "GMRES" in stalled.message
 
 
+def with_two_derivatives(function, outer):
+    """One program for the value, the gradient, and the `outer` derivative of that."""
+
+    def gradient(point):
+        value, slope = jax.value_and_grad(function)(point)
+        return slope, (value, slope)
+
+    return jax.jit(outer(gradient, has_aux=True))
+
+
 @pytest.mark.parametrize("solver", ["default", "two-level gmres"])
 def test_second_derivatives_in_everything(solver):
-    @jax.jit
     def output(t):
         sol = jaxrsc.solve_linear(
             [lambda x: -t[0] * jnp.cosh(x), t[1], 1.0],
@@ -116,28 +125,35 @@ def test_second_derivatives_in_everything(solver):
         )
         return sol(t[7]) + sol(0.0, 2) + sol.u.integral()
 
-    point, step = jnp.array([1.0, 0.7, 2.0, 0.5, 0.9, 1.0, 1.5, 0.4]), 1e-5 * jnp.eye(8)
-    gradient = jax.jit(jax.grad(output))
-    assert_allclose(gradient(point), [(output(point + h) - output(point - h)) / 2e-5 for h in step], atol=1e-7)
-    assert_allclose(
-        jax.jacfwd(gradient)(point), [(gradient(point + h) - gradient(point - h)) / 2e-5 for h in step], atol=1e-6
-    )
+    point, step = np.array([1.0, 0.7, 2.0, 0.5, 0.9, 1.0, 1.5, 0.4]), 1e-5 * np.eye(8)
+    jet = with_two_derivatives(output, jax.jacfwd)
+    hessian, (_, gradient) = jet(point)
+    differences = np.array([np.hstack(jet(point + h)[1]) - np.hstack(jet(point - h)[1]) for h in step]) / 2e-5
+    assert_allclose(gradient, differences[:, 0], atol=1e-7)
+    assert_allclose(hessian, differences[:, 1:], atol=1e-6)
 
 
 def test_reverse_over_reverse_with_a_complex_coefficient():
-    @jax.jit
-    def output(k):
-        return abs(jaxrsc.solve_linear([k * (1 + 1j), 0, 1], 1, ends, n=16)(0.2))
+    jet = with_two_derivatives(lambda k: abs(jaxrsc.solve_linear([k * (1 + 1j), 0, 1], 1, ends, n=16)(0.2)), jax.grad)
+    second, (_, first) = jet(1.3)
+    assert_allclose([first, second], np.subtract(jet(1.3 + 1e-5)[1], jet(1.3 - 1e-5)[1]) / 2e-5, atol=1e-7, rtol=1e-7)
 
-    check_grads(output, (1.3,), order=2, modes=["rev"], eps=1e-5, atol=1e-7, rtol=1e-7)
+
+@functools.cache
+def weighted_middles(solver):
+    """For a batch of u'' + a u = f: weight * u(0), the status, and the derivatives in a and f."""
+
+    def middle(a, f, weight):
+        sol = jaxrsc.solve_linear([a, 0, 1], f, ends, n=32, solver=solver)
+        return weight * sol(0.0), sol.status
+
+    return jax.jit(jax.vmap(jax.value_and_grad(middle, (0, 1), has_aux=True)))
 
 
 def test_gradients_at_any_scale(solver):
-    slope = jax.jit(
-        jax.grad(lambda f, weight: weight * jaxrsc.solve_linear([-1, 0, 1], f, ends, n=24, solver=solver)(0.0))
-    )
-    for load, weight in [(1.0, 1e-20), (0.0, 1.0), (1e12, 1e9), (1.0, 0.0)]:
-        assert_allclose(slope(load, weight), weight * (1 / np.cosh(1) - 1), rtol=1e-11)
+    loads, weights = np.array([(1.0, 1e-20), (0.0, 1.0), (1e12, 1e9), (1.0, 0.0)]).T
+    _, (_, slopes) = weighted_middles(solver)(-np.ones(4), loads, weights)
+    assert_allclose(slopes, weights * (1 / np.cosh(1) - 1), rtol=1e-11)
 
 
 def test_an_unresolved_sensitivity_is_nan():
@@ -146,21 +162,16 @@ def test_an_unresolved_sensitivity_is_nan():
 
 
 def test_a_failed_member_spoils_no_other(solver):
-    def middle(a):
-        sol = jaxrsc.solve_linear([a, 0, 1], 1, ends, n=32, solver=solver)
-        return sol(0.0), sol.status
-
-    (value, status), slope = jax.jit(jax.vmap(jax.value_and_grad(middle, has_aux=True)))(
-        jnp.array([1, np.nan, np.pi**2 / 4])
-    )
-    assert status.tolist() == [Status.SUCCESS, Status.NONFINITE, Status.SINGULAR]
-    assert_allclose(value, [1 - 1 / np.cos(1), np.nan, np.nan])
-    assert_allclose(slope, [1 / np.cos(1) - 1 - np.tan(1) / np.cos(1) / 2, np.nan, np.nan])
+    (value, status), (slope, _) = weighted_middles(solver)(np.array([1, np.nan, np.pi**2 / 4, 1]), *np.ones((2, 4)))
+    assert status.tolist() == [Status.SUCCESS, Status.NONFINITE, Status.SINGULAR, Status.SUCCESS]
+    sound = np.array([1, np.nan, np.nan, 1])
+    assert_allclose(value, sound * (1 - 1 / np.cos(1)))
+    assert_allclose(slope, sound * (1 / np.cos(1) - 1 - np.tan(1) / np.cos(1) / 2))
 
 
 def test_a_batch_of_loads_shares_one_factorisation():
     batch = jax.jit(jax.vmap(lambda f: jaxrsc.solve_linear([-1, 0, 1], f, ends, n=32)(0.0)))
-    loads = jnp.arange(100.0)
+    loads = np.arange(100.0)
     assert_allclose(batch(loads), loads * (1 / np.cosh(1) - 1), atol=1e-12)
     program = batch.lower(loads).as_text()
     assert program.count("getrf") == 1 and "100x34x34" not in program
@@ -186,11 +197,11 @@ def test_failures_name_their_cause(a, f, constraints, status, advice):
 @given(st.floats(1, 60), st.floats(0, 1))
 def test_a_success_is_within_its_estimate(k, phase):
     def exact(x):
-        return jnp.sin(k * x + phase)
+        return np.sin(k * x + phase)
 
     sol = jaxrsc.solve_linear(
         [-1, 0, 1],
-        lambda x: -(1 + k * k) * exact(x),
+        lambda x: -(1 + k * k) * jnp.sin(k * x + phase),
         lambda u: [u(-1.0) - exact(-1), u(1.0) - exact(1)],
         n=32,
         strict=False,
@@ -243,7 +254,7 @@ def test_bad_input_names_the_argument(change, word):
 
 def test_new_lambdas_compile_nothing_and_are_never_stale(compilations):
     def run(c):
-        return jaxrsc.solve_linear([0, 0, 1], lambda x: c * x, lambda u: [u(-1.0) - c, u(1.0) - c], n=8)(0.5)
+        return jaxrsc.solve_linear([0, 0, 1], lambda x: c * x, lambda u: [u(-1.0) - c, u(1.0) - c], n=32)(0.5)
 
     run(1.0)
     before = len(compilations)
@@ -253,25 +264,27 @@ def test_new_lambdas_compile_nothing_and_are_never_stale(compilations):
 
 def test_precision_follows_the_inputs():
     single = jnp.float32(2)
-    assert jaxrsc.solve_linear([lambda x: -single, 0, 1], 1, ends, n=16)(0.0).dtype == jnp.float32
-    assert "jax_enable_x64" in jaxrsc.solve_linear([lambda x: -single, 0, 1], np.nan, ends, n=16, strict=False).message
-    assert jaxrsc.solve_linear([-single, 0, 1], np.ones(16), ends, n=16)(0.0).dtype == jnp.float64
+    assert jaxrsc.solve_linear([lambda x: -single, 0, 1], 1, ends, n=32)(0.0).dtype == jnp.float32
+    assert "jax_enable_x64" in jaxrsc.solve_linear([lambda x: -single, 0, 1], np.nan, ends, n=32, strict=False).message
+    assert jaxrsc.solve_linear([-single, 0, 1], np.ones(32), ends, n=32)(0.0).dtype == jnp.float64
 
 
 def test_float32_mode_and_a_quiet_import():
     program = """
-import jax, jax.numpy as jnp
+import gc; gc.disable()
+import jax, numpy as np
 settings = dict(jax.config.values)
 import jaxrsc
 assert settings.items() <= jax.config.values.items()
 jax.config.update("jax_num_cpu_devices", 1)  # refused once any computation has run
 def middle(a, **options):
     return jaxrsc.solve_linear([-a, 0, 1], 1, lambda u: [u(-1), u(1)], **options)(0)
-def exact(a):
-    return (1 / jnp.cosh(a**0.5) - 1) / a
-assert middle(2.0, n=600).dtype == jnp.float32 and abs(middle(2.0, n=600) / exact(2.0) - 1) < 1e-5
-assert abs(jax.grad(middle)(2.0, n=32) / jax.grad(exact)(2.0) - 1) < 1e-4
+exact = (1 / np.cosh(2**0.5) - 1) / 2
+slope = -exact / 2 - np.tanh(2**0.5) / np.cosh(2**0.5) / 32**0.5
+assert middle(2.0, n=600).dtype == np.float32 and abs(float(middle(2.0, n=600)) / exact - 1) < 1e-5
+assert abs(float(jax.grad(middle)(2.0, n=32)) / slope - 1) < 1e-4
 layer = jaxrsc.solve(lambda x, u: 1e-3 * u[2] + u[0] * u[1], lambda u: [u(0), u(1) - 1], order=2, domain=(0, 1))
-assert abs(layer(1e-3) - jnp.tanh(0.5)) < 1e-4
+assert abs(float(layer(1e-3)) - np.tanh(0.5)) < 1e-4
 """
-    subprocess.run([sys.executable, "-W", "error", "-c", program], check=True, env=os.environ | {"JAX_ENABLE_X64": "0"})
+    modes = {"JAX_ENABLE_X64": "0", "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0"}
+    subprocess.run([sys.executable, "-W", "error", "-c", program], check=True, env=os.environ | modes)
