@@ -7,16 +7,16 @@ import jax
 import pytest
 from hypothesis import settings
 
-# Compiling is nearly all of the suite's time, so LLVM's optimiser is off, and XLA's older, quicker code generator is on
-# if it is still there: an unknown flag ends the process. Set XLA_FLAGS to nothing for the defaults.
+# Compiling is nearly all of the suite's time, so LLVM's optimiser and XLA's slowest passes are off. Its older, quicker
+# code generator is on if it is still there: an unknown flag ends the process. Empty XLA_FLAGS give the defaults.
 if "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = (
-        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-        "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true "
+    _FLAGS = (
+        "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
         "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
     )
+    os.environ["XLA_FLAGS"] = f"{_FLAGS} --xla_cpu_use_fusion_emitters=false"
     if subprocess.run([sys.executable, "-c", "import jax; jax.devices()"], capture_output=True, timeout=120).returncode:
-        os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+        os.environ["XLA_FLAGS"] = _FLAGS
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The workers fill the cores already, so threads that wait for each other are a loss.

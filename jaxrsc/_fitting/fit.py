@@ -16,8 +16,11 @@ from jaxrsc._fitting.progress import Progress
 from jaxrsc._fitting.result import Fit
 from jaxrsc._results.status import Status
 from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.jaxprs import steps_in
 from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._tracing.sharding import with_automatic_axes
+
+_LARGE_ARRAY = 2**15  # numbers, in a model; a padded scalar solution has half as many
 
 
 @in_own_modes
@@ -87,9 +90,13 @@ def fit(
     return result
 
 
-@stage(
-    static=("max_steps", "progress"), is_light=True
-)  # LAPACK and the solves take its time, so it may compile quickly
+def _runs_long(objective: Objective, optimizer: Optimizer | None, _: Any) -> bool:
+    """Else its few steps take far less time than optimising its code would."""
+    arrays = (own.aval for eqn in steps_in(objective.model.graph.jaxpr.eqns) for own in eqn.outvars)
+    return optimizer is not None or any(getattr(array, "size", 0) > _LARGE_ARRAY for array in arrays)
+
+
+@stage(static=("max_steps", "progress"), is_hot=_runs_long)
 @with_automatic_axes
 def _fit(objective: Objective, optimizer: Optimizer | None, params: Any, *, max_steps: int, progress: bool) -> Fit:
     raveling = objective.raveling

@@ -21,6 +21,7 @@ Carry = TypeVar("Carry")
 # LLVM's level of optimisation for stages whose arrays are within these sizes. On the first, calling a stage takes
 # longer than running it; on the second, LAPACK and XLA's loops do, so vectorising would gain nothing.
 _LEVELS = ((2**10, 0), (2**15, 1))
+_MOST_PARTS = 32  # XLA's own number
 _LIGHTNESS = 32  # about a panel's unknowns, of which a light stage copies most and computes few
 
 with jax.core.eval_context():
@@ -28,12 +29,12 @@ with jax.core.eval_context():
 
 
 def stage(
-    function: Any = None, *, static: str | tuple[str, ...] = (), is_light: Any = False, is_hot: bool = False
+    function: Any = None, *, static: str | tuple[str, ...] = (), is_light: Any = False, is_hot: Any = False
 ) -> Any:
     """Compile a function once for each set of shapes, and of values of the arguments named in `static`.
 
     One that `is_light` does so little with its arrays, or so seldom, that it is compiled as if they were smaller.
-    That may also be a function of the arguments. One that `is_hot` loops and is called often: it is always optimised.
+    One that `is_hot` runs long or often, and is always optimised. Each may also be a function of the arguments.
     """
     if function is None:
         return functools.partial(stage, static=static, is_light=is_light, is_hot=is_hot)
@@ -49,7 +50,7 @@ def stage(
             # In a derivative rule JAX names the mesh even if there is none, and would trace each stage again for that.
             with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
                 return nested(*arguments, **settings)
-        if is_hot:
+        if is_hot(*arguments) if callable(is_hot) else is_hot:
             return alone(None)(*arguments, **settings)
         size = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)), default=1)
         size //= _LIGHTNESS if (is_light(*arguments) if callable(is_light) else is_light) else 1
@@ -63,14 +64,25 @@ def _compiler_options(level: int | None) -> dict[str, Any]:
     """XLA's older CPU code generator takes half the time for as fast a stage, and half again if it need not be fast."""
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if level is not None and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):  # the user's wins
-        options["xla_backend_optimization_level"] = level
+    # Each part that the code is split into takes time to set up, which only a core of its own repays.
+    parts = 1 if level == 0 else min(os.cpu_count() or 1, _MOST_PARTS)
+    chosen = {
+        "cpu_use_fusion_emitters": False,
+        "cpu_parallel_codegen_split_count": parts,
+        "backend_optimization_level": level,
+    }
+    flags = os.environ.get("XLA_FLAGS", "")  # what the user has set there stands
+    options = {f"xla_{name}": value for name, value in chosen.items() if value is not None and name not in flags}
+    return options if _are_known(options) else {key: own for key, own in options.items() if _are_known({key: own})}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
+    """To this version of XLA."""
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # this version has no such choice
-        return {}
-    return options
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def plainly(*arguments: Any) -> contextlib.AbstractContextManager[Any]:
