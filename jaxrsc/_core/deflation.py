@@ -46,9 +46,8 @@ def _search(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answe
         return answer, is_new
 
     def step(walk: Walk) -> Any:
-        return deflated_step(
-            options.method, problem.packing, linearise(problem, like.mesh, walk.z), known, walk, _RESTARTS
-        )
+        operator = linearise(problem, like.mesh, walk.z)
+        return deflated_step(options.method, problem.packing, operator, known, walk, _RESTARTS)
 
     def attempt(carry: Any) -> Any:
         start, walk, kept, tries = carry

@@ -5,7 +5,7 @@ A W = I + sum_k diag(a_k - typical a_k) B_k W, so a product with every member's 
 makes the sum compact, and BiCGSTAB (van der Vorst, 1992) converges in a few steps whatever n is.
 
 Arrays have a first axis for the members, of length 1 where they all share it. The iteration's own have that axis last,
-so that its inner products run across the members, a third faster.
+so that its inner products run across the members.
 """
 
 import functools
@@ -115,9 +115,8 @@ def _preconditioned(
     ]
     links = None
     if len(parts[-1]) > 1:
-        links = product((parts[-1] - typical[-1][None]) / link_rows[..., None], inverse.T).transpose(1, 2, 0)[
-            :, :, None
-        ]
+        links = product((parts[-1] - typical[-1][None]) / link_rows[..., None], inverse.T)
+        links = links.transpose(1, 2, 0)[:, :, None]
 
     def matvec(y: jax.Array) -> jax.Array:
         result = y

@@ -27,10 +27,8 @@ def is_in_continuum(problem: Problem, mesh: Mesh, wanted: Wanted, side: int) -> 
     """Whether some wave, far past this end's cut-off, has the centre for its local value."""
     anchor, dtype = problem.breakpoints[-side], problem.dtype
     reach, t = abs(mesh.edges[-side] - anchor), (2 * side - 1) * np.array([LOOK_AHEAD, LOOK_AHEAD**0.5], dtype)
-    slopes, steps = (
-        local_slopes_at(problem, anchor - reach, anchor + reach, t),
-        np.linspace(-1, 1, _SAMPLES, dtype=dtype),
-    )
+    slopes = local_slopes_at(problem, anchor - reach, anchor + reach, t)
+    steps = np.linspace(-1, 1, _SAMPLES, dtype=dtype)
 
     def zoom(turn: jax.Array, carry: Any) -> Any:
         middle, width, _, edge = carry

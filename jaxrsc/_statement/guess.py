@@ -27,9 +27,9 @@ SAMPLES_ARE_COMPONENTS = (
 
 
 def may_be_samples(guess: Any) -> bool:
-    """As SciPy's solver would take them."""
+    """As SciPy's solver would take them. One that is level serves to show a shape."""
     is_known = isinstance(guess, np.ndarray | jax.Array) and not is_traced(guess)
-    return is_known and guess.ndim == 1 and len(guess) >= _FEWEST_SAMPLES
+    return is_known and guess.ndim == 1 and len(guess) >= _FEWEST_SAMPLES and len(np.unique(guess)) > 1
 
 
 def zero_guess(packing: Packing, parameters: list[Any]) -> Guess:

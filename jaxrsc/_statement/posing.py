@@ -27,6 +27,9 @@ from jaxrsc._tracing.leaves import frozen
 from jaxrsc._tracing.modes import call_in_users_modes
 from jaxrsc._tracing.pointwise import blaming_closures
 
+# These may couple the components of a vector, and yet accept a scalar.
+_MIXING = frozenset({"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "dot_general", "cumsum", "rev", "slice"})
+
 
 @dataclasses.dataclass(frozen=True)
 class Renamed:
@@ -110,7 +113,8 @@ def pose(
 
 
 def _suits_a_scalar(statement: Statement, problem: Problem, domain: Domain) -> bool:
-    if problem.packing.is_tuple or problem.packing.integrals:
+    """Whether its components are copies of one equation."""
+    if problem.packing.is_tuple or problem.packing.integrals or problem.equation.graph.fingerprint.primitives & _MIXING:
         return False
     try:
         state_problem(statement, dataclasses.replace(problem.packing, shapes=((),)), domain, problem.n)
