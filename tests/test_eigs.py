@@ -16,21 +16,23 @@ import jaxrsc
 from jaxrsc import Status
 
 PI, INF, FIRST = np.pi, np.inf, np.arange(1, 4)
+PANELS = 48  # more than are used; the default's padding takes time
 
 
 def fixed_at(a, b):
     return lambda u, lam: [u(a), u(b)]
 
 
-def levels(potential, domain, k=3, **options):
+def levels(potential, domain, max_panels=PANELS, **options):
     def equation(x, u, lam):
         return -u[2] + (potential(x) - lam) * u[0]
 
-    return jaxrsc.eigs(equation, fixed_at(domain[0], domain[-1]), order=2, domain=domain, k=k, **options)
+    constraints = fixed_at(domain[0], domain[-1])
+    return jaxrsc.eigs(equation, constraints, order=2, domain=domain, k=3, max_panels=max_panels, **options)
 
 
 def string(constraints=None, length=PI, k=3, **options):
-    constraints = constraints or fixed_at(0.0, length)
+    constraints, options = constraints or fixed_at(0.0, length), {"max_panels": PANELS, **options}
     return jaxrsc.eigs(lambda x, u, lam: u[2] + lam * u[0], constraints, order=2, domain=(0, length), k=k, **options)
 
 
@@ -112,7 +114,7 @@ def test_more_bound_states_than_there_are():
 
 def test_a_point_in_the_continuous_spectrum_is_refused_before_any_refinement():
     def near(point):
-        return levels(wells((3.5, 0.0, 1.0)), (-INF, INF), near=point, strict=False)
+        return levels(wells((3.5, 0.0, 1.0)), (-INF, INF), near=point, max_panels=None, strict=False)
 
     inside = near(30.0)
     assert inside.status == Status.NO_LIMIT and "`near`" in inside.message and len(inside.mode(0).edges) < 9
@@ -174,13 +176,14 @@ def test_many_layers():
         domain=np.arange(21),
         interfaces=lambda i, left, right, lam: [left[0] - right[0], table[i] * left[1] - table[i + 1] * right[1]],
         k=3,
+        max_panels=PANELS,
     )
     assert_allclose(spectrum.values, zeros_of(end_value, np.linspace(0.1, 0.7, 50)) ** 2, rtol=1e-10)
 
 
 def test_near_a_high_value_and_on_one():
-    assert_allclose(string(near=500**2 - 10).values, [500**2, 499**2, 501**2], rtol=1e-12)
-    assert_allclose(string(near=25).values, [25, 16, 36], rtol=1e-12)
+    assert_allclose(string(near=500**2 - 10, max_panels=None).values, [500**2, 499**2, 501**2], rtol=1e-12)
+    assert_allclose(string(near=25, max_panels=None).values, [25, 16, 36], rtol=1e-12)
 
 
 def test_a_cantilever_and_a_column_have_no_spurious_values():
@@ -197,7 +200,7 @@ def test_a_cantilever_and_a_column_have_no_spurious_values():
 
 
 def test_a_complex_operator_on_the_whole_line():
-    spectrum = levels(lambda x: 1j * x * x, (-INF, INF))
+    spectrum = levels(lambda x: 1j * x * x, (-INF, INF), max_panels=None)
     assert_allclose(spectrum.values, np.sqrt(1j) * (2 * FIRST - 1), rtol=1e-10)
 
 
@@ -251,7 +254,7 @@ def test_two_derivatives_of_a_value_and_a_mode_in_the_domain():
         return (2 * PI / length) ** 2 + jnp.sqrt(2 / length) * jnp.sin(2 * PI * 0.3 / length)
 
     lengths = jnp.array([1.0, 2.0])
-    assert_allclose(jax.jit(jax.vmap(jax.hessian(measure)))(lengths), jax.vmap(jax.hessian(exact))(lengths), rtol=1e-9)
+    assert_allclose(*(jax.jit(jax.vmap(jax.hessian(f)))(lengths) for f in (measure, exact)), rtol=1e-9)
 
 
 def test_the_traced_way_on_one_panel_misses_nothing():
