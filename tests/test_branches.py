@@ -264,7 +264,7 @@ def test_patterns_leave_a_uniform_state_past_its_fold():
     assert_allclose(found, np.transpose([levels * np.exp(-levels), levels]), rtol=1e-10)
 
 
-@pytest.mark.parametrize("split", [0, 1e-7, 1e-2])
+@pytest.mark.parametrize("split", [0.0, 1e-7, 1e-2])
 def test_a_system_with_two_branch_points_that_all_but_coincide(split):
     def equation(x, u, lam):
         return u[2] + lam * u[0] * jnp.array([1, 1 + split]) - u[0] ** 3
@@ -297,7 +297,7 @@ def test_unknowns_a_moving_domain_and_an_interface():
         lambda x, u, length, lam: u[2],
         lambda u, length, lam: [u(0.0), u(length), length - 1 - u(length / 2)],
         order=2, domain=lambda length, lam: (0, length / 2, length), interfaces=interface, unknowns=1.0,
-        args=(0.1,), within=(0.1, 5),
+        args=(0.1,), within=(0.1, 5), max_panels=8,
     )  # fmt: skip
     (fold,) = branch.folds  # lam = 4 u exp(-u) at the source
     assert_allclose([fold.parameter, fold.solution.unknowns, fold.solution(1.0)], [4 / np.e, 2, 1], rtol=1e-10)
