@@ -30,7 +30,19 @@ def string(a, **options):
 
 
 def string_middle(a):
-    return ((1 - 1 / jnp.cos(jnp.sqrt(a + 0j) / 2)) / a).real
+    """u(1/2), and its slope in a."""
+    k = np.sqrt(a + 0j)
+    value = (1 - 1 / np.cos(k / 2)) / a
+    return value.real, -(value + np.tan(k / 2) / (4 * k * np.cos(k / 2))).real / a
+
+
+def bratu_middle(lam):
+    """u(1/2) = 2 log cosh s, where lam = 8 (s / cosh s)^2, and its two derivatives in lam."""
+    value = np.asarray(bratu_peak(lam))
+    s = np.arccosh(np.exp(value / 2))
+    q = s * np.tanh(s)
+    slope = q / (lam * (1 - q))
+    return value, slope, (q + lam / 8) / (2 * lam**2 * (1 - q) ** 3) - slope / lam
 
 
 def middles(solve, **options):
@@ -61,7 +73,7 @@ def ignitions(request):
 
 def check(found, exact, parameters, is_solved):
     values, slopes, _ = found
-    expected = jax.vmap(jax.value_and_grad(exact))(parameters[is_solved])
+    expected = np.array(exact(np.where(is_solved, parameters, 1.0)))[:2, is_solved]
     assert_allclose((values[is_solved], slopes[is_solved]), expected, rtol=2e-8)
     assert np.isnan(values[~is_solved]).all() and np.isnan(slopes[~is_solved]).all()
 
@@ -88,7 +100,7 @@ def test_a_batch_whose_typical_member_is_singular(strings, spread):
     if spread < 1e-12:
         assert (statuses == Status.SINGULAR).all()
     else:
-        assert_allclose(values, string_middle(a), rtol=1e-8)
+        assert_allclose(values, string_middle(a)[0], rtol=1e-8)
 
 
 @settings(max_examples=10)
@@ -100,16 +112,17 @@ def test_each_nonlinear_member_has_its_own_status(ignitions, seed, odd_ones):
         lams[place], statuses[place] = kinds[rng.integers(len(kinds))]
     found = ignitions[1](lams)
     assert_array_equal(found[2], statuses)
-    check(found, bratu_peak, lams, statuses == Status.SUCCESS)
+    check(found, bratu_middle, lams, statuses == Status.SUCCESS)
 
 
 def test_a_hard_member_takes_its_panels_alone():
     a = np.linspace(-9, -1, MEMBERS)
     a[7] = -1e5
     batch = jax.vmap(string)(a)
-    panels = [len(jax.tree.map(lambda leaf, i=i: leaf[i], batch).u.edges) - 1 for i in range(MEMBERS)]
+    members = jax.device_get(batch)
+    panels = [len(jax.tree.map(lambda leaf, i=i: leaf[i], members).u.edges) - 1 for i in range(MEMBERS)]
     assert [count > 1 for count in panels] == [i == 7 for i in range(MEMBERS)]
-    assert_allclose(batch(0.5), string_middle(a), rtol=1e-9)
+    assert_allclose(batch(0.5), string_middle(a)[0], rtol=1e-9)
 
 
 def test_unused_panels_reach_no_gradient_in_the_domain():
@@ -125,15 +138,12 @@ def test_a_batch_read_at_a_batch_of_points_is_not_copied_for_each():
     a, x = np.r_[np.linspace(-9, -1, MEMBERS), -1e5], np.linspace(0, 1, 201)
     table = jax.jit(jax.vmap(lambda x, a: jax.vmap(lambda a: string(a)(x))(a), (0, None))).lower(x, a).compile()
     assert table.memory_analysis().temp_size_in_bytes < 5e7
-    assert_allclose(table(x, a)[100], string_middle(a), rtol=1e-9)
+    assert_allclose(table(x, a)[100], string_middle(a)[0], rtol=1e-9)
 
 
 def test_second_derivatives_in_nested_batches():
-    def curvature(middle):
-        return jax.jit(jax.vmap(jax.vmap(jax.grad(jax.grad(middle)))))(lams)
-
-    lams = np.linspace(0.1, 3, 36).reshape(6, 6)
-    assert_allclose(curvature(lambda lam: bratu(lam, n=24)(0.5)), curvature(bratu_peak), rtol=1e-8)
+    curvature, lams = jax.grad(jax.grad(lambda lam: bratu(lam, n=24)(0.5))), np.linspace(0.1, 3, 36).reshape(6, 6)
+    assert_allclose(jax.jit(jax.vmap(jax.vmap(curvature)))(lams), bratu_middle(lams)[2], rtol=1e-8)
 
 
 @pytest.mark.parametrize("is_needed", [True, False])
@@ -150,10 +160,10 @@ def test_a_complex_equation_whose_constraints_vary():
             [k * k, 0, 1], 0, lambda u: [u(place) - 1, u(1.0, 1) - 1j * k * u(1.0)], domain=UNIT, n=24
         )(0.9).real
 
-    def both(function):
-        return jax.jit(jax.vmap(jax.value_and_grad(function, (0, 1))))(np.linspace(2, 6, 20), np.linspace(0, 0.5, 20))
-
-    assert_allclose(*(jax.tree.leaves(both(f)) for f in (wave, lambda k, c: jnp.cos(k * (0.9 - c)))), atol=1e-10)
+    k, place = np.linspace(2, 6, 20), np.linspace(0, 0.5, 20)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(wave, (0, 1))))(k, place)
+    phase = k * (0.9 - place)
+    assert_allclose([values, *slopes], [np.cos(phase), (place - 0.9) * np.sin(phase), k * np.sin(phase)], atol=1e-10)
 
 
 def test_a_nonlinear_system_in_wild_units_with_an_unknown():
@@ -178,11 +188,10 @@ def test_float32():
     with jax.enable_x64(False):
         values, slopes, statuses = middles(string, n=24)(a)
     assert values.dtype == np.float32 and not statuses.any()
-    assert_allclose((values, slopes), jax.vmap(jax.value_and_grad(string_middle))(a.astype(float)), rtol=1e-4)
+    assert_allclose((values, slopes), string_middle(a.astype(float)), rtol=1e-4)
 
 
 def test_ten_thousand_members_finish_every_time():
     solve, lams = jax.jit(jax.vmap(lambda lam: bratu(lam)(0.5))), np.linspace(0.01, 3.5, 10_000)
     lams[::997] = np.nan
-    for _ in range(5):
-        assert_allclose(solve(lams), bratu_peak(lams), rtol=1e-8)
+    assert_allclose([solve(lams) for _ in range(5)], [bratu_peak(lams)] * 5, rtol=1e-8)

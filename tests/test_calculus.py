@@ -103,11 +103,9 @@ def test_derivatives_of_roots_and_peaks_to_second_order():
         parabola = jaxrsc.solve_linear([0, 0, 1], -2, lambda u: [u(a) - a, u(a, 1)], domain=(-1, 2 * a), n=4).u
         return jnp.append(parabola.roots(a / 4, size=3)[:2], jnp.stack([parabola.argmax(), parabola.max()]))
 
-    def exact(a):
-        return jnp.stack([a - jnp.sqrt(3 * a / 4), a + jnp.sqrt(3 * a / 4), a, a])
-
-    for transform in (jax.jacrev, jax.hessian):
-        assert_allclose(transform(found)(1.5), transform(exact)(1.5), atol=1e-10)
+    bends, slopes = jax.jacfwd(lambda a: (jax.jacrev(found)(a),) * 2, has_aux=True)(a := 1.5)
+    offsets = np.sqrt(3 * a / 4) * np.array([-1, 1, 0, 0])  # of all four from a
+    assert_allclose([slopes, bends], [1 + offsets / (2 * a), -offsets / (4 * a * a)], atol=1e-10)
 
 
 def test_a_kink_and_a_jump_move_with_their_breakpoint():
@@ -115,7 +113,7 @@ def test_a_kink_and_a_jump_move_with_their_breakpoint():
         def slope(x):
             return jnp.where(x < c, 1.0, -2.0)
 
-        roof = jaxrsc.solve_linear([0, 1], slope, lambda u: u(0.0), domain=(0, c, 1), n=4).u
+        roof = jaxrsc.solve_linear([0, 1], slope, lambda u: u(0.0), domain=(0, c, 1), n=8).u
         steps = roof.derivative()
         return jnp.stack([roof.argmax(), roof.max(), roof.min(), steps.roots(size=1)[0], steps.max()])
 
@@ -150,9 +148,7 @@ def test_many_panels_in_a_compiled_batch():
         return jnp.exp(-peak) * jnp.sin(k * peak) + 3 * np.pi / k
 
     ks = np.array([10.0, 90.0])
-    assert_allclose(
-        jax.jit(jax.vmap(jax.value_and_grad(found)))(ks), jax.vmap(jax.value_and_grad(exact))(ks), rtol=1e-8
-    )
+    assert_allclose(*(jax.jit(jax.vmap(jax.value_and_grad(f)))(ks) for f in (found, exact)), rtol=1e-8)
 
 
 def test_a_peak_and_a_crossing_can_be_fitted():

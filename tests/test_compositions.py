@@ -67,7 +67,7 @@ PROBLEMS = {
 def check(problem, names):
     """The first name is the outermost."""
     found, exact = (functools.reduce(lambda f, name: TRANSFORMS[name](f), names[::-1], f) for f in PROBLEMS[problem])
-    assert_allclose(found(0.8), exact(0.8), rtol=1e-7, atol=1e-9)
+    assert_allclose(found(0.8), jax.jit(exact)(0.8), rtol=1e-7, atol=1e-9)
 
 
 if os.environ.get("JAXRSC_EXHAUSTIVE"):

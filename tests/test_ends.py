@@ -22,7 +22,8 @@ def decaying(domain, sign, n=None):
 
 
 def to_second_order(function, at):
-    return function(at), jax.grad(function)(at), jax.jacfwd(jax.grad(function))(at)
+    (value, slope), (_, curvature) = jax.jvp(jax.value_and_grad(function), (at,), (1.0,))
+    return value, slope, curvature
 
 
 @pytest.mark.parametrize(
@@ -41,18 +42,17 @@ def test_derivatives_in_x(domain, sign, n):
     assert_allclose(found, np.outer([1, -sign, 1], np.exp(-sign * x)), atol=1e-9)
 
 
-@pytest.mark.parametrize(("far", "sign"), [(1.0, 1), (-np.inf, -1)])
-def test_derivatives_in_the_domain(far, sign):
+@pytest.mark.parametrize(("far", "sign", "n"), [(1.0, 1, 20), (-np.inf, -1, 30)])
+def test_derivatives_in_the_domain(far, sign, n):
     """The solution is the same on every domain, so at a moving end it changes as it does in x."""
 
     def values(a):
-        sol = decaying((a, a + 0.25 * sign, far)[::sign], sign, 20)
+        sol = decaying((a, a + 0.25 * sign, far)[::sign], sign, n)
         return sol(jnp.stack([a, a + 0.25 * sign, 0.7 * sign, far])).sum()
 
     moving = np.exp(-0.1 * sign) * (1 + np.exp(-0.25))
     exact = moving + np.exp(-0.7) + np.exp(-sign * far), -sign * moving, moving
-    (value, slope), (_, curvature) = jax.jvp(jax.value_and_grad(values), (0.1,), (1.0,))
-    assert_allclose([value, slope, curvature], exact, rtol=1e-8)
+    assert_allclose(to_second_order(values, 0.1), exact, rtol=1e-8)
 
 
 def test_a_far_value_that_the_equation_shares():
