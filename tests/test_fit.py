@@ -25,15 +25,16 @@ def decay(p):
     return p[0] * jnp.exp(-p[1] * T) + p[2]
 
 
-def scipy_fit(model, start, data, sigma=None):
+def scipy_fit(model, start, data):
     """The optimum and its covariance."""
 
-    def residual(p):
-        return (model(p) - data) / (1 if sigma is None else sigma)
+    @jax.jit
+    def both(p):
+        return model(p) - data, jax.jacfwd(model)(p)
 
     tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
-    best = optimize.least_squares(jax.jit(residual), start, jax.jit(jax.jacfwd(residual)), x_scale="jac", **tight)
-    variance = 2 * best.cost / (len(data) - len(start)) if sigma is None else 1
+    best = optimize.least_squares(lambda p: both(p)[0], start, lambda p: both(p)[1], x_scale="jac", **tight)
+    variance = 2 * best.cost / (len(data) - len(start))
     return best.x, variance * np.linalg.inv(best.jac.T @ best.jac)
 
 

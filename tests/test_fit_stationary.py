@@ -85,9 +85,9 @@ def test_degenerate_points(name, angle, as_penalty):
     coefficients, lowest = POLYNOMIALS[name]
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
 
-    def height(p):
+    def height(p, xp=jnp):
         x, y = turn @ p
-        return jnp.stack([x ** int(i) * y ** int(j) for i, j in POWERS]) @ np.array(coefficients, float)
+        return xp.stack([x ** int(i) * y ** int(j) for i, j in POWERS]) @ np.array(coefficients, float)
 
     if as_penalty:
         result = fit(lambda p: p, np.zeros(2), np.zeros(2), penalty=lambda p: height(p) - p @ p, max_steps=5000)
@@ -96,7 +96,7 @@ def test_degenerate_points(name, angle, as_penalty):
     if as_penalty and not any(coefficients[:2]) and result.status == Status.SINGULAR:
         return  # it cancels all of the data's curvature, which leaves no finite error
     assert result.success
-    assert_allclose(height(np.asarray(result.params)), lowest, rtol=1e-3)
+    assert_allclose(height(np.asarray(result.params), np), lowest, rtol=1e-3)
     assert lowest or result.steps == 0
 
 
@@ -156,14 +156,22 @@ def test_a_minimum_on_the_edge_of_the_models_range_is_kept():
         assert result.success and result.params == 0
 
 
-@pytest.mark.parametrize(("noise", "most_looks"), [(0.0, 0), (1e-3, 3)])
-def test_a_good_fit_costs_few_looks_however_many_parameters(noise, most_looks):
-    calls, design = [], np.cos(np.outer(X + 3, np.arange(12)) / 2)
+CALLS = []
 
+
+@jax.jit
+def counted_fit(design, data):
     def model(p):
-        jax.debug.callback(calls.append, 0)
+        jax.debug.callback(CALLS.append, 0)
         return jnp.exp(design @ p)
 
-    result = fit(model, np.zeros(12), np.exp(design.sum(axis=1) / 10) + noise * np.sin(np.arange(61.0) ** 2))
+    return fit(model, np.zeros(12), data)
+
+
+@pytest.mark.parametrize(("noise", "most_looks"), [(0.0, 0), (1e-3, 3)])
+def test_a_good_fit_costs_few_looks_however_many_parameters(noise, most_looks):
+    design = np.cos(np.outer(X + 3, np.arange(12)) / 2)
+    CALLS.clear()
+    result = counted_fit(design, np.exp(design.sum(axis=1) / 10) + noise * np.sin(np.arange(61.0) ** 2))
     jax.effects_barrier()
-    assert result.success and len(calls) <= result.steps + 1 + most_looks
+    assert result.success and 0 < len(CALLS) <= result.steps + 1 + most_looks

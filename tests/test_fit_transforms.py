@@ -66,22 +66,20 @@ def test_derivatives_match_finite_differences():
             return p[0] * jnp.exp(-p[1] * T * power) + 0.01 * (T - 2) ** 2.0
 
         result = fit(model, START, DATA + shift * T, penalty=lambda p: strength * jnp.log(1 + p @ p))
-        return jnp.concatenate([result.params, result.standard_errors, result.covariance[0], result.loss[None]])
+        return (jnp.concatenate([result.params, result.standard_errors, result.covariance[0], result.loss[None]]),) * 2
 
-    at, summary = np.array([0.01, 1.1, 0.05]), jax.jit(summary)
-    differences = np.stack([(summary(at + h) - summary(at - h)) / 2e-3 for h in 1e-3 * np.eye(3)], axis=1)
-    assert_allclose(jax.jit(jax.jacrev(summary))(at), differences, rtol=2e-3, atol=1e-5)
+    at, slopes_and_values = np.array([0.01, 1.1, 0.05]), jax.jit(jax.jacrev(summary, has_aux=True))
+    differences = [np.subtract(slopes_and_values(at + h)[1], slopes_and_values(at - h)[1]) for h in 1e-3 * np.eye(3)]
+    assert_allclose(slopes_and_values(at)[0], np.transpose(differences) / 2e-3, rtol=2e-3, atol=1e-5)
 
 
 def test_first_and_second_derivatives_match_a_closed_form():
     def fitted(data):
         return fit(lambda p: jnp.exp(p) * T, 0.0, data).params
 
-    def exact(data):
-        return jnp.log(T @ data / (T @ T))
-
-    assert_allclose(jax.jvp(fitted, (DATA,), (T,))[1], jax.grad(exact)(DATA) @ T, rtol=1e-6)
-    assert_allclose(jax.jit(jax.hessian(fitted))(DATA), jax.hessian(exact)(DATA), rtol=1e-6, atol=1e-12)
+    slope = T / (T @ DATA)  # of log(T @ data / (T @ T))
+    assert_allclose(jax.jvp(fitted, (DATA,), (T,))[1], slope @ T, rtol=1e-6)
+    assert_allclose(jax.jit(jax.hessian(fitted))(DATA), -np.outer(slope, slope), rtol=1e-6, atol=1e-12)
 
 
 def test_derivatives_skip_missing_values_and_are_nan_for_a_failed_fit():

@@ -1,5 +1,7 @@
 """Steep growth, poles, exponentials and dead cores; and what a failure says of its error."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +80,7 @@ def uptake(half_saturation):
     return jaxrsc.solve(equation, lambda c: [c(0.0, 1), c(1.0) - 1], order=2, domain=UNIT, guess=1.0)
 
 
+@functools.cache
 def uptake_by_shooting(half_saturation):
     """The slope at the surface."""
 
@@ -153,7 +156,7 @@ def test_the_derivative_in_the_rate_of_a_dead_core():
             0.75
         )
 
-    assert_allclose(jax.grad(value)(48.0), jax.grad(lambda rate: (1 - jnp.sqrt(rate / 12) / 4) ** 4)(48.0), rtol=1e-4)
+    assert_allclose(jax.grad(value)(48.0), -1 / 384, rtol=1e-4)  # of (1 - sqrt(rate / 12) / 4)^4
 
 
 @pytest.mark.parametrize("options", [{"n": 12}, {"max_panels": 2}, {"max_panels": 6}])

@@ -34,7 +34,7 @@ def sech(k):
 
 def turning(k):
     rate = jax.lax.complex(0 * k, k)
-    return jaxrsc.solve(lambda x, u: u[1] - rate * u[0], lambda u: u(0.0) - 1, order=1, domain=UNIT, n=16)(1.0).real
+    return jaxrsc.solve(lambda x, u: u[1] - rate * u[0], lambda u: u(0.0) - 1, order=1, domain=UNIT, n=32)(1.0).real
 
 
 def by_scipy(k):
@@ -71,7 +71,7 @@ def by_calculus(k):
 
 CASES = {
     "calculus": (by_calculus, lambda k: k / 2 + 4),
-    "fixed": (lambda k: hanging(k, n=16)(0), sech),
+    "fixed": (lambda k: hanging(k, n=32)(0), sech),
     "nonlinear": (lambda k: bratu(k, n=16)(0.5), bratu_peak),
     "continued": (lambda k: bratu(k, n=16, continue_from=(1,))(0.5), bratu_peak),
     "adaptive": (lambda k: hanging(k).u.integral(lambda x: 1), lambda k: 2 * jnp.tanh(k) / k),
@@ -114,17 +114,17 @@ def test_without_jit_and_with_strict_promotion(name):
     ],
 )
 def test_transformed_in_those_modes(name, transform, mode):
-    found, exact = map(TRANSFORMS[transform], CASES[name])
+    found, exact = CASES[name]
     with mode():
-        value = found(1.5)
-    assert_allclose(value, exact(1.5), rtol=1e-6)
+        value = TRANSFORMS[transform](found)(1.5)
+    assert_allclose(value, (jax.grad(exact) if "grad" in transform else exact)(1.5), rtol=1e-6)
 
 
 def test_the_modes_compile_nothing_anew_and_are_left_as_they_were(compilations):
-    hanging(1.0, n=16)(0.0)
+    hanging(1.0, n=32)(0.0)
     start = len(compilations)
     with both():
-        hanging(2.0, n=16)(0.0)
+        hanging(2.0, n=32)(0.0)
         assert jax.config.jax_disable_jit and jax.config.jax_numpy_dtype_promotion == "strict"
     assert not compilations[start:]
 
@@ -156,7 +156,7 @@ def test_a_result_is_used_in_the_other_precision(made_with_x64):
             jax.grad(sol)(1.0) / (1.5 * np.sinh(1.5).item()),
             sol.u.integral(lambda x: 0.75 / np.sinh(1.5).item()),
             np.polynomial.chebyshev.chebval(0, sol.u.coefficients[0]),
-            jaxrsc.solve(lambda x, u: u[2] - 2.25 * u[0], lambda u: u([-1, 1]) - 1, order=2, guess=sol, n=16)(0.0),
+            jaxrsc.solve(lambda x, u: u[2] - 2.25 * u[0], lambda u: u([-1, 1]) - 1, order=2, guess=sol, n=32)(0.0),
             jaxrsc.solve_system(system)(0.0),
             system.function(np.linalg.solve(system.matrix(), system.rhs))(0.0),
         ]

@@ -74,7 +74,7 @@ def test_a_result_from_outside_a_trace_can_start_a_scan():
         return sol, sol(0.5)
 
     lams = np.array([2.0, 3.0, 3.4])
-    assert_allclose(lax.scan(step, bratu(1.0), lams)[1], bratu_peak(lams), rtol=1e-9)
+    assert_allclose(lax.scan(step, bratu(1.0), lams)[1], [bratu_peak(lam) for lam in lams.tolist()], rtol=1e-9)
 
 
 def test_unused_panels_are_zero_and_exportable():
@@ -98,7 +98,7 @@ def test_a_result_read_in_a_scan_has_mixed_derivatives():
     assert_allclose(jax.jit(jax.grad(slope))(2.0), -(x * np.exp(-2 * x)).sum(), rtol=1e-9)
 
 
-@pytest.mark.parametrize("n", [None, 16])
+@pytest.mark.parametrize("n", [None, 24])
 def test_an_empty_batch(n):
     values, slopes = jax.vmap(jax.value_and_grad(lambda lam: bratu(lam, n=n)(0.5)))(np.zeros(0))
     assert values.shape == slopes.shape == (0,)

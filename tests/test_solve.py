@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import UNIT, bratu, bratu_peak, crowded, relative_error, unit_ends
+from problems import UNIT, bratu, crowded, relative_error, unit_ends
+from scipy.optimize import newton
 
 import jaxrsc
 from jaxrsc import Status
@@ -16,16 +17,27 @@ from jaxrsc._statement.posing import pose
 X = np.linspace(0, 1, 11)
 
 
+def exact_peak(lam, start=0.25):
+    """Bratu's u(1/2) and its two derivatives in lam, by the root of lam = 8 s^2 / cosh(s)^2 that is near `start`."""
+    s = newton(lambda s: s - np.sqrt(lam / 8) * np.cosh(s), start + 0 * lam, tol=1e-13)
+    t = np.tanh(s)
+    rate = 2 * lam * (1 / s - t)  # of lam in s
+    bend = rate**2 / lam - 2 * lam * (1 / s**2 + 1 - t * t)
+    return 2 * np.log(np.cosh(s)), 2 * t / rate, 2 * (1 - t * t - t * bend / rate) / rate**2
+
+
 @pytest.mark.parametrize("n", [24, None])
 def test_bratu_to_second_order(n):
-    def jet(peak):
-        return jax.jit(jax.vmap(lambda lam: jax.jvp(jax.value_and_grad(peak), (lam,), (1.0,))))(jnp.array([1.0, 3.0]))
+    def jet(lam):
+        return jax.jvp(jax.value_and_grad(lambda lam: bratu(lam, n=n)(0.5)), (lam,), (1.0,))
 
-    assert_allclose(jet(lambda lam: bratu(lam, n=n)(0.5)), jet(bratu_peak), rtol=1e-9)
+    lams = np.array([1.0, 3.0])
+    peak, first, second = exact_peak(lams)
+    assert_allclose(jax.jit(jax.vmap(jet))(lams), [[peak, first], [first, second]], rtol=1e-9)
 
 
 def test_newton_with_gmres():
-    assert_allclose(bratu(2.0, n=600)(0.5), bratu_peak(2.0), rtol=1e-12)
+    assert_allclose(bratu(2.0, n=600)(0.5), exact_peak(2.0)[0], rtol=1e-12)
 
 
 def test_several_pieces_are_factorised_whatever_the_solver():
@@ -77,26 +89,25 @@ def test_a_solution_says_where_its_methods_are():
 
 
 def test_a_large_batch_finishes_every_time():
-    lam = jnp.linspace(0.1, 3.0, 1024)
+    lam, slopes = np.linspace(0.1, 3.0, 1024), jax.jit(jax.vmap(jax.grad(lambda s: bratu(s, n=40)(0.5))))
     # Two independent batches at once are what could deadlock batched LAPACK calls.
-    both = jax.jit(lambda a: [jax.vmap(jax.grad(lambda s: bratu(s, n=40)(0.5)))(b) for b in (a, a[::-1])])
-    expected = jax.vmap(jax.grad(bratu_peak))(lam)
+    both = jax.jit(lambda a: [slopes(a), slopes(a[::-1])])
+    expected = exact_peak(lam)[1]
     for _ in range(5):
         assert_allclose(both(lam), [expected, expected[::-1]], rtol=1e-9)
 
 
 def test_the_guess_picks_the_branch():
     upper = bratu(2.0, guess=lambda x: 3 * jnp.sin(jnp.pi * x))
-    assert_allclose(upper(0.5), bratu_peak(2.0, 9.0), rtol=1e-10)
-    assert_allclose(bratu(2.1, guess=upper)(0.5), bratu_peak(2.1, 9.0), rtol=1e-10)
+    assert_allclose(upper(0.5), exact_peak(2.0, 2.25)[0], rtol=1e-10)
+    assert_allclose(bratu(2.1, guess=upper)(0.5), exact_peak(2.1, 2.25)[0], rtol=1e-10)
 
 
 def test_new_args_compile_nothing_and_no_solution_is_said(compilations):
-    expected = bratu_peak(3.5)
     assert bratu(3.0).success and not bratu(4.0, strict=False).success  # each stage is compiled when first reached
     bratu(3.0)(0.5)
     before = len(compilations)
-    assert_allclose(bratu(3.5)(0.5), expected, rtol=1e-9)
+    assert_allclose(bratu(3.5)(0.5), exact_peak(3.5)[0], rtol=1e-9)
     with pytest.raises(jaxrsc.SolveError, match="fold") as caught:
         bratu(5.0)
     assert len(compilations) == before
@@ -108,12 +119,12 @@ def test_a_changed_variable_is_never_stale():
         return u[2] + load
 
     for load in (8.0, 16.0):
-        assert_allclose(jaxrsc.solve(equation, unit_ends, order=2, domain=UNIT, n=8)(0.5), load / 8)
+        assert_allclose(jaxrsc.solve(equation, unit_ends, order=2, domain=UNIT, n=24)(0.5), load / 8)
 
 
 def test_a_changed_derivative_rule_is_never_stale():
     def middle(load):
-        return jaxrsc.solve(lambda x, u: u[2] + identity(load), unit_ends, order=2, domain=UNIT, n=8)(0.5)
+        return jaxrsc.solve(lambda x, u: u[2] + identity(load), unit_ends, order=2, domain=UNIT, n=24)(0.5)
 
     for factor in (1.0, 3.0):
         identity = jax.custom_jvp(lambda value: value)
@@ -202,8 +213,8 @@ def test_the_derivative_in_a_breakpoint(n):
 
 
 def corner_layer(eps, **options):
-    def exact(x, eps):
-        return eps * jnp.logaddexp((x - 0.7) / eps, (0.7 - x) / eps)
+    def exact(x, eps, xp=jnp):
+        return eps * xp.logaddexp((x - 0.7) / eps, (0.7 - x) / eps)
 
     sol = jaxrsc.solve(
         lambda x, u, e: e * u[2] + u[1] ** 2 - 1,
@@ -213,7 +224,7 @@ def corner_layer(eps, **options):
         args=(eps,),
         **options,
     )
-    return sol, exact(crowded(0.7), eps)
+    return sol, exact(crowded(0.7), eps, np)
 
 
 @pytest.mark.parametrize("options", [{}, {"continue_from": (0.1,)}], ids=["cold", "continued"])
@@ -224,11 +235,11 @@ def test_a_thin_nonlinear_layer(options):
 
 def test_continuation_says_how_far_it_came_and_differentiates_at_its_end():
     def peak(lam):
-        sol = bratu(lam, continue_from=(0.1,), n=32)
+        sol = bratu(lam, continue_from=(0.1,), n=24)
         return sol(0.5), sol
 
-    (_, sol), slope = jax.vmap(jax.value_and_grad(peak, has_aux=True))(jnp.array([3.4, 5.0]))
-    assert_allclose(slope, [jax.grad(bratu_peak)(3.4), np.nan], rtol=1e-8)
+    (_, sol), slope = jax.vmap(jax.value_and_grad(peak, has_aux=True))(np.array([3.4, 5.0]))
+    assert_allclose(slope, [exact_peak(3.4)[1], np.nan], rtol=1e-8)
     assert sol.status.tolist() == [Status.SUCCESS, Status.NO_SOLUTION]
     assert "args = (3.51" in sol.message  # the fold is at 3.51383
 
@@ -250,7 +261,7 @@ def test_each_failure_has_its_status():
 
 def test_a_guess_at_which_the_jacobian_is_singular():
     sol = jaxrsc.solve(
-        lambda x, u: u[0] * u[2] + u[1] ** 2 + 1, lambda u: [u(0.0) - 1, u(1.0) - 1], order=2, domain=UNIT, n=32
+        lambda x, u: u[0] * u[2] + u[1] ** 2 + 1, lambda u: [u(0.0) - 1, u(1.0) - 1], order=2, domain=UNIT, n=24
     )
     assert_allclose(sol(X), np.sqrt(1 + X - X * X), rtol=1e-11)
 
@@ -271,7 +282,7 @@ def test_with_n_a_jump_may_change_its_height_but_not_its_place(entry):
 
 
 def test_convergence_to_zero():
-    sol = jaxrsc.solve(lambda x, u: u[2] - u[0] - u[0] ** 3, unit_ends, order=2, domain=UNIT, guess=1, n=16)
+    sol = jaxrsc.solve(lambda x, u: u[2] - u[0] - u[0] ** 3, unit_ends, order=2, domain=UNIT, guess=1, n=24)
     assert not sol(X).any()
 
 

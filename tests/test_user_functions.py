@@ -14,7 +14,7 @@ import jaxrsc
 
 def parabola(condition):
     """x^2 + c x"""
-    return jaxrsc.solve_linear([0, 0, 1], 2, lambda u: [u(0.0), condition(u)], domain=UNIT, n=8)
+    return jaxrsc.solve_linear([0, 0, 1], 2, lambda u: [u(0.0), condition(u)], domain=UNIT, n=24)
 
 
 @pytest.mark.parametrize(
@@ -123,13 +123,18 @@ def bratu_with(exp, lam):
     def constraints(u):
         return [exp(u(0.0)) - 1, u(1.0)]
 
-    return jaxrsc.solve(lambda x, u: u[2] + exp(u[0] + jnp.log(lam)), constraints, order=2, domain=UNIT, n=16)(0.5)
+    return jaxrsc.solve(lambda x, u: u[2] + exp(u[0] + jnp.log(lam)), constraints, order=2, domain=UNIT, n=24)(0.5)
+
+
+@pytest.fixture(scope="module")
+def peak_and_slope():
+    return jax.value_and_grad(bratu_peak)(1.5)
 
 
 @pytest.mark.parametrize("name", EXPS)
-def test_a_function_of_the_unknown(name):
+def test_a_function_of_the_unknown(name, peak_and_slope):
     found = jax.value_and_grad(lambda lam: bratu_with(EXPS[name], lam))(1.5)
-    assert_allclose(found, jax.value_and_grad(bratu_peak)(1.5), rtol=1e-8)
+    assert_allclose(found, peak_and_slope, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["custom_vjp", "callback with a rule", "while_loop"])
@@ -175,7 +180,7 @@ def by_scipy(fun, bc):
     return jaxrsc.solve_bvp(fun, bc, np.array(UNIT), np.zeros((1, 2))).y[0, -1]
 
 
-def linear(coefficient=1, rhs=1, end=1.0, n=8):
+def linear(coefficient=1, rhs=1, end=1.0, n=12):
     return jaxrsc.solve_linear([coefficient, 1], rhs, lambda u: u(0.0), domain=(0, end), n=n)
 
 
@@ -208,6 +213,6 @@ def times(factor):
 
 def test_a_rule_that_closes_over_a_traced_value_is_explained():
     with pytest.raises(TypeError, match=r"In `equation`, .* closes over .* as an argument"):
-        jaxrsc.solve(lambda x, u: u[2] + times(x)(u[0]), unit_ends, order=2, domain=UNIT, n=8)
+        jaxrsc.solve(lambda x, u: u[2] + times(x)(u[0]), unit_ends, order=2, domain=UNIT, n=24)
     with pytest.raises(TypeError, match=r"In `rhs`, .* closes over"):
         jax.grad(lambda a: linear(rhs=times(a))(1.0))(1.0)

@@ -1,5 +1,6 @@
 """Check that batches shard: `python sharded_batches.py`, or with `PORT RANK` as one of two processes."""
 
+import gc
 import sys
 
 import jax
@@ -10,7 +11,9 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxrsc
 
 IS_DISTRIBUTED = len(sys.argv) > 1
+gc.disable()  # tracing makes millions of lasting objects
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_num_cpu_devices", 1 if IS_DISTRIBUTED else 4)
 if IS_DISTRIBUTED:
     address = f"127.0.0.1:{sys.argv[1]}"
@@ -23,8 +26,12 @@ def profile(k, x, **options):
     return jaxrsc.solve_linear([-k * k, 0, 1], 0, lambda u: [u(0.0) - 1, u(1.0)], domain=(0, 1), **options)(x)
 
 
-def exact(k, x):
-    return jnp.sinh(k * (1 - x)) / jnp.sinh(k)
+def exact(k, x, xp=np):
+    return xp.sinh(k * (1 - x)) / xp.sinh(k)
+
+
+def exact_slope(k, x):
+    return exact(k, x) * ((1 - x) / np.tanh(k * (1 - x)) - 1 / np.tanh(k))
 
 
 def gradient(k):
@@ -32,7 +39,7 @@ def gradient(k):
 
 
 def fitted(k):
-    return jaxrsc.fit(lambda p: profile(p, SENSORS, n=24), 2.0, exact(k, SENSORS)).params
+    return jaxrsc.fit(lambda p: profile(p, SENSORS, n=24), 2.0, exact(k, SENSORS, jnp)).params
 
 
 def adaptive(k):
@@ -45,9 +52,9 @@ def nested(k):
 
 
 EXPECTED = {
-    gradient: lambda k: jax.grad(exact)(k, 0.5),
+    gradient: lambda k: exact_slope(k, 0.5),
     fitted: lambda k: k,
-    adaptive: lambda k: jnp.stack(jax.value_and_grad(exact)(k * k, 0.1)),
+    adaptive: lambda k: [exact(k * k, 0.1), exact_slope(k * k, 0.1)],
     nested: lambda k: exact(SENSORS * k, 0.5),
 }
 CASES = [(gradient, AxisType.Auto), (fitted, AxisType.Auto)]
@@ -59,7 +66,7 @@ for function, kind in CASES:
     rates = jax.make_array_from_callback(RATES.shape, sharding, RATES.__getitem__)
     compiled = jax.jit(jax.vmap(function)).lower(rates).compile()
     assert "all-gather" not in compiled.as_text(), (function.__name__, kind)
-    expected = np.asarray(jax.vmap(EXPECTED[function])(RATES))
+    expected = np.array([EXPECTED[function](k) for k in RATES])
     for shard in compiled(rates).addressable_shards:
         assert len(shard.data) == len(RATES) // jax.device_count()
         np.testing.assert_allclose(shard.data, expected[shard.index], rtol=1e-7)
