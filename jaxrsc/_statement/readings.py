@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, partial_eval
 from jaxrsc._evaluation.packing import Packing
 from jaxrsc._evaluation.problem import Reading, value_shape
 from jaxrsc._tracing.arrays import first_axes
-from jaxrsc._tracing.jaxprs import apply, bare, interpret, steps_in
+from jaxrsc._tracing.jaxprs import apply, bare, interpret, scan_counts, steps_in
 from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._tracing.program import Graph, Program
 
@@ -60,8 +60,8 @@ def _inlined(run: Callable[..., list[Any]], eqn: Any, *operands: Any) -> list[An
     if name == "cond":
         results = [run(branch, *operands[1:]) for branch in params["branches"]]
         return [lax.select_n(operands[0], *choices) for choices in zip(*results, strict=True)]
-    if name == "scan" and "num_consts" in params and 0 < params["length"] <= _MOST_TRIPS:
-        first, count, direction = params["num_consts"], params["num_carry"], -1 if params["reverse"] else 1
+    if name == "scan" and 0 < params["length"] <= _MOST_TRIPS:
+        (first, count), direction = scan_counts(params), -1 if params["reverse"] else 1
         carry, rows = list(operands[first : first + count]), []
         for trip in range(params["length"])[::direction]:
             results = run(params["jaxpr"], *operands[:first], *carry, *(xs[trip] for xs in operands[first + count :]))

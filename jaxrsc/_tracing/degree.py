@@ -6,7 +6,7 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, Literal
 
-from jaxrsc._tracing.jaxprs import bare
+from jaxrsc._tracing.jaxprs import bare, scan_counts
 from jaxrsc._tracing.program import Graph
 
 
@@ -71,7 +71,7 @@ def _step(eqn: Any, operands: list[int], is_analytic: bool) -> list[int]:
     if name == "cond" and not operands[0]:
         branches = [_propagate(bare(branch), operands[1:], is_analytic) for branch in params["branches"]]
         return [max(outputs) for outputs in zip(*branches, strict=True)]
-    if name == "scan" and "num_carry" in params:
+    if name == "scan":
         return _through_scan(params, operands, is_analytic)
     if is_analytic and (
         name in _NOT_ANALYTIC or eqn.outvars[0].aval.dtype.kind != eqn.invars[0].aval.dtype.kind == "c"
@@ -95,7 +95,7 @@ def _linear_operands(eqn: Any) -> slice | None:
 
 def _through_scan(params: Any, operands: list[int], is_analytic: bool) -> list[int]:
     """The most on any trip."""
-    first, count, operands = params["num_consts"], params["num_carry"], list(operands)
+    (first, count), operands = scan_counts(params), list(operands)
     for _ in range(max(params["length"], 1)):
         results, carry = _propagate(bare(params["jaxpr"]), operands, is_analytic), operands[first : first + count]
         operands[first : first + count] = results[:count] = list(map(max, carry, results))

@@ -159,8 +159,10 @@ class _Reader:
         for places in _operand_choices(eqn, is_outermost=order == 0):
             try:
                 traced = jax.make_jaxpr(functools.partial(transform, eqn, places))(*(v.aval for v in eqn.invars))
-            except Exception:  # which the user meets only if that derivative is ever taken
+            except Exception as error:  # which the user meets only if that derivative is ever taken
                 self._can_change = True
+                if isinstance(error, jax.errors.UnexpectedTracerError):
+                    self._tracers.add(id(None))  # there is one, though JAX does not say which
                 keys.append(None)
                 continue
             alone = _Reader(None, met).whole(traced)

@@ -1,5 +1,6 @@
 """Looking into jaxprs, and running them step by step."""
 
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -38,6 +39,28 @@ def steps_in(eqns: Sequence[Any]) -> Iterator[Any]:
         if not is_our_stage(eqn):
             for nested in jaxprs_in_params(eqn.params):
                 yield from steps_in(nested.eqns)
+
+
+def scan_counts(params: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many of the next are its carry."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carry, _ = params["ft_in"].unpack()  # newer versions of JAX list them in groups
+    return len(constants), len(carry)
+
+
+def with_scan_constants(params: Any, count: int) -> dict[str, Any]:
+    """The parameters that change if a scan has this many constants."""
+    if "num_consts" in params:
+        return {"num_consts": count}
+    group, (_, carry, inputs) = type(params["ft_in"]), params["ft_in"].unpack()
+    return {"ft_in": group(group(*[_one_operand()] * count), carry, inputs)}
+
+
+@functools.cache
+def _one_operand() -> Any:
+    (eqn,) = bare(jax.make_jaxpr(lambda x: jax.lax.scan(lambda own, _: (-own, None), x, length=2))(0)).eqns
+    return eqn.params["ft_in"].unpack()[1]
 
 
 def apply(eqn: Any, *operands: Any) -> list[Any]:

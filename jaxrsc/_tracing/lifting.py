@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
-from jaxrsc._tracing.jaxprs import bare, file_in_jax, is_our_stage
+from jaxrsc._tracing.jaxprs import bare, file_in_jax, is_our_stage, scan_counts, with_scan_constants
 
 Numbers = dict[Var, Any]
 
@@ -112,11 +112,9 @@ def _in_checkpoint(eqn: Any, hand_down: HandDown, keeps_literals: bool) -> Any:
 
 
 def _in_scan(eqn: Any, hand_down: HandDown, keeps_literals: bool) -> Any:
-    if "num_consts" not in eqn.params:  # a version of JAX that lists its operands otherwise
-        return eqn
     jaxpr, numbers = _lift_body(eqn.params["jaxpr"], keeps_literals)
-    count = eqn.params["num_consts"] + len(numbers)
-    return _changed(eqn, [*hand_down(numbers), *eqn.invars], jaxpr=ClosedJaxpr(jaxpr, ()), num_consts=count)
+    counts = with_scan_constants(eqn.params, scan_counts(eqn.params)[0] + len(numbers))
+    return _changed(eqn, [*hand_down(numbers), *eqn.invars], jaxpr=ClosedJaxpr(jaxpr, ()), **counts)
 
 
 def _in_while(eqn: Any, hand_down: HandDown, keeps_literals: bool) -> Any:
