@@ -123,6 +123,8 @@ class Solution(Judged, Stored):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):  # a property raised this error itself, so let it do so again
+                return object.__getattribute__(self, name)
             mend = f"Write sol.u.{name}." if hasattr(Function, name) else "For its values, call it: sol(x)."
             raise AttributeError(f"A Solution has no attribute {name!r}. {mend}")
 

@@ -28,15 +28,17 @@ _MOST_RULES = 64  # that are traced for one call of a custom function
 # The rules written here follow from the function alone. Those of `defjvps` or `custom_root` wrap the user's.
 _FIXED_RULES = ("_src/numpy/", "_src/scipy/", "_src/nn/", "_src/lax/other.py", "_src/lax/linalg.py", "experimental/ode")
 
+TracerId = int | None  # None where JAX says that there is a tracer, but not which
+
 
 class Fingerprint:
     """A jaxpr's key, with what was seen on the way."""
 
-    def __init__(self, key: Hashable, primitives: frozenset[str], can_change: bool, tracers: frozenset[int]) -> None:
+    def __init__(self, key: Hashable, primitives: frozenset[str], can_change: bool, tracers: frozenset[TracerId]) -> None:
         self._key, self._hash = key, hash(key)
         self.primitives = primitives  # the names of those in it and in its rules
         self.can_change = can_change  # whether the jaxpr refers to a NumPy array, or to a rule that JAX runs anew
-        self.tracers = tracers  # the `id` of each that a rule closes over
+        self.tracers = tracers  # those that a rule closes over
 
     def __hash__(self) -> int:
         return self._hash
@@ -72,7 +74,7 @@ class _Reader:
         self._order, self._met = order, met
         self._primitives: set[str] = set()
         self._can_change = False
-        self._tracers: set[int] = set()
+        self._tracers: set[TracerId] = set()
 
     def whole(self, closed: Any) -> Fingerprint:
         key = self._jaxpr(closed)
@@ -162,7 +164,7 @@ class _Reader:
             except Exception as error:  # which the user meets only if that derivative is ever taken
                 self._can_change = True
                 if isinstance(error, jax.errors.UnexpectedTracerError):
-                    self._tracers.add(id(None))  # there is one, though JAX does not say which
+                    self._tracers.add(None)
                 keys.append(None)
                 continue
             alone = _Reader(None, met).whole(traced)
