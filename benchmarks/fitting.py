@@ -23,14 +23,13 @@ def _beside_diffrax(name, fitted, data, best):
     def call(fit, model):
         return warm(lambda measured: fitted(fit, model, measured) / best, data)
 
-    def shot(tol):
-        return call(shooting.fit, functools.partial(shooting.ice_model, tol=tol))
+    def shot(method, tol):
+        return call(shooting.fit, functools.partial(shooting.ice_model, tol=tol, method=method))
 
     ones = np.ones_like(best)
-    ours, theirs = (
-        verified(call(_ours, ice.model), ones, ice.ACCURACY),
-        cheapest(shot, shooting.FIT_TOLERANCES, ones, ice.ACCURACY),
-    )
+    ours = verified(call(_ours, ice.model), ones, ice.ACCURACY)
+    shots = (functools.partial(shot, method) for method in shooting.FIT_METHODS)
+    theirs = min((cheapest(own, shooting.FIT_TOLERANCES, ones, ice.ACCURACY) for own in shots), key=seconds)
     yield f"{name}: milliseconds", 1e3 * seconds(ours)
     yield f"{name}: times faster than optimistix around diffrax", ratio(theirs, ours)
     return ours

@@ -9,6 +9,7 @@ from benchmarks.problems import LINEAR, UNIT, X, load
 
 TOLERANCES = [1e-9, 1e-10, 1e-11, 1e-12, 1e-13]
 FIT_TOLERANCES = [1e-6, 1e-7, 1e-8, 1e-9, 1e-10]
+FIT_METHODS = [diffrax.Tsit5(), diffrax.Dopri8()]  # a fit asks for fewer digits, so the fifth order may be the faster
 
 
 def linear(a, tol=None):
@@ -58,13 +59,13 @@ def bratu(lam, tol):
     return shoot(root.value, jnp.asarray(UNIT))
 
 
-def ice_model(p, site=1.0, *, tol):
+def ice_model(p, site=1.0, *, tol, method=FIT_METHODS[0]):
     """One homogeneous solution is all that it takes."""
     path = diffrax.diffeqsolve(
         diffrax.ODETerm(
             lambda z, y, _: jnp.array([y[1], p[0] * site * (1 - z / ice.THICKNESS) * y[1] / ice.DIFFUSIVITY])
         ),
-        diffrax.Tsit5(),
+        method,
         0.0,
         ice.THICKNESS,
         None,
