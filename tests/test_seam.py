@@ -10,7 +10,7 @@ import pytest
 import tqdm
 from jax import lax
 from numpy.testing import assert_allclose
-from problems import UNIT, bratu, bratu_peak
+from problems import UNIT, bratu, bratu_peak, unit_ends
 
 import jaxrsc
 from jaxrsc import Status
@@ -51,6 +51,23 @@ def test_the_panels_are_compiled_when_first_needed_and_serve_other_equations(com
     second = compilations[start:]
     assert_allclose(sol(1e-3), 1 + np.tanh(0.5), rtol=1e-9)
     assert "jit(_mark_and_split)" in first and not {"jit(_step)", "jit(_mark_and_split)"} & set(second)
+
+
+def test_a_gradient_shares_the_evaluation_of_its_solve(compilations):
+    def middle(load):
+        return jaxrsc.solve(lambda x, u: u[2] + load + u[0] ** 5, unit_ends, order=2, domain=UNIT)(0.5)
+
+    middle(1e-3)
+    start = len(compilations)
+    assert_allclose(jax.grad(middle)(1e-3), 1 / 8, rtol=1e-10)
+    assert "jit(_forcing)" in compilations[start:] and "jit(_tabulated)" not in compilations[start:]
+
+
+def test_a_panel_that_has_failed_is_checked_no_further(compilations):
+    start = len(compilations)
+    sol = jaxrsc.solve_linear([0, 1, 1e-4], lambda x: 3 * x**2 + 6e-4 * x, unit_ends, domain=UNIT)
+    assert_allclose(sol(0.5), 1 / 8 - 1, rtol=1e-9)
+    assert "jit(_from_programs)" in compilations[start:] and "jit(_conclude)" not in compilations[start:]
 
 
 @pytest.fixture(scope="module")

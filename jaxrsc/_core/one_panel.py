@@ -49,7 +49,7 @@ def solve_at_once(options: Options, problem: Problem, guess: Guess, tol: Any) ->
 
 
 def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer | None:
-    """An answer that counts only if it is a success; None if it is known to be hopeless before any check."""
+    """An answer that counts only if it is a success; None if it is known to have failed before its last checks."""
     method, wrt, mesh = options.method, options.differentiated, Mesh(problem.breakpoints)
     steps: Any = np.int32(0)
     suits_guess, operator, found = np.True_, None, None
@@ -72,6 +72,8 @@ def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
             steps = approach.steps
             outcome = newton(method, problem, start._replace(z=approach.z), tol, np.True_, options.watch)
     options.watch(mesh, outcome.error)
+    if not (is_the_only_way(options, problem) or is_traced(outcome.status)) and int(outcome.status) != Status.SUCCESS:
+        return None
 
     if wrt is not None:
         operator = operator or linearise(problem, mesh, outcome.iterate.z)

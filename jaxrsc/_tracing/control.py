@@ -21,6 +21,11 @@ Carry = TypeVar("Carry")
 # LLVM's level of optimisation for stages whose arrays are within these sizes. On the first, calling a stage takes
 # longer than running it; on the second, LAPACK and XLA's loops do, so vectorising would gain nothing.
 _LEVELS = ((2**10, 0), (2**15, 1))
+_QUICKEST: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_backend_optimization_level": 0,
+}
 _MOST_PARTS = 32  # XLA's own number
 _LIGHTNESS = 32  # about a panel's unknowns, of which a light stage copies most and computes few
 
@@ -66,18 +71,19 @@ def _compiler_options(level: int | None) -> dict[str, Any]:
         return {}
     # Each part that the code is split into takes time to set up, which only a core of its own repays.
     parts = 1 if level == 0 else min(os.cpu_count() or 1, _MOST_PARTS)
-    chosen = {
-        "cpu_use_fusion_emitters": False,
-        "cpu_parallel_codegen_split_count": parts,
-        "backend_optimization_level": level,
-    }
+    chosen = _QUICKEST | {"xla_cpu_parallel_codegen_split_count": parts, "xla_backend_optimization_level": level}
     flags = os.environ.get("XLA_FLAGS", "")  # what the user has set there stands
-    options = {f"xla_{name}": value for name, value in chosen.items() if value is not None and name not in flags}
-    return options if _are_known(options) else {key: own for key, own in options.items() if _are_known({key: own})}
+    options = {name: value for name, value in chosen.items() if value is not None and name not in flags}
+    return {name: value for name, value in options.items() if name in _known_options()}
 
 
-def _are_known(options: dict[str, Any]) -> bool:
-    """To this version of XLA."""
+@functools.cache
+def _known_options() -> set[str]:
+    """Those that this version of XLA has. Each trial is a compilation, so they are first tried together."""
+    return {*_QUICKEST} if _compiles_with(_QUICKEST) else {n for n in _QUICKEST if _compiles_with({n: _QUICKEST[n]})}
+
+
+def _compiles_with(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:

@@ -22,7 +22,8 @@ def strongly_typed(tree: Any) -> Any:
     """Known numbers as a plain call has them, so that a differentiated one shares its stages."""
 
     def convert(leaf: Any) -> Any:
-        return np.asarray(leaf) if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "weak_type", False) else leaf
+        is_weak = not isinstance(leaf, jax.core.Tracer) and (kind := jax.typeof(leaf)).weak_type
+        return np.array(leaf, kind.dtype) if is_weak else leaf
 
     return jax.tree.map(convert, tree)
 
