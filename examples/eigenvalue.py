@@ -31,7 +31,7 @@ for q in np.linspace(0.5, 5, 4):
     errors = abs(spectrum.values - mathieu_b(orders, q)).max(), abs(slopes - differences).max()
     print(f"q = {q}: a = {spectrum.values}, error {errors[0]:.1e}; da/dq = {slopes}, error {errors[1]:.1e}")
     assert errors[0] < 1e-10 and errors[1] < 1e-8
-    found = right.plot(q + near, spectrum.values + slopes * near[:, None], "C3-", [q] * 3, spectrum.values, "k.")
+    found = right.plot(q + near, spectrum.values[None] + np.outer(near, slopes), "C3-", [q] * 3, spectrum.values, "k.")
 
 jaxrsc.plot_solution(spectrum, left).set_title(f"The modes at q = {q}")
 fine = np.linspace(0, 5.6, 100)

@@ -37,6 +37,15 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+def pytest_collection_modifyitems(items):
+    """Each worker starts with half of the list, so the modules that share the solver's stages go together.
+
+    The first of them needs empty caches.
+    """
+    apart = ("batches", "branch", "avoid", "default_flags", "eigs", "fit", "numpy", "sharding", "caches", "layers")
+    items.sort(key=lambda item: (item.path.stem[5:].startswith(apart), item.path.stem != "test_seam"))
+
+
 @pytest.fixture
 def compilations():
     """Grows by a name whenever XLA compiles."""

@@ -32,8 +32,7 @@ ARGUMENTS = {"paper_table_1": ["128"], "paper_tables_2_to_4": ["128"], "paper_fi
 def _as_a_reader_would(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
-    with jax.numpy_rank_promotion("allow"):
-        yield
+    yield
     plt.close("all")
 
 

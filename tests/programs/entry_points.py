@@ -1,5 +1,7 @@
 """Call each entry point as users do: in a new process, at XLA's default flags."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxrsc
 
+gc.disable()  # tracing makes millions of lasting objects
 jax.config.update("jax_enable_x64", True)
 X = np.linspace(0, 1, 11)
 
