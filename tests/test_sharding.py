@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pytest
 from jax.sharding import AxisType, PartitionSpec
 from numpy.testing import assert_allclose
@@ -16,9 +17,8 @@ PROGRAM = [sys.executable, str(Path(__file__).parent / "programs" / "sharded_bat
 
 
 def test_on_four_devices():
-    assert (
-        subprocess.run(PROGRAM, check=True, stdout=subprocess.PIPE, text=True, timeout=350).stdout.count("sharded") == 5
-    )
+    run = subprocess.run(PROGRAM, check=True, stdout=subprocess.PIPE, text=True, timeout=350)
+    assert run.stdout.count("sharded") == 6
 
 
 def test_on_two_processes():
@@ -48,3 +48,20 @@ def test_explicit_axes(member, exact):
     with jax.set_mesh(jax.make_mesh((1,), ("batch",), (AxisType.Explicit,))):
         found = jax.jit(jax.vmap(member))(jax.device_put(np.array([1.0, 2.0]), PartitionSpec("batch")))
     assert_allclose(found, [exact(1.0), exact(2.0)], rtol=1e-7)
+
+
+def with_a_loop(k):
+    def equation(x, u):
+        return u[1] - jax.lax.fori_loop(0, 2, lambda _, total: total + k, 0 * k)
+
+    return jaxrsc.solve(equation, lambda u: u(0.0), order=1, n=4)(1.0)
+
+
+def with_a_line_search(k):
+    return jaxrsc.fit(lambda p: p * X, 2.0, k * X, optimizer=optax.lbfgs()).params
+
+
+@pytest.mark.parametrize("member", [with_a_loop, with_a_line_search])
+def test_what_explicit_axes_rule_out_is_said(member):
+    with jax.set_mesh(jax.make_mesh((1,), ("batch",), (AxisType.Explicit,))), pytest.raises(TypeError, match="Auto`"):
+        jax.jit(jax.vmap(member))(jax.device_put(np.array([1.0, 2.0]), PartitionSpec("batch")))

@@ -31,7 +31,7 @@ class Domain(NamedTuple):
 
     def array(self, dtype: Any) -> Any:
         return (
-            jnp.stack([jnp.asarray(p, dtype) for p in self.finite]) if self.is_traced else np.array(self.finite, dtype)
+            jnp.array([jnp.asarray(p, dtype) for p in self.finite]) if self.is_traced else np.array(self.finite, dtype)
         )
 
     def leaves(self, dtype: Any) -> tuple[Any, ...]:

@@ -31,9 +31,9 @@ from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pick, uneven
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.control import is_compiling, is_traced, plainly, repeat, stage
+from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.leaves import frozen
 from jaxrsc._tracing.modes import tolerating_nans
-from jaxrsc._tracing.sharding import with_automatic_axes
 
 
 def approach_fold(

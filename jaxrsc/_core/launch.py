@@ -12,10 +12,10 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated, Options
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.control import is_compiling, is_traced, plainly
+from jaxrsc._tracing.explicit_axes import explicit_mesh, with_automatic_axes
 from jaxrsc._tracing.leaves import frozen, moving_leaves, strongly_typed, twins_in
 from jaxrsc._tracing.modes import tolerating_nans
 from jaxrsc._tracing.rules import lasting_jvp
-from jaxrsc._tracing.sharding import explicit_mesh, with_automatic_axes
 
 Result = TypeVar("Result")
 Search = Callable[[Options, Problem, Any, Any], Result]  # the last two say where to look, and the tolerance
@@ -29,7 +29,7 @@ def launcher(run: Search[Result]) -> Search[Result]:
         if is_traced(problem):
             options = dataclasses.replace(options, twins=twins_in(problem))
         with tolerating_nans():
-            is_whole = is_compiling() or explicit_mesh(problem, hint, tol) is not None
+            is_whole = is_compiling() or (not problem.is_untraced and explicit_mesh(problem, hint, tol) is not None)
             return (compiled if is_whole else run)(options, problem, hint, tol)
 
     return launch

@@ -56,7 +56,7 @@ class Section(NamedTuple):
 
 def breakpoints_of(domain: tuple[Any, ...]) -> Any:
     library = library_for(domain)
-    return library.asarray(domain[0])[:, 0] if np.ndim(domain[0]) else library.stack(domain)
+    return library.asarray(domain[0])[:, 0] if np.ndim(domain[0]) else library.array(domain)
 
 
 @jax.tree_util.register_dataclass

@@ -16,9 +16,9 @@ from jaxrsc._fitting.progress import Progress
 from jaxrsc._fitting.result import Fit
 from jaxrsc._results.status import Status
 from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.jaxprs import steps_in
 from jaxrsc._tracing.modes import in_own_modes
-from jaxrsc._tracing.sharding import with_automatic_axes
 
 _LARGE_ARRAY = 2**15  # numbers, in a model; a padded scalar solution has half as many
 

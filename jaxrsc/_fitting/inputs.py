@@ -15,8 +15,8 @@ from jaxrsc._fitting.objective import Objective, Raveling, is_complex
 from jaxrsc._fitting.options import read_bounds, read_loss_scale
 from jaxrsc._fitting.values import is_concrete, is_list_of_numbers, is_scalar, to_array
 from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.program import Program
-from jaxrsc._tracing.sharding import with_automatic_axes
 
 
 def prepare(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsc._fitting.objective import Objective
+from jaxrsc._tracing.explicit_axes import refuse_explicit_axes
 from jaxrsc._tracing.program import Program, trace
 
 _REFUSED_ARGUMENT = re.compile(r"unexpected keyword argument '(\w+)'")
@@ -35,9 +36,11 @@ def trace_optimizer(optimizer: Any, objective: Objective) -> Optimizer:
     if not (callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))):
         raise TypeError(f"`optimizer` must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}.")
     try:
-        return _traced(optimizer, objective)
+        traced = _traced(optimizer, objective)
     except (TypeError, ValueError, AttributeError, IndexError, NotImplementedError) as error:
         raise TypeError(f"`optimizer` cannot be used for this fit. {_MEND} The cause: {error}") from error
+    refuse_explicit_axes(traced.update.graph.jaxpr)  # a line search has a loop that closes over the data
+    return traced
 
 
 def _traced(optimizer: Any, objective: Objective) -> Optimizer:

@@ -21,8 +21,8 @@ from jaxrsc._series import chebyshev
 from jaxrsc._statement.options import choose_options, choose_tol
 from jaxrsc._tracing.arrays import product
 from jaxrsc._tracing.control import is_traced
+from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.modes import has_x64, in_own_modes
-from jaxrsc._tracing.sharding import with_automatic_axes
 from jaxrsc._verbs.run import raise_if_failed
 from jaxrsc._verbs.solve_linear import solve_stated
 

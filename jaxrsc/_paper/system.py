@@ -23,8 +23,8 @@ from jaxrsc._series import chebyshev, transform
 from jaxrsc._statement.linear import state_linear
 from jaxrsc._statement.options import MOST_DENSE, MOST_POINTS
 from jaxrsc._tracing.arrays import last_axes, product
+from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.modes import in_current_precision, in_own_modes
-from jaxrsc._tracing.sharding import with_automatic_axes
 
 
 @jax.tree_util.register_dataclass

@@ -18,10 +18,10 @@ from jaxrsc._series.mesh import Mesh, leaning
 from jaxrsc._tracing.arrays import first_axes, pick, product, strictly_between, uneven
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.control import repeat, stage
+from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.leaves import moving_leaves, poison, split_leaves
 from jaxrsc._tracing.program import Program
 from jaxrsc._tracing.rules import lasting_jvp
-from jaxrsc._tracing.sharding import with_automatic_axes
 from jaxrsc._tracing.smoothness import may_jump
 
 _POINTS = 64  # in a cell: enough for the square of a panel's series

@@ -20,10 +20,10 @@ from jaxrsc._results.storage import Stored
 from jaxrsc._series import chebyshev
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import is_compiling, is_traced, library_for, stage
+from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.modes import call_in_users_modes, in_current_precision, in_own_modes
 from jaxrsc._tracing.pointwise import trace_pointwise
 from jaxrsc._tracing.program import Program
-from jaxrsc._tracing.sharding import with_automatic_axes
 from jaxrsc._tracing.shared_value import sharing_its_value
 
 _FIRST_ROOTS = 64  # room for this many is tried first

@@ -12,7 +12,7 @@ from jaxrsc._results.function import Function
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._tracing.arrays import product, uneven
 from jaxrsc._tracing.control import stage
-from jaxrsc._tracing.sharding import with_automatic_axes
+from jaxrsc._tracing.explicit_axes import with_automatic_axes
 
 
 def _mode_of(modes: tuple[Function, ...], index: Any) -> tuple[Function, ...]:

@@ -13,8 +13,9 @@ import numpy as np
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._series import chebyshev
 from jaxrsc._series.jump_guard import guarded, nodes_of
-from jaxrsc._tracing.program import Graph, Program, bare
-from jaxrsc._tracing.sharding import outside_explicit_mesh
+from jaxrsc._tracing.explicit_axes import outside_explicit_mesh, with_automatic_axes
+from jaxrsc._tracing.jaxprs import evaluate
+from jaxrsc._tracing.program import Graph, Program
 
 
 def sample_terms(terms: list[Any], problem: Problem) -> tuple[Any, ...]:
@@ -24,7 +25,7 @@ def sample_terms(terms: list[Any], problem: Problem) -> tuple[Any, ...]:
 
     def sample(term: Any) -> Any:
         if isinstance(term, Program):
-            values = jax.core.eval_jaxpr(*_on_grid(term.graph, x.shape, dtype), *term.constants, x)[0]
+            values = _sampled(term, x, dtype=dtype)
             edges = problem.domain if len(problem.domain) > 1 else breakpoints
             return guarded(values, term, edges, problem.is_fixed, values)
         if isinstance(term, jax.Array) or x.size > chebyshev.TABLE_LIMIT:
@@ -34,17 +35,21 @@ def sample_terms(terms: list[Any], problem: Problem) -> tuple[Any, ...]:
     return tuple(map(sample, terms))
 
 
+@with_automatic_axes
+def _sampled(term: Program, x: jax.Array, *, dtype: np.dtype) -> jax.Array:
+    return evaluate(_on_grid(term.graph, x.shape, dtype), *term.constants, x)[0]
+
+
 @functools.lru_cache(maxsize=256)
-def _on_grid(graph: Graph, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, Any]:
-    """The term for a whole grid, as a jaxpr and its constants. Run eagerly, `vmap` would cost more than the solve."""
+def _on_grid(graph: Graph, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """The term for a whole grid, as a jaxpr. Run eagerly, `vmap` would cost more than the solve."""
     *constants, x = (variable.aval for variable in graph.jaxpr.invars)
 
     def values(*inputs: Any) -> jax.Array:
         return jax.vmap(Program(inputs[:-1], graph))(inputs[-1].ravel()).reshape(shape).astype(dtype)
 
     with outside_explicit_mesh():
-        closed = jax.make_jaxpr(values)(*constants, jax.ShapeDtypeStruct(shape, x.dtype))  # type: ignore[attr-defined]
-    return bare(closed), closed.consts
+        return jax.make_jaxpr(values)(*constants, jax.ShapeDtypeStruct(shape, x.dtype))  # type: ignore[attr-defined]
 
 
 _nodes = jax.jit(nodes_of, static_argnums=1)

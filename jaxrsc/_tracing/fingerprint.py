@@ -34,7 +34,9 @@ TracerId = int | None  # None where JAX says that there is a tracer, but not whi
 class Fingerprint:
     """A jaxpr's key, with what was seen on the way."""
 
-    def __init__(self, key: Hashable, primitives: frozenset[str], can_change: bool, tracers: frozenset[TracerId]) -> None:
+    def __init__(
+        self, key: Hashable, primitives: frozenset[str], can_change: bool, tracers: frozenset[TracerId]
+    ) -> None:
         self._key, self._hash = key, hash(key)
         self.primitives = primitives  # the names of those in it and in its rules
         self.can_change = can_change  # whether the jaxpr refers to a NumPy array, or to a rule that JAX runs anew

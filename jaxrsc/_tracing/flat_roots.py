@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxrsc._tracing.explicit_axes import outside_explicit_mesh
 from jaxrsc._tracing.factors import radicand
 from jaxrsc._tracing.jaxprs import apply, bare, interpret, steps_in
 from jaxrsc._tracing.program import Graph, Program
-from jaxrsc._tracing.sharding import outside_explicit_mesh
 from jaxrsc._tracing.smoothness import varying_in
 
 _CUT_OFFS = frozenset({"max", "clamp", "select_n"})  # after any other, the slope stays NaN

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxrsc._tracing.explicit_axes import blame_explicit_axes
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -30,10 +32,14 @@ def in_own_modes(function: Callable[Arguments, Result]) -> Callable[Arguments, R
     @functools.wraps(function)
     def wrapped(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         current = _Modes(jax.config.jax_disable_jit, jax.config.jax_numpy_dtype_promotion)  # type: ignore[attr-defined]
-        if current == _OWN:
-            return function(*arguments, **keywords)
-        with _switched(_OWN, aside=current):
-            return function(*arguments, **keywords)
+        try:
+            if current == _OWN:
+                return function(*arguments, **keywords)
+            with _switched(_OWN, aside=current):
+                return function(*arguments, **keywords)
+        except Exception as error:
+            blame_explicit_axes(error)
+            raise
 
     return wrapped
 

@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxrsc._tracing.explicit_axes import outside_explicit_mesh
 from jaxrsc._tracing.leaves import moving_leaves, split_leaves
 from jaxrsc._tracing.program import Graph, Program, trace
 from jaxrsc._tracing.repairs import CALLBACKS, has_missing_derivative
 from jaxrsc._tracing.rules import lasting_jvp
-from jaxrsc._tracing.sharding import outside_explicit_mesh
 
 
 def trace_pointwise(name: str, function: Callable[..., Any], *arguments: Any) -> Program:

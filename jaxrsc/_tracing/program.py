@@ -13,12 +13,13 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 
+from jaxrsc._tracing.explicit_axes import outside_explicit_mesh, without_explicit_axes
 from jaxrsc._tracing.fingerprint import Fingerprint, fingerprint
 from jaxrsc._tracing.jaxprs import bare as bare
+from jaxrsc._tracing.jaxprs import evaluate
 from jaxrsc._tracing.lifting import lift_numbers
 from jaxrsc._tracing.modes import has_x64
 from jaxrsc._tracing.repairs import IN_NEED, run_repaired
-from jaxrsc._tracing.sharding import outside_explicit_mesh
 
 _NUMPY_MISUSE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
@@ -49,10 +50,7 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         graph, inputs = self.graph, (*self.constants, *jax.tree.leaves(arguments))
-        if graph.is_repaired:
-            outputs = run_repaired(graph.jaxpr, *inputs)
-        else:
-            outputs = jax.core.eval_jaxpr(graph.jaxpr, (), *inputs)
+        outputs = (run_repaired if graph.is_repaired else evaluate)(graph.jaxpr, *inputs)
         return jax.tree.unflatten(jax.tree.structure(graph.outputs), outputs)
 
 
@@ -70,7 +68,7 @@ def trace(name: str, function: Callable[..., Any], *arguments: Any, repair: bool
                 f"`{name}` cannot be traced by JAX. Write it with jax.numpy in place of numpy or math, "
                 "and with jnp.where in place of `if`."
             ) from error
-        jaxpr, numbers = lift_numbers(closed)
+        jaxpr, numbers = lift_numbers(without_explicit_axes(closed))
         dtypes = frozenset(v.aval.dtype for v in bare(closed).constvars if not v.aval.weak_type)  # type: ignore
         found = fingerprint(jaxpr)
         graph = _shared(Graph(jaxpr, len(numbers), outputs, dtypes, found, repair and bool(found.primitives & IN_NEED)))

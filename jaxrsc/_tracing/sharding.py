@@ -1,7 +1,5 @@
 """Loop over a batch on whichever devices hold it. Left alone, XLA would gather a sharded batch onto each of them."""
 
-import contextlib
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,43 +7,7 @@ import jax
 from jax.experimental.custom_partitioning import ArrayMapping, SdyShardingRule, custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxrsc._tracing.control import is_traced
-
-
-def outside_explicit_mesh() -> Any:
-    """A context to trace the user's functions in, so that they can later run `with_automatic_axes`."""
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
-        return contextlib.nullcontext()
-    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-
-
-def explicit_mesh(*arguments: Any) -> Any:
-    """The mesh that the arguments or the context have, if its axes are explicit."""
-    if jax.device_count() == 1 and not is_traced(arguments) and jax.sharding.get_abstract_mesh().empty:
-        return None
-    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    if any(kind.manual_axis_type.varying for kind in types):
-        raise TypeError("Pass check_vma=False to `jax.shard_map`, or shard the batch and use `jax.vmap` alone.")
-    meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types)]
-    mesh = next((mesh for mesh in meshes if not mesh.empty), None)
-    return mesh if mesh is not None and mesh.explicit_axes else None
-
-
-def with_automatic_axes(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Leave sharding inside `function` to the compiler: explicit axes would refuse many of the solver's reshapes.
-
-    Its keyword arguments are static.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*arguments: Any, **settings: Any) -> Any:
-        if (mesh := explicit_mesh(arguments)) is None:
-            return function(*arguments, **settings)
-        bound = functools.partial(function, **settings)
-        with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(bound, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(*arguments)
-
-    return wrapped
+from jaxrsc._tracing.explicit_axes import outside_explicit_mesh
 
 
 def on_each_device(loop: Callable[[list[Any], list[Any]], Any], own: list[jax.Array], shared: list[Any]) -> Any:
@@ -63,10 +25,14 @@ def _partitioned(loop: Callable[..., Any], own: list[jax.Array], shared: list[An
     def flat(*arrays: jax.Array) -> list[jax.Array]:
         return jax.tree.leaves(loop(list(arrays[: len(own)]), list(arrays[len(own) :])))
 
+    def on_one(*arrays: jax.Array) -> list[jax.Array]:
+        with outside_explicit_mesh():  # it is traced while XLA compiles, when the user's mesh is in force again
+            return flat(*arrays)
+
     def partition(mesh: Any, inputs: Any, _: Any) -> Any:
         axes = next((spec[0] for array in inputs[: len(own)] if (spec := array.sharding.spec) and spec[0]), None)
         split, whole = NamedSharding(mesh, PartitionSpec(axes)), NamedSharding(mesh, PartitionSpec())
-        return mesh, flat, [split] * len(outputs), (split,) * len(own) + (whole,) * len(shared)
+        return mesh, on_one, [split] * len(outputs), (split,) * len(own) + (whole,) * len(shared)
 
     def mappings(name: str, arrays: list[Any], is_batched: bool) -> tuple[ArrayMapping, ...]:
         return tuple(

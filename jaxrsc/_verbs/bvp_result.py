@@ -17,8 +17,8 @@ from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
 from jaxrsc._tracing.arrays import first_axes
 from jaxrsc._tracing.control import is_compiling, is_traced, stage
+from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.modes import has_x64, in_current_precision, in_own_modes
-from jaxrsc._tracing.sharding import with_automatic_axes
 
 # SciPy's codes: 1 is too many nodes, 2 a singular Jacobian, 3 an iteration that did not meet its conditions.
 _CODES = {Status.SUCCESS: 0, Status.UNRESOLVED: 1, Status.SINGULAR: 2, Status.NONFINITE: 2}

@@ -17,10 +17,10 @@ from jaxrsc._statement.precision import dtype_of
 from jaxrsc._statement.scipy_limits import Limits, limits_of
 from jaxrsc._statement.traceability import Obstacle, blaming, try_tracing, uses_jax
 from jaxrsc._tracing.control import is_compiling, is_traced, library_for, stage
+from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.modes import call_in_users_modes, has_x64, in_own_modes
 from jaxrsc._tracing.pointwise import trace_pointwise
 from jaxrsc._tracing.program import Program
-from jaxrsc._tracing.sharding import with_automatic_axes
 from jaxrsc._verbs.bvp_result import BVPResult, rms_residuals, status_code
 from jaxrsc._verbs.numpy_bvp import interpolated, solve_in_numpy
 from jaxrsc._verbs.solve import solve

@@ -51,7 +51,17 @@ def nested(k):
     return jax.vmap(lambda share: profile(share * k, 0.5, n=24))(SENSORS)
 
 
+def closures(k):
+    """The equation, the guess and the domain each have the axes of `k`."""
+
+    def equation(x, u):
+        return u[1] - jnp.where(x < k, jaxrsc.chebyshev_series(k * jnp.ones(2), (0, 9))(x), 0)
+
+    return jaxrsc.solve(equation, lambda u: u(0.0), order=1, domain=(0, k), guess=lambda x: k * x, n=4)(k)
+
+
 EXPECTED = {
+    closures: lambda k: k**3 / 9,
     gradient: lambda k: exact_slope(k, 0.5),
     fitted: lambda k: k,
     adaptive: lambda k: [exact(k * k, 0.1), exact_slope(k * k, 0.1)],
@@ -60,11 +70,13 @@ EXPECTED = {
 CASES = [(gradient, AxisType.Auto), (fitted, AxisType.Auto)]
 if not IS_DISTRIBUTED:
     CASES += [(gradient, AxisType.Explicit), (adaptive, AxisType.Explicit), (nested, AxisType.Auto)]
+    CASES += [(closures, AxisType.Explicit)]
 
 for function, kind in CASES:
-    sharding = NamedSharding(jax.make_mesh((jax.device_count(),), ("batch",), (kind,)), PartitionSpec("batch"))
-    rates = jax.make_array_from_callback(RATES.shape, sharding, RATES.__getitem__)
-    compiled = jax.jit(jax.vmap(function)).lower(rates).compile()
+    mesh = jax.make_mesh((jax.device_count(),), ("batch",), (kind,))
+    rates = jax.make_array_from_callback(RATES.shape, NamedSharding(mesh, PartitionSpec("batch")), RATES.__getitem__)
+    with jax.set_mesh(mesh if function is closures else None):
+        compiled = jax.jit(jax.vmap(function)).lower(rates).compile()
     assert "all-gather" not in compiled.as_text(), (function.__name__, kind)
     expected = np.array([EXPECTED[function](k) for k in RATES])
     for shard in compiled(rates).addressable_shards:
