@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -29,8 +30,9 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-# A worker starts afresh past this much, which leaves it under 5 GB, and far from the 65,530 maps that Linux allows.
-_MOST_KEPT = 2000 if "optimization_level=0" in os.environ["XLA_FLAGS"] else 300
+# A worker starts afresh past this many compilations, which take 5 GB, or maps of memory. Linux allows 65,530 of those,
+# and XLA's newer code generator takes some for each kernel.
+_MOST_KEPT, _MOST_MAPS, _MAPS = 2000, 25_000, Path("/proc/self/maps")
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, fun_name="", **_: _compilations.append(fun_name) if "backend_compile" in event else None
@@ -65,7 +67,7 @@ def _collect_once():
 def _free_compiled_code():
     """Modules share the stages that they compile, until there are too many."""
     yield
-    if len(_compilations) > _MOST_KEPT:
+    if len(_compilations) > _MOST_KEPT or (_MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS):
         jax.clear_caches()
         gc.unfreeze()
         gc.collect()

@@ -28,6 +28,7 @@ def front(eps, **options):
 
 
 def test_another_equation_compiles_its_evaluation_alone(compilations):
+    jaxrsc.chebyshev_series([1.0])(0.0)  # the very first stage also tries which options XLA has
     jax.clear_caches()
     start = len(compilations)
     bratu(2.0)(0.5)
