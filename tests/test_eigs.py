@@ -14,6 +14,8 @@ from scipy import optimize, special
 
 import jaxrsc
 from jaxrsc import Status
+from jaxrsc._tracing.degree import output_powers
+from jaxrsc._tracing.program import trace
 
 PI, INF, FIRST = np.pi, np.inf, np.arange(1, 4)
 PANELS = 48  # more than are used; the default's padding takes time
@@ -307,6 +309,21 @@ def test_fewer_values_than_asked_for():
     assert_allclose(spectrum.values, [np.tanh(1), 1 / np.tanh(1), np.nan])
 
 
+def by_parts(z, first, second):
+    return jax.lax.complex(first * z.real, second * z.imag)
+
+
+def test_a_complex_number_may_be_scaled_part_by_part():
+    """As newer versions of JAX do whenever the other number is real."""
+
+    def powers(z, r):
+        parts = [(r * z.real, r * z.imag), (r - z.real, -z.imag), (z.real / r, z.imag / r), (z.real + r, z.imag)]
+        parts += [(r - z.real, z.imag), (r / z.real, r / z.imag), (z.imag, z.real), (r * z.real, z.imag / r)]
+        return [2 * z * z, (r - z / 3) * r, *(jax.lax.complex(*pair) for pair in parts)]
+
+    assert output_powers(trace("f", powers, 1j, 1.0).graph, range(1)) == (2, 1, 1, 1, 1, 1, 3, 3, 3, 3)
+
+
 @pytest.mark.parametrize(
     ("term", "options", "message"),
     [
@@ -318,6 +335,8 @@ def test_fewer_values_than_asked_for():
         ),
         (lambda u, lam: lam * u[0] ** 2, {}, "`equation` must be linear in u"),
         (lambda u, lam: 1j * lam * u[0].conj(), {}, "`equation` must be linear in u"),
+        (lambda u, lam: 1j * lam * by_parts(u[0], 2.0, 3.0), {}, "`equation` must be linear in u"),
+        (lambda u, lam: 1j * lam * by_parts(u[0], 2.0, -2.0), {}, "`equation` must be linear in u"),
         (lambda u, lam: lam**3 * u[0], {}, "degree at most 2"),
         (lambda u, lam: u[0] / lam, {}, "degree at most 2"),
         (lambda u, lam: lam * u[0], {"constraints": lambda u, lam: [u(0.0), u(lam)]}, "`constraints`"),

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from jax.extend.core import Jaxpr, Literal
@@ -57,11 +58,37 @@ def _propagate(jaxpr: Jaxpr, arguments: list[int], is_analytic: bool) -> list[in
     def read(atom: Any) -> int:
         return 0 if isinstance(atom, Literal) else known.get(atom, 0)
 
+    makers = {eqn.outvars[0]: eqn for eqn in jaxpr.eqns if eqn.outvars} if is_analytic else {}
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]
-        if any(operands):
+        if is_analytic and any(operands) and (whole := _put_together(eqn, makers, read)) is not None:
+            known[eqn.outvars[0]] = read(whole)
+        elif any(operands):
             known.update(zip(eqn.outvars, _step(eqn, operands, is_analytic), strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _put_together(eqn: Any, makers: dict[Any, Any], read: Callable[[Any], int]) -> Any:
+    """z, if this is an affine function of z that was worked out part by part, as newer versions of JAX do 2 * z."""
+
+    def traced_back(atom: Any) -> tuple[Any, ...] | None:
+        """Which part of which number it is, and by what that was scaled."""
+        maker = makers.get(atom) if read(atom) else None
+        if maker is None or sum(map(bool, varies := list(map(read, maker.invars)))) != 1:
+            return None
+        name, place = maker.primitive.name, int(not varies[0])
+        if name in ("real", "imag"):
+            return name, maker.invars[0]
+        if name not in ("add", "sub", "neg", "mul", "div") or (name, place) == ("div", 1):
+            return None
+        scaling: list[Any] = [(name, id(maker.invars[1 - place]))] if name in ("mul", "div") else []
+        scaling += ["negated"] * (name == "neg" or (name, place) == ("sub", 1))
+        return (part := traced_back(maker.invars[place])) and (*part, *scaling)
+
+    if eqn.primitive.name != "complex":
+        return None
+    real, imaginary = map(traced_back, eqn.invars)
+    return real[1] if real and real[0] == "real" and imaginary == ("imag", *real[1:]) else None
 
 
 def _step(eqn: Any, operands: list[int], is_analytic: bool) -> list[int]:

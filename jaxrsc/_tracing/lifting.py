@@ -33,6 +33,8 @@ def lift_numbers(closed: Any, keeps_literals: bool = False) -> Lifted:
     jaxpr = bare(closed)
     known: dict[Any, Any] = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
     numbers: Numbers = {}
+    eqns: list[Any] = []
+    literals: dict[int, Var] = {}
     converted: dict[Any, Var] = {}  # from a weakly typed number to its first conversion
     renamed: dict[Var, Var] = {}  # and from any later conversion to that
 
@@ -41,8 +43,13 @@ def lift_numbers(closed: Any, keeps_literals: bool = False) -> Lifted:
         return variable
 
     def lift(atom: Any) -> Any:
+        if isinstance(atom, Literal) and not keeps_literals:
+            # Newer versions of JAX scale the two parts of a complex number in turn. That takes one number, not two.
+            if not (id(atom) in literals and eqns and eqns[-1].primitive.name == "imag"):
+                literals[id(atom)] = add(atom.aval, np.asarray(atom.val, atom.aval.dtype))  # type: ignore
+            return literals[id(atom)]
         if isinstance(atom, Literal):
-            return atom if keeps_literals else add(atom.aval, np.asarray(atom.val, atom.aval.dtype))  # type: ignore
+            return atom
         if (atom := renamed.get(atom, atom)) in known:
             numbers.setdefault(atom, known[atom])
         return atom
@@ -50,7 +57,6 @@ def lift_numbers(closed: Any, keeps_literals: bool = False) -> Lifted:
     def hand_down(nested: Numbers) -> list[Var]:
         return [add(variable.aval, value) for variable, value in nested.items()]
 
-    eqns = []
     for eqn in jaxpr.eqns:
         if _only_drops_weak_type(eqn) and eqn.invars[0] in known:  # a literal would have been converted in place
             (weak,), (strong,) = eqn.invars, eqn.outvars
