@@ -1,5 +1,6 @@
 """Warm fits of the three parameters in `ice.py`: to one experiment, and to many at once."""
 
+import contextlib
 import functools
 
 import jax
@@ -28,8 +29,11 @@ def _beside_diffrax(name, fitted, data, best):
 
     ones = np.ones_like(best)
     ours = verified(call(_ours, ice.model), ones, ice.ACCURACY)
-    shots = (functools.partial(shot, method) for method in shooting.FIT_METHODS)
-    theirs = min((cheapest(own, shooting.FIT_TOLERANCES, ones, ice.ACCURACY) for own in shots), key=seconds)
+    shots = []
+    for method in shooting.FIT_METHODS:
+        with contextlib.suppress(AssertionError):  # a method that never reaches the accuracy is no peer
+            shots.append(cheapest(functools.partial(shot, method), shooting.FIT_TOLERANCES, ones, ice.ACCURACY))
+    theirs = min(shots, key=seconds)
     yield f"{name}: milliseconds", 1e3 * seconds(ours)
     yield f"{name}: times faster than optimistix around diffrax", ratio(theirs, ours)
     return ours
