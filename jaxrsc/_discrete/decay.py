@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._series import transform
-from jaxrsc._tracing.arrays import largest, product, total
+from jaxrsc._tracing.arrays import largest, largest_size, product, total
 
 _LONG_SERIES_WINDOWS = 64  # a long series is judged on this fraction, since its envelope may pass through zero
 _MILD_POWER, _MOST_HIDDEN = 0.5, 100  # the factor is about the first over a, by trials on such powers
@@ -26,10 +26,10 @@ class Decay(NamedTuple):
 
 
 def decay(layout: Layout, z: jax.Array) -> Decay:
-    n, series = layout.n, abs(layout.highest_series(z))
+    n, series = layout.n, layout.highest_series(z)
     # Two at least, since symmetry empties every other one.
     window = max(min(2, -(-n // 2)), min(4, n // 7), n // _LONG_SERIES_WINDOWS)
-    last, middle = largest(series[..., -window:]), largest(series[..., max(n // 2 - window, 0) : max(n // 2, 1)])
+    last, middle = map(largest_size, (series[..., -window:], series[..., max(n // 2 - window, 0) : max(n // 2, 1)]))
     return Decay(last, jnp.where(last < middle, last / middle, 1))
 
 
@@ -58,12 +58,12 @@ def hidden_by_aliasing(layout: Layout, z: jax.Array) -> jax.Array:
 
     They do after a kink. They also swing, and aliasing may all but cancel the last few, so whole quarters are compared.
     """
-    n, series = layout.n, abs(layout.highest_series(z))
+    n, series = layout.n, layout.highest_series(z)
     if n < 9:  # so that the last eighth starts two after the last quarter
         return jnp.ones((), z.dtype)
     half, quarter, eighth = n // 2 - 1, 3 * n // 4 - 1, n - max(n // 8, 2)
     spans = (0, half), (half, quarter), (quarter, n), (eighth, n)
-    head, middle, late, last = (largest(series[..., start:end]) for start, end in spans)
+    head, middle, late, last = (largest_size(series[..., start:end]) for start, end in spans)
     kept = jnp.fmin(jnp.maximum(late / middle, (last / late) ** 2), 1)  # a smooth part may still fill the middle
     is_power = (kept > _SLOW) & (late < _SLOWED * head * kept**3) & (last > _NO_KNEE * late)
     rough = jnp.where(is_power, late * jnp.minimum(kept, _KEPT_AT_2N), 0)

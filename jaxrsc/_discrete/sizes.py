@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._series import chebyshev
-from jaxrsc._tracing.arrays import keeping_nan, last_axes, pad, product, take
+from jaxrsc._tracing.arrays import keeping_nan, largest_size, last_axes, pad, product, take
 
 _SURVEY = np.cos(np.linspace(0, np.pi, 29))  # few enough for XLA to take their maximum in one pass
 
@@ -29,7 +29,7 @@ def value_magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
     table = chebyshev.derivative_table(terms, order, terms)[:, 0] @ chebyshev.basis_table(_SURVEY, terms)
     # Without the barrier XLA folds a transpose into the product, and then hands it to another thread.
     values = product(jax.lax.optimization_barrier(z.reshape(-1, terms)), table.astype(z.dtype))
-    return pad(abs(values).max(axis=-1, keepdims=True), order + 1).reshape(*z.shape[:-1], layout.jet_size)
+    return pad(largest_size(values)[:, None], order + 1).reshape(*z.shape[:-1], layout.jet_size)
 
 
 def component_sizes(layout: Layout, sizes: jax.Array) -> jax.Array:

@@ -15,6 +15,7 @@ from jax import lax
 Array = Any  # of JAX, or of NumPy: making one of those outside a stage compiles nothing
 
 _UNROLLED = 6  # a reduction or a gather is a kernel of its own, while this few slices fuse into their consumer
+_SHORT_ROW = 32  # XLA reduces a longer one in two passes
 _FUSED_PRODUCT = 1024  # multiplications; a smaller product with a short inner axis is unrolled likewise
 _GOLDEN = 0.6180339887498949
 
@@ -40,6 +41,17 @@ def _reduce(whole: Callable[..., jax.Array], pair: Callable[..., jax.Array], arr
 
 def largest(array: jax.Array, axis: int = -1) -> jax.Array:
     return _reduce(jnp.max, lax.max, array, axis)
+
+
+def largest_size(array: jax.Array) -> jax.Array:
+    """`largest(abs(array))`. For a batch of short rows, XLA would copy out the sizes and hand them to its threads."""
+    if not _UNROLLED < array.shape[-1] <= _SHORT_ROW or jnp.iscomplexobj(array):
+        return largest(abs(array))
+    return lax.reduce(array, np.zeros((), array.dtype), _larger_size, (array.ndim - 1,))
+
+
+def _larger_size(first: jax.Array, second: jax.Array) -> jax.Array:
+    return lax.max(abs(first), abs(second))
 
 
 def smallest(array: jax.Array, axis: int = -1) -> jax.Array:

@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxrsc._tracing.dispatch import on_callers_thread
+
 Carry = TypeVar("Carry")
 
 # LLVM's level of optimisation for stages whose arrays are within these sizes. On the first, calling a stage takes
@@ -47,7 +49,8 @@ def stage(
 
     @functools.cache
     def alone(level: int | None) -> Any:
-        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(level))
+        program = function if level is None else _as_short(function)
+        return jax.jit(program, static_argnames=static, compiler_options=_compiler_options(level))
 
     @functools.wraps(function)
     def call(*arguments: Any, **settings: Any) -> Any:
@@ -62,6 +65,17 @@ def stage(
         return alone(next((level for most, level in _LEVELS if size <= most), None))(*arguments, **settings)
 
     return call
+
+
+def _as_short(function: Any) -> Any:
+    """A stage on small arrays is over before another thread would have woken."""
+
+    @functools.wraps(function)
+    def short(*arguments: Any, **settings: Any) -> Any:
+        leaves, tree = jax.tree.flatten(function(*arguments, **settings))
+        return tree.unflatten([*leaves[:-1], *map(on_callers_thread, leaves[-1:])])
+
+    return short
 
 
 @functools.cache

@@ -16,6 +16,8 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxrsc._tracing.dispatch import may_have_callback
+
 _WORTH_A_CALLBACK = 2**20  # bytes
 
 
@@ -54,14 +56,11 @@ def _batch(operands: Any, axes: Any, *, kept: int, shape: tuple[int, ...]) -> tu
 
 def _lower(context: Any, operand: Any, **parameters: Any) -> Any:
     (like,) = context.avals_out
-    # A program with a callback can be neither exported nor kept in the persistent cache, which matters more.
-    is_exported = getattr(getattr(context.module_context, "lowering_parameters", None), "for_export", True)
-    is_cached = bool(jax.config.values["jax_compilation_cache_dir"])
 
     def allocate(operand: jax.Array) -> jax.Array:
         if not (parameters["shape"] and _is_worthwhile(like)) or jax.config.values["jax_debug_nans"]:
             return _zeros(operand, **parameters)
-        if is_exported or is_cached or tuple(context.module_context.platforms) != ("cpu",):
+        if not may_have_callback(context):
             return lax.empty(like.shape, like.dtype)
         return buffer_callback(lambda *_: None, jax.ShapeDtypeStruct(like.shape, like.dtype))()
 
