@@ -108,7 +108,7 @@ def _preconditioned(
     varying = [
         (
             jnp.moveaxis(pad((part - mean[None]) / equation_rows, width), 0, -1)[..., None, :],
-            pad(response, width).reshape(layout.size, -1).T,
+            _as_factor(pad(response, width).reshape(layout.size, -1), transposed),
         )
         for part, mean, response in zip(parts[:-1], typical[:-1], responses, strict=True)
         if len(part) > 1
@@ -132,12 +132,17 @@ def _preconditioned(
         """JAX's own transpose would move the members' axis about."""
         result, equations = y, y[: layout.components * width].reshape(-1, 1, width, *y.shape[1:])
         for change, response in varying:
-            result += product(response.T, total(change * equations, axis=0).reshape(-1, *y.shape[1:]))
+            result += product(response, total(change * equations, axis=0).reshape(-1, *y.shape[1:]))
         if links is not None:
             result += total(links * y[-layout.state_size :, None], axis=0)
         return result
 
     return vecmat if transposed else matvec
+
+
+def _as_factor(responses: jax.Array, transposed: bool) -> jax.Array:
+    """XLA would fold the transpose into a product, and then take a kernel that is several times slower."""
+    return responses if transposed else lax.optimization_barrier(responses.T)
 
 
 def _as_rows(part: jax.Array, first: int, size: int) -> jax.Array:
@@ -146,7 +151,7 @@ def _as_rows(part: jax.Array, first: int, size: int) -> jax.Array:
 
 def _bicgstab(matvec: Map, rhs: jax.Array, accuracy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The solutions; and the norms of their true residuals and of themselves, over those of `rhs`."""
-    size = abs(rhs).max(axis=0, keepdims=True)
+    size = _sum(abs(rhs) / len(rhs))
     rhs = rhs / jnp.where(size == 0, 1, size)
     start = _dot(rhs, rhs)
     aim = start * last_axes(_AIM * accuracy, 3) ** 2
@@ -176,7 +181,12 @@ def _bicgstab(matvec: Map, rhs: jax.Array, accuracy: jax.Array) -> tuple[jax.Arr
 
 
 def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
-    return product(np.ones(len(first), first.dtype), first * second)[None]
+    return _sum(first * second)
+
+
+def _sum(vectors: jax.Array) -> jax.Array:
+    """XLA's own reductions along a first axis take ten times as long."""
+    return product(np.ones(len(vectors), vectors.dtype), vectors)[None]
 
 
 def _ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
