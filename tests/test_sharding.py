@@ -54,14 +54,17 @@ def with_a_loop(k):
     def equation(x, u):
         return u[1] - jax.lax.fori_loop(0, 2, lambda _, total: total + k, 0 * k)
 
-    return jaxrsc.solve(equation, lambda u: u(0.0), order=1, n=4)(1.0)
+    return jaxrsc.solve(equation, lambda u: u(-1.0), order=1, n=4)(1.0)
 
 
 def with_a_line_search(k):
     return jaxrsc.fit(lambda p: p * X, 2.0, k * X, optimizer=optax.lbfgs()).params
 
 
-@pytest.mark.parametrize("member", [with_a_loop, with_a_line_search])
-def test_what_explicit_axes_rule_out_is_said(member):
-    with jax.set_mesh(jax.make_mesh((1,), ("batch",), (AxisType.Explicit,))), pytest.raises(TypeError, match="Auto`"):
-        jax.jit(jax.vmap(member))(jax.device_put(np.array([1.0, 2.0]), PartitionSpec("batch")))
+@pytest.mark.parametrize(("member", "exact"), [(with_a_loop, [4, 8]), (with_a_line_search, [1, 2])])
+def test_what_explicit_axes_rule_out_is_said_with_a_mend(member, exact):
+    with jax.set_mesh(jax.make_mesh((1,), ("batch",), (AxisType.Explicit,))):
+        with pytest.raises(TypeError, match=r"Auto`.*set_mesh\(None\)"):
+            jax.jit(jax.vmap(member))(jax.device_put(np.array([1.0, 2.0]), PartitionSpec("batch")))
+        with jax.set_mesh(None):
+            assert_allclose(jax.jit(jax.vmap(member))(np.array([1.0, 2.0])), exact, rtol=1e-6)

@@ -73,7 +73,7 @@ def _as_short(function: Any) -> Any:
     @functools.wraps(function)
     def short(*arguments: Any, **settings: Any) -> Any:
         leaves, tree = jax.tree.flatten(function(*arguments, **settings))
-        return tree.unflatten([*leaves[:-1], *map(on_callers_thread, leaves[-1:])])
+        return jax.tree.unflatten(tree, [*leaves[:-1], *map(on_callers_thread, leaves[-1:])])
 
     return short
 

@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.sharding import PartitionSpec
 
 from jaxrsc._tracing.control import is_traced
-from jaxrsc._tracing.jaxprs import apply_here, bare, interpret, steps_in
+from jaxrsc._tracing.jaxprs import apply, bare, interpret, steps_in
 
 _REFUSAL = (
     "This call does not work with explicit mesh axes. Give `jax.make_mesh` axis_types of `jax.sharding.AxisType.Auto`, "
@@ -64,7 +64,7 @@ def without_explicit_axes(closed: Any) -> Any:
         if eqn.primitive.name == "reshard":
             return operands
         unsaid = dict.fromkeys({"sharding", "out_sharding"} & {*eqn.params})
-        return apply_here(eqn.replace(params=eqn.params | unsaid), *operands)
+        return apply(eqn.replace(params=eqn.params | unsaid), *operands)
 
     inputs, count = [*jaxpr.constvars, *jaxpr.invars], len(jaxpr.constvars)
     types: list[Any] = [own.aval for own in inputs]

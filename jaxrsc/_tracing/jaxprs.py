@@ -64,20 +64,10 @@ def _one_operand() -> Any:
 
 
 def apply(eqn: Any, *operands: Any) -> list[Any]:
-    """The results of one equation."""
-    with eqn.ctx.manager:
-        return _bind(eqn, operands)
-
-
-def apply_here(eqn: Any, *operands: Any) -> list[Any]:
-    """`apply`, on the present mesh of devices and not the one that it was traced on."""
+    """The results of one equation, on the present mesh of devices and not the one that it was traced on."""
     mesh = jax.sharding.get_abstract_mesh()
     with eqn.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
-        return _bind(eqn, operands)
-
-
-def _bind(eqn: Any, operands: Sequence[Any]) -> list[Any]:
-    results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+        results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return list(results) if eqn.primitive.multiple_results else [results]
 
 
@@ -85,7 +75,7 @@ def evaluate(closed: Any, *arguments: Any) -> list[Any]:
     """Run a jaxpr. One that was traced on no mesh would have `vmap` take a mesh's automatic axes for explicit."""
     if jax.sharding.get_abstract_mesh().empty:
         return jax.core.eval_jaxpr(bare(closed), getattr(closed, "consts", ()), *arguments)
-    return interpret(apply_here, closed, *arguments)
+    return interpret(apply, closed, *arguments)
 
 
 def interpret(step: Callable[..., Sequence[Any]], closed: Any, *arguments: Any) -> list[Any]:

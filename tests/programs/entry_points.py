@@ -29,7 +29,9 @@ def front(eps):
 
 
 rates = np.linspace(1, 5, 32)
-assert_allclose(jax.jit(jax.vmap(jax.jacrev(profile)))(rates), -X * np.exp(-np.outer(rates, X)), atol=1e-11)
+slopes = jax.jit(jax.vmap(jax.jacrev(profile)))(rates)
+assert slopes.is_ready()  # as it has run on this thread
+assert_allclose(slopes, -X * np.exp(-np.outer(rates, X)), atol=1e-11)
 assert_allclose([front(1.0), front(1e-4)], [np.tanh(X / 2)] * 2, atol=1e-9)
 assert_allclose(jax.jit(jax.vmap(front))(np.geomspace(1e-3, 1, 16)), [np.tanh(X / 2)] * 16, atol=1e-9)
 assert_allclose(jaxrsc.solve_system(jaxrsc.build_system(*decay(2.0), domain=(0, 1), n=300))(X), np.exp(-2 * X))
