@@ -37,6 +37,11 @@ class Factors(NamedTuple):
         unknowns, equations = self.packed.shape
         return _square_substitute_back(self, rhs) if unknowns == equations else _substitute_back(self, rhs)
 
+    def unpivoted(self, rows: jax.Array) -> jax.Array:
+        """Rows that are in the pivots' order, back in that of the unknowns. A scatter would be slower."""
+        is_place = self.order[None] == lax.iota(self.order.dtype, len(rows))[:, None]
+        return pick(rows, jnp.argmax(is_place, axis=1))
+
 
 def factor(matrix: jax.Array) -> Factors:
     packed, _, order = _lu(matrix.T)
@@ -52,8 +57,7 @@ def _substitute(factors: Factors, rhs: jax.Array) -> jax.Array:
     pivoted = _divide(square, pivoted, lower=True)
     if free:
         pivoted = jnp.concatenate([pivoted, jnp.eye(len(pivoted), free, -len(rhs), rhs.dtype)], axis=1)
-    is_place = factors.order[None] == lax.iota(factors.order.dtype, unknowns)[:, None]  # a scatter would be slower
-    return pick(pivoted.T, jnp.argmax(is_place, axis=1)).T
+    return factors.unpivoted(pivoted.T).T
 
 
 def _substitute_back(factors: Factors, rhs: jax.Array) -> jax.Array:

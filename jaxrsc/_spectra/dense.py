@@ -96,9 +96,8 @@ def _from_largest(
 
 def _independent(vectors: jax.Array) -> jax.Array:
     """A sound basis for their span: the lower factor of an LU, which takes a third of the time of a QR."""
-    packed, order = factor(vectors)
-    lower = jnp.tril(packed, -1) + np.eye(*packed.shape, dtype=packed.dtype)
-    return jnp.zeros_like(lower).at[order].set(lower, unique_indices=True).T
+    factors = factor(vectors)
+    return factors.unpivoted(jnp.tril(factors.packed, -1) + np.eye(*factors.packed.shape, dtype=vectors.dtype)).T
 
 
 def _times(left: Any, right: Any) -> jax.Array:
