@@ -26,6 +26,7 @@ Map = Callable[[jax.Array], jax.Array]
 
 _MOST_ITERATIONS = 20  # they cost about as much as a factorisation
 _MEMBERS_PER_STRAGGLER = 128  # an iteration of this many costs more than factorising one
+_LARGE_COLUMN = 4096  # numbers; XLA shares a few such columns among its threads, which then fight for the cache
 _AIM = 0.25  # of the accuracy, since the recurrence's own residual is optimistic
 _OUTLIER = 4  # coefficients this many times the geometric mean's are left out of the typical member
 _MOST_GROWTH = 1e3  # a member whose solution outgrows the typical one's by more may be singular
@@ -66,10 +67,7 @@ def solve(
     members = max(len(leading), len(links))
     own_rows = [jnp.broadcast_to(a.reshape(len(a), -1), (members, a[0].size)) for a in (leading, links)]
     rows = (jnp.concatenate(own_rows, axis=1) * rows[None])[:, None]
-    if transposed:
-        found, residuals, growth = _bicgstab(matvec, product(inverse, rhs.T), accuracy)
-    else:
-        found, residuals, growth = _bicgstab(matvec, (rhs / rows).T, accuracy)
+    found, residuals, growth = _iterate(matvec, product(inverse, rhs.T) if transposed else (rhs / rows).T, accuracy)
     found, residuals, growth = found.T, residuals.T, growth.T
     defects = residuals + inverse_error * growth
     is_sound = ((defects <= accuracy[:, None]) & (growth <= _MOST_GROWTH)).all(axis=1)
@@ -147,6 +145,15 @@ def _as_factor(responses: jax.Array, transposed: bool) -> jax.Array:
 
 def _as_rows(part: jax.Array, first: int, size: int) -> jax.Array:
     return jnp.pad(part, ((first, size - first - len(part)), (0, 0), (0, 0)))
+
+
+def _iterate(matvec: Map, rhs: jax.Array, accuracy: jax.Array) -> tuple[jax.Array, ...]:
+    """`_bicgstab`, for all columns together or, if they are large, in turn."""
+    size, columns, members = rhs.shape
+    if columns == 1 or size * members < _LARGE_COLUMN:
+        return _bicgstab(matvec, rhs, accuracy)
+    each = lax.map(lambda column: _bicgstab(matvec, column[:, None], accuracy), rhs.swapaxes(0, 1))
+    return each[0][:, :, 0].swapaxes(0, 1), each[1][:, 0], each[2][:, 0]
 
 
 def _bicgstab(matvec: Map, rhs: jax.Array, accuracy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
