@@ -158,7 +158,7 @@ def _iterate(matvec: Map, rhs: jax.Array, accuracy: jax.Array) -> tuple[jax.Arra
 
 def _bicgstab(matvec: Map, rhs: jax.Array, accuracy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The solutions; and the norms of their true residuals and of themselves, over those of `rhs`."""
-    size = _sum(abs(rhs) / len(rhs))
+    size = _sum(abs(rhs))
     rhs = rhs / jnp.where(size == 0, 1, size)
     start = _dot(rhs, rhs)
     aim = start * last_axes(_AIM * accuracy, 3) ** 2
