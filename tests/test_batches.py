@@ -195,3 +195,13 @@ def test_ten_thousand_members_finish_every_time():
     solve, lams = jax.jit(jax.vmap(lambda lam: bratu(lam)(0.5))), np.linspace(0.01, 3.5, 10_000)
     lams[::997] = np.nan
     assert_allclose([solve(lams) for _ in range(5)], [bratu_peak(lams)] * 5, rtol=1e-8)
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_jacobians_of_a_batch_whose_columns_take_turns(jacobian):
+    def profile(p):  # p[1] exp(-p[0] x)
+        return jaxrsc.solve_linear([p[0], 1], 0, lambda u: [u(0.0) - p[1]], domain=UNIT, n=20)(x)
+
+    x, rates = np.array([0.2, 0.5, 1.0]), np.linspace(1, 3, 256)
+    found = jax.jit(jax.vmap(jacobian(profile)))(np.stack([rates, np.full(256, 2.0)], axis=1))
+    assert_allclose(found, np.exp(-np.outer(rates, x))[..., None] * np.stack([-2 * x, np.ones(3)], axis=1), rtol=1e-9)
