@@ -76,9 +76,14 @@ def project(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dime
         )
         return basis, lax.dynamic_update_slice_in_dim(matrix, rows, first, 0), block
 
-    start = lax.cond(whole, lambda: unit_block(0), lambda: jnp.linalg.qr((noise * is_live).T.astype(dtype))[0].T)
-    blank = _Basis(uninitialised(jax.ShapeDtypeStruct((mesh.capacity, room // _CHUNK, _CHUNK, width), dtype)))
-    carry = blank, jnp.zeros((room, room + BLOCK), dtype), start
+    # The basis is made in a branch, or XLA would move it out of the rounds' loop and copy all of it for each round.
+    blank = functools.partial(_Basis.blank, mesh.capacity, room, width, dtype)
+    basis, start = lax.cond(
+        whole,
+        lambda: (blank(), unit_block(0)),
+        lambda: (blank(), jnp.linalg.qr((noise * is_live).T.astype(dtype))[0].T),
+    )
+    carry = basis, jnp.zeros((room, room + BLOCK), dtype), start
     basis, matrix, _ = lax.fori_loop(jnp.int32(0), -(-used // BLOCK), step, carry)
 
     probes = roughness_probes(pencil).astype(dtype)
@@ -116,6 +121,10 @@ class _Basis(NamedTuple):
     """Orthonormal vectors in chunks, of which only the live panels' parts are ever written or read."""
 
     chunks: jax.Array  # (capacity, chunks, _CHUNK, width)
+
+    @staticmethod
+    def blank(capacity: int, room: int, width: int, dtype: Any) -> "_Basis":
+        return _Basis(uninitialised(jax.ShapeDtypeStruct((capacity, room // _CHUNK, _CHUNK, width), dtype)))
 
     def with_block(self, panels: Any, first: jax.Array, block: jax.Array) -> "_Basis":
         """Past the block, its chunk is zero."""
