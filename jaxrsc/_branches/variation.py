@@ -30,6 +30,7 @@ from jaxrsc._refinement.likeness import as_guess
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pick, uneven
 from jaxrsc._tracing.batching import in_turn
+from jaxrsc._tracing.caches import bounded_jit
 from jaxrsc._tracing.control import is_compiling, is_traced, plainly, repeat, stage
 from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.leaves import frozen
@@ -68,7 +69,7 @@ def _walked(method: Method, problem: Problem, mesh: Mesh, z: jax.Array) -> jax.A
     return repeat(step, walk)[0].z
 
 
-_compiled = jax.jit(with_automatic_axes(in_turn(_approach)))
+_compiled = bounded_jit(with_automatic_axes(in_turn(_approach)))
 
 
 @stage(static=("n", "infinite"), is_light=True)

@@ -11,8 +11,8 @@ from jax.custom_derivatives import zero_from_primal
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated, Options
 from jaxrsc._tracing.arrays import as_array
+from jaxrsc._tracing.caches import bounded_jit
 from jaxrsc._tracing.control import is_compiling, is_traced, plainly
-from jaxrsc._tracing.dispatch import on_callers_thread
 from jaxrsc._tracing.explicit_axes import explicit_mesh, with_automatic_axes
 from jaxrsc._tracing.leaves import frozen, moving_leaves, strongly_typed, twins_in
 from jaxrsc._tracing.modes import tolerating_nans
@@ -23,16 +23,14 @@ Search = Callable[[Options, Problem, Any, Any], Result]  # the last two say wher
 
 
 def launcher(run: Search[Result]) -> Search[Result]:
-    compiled = jax.jit(with_automatic_axes(run))
+    compiled = bounded_jit(with_automatic_axes(run))
 
     @functools.wraps(run)
     def launch(options: Options, problem: Problem, hint: Any, tol: Any) -> Result:
         if is_traced(problem):
             options = dataclasses.replace(options, twins=twins_in(problem))
         with tolerating_nans():
-            if is_compiling():
-                return compiled(options, problem, hint, on_callers_thread(tol))
-            is_whole = not problem.is_untraced and explicit_mesh(problem, hint, tol) is not None
+            is_whole = is_compiling() or (not problem.is_untraced and explicit_mesh(problem, hint, tol) is not None)
             return (compiled if is_whole else run)(options, problem, hint, tol)
 
     return launch

@@ -6,7 +6,6 @@ All members of a batch take this road together, in lockstep.
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -29,6 +28,7 @@ from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import largest
 from jaxrsc._tracing.batch import Batch
 from jaxrsc._tracing.batching import batched_by
+from jaxrsc._tracing.caches import bounded_jit
 from jaxrsc._tracing.control import is_known, is_traced, stage
 
 _CHUNK_NUMBERS = 2**23  # the slopes of a chunk, at all the points where they are checked, stay within this many
@@ -119,4 +119,4 @@ def _on_batch(batch: Batch) -> Answer:
     return batch.on_each_device(on_device)
 
 
-attempt, _compiled = batched_by(_on_batch, _attempt), jax.jit(_attempt)
+attempt, _compiled = batched_by(_on_batch, _attempt), bounded_jit(_attempt)

@@ -11,6 +11,7 @@ from jaxrsc._discrete import collocation
 from jaxrsc._evaluation.interfaces import jets_beside, panels_after_interfaces
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.caches import bounded_jit
 
 
 class Sites(NamedTuple):
@@ -43,7 +44,7 @@ def residual(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     return jnp.concatenate([rows, links], axis=1)
 
 
-@jax.jit  # so that no derivative is traced through it
+@bounded_jit  # so that no derivative is traced through it
 def _viscosity(problem: Problem, left: Any, right: Any, x: jax.Array, jets: jax.Array, samples: Any) -> jax.Array:
     slopes = on_nodes(lambda x: problem.slopes(x, jets, samples), x, left, right, True)
     return collocation.viscosity(problem.layout, problem.layout.localised(slopes, (right - left) / 2))

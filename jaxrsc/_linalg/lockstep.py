@@ -20,7 +20,7 @@ from jax import lax
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._linalg.lu import factor
-from jaxrsc._tracing.arrays import first_axes, last_axes, pad, product, total
+from jaxrsc._tracing.arrays import first_axes, last_axes, pad, product, take, total
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -55,7 +55,9 @@ def solve(
     average = _averager(parts, scale)
     typical = list(map(average, parts))
 
-    columns = layout.spread(jnp.exp(average(jnp.log(scale / scale[:, :1]))))[None]
+    scale = scale / scale[:, :1]
+    typical_scale = jnp.exp(average(jnp.log(scale)))[None]
+    columns = layout.spread(typical_scale[0])[None]
     matrix = jnp.concatenate([collocation.rows(layout, typical[:-1]), typical[-1]]) * columns
     rows = abs(matrix).max(axis=1)
     matrix, identity = matrix / rows[:, None], np.eye(layout.size, dtype=rhs.dtype)
@@ -64,14 +66,40 @@ def solve(
     inverse *= columns
 
     matvec = _preconditioned(layout, parts, typical, rows, inverse, transposed)
-    members = max(len(leading), len(links))
-    own_rows = [jnp.broadcast_to(a.reshape(len(a), -1), (members, a[0].size)) for a in (leading, links)]
-    rows = (jnp.concatenate(own_rows, axis=1) * rows[None])[:, None]
-    found, residuals, growth = _iterate(matvec, product(inverse, rhs.T) if transposed else (rhs / rows).T, accuracy)
-    found, residuals, growth = found.T, residuals.T, growth.T
-    defects = residuals + inverse_error * growth
+    rows = (_side_by_side(leading, links) * rows[None])[:, None]
+    rhs = product(inverse, rhs.T) if transposed else (rhs / rows).T
+    if layout.is_scalar:
+        found, residuals, growth = _iterate(matvec, rhs, accuracy)
+        rounding = growth
+    else:
+        # A small component would count for nothing in the typical member's units, so each member iterates in its own.
+        # Rounding still happens in the typical units, and counts for as much more as the two differ.
+        of_rows = _row_sizes(layout, [own[None] for own in typical], typical_scale) / _row_sizes(layout, parts, scale)
+        ratios = _side_by_side(of_rows, take(typical_scale / scale, layout.degree == 0)) ** (-1 if transposed else 1)
+        weights = ratios[:, : layout.size].T[:, None]
+        found, residuals, growth = _iterate(lambda y: weights * matvec(y / weights), weights * rhs, accuracy)
+        found /= weights
+        rounding = jnp.fmax(growth, ratios.max(axis=1)[None] * abs(found).max(axis=0) / abs(weights * rhs).max(axis=0))
+    defects = residuals + inverse_error * rounding
+    if transposed:  # the residual is then relative to the typical member's solution, which may be far larger
+        defects = jnp.where(defects == 0, 0, defects / jnp.minimum(growth / _AIM, 1))
+    found, defects, growth = found.T, defects.T, growth.T
     is_sound = ((defects <= accuracy[:, None]) & (growth <= _MOST_GROWTH)).all(axis=1)
     return Solved(found / rows if transposed else product(found, inverse), defects, is_sound)
+
+
+def _row_sizes(layout: Layout, parts: list[jax.Array], scale: jax.Array) -> jax.Array:
+    """The size of the terms in each row, for unknowns of size `scale`: shape (members, size)."""
+    values = take(scale, layout.value_of)
+    equations = layout.apply([abs(slope) for slope in parts[:-1]], values[..., None]).max(axis=-1, keepdims=True)
+    links = (abs(parts[-1]) * jax.vmap(layout.spread)(values)[:, None]).max(axis=-1)
+    return _side_by_side(jnp.repeat(equations, layout.n, axis=-1), links)
+
+
+def _side_by_side(first: jax.Array, second: jax.Array) -> jax.Array:
+    """Join two arrays into one row for each member."""
+    members = max(len(first), len(second))
+    return jnp.hstack([jnp.broadcast_to(own.reshape(len(own), -1), (members, own[0].size)) for own in (first, second)])
 
 
 def _averager(parts: list[jax.Array], scale: jax.Array) -> Map:

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from jaxrsc._series import chebyshev
 from jaxrsc._series.jumps import carried, is_rough, jump_moves
+from jaxrsc._tracing.caches import bounded_jit
 from jaxrsc._tracing.leaves import moving_leaves, poison, split_leaves
 from jaxrsc._tracing.program import Program
 from jaxrsc._tracing.rules import lasting_jvp
@@ -48,7 +49,7 @@ def _guard_jvp(is_fixed: tuple[bool, ...], primals: Any, tangents: Any) -> tuple
     return value, moving_leaves(tangents[0]).get(0, jnp.zeros_like(value)) + lost
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(bounded_jit, static_argnums=(0, 1))
 def _moves(is_fixed: Any, places: tuple[int, ...], term: Program, edges: jax.Array, samples: jax.Array) -> jax.Array:
     points = nodes_of(jnp.asarray(edges), n := samples.shape[1]).reshape(-1, 1)
     if samples.size == 1 or not places:

@@ -1,9 +1,10 @@
 """What an equation, an integrand or an interface sees of the solution at one point."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 
@@ -30,11 +31,18 @@ class Derivatives(tuple):  # type: ignore[type-arg]
         )
 
 
+def _labelled(reader: str, values: Iterable[jax.Array]) -> Derivatives:
+    derivatives = Derivatives(values)
+    derivatives.reader = reader
+    return derivatives
+
+
+# As a pytree, it passes through the user's own `jit`, `checkpoint` or `grad`.
+jax.tree_util.register_pytree_node(Derivatives, lambda u: (tuple(u), u.reader), _labelled)
+
+
 def shown_to(reader: str, derivatives: list[list[Any]]) -> list[Derivatives]:
-    shown = [Derivatives(own) for own in derivatives]
-    for own in shown:
-        own.reader = reader
-    return shown
+    return [_labelled(reader, own) for own in derivatives]
 
 
 @contextlib.contextmanager

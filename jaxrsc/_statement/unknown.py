@@ -19,6 +19,7 @@ from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._tracing.pointwise import trace_pointwise
 
 
+@jax.tree_util.register_static  # so that it passes through the user's own `jit` or `checkpoint`
 class Unknown:
     def __init__(self, read: Read, packing: Packing, index: int, chart: Chart | None) -> None:
         self._read, self._packing, self._index, self._chart = read, packing, index, chart

@@ -18,6 +18,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxrsc._tracing.batch import Batch
+from jaxrsc._tracing.caches import bounded_jit
 from jaxrsc._tracing.control import is_traced, zeros_for
 from jaxrsc._tracing.leaves import frozen_unless
 from jaxrsc._tracing.modes import in_own_modes
@@ -74,7 +75,7 @@ def where_needed(function: Function, filler: Function = _zeros) -> Function:
 
     Under `vmap` the members that need it take turns, unless they differ in `varied` alone.
     """
-    function = jax.jit(function)
+    function = bounded_jit(function)
 
     def filled(arguments: Any, *members: int) -> Any:
         shapes = jax.eval_shape(function, *arguments)
@@ -83,7 +84,7 @@ def where_needed(function: Function, filler: Function = _zeros) -> Function:
     def single(needed: Any, *arguments: Any) -> Any:
         return lax.cond(needed, function, lambda *arguments: filled(arguments), *arguments)
 
-    @jax.jit
+    @bounded_jit
     def turns(batch: Batch) -> Any:
         def local(part: Batch) -> Any:
             needed = jnp.broadcast_to(part.stacked()[0], (part.size,))
@@ -166,13 +167,13 @@ def _taking_turns(function: Function) -> BatchRule:
 
 
 def _calling(rule: BatchRule) -> Function:
-    compiled = jax.jit(rule)
+    compiled = bounded_jit(rule)
     return lambda batched, *arguments: _whole(compiled, Batch.of(arguments, batched))
 
 
 def _with_rule(function: Function, on_batch: Function) -> Function:
     """Known values go straight to `function`, whose control flow may then run in Python."""
-    traced = custom_vmap(jax.jit(function))
+    traced = custom_vmap(bounded_jit(function))
     traced.def_vmap(in_own_modes(lambda size, batched, *arguments: _all_batched(on_batch(batched, *arguments))))
     return lambda *arguments: (traced if is_traced(arguments) else function)(*arguments)
 

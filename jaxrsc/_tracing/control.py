@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxrsc._tracing.dispatch import on_callers_thread
+from jaxrsc._tracing.caches import bounded_jit
 
 Carry = TypeVar("Carry")
 
@@ -45,12 +45,11 @@ def stage(
     """
     if function is None:
         return functools.partial(stage, static=static, is_light=is_light, is_hot=is_hot)
-    nested = jax.jit(function, static_argnames=static)
+    nested = bounded_jit(function, static_argnames=static)
 
     @functools.cache
     def alone(level: int | None) -> Any:
-        program = function if level is None else _as_short(function)
-        return jax.jit(program, static_argnames=static, compiler_options=_compiler_options(level))
+        return bounded_jit(function, static_argnames=static, compiler_options=_compiler_options(level))
 
     @functools.wraps(function)
     def call(*arguments: Any, **settings: Any) -> Any:
@@ -65,17 +64,6 @@ def stage(
         return alone(next((level for most, level in _LEVELS if size <= most), None))(*arguments, **settings)
 
     return call
-
-
-def _as_short(function: Any) -> Any:
-    """A stage on small arrays is over before another thread would have woken."""
-
-    @functools.wraps(function)
-    def short(*arguments: Any, **settings: Any) -> Any:
-        leaves, tree = jax.tree.flatten(function(*arguments, **settings))
-        return jax.tree.unflatten(tree, [*leaves[:-1], *map(on_callers_thread, leaves[-1:])])
-
-    return short
 
 
 @functools.cache

@@ -13,8 +13,10 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 
+from jaxrsc._tracing.caches import Transient, count_new_program
 from jaxrsc._tracing.explicit_axes import outside_explicit_mesh, without_explicit_axes
 from jaxrsc._tracing.fingerprint import Fingerprint, fingerprint
+from jaxrsc._tracing.indices import INDEXING, check_indices
 from jaxrsc._tracing.jaxprs import bare as bare
 from jaxrsc._tracing.jaxprs import evaluate
 from jaxrsc._tracing.lifting import lift_numbers
@@ -42,7 +44,7 @@ _graphs: weakref.WeakValueDictionary[Hashable, Graph] = weakref.WeakValueDiction
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Program:
+class Program(Transient):
     """Call it with arguments of the shapes and dtypes that it was traced with."""
 
     constants: tuple[Any, ...]
@@ -73,7 +75,10 @@ def trace(name: str, function: Callable[..., Any], *arguments: Any, repair: bool
         found = fingerprint(jaxpr)
         graph = _shared(Graph(jaxpr, len(numbers), outputs, dtypes, found, repair and bool(found.primitives & IN_NEED)))
     # A copy, as the user's own array may be written to while a result still refers to it.
-    return Program(tuple(n if isinstance(n, jax.Array) else np.array(n) for n in numbers.values()), graph)
+    constants = tuple(n if isinstance(n, jax.Array) else np.array(n) for n in numbers.values())
+    if found.primitives & INDEXING:
+        check_indices(name, graph.jaxpr, constants)
+    return Program(constants, graph)
 
 
 def _shared(graph: Graph) -> Graph:
@@ -83,4 +88,6 @@ def _shared(graph: Graph) -> Graph:
     earlier = _graphs.setdefault(key, graph)
     if earlier is not graph and earlier.fingerprint.can_change and fingerprint(earlier.jaxpr) != earlier.fingerprint:
         earlier = _graphs[key] = graph
+    if earlier is graph:
+        count_new_program()
     return earlier

@@ -3,10 +3,13 @@
     custom_vjp     gains forward mode, from its Jacobian in reverse mode
     while_loop     gains reverse mode, from its Jacobian in forward mode
     a callback     is called for each point in turn, and has NaN for a derivative unless it brings a rule
+    a debug print  is made for each point in turn, where `vmap` would unroll it
+    LAPACK         takes one matrix at a time on a CPU, where two of jaxlib's batched calls can deadlock
 
 Their rules may hold more of the same, so those are repaired in turn, when they are first needed.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -16,15 +19,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import zero_from_primal
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxrsc._tracing.jaxprs import apply, bare, interpret, is_our_stage, steps_in
 from jaxrsc._tracing.leaves import moving_leaves, split_leaves
 from jaxrsc._tracing.rules import lasting_jvp
 
 CALLBACKS = frozenset({"pure_callback", "io_callback", "ffi_call"})
-IN_NEED = CALLBACKS | {"custom_vjp_call", "while"}
+_PRINTS = frozenset({"debug_print", "debug_callback"})
+_LAPACK = frozenset(
+    {"lu", "cholesky", "triangular_solve", "tridiagonal_solve", "qr", "geqrf", "geqp3", "householder_product", "ormqr"}
+    | {"svd", "eig", "eigh", "schur", "hessenberg", "tridiagonal"}
+)
+IN_NEED = CALLBACKS | _PRINTS | _LAPACK | {"custom_vjp_call", "while"}
 _REWRITTEN = IN_NEED | {"custom_jvp_call"}
 _MOST_COLUMNS = 256  # a loop that depends on more differentiated numbers keeps to forward mode, which is then cheaper
 
@@ -45,6 +55,10 @@ def _step(eqn: Any, *operands: Any) -> list[Any]:
     name = eqn.primitive.name
     if name in CALLBACKS:
         return _call_back(eqn, *operands)
+    if name in _PRINTS:
+        return _print(functools.partial(apply, eqn), *operands)
+    if name in _LAPACK:
+        return _lapack.bind(*operands, operation=_Operation(eqn.primitive, tuple(eqn.params.items())))
     if name in ("custom_jvp_call", "custom_vjp_call"):
         push = _by_own_rule if name == "custom_jvp_call" else _by_rows
         value = functools.partial(run_repaired, eqn.params["call_jaxpr"])
@@ -99,13 +113,17 @@ def _call_back(eqn: Any, *operands: Any) -> list[Any]:
         shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.outvars]
         if shapes:
             return jax.pure_callback(eqn.params["callback"], shapes, *operands, vmap_method="sequential")
-        jax.debug.callback(eqn.params["callback"], *operands)
-        return []
+        return _print(functools.partial(jax.debug.callback, eqn.params["callback"]), *operands)
 
     def push(operands: Any, places: Any, changes: list[jax.Array], results: list[jax.Array]) -> list[jax.Array]:
         return _shaped_like(results, jnp.broadcast_to(_missing(_flat(changes)), (_count(results),)))
 
     return _with_rule(call, push)(*operands)
+
+
+def _print(show: Callable[..., Any], *operands: Any) -> list[Any]:
+    sequential_vmap(lambda *values: show(*values) or [])(*lax.stop_gradient(operands))
+    return []
 
 
 @jax.jit  # so that it can be found by name
@@ -140,6 +158,60 @@ def _by_columns(function: Function, operands: Any, places: tuple[int, ...], chan
     if _count(changes) > _MOST_COLUMNS:
         return _by_own_rule(function, operands, places, changes, results)
     return _shaped_like(results, (jax.vmap(column)(_identity(changes)) * _flat(changes)[:, None]).sum(axis=0))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Operation:
+    """One of JAX's LAPACK primitives, with its parameters. Each rule of `_lapack` is that primitive's own, repaired."""
+
+    primitive: Primitive
+    params: tuple[tuple[str, Any], ...]
+
+    def __call__(self, *operands: Any) -> list[jax.Array]:
+        return jax.tree.leaves(self.primitive.bind(*operands, **dict(self.params)))
+
+
+def _lapack_types(*operands: Any, operation: _Operation) -> list[Any]:
+    return jax.tree.leaves(operation.primitive.abstract_eval(*operands, **dict(operation.params))[0])
+
+
+def _lapack_jvp(operands: Any, tangents: Any, *, operation: _Operation) -> tuple[list[Any], list[Any]]:
+    results = _lapack.bind(*operands, operation=operation)
+    changes = {i: own for i, own in enumerate(tangents) if not isinstance(own, ad.Zero)}
+    pushed = iter(_by_own_rule(operation, operands, tuple(changes), list(changes.values()), results))
+    return results, [next(pushed) if _inexact([own]) else ad.Zero(jax.typeof(own).to_tangent_aval()) for own in results]
+
+
+def _lapack_transpose(cotangents: Any, *operands: Any, operation: _Operation) -> list[Any]:
+    """Those that are linear are so in one operand."""
+    (place,) = [i for i, own in enumerate(operands) if ad.is_undefined_primal(own)]
+
+    def pull(before: Any, after: Any, cotangents: Any) -> jax.Array:
+        return jax.linear_transpose(lambda own: operation(*before, own, *after), operands[place].aval)(cotangents)[0]
+
+    pulled = _repaired(pull)(operands[:place], operands[place + 1 :], list(map(ad.instantiate_zeros, cotangents)))
+    return [pulled if i == place else None for i in range(len(operands))]
+
+
+def _lapack_batch(operands: Any, axes: Any, *, operation: _Operation) -> tuple[list[Any], list[int]]:
+    results = _repaired(jax.vmap(operation, tuple(axes)))(*operands)
+    return results, [0] * len(results)
+
+
+def _one_at_a_time(*operands: jax.Array, operation: _Operation) -> list[jax.Array]:
+    if operands[0].ndim == (1 if operation.primitive.name == "tridiagonal_solve" else 2):
+        return operation(*operands)
+    return lax.map(lambda own: _one_at_a_time(*own, operation=operation), operands)
+
+
+_lapack = Primitive("lapack")
+_lapack.multiple_results = True
+_lapack.def_impl(_one_at_a_time)
+_lapack.def_abstract_eval(_lapack_types)
+ad.primitive_jvps[_lapack], ad.primitive_transposes[_lapack] = _lapack_jvp, _lapack_transpose
+batching.primitive_batchers[_lapack] = _lapack_batch
+mlir.register_lowering(_lapack, mlir.lower_fun(lambda *operands, operation: operation(*operands)))
+mlir.register_lowering(_lapack, mlir.lower_fun(_one_at_a_time), platform="cpu")
 
 
 def _inexact(arrays: list[Any]) -> list[Any]:

@@ -1,8 +1,9 @@
 """Arrays that cost nothing until they are written to.
 
 A traced result must have room for `max_panels`, though a smooth one uses a single panel. For a batch, clearing that
-room takes several times as long as solving. `lax.empty` is meant for this, but on a CPU it clears all the same; there
-a callback that writes nothing does its job.
+room takes several times as long as solving. `lax.empty` is meant for this, but on a CPU it clears all the same, and a
+Python callback that wrote nothing would make the user's whole program synchronous and deaf to Ctrl-C. So there the
+array is the output of one of jaxlib's kernels that is given no work: the LU factorisation of an empty batch.
 """
 
 import math
@@ -12,13 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxrsc._tracing.dispatch import may_have_callback
-
-_WORTH_A_CALLBACK = 2**20  # bytes
+_LEAST_BYTES = 2**20  # a smaller array is cleared in less time than a solve takes
+_LAPACK_PREFIXES = {"float32": "s", "float64": "d", "complex64": "c", "complex128": "z"}
 
 
 def uninitialised(like: Any) -> jax.Array:
@@ -34,7 +33,7 @@ def ignoring(array: jax.Array, value: jax.Array) -> jax.Array:
 
 
 def _is_worthwhile(like: Any) -> bool:
-    return math.prod(like.shape) * like.dtype.itemsize >= _WORTH_A_CALLBACK and jax.device_count() == 1
+    return math.prod(like.shape) * like.dtype.itemsize >= _LEAST_BYTES and jax.device_count() == 1
 
 
 def _like(operand: Any, *, kept: int, shape: tuple[int, ...]) -> Any:
@@ -54,15 +53,21 @@ def _batch(operands: Any, axes: Any, *, kept: int, shape: tuple[int, ...]) -> tu
     return _primitive.bind(jnp.moveaxis(operands[0], axes[0], 0), kept=kept + 1, shape=shape), 0
 
 
+def _untouched(like: jax.core.ShapedArray) -> jax.Array:
+    """The kernel's name is among those that `jax.export` keeps stable."""
+    outputs = [jax.ShapeDtypeStruct(like.shape, like.dtype), *(jax.ShapeDtypeStruct((0,), np.int32),) * 2]
+    factorise = jax.ffi.ffi_call(f"lapack_{_LAPACK_PREFIXES[like.dtype.name]}getrf_ffi", outputs)
+    return factorise(np.zeros((0, 1, 1), like.dtype))[0]
+
+
 def _lower(context: Any, operand: Any, **parameters: Any) -> Any:
     (like,) = context.avals_out
 
     def allocate(operand: jax.Array) -> jax.Array:
         if not (parameters["shape"] and _is_worthwhile(like)) or jax.config.values["jax_debug_nans"]:
             return _zeros(operand, **parameters)
-        if not may_have_callback(context):
-            return lax.empty(like.shape, like.dtype)
-        return buffer_callback(lambda *_: None, jax.ShapeDtypeStruct(like.shape, like.dtype))()
+        is_cpu = tuple(context.module_context.platforms) == ("cpu",)
+        return _untouched(like) if is_cpu else lax.empty(like.shape, like.dtype)
 
     return mlir.lower_fun(allocate, multiple_results=False)(context, operand)
 
