@@ -1,6 +1,7 @@
 """What did the collocation points miss? Look between them for a narrow source, or a jump close to a panel's end."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrsc._checks.scales import sizes_to_judge_by
 from jaxrsc._checks.sensitivities import Sensitivities, along_directions, probed_iterate
 from jaxrsc._checks.verdict import Outcome
 from jaxrsc._discrete.layout import Layout
@@ -17,15 +19,16 @@ from jaxrsc._evaluation.untraced import Untraced, padded
 from jaxrsc._method import Differentiated, Method
 from jaxrsc._results.status import Status
 from jaxrsc._series import chebyshev, transform
+from jaxrsc._series.features import EXPLAINED, even_cells, worst_near_features
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import largest, pick, product, take
+from jaxrsc._tracing.arrays import first_axes, largest, pick, product, take
 from jaxrsc._tracing.control import stage
 
 POINTS = 512  # evenly spaced, so even on a single panel they meet anything 0.2% of the domain wide
 _NEAR, _NEARER = 2e-6, 2e-13  # two more points at each end, this far in on [-1, 1]
-_EXPLAINED = 8  # a residual within this many times what the tails and rounding explain is no news
 _LENGTHS = 4  # trial widths of the operator's response to a point load
 _END_POINTS = 4
+_MOST_ERROR = 1e6  # a solution that is all but zero would make errors overflow
 _POINTS_PER_NODE = 32  # the most in an evaluator's short panels, of which there may be thousands
 _CHUNK_NUMBERS = 2**16  # of an evaluator's slopes; a chunk costs as much to check when it is nearly empty
 
@@ -34,6 +37,7 @@ class _Sampled(NamedTuple):
     """On one panel, with the points along the last axis."""
 
     x: jax.Array
+    widths: jax.Array  # that each point stands for
     residuals: jax.Array  # the solution's, then its sensitivities'
     slopes: list[jax.Array]
     drift: jax.Array
@@ -45,11 +49,18 @@ def missed_errors(
     """The relative error that each panel's residual implies: shape (capacity, 1 + directions).
 
     The first column is the solution's, and any others those of the sensitivities that were `found`. `mesh` is the
-    outcome's, or that emptied.
+    outcome's, or that emptied. On a mesh that `n` fixes, only narrow features are looked for.
     """
     if isinstance(problem, Untraced):
         return _from_evaluator(problem, int(mesh.count), outcome)
+    if problem.samples:
+        return jnp.pad(_from_samples(problem, mesh, outcome), ((0, 0), (0, 0 if found is None else len(found.sizes))))
     return _from_programs(method, wrt, problem, mesh, outcome, found)
+
+
+def is_checked(method: Method, problem: Problem) -> bool:
+    """Whether there can be any `missed_errors`."""
+    return method.is_adaptive or problem.unsampled is not None or problem.may_be_narrow(at_ends=True)
 
 
 @stage
@@ -57,28 +68,49 @@ def _from_programs(
     method: Method, wrt: Differentiated | None, problem: Problem, mesh: Mesh, outcome: Outcome, found: Any
 ) -> jax.Array:
     layout, z = problem.layout, outcome.iterate.z
-    sizes, tails = outcome.iterate.scales.size[None], outcome.tails[:, None]
-
-    def sample(moved: Problem, own: jax.Array, ends: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        x, jets = _jets_at(layout, _places(POINTS)[0], own, ends)
-        return x, jets, moved.values(x, jets)
-
+    sizes, tails = sizes_to_judge_by(outcome.iterate.scales)[None], outcome.tails[:, None]
     if wrt is not None:
         sizes, tails = jnp.concatenate([sizes, found.sizes]), jnp.concatenate([tails, found.tails], axis=1)
         base, changes = probed_iterate(method, wrt, layout, z), found.changes.swapaxes(0, 1)
         shifts = along_directions(method, wrt, lambda moved: mesh.following(moved.breakpoints).edges, problem)
 
     def on_panel(index: Any) -> jax.Array:
-        ends = jnp.stack(mesh.ends(index))
-        x, jets, residuals = sample(problem, pick(z, index), ends)
-        residuals = residuals[None]
-        if wrt is not None:
-            moving = (pick(base, index), pick(changes, index)), (ends, lax.dynamic_slice_in_dim(shifts, index, 2, 1))
-            residuals = jnp.concatenate([residuals, along_directions(method, wrt, sample, problem, *moving)[2]])
-        sampled = _Sampled(x, residuals, problem.slopes(x, jets), problem.drift(x, jets))
-        return _unexplained(problem, mesh, index, sampled, sizes, pick(tails, index))
+        ends, own = jnp.stack(mesh.ends(index)), pick(z, index)
+
+        def errors(place: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]], widths: Any) -> jax.Array:
+            """`place(unknowns, ends)` gives the points and the jets there."""
+            x, jets = place(own, ends)
+            residuals = problem.values(x, jets)[None]
+            if wrt is not None:
+                moving = (pick(base, index), pick(changes, index)), (ends, lax.dynamic_slice_in_dim(shifts, index, 2, 1))
+                moved = along_directions(method, wrt, lambda own, *rest: own.values(*place(*rest)), problem, *moving)
+                residuals = jnp.concatenate([residuals, moved])
+            sampled = _Sampled(x, widths, residuals, problem.slopes(x, jets), problem.drift(x, jets))
+            return _unexplained(problem, mesh, index, sampled, sizes, pick(tails, index))
+
+        rows = []
+        if method.is_adaptive:
+            rows.append(errors(functools.partial(_jets_at, layout, _places(POINTS)[0]), _widths(problem, mesh, index)))
+        if problem.may_be_narrow(at_ends=not method.is_adaptive):
+            place = functools.partial(_jets_at_points, layout, ends)
+            watched = problem.along(lambda x: place(x[None], own, ends)[1][:, 0])
+            cells, points = even_cells(*ends), POINTS if method.is_adaptive else layout.n
+            rows.append(worst_near_features(watched, cells, points, lambda x, w: errors(functools.partial(place, x), w)))
+        return functools.reduce(jnp.maximum, rows)
 
     return mesh.stack(on_panel)
+
+
+def _from_samples(problem: Problem, mesh: Mesh, outcome: Outcome) -> jax.Array:
+    """What the samples of sum_k a_k u^(k) = f miss acts as a point load, of sum_k |missed a_k| |u^(k)| + |missed f|."""
+    layout, sizes = problem.layout, sizes_to_judge_by(outcome.iterate.scales)
+    derivatives = [largest(own) for own in layout.grouped(sizes)[: len(problem.samples) - 1]]
+    loads = sum(size * missed for size, missed in zip([*derivatives, 1], problem.unsampled, strict=True))  # type: ignore
+    widths, stiffness = jnp.diff(mesh.edges), []
+    for length in _trial_lengths(widths / POINTS, mesh.length):
+        terms = (abs(own).mean(axis=1) * length ** (1 - k) for k, own in enumerate(problem.samples[:-1]))
+        stiffness.append(derivatives[0] * sum(terms))
+    return jnp.where(loads > 0, loads / functools.reduce(jnp.minimum, stiffness), 0)[:, None]
 
 
 def _from_evaluator(problem: Untraced, live: int, outcome: Outcome) -> Any:
@@ -100,27 +132,31 @@ def _from_evaluator(problem: Untraced, live: int, outcome: Outcome) -> Any:
 @stage
 def _unexplained_on_panels(problem: Untraced, mesh: Mesh, panels: Any, tables: Any, scales: Any, tails: Any) -> Any:
     def on_panel(index: jax.Array, x: jax.Array, values: jax.Array, slopes: jax.Array, drift: jax.Array) -> jax.Array:
-        sampled = _Sampled(x, values[None], problem.layout.grouped(slopes, 1), drift)
-        return _unexplained(problem, mesh, index, sampled, scales.size[None], pick(tails, index)[None])
+        widths = _widths(problem, mesh, index, len(x) - _END_POINTS)
+        sampled = _Sampled(x, widths, values[None], problem.layout.grouped(slopes, 1), drift)
+        return _unexplained(problem, mesh, index, sampled, sizes_to_judge_by(scales)[None], pick(tails, index)[None])
 
     return jax.vmap(on_panel)(panels, *tables)
 
 
 def _unexplained(problem: Problem, mesh: Mesh, index: Any, sampled: _Sampled, sizes: Any, tails: Any) -> jax.Array:
     """A panel's row of `missed_errors`. `sizes` and `tails` have a row for each of its entries."""
-    layout, (left, right), (x, residuals, slopes, drift) = problem.layout, mesh.ends(index), sampled
-    eps, slopes, points = jnp.finfo(x.dtype).eps, [abs(slope) for slope in slopes], len(x) - _END_POINTS
+    layout, (left, right), (x, widths, residuals, slopes, drift) = problem.layout, mesh.ends(index), sampled
+    eps, slopes = jnp.finfo(x.dtype).eps, [abs(slope) for slope in slopes]
     explained = layout.apply(slopes, (tails + eps * sizes)[..., None])
     jitter = eps * abs(x[None] * drift)[None]
     if len(sizes) > 1:  # what is explained for the solution is explained, in proportion, for its sensitivities
         jitter = (explained[:1] + jitter) * (sizes / sizes[:1])[:, :1, None]
 
+    stiffness = _point_stiffness(layout, slopes, sizes, (right - left) / POINTS, mesh.length)
+    loads = (abs(residuals) - EXPLAINED * (explained + jitter)) * widths[None, None]
+    counts = ((x > left) & (x < right))[None, None] & jnp.isfinite(loads) & (loads > 0) & (stiffness > 0)
+    return largest(jnp.where(counts, jnp.minimum(loads / stiffness, _MOST_ERROR), 0), axis=1).max(axis=1)
+
+
+def _widths(problem: Problem, mesh: Mesh, index: Any, points: int = POINTS) -> jax.Array:
     (t, inner, outer), walls = _places(points), mesh.walls(index, problem.breakpoints)
-    widths = (right - left) * jnp.where(jnp.where(t < 0, walls[0], walls[1]), outer, inner).astype(x.dtype)
-    stiffness = _point_stiffness(layout, slopes, sizes, (right - left) / points, mesh.length)
-    error = (abs(residuals) - _EXPLAINED * (explained + jitter)) * widths[None, None] / stiffness
-    counts = ((x > left) & (x < right))[None, None] & jnp.isfinite(error) & (error > 0)
-    return largest(jnp.where(counts, error, 0), axis=1).max(axis=1)
+    return mesh.width(index) * jnp.where(jnp.where(t < 0, walls[0], walls[1]), outer, inner).astype(problem.dtype)
 
 
 @stage(is_light=True)
@@ -160,6 +196,15 @@ def _jets_at(layout: Layout, t: np.ndarray, z: jax.Array, ends: jax.Array) -> tu
     return ends[0] + half_width * (1 + t).astype(z.dtype), jets
 
 
+def _jets_at_points(
+    layout: Layout, home: jax.Array, x: jax.Array, z: jax.Array, ends: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """`_jets_at` any points of the panel with the ends `home`. They keep their places in it if it moves to `ends`."""
+    t = jnp.clip((x - home[0] - (home[1] - x)) / (home[1] - home[0]), -1, 1)
+    jets = chebyshev.evaluate(layout.series(z), t).T * layout.to_physical((ends[1] - ends[0]) / 2)[:, None]
+    return x + ((ends[0] - home[0]) * (1 - t) + (ends[1] - home[1]) * (1 + t)) / 2, jets
+
+
 def with_missed_errors(
     outcome: Outcome, found: Sensitivities | None, missed: jax.Array, tol: jax.Array
 ) -> tuple[Outcome, Sensitivities | None]:
@@ -185,7 +230,12 @@ def _places(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _point_stiffness(layout: Layout, slopes: list[Any], sizes: jax.Array, shortest: Any, longest: Any) -> jax.Array:
     """About the smallest point load on each equation that moves the solution by its own size."""
-    lengths = shortest * (longest / shortest) ** np.linspace(0, 1, _LENGTHS).astype(sizes.dtype)
+    lengths = _trial_lengths(shortest, longest)
     shapes = lengths[:, None] * jax.vmap(layout.to_physical)(lengths)
     costs = shapes[:, None] * take(sizes, layout.value_of)[None]
     return functools.reduce(jnp.minimum, (layout.apply(slopes, cost[..., None]) for cost in costs))
+
+
+def _trial_lengths(shortest: jax.Array, longest: jax.Array) -> jax.Array:
+    powers = first_axes(jnp.asarray(np.linspace(0, 1, _LENGTHS), shortest.dtype), shortest.ndim + 1)
+    return shortest[None] * (longest / shortest)[None] ** powers

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._discrete.sizes import component_sizes, with_floor
-from jaxrsc._tracing.arrays import smallest
+from jaxrsc._tracing.arrays import largest, smallest
 
 NEGLIGIBLE = 0.6  # a component below eps to this power of its scale counts as zero
 _LIFT = 1e-3  # a component this much smaller than the terms that drive it is measured against those instead
@@ -70,6 +70,11 @@ def scales_of(
         floor = jnp.fmax(floor, lift)
         amplification = jnp.fmax(ratios / smallest(jnp.where(ratios > 0, ratios, jnp.inf)), 1)
     return Scales(jnp.stack([with_floor(layout, sizes, floor, length), stand_in, amplification, values / floor]))
+
+
+def sizes_to_judge_by(scales: Scales) -> jax.Array:
+    """A solution that is zero throughout has a stand-in for its size, yet any load that it lacks is a gross error."""
+    return scales.size * jnp.where(largest(scales.share) == 0, jnp.finfo(scales.size.dtype).tiny ** 0.5, 1)
 
 
 def scales_at(operator: Operator) -> Scales:

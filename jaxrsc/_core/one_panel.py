@@ -93,13 +93,15 @@ def from_nearby(method: Method, problem: Problem, start: Iterate, tol: Any) -> t
 def _conclude(
     method: Method, wrt: Any, problem: Problem, outcome: Outcome, checks: Any, suits_guess: Any, steps: Any, tol: Any
 ) -> Answer:
-    status, (found, missed) = outcome.status, checks
-    if method.is_adaptive:  # the mesh is ours to pick, so whatever refinement would mend is no success here
+    found, missed = checks
+    if between_nodes.is_checked(method, problem):
         if missed is None:
             missed = between_nodes.missed_errors(method, wrt, problem, Mesh(problem.breakpoints), outcome, found)
         outcome, found = between_nodes.with_missed_errors(outcome, found, missed, tol)
+    status = outcome.status
+    if method.is_adaptive:  # the mesh is ours to pick, so whatever refinement would mend is no success here
         is_enough = suits_guess if found is None else suits_guess & (largest(found.errors[0]) <= sensitivity_aim(tol))
-        status = jnp.where(is_enough, outcome.status, jnp.int32(Status.UNRESOLVED))
+        status = jnp.where(is_enough, status, jnp.int32(Status.UNRESOLVED))
     has_derivatives = np.True_ if found is None else are_resolved(found, tol)
     answer = Answer(outcome.iterate, status, outcome.error, steps + outcome.steps, has_derivatives, is_growing=None)
     return inspected(wrt, problem, answer)

@@ -7,6 +7,7 @@ arrays alone, and serve every equation of the same shapes.
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +16,10 @@ import numpy as np
 
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._evaluation.packing import Packing, Shape
+from jaxrsc._series.features import Watched
 from jaxrsc._tracing.arrays import pick, take
 from jaxrsc._tracing.control import library_for
+from jaxrsc._tracing.enclosures import may_be_narrow
 from jaxrsc._tracing.program import Program
 
 
@@ -82,6 +85,7 @@ class Problem:
     blur: Any = None  # (jet_size,): how far to either side the slopes of a fractional power are taken; None is 0
     interfaces: tuple[Interfaces, ...] = ()  # at any other breakpoint, the state is continuous
     moving_domain: Program | None = None  # (parameters, homotopy) -> the user's breakpoints, for which `domain` stands
+    unsampled: jax.Array | None = None  # (terms, pieces): about the integral of what the `samples` miss of each term
     section: Section | None = None
 
     @property
@@ -148,14 +152,29 @@ class Problem:
 
     def _on_groups(self, x: jax.Array, groups: list[jax.Array], samples: Any) -> jax.Array:
         def at_point(x: jax.Array, groups: list[jax.Array], samples: Any) -> jax.Array:
-            derivatives = self.packing.unpack_derivatives(self.layout, groups)
-            if self.inflation is not None:
-                for own in derivatives[: self.packing.stated]:
-                    own[-1] *= self.inflation if len(own) > 1 else 1
-            parameters = self.packing.unpack_parameters(groups[-1])
-            return self.packing.pack(self.equation(derivatives, parameters, x, samples, self.homotopy))
+            return self.packing.pack(self.equation(*self._arguments(x, groups, samples)))
 
         return jax.vmap(at_point, (0, 1, 0), 1)(x, groups, samples)
+
+    def _arguments(self, x: jax.Array, groups: list[jax.Array], samples: Any) -> tuple[Any, ...]:
+        derivatives = self.packing.unpack_derivatives(self.layout, groups)
+        if self.inflation is not None:
+            for own in derivatives[: self.packing.stated]:
+                own[-1] *= self.inflation if len(own) > 1 else 1
+        return derivatives, self.packing.unpack_parameters(groups[-1]), x, samples, self.homotopy
+
+    def may_be_narrow(self, *, at_ends: bool) -> bool:
+        """Whether the equation can have a feature that samples miss; a layer `at_ends` may count as one."""
+        smooth = self.unknown if at_ends else self.varying
+        return not self.is_untraced and may_be_narrow(self.equation.graph, self.varying, smooth)
+
+    def along(self, jet_at: Callable[[jax.Array], jax.Array]) -> Watched:
+        """The equation as a function of x alone, given the jet at each x."""
+
+        def arguments_at(x: jax.Array) -> list[jax.Array]:
+            return jax.tree.leaves(self._arguments(x, self.layout.grouped(jet_at(x)), ()))
+
+        return Watched(self.equation, arguments_at, self.varying)
 
     def sites(self, parameters: jax.Array) -> tuple[jax.Array, list[Program | None]]:
         """The points' positions, and a real weight function (or None) for each integral."""

@@ -13,11 +13,13 @@ from jaxrsc._refinement import remesh
 from jaxrsc._results.function import Function
 from jaxrsc._results.reading import INTEGRAL_DOUBT, converges, values_at
 from jaxrsc._series import chebyshev, transform
+from jaxrsc._series.features import Watched, unsampled
 from jaxrsc._series.jumps import LEAST_JUMP, OFF_CENTRE
 from jaxrsc._series.mesh import Mesh, leaning
 from jaxrsc._tracing.arrays import first_axes, pick, product, strictly_between, uneven
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.control import repeat, stage
+from jaxrsc._tracing.enclosures import may_be_narrow
 from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.leaves import moving_leaves, poison, split_leaves
 from jaxrsc._tracing.program import Program
@@ -115,6 +117,9 @@ def _measure(integrand: Program, functions: list[Function], left: jax.Array, rig
     misses = abs(product(series, chebyshev.basis_table(ends, _POINTS).astype(dtype)) - outer)
     is_wall = (jnp.stack([left, right]) == functions[0]._anchors).reshape((1,) * (misses.ndim - 1) + (2,))
     tail = jnp.maximum(abs(series[..., -4:]).max(axis=-1), jnp.where(is_wall, 0, misses).max(axis=-1) / _POINTS)
+    if may_be_narrow(integrand.graph, range(len(inputs)), range(len(inputs))):
+        watched = Watched(integrand, lambda x: [x, *jax.tree.leaves(_derivatives(functions, x))], range(len(inputs)))
+        tail = jnp.maximum(tail, unsampled(watched, (left, right), inner) / (right - left))
     modulus = product(abs(inner), transform.fejer_weights(_POINTS, dtype)) * ((right - left) / 2)
     least_noise = _NOISE_ULPS * jnp.finfo(dtype).eps * jnp.median(noise, axis=0)
     return jnp.stack([tail, abs(inner).max(axis=-1), least_noise, modulus]).astype(dtype)

@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrsc._checks.scales import sizes_to_judge_by
 from jaxrsc._checks.sensitivities import Sensitivities, sensitivity_aim
 from jaxrsc._checks.verdict import Outcome
 from jaxrsc._discrete import collocation
 from jaxrsc._evaluation.constraints import linearise_constraints
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._refinement import remesh
+from jaxrsc._series.features import CELLS, worst_near_features
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pick, take
 from jaxrsc._tracing.control import stage
@@ -27,6 +29,7 @@ _SAMPLES = 17
 _STILL_GROWING = 0.01  # of its size, over the last stretch: true even of a logarithm
 _TRUE_TAIL = 1e-6  # a remnant whose series decays this far is a real algebraic tail, not noise
 LOOK_AHEAD, _LOOK_AHEAD_POINTS = 256, 512  # how far past the cut-off the equation is checked for sources
+_SEARCH_AHEAD = 2.0**32  # and how far its program is searched for them, in cells that double
 _LOOK_AHEAD_SLACK = 100  # a settled solution leaves a residual of about `tol` out there
 
 
@@ -93,7 +96,7 @@ def _inspect_end(problem: Problem, outcome: Outcome, found: Sensitivities | None
 
     unsettled, is_growing, variation, limit, error = examine(z, size, tol)
     unsettled |= (jnp.isfinite(outward) & (outward > abs(reach) / GROWTH)).any()
-    unsettled |= _source_ahead(problem, mesh, z, size, anchor, reach) > _LOOK_AHEAD_SLACK * tol
+    unsettled |= _source_ahead(problem, mesh, z, sizes_to_judge_by(scales), anchor, reach) > _LOOK_AHEAD_SLACK * tol
     if weights:
         shares = abs(collocation.panel_integrals(layout, mesh, z, weights))
         is_outer = (mesh.edges[1:] + mesh.edges[:-1] - 2 * anchor) / (2 * reach) > 1 / GROWTH
@@ -115,9 +118,17 @@ def _source_ahead(
 ) -> jax.Array:
     """The largest relative residual of the settled solution past the cut-off."""
     layout = problem.layout
-    x = anchor + reach * np.geomspace(1, LOOK_AHEAD, _LOOK_AHEAD_POINTS + 1)[1:].astype(z.dtype)
-    jets = remesh.jets_beyond(layout, mesh, z, size, x).T
-    residuals = problem.values(x, jets)
-    sizes = jnp.maximum(size[:, None], abs(jets))
-    relative = abs(residuals) / layout.apply([abs(slope) for slope in problem.slopes(x, jets)], sizes)
-    return jnp.where(jnp.isfinite(relative), relative, 0).max()
+
+    def relative_residual(x: jax.Array, _: object = None) -> jax.Array:
+        jets = remesh.jets_beyond(layout, mesh, z, size, x).T
+        sizes = jnp.maximum(size[:, None], abs(jets))
+        terms = layout.apply([abs(slope) for slope in problem.slopes(x, jets)], sizes)
+        residuals = abs(problem.values(x, jets))
+        return jnp.where(jnp.isfinite(residuals) & (terms > 0), residuals / terms, 0).max()
+
+    worst = relative_residual(anchor + reach * np.geomspace(1, LOOK_AHEAD, _LOOK_AHEAD_POINTS + 1)[1:].astype(z.dtype))
+    if not problem.may_be_narrow(at_ends=False):
+        return worst
+    watched = problem.along(lambda x: remesh.jets_beyond(layout, mesh, z, size, x[None])[0])
+    cells = jnp.sort(anchor + reach * np.geomspace(1, _SEARCH_AHEAD, CELLS + 1).astype(z.dtype))
+    return jnp.maximum(worst, worst_near_features(watched, cells, CELLS, relative_residual))

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._checks.answer import Answer
-from jaxrsc._checks.between_nodes import missed_errors, with_missed_errors
+from jaxrsc._checks.between_nodes import is_checked, missed_errors, with_missed_errors
 from jaxrsc._checks.sensitivities import Sensitivities, are_resolved, find_sensitivities
 from jaxrsc._checks.verdict import Iterate, Outcome, first_that_holds
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._method import Method, Options
+from jaxrsc._method import Differentiated, Method, Options
 from jaxrsc._newton.iteration import PLAIN, Tactics, newton
 from jaxrsc._refinement import far_field, long_waves, marking, remesh
 from jaxrsc._results.status import Status
@@ -72,7 +72,10 @@ def refine(
     method, layout = options.method, problem.layout
     if not mesh.padded:
         outcome = newton(method, problem, start, aim.tol, aim.is_warm, options.watch, tactics)
-        return _as_attempt(outcome, _sensitivities(options, problem, mesh, outcome, aim.tol), None, aim.tol)
+        found = _sensitivities(options, problem, mesh, outcome, aim.tol)
+        if is_checked(method, problem):
+            outcome, found = _checked(method, options.differentiated, problem, outcome, found, aim.tol)
+        return _as_attempt(outcome, found, None, aim.tol)
 
     def one_round(carry: tuple[Iterate, Mesh, _Tally]) -> Any:
         iterate, mesh, tally = carry
@@ -86,6 +89,14 @@ def refine(
 
     (iterate, _, _), attempt = repeat(one_round, (start, mesh, _Tally(aim.is_warm, np.zeros((), problem.dtype))))
     return attempt._replace(iterate=iterate)
+
+
+@stage
+def _checked(
+    method: Method, wrt: Differentiated | None, problem: Problem, outcome: Outcome, found: Sensitivities | None, tol: Any
+) -> tuple[Outcome, Sensitivities | None]:
+    missed = missed_errors(method, wrt, problem, outcome.iterate.mesh, outcome, found)
+    return with_missed_errors(outcome, found, missed, tol)
 
 
 def _estimate(options: Options, problem: Problem, outcome: Outcome, aim: Aim) -> _Estimates:

@@ -22,13 +22,19 @@ LEVEL, STRAIGHT, CURVED = range(3)  # how a function goes on past a cut-off; a c
 
 def values_at(u: Any, x: jax.Array, derivative: int, side: int = 0) -> jax.Array:
     is_polynomial = u._mesh.capacity == 1 and not any(u._infinite)
-    return polynomial_values(u, x, derivative) if is_polynomial else _values(u, x, derivative, side)
+    return polynomial_values(u, x, derivative) if is_polynomial else piecewise_values(u, x, derivative, side)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def polynomial_values(u: Any, x: jax.Array, derivative: int) -> jax.Array:
     """By this name `smoothness` knows that it has no jump."""
     return _values(u, x, derivative)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def piecewise_values(u: Any, x: jax.Array, derivative: int, side: int) -> jax.Array:
+    """By this name `enclosures` knows to look for its narrow panels."""
+    return _values(u, x, derivative, side)
 
 
 def _values(u: Any, x: jax.Array, derivative: int, side: int = 0) -> jax.Array:

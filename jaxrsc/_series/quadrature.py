@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._series import chebyshev, transform
+from jaxrsc._series.features import is_plain, term_of_x, unsampled
+from jaxrsc._tracing.program import Program
 
 Weight = Callable[[jax.Array], jax.Array]
 
@@ -26,12 +28,13 @@ def integral_weights(weight: Weight | None, left: Any, right: Any, terms: int) -
     return half_width * summed(values)[0]
 
 
-def weight_error(weight: Weight, left: Any, right: Any, terms: int) -> tuple[jax.Array, jax.Array]:
+def weight_error(weight: Program, left: Any, right: Any, terms: int) -> tuple[jax.Array, jax.Array]:
     """An estimate of the error in the integral of the weight over the panel, and the integral of its modulus."""
-    values = lax.stop_gradient(_sample(weight, left, right, terms))
-    n, width = len(values), lax.stop_gradient(right - left)
-    tail = transform.last_coefficients(values)
-    return width * abs(tail).max(), width * (abs(values) * transform.fejer_weights(n, values.dtype)).sum() / 2
+    weight, left, right = lax.stop_gradient((weight, left, right))
+    values = _sample(weight, left, right, terms)
+    missed = 0 if is_plain(weight) else unsampled(term_of_x(weight), (left, right), values)
+    modulus = (abs(values) * transform.fejer_weights(len(values), values.dtype)).sum() / 2
+    return (right - left) * abs(transform.last_coefficients(values)).max() + missed, (right - left) * modulus + missed
 
 
 def _sample(weight: Weight, left: Any, right: Any, terms: int) -> jax.Array:

@@ -1,6 +1,5 @@
 """Trace and check one linear equation, given by its coefficients."""
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ from jaxrsc._method import Options
 from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, is_adaptive, points_per_panel
 from jaxrsc._statement.precision import dtype_of, with_settled_dtype
 from jaxrsc._statement.problem import state_problem
-from jaxrsc._statement.samples import sample_terms
+from jaxrsc._statement.samples import with_samples
 from jaxrsc._statement.statement import Statement
 from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.control import library_for
@@ -65,7 +64,7 @@ def state_linear(
         raise ValueError(f"{names} must be affine in u for a linear solve. Use `jaxrsc.solve` for nonlinear ones.")
     options = choose_options(problem, domain, n, solver, max_panels, strict)
     if is_sampled:
-        problem = dataclasses.replace(problem, samples=sample_terms(traced, problem))
+        problem = with_samples(traced, problem)
     return problem, options
 
 

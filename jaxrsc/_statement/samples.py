@@ -3,6 +3,7 @@
 That way a new function, of whatever form, compiles no new solver.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -12,14 +13,19 @@ import numpy as np
 
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._series import chebyshev
+from jaxrsc._series.features import is_plain, term_of_x, unsampled
 from jaxrsc._series.jump_guard import guarded, nodes_of
+from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import pick
+from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.explicit_axes import outside_explicit_mesh, with_automatic_axes
 from jaxrsc._tracing.jaxprs import evaluate
+from jaxrsc._tracing.leaves import frozen
 from jaxrsc._tracing.program import Graph, Program
 
 
-def sample_terms(terms: list[Any], problem: Problem) -> tuple[Any, ...]:
-    """Each term is a `Program`, a number or its own samples; each result has shape (pieces, n)."""
+def with_samples(terms: list[Any], problem: Problem) -> Problem:
+    """Give the problem its `samples` and `unsampled`. Each term is a `Program`, a number or its own samples."""
     breakpoints, n, dtype = problem.breakpoints, problem.n, problem.packing.dtype
     x = _nodes(breakpoints, n)
 
@@ -32,7 +38,27 @@ def sample_terms(terms: list[Any], problem: Problem) -> tuple[Any, ...]:
             return jnp.broadcast_to(jnp.asarray(term, dtype), x.shape)
         return np.broadcast_to(np.asarray(term, dtype), x.shape)
 
-    return tuple(map(sample, terms))
+    samples = tuple(map(sample, terms))
+    rough = {k: term for k, term in enumerate(terms) if isinstance(term, Program) and not is_plain(term)}
+    if not rough:
+        return dataclasses.replace(problem, samples=samples)
+    missed = _unsampled(*frozen((rough, {k: samples[k] for k in rough}, breakpoints)), count=len(terms))
+    return dataclasses.replace(problem, samples=samples, unsampled=missed)
+
+
+@stage(static="count")
+@with_automatic_axes
+def _unsampled(terms: dict[int, Program], samples: dict[int, jax.Array], edges: jax.Array, *, count: int) -> jax.Array:
+    """Return `Problem.unsampled` for `count` terms, of which only these can be missed. The last but one leads."""
+    mesh = Mesh(edges)
+
+    def on_piece(index: jax.Array) -> jax.Array:
+        missed = [jnp.zeros((), edges.dtype)] * count
+        for k, term in terms.items():
+            missed[k] = unsampled(term_of_x(term), mesh.ends(index), pick(samples[k], index), is_divisor=k == count - 2)
+        return jnp.stack(missed)
+
+    return mesh.stack(on_piece).T
 
 
 @with_automatic_axes

@@ -43,7 +43,7 @@ Push = Callable[[Any, tuple[int, ...], list[jax.Array], list[jax.Array]], list[j
 
 
 def run_repaired(closed: Any, *arguments: Any) -> list[Any]:
-    return interpret(_step, closed, *arguments)
+    return interpret(apply_repaired, closed, *arguments)
 
 
 def has_missing_derivative(closed: Any) -> bool:
@@ -51,7 +51,7 @@ def has_missing_derivative(closed: Any) -> bool:
     return any(is_our_stage(eqn) and eqn.params["name"] == "_missing" for eqn in steps_in(bare(closed).eqns))
 
 
-def _step(eqn: Any, *operands: Any) -> list[Any]:
+def apply_repaired(eqn: Any, *operands: Any) -> list[Any]:
     name = eqn.primitive.name
     if name in CALLBACKS:
         return _call_back(eqn, *operands)

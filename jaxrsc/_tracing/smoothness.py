@@ -11,9 +11,13 @@ from jaxrsc._tracing.program import Graph, bare
 Step = tuple[Any, list[bool]]  # an operation, and which of its operands vary
 
 POLYNOMIAL = "polynomial_values"  # a jitted function of this name is smooth, whatever it is made of
+PIECEWISE = "piecewise_values"  # and one of this name reads a result: its second operand is the edges, and its last x
+
+COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
+ROUNDINGS = frozenset({"floor", "ceil", "round"})
 
 _ENTIRE = frozenset({"exp", "exp2", "expm1", "sin", "cos", "sinh", "cosh", "square"})
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr"}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "remat2": "jaxpr"}
 
 
 @functools.lru_cache(maxsize=256)

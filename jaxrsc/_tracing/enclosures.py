@@ -1,0 +1,264 @@
+"""Interval arithmetic on a traced function (Moore, Kearfott and Cloud, Introduction to Interval Analysis, 2009).
+
+Samples miss a narrow feature however many there are, but an enclosure over a cell that holds it does not. Each rule
+here names the points of its operands' intervals at which an operation can be extreme, and takes the least and the
+greatest result. An operation with no rule is known by its values at the cell's ends alone. Nothing is rounded outward,
+since the enclosures only say where to look.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+from jaxrsc._tracing.degree import LINEAR
+from jaxrsc._tracing.jaxprs import bare, file_in_jax, interpret, is_our_stage, scan_counts
+from jaxrsc._tracing.program import Graph, Program
+from jaxrsc._tracing.repairs import IN_NEED, apply_repaired
+from jaxrsc._tracing.smoothness import COMPARISONS, PIECEWISE, POLYNOMIAL, ROUNDINGS, called_by, varying_steps
+
+
+class Enclosure(NamedTuple):
+    """A quantity on a cell: its values at the two ends, and its bounds. Complex ones bound each part."""
+
+    left: jax.Array
+    right: jax.Array
+    low: jax.Array
+    high: jax.Array
+
+
+Value = Enclosure | jax.Array  # the second does not vary
+
+_KINKS = frozenset({"abs", "max", "min", "clamp"})
+_LOOK_UPS = frozenset({"gather", "dynamic_slice"})
+_EXPONENTIALS = frozenset({"exp", "exp2", "expm1"})
+# A narrow feature is made by one of these operations, by a division or by a high power.
+_SHARP = {"tanh", "logistic", "erf", "erfc", "atan", "atan2", "tan", "pow", "rsqrt", "sign", "rem", "eq", "ne"}
+_SHARP |= {"reduce_max", "reduce_min"} | COMPARISONS | ROUNDINGS | _KINKS | _EXPONENTIALS
+# These have an extremum or a pole where an operand is zero.
+_TURNING = frozenset({"abs", "square", "integer_pow", "cosh", "pow", "sqrt", "rsqrt", "log", "div"})
+_GENTLE_POWERS = range(9)  # cos(x)^8 is still a fifth of its period wide
+_FEW_ENTRIES = 16  # a larger matrix, or vector of kinks, is a network's, whose intervals would grow with each layer
+_TABLE_ENTRIES = 256  # a cell looks at this many of a table's, which is all of them in a table of 16,000
+
+
+def hull(left: jax.Array, right: jax.Array, *others: jax.Array) -> Enclosure:
+    """Enclose the values at a cell's ends, and any others. NaN is passed over."""
+    if not (jnp.issubdtype(left.dtype, jnp.number) or left.dtype == bool):
+        return Enclosure(left, right, left, right)
+    low, high = (functools.reduce(_by_parts(pair), others, _by_parts(pair)(left, right)) for pair in (jnp.fmin, jnp.fmax))
+    return Enclosure(left, right, low, high)
+
+
+@functools.lru_cache(maxsize=256)
+def may_be_narrow(graph: Graph, variables: range, smooth: range) -> bool:
+    """Whether the function can have a narrow feature as the flat arguments numbered `variables` change.
+
+    The exponential of an affine function has one only at an end. It does not count for those numbered `smooth`.
+    """
+    affine = {graph.jaxpr.invars[graph.constants + i] for i in smooth}
+    for eqn, varies in varying_steps(graph, variables):
+        name = eqn.primitive.name
+        is_affine = all(atom in affine for atom, own in zip(eqn.invars, varies, strict=True) if own)
+        if is_affine and (name in LINEAR or (name in ("mul", "div") and not _is_sharp(eqn, varies) and not all(varies))):
+            affine.update(eqn.outvars)
+        if name in ("scan", "cond") or (_is_sharp(eqn, varies) and not (is_affine and name in _EXPONENTIALS)):
+            return True
+    return False
+
+
+def sharp_steps(program: Program, *arguments: Value) -> list[Enclosure]:
+    """Enclose the result of each operation that can make a narrow feature, given the program's flat arguments."""
+    watched: list[Enclosure] = []
+    interpret(functools.partial(_step, watched), program.graph.jaxpr, *program.constants, *arguments)
+    return watched
+
+
+def _is_sharp(eqn: JaxprEqn, varies: list[bool]) -> bool:
+    name = eqn.primitive.name
+    if name == "div" or name in _LOOK_UPS:
+        return any(varies[1:])
+    if name == "convert_element_type":
+        return eqn.params["new_dtype"].kind in "iu"
+    return eqn.params["y"] not in _GENTLE_POWERS if name == "integer_pow" else name in _SHARP
+
+
+def _step(watched: list[Enclosure], eqn: JaxprEqn, *operands: Value) -> Sequence[Value]:
+    name, title, varies = eqn.primitive.name, eqn.params.get("name"), [isinstance(own, Enclosure) for own in operands]
+    run = functools.partial(interpret, functools.partial(_step, watched))
+    if not eqn.outvars:  # The user need not see a debug print for this.
+        return []
+    if not any(varies):
+        return apply_repaired(eqn, *operands)
+    if name == "scan":
+        return _through_scan(watched, eqn, operands)
+    if name == "cond":
+        return _through_cond(operands[0], [run(branch, *operands[1:]) for branch in eqn.params["branches"]])
+    if title == "_interp" and not any(varies[1:3]):
+        slopes = jnp.diff(operands[2]) / jnp.diff(operands[1]).astype(operands[2].dtype)
+        watched.append(_over_table(operands[1], slopes, operands[0]))
+    elif title == PIECEWISE and not any(varies[:-1]):  # A result has narrow panels where it has narrow features.
+        watched.append(_over_table(operands[1], 1 / jnp.diff(operands[1]), operands[-1]))
+    elif (called := called_by(eqn)) is not None and title != "searchsorted" and not _is_opaque_call(eqn):
+        if not (file_in_jax(bare(called)).startswith("_src/nn") and eqn.outvars[0].aval.size > _FEW_ENTRIES):
+            return run(called, *operands)
+        watched += (results := _from_candidates(eqn, operands, _corners(operands)))
+        return results
+    results = _enclosed(eqn, operands)
+    if _is_sharp(eqn, varies):
+        watched += results
+    if name in _KINKS and results[0].left.size <= _FEW_ENTRIES:  # Kinks that are close together can add up to a hat.
+        first, *others = operands
+        watched += [_binary(lambda a, b: a.real > b.real, first, other) for other in others or [jnp.zeros(())]]
+    return results
+
+
+def _is_opaque_call(eqn: JaxprEqn) -> bool:
+    """Whether it is a part of this library, such as a solve, and not the reading of a result on several panels."""
+
+    def reads(step: JaxprEqn) -> bool:
+        nested = (inner for jaxpr in jaxprs_in_params(step.params) for inner in jaxpr.eqns)
+        return step.params.get("name") == PIECEWISE or any(map(reads, nested))
+
+    return eqn.params.get("name") in (POLYNOMIAL, PIECEWISE) or (is_our_stage(eqn) and not reads(eqn))
+
+
+def _enclosed(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
+    name, (first, *rest) = eqn.primitive.name, operands
+    is_nesting = any(jaxprs_in_params(eqn.params)) and eqn.params.get("name") != "searchsorted"
+    if (is_nesting and not name.startswith("scatter")) or name in IN_NEED:
+        return _from_candidates(eqn, operands, [])
+    if name in _LOOK_UPS and any(isinstance(own, Enclosure) for own in rest):
+        return _looked_up(eqn, operands)
+    if name in ("mul", "dot_general") and eqn.invars[0] is eqn.invars[1]:
+        far, near = jnp.where(abs(first.low) > abs(first.high), first.low, first.high), _nearest(first, 0)
+        return _from_candidates(eqn, operands, [[far, far], [near, near]])
+    if name == "dot_general":
+        return _product(eqn, operands)
+    (results, *_), corners = _from_candidates(eqn, operands, []), _corners(operands)
+    if name in ("eq", "ne") and eqn.invars[0].aval.dtype.kind in "fc":  # Floats are equal at single points only.
+        return [results._replace(right=results.left, low=results.left, high=results.left)]
+    if name in ("eq", "ne"):
+        one, other = map(_as_enclosure, operands)
+        corners.append([_nearest(one, other.low), _nearest(other, _nearest(one, other.low))])
+    elif name == "rem":
+        period = _as_enclosure(rest[0]).high
+        turns = _binary(lambda a, b: lax.div(a, b).astype(int), first, rest[0])
+        wraps = turns.low != turns.high
+        (own,) = _from_candidates(eqn, operands, corners)
+        return [hull(*own, *(jnp.where(wraps, end, own.low) for end in (0, jnp.sign(own.low + own.high) * period)))]
+    elif name in ("sin", "cos") and first.low.dtype.kind == "f":
+        phase = np.pi / 2 * (name == "sin")
+        turn = jnp.ceil((first.low - phase) / np.pi) * np.pi + phase
+        corners += [[_nearest(first, turn)], [_nearest(first, turn + np.pi)]]
+    elif name in _TURNING and isinstance(turning := operands[-1 if name == "div" else 0], Enclosure):
+        tiny = jnp.finfo(turning.low.dtype).tiny if turning.low.dtype.kind in "fc" else 0
+        for corner, zero in zip(corners[:2], (-tiny, tiny), strict=True):
+            corners.append([_nearest(own, zero) if own is turning else at for own, at in zip(operands, corner, strict=True)])
+    return _from_candidates(eqn, operands, corners)
+
+
+def _from_candidates(eqn: JaxprEqn, operands: Sequence[Value], candidates: list[list[jax.Array]]) -> list[Enclosure]:
+    """Enclose an operation's results at the cell's ends and at each list of operands in `candidates`."""
+    ends = [[_as_enclosure(own)[side] for own in operands] for side in (0, 1)]
+    return [hull(*values) for values in zip(*(apply_repaired(eqn, *own) for own in ends + candidates), strict=True)]
+
+
+def _corners(operands: Sequence[Value]) -> list[list[jax.Array]]:
+    """They hold the extremes of an operation that is monotone in its first operand, and in all the others alike."""
+    first, *rest = map(_as_enclosure, operands)
+    lows, highs = [own.low for own in rest], [own.high for own in rest]
+    corners = [[first.low, *lows], [first.high, *highs]]
+    is_crossed = isinstance(operands[0], Enclosure) and any(isinstance(own, Enclosure) for own in operands[1:])
+    return [*corners, [first.low, *highs], [first.high, *lows]] if is_crossed else corners
+
+
+def _binary(function: Callable[[jax.Array, jax.Array], jax.Array], first: Value, second: Value) -> Enclosure:
+    ends = list(zip(_as_enclosure(first), _as_enclosure(second), strict=True))[:2]
+    return hull(*(function(*own) for own in (*ends, *_corners([first, second]))))
+
+
+def _product(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
+    """In midpoints m and radii r, the product has the radius |m_a| r_b + r_a (|m_b| + r_b)."""
+    if max(atom.aval.size for atom in eqn.invars) > _FEW_ENTRIES:
+        return _from_candidates(eqn, operands, [])
+    (a, a_radius), (b, b_radius) = (
+        (((own.high + own.low) / 2).astype(own.low.dtype), ((own.high - own.low) / 2).astype(own.low.dtype))
+        for own in map(_as_enclosure, operands)
+    )
+    pairs = (a, b), (abs(a).astype(a.dtype), b_radius), (a_radius, abs(b) + b_radius)
+    middle, *radii = (apply_repaired(eqn, *pair)[0] for pair in pairs)
+    return [hull(*_from_candidates(eqn, operands, [])[0], middle - sum(radii), middle + sum(radii))]
+
+
+def _looked_up(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
+    """Enclose a table's entries over the range of its index."""
+    table, *indices = map(_as_enclosure, operands)
+
+    def entries(share: jax.Array) -> jax.Array:
+        at = [own.low + jnp.round(share * (own.high - own.low)).astype(own.low.dtype) for own in indices]
+        return jnp.stack([apply_repaired(eqn, bound, *at)[0] for bound in (table.low, table.high)])
+
+    found = jax.vmap(entries)(np.linspace(0, 1, min(table.low.size, _TABLE_ENTRIES), dtype=np.float32))
+    bounds = (_by_parts(functools.partial(extreme, axis=(0, 1)))(found) for extreme in (jnp.min, jnp.max))
+    return [hull(*_from_candidates(eqn, operands, [])[0], *bounds)]
+
+
+def _over_table(knots: jax.Array, heights: jax.Array, x: Enclosure) -> Enclosure:
+    """Enclose the heights of those of a table's intervals that lie wholly in the cell, or hold its lower end."""
+    low, high = x.low.reshape(-1, 1), x.high.reshape(-1, 1)
+    starts, ends, heights = knots[None, :-1], knots[None, 1:], heights.real[None]
+    first = jnp.where((starts <= low) & (low < ends), heights, 0).sum(axis=1)
+    inside = jnp.where((low <= starts) & (starts < ends) & (ends <= high), heights, first[:, None])
+    return hull(first, first, inside.min(axis=1), inside.max(axis=1))
+
+
+def _through_cond(index: Value, branches: list[list[Value]]) -> list[Value]:
+    results = branches[0]
+    for k, branch in enumerate(branches[1:], 1):
+        reached = Enclosure(*(own >= k for own in _as_enclosure(index)))
+        results = [_selected(reached, *map(_as_enclosure, pair)) for pair in zip(results, branch, strict=True)]
+    return results
+
+
+def _selected(flag: Enclosure, no: Enclosure, yes: Enclosure) -> Enclosure:
+    ends = list(zip(flag, no, yes, strict=True))[:2]
+    return hull(*(lax.select_n(*own) for own in (*ends, *_corners([flag, no, yes]))))
+
+
+def _through_scan(watched: list[Enclosure], eqn: JaxprEqn, operands: Sequence[Value]) -> list[Value]:
+    first, count = scan_counts(eqn.params)
+
+    def trip(carry: list[Enclosure], rows: Sequence[Value]) -> tuple[list[Enclosure], tuple[list[Value], list[Enclosure]]]:
+        own: list[Enclosure] = []
+        results = interpret(functools.partial(_step, own), eqn.params["jaxpr"], *operands[:first], *carry, *rows)
+        return list(map(_as_enclosure, results[:count])), (results[count:], own)
+
+    start, rows = list(map(_as_enclosure, operands[first : first + count])), operands[first + count :]
+    carry, (stacked, own) = lax.scan(trip, start, rows, eqn.params["length"], eqn.params["reverse"])
+    watched += own
+    return [*carry, *stacked]
+
+
+def _as_enclosure(value: Value) -> Enclosure:
+    return value if isinstance(value, Enclosure) else Enclosure(*[jnp.asarray(value)] * 4)
+
+
+def _nearest(interval: Enclosure, point: jax.typing.ArrayLike) -> jax.Array:
+    return _by_parts(jnp.clip)(jnp.asarray(point, interval.low.dtype), interval.low, interval.high)
+
+
+def _by_parts(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Apply a function of real arrays to the real parts, and to the imaginary parts if there are any."""
+
+    def wrapped(*arrays: jax.Array) -> jax.Array:
+        if not jnp.iscomplexobj(arrays[0]):
+            return function(*arrays)
+        return lax.complex(function(*map(jnp.real, arrays)), function(*map(jnp.imag, arrays)))
+
+    return wrapped
