@@ -40,7 +40,7 @@ def prepare(
 
     predictions = jax.tree.leaves(program.graph.outputs)
     measured = _match("data", data, program.graph.outputs)
-    _check_data(measured, predictions)
+    _check_data(measured, program.graph.outputs)
     if sigma is None or is_scalar(sigma):
         sigmas = [to_array("sigma", 1.0 if sigma is None else sigma)] * len(measured)
     else:
@@ -104,12 +104,23 @@ def _match(name: str, values: Any, predictions: Any) -> list[Any]:
     return [to_array(name, part) for part in parts]
 
 
-def _check_data(measured: list[Any], predictions: list[Any]) -> None:
-    for values, prediction in zip(measured, predictions, strict=True):
+def _check_data(measured: list[Any], predictions: object) -> None:
+    for values, (path, prediction) in zip(measured, jax.tree.leaves_with_path(predictions), strict=True):
+        name = "data" + jax.tree_util.keystr(path)
         if values.shape != prediction.shape:
             raise ValueError(
-                f"`data` has shape {values.shape}, but `model` returns shape {prediction.shape}. "
+                f"`{name}` has shape {values.shape}, but `model` returns shape {prediction.shape}. "
                 "Reshape one of them: they are not broadcast."
+            )
+        if is_complex(prediction) and not is_complex(values):
+            raise TypeError(
+                f"`{name}` is real, but `model` predicts complex values for it. Return the quantity that was measured, "
+                f"such as their `.real` or `abs`. If the imaginary parts were measured as zero, pass `{name} + 0j`."
+            )
+        if is_complex(values) and not is_complex(prediction):
+            raise TypeError(
+                f"`{name}` is complex, but `model` predicts real values for it. Pass the quantity that it predicts, "
+                f"such as `{name}.real` or `abs({name})`. If it predicts imaginary parts of zero, add 0j to its result."
             )
         if is_concrete(values) and np.isinf(values).any():
             raise ValueError("`data` holds infinity. Mark a missing value with NaN.")

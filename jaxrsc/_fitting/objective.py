@@ -103,14 +103,13 @@ class Objective:
     @property
     def count(self) -> Array:
         """Of real numbers measured."""
-        pairs = zip(self.data, self.weights, strict=True)
-        return jnp.asarray(sum((w != 0).sum() * (2 if is_complex(d) else 1) for d, w in pairs), self.raveling.dtype)
+        return self.measured.sum().astype(self.raveling.dtype)
 
     @property
     def measured(self) -> Array:
         """(N,), false for the residual of a missing value."""
-        triples = zip(jax.tree.leaves(self.model.graph.outputs), self.data, self.weights, strict=True)
-        return jnp.concatenate([jnp.repeat(w.ravel() != 0, 1 + (is_complex(p) | is_complex(d))) for p, d, w in triples])
+        pairs = zip(self.data, self.weights, strict=True)
+        return jnp.concatenate([jnp.repeat(w.ravel() != 0, 1 + is_complex(d)) for d, w in pairs])
 
     def data_norm(self, point: Expansion) -> Array:
         """An outlier counts only as far as it pulls at `point`."""

@@ -25,7 +25,7 @@ def to_numbers(name: str, value: Any) -> Any:
         else:
             array = np.asarray(value)
         if array.dtype == object:  # None for a missing value
-            array = array.astype(float)
+            array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
         if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
             raise TypeError(f"it has dtype {array.dtype}")
     except (ValueError, TypeError) as error:
