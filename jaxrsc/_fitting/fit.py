@@ -47,7 +47,7 @@ def fit(
         model: Maps the parameters to the predictions: an array of any shape, or a pytree of arrays. Where it or its
             derivative is not finite, as after a failed solve, the step is shortened.
         initial: The starting parameters: any pytree of real or complex numbers and arrays.
-        data: Real or complex, with exactly the shape of the predictions. NaN marks a missing value.
+        data: With exactly the shape of the predictions, and complex just where they are. NaN marks a missing value.
         sigma: The standard deviation of the noise (of each part, for complex data): a number, or an array that
             broadcasts to `data` in just one way. Without it, one level for all the data is estimated from the
             residuals.
@@ -100,8 +100,7 @@ def _runs_long(objective: Objective, optimizer: Optimizer | None, _: Any) -> boo
 @with_automatic_axes
 def _fit(objective: Objective, optimizer: Optimizer | None, params: Any, *, max_steps: int, progress: bool) -> Fit:
     raveling = objective.raveling
-    with jax.default_matmul_precision("highest"):  # accelerators would round float32 products to fewer bits
-        best = find_optimum(max_steps, Progress(progress, max_steps), objective, optimizer, _start(objective, params))
+    best = find_optimum(max_steps, Progress(progress, max_steps), objective, optimizer, _start(objective, params))
     params, errors = raveling.unflatten(best.x), raveling.unflatten(best.errors)
     return Fit(params, errors, best.covariance, best.loss, best.history, best.steps, best.status)
 

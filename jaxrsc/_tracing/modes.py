@@ -2,6 +2,10 @@
 
 So all that JAX or the user can call from outside is wrapped `in_own_modes`: entry points, and the rules that a
 transformation calls after they have returned. Nothing below them need care.
+
+The same wrapper asks for full precision in matrix products, which an accelerator would otherwise round to about three
+digits in float32. That holds in the user's functions too, since no check of a residual can see an error in the equation
+itself. A product that names its own `precision` keeps it.
 """
 
 import contextlib
@@ -33,10 +37,11 @@ def in_own_modes(function: Callable[Arguments, Result]) -> Callable[Arguments, R
     def wrapped(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         current = _Modes(jax.config.jax_disable_jit, jax.config.jax_numpy_dtype_promotion)  # type: ignore[attr-defined]
         try:
-            if current == _OWN:
-                return function(*arguments, **keywords)
-            with _switched(_OWN, aside=current):
-                return function(*arguments, **keywords)
+            with jax.default_matmul_precision("highest"):
+                if current == _OWN:
+                    return function(*arguments, **keywords)
+                with _switched(_OWN, aside=current):
+                    return function(*arguments, **keywords)
         except Exception as error:
             blame_explicit_axes(error)
             raise
