@@ -57,7 +57,8 @@ def fit(
             bound has a standard error of NaN, and the errors of the others hold it fixed.
         loss: "linear" for the sum of squares; "soft_l1", "huber" or "cauchy" to give outliers less weight, as in
             SciPy's `least_squares`.
-        loss_scale: The size of `(model(params) - data) / sigma` at which outliers begin: SciPy's `f_scale`.
+        loss_scale: The size of `(model(params) - data) / sigma` at which outliers begin: SciPy's `f_scale`. If it
+            is far below the noise, "cauchy" has many minima, and its standard errors are NaN.
         optimizer: Any optax optimiser. The default is Levenberg–Marquardt, which needs no scaling or tuning.
             With more than 1000 parameters it is `optax.lbfgs()`, and with any optimiser there are then no standard
             errors and no test of convergence.

@@ -24,7 +24,8 @@ class Fit(Stored):
     Attributes:
         params: The best parameters found, with the structure of `initial`.
         standard_errors: Shaped like `params`; infinite for a parameter that the data do not determine, and NaN for
-            one on a bound. For a complex parameter, the errors of its real and imaginary parts, as one complex number.
+            one on a bound, or where `message` says why they cannot be estimated. For a complex parameter, the errors
+            of its real and imaginary parts, as one complex number.
         covariance: Shape (P, P), over the raveled leaves of `params` in the order of `jax.tree.leaves`. A complex
             entry counts twice: its real part, then its imaginary part.
         loss: The weighted sum of squares, or of the terms of a robust loss, plus the penalty, at `params`.
@@ -149,8 +150,9 @@ class Fit(Stored):
         if len(names) < len(entries):
             return [f"On a bound, and held fixed for the other standard errors: {_listed(names)}."]
         return [
-            "Either every parameter is on a bound, or there are too few data to estimate the noise: "
-            "then give `sigma` to get standard errors."
+            "There are no standard errors. If there are too few data to estimate the noise, give `sigma`. "
+            'With loss="cauchy", raise `loss_scale` to about 2.4 times the noise, which is 1 if `sigma` is given: '
+            "far below that, the loss has many minima. Otherwise every parameter is on a bound."
         ]
 
     def _entries(self) -> list[tuple[str, Any, Any]]:
