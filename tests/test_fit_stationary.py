@@ -175,3 +175,16 @@ def test_a_good_fit_costs_few_looks_however_many_parameters(noise, most_looks):
     result = counted_fit(design, np.exp(design.sum(axis=1) / 10) + noise * np.sin(np.arange(61.0) ** 2))
     jax.effects_barrier()
     assert result.success and 0 < len(CALLS) <= result.steps + 1 + most_looks
+
+
+def test_a_way_down_that_many_stiff_directions_hide():
+    curvatures = np.append(-0.1, np.geomspace(0.6, 1e5, 99))
+    result = fit(landscape(lambda p: curvatures @ p**2 + p[0] ** 4), np.zeros(100), np.zeros(101))
+    assert result.success
+    assert_allclose(result.loss - 100, -0.0025, rtol=1e-6)
+
+
+def test_more_flat_directions_than_are_followed_are_no_success():
+    quartics = np.append(-0.01, np.ones(7))
+    result = fit(landscape(lambda p: quartics @ p**4 + p[0] ** 6), np.zeros(8), np.zeros(9))
+    assert not result.success or result.loss < 100

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrsc._fitting.active_set import grazes_bound
-from jaxrsc._fitting.downhill import FLAT
+from jaxrsc._fitting.curvature import FLAT
 from jaxrsc._fitting.errors import marked, near_corners, on_level_ground, uncertainty, undetermined, whitening
 from jaxrsc._fitting.objective import Objective, all_finite
 from jaxrsc._fitting.quadratic import Search, approximate
@@ -39,7 +39,7 @@ def conclude(objective: Objective, search: Search) -> tuple[Array, Array, Array,
     if sides is not None:
         errors, covariance = marked(errors, covariance, sides != 0, jnp.nan)
     # A flat direction may as well be a plateau or a saddle as a valley of equal optima.
-    isolated = ~unknown.any() & all_finite(basis)
+    isolated = ~unknown.any() & all_finite(basis) & ~search.is_too_flat
     if search.hessian is not None:  # beside a vast outlier's term, rounding hides the way down from a maximum
         isolated &= jnp.linalg.eigvalsh(search.hessian)[0] > -FLAT
     status = jnp.where(search.converged, jnp.where(isolated, Status.SUCCESS, Status.SINGULAR), Status.NOT_CONVERGED)

@@ -17,10 +17,13 @@ from jaxrsc._fitting.quadratic import Search, nonzero
 
 # Below this the curvature does not settle the matter: just short of an inflection it is positive too.
 SOFT = 0.5
+# Directions with less curvature than this are mixed at random by its error, so their diagonals are walked too.
+FLAT = 1e-2
 # Probing ends once a direction of negative curvature could have at most this share in the first probe, relative to an
 # average direction. So this is about the chance to miss one. Small residuals get there in two or three probes.
 MISSED_SHARE = 1e-5
-MAX_DIRECTIONS = 64  # Lanczos's method finds the ends of a spectrum long before the rest
+# Lanczos's method finds the ends of a spectrum first, so this many probes give the soft directions well enough to walk.
+ENOUGH_DIRECTIONS = 64
 # A probe is eps to this power of a standard error long, so that neither rounding nor the third derivative shows,
 LENGTH_POWER = 0.25
 MIN_LENGTH_IN_EPS = 100  # but long enough to survive the rounding of the parameters.
@@ -39,12 +42,12 @@ class Look(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """What the probes have shown so far. With M the most directions; those not yet probed are zero."""
+    """What the probes have shown so far. Directions that are not yet probed are zero."""
 
-    directions: Array  # (M, K), orthonormal
-    projected: Array  # (M, M), half the Hessian on them, in the lower triangle; 1 on the rest of the diagonal
-    values: Array  # (M,), its eigenvalues, rising
-    vectors: Array  # (M, K), and its eigenvectors
+    directions: Array  # (K, K), orthonormal
+    projected: Array  # (K, K), half the Hessian on them, in the lower triangle; 1 on the rest of the diagonal
+    values: Array  # (K,), its eigenvalues, rising
+    vectors: Array  # (K, K), and its eigenvectors
     probed: Array  # the number of directions so far
     log_leak: Array  # of the product of what each probe's image had outside the directions before it
     shortenings: Array  # of the present probe
@@ -54,16 +57,15 @@ class Curvature(NamedTuple):
 
 def unprobed(search: Search) -> Curvature:
     size, dtype = search.quadratic.values.size, search.best.x.dtype
-    most = min(size, MAX_DIRECTIONS)
-    directions = np.zeros((most, size), dtype)
+    directions = np.zeros((size, size), dtype)
     first = np.random.default_rng(0).normal(size=size)  # shares no symmetry with the problem
     directions[0] = first / np.linalg.norm(first)
     none = jnp.int32(0)
     return Curvature(
         directions=jnp.asarray(directions),
-        projected=jnp.asarray(np.eye(most, dtype=dtype)),
-        values=jnp.ones(most, dtype),
-        vectors=jnp.zeros((most, size), dtype),
+        projected=jnp.asarray(np.eye(size, dtype=dtype)),
+        values=jnp.ones(size, dtype),
+        vectors=jnp.zeros((size, size), dtype),
         probed=none,
         log_leak=jnp.zeros((), dtype),
         shortenings=none,
@@ -137,6 +139,7 @@ def _extend(curvature: Curvature, image: Array) -> Curvature:
     # An eigenvector whose value is not positive has at most the share prod(leaks) / prod(values) in the first probe.
     log_leak = curvature.log_leak + jnp.log(leak)
     is_minimum = log_leak - jnp.log(values).sum() < math.log(MISSED_SHARE / math.sqrt(image.size))
+    settled = jnp.where(count < ENOUGH_DIRECTIONS, is_minimum & (values[0] >= SOFT), is_minimum | (values[0] < -FLAT))
     return curvature._replace(
         directions=jnp.where(rows == count, (outside / nonzero(leak))[None, :], directions),
         projected=projected,
@@ -145,5 +148,5 @@ def _extend(curvature: Curvature, image: Array) -> Curvature:
         probed=count,
         log_leak=log_leak,
         shortenings=jnp.int32(0),
-        done=(is_minimum & (values[0] >= SOFT)) | (leak == 0) | (count == len(directions)),
+        done=settled | (leak == 0) | (count == len(directions)),
     )

@@ -12,12 +12,10 @@ import numpy as np
 from jax import Array
 from jax.numpy.linalg import norm
 
-from jaxrsc._fitting.curvature import SOFT, Curvature, Look, probe_length
+from jaxrsc._fitting.curvature import FLAT, SOFT, Curvature, Look, probe_length
 from jaxrsc._fitting.objective import Objective
 from jaxrsc._fitting.quadratic import NEGLIGIBLE_ERRORS, Search, loss_blur, model_error, nonzero
 
-# Directions with less curvature than this are mixed at random by its error, so their diagonals are walked too.
-FLAT = 1e-2
 MAX_WALKED = 4  # of the softest directions; with the diagonals that is up to 80 rays
 TURN = 0.1  # radians; so far a diagonal ray may turn downhill at each stride, to find a narrow way down
 STRIDE = 4.0  # each point of a walk is this many times as far out as the last

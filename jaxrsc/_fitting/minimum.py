@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsc._fitting.active_set import firmly_held
-from jaxrsc._fitting.curvature import Curvature, Look, next_probe, probed_hessian, record_probe, unprobed
-from jaxrsc._fitting.downhill import Walk, next_ray, record_stride, unwalked
+from jaxrsc._fitting.curvature import FLAT, Curvature, Look, next_probe, probed_hessian, record_probe, unprobed
+from jaxrsc._fitting.downhill import MAX_WALKED, Walk, next_ray, record_stride, unwalked
 from jaxrsc._fitting.objective import Expansion, Objective
 from jaxrsc._fitting.one_sided import expand_inside
 from jaxrsc._fitting.quadratic import Search, approximate
@@ -63,9 +63,9 @@ def minimise(objective: Objective, method: Steps, state: Any, max_steps: int) ->
         return ~state.done | (_is_in_doubt(objective, state.search) & ~walk.done)
 
     state, curvature, _ = lax.while_loop(goes_on, advance, (state, *uninspected))
-    if objective.robust is None:
-        return state
-    return state._replace(search=state.search._replace(hessian=probed_hessian(curvature)))
+    hessian = None if objective.robust is None else probed_hessian(curvature)
+    is_too_flat = jnp.sum(curvature.values < FLAT) > MAX_WALKED
+    return state._replace(search=state.search._replace(hessian=hessian, is_too_flat=is_too_flat))
 
 
 def _loosened(objective: Objective, state: Any) -> Any:

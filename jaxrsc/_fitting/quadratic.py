@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrsc._fitting.objective import Expansion, Objective
@@ -81,6 +82,7 @@ class Search(NamedTuple):
     steps: Array
     converged: Array
     hessian: Array | None = None  # (K, K): for a robust loss, half the true one in `quadratic.basis`, as probed
+    is_too_flat: Array | np.bool = np.False_  # whether it has more flat directions than were searched for a lower loss
 
 
 def unstarted(objective: Objective, start: Array, max_steps: int) -> Search:
