@@ -1,6 +1,7 @@
 """`fit` under jit, vmap and differentiation, and what it compiles."""
 
 import contextlib
+import re
 
 import jax
 import jax.numpy as jnp
@@ -97,6 +98,21 @@ def test_derivatives_skip_missing_values_and_are_nan_for_a_failed_fit():
     assert_allclose(by_sigma[0], -20 * seen * (DATA - best * T) / (seen @ seen))
     assert by_start[0] == 0
     assert np.isnan(by_data[1, -1]) and np.isnan(by_start[1])
+
+
+def test_a_batch_of_derivatives_has_precise_products_and_no_batched_lapack_call():
+    matrix = np.array([[2.0, 1.0], [1.0, 3.0]])
+
+    def model(p):  # It equals p * [1, 1, 1/2, 1/2], from a batch of two linear systems.
+        return jax.vmap(lambda k: jnp.linalg.solve(k * matrix / p, matrix @ jnp.ones(2)))(jnp.array([1.0, 2.0])).ravel()
+
+    data = np.array([[1, 1, 0.5, 0.6], [2, 2, 1, 0.9], [3, 3.1, 1.5, 1.5]])
+    lowered = jax.jit(jax.vmap(jax.grad(lambda y: fit(model, 1.0, y).params))).lower(data)
+    lines = lowered.as_text().splitlines()
+    products, calls = ([line for line in lines if word in line] for word in ("dot_general", "@lapack_"))
+    assert products and all("HIGHEST" in line for line in products)
+    assert not any(re.search(r"tensor<\d+x\d+x\d+", line) for line in calls)
+    assert_allclose(lowered.compile()(data), [[0.4, 0.4, 0.2, 0.2]] * 3, rtol=1e-6)
 
 
 def test_a_very_large_fit_refuses_derivatives():

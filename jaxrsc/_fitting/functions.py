@@ -11,14 +11,20 @@ import numpy as np
 from jaxrsc._fitting.objective import Raveling, jacobian_and_value, real_vector
 from jaxrsc._tracing.modes import call_in_users_modes
 from jaxrsc._tracing.program import Program, trace
-from jaxrsc._tracing.repairs import CALLBACKS, has_missing_derivative
+from jaxrsc._tracing.repairs import _LAPACK, CALLBACKS, has_missing_derivative
 
 
 def trace_differentiable(name: str, function: Callable[[Any], Any], params: Any) -> Program:
-    """Only a function that needs it is repaired, since that makes its gradient cost a Jacobian."""
+    """Trace `function`, and repair it if it has no Jacobian or calls LAPACK, whose batched calls can deadlock.
+
+    A `custom_vjp` is left alone where possible, since the repair makes its gradient cost a Jacobian.
+    """
     function = functools.partial(call_in_users_modes, function)
     program = trace(name, function, params)
-    if not program.graph.fingerprint.primitives & {*CALLBACKS, "custom_vjp_call"} or _has_jacobian(program, params):
+    primitives = program.graph.fingerprint.primitives
+    if not primitives & {*CALLBACKS, "custom_vjp_call"} or _has_jacobian(program, params):
+        if primitives & _LAPACK and "custom_vjp_call" not in primitives:
+            return trace(name, function, params, repair=True)
         return program
     program = trace(name, function, params, repair=True)
     if has_missing_derivative(_trace_jacobian(program, params)):
