@@ -147,7 +147,7 @@ def test_a_robust_fit_matches_scipy_from_far_out_and_beside_a_vast_outlier(scale
 
 
 @pytest.mark.parametrize("share", [0, 0.1])
-@pytest.mark.parametrize("scale", [0.5, 1.5])
+@pytest.mark.parametrize("scale", [0.01, 0.5, 1.5])
 def test_robust_errors_cover_the_truth(share, scale):
     random = np.random.default_rng(0)
     noise = random.normal(size=(RUNS, 40)) * np.where(random.random((RUNS, 40)) < share, 30, 1)
@@ -155,6 +155,20 @@ def test_robust_errors_cover_the_truth(share, scale):
     covered = np.abs(np.asarray(result.params) - TRUTH) < stats.t.ppf(0.975, 37) * np.asarray(result.standard_errors)
     assert result.success.all()
     assert_allclose(covered.mean(axis=0), 0.955, atol=0.025)
+
+
+@jax.jit
+def cauchy_lines(data):
+    return jax.vmap(lambda y: fit(lambda p: p[0] + p[1] * T, np.zeros(2), y, loss="cauchy"))(data)
+
+
+@pytest.mark.parametrize(("noise", "has_errors"), [(0.01, True), (1, True), (2, True), (10, False), (1e4, False)])
+def test_cauchy_errors_match_the_scatter_or_are_nan(noise, has_errors):
+    result = jax.device_get(cauchy_lines(noise * (1 + 2 * T + np.random.default_rng(0).normal(size=(200, 40)))))
+    expected = result.params.std(axis=0) if has_errors else nan
+    assert_allclose(np.median(result.standard_errors, axis=0), expected, rtol=0.2)
+    first = jax.tree.map(lambda leaf: leaf[0], result)
+    assert first.success and ("loss_scale" in first.message) != has_errors
 
 
 @jax.jit
