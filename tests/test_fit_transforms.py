@@ -115,6 +115,16 @@ def test_a_batch_of_derivatives_has_precise_products_and_no_batched_lapack_call(
     assert_allclose(lowered.compile()(data), [[0.4, 0.4, 0.2, 0.2]] * 3, rtol=1e-6)
 
 
+def test_float32_derivatives_do_not_depend_on_the_units():
+    def slope(data):
+        return fit(lambda p: p * T, 0.0, data).params
+
+    with jax.enable_x64(False):
+        both = jax.jit(lambda data: (jax.grad(slope)(data), jax.jacfwd(slope)(data)))
+        for unit in (1e-25, 1e-19, 1e25):
+            assert_allclose(both(unit * DATA), [T / (T @ T)] * 2, rtol=1e-4)
+
+
 def test_a_very_large_fit_refuses_derivatives():
     with pytest.raises(ValueError, match="cannot be differentiated"):
         jax.grad(lambda data: fit(jnp.exp, np.zeros(1001), data, optimizer=optax.sgd(0.1)).loss)(np.ones(1001))

@@ -16,6 +16,7 @@ from jaxrsc._fitting.objective import Expansion, Objective, jacobian_and_value
 from jaxrsc._fitting.optax_descent import descend, descend_untested
 from jaxrsc._fitting.optimizer import Optimizer
 from jaxrsc._fitting.progress import Progress
+from jaxrsc._fitting.quadratic import nonzero
 from jaxrsc._fitting.sandwich import robust_uncertainty
 from jaxrsc._results.status import Status
 from jaxrsc._tracing.batching import in_turn
@@ -110,7 +111,9 @@ def _derivative(max_steps: int, progress: Progress, primals: Any, tangents: Any)
         return rebuild(inputs), rebuild(inputs).expand(x)
 
     def gradient(x: Array, inputs: list[Array]) -> Array:
-        return expand(x, inputs)[1].half_gradient @ basis
+        # This is (J^T psi + pull) @ basis. With each parameter in units of its error, no tangent under- or overflows.
+        point, units = expand(x, inputs)[1], nonzero(jnp.abs(basis).max(axis=1))
+        return (point.influence @ (point.jacobian * units[None, :]) + point.pull * units) @ (basis / units[:, None])
 
     hessian = jacobian_and_value(lambda z: gradient(x + basis @ z, inputs), jnp.zeros(basis.shape[1], start.dtype))[0]
     if sides is None:
