@@ -47,7 +47,7 @@ def fit(
         model: Maps the parameters to the predictions: an array of any shape, or a pytree of arrays. Where it or its
             derivative is not finite, as after a failed solve, the step is shortened.
         initial: The starting parameters: any pytree of real or complex numbers and arrays.
-        data: Real or complex, with exactly the shape of the predictions. NaN marks a missing value.
+        data: With exactly the shape of the predictions, and complex just where they are. NaN marks a missing value.
         sigma: The standard deviation of the noise (of each part, for complex data): a number, or an array that
             broadcasts to `data` in just one way. Without it, one level for all the data is estimated from the
             residuals.
@@ -57,7 +57,8 @@ def fit(
             bound has a standard error of NaN, and the errors of the others hold it fixed.
         loss: "linear" for the sum of squares; "soft_l1", "huber" or "cauchy" to give outliers less weight, as in
             SciPy's `least_squares`.
-        loss_scale: The size of `(model(params) - data) / sigma` at which outliers begin: SciPy's `f_scale`.
+        loss_scale: The size of `(model(params) - data) / sigma` at which outliers begin: SciPy's `f_scale`. If it
+            is far below the noise, "cauchy" has many minima, and its standard errors are NaN.
         optimizer: Any optax optimiser. The default is Levenberg–Marquardt, which needs no scaling or tuning.
             With more than 1000 parameters it is `optax.lbfgs()`, and with any optimiser there are then no standard
             errors and no test of convergence.
@@ -100,8 +101,7 @@ def _runs_long(objective: Objective, optimizer: Optimizer | None, _: Any) -> boo
 @with_automatic_axes
 def _fit(objective: Objective, optimizer: Optimizer | None, params: Any, *, max_steps: int, progress: bool) -> Fit:
     raveling = objective.raveling
-    with jax.default_matmul_precision("highest"):  # accelerators would round float32 products to fewer bits
-        best = find_optimum(max_steps, Progress(progress, max_steps), objective, optimizer, _start(objective, params))
+    best = find_optimum(max_steps, Progress(progress, max_steps), objective, optimizer, _start(objective, params))
     params, errors = raveling.unflatten(best.x), raveling.unflatten(best.errors)
     return Fit(params, errors, best.covariance, best.loss, best.history, best.steps, best.status)
 
