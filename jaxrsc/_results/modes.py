@@ -27,7 +27,10 @@ def _mode_of(modes: tuple[Function, ...], index: Any) -> tuple[Function, ...]:
         )
         for u in modes
     ]
+    # JAX clamps an index that is out of range. A float holds any kind of integer without wrapping around.
+    count, place = modes[0]._forms.shape[1], index.astype(np.float32)
     factor = _normaliser(chosen)
+    factor *= jnp.where((place >= -count) & (place < count), 1, jnp.nan).astype(factor.dtype)
     return tuple(dataclasses.replace(u, _forms=u._forms * factor) for u in chosen)
 
 

@@ -74,13 +74,14 @@ class Spectrum(Judged, Stored):
         """The eigenfunction of `values[i]`: a `Function`, or a tuple of them for a system of mixed orders.
 
         Its square integral is 1 and its first lobe is positive. Those of a multiple value are orthogonal.
+        An `i` that is out of range raises `IndexError` or, if it is traced, gives NaN.
         """
         count = self.values.shape[-1]
         if not isinstance(i, numbers.Integral) and (
             np.shape(i) or getattr(i, "dtype", np.dtype(float)).kind not in "iu"
         ):
             raise TypeError(f"`i` must be one integer, not {i!r}. For several, use `jax.vmap`.")
-        if not isinstance(i, jax.core.Tracer) and not -count <= i < count:
+        if not isinstance(i, jax.core.Tracer) and not -count <= int(i) < count:
             raise IndexError(f"`i` is {i}, but there are {count} modes. Raise `k`.")
         modes = in_current_precision(self._modes)
         found = mode_of(modes if isinstance(modes, tuple) else (modes,), i if isinstance(i, jax.Array) else np.int32(i))
