@@ -76,9 +76,37 @@ def test_no_root_is_missed_or_doubled_at_an_edge(waves):
 @given(st.floats(-7, -2))
 def test_the_noise_beyond_a_layer_has_no_roots(decades):
     u = layer(width := 10.0**decades)
-    assert set(np.r_[u.roots(), u.derivative().roots()]) <= {1.0}  # where it is zero but for its error
+    assert u.roots().size == u.derivative().roots().size == 0
     assert_allclose(u.roots(0.5), [width * np.log(2)], rtol=1e-8)
     assert_allclose([u.argmax(), u.max(), u.antiderivative()(1.0) / width], [0, 1, 1], rtol=1e-8)
+
+
+@pytest.mark.parametrize("rate", [*range(20, 70, 3), 200])
+def test_a_tail_or_a_valley_that_only_decays_has_no_root(rate):
+    """The ends of the tails, and the bottom of the valley, pass through the noise as the rate grows."""
+
+    def solved(left, right):
+        constraints = lambda u: [u(0.0) - left, u(1.0) - right]  # noqa: E731
+        return jaxrsc.solve_linear([-1.0, 0.0, rate**-2], 0, constraints, domain=UNIT).u
+
+    for ends in [(1.0, np.exp(-rate)), (np.exp(-rate), 1.0), (1.0, 1.0)]:
+        assert solved(*ends).roots().size == 0
+    if rate == 20:  # the slope at the end is 8e-8, which can still be seen
+        assert_array_equal(solved(1.0, 0.0).roots(), [1.0])
+
+
+@pytest.mark.parametrize("multiplicity", [1, 2, 3, 4, 6])
+def test_a_true_root_at_an_end_is_no_tail(multiplicity):
+    for end in (-1, 1):
+        assert_array_equal(polynomial([end] * multiplicity).roots(), [end])
+
+
+def test_a_result_without_nan_passes_debug_nans():
+    flat = polynomial([0.5], scale=0.0)
+    with jax.debug_nans(True):
+        assert_allclose(polynomial([-0.5, 0.5]).roots(), [-0.5, 0.5])
+        assert_allclose(layer(1e-3).roots(0.5), [1e-3 * np.log(2)])
+        assert flat.max() == flat.antiderivative()(0.3) == flat.integral() == 0
 
 
 def test_a_thin_layer_does_not_hide_the_roots_of_the_slope():
@@ -184,6 +212,13 @@ def test_an_antiderivative_from_minus_infinity():
     sol = jaxrsc.solve_linear([0, -1, 1], 0, lambda u: [u(0.0) - 2, u(0.0, 1) - 1], domain=(-np.inf, 0))  # 1 + exp(x)
     assert np.isnan(sol.u.antiderivative()(-1.0))
     assert_allclose(sol.u.derivative().antiderivative()([-np.inf, -1]), [0, np.exp(-1)], atol=1e-9)
+
+
+def test_a_mode_that_does_not_exist_is_nan():
+    modes = jaxrsc.chebyshev_series(np.eye(2))  # 1 and x
+    spectrum = jaxrsc.Spectrum(np.array([0.0, 2.0]), np.int32(0), np.float64(0), modes, False)
+    found = jax.vmap(lambda i: spectrum.mode(i)(-1.0))(np.array([-3, -2, 1, 2]))
+    assert_allclose(found, [np.nan, 0.5**0.5, 1.5**0.5, np.nan])
 
 
 def test_single_precision():

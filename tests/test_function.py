@@ -51,3 +51,8 @@ def test_a_batch_is_called_directly():
     assert_allclose(batch([0.5, 1.0]), [[1, 1], [0.5, 1], [-0.5, 1]], atol=1e-15)
     assert_allclose(batch.integral(), [2, 0, -2 / 3], atol=1e-15)
     assert repr(batch) == "Function(float64, batch of shape (3,))"
+
+
+def test_a_series_can_be_donated():
+    u = jax.jit(lambda u: jax.tree.map(jnp.copy, u), donate_argnums=0)(jaxrsc.chebyshev_series(jnp.ones(3)))
+    assert_allclose(u(1.0), 3)

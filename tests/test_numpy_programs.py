@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxrsc
-from jaxrsc._statement.knots import find_knots
+from jaxrsc._statement.knots import find_breakpoints, find_knots
 
 X, ZEROS = np.linspace(0, 1, 5), np.zeros((2, 5))
 
@@ -104,6 +104,81 @@ def test_every_kink_and_jump_is_found_once(thousandths, jumps):
         return (np.sin(5 * x) + (beyond > 0 if jumps else np.maximum(beyond, 0)).sum(axis=1))[None]
 
     assert_allclose(find_knots(rows, X), knots, atol=1e-8)
+
+
+def test_integers_are_not_rounded_to_32_bits():
+    big = 20_000_001
+    with jax.enable_x64(False):
+        result = jaxrsc.solve_bvp(
+            lambda x, y: np.vstack([y[1], 0 * x]), lambda a, b: [a[0], b[1] - 1], [big, big + 10], [[0, 0], [0, 0]]
+        )
+    assert_allclose(result.y[0, -1], 10)
+
+
+def test_arrays_of_objects_are_numbers():
+    result = jaxrsc.solve_bvp(
+        lambda x, y: np.vstack([y[1], -np.frompyfunc(math.exp, 1, 1)(y[0])]),
+        lambda a, b: pinned(a, b).astype(object),
+        X,
+        ZEROS.astype(object),
+        bc_jac=lambda a, b: np.array([[[1, 0], [0, 0]], [[0, 0], [1, 0]]], object),
+    )
+    assert_allclose(result.sol(0.5)[0], 0.1405392144)
+
+
+def test_the_spline_has_each_root_once():
+    sol = pickle.loads(pickle.dumps(jaxrsc.solve_bvp(forced(lambda x, u: 2 + 0 * x), pinned, X, ZEROS).sol))  # x^2 - x
+    assert isinstance(sol, scipy.interpolate.PPoly) and b"jaxrsc._" not in pickle.dumps(sol)
+    for found, exact in [
+        (sol.roots(extrapolate=False), [[0, 1], [0.5]]),
+        (sol.solve(-0.25, extrapolate=False), [[0.5], [0.375]]),
+        (sol.derivative().roots(extrapolate=False), [[0.5], []]),
+        ([own[abs(own) < 9] for own in sol.solve(2)], [[-1, 2], [1.5]]),
+    ]:
+        for ours, theirs in zip(found, exact, strict=True):
+            assert_allclose(ours, np.array(theirs, float), atol=1e-7, strict=True)
+    sol.c[-1] += 0.21
+    assert_allclose(sol.roots(extrapolate=False)[0], [0.3, 0.7])
+
+
+SHAPES = {"Gaussian": lambda s: np.exp(-s * s) / np.pi**0.5, "box": lambda s: (abs(s) < 1) / 2}
+
+
+@pytest.mark.parametrize(
+    ("shape", "width", "mesh"),
+    [("box", 1e-6, np.union1d(X, 0.7513 + np.linspace(-5e-6, 5e-6, 30))), ("Gaussian", 1e-4, X)],
+    ids=["clustered", "unaided"],
+)
+def test_a_narrow_source(shape, width, mesh):
+    """Far from a unit source at c, the solution is the Green's function, x (1 - c)."""
+    fun = forced(lambda x, u: -SHAPES[shape]((x - 0.7513) / width) / width)
+    result = jaxrsc.solve_bvp(fun, pinned, mesh, np.zeros((2, len(mesh))))
+    assert result.success
+    assert_allclose(result.sol(0.5)[0], 0.5 * 0.2487, rtol=1e-6)
+
+
+def test_a_narrow_sink_that_is_idle_at_the_guess():
+    """With u = 1 at both ends, u'' = delta(x - c) (u - 0.5) has u(c) = 1 - 0.5 G / (1 + G), where G = c (1 - c)."""
+    fun = forced(lambda x, u: SHAPES["Gaussian"]((x - 0.7513) / 1e-7) / 1e-7 * np.maximum(u - 0.5, 0))
+    mesh, green = np.union1d(X, 0.7513 + np.linspace(-5e-7, 5e-7, 30)), 0.7513 * 0.2487
+    result = jaxrsc.solve_bvp(fun, lambda a, b: pinned(a, b) - 1, mesh, np.zeros((2, len(mesh))))
+    assert result.success
+    assert_allclose(result.sol(0.7513)[0], 1 - 0.5 * green / (1 + green), rtol=1e-6)
+
+
+@given(st.sampled_from(sorted(SHAPES)), st.floats(0.01, 0.99), st.floats(-9, -4), st.sampled_from([1, 7, 200]))
+def test_a_feature_that_x_meets_fills_much_of_a_panel(shape, place, decades, points):
+    width = 10.0**decades
+    x = np.union1d(X, place + width * np.linspace(-4, 4, points + 2)[1:-1])
+    edges = find_breakpoints(lambda x: (np.sin(x) + SHAPES[shape]((x - place) / width) / width)[None], x)
+    right = np.searchsorted(edges, place)
+    assert 0 < right < len(edges) < 20 and edges[right] - edges[right - 1] < 500 * width
+
+
+@pytest.mark.parametrize("x", [X, np.linspace(0, 1, 3000), np.r_[0, np.geomspace(1e-6, 1, 50)]])
+def test_an_ordinary_function_gets_no_panels(x):
+    for own in (lambda x: np.sin(100 * x), lambda x: np.exp(-1e4 * (x - 0.3) ** 2), np.sqrt, lambda x: 1 / (x + 1e-6)):
+        assert find_breakpoints(lambda x, own=own: own(x)[None], x).size == 0
 
 
 def test_a_continuum_gives_a_solution_but_a_resonance_does_not():

@@ -1,3 +1,7 @@
+import dataclasses
+import inspect
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +10,7 @@ import scipy.integrate
 from numpy.testing import assert_allclose
 
 import jaxrsc
+from jaxrsc._verbs.bvp_result import explain
 
 X = np.linspace(0, 1, 5)
 
@@ -68,6 +73,20 @@ def test_failures_are_scipys_codes(capsys):
     assert oscillator(4.0, bc_tol=-1.0).status == 3 and not capsys.readouterr().out
     oscillator(4.0, verbose=1)
     assert "Status 0" in capsys.readouterr().out
+
+
+def test_advice_names_only_what_solve_bvp_takes():
+    solution = oscillator(4.0)._solution
+    for status in jaxrsc.Status:
+        advice = explain(dataclasses.replace(solution, status=np.int32(status)), 3)
+        assert set(re.findall(r"`(\w+)`", advice)) <= set(inspect.signature(jaxrsc.solve_bvp).parameters)
+    with pytest.raises(ValueError, match="Lower `max_nodes`"):
+        jaxrsc.solve_bvp(lambda x, y: np.sin(y), lambda a, b: a, X, np.zeros((600, 5)))
+
+
+def test_a_domain_that_float32_cannot_hold_is_refused():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="float32 cannot hold"):
+        jaxrsc.solve_bvp(lambda x, y: jnp.sin(y), lambda a, b: a, [20_000_001, 20_000_013], [[0, 0]])
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from jaxrsc._series import chebyshev
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import is_compiling, is_traced, library_for, stage
 from jaxrsc._tracing.explicit_axes import with_automatic_axes
-from jaxrsc._tracing.modes import call_in_users_modes, in_current_precision, in_own_modes
+from jaxrsc._tracing.modes import call_in_users_modes, in_current_precision, in_own_modes, tolerating_nans
 from jaxrsc._tracing.pointwise import trace_pointwise
 from jaxrsc._tracing.program import Program
 from jaxrsc._tracing.shared_value import sharing_its_value
@@ -99,7 +99,8 @@ class Function(Stored):
         """Where a real scalar function reaches `level`, or jumps across it, in ascending order.
 
         With `size`, which a trace or a batch needs, they are the first that many, padded with NaN. A root at which it
-        only touches the level counts once, and has a NaN derivative.
+        only touches the level counts once, and has a NaN derivative. A tail that has only decayed to within its error
+        of the level has no root.
 
         >>> jaxrsc.chebyshev_series([0.0, 0.0, 1.0]).roots(level=-0.5).round(6).tolist()
         [-0.5, 0.5]
@@ -115,7 +116,8 @@ class Function(Stored):
         size, count = 0, _FIRST_ROOTS
         while count > size:
             size = 1 << (count - 1).bit_length()  # so that few sizes are ever compiled
-            found, count = jax.device_get(_apply(roots_of, (size,), u, level))
+            with tolerating_nans():  # the padding is no part of the result
+                found, count = jax.device_get(_apply(roots_of, (size,), u, level))
             count = int(count)
         return jax.device_put(found[:count])
 
@@ -143,7 +145,8 @@ class Function(Stored):
     @in_own_modes
     def _peak(self, name: str, sign: int) -> tuple[jax.Array, jax.Array]:
         u = self._real(name)
-        return _apply(peak_of, (), u, np.asarray(sign, u._edges.dtype))
+        with tolerating_nans():  # on a plateau, the place has a NaN derivative even if only the value is wanted
+            return _apply(peak_of, (), u, np.asarray(sign, u._edges.dtype))
 
     def _real(self, name: str) -> "Function":
         if jnp.iscomplexobj(self._forms):
@@ -214,13 +217,13 @@ def chebyshev_series(coefficients: Any, domain: Any = (-1.0, 1.0)) -> Function:
     if coefficients.ndim == 0 or len(coefficients) == 0:
         raise ValueError(f"`coefficients` must list at least one term, but has shape {coefficients.shape}.")
     dtype = coefficients.dtype if coefficients.dtype.kind in "fc" else jnp.result_type(float)
-    edges = jnp.asarray(parsed.array(np.finfo(dtype).dtype))
-    return on_one_panel(jnp.moveaxis(coefficients.astype(dtype), 0, -1), 0, edges)
+    return on_one_panel(jnp.moveaxis(coefficients.astype(dtype), 0, -1), 0, parsed.array(np.finfo(dtype).dtype))
 
 
-def on_one_panel(form: jax.Array, order: int, ends: jax.Array) -> Function:
+def on_one_panel(form: jax.Array, order: int, ends: jax.Array | np.ndarray) -> Function:
     level = jnp.zeros((2, *form.shape[:-1]), jnp.int8)
-    return Function(form[None], ends, jnp.int32(1), ends, level, order, False, (False, False))
+    edges, anchors = jnp.array(ends), jnp.array(ends)  # a leaf can be donated only if it has a buffer of its own
+    return Function(form[None], edges, jnp.int32(1), anchors, level, order, False, (False, False))
 
 
 def from_either(either: Either) -> Function:

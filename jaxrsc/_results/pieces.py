@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._results.reading import values_at
-from jaxrsc._series import chebyshev, transform
+from jaxrsc._series import chebyshev, transform, zeros
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import as_array, largest, pad, pick
+from jaxrsc._tracing.arrays import as_array, largest, pad, pick, product
 from jaxrsc._tracing.leaves import moving_leaves, poison, split_leaves
 from jaxrsc._tracing.rules import lasting_jvp
 
@@ -26,8 +26,11 @@ FLAT = 10  # times the noise: where the function moves less over half a panel, a
 _SHORT = 64  # terms
 _TERMS_PER_PIECE, _PIECE_TERMS = 4, 32  # a piece then spans two waves of the top term, which these hold to rounding
 _FEWEST_ULPS, _MOST_ROUNDING = 32, 0.75  # rounding adds up to an ulp for each term, but not past eps to this power
+_FORM_ULPS = 4  # a solve and the sum of the series each round a term about twice
 _TAIL_TERMS, _TAIL_FACTOR = 4, 10  # the error on a panel is within this factor of its last few coefficients
-_FEWEST_TERMS, _SLIGHT = 12, 1e-3  # in a shorter series, or above this share, they are the function itself
+_FEWEST_TERMS = 12  # in a shorter series, they are the function itself
+_SLIGHT = 1e-3  # of the size: the most error that a solve allows by default, so far larger coefficients are no error
+_MOST_NOISE = 3  # times that, which leaves room for an estimate that is too low
 
 
 class Pieces(NamedTuple):
@@ -57,6 +60,16 @@ class Pieces(NamedTuple):
         x = jnp.where(is_right, right, jnp.minimum(left + share * (right - left), right))
         return panel, x, jnp.where(is_left, panel, jnp.where(is_right, panel + 1, -1))
 
+    def read(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the values and the noise at a vector of points, at a cost that is the same for any series."""
+        panel, s = self.mesh.locate(x)
+        piece = panel * self.per_panel
+        if self.per_panel > 1:
+            angle = jnp.arccos(-s) * (self.per_panel / np.pi)
+            within = jnp.minimum(jnp.floor(angle), self.per_panel - 1)
+            piece, s = piece + within.astype(piece.dtype), 2 * (angle - within) - 1
+        return zeros.values(pick(self.series, piece), s), pick(self.noise, panel)
+
 
 def pieces_of(u: Any) -> Pieces:
     mesh = u._mesh
@@ -67,9 +80,13 @@ def pieces_of(u: Any) -> Pieces:
     eps, terms = jnp.finfo(series.dtype).eps, series.shape[-1]
     ulps = jnp.maximum(mesh.count * terms, _FEWEST_ULPS).astype(series.dtype)
     noise = jnp.minimum(ulps * eps, eps**_MOST_ROUNDING) * jnp.maximum(sizes, mean)
+    # The integral form of a high order has large terms that cancel, and each brings its own rounding.
+    leading = min(terms, _SHORT)
+    gains = abs(chebyshev.derivative_table(leading, u._order, leading)[:, 0]).sum(axis=-1).astype(series.dtype)
+    noise = jnp.maximum(noise, _FORM_ULPS * eps * jnp.where(mesh.live, product(abs(u._forms[:, :leading]), gains), 0))
     if (u._padded or u._order) and terms >= _FEWEST_TERMS:  # a series that the user wrote is exact
         tails, slight = largest(abs(series[:, -_TAIL_TERMS:])), _SLIGHT * sizes.max()
-        noise += jnp.where(tails < slight, _TAIL_FACTOR * tails, 0)
+        noise += jnp.where(tails < _TAIL_FACTOR * slight, jnp.minimum(_TAIL_FACTOR * tails, _MOST_NOISE * slight), 0)
         noise = _spread(jnp.where((sizes < slight) & (tails > _SLIGHT * sizes), sizes + noise, noise), sizes)
     return Pieces(mesh, series if terms <= _SHORT else _cut(series), noise)
 

@@ -1,15 +1,21 @@
 """A `Function` as one of SciPy's piecewise polynomials, which NumPy evaluates with nothing to compile."""
 
+import dataclasses
 import functools
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 from numpy.polynomial import chebyshev as series_of
 from numpy.polynomial import polynomial
 
 from jaxrsc._results.function import Function
+from jaxrsc._results.storage import Stored
 from jaxrsc._series import chebyshev
+
+if TYPE_CHECKING:
+    from jaxrsc._results.spline import Spline
 
 _DEGREE = 9  # powers of x lose digits beyond this
 _PIECES = 32  # of a panel with more terms; these hold even its fastest mode to 1e-7 of that mode's size
@@ -17,10 +23,35 @@ _OUTER_DEGREE = 3  # it goes on past the ends as a cubic, like SciPy's; a high d
 _ZERO_ULPS = 8  # an end value this small beside its series is a boundary condition of zero
 
 
-def as_piecewise_polynomial(u: Function) -> Any:
-    """A `scipy.interpolate.PPoly`, with the components first. `u` is a known vector function on a finite domain."""
-    from scipy.interpolate import PPoly  # importing it takes a third of a second
+@dataclasses.dataclass(frozen=True, eq=False)
+class SplineSource(Stored):
+    """A known vector function on a finite domain, and the derivatives that have been taken of it, in order."""
 
+    u: Function
+    steps: tuple[int, ...] = ()  # a negative one is an antiderivative
+
+    def __call__(self) -> "Spline":
+        """Return the result as a `scipy.interpolate.PPoly`, with the components first."""
+        from jaxrsc._results.spline import Spline
+
+        spline = functools.reduce(Spline.derivative, self.steps, Spline(*_pieces(self.u), axis=1))
+        spline.source = self
+        return spline
+
+    def roots(self, component: int, level: float) -> np.ndarray:
+        """Return the points of the domain at which one component of the result has this level."""
+        u = jax.tree.map(np.asarray, self.u)
+        u = dataclasses.replace(u, _forms=u._forms[:, component], _far_degrees=u._far_degrees[:, component])
+        with jax.enable_x64(True):
+            for step in self.steps:
+                u = u.derivative(max(step, 0))
+                for _ in range(-step):
+                    u = u.antiderivative()
+            return np.asarray(u.roots(level))
+
+
+def _pieces(u: Function) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients and the breakpoints that `PPoly` takes."""
     edges, terms = u.edges, u._forms.shape[-1]
     series = np.asarray(u._forms)[: len(edges) - 1] @ chebyshev.derivative_table(terms, u._order, terms)[:, 0]
     cuts, table = _to_powers(terms)
@@ -32,7 +63,7 @@ def as_piecewise_polynomial(u: Function) -> Any:
     first, last = _taylor(series[0], -1, edges[1] - edges[0]), _taylor(series[-1], 1, edges[-1] - edges[-2])
     powers[0, 0] = first[0]
     powers = np.concatenate([first[:, None], powers, last[:, None]], axis=1)
-    return PPoly(powers[::-1].transpose(2, 0, 1), np.concatenate([x[:1], x, x[-1:]]), axis=1)
+    return powers[::-1].transpose(2, 0, 1), np.concatenate([x[:1], x, x[-1:]])
 
 
 @functools.lru_cache(maxsize=8)

@@ -5,9 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxrsc._statement.knots import find_knots
+from jaxrsc._statement.knots import find_breakpoints
 from jaxrsc._tracing.arrays import uneven
+
+State = tuple[np.ndarray, np.ndarray]  # the values of y at one point, and of p
 
 _EPS = np.finfo(float).eps
 _STEP = _EPS ** (1 / 3)  # of a central difference, relative: its truncation then matches its rounding
@@ -21,6 +24,23 @@ def shaped(name: str, array: Any, shape: tuple[int, ...], note: str = "") -> Any
     if array.shape != shape:
         raise ValueError(f"`{name}` must return shape {shape}{note}, but returned shape {array.shape}.")
     return array
+
+
+def near_guess(y: np.ndarray, p: np.ndarray) -> State:
+    """Return a state just off the middle of the guess, since a guess of zero would hide a term such as k(x) y."""
+    guess, sizes = np.append(y[:, y.shape[1] // 2], p), np.append(abs(y).max(axis=1), abs(p))
+    state = guess + _OFF_GUESS * np.where(sizes > 0, sizes, 1) * uneven(np.arange(len(guess)))
+    return state[: len(y)], np.where(p == 0, state[len(y) :], p)
+
+
+def as_doubles(value: ArrayLike) -> np.ndarray:
+    """Convert to float64 or complex128. An array of objects, as `np.frompyfunc` returns, may hold either."""
+    array = np.asarray(value)
+    if array.dtype != object:
+        return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+    numbers = array.astype(complex)
+    is_complex = numbers.imag.any() or any(isinstance(entry, complex) for entry in array.flat)
+    return numbers if is_complex else numbers.real
 
 
 class NumPyFunctions:
@@ -38,7 +58,7 @@ class NumPyFunctions:
     def call(self, name: str, *arguments: Any) -> np.ndarray:
         """`fun` or `bc`, whose last argument here is always p."""
         shape = arguments[1].shape if name == "fun" else (self._size + self._parameters,)
-        return shaped(name, np.asarray(self._call(name, *arguments)), shape)
+        return shaped(name, as_doubles(self._call(name, *arguments)), shape)
 
     def rates(self, x: np.ndarray, y: np.ndarray, p: np.ndarray) -> np.ndarray:
         rates = self._attempt(y.shape, "fun", x, y, p)
@@ -85,17 +105,17 @@ class NumPyFunctions:
         gains[:, entries[:components], 1] = found[:, components : 2 * components]
         return here, gains
 
-    def knots(self, x: np.ndarray, y: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """Where `fun` is not smooth in x, for one value of y near the guess."""
-        sizes = np.where(y.any(axis=1), abs(y).max(axis=1), 1)
-        held = (y[:, len(x) // 2] + _OFF_GUESS * sizes * uneven(np.arange(len(y))))[:, None]
+    def breakpoints(self, x: np.ndarray, states: list[State]) -> np.ndarray:
+        """Find where panels must end for `fun` to be resolved in x, with y and p held at each of these states."""
 
         def rows(points: np.ndarray) -> np.ndarray:
-            order, rates = points.argsort(), np.empty((len(y), len(points)), y.dtype)  # SciPy's points ascend
-            rates[:, order] = self._attempt(rates.shape, "fun", points[order], held.repeat(len(points), axis=1), p)
-            return rates
+            order = points.argsort(kind="stable")  # SciPy's points ascend
+            shape, places = (self._size, len(points)), np.empty_like(order)
+            places[order] = np.arange(len(order))
+            rates = [self._attempt(shape, "fun", points[order], y[:, None].repeat(shape[1], 1), p) for y, p in states]
+            return self._real(np.vstack(rates)).take(places, axis=1)
 
-        return find_knots(rows, x)
+        return find_breakpoints(rows, x)
 
     def _rates_of_versions(self, x: np.ndarray, states: np.ndarray) -> np.ndarray:
         """For a stack of states. Those that share p go in one call, with each x repeated: a call costs the most."""
@@ -130,7 +150,7 @@ class NumPyFunctions:
             returned = self._call(name, *arguments)
         except (ArithmeticError, ValueError) as error:
             self.refusal, returned = error, np.full(shape, np.nan)
-        return shaped(name, np.asarray(returned), shape)
+        return shaped(name, as_doubles(returned), shape)
 
     def _jacobians(self, name: str, shapes: list[Any], *arguments: Any) -> list[np.ndarray]:
         """The last of `shapes` is that of the one in p."""
@@ -138,7 +158,7 @@ class NumPyFunctions:
         parts = [returned] if len(shapes) == 1 else list(returned)
         if len(parts) != len(shapes):
             raise ValueError(f"`{name}` must return {len(shapes)} arrays, of shapes {shapes}, not {len(parts)}.")
-        return [shaped(name, np.asarray(part), shape) for part, shape in zip(parts, shapes, strict=True)]
+        return [shaped(name, as_doubles(part), shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def _split(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._users(state[: self._components]), self._users(state[self._components :, 0])
@@ -148,13 +168,14 @@ class NumPyFunctions:
 
     def _real(self, rows: np.ndarray) -> np.ndarray:
         if self._parts == 1:
-            return rows.astype(float, copy=False)
+            # A real problem has left its range where it turns complex, as at the square root of a negative number.
+            return np.where(rows.imag == 0, rows.real, np.nan) if np.iscomplexobj(rows) else rows
         return np.stack([rows.real, rows.imag], axis=1).reshape(-1, *rows.shape[1:])
 
     def _real_matrix(self, matrix: np.ndarray) -> np.ndarray:
         """A complex one is that of an analytic function."""
         if self._parts == 1:
-            return matrix.astype(float, copy=False)
+            return self._real(matrix)
         return self._real(np.stack([matrix, 1j * matrix], axis=2).reshape(len(matrix), -1, *matrix.shape[2:]))
 
 

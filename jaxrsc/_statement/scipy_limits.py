@@ -1,6 +1,8 @@
 """SciPy's `tol`, `bc_tol` and `max_nodes`, in the solver's terms."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,3 +44,16 @@ def limits_of(tol: float, bc_tol: Any, max_nodes: Any, dtype: Any) -> Limits:
         bc_tol=tol if bc_tol is None else bc_tol,
         result_nodes=int(min(max_nodes, _RESULT_NODES)),
     )
+
+
+@contextlib.contextmanager
+def blaming_size() -> Iterator[None]:
+    """Reword the solver's refusal of a problem that is too large, which names arguments that `solve_bvp` has not."""
+    try:
+        yield
+    except ValueError as error:
+        if "`max_panels`" not in str(error) and "unknowns a panel" not in str(error):
+            raise
+        raise ValueError(
+            "The problem needs too much memory. Lower `max_nodes`, give `y` fewer rows, or shorten a table in `fun`."
+        ) from None

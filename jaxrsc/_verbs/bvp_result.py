@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrsc._arguments.counts import check_count
 from jaxrsc._results.function import Function
-from jaxrsc._results.solution import Solution
+from jaxrsc._results.solution import SINGLE_PRECISION, Solution
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
 from jaxrsc._tracing.arrays import first_axes
@@ -23,6 +23,31 @@ from jaxrsc._tracing.modes import has_x64, in_current_precision, in_own_modes
 # SciPy's codes: 1 is too many nodes, 2 a singular Jacobian, 3 an iteration that did not meet its conditions.
 _CODES = {Status.SUCCESS: 0, Status.UNRESOLVED: 1, Status.SINGULAR: 2, Status.NONFINITE: 2}
 _OTHER_CODE = 3
+_ADVICE = {
+    Status.SUCCESS: "The boundary conditions are not met to `bc_tol`. Loosen it, or rescale them.",
+    Status.NONFINITE: (
+        "`fun`, `bc` or their derivatives are NaN or infinite. Check them across the range of `x`, and give a guess "
+        "`y` at which they are defined, closer to the solution if they overflow easily."
+    ),
+    Status.SINGULAR: (
+        "The problem is singular, or so nearly singular that rounding alone exceeds `tol`: it has no solution or a "
+        "continuum of them. Look for a repeated or missing condition in `bc`, or a resonance. If it is only ill "
+        "conditioned, loosen `tol`; if it is nonlinear, try another guess `y` or `p`."
+    ),
+    Status.NOT_CONVERGED: (
+        "Newton's method stalled. Give a guess `y`, and `p` if there is one, closer to the solution. One way is to "
+        "solve an easier problem first, and pass on its `x` and `y`."
+    ),
+    Status.UNRESOLVED: (
+        "The solution could not be resolved to `tol`. Raise `max_nodes`, loosen `tol`, or look for a singularity in "
+        "`fun`."
+    ),
+    Status.NO_SOLUTION: (
+        "The solution was followed from easier problems until its branch turned back at a fold, so there is probably "
+        "none here. Check the equations; if you expect a solution on another branch, give a guess `y` near it."
+    ),
+    Status.BAD_DOMAIN: "`x` must be strictly increasing and finite.",
+}
 _GAUSS = np.polynomial.legendre.leggauss(3)
 _KEYS = ("sol", "p", "x", "y", "yp", "rms_residuals", "niter", "status", "message", "success")
 
@@ -150,10 +175,21 @@ def status_code(xp: Any, status: Any, is_met: Any) -> Any:
     return xp.where((code == 0) & ~is_met, _OTHER_CODE, code).astype(np.int32)
 
 
-def explain(solution: Solution, code: Any) -> str:
-    if is_traced(code) or np.ndim(code) or bool(solution.success) == (code == 0):
-        return solution.message.replace("`max_panels`", "`max_nodes`").replace("`guess`", "guess `y`")
-    return "The boundary conditions are not met to `bc_tol`. Loosen it, or rescale them."
+def explain(solution: Solution, code: int | jax.Array) -> str:
+    """Return the cause of a failure and what to try, in the terms of `solve_bvp`'s own arguments."""
+    if is_traced(code):
+        return "The outcome is not known inside a trace: return `status` or the whole result from it."
+    failed = np.argwhere(np.asarray(code) != 0)
+    if not len(failed):
+        return "Solved."
+    index = tuple(failed[0].tolist())
+    batch = f"{len(failed)} of {np.size(code)} solves failed. The first is at index {list(index)}. " * bool(index)
+    status, error = Status(int(np.asarray(solution.status)[index])), np.asarray(solution.error_estimate)[index]
+    if status == Status.NOT_CONVERGED and solution._is_linear:
+        status = Status.SINGULAR
+    advice = _ADVICE.get(status, _ADVICE[Status.NOT_CONVERGED])
+    advice += f" The estimated error is {error:.1e}." * bool(status == Status.UNRESOLVED and np.isfinite(error))
+    return batch + advice + SINGLE_PRECISION * (error.dtype == np.float32)
 
 
 def rms_residuals(xp: Any, x: Any, both_sides: Callable[[Any], tuple[Any, Any]]) -> Any:

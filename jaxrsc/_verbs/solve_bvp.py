@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._results.solution import Solution
-from jaxrsc._statement.numpy_functions import shaped
+from jaxrsc._statement.numpy_functions import as_doubles, shaped
 from jaxrsc._statement.posing import Renamed
 from jaxrsc._statement.precision import dtype_of
-from jaxrsc._statement.scipy_limits import Limits, limits_of
+from jaxrsc._statement.scipy_limits import Limits, blaming_size, limits_of
 from jaxrsc._statement.traceability import Obstacle, blaming, try_tracing, uses_jax
 from jaxrsc._tracing.control import is_compiling, is_traced, library_for, stage
 from jaxrsc._tracing.explicit_axes import with_automatic_axes
@@ -68,7 +68,7 @@ def solve_bvp(
     traced = try_tracing(fun, _pointwise(fun, bc, arrays, dtype), is_traced(arrays))
     if isinstance(traced, Obstacle):
         functions = {"fun": fun, "bc": bc, "fun_jac": fun_jac, "bc_jac": bc_jac}
-        with blaming(traced):
+        with blaming(traced), blaming_size():
             result = solve_in_numpy(functions, arrays, limits_for(float))
     elif _suits_both(fun, bc, arrays, dtype) and not (has_x64() or is_compiling()):
         with jax.enable_x64(True):  # it is a SciPy program, which knows nothing of JAX's default
@@ -116,29 +116,47 @@ def _solve_in_jax(fun: Any, bc: Any, arrays: Any, limits: Limits, traced: Any) -
     """`traced` may have a dtype, and the programs for it."""
     x, y, p, _ = arrays
     slope, ends = (call[0] for call in _pointwise(fun, bc, arrays, y.dtype).values())
-    solution = solve(
-        Renamed(in_own_modes(lambda point, u, *found: u[1] - slope(point, u[0], *found)), ("fun", "bc")),
-        in_own_modes(lambda u, *found: ends(u(x[0]), u(x[-1]), *found)),
-        order=1,
-        domain=(x[0], x[-1]),
-        guess=in_own_modes(lambda point: interpolated(jnp.asarray(x, float), y, point)[0]),
-        unknowns=p if p is not None and len(p) else None,
-        tol=limits.error,
-        max_panels=limits.max_panels,
-        strict=False,
-    )
+    if isinstance(x, np.ndarray):
+        _check_rounding(x, np.finfo(dtype_of([x, y])).dtype, limits)
+    with blaming_size():
+        solution = solve(
+            Renamed(in_own_modes(lambda point, u, *found: u[1] - slope(point, u[0], *found)), ("fun", "bc")),
+            in_own_modes(lambda u, *found: ends(u(x[0]), u(x[-1]), *found)),
+            order=1,
+            domain=(x[0], x[-1]),
+            guess=in_own_modes(lambda point: interpolated(jnp.asarray(x, float), y, point)[0]),
+            unknowns=p if p is not None and len(p) else None,
+            tol=limits.error,
+            max_panels=limits.max_panels,
+            strict=False,
+        )
     dtype = solution.u._forms.dtype
     if traced is None or traced[0] != dtype:
         traced = dtype, [trace_pointwise(name, *call) for name, call in _pointwise(fun, bc, arrays, dtype).items()]
     return _summarise(solution, *traced[1], limits.bc_tol, nodes=max(len(x), limits.result_nodes))
 
 
+def _check_rounding(x: np.ndarray, dtype: np.dtype, limits: Limits) -> None:
+    """Refuse a known `x` if rounding it to `dtype` would move an end by more than the error that is allowed."""
+    ends = x[[0, -1]]
+    if abs(ends.astype(dtype) - ends).max() > max(limits.error, limits.rough_error) * (x[-1] - x[0]):
+        raise ValueError(
+            f"`x` runs from {x[0]} to {x[-1]}, which {dtype} cannot hold to `tol`. Shift it towards 0, or first call "
+            'jax.config.update("jax_enable_x64", True).'
+        )
+
+
 def _as_array(value: Any) -> Any:
+    """Known integers become float64, as in SciPy, since JAX's mode may turn out not to matter."""
     array = library_for(value).asarray(value)
-    return array if array.dtype.kind in "fc" else array.astype(jnp.result_type(float))
+    if array.dtype.kind in "fc" and array.dtype.char not in "gG":  # JAX has no long doubles
+        return array
+    return array.astype(float) if is_traced(array) else as_doubles(array)
 
 
 def _check_shapes(x: Any, y: Any, p: Any, S: Any) -> None:
+    if x.dtype.kind == "c":
+        raise ValueError("`x` must be real.")
     if x.ndim != 1 or len(x) < 2:
         raise ValueError(f"`x` must be 1 dimensional, with at least two points, not of shape {x.shape}.")
     if isinstance(x, np.ndarray) and not (np.isfinite(x).all() and (np.diff(x) > 0).all()):
