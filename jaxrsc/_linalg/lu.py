@@ -37,6 +37,12 @@ class Factors(NamedTuple):
         unknowns, equations = self.packed.shape
         return _square_substitute_back(self, rhs) if unknowns == equations else _substitute_back(self, rhs)
 
+    def solve_linearly(self, apply: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> jax.Array:
+        """`solve` for a square matrix, in a way that JAX can transpose, and differentiate through its map `apply`."""
+        return lax.custom_linear_solve(
+            apply, rhs, lambda _, rows: self.solve(rows), lambda _, rows: self.solve_transposed(rows)
+        )
+
     def unpivoted(self, rows: jax.Array) -> jax.Array:
         """Rows that are in the pivots' order, back in that of the unknowns. A scatter would be slower."""
         is_place = self.order[None] == lax.iota(self.order.dtype, len(rows))[:, None]
@@ -100,6 +106,12 @@ def solve_small(matrix: jax.Array, rhs: jax.Array, *, transposed: bool = False) 
     if len(matrix) <= 2:
         return product(rhs, small_inverse(matrix) if transposed else small_inverse(matrix).T)
     return factor(matrix).solve_transposed(rhs) if transposed else factor(matrix).solve(rhs)
+
+
+def dense_inverse(matrix: jax.Array) -> jax.Array:
+    """As `jnp.linalg.inv`, with all its derivatives, but with no batched LAPACK call under `vmap`."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return factor(lax.stop_gradient(matrix)).solve_linearly(lambda rows: product(rows, matrix.T), identity).T
 
 
 def regularise(matrix: jax.Array, row_sizes: jax.Array) -> jax.Array:

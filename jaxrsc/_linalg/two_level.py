@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Panel
 from jaxrsc._discrete.sizes import value_magnitudes
-from jaxrsc._linalg.gmres import Iteration, guarded_gmres, norm
+from jaxrsc._linalg.gmres import Iteration, guarded_solve, norm
 from jaxrsc._linalg.lu import factor, regularise, small_inverse
 from jaxrsc._linalg.solvers import GMRES, coarse_modes
 from jaxrsc._series import chebyshev, transform
@@ -66,14 +66,8 @@ class CoarseLevel:
         return jnp.hstack([rhs[:, rows], rhs[:, -self.fine.state_size :]])
 
     def solve(self, rhs: jax.Array) -> jax.Array:
-        """Linear in `rhs` in a way that JAX can transpose."""
-        solution = lax.custom_linear_solve(
-            lambda unused: unused,  # never differentiated, so the matrix itself is not needed
-            rhs,
-            lambda _, rows: self.factors.solve(rows),
-            lambda _, rows: self.factors.solve_transposed(rows),
-        )
-        return solution * self.scale
+        # It is never differentiated, so the matrix itself is not needed.
+        return self.factors.solve_linearly(lambda unused: unused, rhs) * self.scale
 
 
 @jax.tree_util.register_dataclass
@@ -102,7 +96,7 @@ class TwoLevel:
         return value_magnitudes(level.layout, level.truncate(estimates))
 
     def solve(self, rhs: jax.Array, *_: Any, transposed: bool = False, **__: Any) -> tuple[jax.Array, jax.Array]:
-        """The solutions, as accurate as `settings` say, and their defects as `guarded_gmres` gives them."""
+        """The solutions, as accurate as `settings` say, and their defects as `guarded_solve` gives them."""
         solve = self._solve_transposed if transposed else self._solve
         if is_traced(self, rhs):
             return lax.map(solve, rhs)
@@ -118,8 +112,7 @@ class TwoLevel:
 
     def _iterate(self, rhs: jax.Array, *maps: Any) -> tuple[jax.Array, jax.Array]:
         matvec, precondition, magnitude = (Partial(function, self) for function in maps)
-        iteration = Iteration(matvec, precondition, magnitude, self.settings)
-        return guarded_gmres(iteration, rhs, trust_preconditioner=self.coarse.layout.n > 0)
+        return guarded_solve(Iteration(matvec, precondition, magnitude, self.settings, self.coarse.layout.n > 0), rhs)
 
     @property
     def _rows(self) -> jax.Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxrsc._arguments.counts import check_count
 from jaxrsc._arguments.domain import parse_domain
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._linalg.lu import small_inverse
+from jaxrsc._linalg.lu import dense_inverse, small_inverse
 from jaxrsc._paper.barycentric import as_points
 from jaxrsc._paper.constraints import on_forms, weights_and_targets
 from jaxrsc._series import chebyshev
@@ -53,7 +53,7 @@ def integration_matrix(x: Any, y: Any, constraints: Callable[..., Any], derivati
 @functools.partial(jax.jit, static_argnums=3)
 def _integration_matrix(problem: Problem, x: jax.Array, y: jax.Array, derivative: int) -> tuple[jax.Array, jax.Array]:
     rows, order = on_forms(weights_and_targets(problem)[0]), len(x) - len(y)
-    lagrange = jnp.linalg.inv(chebyshev.basis(y, len(y)))  # the paper's beta
+    lagrange = dense_inverse(chebyshev.basis(y, len(y)))  # the paper's beta
     inverse = small_inverse(rows[:, :order])
     constants = product(inverse, jnp.hstack([-product(rows[:, order:], lagrange), jnp.eye(order, dtype=rows.dtype)]))
     forms = jnp.vstack([constants, jnp.pad(lagrange, ((0, 0), (0, order)))]).T

@@ -4,8 +4,9 @@ The solver works with the Chebyshev coefficients of u^(m); these are the same eq
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,36 @@ from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.modes import in_current_precision, in_own_modes
 
 
+class Equations(NamedTuple):
+    """The collocation equations on [-1, 1], `apply(form) = rhs`, for the integral form of the solution.
+
+    The P-RSC matrix is `apply` after `form`, which is the paper's right preconditioner.
+    """
+
+    coefficients: jax.Array  # (m + 1, n): a_k h^(m - k) at the collocation points, where h is half of the interval
+    constraints: jax.Array  # (m, n + m): each row's largest entry has modulus 1
+    inverse: jax.Array  # (m, m): of the constraints on polynomials of degree below m, regularised
+    rhs: jax.Array  # (n + m,): f h^m at the collocation points, then the values of the constraints
+
+    @property
+    def n(self) -> int:
+        return self.coefficients.shape[1]
+
+    def apply(self, form: jax.Array) -> jax.Array:
+        jets = transform.to_values(chebyshev.derivatives(form, len(self.constraints), len(form)), self.n)
+        return jnp.concatenate([(self.coefficients * jets).sum(axis=0), product(self.constraints, form)])
+
+    def form(self, v: jax.Array) -> jax.Array:
+        """The Birkhoff interpolant of equation (3.1), with m-th derivative v[:n] and constraints' values v[n:]."""
+        series = transform.to_series(v[: self.n])
+        constants = product(self.inverse, v[self.n :] - product(self.constraints[:, -self.n :], series))
+        return jnp.concatenate([constants, series])
+
+    def solution(self, v: jax.Array) -> jax.Array:
+        """The form that the P-RSC unknowns stand for, whose last m are corrections to the constraints' values."""
+        return self.form(v.at[self.n :].add(self.rhs[self.n :]))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class System:
@@ -34,19 +65,18 @@ class System:
 
     In the P-RSC system the unknowns are the m-th derivative at the n collocation points, then m corrections to the
     constraints' values, which are zero whenever the paper's preconditioner exists. In the RSC system they are the
-    solution's values at n + m second-kind points.
+    solution's values at n + m second-kind points. These parts check nothing; `solve_system` does.
 
     >>> system = jaxrsc.build_system([0, 0, 1], 2, lambda u: [u(-1), u(1)], n=8)
-    >>> v, _ = jax.scipy.sparse.linalg.gmres(system.matvec, system.rhs, tol=1e-12)
-    >>> system.matrix().shape, round(float(system.function(v)(0.0)), 10)
-    ((10, 10), -1.0)
+    >>> v = jnp.linalg.solve(system.matrix(), system.rhs)
+    >>> v.shape, bool(jnp.allclose(system.matvec(v), system.rhs)), round(float(system.function(v)(0.0)), 10)
+    ((10,), True, -1.0)
     """
 
     rhs: jax.Array
     _problem: Problem
-    _rows: jax.Array  # P-RSC: the constraints on the integral form. RSC: the whole matrix.
-    _inverse: jax.Array | None  # of the constraints on polynomials of degree below m, regularised; None for RSC
-    _targets: jax.Array
+    _equations: Equations
+    _plain: jax.Array | None  # the RSC matrix; None for P-RSC
 
     @in_own_modes
     def matvec(self, v: jax.Array) -> jax.Array:
@@ -56,8 +86,8 @@ class System:
     @in_own_modes
     def matrix(self) -> jax.Array:
         """The dense matrix: shape (n + m, n + m)."""
-        if self._inverse is None:
-            return self._rows
+        if self._plain is not None:
+            return self._plain
         _check_dense(self._problem.n)
         return _matrix(in_current_precision(self))
 
@@ -72,19 +102,8 @@ class System:
         system, v = in_current_precision((self, v))
         return system, jnp.asarray(v, jnp.result_type(v, system.rhs))
 
-    def _form(self, v: jax.Array, targets: Any) -> jax.Array:
-        """The Birkhoff interpolant of equation (3.1)."""
-        n = self._problem.n
-        series = transform.to_series(v[:n])
-        return jnp.concatenate([product(self._inverse, v[n:] + targets - product(self._rows[:, -n:], series)), series])
-
-    def _apply(self, form: jax.Array) -> jax.Array:
-        problem, order = self._problem, len(self._targets)
-        jets = transform.to_values(chebyshev.derivatives(form, order, len(form)), problem.n)
-        return jnp.concatenate([(_local_coefficients(problem) * jets).sum(axis=0), product(self._rows, form)])
-
     def __repr__(self) -> str:
-        kind = "RSC" if self._inverse is None else "P-RSC"
+        kind = "P-RSC" if self._plain is None else "RSC"
         return f"System({kind}, n={self._problem.n}, order={self._problem.packing.orders[0]})"
 
 
@@ -114,7 +133,7 @@ def build_system(
     problem, _ = state_linear(coefficients, rhs, constraints, parsed, n)
     if problem.packing.integrals:
         raise ValueError("Here `constraints` may not call `integrate`. Use u.integral(weight), or `solve_linear`.")
-    return _build(problem) if preconditioned else _build_plain(problem)
+    return _build(problem, preconditioned=bool(preconditioned))
 
 
 def _check_dense(n: int) -> None:
@@ -122,44 +141,36 @@ def _check_dense(n: int) -> None:
         raise ValueError(f"A dense matrix takes `n` up to {MOST_DENSE}, not {n}. Use the P-RSC system's `matvec`.")
 
 
-def _half_width(problem: Problem) -> jax.Array:
-    return (problem.breakpoints[1] - problem.breakpoints[0]) / 2
-
-
-def _local_coefficients(problem: Problem) -> jax.Array:
-    """The equation on [-1, 1], scaled to keep its leading coefficient: shape (m + 1, n)."""
-    *samples, _ = problem.samples
-    return jnp.stack([a[0] * _half_width(problem) ** (len(samples) - 1 - k) for k, a in enumerate(samples)])
-
-
-def _local_load(problem: Problem) -> jax.Array:
-    return problem.samples[-1][0] * _half_width(problem) ** problem.packing.orders[0]
-
-
-@jax.jit
+@functools.partial(jax.jit, static_argnames="preconditioned")
 @with_automatic_axes
-def _build(problem: Problem) -> System:
+def _build(problem: Problem, *, preconditioned: bool) -> System:
     weights, targets = weights_and_targets(problem)
-    rows, order = on_forms(weights), len(targets)
+    order, half_width = len(targets), (problem.breakpoints[1] - problem.breakpoints[0]) / 2
+    coefficients = jnp.stack([a[0] * half_width ** (order - k) for k, a in enumerate(problem.samples[:-1])])
+    load, rows = problem.samples[-1][0] * half_width**order, on_forms(weights)
     sizes = lax.stop_gradient(abs(rows).max(axis=1))
-    rows, targets = rows / sizes[:, None], targets / sizes
-    blank = jnp.zeros(problem.n + order, rows.dtype)
-    system = System(blank, problem, rows, small_inverse(regularise(rows[:, :order], jnp.ones_like(sizes))), targets)
-    rhs = jnp.concatenate([_local_load(problem), targets]) - system._apply(system._form(blank, targets))
-    return dataclasses.replace(system, rhs=rhs)
+    rows /= sizes[:, None]
+    inverse = small_inverse(regularise(rows[:, :order], jnp.ones_like(sizes)))
+    equations = Equations(coefficients, rows, inverse, jnp.concatenate([load, targets / sizes]))
+    if not preconditioned:
+        return System(jnp.concatenate([load, targets]), problem, equations, _plain_matrix(coefficients, weights))
+    rhs = equations.rhs - equations.apply(equations.solution(jnp.zeros_like(equations.rhs)))
+    return System(rhs, problem, equations, None)
 
 
-@jax.jit
-@with_automatic_axes
-def _build_plain(problem: Problem) -> System:
-    weights, targets = weights_and_targets(problem)
-    terms, one = weights.shape[-1], np.ones((), problem.dtype)
-    x, y = chebyshev_points(terms, 2, (-one, one)), chebyshev_points(problem.n, 1, (-one, one))
-    rows = sum(a[:, None] * differentiation_matrix(x, y, k) for k, a in enumerate(_local_coefficients(problem)))
-    series, links = second_kind_series(jnp.eye(terms, dtype=problem.dtype)), jnp.zeros_like(weights[:, 0])
-    for k in range(len(targets) + 1):
+def _plain_matrix(coefficients: jax.Array, weights: jax.Array) -> jax.Array:
+    (order, _, terms), one = weights.shape, np.ones((), coefficients.real.dtype)
+    x, y = chebyshev_points(terms, 2, (-one, one)), chebyshev_points(terms - order, 1, (-one, one))
+    rows = sum(a[:, None] * differentiation_matrix(x, y, k) for k, a in enumerate(coefficients))
+    series, links = second_kind_series(jnp.eye(terms, dtype=one.dtype)), jnp.zeros_like(weights[:, 0])
+    for k in range(order + 1):
         links, series = links + product(weights[:, k], series.T), chebyshev.differentiate(series)
-    return System(jnp.concatenate([_local_load(problem), targets]), problem, jnp.vstack([rows, links]), None, targets)
+    return jnp.vstack([rows, links])
+
+
+def matvec_of(equations: Equations, plain: jax.Array | None, v: jax.Array) -> jax.Array:
+    """The RSC matrix `plain` times `v` or, if there is none, the P-RSC matrix of the `equations`."""
+    return equations.apply(equations.form(v)) if plain is None else product(plain, v)
 
 
 def second_kind_series(values: jax.Array) -> jax.Array:
@@ -174,7 +185,7 @@ def second_kind_series(values: jax.Array) -> jax.Array:
 @jax.jit
 @with_automatic_axes
 def _matvec(system: System, v: jax.Array) -> jax.Array:
-    return product(system._rows, v) if system._inverse is None else system._apply(system._form(v, 0))
+    return matvec_of(system._equations, system._plain, v)
 
 
 @jax.jit
@@ -187,6 +198,7 @@ def _matrix(system: System) -> jax.Array:
 @jax.jit
 @with_automatic_axes
 def _function(system: System, v: jax.Array) -> Function:
-    if system._inverse is None:
-        return on_one_panel(second_kind_series(v), 0, system._problem.breakpoints)
-    return on_one_panel(system._form(v, system._targets), len(system._targets), system._problem.breakpoints)
+    problem = system._problem
+    if system._plain is not None:
+        return on_one_panel(second_kind_series(v), 0, problem.breakpoints)
+    return on_one_panel(system._equations.solution(v), problem.packing.orders[0], problem.breakpoints)

@@ -57,7 +57,10 @@ _TOO_FEW_POINTS = (
     "to have panels chosen for you."
 )
 SINGLE_PRECISION = ' This ran in float32; for float64, first call jax.config.update("jax_enable_x64", True).'
-_GMRES_STALLED = "GMRES did not converge. Raise its `coarse`, `restart` or `max_restarts`, or pass `solver=Direct()`."
+_GMRES_STALLED = (
+    "GMRES did not converge, or the function given as `solver` did not. Raise `coarse`, `restart` or `max_restarts` in "
+    "`GMRES(...)`; have a function solve with the `matvec` that it is given, for longer; or pass `solver=Direct()`."
+)
 
 
 class Judged:
@@ -112,7 +115,7 @@ class Solution(Judged, Stored):
     _progress: jax.Array  # the share of the way from `continue_from` to `args`; negative if it never set out
     _reached: Any  # the values of `args` there
     _is_linear: bool = dataclasses.field(metadata={"static": True})
-    _iterates: bool = dataclasses.field(metadata={"static": True})  # whether GMRES ran
+    _iterates: bool = dataclasses.field(metadata={"static": True})  # whether GMRES, or the user's own solver, ran
 
     def __call__(self, x: Any, derivative: int = 0, side: str | None = None) -> Any:
         """`u(x, derivative, side)`; a tuple for a system of mixed orders."""

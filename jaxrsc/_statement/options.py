@@ -51,7 +51,10 @@ def choose_options(
     layout, adaptive = problem.layout, is_adaptive(n, domain)
     solver = GMRES() if solver is None else solver
     if not isinstance(solver, Direct | GMRES):
-        raise TypeError(f"`solver` must be jaxrsc.GMRES(...) or jaxrsc.Direct(), not {solver!r}.")
+        raise TypeError(
+            f"`solver` must be jaxrsc.GMRES(...) or jaxrsc.Direct(), not {solver!r}. "
+            "Only `solve_system` also takes a function, solver(matvec, rhs)."
+        )
     modes = layout.n if adaptive or domain.pieces > 1 else coarse_modes(solver, layout)
     solver = Direct() if modes == layout.n else solver
     _check_sizes(problem, solver, modes)
