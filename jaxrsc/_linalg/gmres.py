@@ -23,6 +23,7 @@ Map = Callable[[jax.Array], jax.Array]
 
 _TARGET_ULPS = 32  # the default relative residual, in units of machine epsilon
 _FLOOR_ULPS = 64  # a residual this small beside the terms that sum to it is rounding
+_STRICTER = 8  # the user's solver may stop at any accuracy, so both of those are this many times lower for it
 _HIGHEST_FLOOR = 1e-3  # past this, the terms are large because the matrix is singular
 _NO_PROGRESS = 0.99  # a cycle that leaves this share of the residual will not do better when repeated
 _CYCLE_MARGIN = 0.25  # a cycle aims below the target, since its own estimate of the residual is optimistic
@@ -69,7 +70,7 @@ def _start(rhs: jax.Array) -> tuple[_State, jax.Array]:
 @stage
 def _cycle(iteration: Iteration, rhs: jax.Array, state: _State) -> tuple[_State, jax.Array, jax.Array]:
     """Take one step of refinement. Return the new state, its defect, and whether to stop."""
-    settings, eps = iteration.settings, jnp.finfo(rhs.dtype).eps
+    settings, eps = iteration.settings, jnp.finfo(rhs.dtype).eps / (1 if iteration.solver is None else _STRICTER)
     target = _TARGET_ULPS * eps if settings.tol is None else settings.tol
     x = state.x + state.left * iteration.precondition(_correction(iteration, state, target))
     residual = rhs - iteration.matvec(x)

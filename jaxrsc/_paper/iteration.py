@@ -15,11 +15,10 @@ from jaxrsc._paper.system import Equations, System, matvec_of
 from jaxrsc._tracing.control import is_traced
 from jaxrsc._tracing.jaxprs import steps_in
 from jaxrsc._tracing.program import Program, trace
-from jaxrsc._tracing.rules import lasting_jvp
 
 UsersSolver = Callable[[Map, jax.Array], jax.Array | tuple[jax.Array, object]]
 
-_VANISHING = 0.5  # a leading coefficient below eps to this power of the others is a zero, and is not divided by
+_VANISHING = 0.5  # below eps to this power of its scale, a leading coefficient is a zero and is not divided by
 
 
 class Scaled(NamedTuple):
@@ -31,17 +30,20 @@ class Scaled(NamedTuple):
     equations: Equations
     plain: jax.Array | None
     divisors: jax.Array  # (n + m,): the diagonal of D
-    gain: jax.Array  # about the norm of M, so that a product M v has a rounding error of about eps gain |v|
+    gains: jax.Array  # (n + m,): the size of the terms that each row of M adds up, for a vector of unit size
 
 
 def scaled(equations: Equations, plain: jax.Array | None = None) -> Scaled:
     leading, sizes = equations.coefficients[-1], abs(equations.coefficients).sum(axis=0)
-    leading = jnp.where(abs(leading) > jnp.finfo(sizes.dtype).eps ** _VANISHING * sizes, leading, sizes)
+    # A small parameter is small everywhere, and a coefficient that decays takes the others with it; a zero is neither.
+    least = jnp.finfo(sizes.dtype).eps ** _VANISHING * jnp.minimum(sizes, abs(leading).max())
+    leading, ones = jnp.where(abs(leading) > least, leading, sizes), jnp.ones(len(equations.constraints), sizes.dtype)
     if plain is None:
-        divisors = jnp.pad(leading, (0, len(equations.constraints)), constant_values=1)
-        return Scaled(equations, None, divisors, (sizes / abs(leading)).max())
+        weakness = jnp.maximum(abs(equations.inverse).sum(axis=1).max(), 1)  # weak constraints make large constants
+        gains = weakness * jnp.concatenate([sizes / abs(leading), ones])
+        return Scaled(equations, None, jnp.concatenate([leading, ones]), gains)
     divisors = jnp.concatenate([leading, abs(plain[equations.n :]).max(axis=1)])
-    return Scaled(equations, plain, divisors, (abs(plain).sum(axis=1) / abs(divisors)).max())
+    return Scaled(equations, plain, divisors, abs(plain).sum(axis=1) / abs(divisors))
 
 
 @jax.jit
@@ -55,19 +57,27 @@ def _vecmat(matrix: Scaled, y: jax.Array) -> jax.Array:
 
 
 def _magnitude(matrix: Scaled, v: jax.Array) -> jax.Array:
-    return matrix.gain * norm(v)
+    return matrix.gains.max() * norm(v)
+
+
+def _magnitude_transposed(matrix: Scaled, y: jax.Array) -> jax.Array:
+    return norm(matrix.gains * abs(y))
 
 
 def iterate(
-    solver: GMRES | Program, matrix: Scaled, rhs: jax.Array, *, transposed: bool = False
+    solver: GMRES | Program, matrix: Scaled, rhs: jax.Array, is_solvable: jax.Array, *, transposed: bool = False
 ) -> tuple[jax.Array, jax.Array]:
-    """Solve M v = rhs, or M^T v = rhs. Return v, and whether its residual came down to rounding level."""
-    maps = Partial(_vecmat if transposed else _matvec, matrix), Partial(jnp.asarray), Partial(_magnitude, matrix)
+    """Solve M v = rhs, or M^T v = rhs. Return v, and whether its residual came down to rounding level.
+
+    On a singular problem an iteration would run to its own limit, so unless it `is_solvable`, v is zero.
+    """
+    times, magnitude = (_vecmat, _magnitude_transposed) if transposed else (_matvec, _magnitude)
+    maps = Partial(times, matrix), Partial(jnp.asarray), Partial(magnitude, matrix)
     if isinstance(solver, GMRES):
         iteration = Iteration(*maps, solver)
     else:
         iteration = Iteration(*maps, GMRES(), solver=Partial(Program.__call__, solver, matrix))
-    v, defect = guarded_solve(iteration, rhs)
+    v, defect = guarded_solve(iteration, jnp.where(is_solvable, rhs, 0))
     return v, jnp.isfinite(defect)
 
 
@@ -95,7 +105,11 @@ def trace_solver(solver: UsersSolver, system: System) -> TracedSolver:
             v = found[0] if isinstance(found, tuple) and len(found) == 2 else found
             return _like(rhs, v, "`solver(matvec, rhs)` must return v or (v, info), with v")
 
-        return trace("solver", solve, jax.eval_shape(scaled, equations, plain), rhs)
+        try:
+            return trace("solver", solve, jax.eval_shape(scaled, equations, plain), rhs)
+        except TypeError as error:
+            error.add_note("`solver` is called as solver(matvec, rhs), and must be written in JAX; SciPy's are not.")
+            raise
 
     for_values = traced(_matvec, plain)
     if not is_traced(system):
@@ -112,38 +126,29 @@ def _like(rhs: jax.Array, v: object, rule: str) -> jax.Array:
     return jnp.asarray(v, rhs.dtype)
 
 
-class Root(NamedTuple):
-    """A solution of A form = b, and what its derivatives need."""
+def displacement(
+    solvers: tuple[Program, Program], equations: Equations, checked: jax.Array, is_solvable: jax.Array
+) -> jax.Array:
+    """Zeros that have the derivatives of the solution, to any order, as the user's solver finds them.
 
-    form: jax.Array
-    equations: Equations
-    solvers: tuple[Program, Program]  # for M and for its transpose
-    checked: jax.Array  # the form from `solve_linear`, whose derivatives are NaN if the points do not resolve them
-    success: jax.Array
-
-
-@lasting_jvp
-def with_derivatives(root: Root) -> jax.Array:
-    """Return its `form`, with the derivatives that the user's solver finds from A d(form) = db - dA form."""
-    return root.form
-
-
-@with_derivatives.defjvp
-def _implicit(arguments: tuple[Root], changes: tuple[Root]) -> tuple[jax.Array, jax.Array]:
-    (root,), (change,) = arguments, changes
-    form, (frozen, (forward, backward)) = with_derivatives(root), lax.stop_gradient((root.equations, root.solvers))
+    If z0 solves A z = b for the present numbers, then z - z0 = A^-1 (b - A z0) for all others, and `custom_linear_solve`
+    differentiates that. z0 is the `checked` form, whose own derivatives are NaN if the points do not resolve them.
+    """
+    frozen, (forward, backward) = lax.stop_gradient((equations, solvers))
     matrix = scaled(frozen)
+
+    def solved(solver: Program, rhs: jax.Array, transposed: bool) -> jax.Array:
+        v, converged = iterate(solver, matrix, rhs, is_solvable, transposed=transposed)
+        return jnp.where(converged, v, jnp.nan)
 
     # With the preconditioner B = `form`, the scaled matrix is M = D^-1 A B, so that A^-1 = B M^-1 D^-1.
     def solve(_: Map, rhs: jax.Array) -> jax.Array:
-        v, converged = iterate(forward, matrix, rhs / matrix.divisors)
-        return jnp.where(converged, frozen.form(v), jnp.nan)
+        return frozen.form(solved(forward, rhs / matrix.divisors, False))
 
     def solve_transposed(_: Map, rhs: jax.Array) -> jax.Array:
-        y, converged = iterate(backward, matrix, jax.linear_transpose(frozen.form, rhs)(rhs)[0], transposed=True)
-        return jnp.where(converged, y / matrix.divisors, jnp.nan)
+        return solved(backward, jax.linear_transpose(frozen.form, rhs)(rhs)[0], True) / matrix.divisors
 
-    _, forcing = jax.jvp(lambda moved: moved.rhs - moved.apply(form), (root.equations,), (change.equations,))
-    tangent = lax.custom_linear_solve(root.equations.apply, forcing, solve, solve_transposed)
-    # The second term is zero, or else NaN wherever `solve_linear` refuses the derivative, in either mode.
-    return form, tangent * jnp.where(root.success, 1, jnp.nan).astype(tangent.dtype) + 0 * change.checked
+    residual = equations.rhs - equations.apply(lax.stop_gradient(checked))
+    residual -= lax.stop_gradient(residual)  # Its value is only rounding, which is not worth a solve.
+    # The second term carries the NaN of a refused derivative, in either mode.
+    return lax.custom_linear_solve(equations.apply, residual, solve, solve_transposed) + 0 * checked

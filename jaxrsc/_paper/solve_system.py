@@ -12,7 +12,7 @@ from jaxrsc._arguments.domain import parse_domain
 from jaxrsc._checks.verdict import first_that_holds
 from jaxrsc._linalg.lu import factor
 from jaxrsc._linalg.solvers import GMRES, Direct, Solver
-from jaxrsc._paper.iteration import Root, TracedSolver, UsersSolver, iterate, scaled, trace_solver, with_derivatives
+from jaxrsc._paper.iteration import TracedSolver, UsersSolver, displacement, iterate, scaled, trace_solver
 from jaxrsc._paper.system import Equations, System, second_kind_series
 from jaxrsc._results.function import on_one_panel
 from jaxrsc._results.solution import Solution
@@ -84,38 +84,37 @@ def _solve_and_compare(
 ) -> Solution:
     """Solve the system itself, and judge that answer by the checked `reference`. With `blanks`, a failure is NaN."""
     order, checked = reference.u._order, reference.u._forms[0]
-    v, converged = _unknowns(*lax.stop_gradient((solver, equations, plain, rhs)), reference.success)
-    is_attempted = reference.success | isinstance(solver, Direct)
-    if plain is None:
-        form = lax.stop_gradient(jnp.where(is_attempted, equations.solution(v), checked))
-        series = chebyshev.derivative(form, order, 0)
-    else:  # RSC loses digits as n grows, so its derivatives are taken at the P-RSC solution.
-        form, series = checked, second_kind_series(v)
 
-    better = lax.stop_gradient(chebyshev.derivative(checked, order, 0))
-    difference = jnp.where(is_attempted, series - better, 0)
-    distance = jnp.where((difference == 0).all(), 0, abs(difference).sum() / abs(better).sum())
-    error = jnp.maximum(reference.error_estimate, jnp.where(jnp.isnan(distance), jnp.inf, distance))
+    def series(form: jax.Array) -> jax.Array:
+        return chebyshev.derivative(form, order, 0)
+
+    own, converged = _answer(*lax.stop_gradient((solver, equations, plain, rhs)), reference.success)
+    better = lax.stop_gradient(checked if plain is None else series(checked))
+    own = jnp.where(reference.success | isinstance(solver, Direct), own, better)  # No iteration ran after a failure.
+    gap, size = (abs(series(part) if plain is None else part).sum() for part in (own - better, better))
+    error = jnp.maximum(reference.error_estimate, jnp.where(gap == 0, 0, gap / size))
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
     failures = [(~reference.success, reference.status), (~converged, Status.NOT_CONVERGED)]
     status = first_that_holds([*failures, (error > tol, Status.SINGULAR)], Status.SUCCESS)
 
+    # RSC loses digits as n grows, so its derivatives too are those of the P-RSC system.
     if isinstance(solver, TracedSolver) and solver.for_derivatives:
-        form = with_derivatives(Root(form, equations, solver.for_derivatives, checked, status == Status.SUCCESS))
-    if plain is not None:
-        form, order = chebyshev.derivative(form, order, 0) + difference, 0
+        moved = displacement(solver.for_derivatives, equations, checked, reference.success)
+    else:
+        moved = checked - lax.stop_gradient(checked)
+    form, order = (own + moved, order) if plain is None else (own + series(moved), 0)
     spoiler = jnp.where(blanks & (status != Status.SUCCESS), jnp.nan, 1).astype(tol.dtype)
     u, iterates = on_one_panel(form * spoiler, order, reference.u._edges), not isinstance(solver, Direct)
     return dataclasses.replace(reference, u=u, status=status, error_estimate=error, _iterates=iterates)
 
 
-def _unknowns(
+def _answer(
     solver: Solver | TracedSolver, equations: Equations, plain: jax.Array | None, rhs: jax.Array, is_solvable: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the system's unknowns, and whether the solver converged."""
+    """Return the solution's integral form, or for RSC its series, and whether the solver converged."""
     if isinstance(solver, Direct):
-        assert plain is not None
-        return factor(plain).solve(rhs[None])[0], jnp.bool_(True)
-    matrix = scaled(equations, plain)
-    # On a singular problem an iteration would run to its own limit, so it is given nothing to solve for.
-    rhs = jnp.where(is_solvable, rhs / matrix.divisors, 0)
-    return iterate(solver if isinstance(solver, GMRES) else solver.for_values, matrix, rhs)
+        assert plain is not None  # `solve_linear` factorises a P-RSC system.
+        return second_kind_series(factor(plain).solve(rhs[None])[0]), jnp.bool_(True)
+    matrix, inner = scaled(equations, plain), solver if isinstance(solver, GMRES) else solver.for_values
+    v, converged = iterate(inner, matrix, rhs / matrix.divisors, is_solvable)
+    return equations.solution(v) if plain is None else second_kind_series(v), converged
