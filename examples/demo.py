@@ -1,4 +1,4 @@
-"""Each of the four verbs on a problem whose answer is known, with a gradient and a batch."""
+"""Each of the four verbs on a problem whose answer is known, with a gradient, a batch and JAX's own gmres."""
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,15 @@ def report(job, found, exact, limit=1e-10):
     assert error < limit
 
 
-def decay(k):  # u'' = k^2 u,  u(-1) = u(1) = 1
-    return jaxrsc.solve_linear([-k * k, 0, 1], 0, lambda u: [u(-1.0) - 1, u(1.0) - 1], n=32)
+def decay(k, solver=None):  # u'' = k^2 u,  u(-1) = u(1) = 1
+    system = jaxrsc.build_system([-k * k, 0, 1], 0, lambda u: [u(-1.0) - 1, u(1.0) - 1], n=32)
+    return jaxrsc.solve_system(system, solver=solver)
 
 
 shock = jaxrsc.solve(lambda x, u: u[2] / 200 + u[0] * u[1], lambda u: [u(0.0), u(1.0) - 1], **unit)
 report("solve   u'' / 200 + u u' = 0, which has a layer", shock(x**2), np.tanh(100 * x**2))
-report("grad    of u(0) in k, where u'' = k^2 u", jax.grad(lambda k: decay(k)(0.0))(3.0), -np.tanh(3) / np.cosh(3))
+slope = jax.grad(lambda k: decay(k, solver=jax.scipy.sparse.linalg.gmres)(0.0))(3.0)
+report("grad    of u(0) in k through gmres, where u'' = k^2 u", slope, -np.tanh(3) / np.cosh(3))
 report("vmap    u(0) for 1000 values of k", jax.vmap(decay)(ks)(0.0), 1 / np.cosh(ks))
 string = jaxrsc.eigs(lambda x, u, lam: u[2] + lam * u[0], lambda u, lam: [u(0.0), u(1.0)], k=3, **unit)
 report("eigs    the first three of u'' + lam u = 0", string.values, (np.pi * np.arange(1, 4)) ** 2)
