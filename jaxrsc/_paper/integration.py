@@ -18,6 +18,7 @@ from jaxrsc._series import chebyshev
 from jaxrsc._statement.linear import state_linear
 from jaxrsc._statement.options import MOST_ORDER
 from jaxrsc._tracing.arrays import product
+from jaxrsc._tracing.caches import bounded_jit
 from jaxrsc._tracing.modes import in_own_modes
 
 _SINGULAR_ULPS = 1e3  # constraints that fix a polynomial no better than this many ulps do not fix it
@@ -50,7 +51,7 @@ def integration_matrix(x: Any, y: Any, constraints: Callable[..., Any], derivati
     return matrix
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(bounded_jit, static_argnums=3)
 def _integration_matrix(problem: Problem, x: jax.Array, y: jax.Array, derivative: int) -> tuple[jax.Array, jax.Array]:
     rows, order = on_forms(weights_and_targets(problem)[0]), len(x) - len(y)
     lagrange = dense_inverse(chebyshev.basis(y, len(y)))  # the paper's beta

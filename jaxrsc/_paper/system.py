@@ -24,6 +24,7 @@ from jaxrsc._series import chebyshev, transform
 from jaxrsc._statement.linear import state_linear
 from jaxrsc._statement.options import MOST_DENSE, MOST_POINTS
 from jaxrsc._tracing.arrays import last_axes, product
+from jaxrsc._tracing.caches import bounded_jit
 from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.modes import in_current_precision, in_own_modes
 
@@ -141,7 +142,7 @@ def _check_dense(n: int) -> None:
         raise ValueError(f"A dense matrix takes `n` up to {MOST_DENSE}, not {n}. Use the P-RSC system's `matvec`.")
 
 
-@functools.partial(jax.jit, static_argnames="preconditioned")
+@functools.partial(bounded_jit, static_argnames="preconditioned")
 @with_automatic_axes
 def _build(problem: Problem, *, preconditioned: bool) -> System:
     weights, targets = weights_and_targets(problem)
@@ -182,20 +183,20 @@ def second_kind_series(values: jax.Array) -> jax.Array:
     return (sums if jnp.iscomplexobj(values) else sums.real) * last_axes(weights, values.ndim)
 
 
-@jax.jit
+@bounded_jit
 @with_automatic_axes
 def _matvec(system: System, v: jax.Array) -> jax.Array:
     return matvec_of(system._equations, system._plain, v)
 
 
-@jax.jit
+@bounded_jit
 @with_automatic_axes
 def _matrix(system: System) -> jax.Array:
     identity = lax.optimization_barrier(jnp.eye(len(system.rhs), dtype=system.rhs.dtype))
     return jax.vmap(_matvec, (None, 0), 1)(system, identity)
 
 
-@jax.jit
+@bounded_jit
 @with_automatic_axes
 def _function(system: System, v: jax.Array) -> Function:
     problem = system._problem
