@@ -26,8 +26,9 @@ def exact(x):  # 100 exp(-x^2) times the integral of exp(t^2) sin(2000 t^2) from
 def solve(n, preconditioned):
     problem = [lambda x: 2 * x, 1], lambda x: 100 * jnp.sin(2000 * x**2), lambda u: [u(-1.0) + u(1.0) - exact(1.0)]
     system = jaxrsc.build_system(*problem, n=n, preconditioned=preconditioned)
-    solver = gmres if preconditioned else jaxrsc.Direct()  # GMRES stalls on RSC
-    return np.asarray(jaxrsc.solve_system(system, solver=solver, strict=False)(x))  # the smaller sizes are unresolved
+    if not preconditioned:  # GMRES stalls on RSC
+        return np.asarray(system.function(np.linalg.solve(system.matrix(), system.rhs))(x))
+    return np.asarray(jaxrsc.solve_system(system, solver=gmres, strict=False)(x))  # the smaller sizes are unresolved
 
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")

@@ -2,8 +2,8 @@
 
 JAX's routine reports success whatever happens, returns zero for NaN input, treats norms below machine epsilon as
 zero and never reorthogonalises. So it is the inner step of iterative refinement, x <- x + |r| solve(r / |r|) with
-r = b - A x, and only that true residual is believed. It is preconditioned on the right, here, since its own `M` is not
-transposed for us.
+r = b - A x (Higham, Accuracy and Stability of Numerical Algorithms, chapter 12), and only that true residual is
+believed. It is preconditioned on the right, here, since its own `M` is not transposed for us.
 """
 
 from collections.abc import Callable
@@ -53,7 +53,7 @@ class _State(NamedTuple):
     cycles: jax.Array
 
 
-@in_turn  # JAX's gmres calls LAPACK, and the user's solver may.
+@in_turn  # JAX's gmres calls LAPACK, as the user's solver may, so `vmap` must loop over the batch.
 def guarded_solve(iteration: Iteration, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return the solution and its relative residual: zero if that is rounding, infinite if it did not converge."""
     start, size = _start(rhs)

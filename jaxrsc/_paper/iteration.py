@@ -34,8 +34,10 @@ class Scaled(NamedTuple):
 
 
 def scaled(equations: Equations, plain: jax.Array | None = None) -> Scaled:
+    """Scale the RSC matrix `plain` or, if there is none, the P-RSC matrix of the `equations`."""
     leading, sizes = equations.coefficients[-1], abs(equations.coefficients).sum(axis=0)
-    # A small parameter is small everywhere, and a coefficient that decays takes the others with it; a zero is neither.
+    # The leading coefficient has a zero only where it is tiny beside both the other coefficients and its own maximum.
+    # There the divisor is the sum of all the coefficients' moduli.
     least = jnp.finfo(sizes.dtype).eps ** _VANISHING * jnp.minimum(sizes, abs(leading).max())
     leading, ones = jnp.where(abs(leading) > least, leading, sizes), jnp.ones(len(equations.constraints), sizes.dtype)
     if plain is None:
@@ -94,7 +96,7 @@ class TracedSolver(NamedTuple):
 
 
 def trace_solver(solver: UsersSolver, system: System) -> TracedSolver:
-    """Trace it anew, so that it is never stale. It is compiled again only if its structure has changed."""
+    """Trace the solver on every call, so that it is never stale. Only a new structure is compiled again."""
     equations, plain, rhs = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (system._equations, system._plain, system.rhs)
     )
@@ -129,10 +131,10 @@ def _like(rhs: jax.Array, v: object, rule: str) -> jax.Array:
 def displacement(
     solvers: tuple[Program, Program], equations: Equations, checked: jax.Array, is_solvable: jax.Array
 ) -> jax.Array:
-    """Zeros that have the derivatives of the solution, to any order, as the user's solver finds them.
+    """Return zeros that have the derivatives of the solution, to any order, as the user's solver finds them.
 
-    If z0 solves A z = b for the present numbers, then z - z0 = A^-1 (b - A z0) for all others, and `custom_linear_solve`
-    differentiates that. z0 is the `checked` form, whose own derivatives are NaN if the points do not resolve them.
+    If z0 solves A z = b for the present numbers, then z - z0 = A^-1 (b - A z0) for all others, and JAX differentiates
+    that linear solve. z0 is the `checked` form, whose own derivatives are NaN if the points do not resolve them.
     """
     frozen, (forward, backward) = lax.stop_gradient((equations, solvers))
     matrix = scaled(frozen)

@@ -19,9 +19,11 @@ from jaxrsc._results.solution import Solution
 from jaxrsc._results.status import Status
 from jaxrsc._series import chebyshev
 from jaxrsc._statement.options import MOST_DENSE, choose_options, choose_tol
+from jaxrsc._tracing.caches import bounded_jit
 from jaxrsc._tracing.control import is_traced
 from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.modes import has_x64, in_own_modes
+from jaxrsc._tracing.rules import lasting_jvp
 from jaxrsc._verbs.run import raise_if_failed
 from jaxrsc._verbs.solve_linear import solve_stated
 
@@ -41,7 +43,7 @@ def solve_system(
             transpose of that. The function is called on the residual, scaled to unit norm, until that is at rounding
             level. If it stalls, the status is NOT_CONVERGED, or the derivative that it was solving for is NaN.
         tol, strict: As for `solve_linear`. The answer of a function, or of an RSC system, is checked against that of
-            `solve_linear`, and `error_estimate` includes their distance.
+            `solve_linear`, and `error_estimate` includes their distance. If that solve fails, no iteration is run.
 
     >>> system = jaxrsc.build_system([0, 0, 1], 2, lambda u: [u(-1), u(1)], n=8)
     >>> sol = jaxrsc.solve_system(system, solver=jax.scipy.sparse.linalg.gmres)
@@ -70,7 +72,7 @@ def solve_system(
     return raise_if_failed(_solve_and_compare(chosen, *parts, reference, tol, blanks=bool(blanks)), strict)
 
 
-@functools.partial(jax.jit, static_argnames="blanks")
+@functools.partial(bounded_jit, static_argnames="blanks")
 @with_automatic_axes
 def _solve_and_compare(
     solver: Solver | TracedSolver,
@@ -103,9 +105,19 @@ def _solve_and_compare(
     else:
         moved = checked - lax.stop_gradient(checked)
     form, order = (own + moved, order) if plain is None else (own + series(moved), 0)
-    spoiler = jnp.where(blanks & (status != Status.SUCCESS), jnp.nan, 1).astype(tol.dtype)
-    u, iterates = on_one_panel(form * spoiler, order, reference.u._edges), not isinstance(solver, Direct)
+    spoiler = jnp.where(status == Status.SUCCESS, 1, jnp.nan).astype(tol.dtype)
+    form = form * spoiler if blanks else _scale_derivatives(form, spoiler)
+    u, iterates = on_one_panel(form, order, reference.u._edges), not isinstance(solver, Direct)
     return dataclasses.replace(reference, u=u, status=status, error_estimate=error, _iterates=iterates)
+
+
+@lasting_jvp
+def _scale_derivatives(form: jax.Array, factor: jax.Array) -> jax.Array:
+    """Return `form` with its derivatives times `factor`, so that those of a failure are NaN though its value stays."""
+    return form
+
+
+_scale_derivatives.defjvp(lambda arguments, changes: (_scale_derivatives(*arguments), changes[0] * arguments[1]))
 
 
 def _answer(
