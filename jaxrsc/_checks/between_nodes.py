@@ -105,7 +105,8 @@ def _from_samples(problem: Problem, mesh: Mesh, outcome: Outcome) -> jax.Array:
     """What the samples of sum_k a_k u^(k) = f miss acts as a point load, of sum_k |missed a_k| |u^(k)| + |missed f|."""
     layout, sizes = problem.layout, sizes_to_judge_by(outcome.iterate.scales)
     derivatives = [largest(own) for own in layout.grouped(sizes)[: len(problem.samples) - 1]]
-    loads = sum(size * missed for size, missed in zip([*derivatives, 1], problem.unsampled, strict=True))  # type: ignore
+    pairs = zip([*derivatives, 1], problem.unsampled or (), strict=True)
+    loads = sum(size * missed for size, missed in pairs if missed is not None)
     widths, stiffness = jnp.diff(mesh.edges), []
     for length in _trial_lengths(widths / POINTS, mesh.length):
         terms = (abs(own).mean(axis=1) * length ** (1 - k) for k, own in enumerate(problem.samples[:-1]))

@@ -51,6 +51,12 @@ def verdict(solved: Solved, diagnostics: Diagnostics, converged: Any, tol: jax.A
     )
 
 
+def revoked(judged: Any, is_growing: Array) -> Any:
+    """A success is SINGULAR after all if a mode grows unseen. Where the solver picks the mesh, it then splits panels."""
+    status = jnp.where(is_growing, jnp.int32(Status.SINGULAR), judged.status)
+    return judged._replace(status=status, error=jnp.maximum(judged.error, is_growing))
+
+
 def believed_error(status: jax.Array, error: jax.Array) -> jax.Array:
     """Estimates are of first order, about a solution of the discrete equations. Far from one, they say nothing."""
     is_near = ((status == Status.UNRESOLVED) | (status == Status.SINGULAR)) & (error < _BELIEVED_ERROR)

@@ -21,7 +21,7 @@ from jaxrsc._linalg.solvers import Direct, Lockstep
 from jaxrsc._method import Method, Options, keep_quiet
 from jaxrsc._newton.full_steps import take_full_steps
 from jaxrsc._newton.iteration import newton
-from jaxrsc._newton.last_step import last_step, single_step, takes_single_step
+from jaxrsc._newton.last_step import last_step, single_step, takes_single_step, unless_growing
 from jaxrsc._refinement.first_iterate import Guess, on_fixed_mesh, with_running_integrals
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
@@ -59,6 +59,7 @@ def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
 
     if takes_single_step(problem):
         outcome = single_step(method, operator := linearise(problem, mesh, None), tol)
+        outcome = outcome if method.is_adaptive else unless_growing(method, operator, outcome)
     elif problem.is_linear or problem.is_untraced:  # beside the calls of an evaluator, the probes cost little
         outcome = newton(method, problem, start, tol, np.True_, options.watch)
     else:

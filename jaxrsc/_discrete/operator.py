@@ -68,6 +68,7 @@ class Operator:
     weight_errors: jax.Array | None  # (capacity,): of the quadrature of the constraints' weight functions, relative
     joints: Joints | None = None  # None without interfaces
     factorisation: Any = None  # of its matrix, where that was found ahead: see `factorised`
+    slowing: jax.Array | None = None  # (capacity,): multiplies the rates of all modes, to test them: see `growth`
 
     def tabulated(self) -> "Operator":
         """The same operator, with every panel evaluated, so that it holds nothing but arrays."""
@@ -112,7 +113,8 @@ class Operator:
     def panel(self, index: Any) -> Panel:
         layout, mesh, (values, slopes, sizes, constraint_rows) = self.layout, self.mesh, self.evaluation(index)
         half_width = mesh.width(index) / 2
-        local_slopes, viscosity, links = layout.localised(slopes, half_width), None, self.constraint_residual
+        span = half_width if self.slowing is None else half_width * pick(self.slowing, index)
+        local_slopes, viscosity, links = layout.localised(slopes, span), None, self.constraint_residual
         if mesh.padded and self.z is not None:
             viscosity = collocation.viscosity(layout, local_slopes)
             values += collocation.viscous_term(layout, viscosity, pick(self.z, index))

@@ -85,7 +85,7 @@ class Problem:
     blur: Any = None  # (jet_size,): how far to either side the slopes of a fractional power are taken; None is 0
     interfaces: tuple[Interfaces, ...] = ()  # at any other breakpoint, the state is continuous
     moving_domain: Program | None = None  # (parameters, homotopy) -> the user's breakpoints, for which `domain` stands
-    unsampled: jax.Array | None = None  # (terms, pieces): about the integral of what the `samples` miss of each term
+    unsampled: tuple[jax.Array | None, ...] | None = None  # each (pieces,): about the integral of what `samples` miss
     section: Section | None = None
 
     @property

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxrsc._checks import growth
 from jaxrsc._checks.diagnostics import Diagnostics, diagnose
 from jaxrsc._checks.measurements import measure_step
 from jaxrsc._checks.probes import probe_loads
-from jaxrsc._checks.verdict import GROSS_ERROR, Iterate, Outcome, verdict
+from jaxrsc._checks.verdict import GROSS_ERROR, Iterate, Outcome, revoked, verdict
+from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._evaluation.linearisation import evaluate_untraced, linearise, operator_from
 from jaxrsc._evaluation.problem import Problem
@@ -43,14 +45,6 @@ class Tactics(NamedTuple):
 PLAIN = Tactics()
 
 
-class _State(NamedTuple):
-    z: jax.Array  # the trial point
-    step: jax.Array  # from the last accepted point
-    past: History
-    panel_errors: jax.Array  # of the last accepted point
-    setbacks: Any = np.int32(0)
-
-
 class _Ending(NamedTuple):
     """How things stand if a step is the last."""
 
@@ -62,23 +56,33 @@ class _Ending(NamedTuple):
     noise_tails: jax.Array
 
 
+class _State(NamedTuple):
+    z: Any  # the trial point
+    step: Any  # from the last accepted point
+    past: History
+    panel_errors: jax.Array  # of the last accepted point
+    ending: _Ending
+    ladder: growth.Ladder  # after a success, further solves climb it and leave all else as it is
+    setbacks: Any = np.int32(0)
+
+
 def newton(
     method: Method, problem: Problem, start: Iterate, tol: Any, is_warm: Any, watch: Watch, tactics: Tactics = PLAIN
 ) -> Outcome:
     """Iterate until converged or stalled or, on a mesh that the solver picks, until it is time to refine."""
     mesh, z, scales = start
 
-    def iterate(state: _State) -> tuple[_State, _Ending, jax.Array]:
+    def iterate(state: _State) -> tuple[_State, tuple[()], jax.Array]:
         blurred = problem if state.past.blur is None else dataclasses.replace(problem, blur=state.past.blur)
         if isinstance(problem, Untraced):
             evaluated = evaluate_untraced(problem, mesh, state.z)
-            state, ending, done = _step_untraced(method, problem, mesh, evaluated, state, tol, is_warm)
+            state, done = _step_untraced(method, problem, mesh, evaluated, state, tol, is_warm)
         else:
-            state, ending, done = _step(method, linearise(blurred, mesh, state.z), state, tol, is_warm)
+            state, done = _step(method, linearise(blurred, mesh, state.z), state, tol, is_warm)
         if tactics.shuns_poles is not None:
             state = _short_of_poles(problem, mesh, state, tactics.shuns_poles)
-        watch(mesh, ending.error)
-        return state, ending, done
+        watch(mesh, state.ending.error)
+        return state, (), done
 
     past = History(
         steps=np.int32(0),
@@ -88,9 +92,11 @@ def newton(
         was_noise=np.False_,
         blur=None if tactics.blurs is None else least_blur(method, scales, tol, tactics.blurs),
     )
-    state, ending = repeat(iterate, _State(z, zeros_beside(z, z.shape), past, zeros_beside(z, (mesh.capacity,))))
-    iterate_found = Iterate(mesh, state.z, state.past.scales)
-    return Outcome(iterate=iterate_found, steps=state.past.steps, panel_errors=state.panel_errors, **ending._asdict())
+    zero, errors, tails = (zeros_beside(z, shape) for shape in ((), (mesh.capacity,), (mesh.capacity, scales.size.size)))
+    ending, ladder = _Ending(np.int32(0), zero, zero, np.False_, tails, tails), growth.off_ladder(mesh.capacity, z.dtype)
+    state, _ = repeat(iterate, _State(z, zeros_beside(z, z.shape), past, errors, ending, ladder))
+    found = Iterate(mesh, state.z, state.past.scales)
+    return Outcome(iterate=found, steps=state.past.steps, panel_errors=state.panel_errors, **state.ending._asdict())
 
 
 @stage
@@ -103,8 +109,8 @@ def _short_of_poles(problem: Problem, mesh: Mesh, state: _State, is_wanted: jax.
 
 @stage_if_direct
 def _step(method: Method, operator: Operator, state: _State, tol: jax.Array, is_warm: jax.Array) -> Any:
-    scales = state.past.scales
-    solved = solve_step(method.solver, operator, scales.size, Partial(probe_loads, scales))
+    scales, slowed = state.past.scales, dataclasses.replace(operator, slowing=state.ladder.slowing)
+    solved = solve_step(method.solver, slowed, scales.size, Partial(probe_loads, scales))
     return _take_step(method, operator, solved, state, tol, is_warm)
 
 
@@ -116,7 +122,7 @@ def _step_untraced(method: Method, problem: Untraced, mesh: Mesh, evaluated: Any
 @stage
 def _take_step(
     method: Method, operator: Operator, solved: Solved, state: _State, tol: jax.Array, is_warm: jax.Array
-) -> tuple[_State, _Ending, jax.Array]:
+) -> tuple[_State, jax.Array]:
     past, is_first, is_undamped = state.past, state.past.steps == 0, method.is_linear | is_warm
     measured = measure_step(operator, solved.solutions, (state.step, past.damping))
     diagnostics = diagnose(method, operator, measured, past.scales)
@@ -156,7 +162,9 @@ def _take_step(
     )
 
     damping = jnp.where(stalled, method.is_linear & accepted, jnp.where(done, 1, step.damping)).astype(tol.dtype)
-    z, direction = _advance(operator, solved, diagnostics, state, accepted, damping, done)
+    is_rung = state.ladder.is_climbing
+    damping = jnp.where(is_rung, past.damping, damping)
+    z, direction = _advance(operator, solved, diagnostics, state, accepted & ~is_rung, damping, done)
     past = History(
         steps=past.steps + 1,
         damping=damping,
@@ -165,7 +173,16 @@ def _take_step(
         was_noise=step.is_noise,
         blur=next_blur(method, past.blur, step_size, scales, tol),
     )
-    return _State(z, direction, past, errors, setbacks), ending, done
+    is_solved = done & (ending.status == Status.SUCCESS) & ~is_rung
+    ladder = growth.first_rung(operator.layout.n, growth.steepness(operator, scales, is_solved))
+    stepped = _State(None, None, past, errors, ending, ladder, setbacks)
+    state = choose(is_rung, _climbed(operator.layout, state._replace(z=None, step=None), diagnostics.condition), stepped)
+    return state._replace(z=z, step=direction), (done | is_rung) & ~state.ladder.is_climbing
+
+
+def _climbed(layout: Layout, state: _State, condition: jax.Array) -> _State:
+    ladder = growth.next_rung(layout.n, state.ladder, condition)
+    return state._replace(ending=revoked(state.ending, ladder.is_growing), ladder=ladder)
 
 
 def _advance(

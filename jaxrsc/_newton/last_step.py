@@ -1,16 +1,19 @@
 """One step with its probes, which finishes a scalar problem on one panel: no damping is left to do, and no loop."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.tree_util import Partial
 
+from jaxrsc._checks import growth
 from jaxrsc._checks.diagnostics import Diagnostics, diagnose
 from jaxrsc._checks.measurements import measure_only_step, measure_step
 from jaxrsc._checks.probes import probe_loads
 from jaxrsc._checks.scales import scales_of, unknown_scales
-from jaxrsc._checks.verdict import Iterate, Outcome, verdict
+from jaxrsc._checks.verdict import Iterate, Outcome, revoked, verdict
 from jaxrsc._discrete import decay
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._discrete.sizes import component_sizes
@@ -20,7 +23,10 @@ from jaxrsc._linalg.routes import FULL_ACCURACY, Solved, on_one_panel, solve_ste
 from jaxrsc._method import Method
 from jaxrsc._newton.damping import has_arrived, step_lengths
 from jaxrsc._newton.full_steps import MARGIN, Approach, aim
-from jaxrsc._tracing.control import stage
+from jaxrsc._results.status import Status
+from jaxrsc._tracing.arrays import Array
+from jaxrsc._tracing.batching import where_needed
+from jaxrsc._tracing.control import is_traced, stage
 
 _DEFECT_SHARE = 0.1  # of `tol`: the most that iterating in lockstep may add to the error
 
@@ -37,6 +43,36 @@ def single_step(method: Method, operator: Operator, tol: jax.Array) -> Outcome:
     return _diagnose_single(method, operator, z, defects, responses, tol)
 
 
+def unless_growing(method: Method, operator: Operator, outcome: Outcome) -> Outcome:
+    """Climb the ladder of `growth` after a `single_step`."""
+    steepness, is_needed = _is_stiff(operator, outcome)
+    if is_traced(is_needed):
+        return _revoked(outcome, _grows_if(is_needed, (method, operator, steepness), ()))
+    return _revoked(outcome, _grows((method, operator, steepness), ())) if is_needed else outcome
+
+
+@stage
+def _is_stiff(operator: Operator, outcome: Outcome) -> tuple[jax.Array, jax.Array]:
+    steepness = growth.steepness(operator, outcome.iterate.scales)
+    return steepness, (steepness[0] > 1) & (outcome.status == Status.SUCCESS)
+
+
+@stage
+def _grows(arguments: tuple[Method, Operator, jax.Array], _: tuple[()]) -> Array:
+    method, operator, steepness = arguments
+
+    def climb(ladder: growth.Ladder) -> growth.Ladder:
+        slowed = dataclasses.replace(operator, slowing=ladder.slowing, factorisation=None)
+        sizes, _ = _probe(method, slowed, ladder.folds)[1]
+        return growth.next_rung(operator.layout.n, ladder, sizes[0, 0])
+
+    first = growth.first_rung(operator.layout.n, steepness)
+    return lax.while_loop(lambda ladder: ladder.is_climbing, climb, first).is_growing
+
+
+_grows_if, _revoked = where_needed(_grows), stage(revoked)
+
+
 @stage
 def last_step(method: Method, operator: Operator, approach: Approach, tol: jax.Array) -> Outcome:
     """Finish a nonlinear problem that full steps have brought close."""
@@ -49,7 +85,8 @@ def last_step(method: Method, operator: Operator, approach: Approach, tol: jax.A
     remaining = excess * jnp.fmin(jnp.maximum(2 * ratio, ROUGH), 1)
     converged = has_arrived(diagnostics, plain, remaining, MARGIN * aim(method, tol))
     outcome = _outcome(operator, z + solved.solutions[:, 0], solved, diagnostics, converged, tol)
-    return outcome._replace(error=jnp.maximum(outcome.error, remaining), steps=approach.steps + 1)
+    outcome = outcome._replace(error=jnp.maximum(outcome.error, remaining), steps=approach.steps + 1)
+    return _unless_stiff(operator, outcome)
 
 
 @stage
@@ -71,7 +108,14 @@ def _diagnose_single(
     diagnostics = diagnose(method, operator, measured, unknown_scales(operator.layout, operator.mesh.length))
     left_over = defects[0] * jnp.maximum(diagnostics.condition, 1)
     diagnostics = diagnostics._replace(global_error=jnp.maximum(diagnostics.global_error, left_over))
-    return _outcome(operator, z, Solved(z, operator.panel(0).is_finite, defects[0]), diagnostics, jnp.bool_(True), tol)
+    solved = Solved(z, operator.panel(0).is_finite, defects[0])
+    outcome = _outcome(operator, z, solved, diagnostics, jnp.bool_(True), tol)
+    return _unless_stiff(operator, outcome) if method.is_adaptive else outcome
+
+
+def _unless_stiff(operator: Operator, outcome: Outcome) -> Outcome:
+    """Leave a panel that is too long for some mode to the general search, which looks for growth."""
+    return revoked(outcome, _is_stiff(operator, outcome)[1])
 
 
 def _outcome(

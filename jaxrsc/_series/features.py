@@ -16,8 +16,8 @@ from jax import lax
 
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._tracing.arrays import first_axes, largest, pick
-from jaxrsc._tracing.control import zeros_for
-from jaxrsc._tracing.enclosures import Value, hull, may_be_narrow, sharp_steps
+from jaxrsc._tracing.control import only_if, zeros_for
+from jaxrsc._tracing.enclosures import Enclosure, Value, hull, may_be_narrow, sharp_steps
 from jaxrsc._tracing.program import Program
 
 CELLS = 32  # each finds one feature at a time; any other in it is found once the panel has been split
@@ -40,9 +40,9 @@ class Watched(NamedTuple):
 
 
 class _Search(NamedTuple):
-    cells: jax.Array  # (2, cells): their ends
+    cells: jax.Array  # (2, CELLS): their ends
     is_steep: jax.Array
-    bounds: jax.Array  # (2, results): the least and the greatest sample so far of each sharp operation
+    bounds: list[tuple[jax.Array, jax.Array]]  # the least and the greatest sample so far of each sharp operation
 
 
 def worst_near_features(watched: Watched, edges: jax.Array, points: int, measure: Measure) -> jax.Array:
@@ -50,21 +50,31 @@ def worst_near_features(watched: Watched, edges: jax.Array, points: int, measure
 
     `edges` are those of the first cells, ascending. Nothing here may be differentiated.
     """
-    cells, dtype = _bisected(watched, edges), edges.dtype
-    reach = jnp.diff(edges) * CELLS * min(_WIDEST, 2 / points)
-    is_narrow = jnp.diff(cells, axis=0)[0] < jnp.minimum(reach, 0.75 * jnp.diff(edges))
-    shares = 2.0 ** -np.arange(jnp.finfo(dtype).nmant)
-    shares, measure = np.concatenate([-shares, shares]).astype(dtype), jax.jit(measure)
+    shares = 2.0 ** -np.arange(jnp.finfo(edges.dtype).nmant)
+    shares, measure = np.concatenate([-shares, shares]).astype(edges.dtype), jax.jit(measure)
 
-    def visit(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        cell = jnp.argmax(state[0]).astype(jnp.int32)
-        offsets = pick(reach, cell) * shares
-        x = pick(cells.mean(axis=0), cell) + offsets
-        is_inside = (x > edges[0]) & (x < edges[-1])
-        found = measure(jnp.where(is_inside, x, pick(cells[0], cell)), jnp.where(is_inside, abs(offsets), 0))
-        return state[0] & (np.arange(CELLS) != cell), jnp.maximum(state[1], found)
+    def close_in(search: _Search, edges: jax.Array) -> jax.Array:
+        cells = lax.while_loop(lambda own: own.is_steep.any(), functools.partial(_halved, watched, edges), search).cells
+        reach = jnp.diff(edges) * CELLS * min(_WIDEST, 2 / points)
 
-    return lax.while_loop(lambda state: state[0].any(), visit, (is_narrow, zeros_for(measure, shares, shares)))[1]
+        def visit(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            cell = jnp.argmax(state[0]).astype(jnp.int32)
+            offsets = pick(reach, cell) * shares
+            x = pick(cells.mean(axis=0), cell) + offsets
+            is_inside = (x > edges[0]) & (x < edges[-1])
+            found = measure(jnp.where(is_inside, x, pick(cells[0], cell)), jnp.where(is_inside, abs(offsets), 0))
+            return state[0] & (np.arange(CELLS) != cell), jnp.maximum(state[1], found)
+
+        is_narrow = search.is_steep & (cells[1] - cells[0] < reach)
+        return lax.while_loop(lambda state: state[0].any(), visit, (is_narrow, nothing))[1]
+
+    first, nothing = _survey(watched, edges), zeros_for(measure, shares, shares)
+    return only_if(first.is_steep.any(), close_in, (first, edges), nothing)
+
+
+def has_steep_cell(watched: Watched, edges: jax.Array) -> jax.Array:
+    """If not, `worst_near_features` is zero."""
+    return _survey(watched, edges).is_steep.any()
 
 
 def even_cells(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -102,40 +112,58 @@ def term_of_x(term: Program) -> Watched:
     return Watched(term, lambda x: [x], range(1))
 
 
-def _bisected(watched: Watched, edges: jax.Array) -> jax.Array:
-    """Return the ends of each cell, or of the part of it to which bisection has led: shape (2, CELLS)."""
-    info = jnp.finfo(edges.dtype)
-    finest = _FINEST_ULPS * info.eps * jnp.maximum(abs(edges[:-1]), abs(edges[1:]))
-    enclose = jax.jit(jax.vmap(jax.vmap(functools.partial(_enclosures, watched), out_axes=1), out_axes=1))
-    # Two more cells have no width. A pole on one of these ends makes an operation's range infinite, and so hides it.
-    starts = jnp.concatenate([edges[:1], edges[:1] + finest[:1], edges[1:]])
-    stops = jnp.concatenate([edges[:-1], edges[-1:] - finest[-1:], edges[-1:]])
-    is_end = np.isin(np.arange(CELLS + 2), [0, CELLS + 1])
-
-    def halve(search: _Search) -> _Search:
-        (start, stop), middle = search.cells, search.cells.mean(axis=0)
-        lower, upper = jnp.stack([start, middle]), jnp.stack([middle, stop])
-        found = enclose(lower, upper)  # (4, halves, cells, results)
-        samples = jnp.where(is_end[None, None, :, None] & ~jnp.isfinite(found[:2]), jnp.inf, found[:2])
-        low = jnp.fmin(search.bounds[0], jnp.nanmin(samples, axis=(0, 1, 2)))
-        high = jnp.fmax(search.bounds[1], jnp.nanmax(samples, axis=(0, 1, 2)))
-        spread = high - low + _NOISE_ULPS * info.eps * jnp.maximum(abs(low), abs(high)) + info.tiny
-        scores = jnp.log(found[3] - found[2]) - jnp.log(spread)[None, None]
-        first, second = jnp.where(jnp.isnan(scores), -jnp.inf, scores).max(axis=2, initial=-jnp.inf)
-        is_steep = search.is_steep & (jnp.maximum(first, second) > np.log(_STEEP)) & (stop - start > jnp.pad(finest, 1))
-        half = jnp.where((second > first)[None], upper, lower)
-        return _Search(jnp.where(is_steep[None], half, search.cells), is_steep, jnp.stack([low, high]))
-
-    cells = jnp.stack([starts, stops])
-    count = jax.eval_shape(enclose, cells, cells).shape[-1]
-    first = _Search(cells, jnp.asarray(~is_end), jnp.full((2, count), np.nan, edges.dtype))
-    return lax.while_loop(lambda search: search.is_steep.any(), halve, first).cells[:, 1:-1]
+def _survey(watched: Watched, edges: jax.Array) -> _Search:
+    """Find the cells that are steep, which in most functions are none."""
+    # The two ends are cells of no width. A pole on one makes an operation's range infinite, and so hides it.
+    finest, places = _finest(edges), np.arange(CELLS + 2)
+    starts = jnp.pad(edges, (1, 0), mode="edge") + jnp.where(places == 1, finest[0], 0)
+    stops = jnp.pad(edges, (0, 1), mode="edge") - jnp.where(places == CELLS, finest[-1], 0)
+    found, is_end = _enclosures(watched, starts, stops), np.isin(places, [0, CELLS + 1])[:, None]
+    bounds = []
+    for own in found:
+        left, right = (jnp.where(is_end & ~jnp.isfinite(side), jnp.inf, side) for side in own[:2])
+        bounds.append((jnp.nanmin(jnp.fmin(left, right), axis=0), jnp.nanmax(jnp.fmax(left, right), axis=0)))
+    return _Search(jnp.stack([starts, stops])[:, 1:-1], _scores(found, bounds, starts)[1:-1] > 2 * _STEEP, bounds)
 
 
-def _enclosures(watched: Watched, start: jax.Array, stop: jax.Array) -> jax.Array:
-    """Return the fields of each sharp operation's `Enclosure` on a cell, as real numbers: shape (4, results)."""
-    pairs = enumerate(zip(watched.arguments_at(start), watched.arguments_at(stop), strict=True))
-    arguments: list[Value] = [hull(*pair) if place in watched.varying else pair[0] for place, pair in pairs]
-    stacks = [jnp.stack(own).reshape(4, -1) for own in sharp_steps(watched.program, *arguments)]
-    parts = [part for own in stacks for part in ((own.real, own.imag) if jnp.iscomplexobj(own) else (own,))]
-    return jnp.concatenate([np.zeros((4, 0), start.dtype), *(part.astype(start.dtype) for part in parts)], axis=1)
+def _halved(watched: Watched, edges: jax.Array, search: _Search) -> _Search:
+    """Replace each steep cell by its steeper half, unless neither is steep."""
+    (start, stop), middle = search.cells, search.cells.mean(axis=0)
+    halves = jnp.stack([jnp.concatenate([start, middle]), jnp.concatenate([middle, stop])])
+    found = _enclosures(watched, *halves)
+    bounds = [
+        (jnp.fmin(low, jnp.nanmin(own.left, axis=0)), jnp.fmax(high, jnp.nanmax(own.left, axis=0)))
+        for own, (low, high) in zip(found, search.bounds, strict=True)
+    ]
+    first, second = _scores(found, bounds, halves[0]).reshape(2, CELLS)
+    is_steep = search.is_steep & (jnp.maximum(first, second) > _STEEP) & (stop - start > _finest(edges))
+    half = jnp.where((second > first)[None], halves[:, CELLS:], halves[:, :CELLS])
+    return _Search(jnp.where(is_steep[None], half, search.cells), is_steep, bounds)
+
+
+def _scores(found: list[Enclosure], bounds: list[tuple[jax.Array, jax.Array]], starts: jax.Array) -> jax.Array:
+    """For each cell, the greatest width of an operation's enclosure over the range of its samples."""
+    info, scores = jnp.finfo(starts.dtype), jnp.zeros_like(starts)
+    for own, (low, high) in zip(found, bounds, strict=True):
+        spread = high - low + _NOISE_ULPS * info.eps * jnp.maximum(abs(low), abs(high)) + info.tiny**0.5
+        scores = jnp.maximum(scores, largest(jnp.fmax((own.high - own.low) / spread[None], 0)))
+    return scores
+
+
+def _finest(edges: jax.Array) -> jax.Array:
+    return _FINEST_ULPS * jnp.finfo(edges.dtype).eps * jnp.maximum(abs(edges[:-1]), abs(edges[1:]))
+
+
+def _enclosures(watched: Watched, starts: jax.Array, stops: jax.Array) -> list[Enclosure]:
+    """Enclose each sharp operation on each cell, in real numbers of shape (cells, entries)."""
+
+    def on_cell(start: jax.Array, stop: jax.Array) -> list[Enclosure]:
+        pairs = enumerate(zip(watched.arguments_at(start), watched.arguments_at(stop), strict=True))
+        arguments: list[Value] = [hull(*pair) if place in watched.varying else pair[0] for place, pair in pairs]
+        return [
+            Enclosure(*(part(field).ravel().astype(start.dtype) for field in own))
+            for own in sharp_steps(watched.program, *arguments)
+            for part in (jnp.real, jnp.imag)[: 1 + jnp.iscomplexobj(own.left)]
+        ]
+
+    return jax.vmap(on_cell)(starts, stops)

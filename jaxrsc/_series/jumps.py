@@ -17,6 +17,7 @@ from jax import lax
 from jaxrsc._series import transform
 from jaxrsc._tracing.arrays import largest, uneven
 from jaxrsc._tracing.batching import in_chunks
+from jaxrsc._tracing.control import only_if
 
 Rows = Callable[[list[jax.Array], jax.Array], jax.Array]  # a `Partial`: (numbers, point) -> a vector; x is point[0]
 
@@ -40,7 +41,8 @@ def jump_moves(rows: Rows, numbers: list[jax.Array], points: jax.Array, is_searc
 
     `is_searched` has an entry for each interval. `floor` is the least jump that counts in each row, if above rounding.
     """
-    return _only_if(is_searched.any(), functools.partial(_search, rows, is_searched, floor), numbers, points)
+    search = functools.partial(_search, rows, is_searched, floor)
+    return only_if(is_searched.any(), search, (numbers, points), np.False_)
 
 
 def is_rough(samples: jax.Array) -> jax.Array:
@@ -74,17 +76,7 @@ def _search(rows: Rows, is_searched: jax.Array, floor: Any, numbers: list[jax.Ar
         return (is_suspect & _for_each(judge, points[:-1], points[1:], *brackets)).any()
 
     low, width, is_suspect = _for_each(bisect, points[:-1], points[1:], is_searched)
-    return _only_if(is_suspect.any(), judge_all, low, width)
-
-
-def _only_if(is_needed: jax.Array, test: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
-    """A loop of one trip or none, since under `vmap` a branch would be taken in any case."""
-
-    def once(state: Any) -> Any:
-        # XLA would hoist out of the loop whatever did not depend on its state.
-        return jnp.bool_(False), test(*jax.tree.map(lambda leaf: jnp.where(state[0], leaf, 0), arguments))
-
-    return lax.while_loop(lambda state: state[0], once, (is_needed, jnp.bool_(False)))[1]
+    return only_if(is_suspect.any(), judge_all, (low, width), np.False_)
 
 
 def _for_each(function: Callable[..., Any], *arrays: jax.Array) -> Any:

@@ -13,14 +13,14 @@ import numpy as np
 
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._series import chebyshev
-from jaxrsc._series.features import is_plain, term_of_x, unsampled
+from jaxrsc._series.features import even_cells, has_steep_cell, is_plain, term_of_x, unsampled
 from jaxrsc._series.jump_guard import guarded, nodes_of
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import pick
-from jaxrsc._tracing.control import stage
+from jaxrsc._tracing.control import is_traced, stage
 from jaxrsc._tracing.explicit_axes import outside_explicit_mesh, with_automatic_axes
 from jaxrsc._tracing.jaxprs import evaluate
 from jaxrsc._tracing.leaves import frozen
+from jaxrsc._tracing.modes import tolerating_nans
 from jaxrsc._tracing.program import Graph, Program
 
 
@@ -38,27 +38,39 @@ def with_samples(terms: list[Any], problem: Problem) -> Problem:
             return jnp.broadcast_to(jnp.asarray(term, dtype), x.shape)
         return np.broadcast_to(np.asarray(term, dtype), x.shape)
 
-    samples = tuple(map(sample, terms))
-    rough = {k: term for k, term in enumerate(terms) if isinstance(term, Program) and not is_plain(term)}
-    if not rough:
-        return dataclasses.replace(problem, samples=samples)
-    missed = _unsampled(*frozen((rough, {k: samples[k] for k in rough}, breakpoints)), count=len(terms))
-    return dataclasses.replace(problem, samples=samples, unsampled=missed)
+    missed = [_missed(term, problem, is_divisor=k == len(terms) - 2) for k, term in enumerate(terms)]
+    unsampled = None if all(own is None for own in missed) else tuple(missed)
+    return dataclasses.replace(problem, samples=tuple(map(sample, terms)), unsampled=unsampled)
 
 
-@stage(static="count")
+def _missed(term: Program | jax.typing.ArrayLike, problem: Problem, is_divisor: bool) -> jax.Array | None:
+    """Return a term's entry in `Problem.unsampled`. A term that is known while tracing is searched then, once."""
+    if not isinstance(term, Program) or is_plain(term):
+        return None
+    term, edges = frozen((term, problem.breakpoints))
+    if is_traced(term, edges):
+        return _unsampled(term, edges, n=problem.n, is_divisor=is_divisor)
+    with jax.core.eval_context(), tolerating_nans():
+        if not _is_steep(term, edges):
+            return None
+        return _unsampled(term, edges, n=problem.n, is_divisor=is_divisor)
+
+
+@stage(is_light=True)
 @with_automatic_axes
-def _unsampled(terms: dict[int, Program], samples: dict[int, jax.Array], edges: jax.Array, *, count: int) -> jax.Array:
-    """Return `Problem.unsampled` for `count` terms, of which only these can be missed. The last but one leads."""
+def _is_steep(term: Program, edges: jax.Array) -> jax.Array:
     mesh = Mesh(edges)
+    return mesh.stack(lambda index: has_steep_cell(term_of_x(term), even_cells(*mesh.ends(index)))).any()
 
+
+@stage(static=("n", "is_divisor"), is_light=True)
+@with_automatic_axes
+def _unsampled(term: Program, edges: jax.Array, *, n: int, is_divisor: bool) -> jax.Array:
     def on_piece(index: jax.Array) -> jax.Array:
-        missed = [jnp.zeros((), edges.dtype)] * count
-        for k, term in terms.items():
-            missed[k] = unsampled(term_of_x(term), mesh.ends(index), pick(samples[k], index), is_divisor=k == count - 2)
-        return jnp.stack(missed)
+        ends = Mesh(edges).ends(index)
+        return unsampled(term_of_x(term), ends, jax.vmap(term)(nodes_of(jnp.stack(ends), n)[0]), is_divisor)
 
-    return mesh.stack(on_piece).T
+    return Mesh(edges).stack(on_piece)
 
 
 @with_automatic_axes

@@ -143,6 +143,17 @@ def repeat(step: Callable[[Carry], tuple[Carry, Any, Any]], carry: Carry) -> tup
     return lax.while_loop(goes_on, lambda state: (*step(state[0]), state[3] + 1), start)[:2]
 
 
+def only_if(is_needed: jax.Array, function: Callable[..., Carry], arguments: tuple[Any, ...], otherwise: Carry) -> Carry:
+    """Call the function in a loop of one trip or none, since under `vmap` a branch would be taken in any case."""
+
+    def once(state: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
+        # XLA would hoist out of the loop whatever did not depend on its state.
+        tied = jax.tree.map(lambda leaf: jnp.where(state[0], leaf, jnp.zeros_like(leaf)), arguments)
+        return jnp.bool_(False), function(*tied)
+
+    return lax.while_loop(lambda state: state[0], once, (is_needed, otherwise))[1]
+
+
 def zeros_for(function: Callable[..., Any], *arguments: Any) -> Any:
     """Zeros shaped like what `function` returns."""
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *arguments))

@@ -141,7 +141,8 @@ def _enclosed(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
     if name == "dot_general":
         return _product(eqn, operands)
     (results, *_), corners = _from_candidates(eqn, operands, []), _corners(operands)
-    if name in ("eq", "ne") and eqn.invars[0].aval.dtype.kind in "fc":  # Floats are equal at single points only.
+    if name in ("eq", "ne") and all(isinstance(own, Enclosure) for own in operands) and first.low.dtype.kind in "fc":
+        # Two floats that vary are equal at single points or, as in a test for NaN, throughout.
         return [results._replace(right=results.left, low=results.left, high=results.left)]
     if name in ("eq", "ne"):
         one, other = map(_as_enclosure, operands)
