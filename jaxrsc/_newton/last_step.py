@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
@@ -25,7 +26,8 @@ from jaxrsc._newton.damping import has_arrived, step_lengths
 from jaxrsc._newton.full_steps import MARGIN, Approach, aim
 from jaxrsc._results.status import Status
 from jaxrsc._tracing.arrays import Array
-from jaxrsc._tracing.batching import where_needed
+from jaxrsc._tracing.batch import Batch
+from jaxrsc._tracing.batching import batched_by
 from jaxrsc._tracing.control import is_traced, stage
 
 _DEFECT_SHARE = 0.1  # of `tol`: the most that iterating in lockstep may add to the error
@@ -45,22 +47,19 @@ def single_step(method: Method, operator: Operator, tol: jax.Array) -> Outcome:
 
 def unless_growing(method: Method, operator: Operator, outcome: Outcome) -> Outcome:
     """Climb the ladder of `growth` after a `single_step`."""
-    steepness, is_needed = _is_stiff(operator, outcome)
-    if is_traced(is_needed):
-        return _revoked(outcome, _grows_if(is_needed, (method, operator, steepness), ()))
-    return _revoked(outcome, _grows((method, operator, steepness), ())) if is_needed else outcome
+    steepness = _steepness(operator, outcome)
+    if is_traced(steepness):
+        return _revoked(outcome, _grows_in_turn(steepness, method, operator))
+    return _revoked(outcome, _grows(steepness, method, operator)) if np.asarray(steepness)[0] > 1 else outcome
 
 
 @stage
-def _is_stiff(operator: Operator, outcome: Outcome) -> tuple[jax.Array, jax.Array]:
-    steepness = growth.steepness(operator, outcome.iterate.scales)
-    return steepness, (steepness[0] > 1) & (outcome.status == Status.SUCCESS)
+def _steepness(operator: Operator, outcome: Outcome) -> jax.Array:
+    return growth.steepness(operator, outcome.iterate.scales, outcome.status == Status.SUCCESS)
 
 
 @stage
-def _grows(arguments: tuple[Method, Operator, jax.Array], _: tuple[()]) -> Array:
-    method, operator, steepness = arguments
-
+def _grows(steepness: jax.Array, method: Method, operator: Operator) -> Array:
     def climb(ladder: growth.Ladder) -> growth.Ladder:
         slowed = dataclasses.replace(operator, slowing=ladder.slowing, factorisation=None)
         sizes, _ = _probe(method, slowed, ladder.folds)[1]
@@ -70,7 +69,19 @@ def _grows(arguments: tuple[Method, Operator, jax.Array], _: tuple[()]) -> Array
     return lax.while_loop(lambda ladder: ladder.is_climbing, climb, first).is_growing
 
 
-_grows_if, _revoked = where_needed(_grows), stage(revoked)
+def _if_stiff(steepness: jax.Array, method: Method, operator: Operator) -> Array:
+    # Operands that did not wait for the verdict would be enough parallel work for XLA to wake another thread.
+    is_stiff = steepness[0] > 1
+    tied = jax.tree.map(lambda leaf: jnp.where(is_stiff, leaf, jnp.zeros_like(leaf)), operator)
+    return lax.cond(is_stiff, _grows, lambda *_: np.False_, steepness, method, tied)
+
+
+def _where_stiff(batch: Batch) -> jax.Array:
+    is_stiff = jnp.broadcast_to(batch.stacked()[0][:, 0] > 1, (batch.size,))
+    return batch.in_turn_where(is_stiff, _grows, jnp.zeros_like(is_stiff))
+
+
+_grows_in_turn, _revoked = batched_by(lambda batch: batch.on_each_device(_where_stiff), _if_stiff), stage(revoked)
 
 
 @stage
@@ -115,7 +126,7 @@ def _diagnose_single(
 
 def _unless_stiff(operator: Operator, outcome: Outcome) -> Outcome:
     """Leave a panel that is too long for some mode to the general search, which looks for growth."""
-    return revoked(outcome, _is_stiff(operator, outcome)[1])
+    return revoked(outcome, _steepness(operator, outcome)[0] > 1)
 
 
 def _outcome(

@@ -10,10 +10,11 @@ from jaxrsc._checks.sensitivities import Sensitivities, sensitivity_aim
 from jaxrsc._checks.verdict import GROSS_ERROR, Outcome
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.sizes import magnitudes
 from jaxrsc._method import Method
 from jaxrsc._refinement.cuts import best_cut
 from jaxrsc._results.status import Status
-from jaxrsc._tracing.arrays import largest, pick
+from jaxrsc._tracing.arrays import largest, pick, smallest, take
 
 _PANELS_BEFORE_SINGULAR = 32  # enough for growth by 1e17
 _MOST_GROWTH = 10  # from one half of a panel to the other, where that matters
@@ -23,6 +24,7 @@ _CANCELLATION = 30  # integrating a steep derivative three times or more loses t
 _ROUNDING_FOR_DERIVATIVES = 0.5  # eps to this power: with much more, their solves fail their own check
 _SHOWS_GROWTH = 1e-5  # a panel that is far too long for a growing mode leaves a tail, and an estimate, of about 1e-3
 _NEIGHBOUR_RATIO = 4  # an error this much below its neighbour's has probably leaked from there
+_OVERSHOOT = 2  # a series overshoots a jump by less than this factor
 _TIGHTENING = 0.03  # when errors add up to too much, split the panels within this share of the worst
 
 
@@ -103,6 +105,26 @@ def _growth_and_tail(layout: Layout, outcome: Outcome, index: Any) -> jax.Array:
     counts = (layout.degree == 0) & (scales.share > 0.5) & (larger > 0)  # one that is all but zero may be mere noise
     ratios = jnp.stack([larger / jnp.minimum(left, right), pick(outcome.tails, index) / larger])
     return largest(jnp.where(counts[None], ratios, 0))
+
+
+def narrow_jumps(layout: Layout, breakpoints: jax.Array, evidence: Evidence, tol: jax.Array) -> jax.Array:
+    """The panels that are too narrow to split as a rule, but hold a jump so high that its very float matters.
+
+    Halving goes on until no float is left on one side of it. That would hide a pole, so the highest derivatives must be
+    no larger there than on a neighbour.
+    """
+    outcome = evidence.outcome
+    mesh, z, _ = outcome.iterate
+    is_narrow = mesh.live & mesh.has_floats() & ~mesh.splittable() & ~mesh.is_last_beside(breakpoints)
+    is_narrow &= evidence.is_short & (largest(outcome.panel_errors) <= tol)
+
+    def highest(index: jax.Array) -> jax.Array:
+        return take(magnitudes(layout, pick(z, index)) * layout.to_physical(mesh.width(index) / 2), layout.highest)
+
+    sizes = mesh.stack(highest, when=is_narrow.any())
+    beside = jnp.pad(sizes, ((1, 1), (0, 0)))
+    is_bounded = smallest(sizes <= _OVERSHOOT * jnp.maximum(beside[:-2], beside[2:]))
+    return is_narrow & is_bounded & largest(take(outcome.tails, layout.highest) > GROSS_ERROR * sizes)
 
 
 def mark(evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:

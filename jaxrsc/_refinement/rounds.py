@@ -145,6 +145,7 @@ def _mark_and_split(
 
     if estimates.long_waves is not None:
         too_long |= estimates.long_waves & is_short
+    too_long |= marking.narrow_jumps(layout, breakpoints, evidence, aim.tol)
     marked = marking.mark(evidence, aim.tol, aim.is_final) | too_long
     is_halved = too_long | (largest(estimates.missed) > aim.tol)
     finer = remesh.split(mesh, marked, functools.partial(marking.cut, layout, breakpoints, evidence, is_halved))

@@ -66,6 +66,11 @@ class Mesh:
         left, right = self.edges[:-1], self.edges[1:]
         return right - left > _NARROWEST_ULPS * self._ulp(jnp.maximum(abs(left), abs(right)))
 
+    def has_floats(self) -> jax.Array:
+        """Which panels hold more than one float between their ends."""
+        left, right = self.edges[:-1], self.edges[1:]
+        return right - left > 2 * self._ulp(jnp.maximum(abs(left), abs(right)))
+
     def is_last_beside(self, breakpoints: jax.Array) -> jax.Array:
         """Which panels are not `splittable`, and lie at a breakpoint or too near to be told from it."""
         left, right, points = self.edges[:-1, None], self.edges[1:, None], breakpoints[None]
