@@ -27,7 +27,7 @@ class Method:
 @dataclasses.dataclass(frozen=True)
 class Differentiated:
     leaves: tuple[int, ...]  # the places of those of the problem's leaves that are being differentiated
-    is_second_order: bool  # whether more than once
+    times: int = 1  # how often
     twins: Twins = ()
 
     def fields(self, problem: Any) -> list[str]:
@@ -66,9 +66,8 @@ class Options:
         earlier = self.differentiated
         leaves = tuple(sorted({*places, *(earlier.leaves if earlier else ())}))
         twins = tuple(pair for pair in self.twins if {*pair} <= {*leaves})
-        return (
-            dataclasses.replace(self, differentiated=Differentiated(leaves, bool(earlier), twins)) if places else self
-        )
+        wrt = Differentiated(leaves, earlier.times + 1 if earlier else 1, twins)
+        return dataclasses.replace(self, differentiated=wrt) if places else self
 
     def watching(self, progress: Any, goal: float) -> "Options":
         """Have the watcher told where on the homotopy the steps are."""

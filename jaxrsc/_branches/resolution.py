@@ -97,7 +97,7 @@ def finer_for_mode(curve: Curve, problem: Problem, at: Iterate, mode: Any, aim: 
 
 def _in_shift(problem: Problem) -> Differentiated:
     """The last leaf. The equation is free of it, so a null vector can pass for a sensitivity to that."""
-    return Differentiated((len(jax.tree.leaves(problem)) - 1,), False)
+    return Differentiated((len(jax.tree.leaves(problem)) - 1,))
 
 
 @stage(is_light=True)

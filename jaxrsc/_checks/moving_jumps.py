@@ -1,10 +1,12 @@
 """Can the differentiated numbers, or the solution itself, move a jump in the equation or in a weight?
 
-Derivatives are then NaN. A breakpoint that is differentiated takes the mesh along with the jump, and nothing is lost.
+Derivatives are then NaN. A breakpoint that is differentiated takes the mesh along with the jump, and nothing is lost:
+see `anchors`. The derivative of a kink is a jump, so a derivative of order k also searches the k - 1 before it.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,7 +21,7 @@ from jaxrsc._method import Differentiated
 from jaxrsc._series.jumps import LEAST_JUMP, carried, is_rough, jump_moves
 from jaxrsc._tracing.arrays import pick, uneven
 from jaxrsc._tracing.control import stage
-from jaxrsc._tracing.leaves import split_leaves
+from jaxrsc._tracing.leaves import generic_direction, split_leaves
 from jaxrsc._tracing.smoothness import may_jump
 
 _NOISE_ULPS = 1e4  # of the equation's largest terms anywhere: on a narrow panel its rows may hold nothing but rounding
@@ -33,7 +35,7 @@ def has_wrong_slopes(problem: Problem, iterate: Iterate) -> Any:
     if packing.is_extended:  # a variation's equation jumps at a mere kink
         is_own = np.repeat([True, False] * 2, [packing.stated // 2] * 2 + [packing.integrals // 2] * 2)
     rows = np.repeat(is_own, [packing.parts * math.prod(shape) for shape in packing.shapes])
-    return has_moving_jump(Differentiated((), False), problem, iterate, rows)
+    return has_moving_jump(Differentiated(()), problem, iterate, rows)
 
 
 def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate, watched: Any = True) -> Any:
@@ -48,6 +50,13 @@ def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate, wat
     versions = 1 + layout.is_algebraic.any()  # an algebraic unknown may set off a jump or, unless at rest, hide one
 
     def equations(problem: Problem, size: jax.Array, numbers: list[jax.Array], point: jax.Array) -> jax.Array:
+        directions = [size * uneven(np.arange(len(size))).astype(size.dtype), *generic_direction(numbers[1:])]
+        function = functools.partial(values, problem, size, point=point)
+        for _ in range(wrt.times - 1):
+            function = functools.partial(_with_slope, function, directions)
+        return function(numbers)
+
+    def values(problem: Problem, size: jax.Array, numbers: list[jax.Array], point: jax.Array) -> jax.Array:
         moved = split_leaves(problem, wrt.leaves)[1](numbers[1:])
         jet = point[1:] + jnp.where(layout.is_converging, numbers[0] - size, 0)
         x = point[0] if is_fixed.all() else carried(point[0], problem.breakpoints, moved.breakpoints, is_fixed)
@@ -72,6 +81,7 @@ def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate, wat
             slopes = [abs(slope) for slope in problem.slopes(*own)]
             terms = layout.apply(slopes, eps**LEAST_JUMP * sizes + _NOISE_ULPS * eps * scales.size[:, None])
             floor = jnp.concatenate([*[jnp.where(jnp.isfinite(terms), terms, 0).max(axis=1)] * versions, floor])
+        floor = jnp.tile(floor, 2 ** (wrt.times - 1))
         goes_along = ((mesh.ends(index)[1] == problem.breakpoints) & ~is_fixed).any()
         rows = Partial(equations, problem, scales.size)
         numbers, points = [scales.size, *leaves], jnp.vstack([x[None], jets]).T
@@ -80,6 +90,12 @@ def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate, wat
         return found | jump_moves(rows, numbers, points, is_searched, floor)
 
     return mesh.fold(on_panel, jnp.bool_(False))
+
+
+def _with_slope(
+    function: Callable[[list[jax.Array]], jax.Array], directions: list[jax.Array], numbers: list[jax.Array]
+) -> jax.Array:
+    return jnp.concatenate(jax.jvp(function, (numbers,), (directions,)))
 
 
 def _weights(problem: Problem, parameters: jax.Array) -> list[Any]:

@@ -117,7 +117,7 @@ def _directions(method: Method, wrt: Differentiated, problem: Problem, leaves: l
 
 def probed_iterate(method: Method, wrt: Differentiated, layout: Layout, z: jax.Array) -> jax.Array:
     """Where to probe. At u = 0 a coefficient has no effect to first order, yet has one in a mixed derivative."""
-    if not (wrt.is_second_order and method.is_adaptive):
+    if not (wrt.times > 1 and method.is_adaptive):
         return z
     forms = [np.eye(layout.n + order, dtype=z.dtype)[[0] * count] for order, count, _, _ in layout.blocks]
     return jnp.where((z == 0).all(), _OFF_ZERO * layout.join(forms, jnp.zeros(layout.parameters, z.dtype))[None], z)

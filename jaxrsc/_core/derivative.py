@@ -21,7 +21,7 @@ from jaxrsc._linalg.solvers import Solver
 from jaxrsc._method import Differentiated, Options
 from jaxrsc._newton.last_step import takes_single_step
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.batching import linear_where_needed, tied
+from jaxrsc._tracing.batching import linear_where_needed
 from jaxrsc._tracing.control import plainly, stage
 from jaxrsc._tracing.leaves import frozen, frozen_unless, poison, split_leaves
 
@@ -76,9 +76,9 @@ def _solve_linearised(root: _Root, operator: Operator, scales: Scales, changes: 
         functools.partial(invert, root.solver, operator, scales.size, transposed=False),
         functools.partial(invert, root.solver, operator, scales.size, transposed=True),
     )
-    # JAX cannot differentiate a transposed linear solve unless its matrix or its right-hand side varies. For a problem
-    # that is linear in what is differentiated neither would, so this factor is made to seem to depend on `z`.
-    kept, _ = tied((jnp.where(root.has_derivatives, 1, jnp.nan).astype(change.dtype), z))
+    # The factor depends on `z`, so that it carries NaN to the derivatives of this one. Nor can JAX differentiate a
+    # transposed linear solve unless its matrix or its right-hand side varies, as in a linear problem neither would.
+    kept = 1 + poison(~root.has_derivatives, [z[0, 0]], change.dtype)
     # The second term carries NaN back even to a number in which the equations show no slope, such as a jump's place.
     return change * kept + poison(~root.has_derivatives, changes, change.dtype)
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 from jax.custom_derivatives import zero_from_primal
 
+from jaxrsc._evaluation.anchoring import with_anchored_domain
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated, Options
 from jaxrsc._tracing.arrays import as_array
@@ -29,6 +30,7 @@ def launcher(run: Search[Result]) -> Search[Result]:
     def launch(options: Options, problem: Problem, hint: Any, tol: Any) -> Result:
         if is_traced(problem):
             options = dataclasses.replace(options, twins=twins_in(problem))
+            problem = problem if problem.samples else with_anchored_domain(problem)  # Sampling has done so already.
         with tolerating_nans():
             is_whole = is_compiling() or (not problem.is_untraced and explicit_mesh(problem, hint, tol) is not None)
             return (compiled if is_whole else run)(options, problem, hint, tol)
@@ -52,7 +54,7 @@ def differentiable(search: Search[Result], implicit: Callable[..., Result]) -> S
         zero = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), found)
         if not changes:
             return found, zero
-        moving = Differentiated(tuple(changes), False)
+        moving = Differentiated(tuple(changes))
         return found, implicit(options, moving, primals[0], found, zero, list(map(as_array, changes.values())))
 
     def wrapped(options: Options, problem: Problem, hint: Any, tol: Any) -> Result:

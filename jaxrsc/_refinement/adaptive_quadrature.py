@@ -2,17 +2,20 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
+from jax.tree_util import Partial
 
 from jaxrsc._refinement import remesh
 from jaxrsc._results.function import Function
 from jaxrsc._results.reading import INTEGRAL_DOUBT, converges, values_at
 from jaxrsc._series import chebyshev, transform
+from jaxrsc._series.anchors import with_slivers
 from jaxrsc._series.features import Watched, unsampled
 from jaxrsc._series.jumps import LEAST_JUMP, OFF_CENTRE
 from jaxrsc._series.mesh import Mesh, leaning
@@ -22,7 +25,7 @@ from jaxrsc._tracing.control import repeat, stage
 from jaxrsc._tracing.enclosures import may_be_narrow
 from jaxrsc._tracing.explicit_axes import with_automatic_axes
 from jaxrsc._tracing.leaves import moving_leaves, poison, split_leaves
-from jaxrsc._tracing.program import Program
+from jaxrsc._tracing.program import Program, WithSlope
 from jaxrsc._tracing.rules import lasting_jvp
 from jaxrsc._tracing.smoothness import may_jump
 
@@ -35,6 +38,15 @@ _SLIVER = 0.4  # eps to this power of a panel
 _INSIDE = 1e-13  # a cell's series is compared with the integrand this far inside each end
 _NUDGE = 0.65  # eps to this power: enough to cross a jump on an edge, and too little for a kink to pass for one
 
+Integrand = Program | WithSlope
+
+
+class _Cells(NamedTuple):
+    mesh: Mesh
+    is_resolved: jax.Array  # for each entry of the integral
+    has_jump: jax.Array  # likewise
+    is_lost: jax.Array  # whether the derivatives that are being taken may move a jump
+
 
 @stage(is_light=True)
 @with_automatic_axes
@@ -43,7 +55,7 @@ def adaptive_integral(integrand: Program, functions: list[Function]) -> jax.Arra
     u = functions[0]
     if u._count.ndim:
         return jax.vmap(functools.partial(adaptive_integral, integrand))(functions)
-    cells, is_resolved, has_jump = _find_cells(*lax.stop_gradient((integrand, functions)))
+    cells, is_resolved, _, is_lost = _cells_for(integrand, functions)
     cells = _moving_with(u._mesh, cells)
 
     def on_cell(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -55,7 +67,8 @@ def adaptive_integral(integrand: Program, functions: list[Function]) -> jax.Arra
     for side in np.flatnonzero(u._infinite).tolist():
         is_resolved &= converges(dataclasses.replace(u, _edges=cells.edges), shares, side)
     integral = shares.sum(axis=0) * jnp.where(is_resolved, 1, jnp.nan).astype(cells.edges.dtype)
-    return _unless_jump_moves(integral, has_jump, integrand, u._edges, functions)
+    integral = with_slivers(integral, integrand, Partial(_call, integrand), Partial(_derivatives, functions), u._mesh)
+    return _unless_lost(integral, is_lost, integrand, functions)
 
 
 def derivative_count(u: Function) -> int:
@@ -72,9 +85,45 @@ def _derivatives(functions: list[Function], x: jax.Array) -> list[list[jax.Array
     return [[values_at(u, x, k) for k in range(derivative_count(u))] for u in functions]
 
 
+def _call(integrand: Program, *arguments: object) -> jax.Array:
+    return integrand(*arguments)
+
+
+@lasting_jvp
+def _cells_for(integrand: Integrand, functions: list[Function]) -> _Cells:
+    return _find_cells(integrand, functions)
+
+
+@functools.partial(_cells_for.defjvp, symbolic_zeros=True)
+def _cells_for_jvp(primals: tuple[Integrand, list[Function]], tangents: tuple) -> tuple[_Cells, _Cells]:
+    """Resolve the integrand's derivative too, and see whether what moves can move a jump in the integrand itself.
+
+    A further derivative comes here with that pair for its integrand, and so finds the jump that a kink leaves.
+    """
+    (integrand, functions), graph = primals, primals[0].program.graph
+    constants, edges = tuple(moving_leaves(tangents[0])), moving_leaves(tangents[1][0]._edges)
+    steps = _steps(lax.stop_gradient(functions)) if moving_leaves(tangents[1]) else {}
+    steps = {place: step for place, step in steps.items() if place or edges}
+    mesh, is_resolved, has_jump, is_lost = _cells_for(WithSlope(integrand, steps, constants), functions)
+    if may_jump(graph, frozenset([*(place - graph.constants for place in constants), *steps])):
+        is_lost |= has_jump[0].any()
+        if not edges:  # Otherwise `with_slivers` sees to it.
+            moving = [*constants, *(len(jax.tree.leaves(integrand)) + place for place in steps)]
+            is_lost |= _leaves_an_edge(moving, *lax.stop_gradient(primals))
+    cells = _Cells(lax.stop_gradient(mesh), is_resolved[0], has_jump[0], is_lost)
+    return cells, jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), cells)
+
+
+def _steps(functions: list[Function]) -> dict[int, jax.Array]:
+    """Choose a change of x, and of each derivative of each function, that is of about its own size."""
+    mesh = functions[0]._mesh
+    x = _points(mesh.edges[0], mesh.edges[-1], chebyshev.nodes(_POINTS, mesh.edges.dtype))
+    sizes = [mesh.length, *(abs(own).max() for own in jax.tree.leaves(_derivatives(functions, x)))]
+    return {place: float(uneven(place)) * jnp.where(size > 0, size, 1) for place, size in enumerate(sizes)}
+
+
 @in_turn
-def _find_cells(integrand: Program, functions: list[Function]) -> tuple[Mesh, jax.Array, jax.Array]:
-    """The cells; whether they resolve each entry of the integral; and whether one of them holds a jump."""
+def _find_cells(integrand: Integrand, functions: list[Function]) -> _Cells:
     panels, eps = functions[0]._mesh, jnp.finfo(functions[0]._edges.dtype).eps
 
     def bisect(cells: Mesh) -> tuple[Mesh, Any, jax.Array]:
@@ -82,22 +131,23 @@ def _find_cells(integrand: Program, functions: list[Function]) -> tuple[Mesh, ja
         tails, sizes, noise, moduli = measured.swapaxes(0, 1)
         widths, whole = first_axes(jnp.diff(cells.edges), tails.ndim), moduli.sum(axis=0)
         excess = (tails - noise) / jnp.maximum(sizes, whole[None] / cells.length)
-        excess = jnp.where(excess > 0, excess, 0).reshape(cells.capacity, -1).max(axis=1)
-        marked = (excess > eps**_RESOLVED) | (jnp.diff(cells.edges) * (_FEWEST_CELLS - 1) > cells.length)
+        marked = (excess > eps**_RESOLVED).reshape(cells.capacity, -1).any(axis=1)
+        marked |= jnp.diff(cells.edges) * (_FEWEST_CELLS - 1) > cells.length
         finer = remesh.split(cells, marked & cells.splittable(), lambda _: jnp.asarray(OFF_CENTRE, cells.edges.dtype))
         # Beside a pole rounding explains any tail, so it excuses no cell that is a mere sliver of its panel.
         is_wide = widths > first_axes(eps**_SLIVER * panels.width(panels.locate(cells.edges[:-1])[0]), tails.ndim)
         doubt = (jnp.maximum(tails - jnp.where(is_wide, noise, 0), 0) * widths).sum(axis=0)
         is_resolved = (doubt <= eps**INTEGRAL_DOUBT * whole) & jnp.isfinite(whole)
-        has_jump = ((excess > eps**LEAST_JUMP) & ~cells.is_last_beside(functions[0]._anchors)).any()
+        is_inner = first_axes(~cells.is_last_beside(functions[0]._anchors), tails.ndim)
+        has_jump = ((excess > eps**LEAST_JUMP) & is_inner).any(axis=0)
         return finer, (is_resolved, has_jump), finer.count == cells.count
 
     first = Mesh(jnp.pad(panels.edges, (0, _SPARE_CELLS), mode="edge"), jnp.asarray(panels.count, jnp.int32))
     cells, (is_resolved, has_jump) = repeat(bisect, first)
-    return cells, is_resolved, has_jump
+    return _Cells(cells, is_resolved, has_jump, jnp.bool_(False))
 
 
-def _measure(integrand: Program, functions: list[Function], left: jax.Array, right: jax.Array) -> jax.Array:
+def _measure(integrand: Integrand, functions: list[Function], left: jax.Array, right: jax.Array) -> jax.Array:
     """The error of the integrand's series on a cell, its size, its rounding noise and the integral of its modulus."""
     dtype, ends = left.dtype, np.array([_INSIDE - 1, 1 - _INSIDE])
     x = _points(left, right, np.concatenate([chebyshev.nodes(_POINTS, dtype), ends.astype(dtype)]))
@@ -117,9 +167,10 @@ def _measure(integrand: Program, functions: list[Function], left: jax.Array, rig
     misses = abs(product(series, chebyshev.basis_table(ends, _POINTS).astype(dtype)) - outer)
     is_wall = (jnp.stack([left, right]) == functions[0]._anchors).reshape((1,) * (misses.ndim - 1) + (2,))
     tail = jnp.maximum(abs(series[..., -4:]).max(axis=-1), jnp.where(is_wall, 0, misses).max(axis=-1) / _POINTS)
-    if may_be_narrow(integrand.graph, range(len(inputs)), range(len(inputs))):
-        watched = Watched(integrand, lambda x: [x, *jax.tree.leaves(_derivatives(functions, x))], range(len(inputs)))
-        tail = jnp.maximum(tail, unsampled(watched, (left, right), inner) / (right - left))
+    if may_be_narrow(integrand.program.graph, every := range(len(inputs)), every):
+        watched = Watched(integrand.program, lambda x: [x, *jax.tree.leaves(_derivatives(functions, x))], every)
+        missed, _ = unsampled(watched, lambda x: integrand(watched.arguments_at(x)), (left, right), _POINTS)
+        tail = jnp.maximum(tail, missed / (right - left))
     modulus = product(abs(inner), transform.fejer_weights(_POINTS, dtype)) * ((right - left) / 2)
     least_noise = _NOISE_ULPS * jnp.finfo(dtype).eps * jnp.median(noise, axis=0)
     return jnp.stack([tail, abs(inner).max(axis=-1), least_noise, modulus]).astype(dtype)
@@ -133,26 +184,20 @@ def _moving_with(panels: Mesh, cells: Mesh) -> Mesh:
 
 
 @lasting_jvp
-def _unless_jump_moves(integral: jax.Array, has_jump: jax.Array, integrand: Program, *solution: Any) -> jax.Array:
-    """Derivatives are NaN if there is a jump, and what they move reaches a step of the integrand that may make one."""
+def _unless_lost(integral: jax.Array, is_lost: jax.Array, *inputs: Program | list[Function]) -> jax.Array:
+    """Return the integral, whose derivatives in all the inputs are NaN if it `is_lost`."""
     return integral
 
 
-@functools.partial(_unless_jump_moves.defjvp, symbolic_zeros=True)
-def _unless_jump_moves_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    (integral, has_jump, integrand, *_), graph = primals, primals[2].graph
-    constants, edges, functions = map(moving_leaves, tangents[2:])
-    moving = {*constants, *([graph.constants] if edges else [])}  # of the graph's inputs: constants, x, derivatives
-    moving |= set(range(graph.constants + 1, len(graph.jaxpr.invars)) if functions else ())
+@functools.partial(_unless_lost.defjvp, symbolic_zeros=True)
+def _unless_lost_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    integral, changes = _unless_lost(*primals), moving_leaves(tangents[2:]).values()
     change = moving_leaves(tangents[0]).get(0, jnp.zeros_like(integral))
-    if may_jump(graph, frozenset(place - graph.constants for place in moving)):
-        if not edges:  # else a jump on one is taken to go along
-            has_jump |= _leaves_an_edge(sorted(moving), *lax.stop_gradient((integrand, primals[-1])))
-        change += poison(has_jump, [*constants.values(), *functions.values()], integral.dtype)
-    return _unless_jump_moves(*primals), change
+    one = _unless_lost(jnp.ones((), integral.dtype), *primals[1:])  # It carries NaN to the derivatives of this one.
+    return integral, change * one + poison(primals[1], changes, integral.dtype)
 
 
-def _leaves_an_edge(moving: list[int], integrand: Program, functions: list[Function]) -> jax.Array:
+def _leaves_an_edge(moving: list[int], integrand: Integrand, functions: list[Function]) -> jax.Array:
     """Whether a nudge of the inputs at these places takes a jump across a point just beside a panel's edge."""
     mesh, eps = functions[0]._mesh, jnp.finfo(functions[0]._edges.dtype).eps
     if mesh.capacity == 1:

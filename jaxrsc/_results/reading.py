@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
 from jaxrsc._series import chebyshev, quadrature
-from jaxrsc._series.jump_guard import guarded, nodes_of
+from jaxrsc._series.anchors import with_slivers
+from jaxrsc._series.jump_guard import Sampling, guarded
 from jaxrsc._tracing.arrays import first_axes, pick, product
 from jaxrsc._tracing.program import Program
 
@@ -94,9 +96,19 @@ def integral_of(u: Any, weight: list[Program] | None) -> jax.Array:
         is_sound &= converges(u, shares, side)
     integral = shares.sum(axis=0) * jnp.where(is_sound, 1, jnp.nan).astype(u._edges.dtype)
     for part in weight or []:
-        samples = jax.vmap(jax.vmap(part))(nodes_of(u._edges, _JUMP_POINTS)).astype(u._edges.dtype)
-        integral = guarded(integral, part, u._edges, (False,) * len(u._edges), samples)
+        sampling = Sampling((False,) * len(u._edges), _JUMP_POINTS, quadrature.weight_points(terms))
+        integral = guarded(integral, part, u._edges, sampling)
+    for unit, part in zip((1, 1j), weight or [], strict=False):
+        integral = with_slivers(integral, part, Partial(_weighted, part, unit), Partial(_value_at, u), u._mesh)
     return integral
+
+
+def _weighted(weight: Program, unit: complex, x: jax.Array, value: jax.Array) -> jax.Array:
+    return unit * weight(x) * value
+
+
+def _value_at(u: Any, x: jax.Array) -> jax.Array:
+    return values_at(u, x, 0)
 
 
 def converges(u: Any, shares: jax.Array, side: int) -> jax.Array:

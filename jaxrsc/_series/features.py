@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._series import chebyshev, transform
-from jaxrsc._tracing.arrays import first_axes, largest, pick
+from jaxrsc._tracing.arrays import largest, pick
 from jaxrsc._tracing.control import only_if, zeros_for
 from jaxrsc._tracing.enclosures import Enclosure, Value, hull, may_be_narrow, sharp_steps
 from jaxrsc._tracing.program import Program
@@ -87,25 +87,35 @@ def is_plain(term: Program) -> bool:
     return not may_be_narrow(term.graph, range(1), range(0))
 
 
-def unsampled(watched: Watched, ends: Sequence[jax.Array], samples: jax.Array, is_divisor: bool = False) -> jax.Array:
-    """About the integral of what the `samples` at a panel's nodes miss of the function, for each of its entries.
+def unsampled(
+    watched: Watched,
+    function: Callable[[jax.Array], jax.Array],
+    ends: Sequence[jax.Array],
+    n: int,
+    is_divisor: bool = False,
+) -> jax.Array:
+    """Estimate the integral of what samples at a panel's n nodes miss of a function that is made of the watched one.
 
-    The nodes are the last axis of `samples`. What a divisor lacks counts for more where the divisor is small.
+    The result is stacked with that of the modulus of the function, and both are zero if it has no narrow feature.
+    What a divisor lacks counts for more where the divisor is small.
     """
-    (left, right), (*shape, n) = ends, samples.shape
+    left, right = ends
 
     def measure(x: jax.Array, widths: jax.Array) -> jax.Array:
-        values = jax.vmap(lambda point: watched.program(watched.arguments_at(point)))(x).reshape(len(x), -1)
-        series = transform.to_series(samples.reshape(-1, n))
+        nodes = left + (right - left) / 2 * (1 + chebyshev.nodes(n, x.dtype))
+        found = jax.vmap(function)(jnp.concatenate([nodes, x])) * x.dtype.type(1)
+        samples, values = jnp.split(found.reshape(len(found), -1), [n])
+        series = transform.to_series(samples.T)
         noise = _NOISE_ULPS * jnp.finfo(x.dtype).eps * largest(abs(series))
-        explained = EXPLAINED * largest(abs(series[:, -min(4, n // 2) :])) + noise
+        explained = max(EXPLAINED, 2 * n) * largest(abs(series[:, 3 * n // 4 :])) + noise  # as after a jump
         misses = abs(values - chebyshev.evaluate(series, (2 * x - left - right) / (right - left))) - explained[None]
         if is_divisor:
             misses *= jnp.maximum(largest(abs(series))[None] / abs(values), 1)
-        misses *= first_axes(widths, 2)
-        return jnp.where((misses > 0) & jnp.isfinite(values), misses, 0).max(axis=0).astype(x.dtype)
+        misses = jnp.where((misses > 0) & jnp.isfinite(values), misses * widths[:, None], 0).max(axis=0)
+        whole = misses + (right - left) * abs(samples).mean(axis=0)
+        return jnp.stack([misses, whole]).reshape(2, *found.shape[1:]).astype(x.dtype)
 
-    return worst_near_features(watched, even_cells(left, right), n, measure).reshape(shape)
+    return worst_near_features(watched, even_cells(left, right), n, measure)
 
 
 def term_of_x(term: Program) -> Watched:

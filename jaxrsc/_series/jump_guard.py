@@ -1,7 +1,11 @@
-"""Make the derivatives of what was computed from samples of a function NaN, if they move a jump in it."""
+"""Make the derivatives of what was computed from samples of a function NaN, where samples cannot give them.
+
+That is so if they move a jump, or if they bring out a narrow feature that the samples miss, as from a height of zero.
+The derivative of a kink is a jump, so each further derivative searches the one before it.
+"""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +14,30 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jaxrsc._series import chebyshev
+from jaxrsc._series.features import is_plain, term_of_x, unsampled
 from jaxrsc._series.jumps import carried, is_rough, jump_moves
+from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.caches import bounded_jit
-from jaxrsc._tracing.leaves import moving_leaves, poison, split_leaves
-from jaxrsc._tracing.program import Program
+from jaxrsc._tracing.leaves import generic_direction, moving_leaves, poison, split_leaves
+from jaxrsc._tracing.program import Program, WithSlope
 from jaxrsc._tracing.rules import lasting_jvp
 from jaxrsc._tracing.smoothness import may_jump
 
+_DIRECTIONS = 8  # more numbers than this share directions
+_MISSED = 1e-3  # of a derivative's integral: the error that a solve with `n` allows by default
 
-def guarded(value: Any, term: Program, edges: Any, is_fixed: tuple[bool, ...], samples: jax.Array) -> Any:
-    """`value`, given the `samples` of `term(x)` at `nodes_of(edges, n)`.
+Edges = jax.Array | tuple[jax.Array, ...]  # a vector, or separate numbers if a derivative is to tell them apart
 
-    The edges are a vector, or a tuple of numbers if a derivative is to tell them apart.
-    A jump at an edge that is differentiated, and not known to be fixed, is taken to move with it.
-    """
-    if not may_jump(term.graph, range(1)):
-        return value
-    return _guard(is_fixed, value, term, edges, samples)
+
+class Sampling(NamedTuple):
+    is_fixed: tuple[bool, ...]  # for each edge; a jump on any other that is differentiated goes along: see `anchors`
+    nodes: int  # between which to look for a jump, on each piece
+    samples: int  # that were taken on each piece
+
+
+def guarded(value: jax.Array, term: Program, edges: Edges, sampling: Sampling) -> jax.Array:
+    """Return the `value` that was computed from samples of `term(x)`. The last edge may repeat."""
+    return _guard(sampling, value, term, edges) if may_jump(term.graph, range(1)) or not is_plain(term) else value
 
 
 def nodes_of(edges: jax.Array, n: int) -> jax.Array:
@@ -35,32 +46,65 @@ def nodes_of(edges: jax.Array, n: int) -> jax.Array:
 
 
 @functools.partial(lasting_jvp, nondiff_argnums=(0,))
-def _guard(is_fixed: tuple[bool, ...], value: jax.Array, term: Program, edges: jax.Array, samples: jax.Array) -> Any:
+def _guard(sampling: Sampling, value: jax.Array, term: Program | WithSlope, edges: Edges) -> jax.Array:
     """A zero to be added would not do: `vmap` needs a rule's result to be batched just when the function's is."""
     return value
 
 
 @functools.partial(_guard.defjvp, symbolic_zeros=True)
-def _guard_jvp(is_fixed: tuple[bool, ...], primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    changes, value = moving_leaves(tangents[1:3]), _guard(is_fixed, *primals)
-    moving, is_apart = moving_leaves(tangents[2]), isinstance(primals[2], tuple)
-    is_fixed = tuple(fixed or (i if is_apart else 0) not in moving for i, fixed in enumerate(is_fixed))
-    lost = poison(_moves(is_fixed, tuple(changes), *lax.stop_gradient(primals[1:])), changes.values(), value.dtype)
-    return value, moving_leaves(tangents[0]).get(0, jnp.zeros_like(value)) + lost
+def _guard_jvp(sampling: Sampling, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    (_, term, edges), value = primals, _guard(sampling, *primals)
+    changes, constants, moving = moving_leaves(tangents[1:]), moving_leaves(tangents[1]), moving_leaves(tangents[2])
+    change = moving_leaves(tangents[0]).get(0, jnp.zeros_like(value))
+    if not changes:
+        return value, change
+    stays = (fixed or (i if isinstance(edges, tuple) else 0) not in moving for i, fixed in enumerate(sampling.is_fixed))
+    is_lost = _is_lost(sampling._replace(is_fixed=tuple(stays)), tuple(changes), *lax.stop_gradient((term, edges)))
+    change += poison(is_lost, changes.values(), value.dtype)
+    if not may_jump(term.program.graph, range(1)):
+        return value, change
+    slope = WithSlope(term, {0: lax.stop_gradient(edges[-1] - edges[0])} if moving else {}, tuple(constants))
+    return value, change * _guard(sampling, jnp.ones((), value.dtype), slope, edges)
 
 
 @functools.partial(bounded_jit, static_argnums=(0, 1))
-def _moves(is_fixed: Any, places: tuple[int, ...], term: Program, edges: jax.Array, samples: jax.Array) -> jax.Array:
-    points = nodes_of(jnp.asarray(edges), n := samples.shape[1]).reshape(-1, 1)
-    if samples.size == 1 or not places:
-        return jnp.bool_(False)
+def _is_lost(sampling: Sampling, places: tuple[int, ...], term: Program | WithSlope, edges: Edges) -> jax.Array:
+    is_lost, constants = jnp.bool_(False), [place for place in places if place < len(jax.tree.leaves(term))]
+    if may_jump(term.program.graph, range(1)) and sampling.nodes * (len(edges) - 1) > 1:
+        is_lost |= _moves_jump(sampling, places, term, edges)
+    if constants and not is_plain(term.program):
+        is_lost |= _misses_feature(sampling.samples, constants, term, jnp.asarray(edges))
+    return is_lost
 
-    def rows(term: Program, edges: Any, numbers: list[jax.Array], point: jax.Array) -> jax.Array:
+
+def _moves_jump(sampling: Sampling, places: tuple[int, ...], term: Program | WithSlope, edges: Edges) -> jax.Array:
+    is_fixed, n = np.array(sampling.is_fixed), sampling.nodes
+    points = nodes_of(jnp.asarray(edges), n).reshape(-1, 1)
+
+    def rows(term: Program | WithSlope, edges: Edges, numbers: list[jax.Array], point: jax.Array) -> jax.Array:
         moved_term, moved = split_leaves((term, edges), places)[1](numbers)
-        edges, moved = jnp.asarray(edges), jnp.asarray(moved)
-        value = moved_term(point[0] if all(is_fixed) else carried(point[0], edges, moved, np.array(is_fixed)))
-        return jnp.stack([value.real, value.imag] if jnp.iscomplexobj(value) else [value]).astype(point.dtype)
+        x = point[0] if is_fixed.all() else carried(point[0], jnp.asarray(edges), jnp.asarray(moved), is_fixed)
+        value = jnp.ravel(moved_term(x))
+        return (jnp.concatenate([value.real, value.imag]) if jnp.iscomplexobj(value) else value).astype(point.dtype)
 
-    is_searched = jnp.where(np.arange(n)[None] < n - 1, is_rough(samples)[:, None], np.array(is_fixed)[1:, None])
-    numbers, _ = split_leaves((term, edges), places)
-    return jump_moves(Partial(rows, term, edges), numbers, points, is_searched.ravel()[:-1], np.zeros((), points.dtype))
+    function, (numbers, _) = Partial(rows, term, edges), split_leaves((term, edges), places)
+    samples = jax.vmap(functools.partial(function, numbers), out_axes=1)(points).reshape(-1, len(edges) - 1, n)
+    is_searched = jnp.where(np.arange(n)[None] < n - 1, is_rough(samples).any(axis=0)[:, None], is_fixed[1:, None])
+    return jump_moves(function, numbers, points, is_searched.ravel()[:-1], np.zeros((), points.dtype))
+
+
+def _misses_feature(n: int, places: list[int], term: Program | WithSlope, edges: jax.Array) -> jax.Array:
+    numbers, rebuild = split_leaves(term, places)
+    ends = np.cumsum([own.size for own in numbers])
+    turns = [np.arange(end - own.size, end).reshape(own.shape) % _DIRECTIONS for own, end in zip(numbers, ends, strict=True)]
+
+    def slopes(x: jax.Array) -> jax.Array:
+        def along(turn: jax.Array) -> jax.Array:
+            direction = [own * (mine == turn) for own, mine in zip(generic_direction(numbers), turns, strict=True)]
+            return jax.jvp(lambda moved: rebuild(moved)(x) * 1.0, (numbers,), (direction,))[1]
+
+        return jax.vmap(along)(np.arange(min(ends[-1], _DIRECTIONS)))
+
+    mesh = Mesh(edges) if len(edges) == 2 else Mesh(edges, (jnp.diff(edges) > 0).sum(dtype=jnp.int32))
+    missed, whole = mesh.stack(lambda index: unsampled(term_of_x(term.program), slopes, mesh.ends(index), n)).sum(axis=0)
+    return (missed > _MISSED * whole).any()

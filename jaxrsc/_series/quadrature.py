@@ -32,12 +32,15 @@ def weight_error(weight: Program, left: Any, right: Any, terms: int) -> tuple[ja
     """An estimate of the error in the integral of the weight over the panel, and the integral of its modulus."""
     weight, left, right = lax.stop_gradient((weight, left, right))
     values = _sample(weight, left, right, terms)
-    missed = 0 if is_plain(weight) else unsampled(term_of_x(weight), (left, right), values)
+    missed = 0 if is_plain(weight) else unsampled(term_of_x(weight), weight, (left, right), len(values))[0]
     modulus = (abs(values) * transform.fejer_weights(len(values), values.dtype)).sum() / 2
     return (right - left) * abs(transform.last_coefficients(values)).max() + missed, (right - left) * modulus + missed
 
 
+def weight_points(terms: int) -> int:
+    return max(_FEWEST_POINTS, 2 ** int(np.ceil(np.log2(1.5 * terms))))
+
+
 def _sample(weight: Weight, left: Any, right: Any, terms: int) -> jax.Array:
-    n = max(_FEWEST_POINTS, 2 ** int(np.ceil(np.log2(1.5 * terms))))
-    t = chebyshev.nodes(n, left.dtype)
+    t = chebyshev.nodes(weight_points(terms), left.dtype)
     return jax.vmap(weight)(left + (right - left) / 2 * (1 + t)).astype(left.dtype)

@@ -64,7 +64,7 @@ def probe(
     is_smooth = _stay_apart(pairs, errors, clusters, couplings, sensitivity_limit(tol) * sizes)
     is_simple = clusters.sum(axis=0) == 1
     # The cluster of the last value may have further members.
-    is_smooth = is_simple | (is_smooth & ~clusters[-1] & (not wrt.is_second_order))
+    is_smooth = is_simple | (is_smooth & ~clusters[-1] & (wrt.times == 1))
     misses, guides = mesh.stack(on_panel)
     return Sensitivities(misses, guides, clusters, is_smooth, _has_moving_jump(wrt, problem, mesh, pairs))
 

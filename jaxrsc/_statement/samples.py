@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrsc._evaluation.anchoring import with_anchored_domain
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._series import chebyshev
 from jaxrsc._series.features import even_cells, has_steep_cell, is_plain, term_of_x, unsampled
-from jaxrsc._series.jump_guard import guarded, nodes_of
+from jaxrsc._series.jump_guard import Sampling, guarded, nodes_of
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import is_traced, stage
 from jaxrsc._tracing.explicit_axes import outside_explicit_mesh, with_automatic_axes
@@ -26,6 +27,7 @@ from jaxrsc._tracing.program import Graph, Program
 
 def with_samples(terms: list[Any], problem: Problem) -> Problem:
     """Give the problem its `samples` and `unsampled`. Each term is a `Program`, a number or its own samples."""
+    problem = with_anchored_domain(problem, [term for term in terms if isinstance(term, Program)])
     breakpoints, n, dtype = problem.breakpoints, problem.n, problem.packing.dtype
     x = _nodes(breakpoints, n)
 
@@ -33,7 +35,7 @@ def with_samples(terms: list[Any], problem: Problem) -> Problem:
         if isinstance(term, Program):
             values = _sampled(term, x, dtype=dtype)
             edges = problem.domain if len(problem.domain) > 1 else breakpoints
-            return guarded(values, term, edges, problem.is_fixed, values)
+            return guarded(values, term, edges, Sampling(problem.is_fixed, n, n))
         if isinstance(term, jax.Array) or x.size > chebyshev.TABLE_LIMIT:
             return jnp.broadcast_to(jnp.asarray(term, dtype), x.shape)
         return np.broadcast_to(np.asarray(term, dtype), x.shape)
@@ -66,11 +68,8 @@ def _is_steep(term: Program, edges: jax.Array) -> jax.Array:
 @stage(static=("n", "is_divisor"), is_light=True)
 @with_automatic_axes
 def _unsampled(term: Program, edges: jax.Array, *, n: int, is_divisor: bool) -> jax.Array:
-    def on_piece(index: jax.Array) -> jax.Array:
-        ends = Mesh(edges).ends(index)
-        return unsampled(term_of_x(term), ends, jax.vmap(term)(nodes_of(jnp.stack(ends), n)[0]), is_divisor)
-
-    return Mesh(edges).stack(on_piece)
+    mesh = Mesh(edges)
+    return mesh.stack(lambda index: unsampled(term_of_x(term), term, mesh.ends(index), n, is_divisor)[0])
 
 
 @with_automatic_axes

@@ -17,10 +17,10 @@ from jax import lax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxrsc._tracing.degree import LINEAR
-from jaxrsc._tracing.jaxprs import bare, file_in_jax, interpret, is_our_stage, scan_counts
+from jaxrsc._tracing.jaxprs import bare, file_in_jax, interpret, scan_counts
 from jaxrsc._tracing.program import Graph, Program
 from jaxrsc._tracing.repairs import IN_NEED, apply_repaired
-from jaxrsc._tracing.smoothness import COMPARISONS, PIECEWISE, POLYNOMIAL, ROUNDINGS, called_by, varying_steps
+from jaxrsc._tracing.smoothness import COMPARISONS, KINKS, PIECEWISE, ROUNDINGS, called_by, is_opaque_call, varying_steps
 
 
 class Enclosure(NamedTuple):
@@ -34,12 +34,11 @@ class Enclosure(NamedTuple):
 
 Value = Enclosure | jax.Array  # the second does not vary
 
-_KINKS = frozenset({"abs", "max", "min", "clamp"})
 _LOOK_UPS = frozenset({"gather", "dynamic_slice"})
 _EXPONENTIALS = frozenset({"exp", "exp2", "expm1"})
 # A narrow feature is made by one of these operations, by a division or by a high power.
 _SHARP = {"tanh", "logistic", "erf", "erfc", "atan", "atan2", "tan", "pow", "rsqrt", "sign", "rem", "eq", "ne"}
-_SHARP |= {"reduce_max", "reduce_min"} | COMPARISONS | ROUNDINGS | _KINKS | _EXPONENTIALS
+_SHARP |= {"reduce_max", "reduce_min"} | COMPARISONS | ROUNDINGS | KINKS | _EXPONENTIALS
 # These have an extremum or a pole where an operand is zero.
 _TURNING = frozenset({"abs", "square", "integer_pow", "cosh", "pow", "sqrt", "rsqrt", "log", "div"})
 _GENTLE_POWERS = range(9)  # cos(x)^8 is still a fifth of its period wide
@@ -104,7 +103,7 @@ def _step(watched: list[Enclosure], eqn: JaxprEqn, *operands: Value) -> Sequence
         watched.append(_over_table(operands[1], slopes, operands[0]))
     elif title == PIECEWISE and not any(varies[:-1]):  # A result has narrow panels where it has narrow features.
         watched.append(_over_table(operands[1], 1 / jnp.diff(operands[1]), operands[-1]))
-    elif (called := called_by(eqn)) is not None and title != "searchsorted" and not _is_opaque_call(eqn):
+    elif (called := called_by(eqn)) is not None and title != "searchsorted" and not is_opaque_call(eqn):
         if not (file_in_jax(bare(called)).startswith("_src/nn") and eqn.outvars[0].aval.size > _FEW_ENTRIES):
             return run(called, *operands)
         watched += (results := _from_candidates(eqn, operands, _corners(operands)))
@@ -112,20 +111,10 @@ def _step(watched: list[Enclosure], eqn: JaxprEqn, *operands: Value) -> Sequence
     results = _enclosed(eqn, operands)
     if _is_sharp(eqn, varies):
         watched += results
-    if name in _KINKS and results[0].left.size <= _FEW_ENTRIES:  # Kinks that are close together can add up to a hat.
+    if name in KINKS and results[0].left.size <= _FEW_ENTRIES:  # Kinks that are close together can add up to a hat.
         first, *others = operands
         watched += [_binary(lambda a, b: a.real > b.real, first, other) for other in others or [jnp.zeros(())]]
     return results
-
-
-def _is_opaque_call(eqn: JaxprEqn) -> bool:
-    """Whether it is a part of this library, such as a solve, and not the reading of a result on several panels."""
-
-    def reads(step: JaxprEqn) -> bool:
-        nested = (inner for jaxpr in jaxprs_in_params(step.params) for inner in jaxpr.eqns)
-        return step.params.get("name") == PIECEWISE or any(map(reads, nested))
-
-    return eqn.params.get("name") in (POLYNOMIAL, PIECEWISE) or (is_our_stage(eqn) and not reads(eqn))
 
 
 def _enclosed(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:

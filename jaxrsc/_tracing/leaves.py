@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from jaxrsc._tracing.arrays import uneven
+
 Twins = tuple[tuple[int, int], ...]  # the place of a leaf, and that of an earlier one that is the very same number
 
 
@@ -54,6 +56,14 @@ def poison(is_lost: Any, changes: Iterable[Any], dtype: Any) -> jax.Array:
     real = np.finfo(dtype).dtype
     reach = jnp.asarray(sum(jnp.sum(change).real.astype(real) for change in changes), real)
     return (jnp.where(is_lost, jnp.nan, 0).astype(real) * reach).astype(dtype)
+
+
+def generic_direction(numbers: Sequence[jax.Array]) -> list[jax.Array]:
+    """A change of each number by about its own size, or by 1 if it is zero, in which no two effects cancel."""
+    ends = np.cumsum([number.size for number in numbers])
+    weights = (uneven(np.arange(end - own.size, end)).reshape(own.shape) for own, end in zip(numbers, ends, strict=True))
+    sizes = (jax.lax.stop_gradient(jnp.where(own == 0, 1, own)) for own in numbers)
+    return [size * weight.astype(size.dtype) for size, weight in zip(sizes, weights, strict=True)]
 
 
 def split_leaves(tree: Any, places: Sequence[int]) -> tuple[list[jax.Array], Callable[[list[jax.Array]], Any]]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 
@@ -19,6 +20,7 @@ from jaxrsc._tracing.fingerprint import Fingerprint, fingerprint
 from jaxrsc._tracing.indices import INDEXING, check_indices
 from jaxrsc._tracing.jaxprs import bare as bare
 from jaxrsc._tracing.jaxprs import evaluate
+from jaxrsc._tracing.leaves import generic_direction, split_leaves
 from jaxrsc._tracing.lifting import lift_numbers
 from jaxrsc._tracing.modes import has_x64
 from jaxrsc._tracing.repairs import IN_NEED, run_repaired
@@ -54,6 +56,35 @@ class Program(Transient):
         graph, inputs = self.graph, (*self.constants, *jax.tree.leaves(arguments))
         outputs = (run_repaired if graph.is_repaired else evaluate)(graph.jaxpr, *inputs)
         return jax.tree.unflatten(jax.tree.structure(graph.outputs), outputs)
+
+    @property
+    def program(self) -> "Program":
+        return self
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WithSlope:
+    """A function whose one result is stacked with its derivative in a single direction, which shows any kink as a jump."""
+
+    function: "Program | WithSlope"
+    steps: dict[int, jax.Array]  # the change of some of its flat arguments
+    places: tuple[int, ...] = field(metadata={"static": True})  # of the constants that change as well
+
+    def __call__(self, *arguments: Any) -> jax.Array:
+        flat, first = jax.tree.leaves(arguments), len(jax.tree.leaves(self.function))
+        numbers, rebuild = split_leaves((self.function, flat), [*self.places, *(first + i for i in self.steps)])
+        steps = [jnp.full_like(flat[i], step) for i, step in self.steps.items()]
+
+        def at(moved: list[jax.Array]) -> jax.Array:
+            function, flat = rebuild(moved)
+            return function(flat) * 1.0
+
+        return jnp.stack(jax.jvp(at, (numbers,), (generic_direction(numbers[: len(self.places)]) + steps,)))
+
+    @property
+    def program(self) -> Program:
+        return self.function.program
 
 
 def trace(name: str, function: Callable[..., Any], *arguments: Any, repair: bool = False) -> Program:

@@ -3,9 +3,10 @@
 import functools
 from typing import Any
 
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxrsc._tracing.degree import BILINEAR, LINEAR, PARTLY_LINEAR
+from jaxrsc._tracing.jaxprs import is_our_stage
 from jaxrsc._tracing.program import Graph, bare
 
 Step = tuple[Any, list[bool]]  # an operation, and which of its operands vary
@@ -14,6 +15,7 @@ POLYNOMIAL = "polynomial_values"  # a jitted function of this name is smooth, wh
 PIECEWISE = "piecewise_values"  # and one of this name reads a result: its second operand is the edges, and its last x
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
+KINKS = frozenset({"abs", "max", "min", "clamp"})
 ROUNDINGS = frozenset({"floor", "ceil", "round"})
 
 _ENTIRE = frozenset({"exp", "exp2", "expm1", "sin", "cos", "sinh", "cosh", "square"})
@@ -47,6 +49,16 @@ def varying_in(jaxpr: Jaxpr, arguments: list[bool], *, deep: bool = False) -> li
 def called_by(eqn: Any) -> Any:
     """The jaxpr that an operation merely calls, if any."""
     return None if eqn.params.get("name") == POLYNOMIAL else eqn.params.get(_CALLS.get(eqn.primitive.name, ""))
+
+
+def is_opaque_call(eqn: JaxprEqn) -> bool:
+    """Whether it is a part of this library, such as a solve, and does not merely wrap the reading of a result."""
+
+    def reads(step: JaxprEqn) -> bool:
+        nested = (inner for jaxpr in jaxprs_in_params(step.params) for inner in jaxpr.eqns)
+        return step.params.get("name") == PIECEWISE or any(map(reads, nested))
+
+    return eqn.params.get("name") in (POLYNOMIAL, PIECEWISE) or (is_our_stage(eqn) and not reads(eqn))
 
 
 def _is_gentle(eqn: Any, varies: list[bool]) -> bool:
