@@ -3,6 +3,10 @@
 One coordinate, the *progress*, covers both ways of doing so. From 0 to 1 it is the homotopy parameter that leads from
 `continue_from` to `args`. Below 0 it inflates the highest derivatives by 10^-progress, which widens every layer: the
 fall-back when a cold start fails.
+
+That fall-back forgets the guess, and an inflated problem may have lost all solutions but a trivial one. So where the user
+gave a guess, and damped steps from it fail or end on a trivial solution, full steps are tried next. They count only if
+they end near the guess. A trivial solution that inflation leads to is refused.
 """
 
 import dataclasses
@@ -23,11 +27,13 @@ from jaxrsc._evaluation.residual import residual
 from jaxrsc._linalg.routes import solve_columns, stage_if_direct
 from jaxrsc._method import Method, Options
 from jaxrsc._newton.iteration import Tactics
+from jaxrsc._newton.poles import crosses_divisor, may_have_poles
 from jaxrsc._refinement import remesh
+from jaxrsc._refinement.likeness import Likeness, likeness_to
 from jaxrsc._refinement.rounds import Aim, Attempt, refine
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import choose, pad
+from jaxrsc._tracing.arrays import Array, choose, pad
 from jaxrsc._tracing.control import repeat, stage, zeros_beside
 
 _RETREAT, _FURTHEST_RETREAT = 2.0, 12.0  # decades of inflation added after each failed cold start, and in all
@@ -57,24 +63,29 @@ class _Path(NamedTuple):
     attempts: Any = np.int32(0)
     steps: Any = np.int32(0)
     cold_status: Any = np.int32(0)
+    is_bold: Any = np.False_  # whether the next attempt takes undamped steps
 
     @property
     def goal(self) -> float:
         return float(self.foothold.tangent is not None)
 
 
-def follow_homotopy(options: Options, problem: Problem, guess: Iterate, tol: Any, tactics: Tactics) -> Answer:
+def follow_homotopy(
+    options: Options, problem: Problem, guess: Iterate, tol: Any, tactics: Tactics, is_guessed: bool
+) -> Answer:
     """The solution or the last iterate. The first attempt is on the problem itself, unless it has `continue_from`."""
     layout, is_continued = problem.layout, problem.homotopy is not None
 
     def attempt(path: _Path) -> tuple[_Path, Answer, jax.Array]:
         start, mesh, aim, inflation, homotopy = _predict(problem.breakpoints, path, tol)
         eased = dataclasses.replace(problem, inflation=inflation, homotopy=homotopy if is_continued else None)
-        found = refine(options.watching(path.trial, path.goal), eased, start, mesh, aim, tactics)
+        own = tactics._replace(is_bold=path.is_bold) if is_guessed else tactics
+        found = refine(options.watching(path.trial, path.goal), eased, start, mesh, aim, own)
         if problem.is_untraced and int(path.attempts) == 0:
             found = unless_resonant(options, eased, start, aim, found)
         tangent = _tangent(options.method, eased, found.iterate) if is_continued else None
-        return _plan(layout, path, found, tangent, tactics.blurs)
+        likeness = _likeness(eased, guess, found.iterate) if is_guessed else None
+        return _plan(layout, path, found, tangent, tactics.blurs, likeness)
 
     zero, infinity = np.array([0, np.inf], problem.dtype)
     tangent = zeros_beside(guess.z, guess.z.shape) if is_continued else None
@@ -116,15 +127,28 @@ def _respond(method: Method, operator: Operator, scales: Any, forcing: jax.Array
     return solve_columns(method.solver, operator, scales.size, forcing, 0)[0]
 
 
+def _likeness(problem: Problem, guess: Iterate, found: Iterate) -> Likeness:
+    if found.mesh.padded:
+        guess = remesh.transfer(problem.layout, guess, found.mesh, any(problem.infinite), np.False_)
+    crosses = crosses_divisor(problem, found.mesh, guess.z, found.z) if may_have_poles(problem) else np.False_
+    return likeness_to(problem.packing, problem.n, guess.z, found, crosses)
+
+
 @stage(is_light=True)
 def _plan(
-    layout: Layout, path: _Path, found: Attempt, tangent: Any, is_blurred: Any
+    layout: Layout, path: _Path, found: Attempt, tangent: Any, is_blurred: Any, likeness: Likeness | None
 ) -> tuple[_Path, Answer, jax.Array]:
     """The path after an attempt, the answer if that was the last, and whether it was."""
-    tried, goal, is_first, succeeded = path.trial, path.goal, path.attempts == 0, found.status == Status.SUCCESS
+    tried, goal, is_first = path.trial, path.goal, path.attempts == 0
+    had_foothold, cold_status = path.progress > -jnp.inf, jnp.where(is_first, found.status, path.cold_status)
+    is_astray: Array = np.False_
+    if likeness is not None:
+        is_astray = jnp.where(path.is_bold, ~likeness.is_near, likeness.is_trivial & (is_first | had_foothold))
+        is_astray &= (found.status == Status.SUCCESS) & (tried == 0)
+        found = found._replace(status=jnp.where(is_astray, jnp.int32(Status.NOT_CONVERGED), found.status))
+    succeeded = found.status == Status.SUCCESS
     progress = jnp.where(succeeded, tried, path.progress)
-    had_foothold, has_foothold = path.progress > -jnp.inf, progress > -jnp.inf
-    cold_status = jnp.where(is_first, found.status, path.cold_status)
+    has_foothold = progress > -jnp.inf
 
     taken = tried - path.progress
     onward = jnp.where(had_foothold, taken * jnp.where(found.steps <= _EASY_STEPS, _LENGTHENING, 1), _FIRST_STRIDES[0])
@@ -132,7 +156,12 @@ def _plan(
     trial = jnp.where(has_foothold, jnp.minimum(progress + stride, jnp.where(progress < 0, 0, goal)), tried - _RETREAT)
     # A flat or zero guess often makes the Jacobian singular, which no inflation mends: bend it, and try again.
     is_flat = is_first & (found.status == Status.SINGULAR) & (found.steps == 1)
-    trial = jnp.where(is_flat, tried, trial)
+    is_bold = ~has_foothold & (tried == 0) & ~is_flat & ~path.is_bold & (found.status != Status.UNRESOLVED)
+    is_bold &= is_first | (cold_status != Status.SUCCESS)
+    is_bold &= likeness is not None and likeness.has_size
+    # If damped steps ended on a trivial solution and full ones found no better, the first attempt is made again.
+    is_repeated = path.is_bold & ~succeeded & (cold_status == Status.SUCCESS)
+    trial = jnp.where(is_flat | is_bold | is_repeated, tried, trial)
     least_condition = jnp.where(succeeded, jnp.minimum(path.least_condition, found.condition), path.least_condition)
     last_condition = jnp.where(succeeded, found.condition, path.last_condition)
 
@@ -143,6 +172,7 @@ def _plan(
         is_hopeless |= is_blurred & is_first & ~succeeded
     # Newton's method converged, so a shorter stride would end the same way.
     is_hopeless |= had_foothold & (found.status == Status.UNRESOLVED) & (tried == goal)
+    is_hopeless |= had_foothold & is_astray
     is_stuck = jnp.where(has_foothold, stride < _SHORTEST_STRIDE, trial < -_FURTHEST_RETREAT)
     arrived = succeeded & (tried == goal)
     done = arrived | is_hopeless | is_stuck | (path.attempts + 1 >= _MOST_ATTEMPTS)
@@ -164,6 +194,7 @@ def _plan(
         attempts=path.attempts + 1,
         steps=path.steps + found.steps,
         cold_status=cold_status,
+        is_bold=is_bold,
     )
     error = jnp.where(is_replaced & (tried == goal), found.error, jnp.inf)  # else the iterate is another problem's
     answer = found.as_answer()._replace(iterate=None, status=status, error=error, steps=None, progress=None)

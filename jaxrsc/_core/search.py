@@ -32,7 +32,7 @@ def search(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer
 
 
 def _general(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answer:
-    answer = solve_from(options, problem, first_iterate(problem, guess, options.max_panels), tol)
+    answer = solve_from(options, problem, first_iterate(problem, guess, options.max_panels), tol, guess.is_given)
     return blanked(inspected(options.differentiated, problem, answer), options.strict)
 
 

@@ -20,19 +20,19 @@ from jaxrsc._tracing.arrays import choose, pick
 from jaxrsc._tracing.control import is_traced, repeat, stage, zeros_for
 
 
-def solve_from(options: Options, problem: Problem, start: Iterate, tol: Any) -> Answer:
-    """The first success, or else the first failure."""
+def solve_from(options: Options, problem: Problem, start: Iterate, tol: Any, is_guessed: bool = False) -> Answer:
+    """The first success, or else the first failure. `is_guessed` says that the user chose the start."""
     if problem.is_linear:
         return refine(options, problem, start, start.mesh, Aim(tol)).as_answer()
     poles, radicands = may_have_poles(problem), has_radicands(problem)
     if not (poles or radicands):
-        return follow_homotopy(options, problem, start, tol, PLAIN)
+        return follow_homotopy(options, problem, start, tol, PLAIN, is_guessed)
     # A solution on the guess's side of every pole is preferred, but there may be none.
     shuns, blurs = np.array([(True, False), *[(True, True)] * radicands, *[(False, False)] * poles]).T
     table = Tactics(shuns_poles=shuns if poles else None, blurs=blurs if radicands else None)
 
     def follow(turn: Any) -> Answer:
-        return follow_homotopy(options, problem, start, tol, _row(table, turn))
+        return follow_homotopy(options, problem, start, tol, _row(table, turn), is_guessed)
 
     def attempt(carry: tuple[Any, Answer | None]) -> Any:
         turn, kept, done = _keep(*carry, follow(carry[0]), len(shuns))

@@ -37,6 +37,7 @@ class History(NamedTuple):
     step_size: Array
     scales: Scales
     was_noise: Array  # whether the last step was within the target, or mere rounding
+    is_bold: Array  # whether every step that stays finite is taken in full
     blur: Any  # (jet_size,): as in `Problem`, for the trial point; zero unless secants are wanted
 
 
@@ -90,7 +91,9 @@ def judge(
     eps, target = jnp.finfo(tol.dtype).eps, newton_target(method, tol)
     accepted, damping, length, ratio = _damp(method, layout, past, diagnostics, is_warm)
     plain, excess = step_lengths(layout, diagnostics)
-    is_setback = past.damping < _STEADY_DAMPING
+    is_bold = past.is_bold & jnp.isfinite(length)
+    is_setback = (past.damping < _STEADY_DAMPING) | is_bold
+    accepted, damping = accepted | is_bold, jnp.where(is_bold, 1, damping)
     if past.blur is not None:  # secants that lengthen with the steps hold them back, in place of damping
         is_blurred = (past.blur[0] > 0) & jnp.isfinite(length)
         accepted, damping = accepted | is_blurred, jnp.where(is_blurred, 1, damping)

@@ -40,6 +40,7 @@ class Tactics(NamedTuple):
 
     shuns_poles: Any = None  # see `poles`
     blurs: Any = None  # see `secants`
+    is_bold: Any = None  # whether to take every step in full: see `homotopy`
 
 
 PLAIN = Tactics()
@@ -90,6 +91,7 @@ def newton(
         step_size=np.ones(problem.layout.jet_size, z.dtype),
         scales=scales,
         was_noise=np.False_,
+        is_bold=np.False_ if tactics.is_bold is None else tactics.is_bold,
         blur=None if tactics.blurs is None else least_blur(method, scales, tol, tactics.blurs),
     )
     zero, errors, tails = (zeros_beside(z, shape) for shape in ((), (mesh.capacity,), (mesh.capacity, scales.size.size)))
@@ -102,7 +104,7 @@ def newton(
 @stage
 def _short_of_poles(problem: Problem, mesh: Mesh, state: _State, is_wanted: jax.Array) -> _State:
     move = state.past.damping * state.step
-    share = jnp.where(is_wanted, safe_share(problem, mesh, state.z - move, state.z), 1)
+    share = jnp.where(is_wanted & ~state.past.is_bold, safe_share(problem, mesh, state.z - move, state.z), 1)
     z = jnp.where(share < 1, state.z - (1 - share) * move, state.z)
     return state._replace(z=z, past=state.past._replace(damping=share * state.past.damping))
 
@@ -171,6 +173,7 @@ def _take_step(
         step_size=step_size,
         scales=scales,
         was_noise=step.is_noise,
+        is_bold=past.is_bold,
         blur=next_blur(method, past.blur, step_size, scales, tol),
     )
     is_solved = done & (ending.status == Status.SUCCESS) & ~is_rung

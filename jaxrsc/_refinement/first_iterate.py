@@ -43,6 +43,7 @@ class Guess:
     packing: Packing
     is_constant: bool = dataclasses.field(metadata={"static": True})
     avoided: tuple["Avoided", ...] = ()
+    is_given: bool = dataclasses.field(default=True, metadata={"static": True})  # False for the default of zero
 
     def values(self, x: jax.Array) -> jax.Array:
         """Shape (components, points)."""

@@ -1,6 +1,6 @@
 """Compare solutions that lie on different meshes, through their values."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,14 @@ from jax.tree_util import Partial
 
 from jaxrsc._checks.verdict import Iterate
 from jaxrsc._discrete import collocation
+from jaxrsc._discrete.sizes import component_sizes
 from jaxrsc._evaluation.packing import Packing
 from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import pick, take
+from jaxrsc._tracing.arrays import Array, pick, take
 from jaxrsc._tracing.control import stage
+
+_VANISHED = 0.75  # a function is zero if it is below eps to this power of its scale
 
 
 @stage(static="n", is_light=True)
@@ -40,3 +43,29 @@ def distance(n: int, iterate: Iterate, other: Guess, units: jax.Array) -> jax.Ar
 
     gaps, sizes = take(mesh.stack(on_panel).max(axis=0), counts[layout.degree == 0])
     return jnp.where(gaps == 0, 0, gaps / jnp.maximum(sizes, take(units, counts))).max()
+
+
+class Likeness(NamedTuple):
+    """How an iterate compares with the guess, in those of the user's components that the guess gives a size."""
+
+    has_size: jax.Array  # whether there are any
+    is_trivial: jax.Array  # whether one of them has vanished, or the iterate is a constant
+    is_near: jax.Array  # whether it is not trivial, lies beyond no pole, and is nearer to the guess than zero is
+
+
+@stage(static="n", is_light=True)
+def likeness_to(packing: Packing, n: int, guess: jax.Array, iterate: Iterate, crosses_pole: Array) -> Likeness:
+    """`guess` holds unknowns on the iterate's mesh. Sizes are integrals of moduli."""
+    (mesh, z, _), layout = iterate, packing.layout(n)
+    counts, tiny = packing.is_stated_value & ~layout.is_parameter, jnp.finfo(z.dtype).eps ** _VANISHED
+
+    def on_panel(index: jax.Array) -> jax.Array:
+        first, last = (collocation.at_nodes(layout, *mesh.ends(index), pick(own, index))[1] for own in (guess, z))
+        slopes = take(last, layout.slope_of, 0) * mesh.length
+        return abs(jnp.stack([first, last, last - first, slopes])).mean(axis=-1) * mesh.width(index)
+
+    guessed, size, gap, variation = take(component_sizes(layout, mesh.stack(on_panel).sum(axis=0)), counts)
+    has_size = guessed > 0
+    is_trivial = (has_size & (size <= tiny * guessed)).any() | (has_size.any() & (variation <= tiny * size).all())
+    is_near = jnp.where(has_size, gap / guessed - 1, 0).sum() < 0
+    return Likeness(has_size.any(), is_trivial, is_near & ~is_trivial & ~crosses_pole)

@@ -101,7 +101,7 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> tuple[jax.Array, jax.Arr
         return rows, jnp.where(clusters, pairing(system.right, rhs[0]), rhs[1])
 
     found_changes = lax.custom_linear_solve(matvec, tied((-forcing, jnp.zeros_like(block))), solve, solve_transposed)
-    kept = jnp.where(found.has_derivatives, 1, jnp.nan).astype(block.dtype)
+    kept = 1 + poison(~found.has_derivatives, [block[0, 0]], block.dtype)  # so that further derivatives are NaN too
     lost = poison(~found.has_derivatives, changes, block.dtype)
     return pad(found_changes[0].ravel() * kept + lost, found.vectors.size), found_changes[1] * kept + lost
 

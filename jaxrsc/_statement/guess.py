@@ -34,7 +34,7 @@ def may_be_samples(guess: Any) -> bool:
 
 def zero_guess(packing: Packing, parameters: list[Any]) -> Guess:
     packing = dataclasses.replace(packing, shapes=packing.shapes or ((),) * len(packing.orders))
-    return Guess(_zeros(packing.stated, packing.real_dtype, has_x64()), parameters, None, packing, True)
+    return Guess(_zeros(packing.stated, packing.real_dtype, has_x64()), parameters, None, packing, True, is_given=False)
 
 
 def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[Any]) -> Guess:
