@@ -20,7 +20,7 @@ MEMBERS = 20
 @pytest.fixture(autouse=True, scope="module")
 def _uninitialised_memory_is_nan():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(uninitialised, "buffer_callback", lambda _, like: lambda: jnp.full_like(like, jnp.nan))
+        patch.setattr(uninitialised, "_untouched", lambda like: jnp.full(like.shape, jnp.nan, like.dtype))
         yield
 
 

@@ -82,7 +82,8 @@ def _from_programs(
             x, jets = place(own, ends)
             residuals = problem.values(x, jets)[None]
             if wrt is not None:
-                moving = (pick(base, index), pick(changes, index)), (ends, lax.dynamic_slice_in_dim(shifts, index, 2, 1))
+                end_shifts = lax.dynamic_slice_in_dim(shifts, index, 2, 1)
+                moving = (pick(base, index), pick(changes, index)), (ends, end_shifts)
                 moved = along_directions(method, wrt, lambda own, *rest: own.values(*place(*rest)), problem, *moving)
                 residuals = jnp.concatenate([residuals, moved])
             sampled = _Sampled(x, widths, residuals, problem.slopes(x, jets), problem.drift(x, jets))
@@ -95,7 +96,8 @@ def _from_programs(
             place = functools.partial(_jets_at_points, layout, ends)
             watched = problem.along(lambda x: place(x[None], own, ends)[1][:, 0])
             cells, points = even_cells(*ends), POINTS if method.is_adaptive else layout.n
-            rows.append(worst_near_features(watched, cells, points, lambda x, w: errors(functools.partial(place, x), w)))
+            worst = worst_near_features(watched, cells, points, lambda x, w: errors(functools.partial(place, x), w))
+            rows.append(worst)
         return functools.reduce(jnp.maximum, rows)
 
     return mesh.stack(on_panel)
@@ -105,7 +107,7 @@ def _from_samples(problem: Problem, mesh: Mesh, outcome: Outcome) -> jax.Array:
     """What the samples of sum_k a_k u^(k) = f miss acts as a point load, of sum_k |missed a_k| |u^(k)| + |missed f|."""
     layout, sizes = problem.layout, sizes_to_judge_by(outcome.iterate.scales)
     derivatives = [largest(own) for own in layout.grouped(sizes)[: len(problem.samples) - 1]]
-    pairs = zip([*derivatives, 1], problem.unsampled or (), strict=True)
+    pairs = zip([*derivatives, jnp.ones_like(derivatives[0])], problem.unsampled or (), strict=True)
     loads = sum(size * missed for size, missed in pairs if missed is not None)
     widths, stiffness = jnp.diff(mesh.edges), []
     for length in _trial_lengths(widths / POINTS, mesh.length):

@@ -52,7 +52,7 @@ def verdict(solved: Solved, diagnostics: Diagnostics, converged: Any, tol: jax.A
 
 
 def revoked(judged: Any, is_growing: Array) -> Any:
-    """A success is SINGULAR after all if a mode grows unseen. Where the solver picks the mesh, it then splits panels."""
+    """A success is SINGULAR after all if a mode grows unseen. `judged` is a named tuple with a status and an error."""
     status = jnp.where(is_growing, jnp.int32(Status.SINGULAR), judged.status)
     return judged._replace(status=status, error=jnp.maximum(judged.error, is_growing))
 

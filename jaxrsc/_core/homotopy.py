@@ -4,9 +4,9 @@ One coordinate, the *progress*, covers both ways of doing so. From 0 to 1 it is 
 `continue_from` to `args`. Below 0 it inflates the highest derivatives by 10^-progress, which widens every layer: the
 fall-back when a cold start fails.
 
-That fall-back forgets the guess, and an inflated problem may have lost all solutions but a trivial one. So where the user
-gave a guess, and damped steps from it fail or end on a trivial solution, full steps are tried next. They count only if
-they end near the guess. A trivial solution that inflation leads to is refused.
+That fall-back forgets the guess, and an inflated problem may have lost all solutions but a trivial one. So where the
+user gave a guess, and damped steps from it fail or end on a trivial solution, full steps are tried next. They count
+only if they end near the guess. A trivial solution that inflation leads to is refused.
 """
 
 import dataclasses

@@ -22,11 +22,11 @@ def with_anchored_domain(problem: Problem, terms: Sequence[Program] = ()) -> Pro
     """`terms` are the functions of x that the problem will hold as samples."""
     is_inner = np.array([problem.infinite[0], *[True] * (len(problem.is_fixed) - 2), problem.infinite[1]])
     if len(problem.is_fixed) == 1:  # Its one breakpoint is inner only on the whole line.
-        is_inner = is_inner.all(keepdims=True)
+        is_inner = np.array([is_inner.all()])
     is_free = is_inner & ~np.array(problem.is_fixed)
     if not is_free.any() or problem.moving_domain is not None:
         return problem
-    anything = uneven(np.arange(problem.layout.parameters)).astype(problem.dtype)
+    anything = jnp.asarray(uneven(np.arange(problem.layout.parameters)), problem.dtype)
     terms = [term for term in (*terms, *problem.sites(anything)[1]) if term and has_switches(term.graph, 0)]
     if not (terms or _equation_switches(problem)):
         return problem

@@ -11,7 +11,7 @@ import numpy as np
 from jaxrsc._fitting.objective import Raveling, jacobian_and_value, real_vector
 from jaxrsc._tracing.modes import call_in_users_modes
 from jaxrsc._tracing.program import Program, trace
-from jaxrsc._tracing.repairs import _LAPACK, CALLBACKS, has_missing_derivative
+from jaxrsc._tracing.repairs import CALLBACKS, LAPACK, has_missing_derivative
 
 
 def trace_differentiable(name: str, function: Callable[[Any], Any], params: Any) -> Program:
@@ -23,7 +23,7 @@ def trace_differentiable(name: str, function: Callable[[Any], Any], params: Any)
     program = trace(name, function, params)
     primitives = program.graph.fingerprint.primitives
     if not primitives & {*CALLBACKS, "custom_vjp_call"} or _has_jacobian(program, params):
-        if primitives & _LAPACK and "custom_vjp_call" not in primitives:
+        if primitives & LAPACK and "custom_vjp_call" not in primitives:
             return trace(name, function, params, repair=True)
         return program
     program = trace(name, function, params, repair=True)

@@ -24,7 +24,7 @@ from jaxrsc._newton.damping import History, judge, least_blur, next_blur
 from jaxrsc._newton.poles import safe_share
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import choose, largest, pick
+from jaxrsc._tracing.arrays import Array, choose, largest, pick
 from jaxrsc._tracing.control import repeat, stage, zeros_beside
 
 _MOST_SETBACKS = 30  # very short steps from a cold start; past this a homotopy is the quicker way
@@ -49,10 +49,10 @@ PLAIN = Tactics()
 class _Ending(NamedTuple):
     """How things stand if a step is the last."""
 
-    status: jax.Array
+    status: Array
     error: jax.Array
     condition: jax.Array
-    stalled: jax.Array
+    stalled: Array
     tails: jax.Array
     noise_tails: jax.Array
 
@@ -94,8 +94,10 @@ def newton(
         is_bold=np.False_ if tactics.is_bold is None else tactics.is_bold,
         blur=None if tactics.blurs is None else least_blur(method, scales, tol, tactics.blurs),
     )
-    zero, errors, tails = (zeros_beside(z, shape) for shape in ((), (mesh.capacity,), (mesh.capacity, scales.size.size)))
-    ending, ladder = _Ending(np.int32(0), zero, zero, np.False_, tails, tails), growth.off_ladder(mesh.capacity, z.dtype)
+    zero, errors = zeros_beside(z, ()), zeros_beside(z, (mesh.capacity,))
+    tails = zeros_beside(z, (mesh.capacity, scales.size.size))
+    ending = _Ending(np.int32(0), zero, zero, np.False_, tails, tails)
+    ladder = growth.off_ladder(mesh.capacity, z.dtype)
     state, _ = repeat(iterate, _State(z, zeros_beside(z, z.shape), past, errors, ending, ladder))
     found = Iterate(mesh, state.z, state.past.scales)
     return Outcome(iterate=found, steps=state.past.steps, panel_errors=state.panel_errors, **state.ending._asdict())
@@ -179,7 +181,8 @@ def _take_step(
     is_solved = done & (ending.status == Status.SUCCESS) & ~is_rung
     ladder = growth.first_rung(operator.layout.n, growth.steepness(operator, scales, is_solved))
     stepped = _State(None, None, past, errors, ending, ladder, setbacks)
-    state = choose(is_rung, _climbed(operator.layout, state._replace(z=None, step=None), diagnostics.condition), stepped)
+    climbed = _climbed(operator.layout, state._replace(z=None, step=None), diagnostics.condition)
+    state = choose(is_rung, climbed, stepped)
     return state._replace(z=z, step=direction), (done | is_rung) & ~state.ladder.is_climbing
 
 

@@ -93,7 +93,12 @@ def refine(
 
 @stage
 def _checked(
-    method: Method, wrt: Differentiated | None, problem: Problem, outcome: Outcome, found: Sensitivities | None, tol: Any
+    method: Method,
+    wrt: Differentiated | None,
+    problem: Problem,
+    outcome: Outcome,
+    found: Sensitivities | None,
+    tol: jax.Array,
 ) -> tuple[Outcome, Sensitivities | None]:
     missed = missed_errors(method, wrt, problem, outcome.iterate.mesh, outcome, found)
     return with_missed_errors(outcome, found, missed, tol)

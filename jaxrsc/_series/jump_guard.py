@@ -96,15 +96,17 @@ def _moves_jump(sampling: Sampling, places: tuple[int, ...], term: Program | Wit
 def _misses_feature(n: int, places: list[int], term: Program | WithSlope, edges: jax.Array) -> jax.Array:
     numbers, rebuild = split_leaves(term, places)
     ends = np.cumsum([own.size for own in numbers])
-    turns = [np.arange(end - own.size, end).reshape(own.shape) % _DIRECTIONS for own, end in zip(numbers, ends, strict=True)]
+    counts = (np.arange(end - own.size, end).reshape(own.shape) for own, end in zip(numbers, ends, strict=True))
+    turns = [count % _DIRECTIONS for count in counts]
 
     def slopes(x: jax.Array) -> jax.Array:
         def along(turn: jax.Array) -> jax.Array:
             direction = [own * (mine == turn) for own, mine in zip(generic_direction(numbers), turns, strict=True)]
             return jax.jvp(lambda moved: rebuild(moved)(x) * 1.0, (numbers,), (direction,))[1]
 
-        return jax.vmap(along)(np.arange(min(ends[-1], _DIRECTIONS)))
+        return jax.vmap(along)(jnp.arange(min(ends[-1], _DIRECTIONS)))
 
     mesh = Mesh(edges) if len(edges) == 2 else Mesh(edges, (jnp.diff(edges) > 0).sum(dtype=jnp.int32))
-    missed, whole = mesh.stack(lambda index: unsampled(term_of_x(term.program), slopes, mesh.ends(index), n)).sum(axis=0)
+    watched = term_of_x(term.program)
+    missed, whole = mesh.stack(lambda index: unsampled(watched, slopes, mesh.ends(index), n)).sum(axis=0)
     return (missed > _MISSED * whole).any()

@@ -42,7 +42,7 @@ def jump_moves(rows: Rows, numbers: list[jax.Array], points: jax.Array, is_searc
     `is_searched` has an entry for each interval. `floor` is the least jump that counts in each row, if above rounding.
     """
     search = functools.partial(_search, rows, is_searched, floor)
-    return only_if(is_searched.any(), search, (numbers, points), np.False_)
+    return only_if(is_searched.any(), search, (numbers, points), jnp.bool_(False))
 
 
 def is_rough(samples: jax.Array) -> jax.Array:
@@ -76,7 +76,7 @@ def _search(rows: Rows, is_searched: jax.Array, floor: Any, numbers: list[jax.Ar
         return (is_suspect & _for_each(judge, points[:-1], points[1:], *brackets)).any()
 
     low, width, is_suspect = _for_each(bisect, points[:-1], points[1:], is_searched)
-    return only_if(is_suspect.any(), judge_all, (low, width), np.False_)
+    return only_if(is_suspect.any(), judge_all, (low, width), jnp.bool_(False))
 
 
 def _for_each(function: Callable[..., Any], *arrays: jax.Array) -> Any:

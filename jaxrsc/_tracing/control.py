@@ -143,7 +143,9 @@ def repeat(step: Callable[[Carry], tuple[Carry, Any, Any]], carry: Carry) -> tup
     return lax.while_loop(goes_on, lambda state: (*step(state[0]), state[3] + 1), start)[:2]
 
 
-def only_if(is_needed: jax.Array, function: Callable[..., Carry], arguments: tuple[Any, ...], otherwise: Carry) -> Carry:
+def only_if(
+    is_needed: jax.Array, function: Callable[..., Carry], arguments: tuple[Any, ...], otherwise: Carry
+) -> Carry:
     """Call the function in a loop of one trip or none, since under `vmap` a branch would be taken in any case."""
 
     def once(state: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:

@@ -14,13 +14,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 
+from jaxrsc._tracing.arrays import Array
 from jaxrsc._tracing.degree import LINEAR
 from jaxrsc._tracing.jaxprs import bare, file_in_jax, interpret, scan_counts
 from jaxrsc._tracing.program import Graph, Program
 from jaxrsc._tracing.repairs import IN_NEED, apply_repaired
-from jaxrsc._tracing.smoothness import COMPARISONS, KINKS, PIECEWISE, ROUNDINGS, called_by, is_opaque_call, varying_steps
+from jaxrsc._tracing.smoothness import (
+    COMPARISONS,
+    KINKS,
+    PIECEWISE,
+    ROUNDINGS,
+    called_by,
+    is_opaque_call,
+    varying_steps,
+)
 
 
 class Enclosure(NamedTuple):
@@ -50,7 +59,7 @@ def hull(left: jax.Array, right: jax.Array, *others: jax.Array) -> Enclosure:
     """Enclose the values at a cell's ends, and any others. NaN is passed over."""
     if not (jnp.issubdtype(left.dtype, jnp.number) or left.dtype == bool):
         return Enclosure(left, right, left, right)
-    low, high = (functools.reduce(_by_parts(pair), others, _by_parts(pair)(left, right)) for pair in (jnp.fmin, jnp.fmax))
+    low, high = (functools.reduce(_by_parts(pair), (left, right, *others)) for pair in (jnp.fmin, jnp.fmax))
     return Enclosure(left, right, low, high)
 
 
@@ -64,7 +73,8 @@ def may_be_narrow(graph: Graph, variables: range, smooth: range) -> bool:
     for eqn, varies in varying_steps(graph, variables):
         name = eqn.primitive.name
         is_affine = all(atom in affine for atom, own in zip(eqn.invars, varies, strict=True) if own)
-        if is_affine and (name in LINEAR or (name in ("mul", "div") and not _is_sharp(eqn, varies) and not all(varies))):
+        is_scaling = name in ("mul", "div") and not _is_sharp(eqn, varies) and not all(varies)
+        if is_affine and (name in LINEAR or is_scaling):
             affine.update(eqn.outvars)
         if name in ("scan", "cond") or (_is_sharp(eqn, varies) and not (is_affine and name in _EXPONENTIALS)):
             return True
@@ -99,12 +109,14 @@ def _step(watched: list[Enclosure], eqn: JaxprEqn, *operands: Value) -> Sequence
     if name == "cond":
         return _through_cond(operands[0], [run(branch, *operands[1:]) for branch in eqn.params["branches"]])
     if title == "_interp" and not any(varies[1:3]):
-        slopes = jnp.diff(operands[2]) / jnp.diff(operands[1]).astype(operands[2].dtype)
-        watched.append(_over_table(operands[1], slopes, operands[0]))
+        x, knots, values = map(_as_enclosure, operands[:3])
+        slopes = jnp.diff(values.left) / jnp.diff(knots.left).astype(values.left.dtype)
+        watched.append(_over_table(knots.left, slopes, x))
     elif title == PIECEWISE and not any(varies[:-1]):  # A result has narrow panels where it has narrow features.
-        watched.append(_over_table(operands[1], 1 / jnp.diff(operands[1]), operands[-1]))
+        edges = _as_enclosure(operands[1]).left
+        watched.append(_over_table(edges, 1 / jnp.diff(edges), _as_enclosure(operands[-1])))
     elif (called := called_by(eqn)) is not None and title != "searchsorted" and not is_opaque_call(eqn):
-        if not (file_in_jax(bare(called)).startswith("_src/nn") and eqn.outvars[0].aval.size > _FEW_ENTRIES):
+        if not (file_in_jax(bare(called)).startswith("_src/nn") and _size(eqn.outvars[0]) > _FEW_ENTRIES):
             return run(called, *operands)
         watched += (results := _from_candidates(eqn, operands, _corners(operands)))
         return results
@@ -118,7 +130,7 @@ def _step(watched: list[Enclosure], eqn: JaxprEqn, *operands: Value) -> Sequence
 
 
 def _enclosed(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
-    name, (first, *rest) = eqn.primitive.name, operands
+    name, first, rest = eqn.primitive.name, _as_enclosure(operands[0]), operands[1:]
     is_nesting = any(jaxprs_in_params(eqn.params)) and eqn.params.get("name") != "searchsorted"
     if (is_nesting and not name.startswith("scatter")) or name in IN_NEED:
         return _from_candidates(eqn, operands, [])
@@ -138,7 +150,7 @@ def _enclosed(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
         corners.append([_nearest(one, other.low), _nearest(other, _nearest(one, other.low))])
     elif name == "rem":
         period = _as_enclosure(rest[0]).high
-        turns = _binary(lambda a, b: lax.div(a, b).astype(int), first, rest[0])
+        turns = _binary(lambda a, b: lax.div(a, b).astype(int), *operands)
         wraps = turns.low != turns.high
         (own,) = _from_candidates(eqn, operands, corners)
         return [hull(*own, *(jnp.where(wraps, end, own.low) for end in (0, jnp.sign(own.low + own.high) * period)))]
@@ -149,7 +161,8 @@ def _enclosed(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
     elif name in _TURNING and isinstance(turning := operands[-1 if name == "div" else 0], Enclosure):
         tiny = jnp.finfo(turning.low.dtype).tiny if turning.low.dtype.kind in "fc" else 0
         for corner, zero in zip(corners[:2], (-tiny, tiny), strict=True):
-            corners.append([_nearest(own, zero) if own is turning else at for own, at in zip(operands, corner, strict=True)])
+            turn = _nearest(turning, zero)
+            corners.append([turn if own is turning else at for own, at in zip(operands, corner, strict=True)])
     return _from_candidates(eqn, operands, corners)
 
 
@@ -175,7 +188,7 @@ def _binary(function: Callable[[jax.Array, jax.Array], jax.Array], first: Value,
 
 def _product(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
     """In midpoints m and radii r, the product has the radius |m_a| r_b + r_a (|m_b| + r_b)."""
-    if max(atom.aval.size for atom in eqn.invars) > _FEW_ENTRIES:
+    if max(map(_size, eqn.invars)) > _FEW_ENTRIES:
         return _from_candidates(eqn, operands, [])
     (a, a_radius), (b, b_radius) = (
         (((own.high + own.low) / 2).astype(own.low.dtype), ((own.high - own.low) / 2).astype(own.low.dtype))
@@ -190,7 +203,7 @@ def _looked_up(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
     """Enclose a table's entries over the range of its index."""
     table, *indices = map(_as_enclosure, operands)
 
-    def entries(share: jax.Array) -> jax.Array:
+    def entries(share: Array) -> jax.Array:
         at = [own.low + jnp.round(share * (own.high - own.low)).astype(own.low.dtype) for own in indices]
         return jnp.stack([apply_repaired(eqn, bound, *at)[0] for bound in (table.low, table.high)])
 
@@ -224,15 +237,20 @@ def _selected(flag: Enclosure, no: Enclosure, yes: Enclosure) -> Enclosure:
 def _through_scan(watched: list[Enclosure], eqn: JaxprEqn, operands: Sequence[Value]) -> list[Value]:
     first, count = scan_counts(eqn.params)
 
-    def trip(carry: list[Enclosure], rows: Sequence[Value]) -> tuple[list[Enclosure], tuple[list[Value], list[Enclosure]]]:
+    def trip(carry: list[Enclosure], rows: Sequence[Value]) -> tuple[list[Enclosure], list[list[Value]]]:
         own: list[Enclosure] = []
         results = interpret(functools.partial(_step, own), eqn.params["jaxpr"], *operands[:first], *carry, *rows)
-        return list(map(_as_enclosure, results[:count])), (results[count:], own)
+        return list(map(_as_enclosure, results[:count])), [results[count:], [*own]]
 
     start, rows = list(map(_as_enclosure, operands[first : first + count])), operands[first + count :]
-    carry, (stacked, own) = lax.scan(trip, start, rows, eqn.params["length"], eqn.params["reverse"])
-    watched += own
+    carry, each_trip = lax.scan(trip, start, rows, eqn.params["length"], eqn.params["reverse"])
+    stacked, own = each_trip
+    watched += map(_as_enclosure, own)
     return [*carry, *stacked]
+
+
+def _size(atom: Var | Literal) -> int:
+    return atom.aval.size  # type: ignore[attr-defined]
 
 
 def _as_enclosure(value: Value) -> Enclosure:

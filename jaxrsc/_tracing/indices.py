@@ -1,6 +1,7 @@
 """Refuse an index that is out of range. JAX would clamp it, and so solve another problem without a word."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jaxrsc._tracing.jaxprs import apply, bare, is_our_stage
 INDEXING = frozenset({"dynamic_slice", "gather", "scatter", "scatter-add", "scatter-mul"})
 
 # What `jax.numpy` does to an index. In NumPy it compiles nothing.
-_IN_NUMPY = {
+_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
     "lt": np.less,
     "add": np.add,
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases),

@@ -61,7 +61,8 @@ def poison(is_lost: Any, changes: Iterable[Any], dtype: Any) -> jax.Array:
 def generic_direction(numbers: Sequence[jax.Array]) -> list[jax.Array]:
     """A change of each number by about its own size, or by 1 if it is zero, in which no two effects cancel."""
     ends = np.cumsum([number.size for number in numbers])
-    weights = (uneven(np.arange(end - own.size, end)).reshape(own.shape) for own, end in zip(numbers, ends, strict=True))
+    counts = (np.arange(end - own.size, end).reshape(own.shape) for own, end in zip(numbers, ends, strict=True))
+    weights = map(uneven, counts)
     sizes = (jax.lax.stop_gradient(jnp.where(own == 0, 1, own)) for own in numbers)
     return [size * weight.astype(size.dtype) for size, weight in zip(sizes, weights, strict=True)]
 

@@ -65,7 +65,7 @@ class Program(Transient):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class WithSlope:
-    """A function whose one result is stacked with its derivative in a single direction, which shows any kink as a jump."""
+    """A function whose one result is stacked with its derivative in one direction, where a kink shows as a jump."""
 
     function: "Program | WithSlope"
     steps: dict[int, jax.Array]  # the change of some of its flat arguments

@@ -30,11 +30,11 @@ from jaxrsc._tracing.rules import lasting_jvp
 
 CALLBACKS = frozenset({"pure_callback", "io_callback", "ffi_call"})
 _PRINTS = frozenset({"debug_print", "debug_callback"})
-_LAPACK = frozenset(
+LAPACK = frozenset(
     {"lu", "cholesky", "triangular_solve", "tridiagonal_solve", "qr", "geqrf", "geqp3", "householder_product", "ormqr"}
     | {"svd", "eig", "eigh", "schur", "hessenberg", "tridiagonal"}
 )
-IN_NEED = CALLBACKS | _PRINTS | _LAPACK | {"custom_vjp_call", "while"}
+IN_NEED = CALLBACKS | _PRINTS | LAPACK | {"custom_vjp_call", "while"}
 _REWRITTEN = IN_NEED | {"custom_jvp_call"}
 _MOST_COLUMNS = 256  # a loop that depends on more differentiated numbers keeps to forward mode, which is then cheaper
 
@@ -57,7 +57,7 @@ def apply_repaired(eqn: Any, *operands: Any) -> list[Any]:
         return _call_back(eqn, *operands)
     if name in _PRINTS:
         return _print(functools.partial(apply, eqn), *operands)
-    if name in _LAPACK:
+    if name in LAPACK:
         return _lapack.bind(*operands, operation=_Operation(eqn.primitive, tuple(eqn.params.items())))
     if name in ("custom_jvp_call", "custom_vjp_call"):
         push = _by_own_rule if name == "custom_jvp_call" else _by_rows

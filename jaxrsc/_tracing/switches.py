@@ -1,6 +1,7 @@
 """The *switches* of a traced function: the quantities at whose zeros it may jump or have a kink, as x - c in x < c."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -32,7 +33,8 @@ def has_switches(graph: Graph, place: int) -> bool:
 
 def _inside(jaxpr: Jaxpr, varies: list[bool], inputs: Sequence[jax.Array]) -> tuple[list[jax.Array], Switches]:
     """Return the results and the switches of a jaxpr, given which of its inputs vary."""
-    varying, found = {id(eqn): flags for eqn, flags in varying_in(bare(jaxpr), varies)}, ([], [])
+    varying = {id(eqn): flags for eqn, flags in varying_in(bare(jaxpr), varies)}
+    found: Switches = [], []
 
     def step(eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
         if id(eqn) in varying:
@@ -53,7 +55,7 @@ def _of_step(eqn: JaxprEqn, varies: list[bool], operands: Sequence[jax.Array]) -
         return _inside(called, varies, operands)[1]
     if name == "cond":
         jumps, kinks = zip(*(_inside(own, varies[1:], operands[1:])[1] for own in eqn.params["branches"]), strict=True)
-        return sum(jumps, []), sum(kinks, [])
+        return [*itertools.chain(*jumps)], [*itertools.chain(*kinks)]
     if name == "scan":
         return _of_scan(eqn, varies, operands)
     first, *rest = operands

@@ -21,6 +21,7 @@ from jaxrsc._statement.knots import witnesses_of
 from jaxrsc._statement.numpy_functions import MOST_CONDITION, NumPyFunctions, State, as_doubles, near_guess
 from jaxrsc._statement.options import choose_options, points_per_panel
 from jaxrsc._statement.scipy_limits import Limits
+from jaxrsc._tracing.arrays import Array
 from jaxrsc._verbs.bvp_result import explain, rms_residuals, status_code
 from jaxrsc._verbs.run import run
 
@@ -91,7 +92,8 @@ def _solve_with_features(
         if not suspects or np.array_equal(more := evaluator.breakpoints(x, states + suspects), inner):
             return solution, sol
         states, inner, previous = states + suspects, more, values
-    return dataclasses.replace(solution, status=np.int32(Status.UNRESOLVED), error_estimate=np.float64(np.inf)), sol
+    failure: dict[str, Array] = {"status": np.int32(Status.UNRESOLVED), "error_estimate": np.float64(np.inf)}
+    return dataclasses.replace(solution, **failure), sol
 
 
 def _suspects(evaluator: NumPyFunctions, points: np.ndarray, sol: "Spline", p: np.ndarray, error: float) -> list[State]:
