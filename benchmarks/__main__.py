@@ -23,6 +23,7 @@ SECTIONS = {
 }
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_cpu_enable_async_dispatch", False)  # Waking another thread takes longer than a small solve.
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"No such section: {', '.join(unknown)}. Choose from {', '.join(SECTIONS)}.")
 versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "scipy", "diffrax"))

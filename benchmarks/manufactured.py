@@ -143,3 +143,20 @@ FAMILIES = {
         n=56,
     ),
 }
+
+_CHAIN = Family(
+    {"rate": (0.5, 3), "k": (1, 5)},
+    lambda s, p: [jnp.exp(-p["rate"] * s), jnp.sin(p["k"] * s), 1 + s * s],
+    lambda s, v, p: [v[0][1] + p["rate"] * v[0][0], v[1][1] - v[0][0] + 2 * v[1][0], v[2][1] - p["k"] * v[1][0]],
+    lambda v, p: [v(0, 0.0, 0), v(1, 0.0, 0), v(2, 1.0, 0)],
+    orders=(1, 1, 1),
+)
+_COUPLED = FAMILIES["systems"]._replace(ranges={"width": (0.3, 1), "k": (1, 4)})
+
+# Smooth systems, which a batch solves in lockstep.
+BATCH_FAMILIES = {
+    "chains": _CHAIN,
+    "chains, given n": _CHAIN._replace(n=24),
+    "coupled pairs": _COUPLED,
+    "coupled pairs, given n": _COUPLED._replace(n=24),
+}

@@ -1,7 +1,8 @@
 """Does the promise hold? `python -m benchmarks.sweep [problems of each family] [family ...]`.
 
 A problem is *solved* if it succeeds, with and without `grad`, and its values and gradient are right. It is a *false
-success* if a success has wrong values, a finite gradient is wrong, or a failure understates its error.
+success* if a success has wrong values, a finite gradient is wrong, or a failure understates its error. The batch
+families are solved under `vmap`, in both precisions, with other units for each member.
 """
 
 import collections
@@ -15,14 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrsc
-from benchmarks.manufactured import FAMILIES
+from benchmarks.manufactured import BATCH_FAMILIES, FAMILIES
 
 PROBLEMS = 400  # of each family
 VALUE_SLACK, GRADIENT_SLACK = 10, 1000  # times `tol`, relative to the largest value, or the largest sensitivity
 WORST_GRADIENT = 1e-2  # whatever `tol` is
 DECADES = 20  # each unit lies between 10 to minus and plus this power
+MEMBERS = 50  # of a batch
+PRECISIONS = {"float64": (DECADES, 1e-10), "float32": (5, 1e-4)}  # the most decades of a unit, and the least `tol`
 SOLVED, FAILED, FALSE_SUCCESS = OUTCOMES = "solved", "failed", "false success"
 
+_ALL = FAMILIES | BATCH_FAMILIES
 _NEAR = np.geomspace(1e-9, 1, 100)
 _FINITE = np.concatenate([np.linspace(0, 1, 499)[1:], _NEAR, 1 - _NEAR[:-1]])
 _INFINITE = np.concatenate([np.linspace(0, 30, 499)[1:], _NEAR, 1 / _NEAR[1:]])
@@ -37,17 +41,18 @@ class Case(NamedTuple):
     weights: np.ndarray  # on the values, in the sum that is differentiated
 
 
-def draw(name, index):
-    family, random = FAMILIES[name], np.random.default_rng([zlib.crc32(name.encode()), index])
+def draw(name, index, decades=DECADES, least_tol=1e-10):
+    family, random = _ALL[name], np.random.default_rng([zlib.crc32(name.encode()), index])
 
     def between(low, high):
         return np.exp(random.uniform(np.log(low), np.log(high))) if low > 0 else random.uniform(low, high)
 
     numbers = {key: between(*limits) for key, limits in family.ranges.items()}
-    length, *units = 10 ** random.uniform(-DECADES, DECADES, len(family.orders) + 2)
+    length, *units = 10 ** random.uniform(-decades, decades, len(family.orders) + 2)
     # Away from zero, floats are too sparse for the thinnest layers.
     start = length * random.choice([0, random.uniform(-2, 2)]) * (numbers.get("width", 1) > 1e-4)
-    return Case(numbers | {"length": length}, start, np.array(units), between(1e-10, 1e-3), random.random(len(_FINITE)))
+    tol = between(least_tol, 1e-3)
+    return Case(numbers | {"length": length}, start, np.array(units), tol, random.random(len(_FINITE)))
 
 
 def _jets(family, s, p):
@@ -87,7 +92,7 @@ def solve(family, case, p):
 
 def errors(name, case):
     """The status, estimate and error of a plain solve; then the status and errors of a differentiated one."""
-    family, numbers = FAMILIES[name], case.numbers
+    family, numbers = _ALL[name], case.numbers
     x = case.start + numbers["length"] * (_INFINITE if np.isinf(family.ends[1]) else _FINITE)
 
     def chosen(p):
@@ -128,21 +133,43 @@ def outcome(case, measured):
     return FAILED if status or second_status or np.isnan(gradient_error) else SOLVED
 
 
+def one_by_one(name, problems):
+    """Each case, with its `errors`."""
+    measure = jax.jit(functools.partial(errors, name))
+    return ((case, measure(case)) for case in (draw(name, index) for index in range(problems)))
+
+
+def in_batches(name, problems, precision):
+    """The same, under `vmap`. From batch to batch, the members' units lie further apart."""
+    measure, (most, least_tol) = jax.jit(jax.vmap(functools.partial(errors, name))), PRECISIONS[precision]
+    starts = range(0, problems, MEMBERS)
+    for start, decades in zip(starts, np.geomspace(0.5, most, len(starts)), strict=True):
+        cases = [draw(name, start + member, decades, least_tol) for member in range(MEMBERS)]
+        with jax.enable_x64(precision == "float64"):
+            measured = measure(jax.tree.map(lambda *own: np.array(own, precision), *cases))
+        yield from zip(cases, np.transpose(measured), strict=True)
+
+
+def runs(name, problems):
+    if name in FAMILIES:
+        return {name: one_by_one(name, problems)}
+    return {f"{name}, {precision}": in_batches(name, problems, precision) for precision in PRECISIONS}
+
+
 def main(problems=PROBLEMS, *names):
     jax.config.update("jax_enable_x64", True)
     totals = collections.Counter()
-    for name in names or FAMILIES:
-        measure, counts = jax.jit(functools.partial(errors, name)), collections.Counter()
-        for index in range(int(problems)):
-            case = draw(name, index)
-            counts[result := outcome(case, measured := measure(case))] += 1
+    for label, run in (pair for name in names or _ALL for pair in runs(name, int(problems)).items()):
+        counts = collections.Counter()
+        for index, (case, measured) in enumerate(run):
+            counts[result := outcome(case, measured)] += 1
             if result != SOLVED:
                 figures = " ".join(f"{float(figure):.2g}" for figure in measured)
-                print(f"  {result}: {name} {index}, tol {case.tol:.1e}: {figures}", flush=True)
-        print(f"{name:24}", ", ".join(f"{counts[kind]} {kind}" for kind in OUTCOMES), flush=True)
+                print(f"  {result}: {label} {index}, tol {case.tol:.1e}: {figures}", flush=True)
+        print(f"{label:32}", ", ".join(f"{counts[kind]} {kind}" for kind in OUTCOMES), flush=True)
         totals += counts
         jax.clear_caches()
-    print(f"{'all':24}", ", ".join(f"{totals[kind]} {kind}" for kind in OUTCOMES))
+    print(f"{'all':32}", ", ".join(f"{totals[kind]} {kind}" for kind in OUTCOMES))
     return totals[FALSE_SUCCESS] > 0 or totals[SOLVED] < 0.99 * totals.total()
 
 

@@ -205,3 +205,18 @@ def test_jacobians_of_a_batch_whose_columns_take_turns(jacobian):
     x, rates = np.array([0.2, 0.5, 1.0]), np.linspace(1, 3, 256)
     found = jax.jit(jax.vmap(jacobian(profile)))(np.stack([rates, np.full(256, 2.0)], axis=1))
     assert_allclose(found, np.exp(-np.outer(rates, x))[..., None] * np.stack([-2 * x, np.ones(3)], axis=1), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("is_double", "c"), [(False, np.logspace(-4, 4, 32)), (True, np.r_[np.ones(31), 1e-24])])
+def test_a_component_that_is_far_smaller_in_one_member(is_double, c):
+    def second(k, c):  # a' = -k a,  b' = c a - 2 b
+        def equation(x, u):
+            return u[1] - jnp.array([-k * u[0][0], c * u[0][0] - 2 * u[0][1]])
+
+        return jaxrsc.solve(equation, lambda u: u(0.0) - np.array([1, 0]), order=1, shape=(2,), domain=UNIT, n=12)(1.0)[1]
+
+    k = np.linspace(0.5, 1.5, 32)
+    value = (np.exp(-k) - np.exp(-2)) / (2 - k)
+    with jax.enable_x64(is_double):
+        found = jax.vmap(jax.value_and_grad(second))(k, c)
+    assert_allclose(found, [c * value, c * (value - np.exp(-k)) / (2 - k)], rtol=1e-8 if is_double else 1e-3)

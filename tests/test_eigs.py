@@ -83,6 +83,8 @@ def test_a_string_in_any_units_runs_from_its_finite_end(length, tension, sign, o
     assert_allclose(spectrum.values / unit, FIRST**2 + offset, atol=1e-10)
     x = np.linspace(0, length, 7)
     assert_allclose(spectrum.mode(1)(x) * np.sqrt(length / 2), np.sin(2 * PI * x / length), atol=1e-10)
+    with pytest.raises(IndexError):
+        spectrum.mode(len(spectrum.values))
 
 
 @pytest.mark.parametrize(

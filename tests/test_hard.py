@@ -65,6 +65,21 @@ def test_growth_past_that_is_a_failure():
     assert not growing(750.0).success
 
 
+@pytest.mark.parametrize("n", [None, 32])
+@pytest.mark.parametrize("rate", [100.0, 300.0])
+def test_growth_that_the_data_barely_excite_is_singular(rate, n):
+    """The solution is cos(x), to which a change of the data by rounding adds 1e27 or more."""
+
+    def solve(rate):
+        def load(x):
+            return -rate * jnp.cos(x) - jnp.sin(x)
+
+        return jaxrsc.solve_linear([-rate, 1], load, lambda u: [u(0.0) - 1], domain=UNIT, n=n, strict=False)
+
+    assert solve(rate).status == jaxrsc.Status.SINGULAR
+    assert_allclose(solve(-rate)(1.0), np.cos(1), rtol=1e-9)
+
+
 def test_nonlinear_growth():
     def rate(x, u):
         return 150 * u + 1 / (1 + u**2)

@@ -104,3 +104,31 @@ def test_a_jump_in_the_weight_of_an_integral():
     u = jaxrsc.chebyshev_series([1.0])
     assert np.isnan(jax.grad(lambda c: u.integral(lambda x: 1 + jnp.where(x > c, 1e-7, 0)))(0.1))
     assert_allclose(jax.grad(lambda h: u.integral(lambda x: 1 + jnp.where(x > 0.1, h, 0)))(1e-9), 0.9, atol=0.1)
+
+
+@pytest.mark.parametrize("second", [jax.hessian, lambda f: jax.jacfwd(jax.jacfwd(f))], ids=["reverse", "forward"])
+def test_the_second_derivative_through_a_moving_kink_is_lost(second):
+    assert np.isnan(second(lambda c: sag(lambda x: abs(x - c), n=64))(0.4))
+
+
+def test_in_an_integral_too():
+    one = jaxrsc.chebyshev_series([1.0], UNIT)
+    assert np.isnan(jax.hessian(lambda c: jaxrsc.integrate(lambda x, u: u[0] * abs(x - c), one))(0.37))
+
+
+def test_a_breakpoint_takes_its_kink_along():
+    assert_allclose(jax.hessian(lambda c: sag(lambda x: abs(x - c), domain=(0, c, 1), n=8))(0.4), -0.4)
+
+
+def test_a_fixed_jump_stays_though_its_breakpoint_moves():
+    def middle(place):
+        return sag(lambda x: jnp.where(x > 0.4, 1.0, 0), domain=(0, place, 1), n=8)
+
+    assert abs(jax.grad(middle)(0.4)) < 1e-14
+
+
+def test_breakpoints_in_one_array_move_apart():
+    def middle(c):
+        return sag(lambda x: jnp.where(x > c, 1.0, 0) + jnp.where(x > 0.3, 1.0, 0), domain=jnp.array([0, 0.3, c, 1]), n=8)
+
+    assert_allclose(jax.grad(middle)(0.4), 0.2)
