@@ -213,7 +213,8 @@ def test_a_component_that_is_far_smaller_in_one_member(is_double, c):
         def equation(x, u):
             return u[1] - jnp.array([-k * u[0][0], c * u[0][0] - 2 * u[0][1]])
 
-        return jaxrsc.solve(equation, lambda u: u(0.0) - np.array([1, 0]), order=1, shape=(2,), domain=UNIT, n=12)(1.0)[1]
+        sol = jaxrsc.solve(equation, lambda u: u(0.0) - np.array([1, 0]), order=1, shape=(2,), domain=UNIT, n=12)
+        return sol(1.0)[1]
 
     k = np.linspace(0.5, 1.5, 32)
     value = (np.exp(-k) - np.exp(-2)) / (2 - k)

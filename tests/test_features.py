@@ -61,9 +61,14 @@ def test_a_source_far_out_on_a_half_line():
     assert_allclose(sol(3001.0), np.exp(0.01**2 / 4 - 1), rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", BUMPS)
-def test_a_cell_that_holds_a_bump_has_a_wide_enclosure(name):
-    program = trace("bump", lambda x: BUMPS[name]((x - 0.3) / 1e-9), jax.ShapeDtypeStruct((), float))
-    widest = jax.jit(lambda *ends: jnp.hstack([1.0 * own.high - own.low for own in sharp_steps(program, hull(*ends))]))
-    assert widest(0.2, 0.4).max() >= 0.5
-    assert widest(0.4, 0.6).max() < 1e-9
+ENCLOSED = {name: bump for name, bump in BUMPS.items() if name != "table"}  # A table is known by its knots.
+ENCLOSED |= {"wave": lambda s: jnp.sin(3 * s) * s, "saw": lambda s: s % 0.7, "peak": lambda s: 1 / (0.1 + s**2)}
+
+
+@pytest.mark.parametrize("name", ENCLOSED)
+def test_an_enclosure_holds_every_sample(name):
+    program = trace("function", lambda s: jnp.tanh(ENCLOSED[name](s)), jax.ShapeDtypeStruct((), float))
+    starts, stops = np.sort(np.random.default_rng(0).uniform(-3, 3, (2, 50)), axis=0)
+    found = jax.jit(jax.vmap(lambda *ends: sharp_steps(program, hull(*ends))[-1]))(starts, stops)
+    samples = jax.jit(jax.vmap(jax.vmap(program)))(np.linspace(starts, stops, 200))
+    assert (found.low <= samples.min(axis=0) + 1e-14).all() and (samples.max(axis=0) - 1e-14 <= found.high).all()

@@ -237,7 +237,7 @@ START = {"a": np.ones(2), "b": 1.0}
 )
 def test_bad_options_are_explained(initial, options, words):
     with pytest.raises(ValueError, match=words):
-        fit(lambda p: p["a"] * p["b"], initial, np.ones(2), **options)
+        fit(lambda p: (p["a"] * p["b"]).real, initial, np.ones(2), **options)
 
 
 def test_options_that_change_nothing_add_nothing():

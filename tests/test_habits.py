@@ -50,7 +50,8 @@ def test_a_solve_holds_no_callback_that_would_make_its_program_synchronous():
 
     compiled = jax.jit(end).lower(2.0).compile()
     assert "callback" not in compiled.as_text()
-    assert_allclose(serialize_executable.deserialize_and_load(*serialize_executable.serialize(compiled))(2.0), np.exp(-2))
+    loaded = serialize_executable.deserialize_and_load(*serialize_executable.serialize(compiled))
+    assert_allclose(loaded(2.0), np.exp(-2))
 
 
 def test_nor_does_the_room_for_more_panels():
@@ -62,7 +63,7 @@ def test_linear_algebra_in_an_equation_takes_one_matrix_at_a_time():
     """Two of jaxlib's batched calls can wait for each other."""
 
     def sag(a):
-        return middle(lambda x, u: u[2] + jnp.linalg.solve(jnp.array([[a, x, 0], [0, 1, 0], [0, 0, 1]]), np.eye(3)[0])[0])
+        return middle(lambda x, u: u[2] + jnp.linalg.solve(a * np.eye(3) + x * np.eye(3, k=1), np.eye(3)[0])[0])
 
     lowered = jax.jit(jax.value_and_grad(sag)).lower(0.5)
     calls = [line for line in lowered.as_text().splitlines() if "@lapack_" in line and "3x3xf64" in line]

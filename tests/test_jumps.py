@@ -129,6 +129,6 @@ def test_a_fixed_jump_stays_though_its_breakpoint_moves():
 
 def test_breakpoints_in_one_array_move_apart():
     def middle(c):
-        return sag(lambda x: jnp.where(x > c, 1.0, 0) + jnp.where(x > 0.3, 1.0, 0), domain=jnp.array([0, 0.3, c, 1]), n=8)
+        return sag(lambda x: 1.0 * (x > c) + 1.0 * (x > 0.3), domain=jnp.array([0, 0.3, c, 1]), n=8)
 
     assert_allclose(jax.grad(middle)(0.4), 0.2)

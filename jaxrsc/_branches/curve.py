@@ -157,7 +157,7 @@ class Curve(NamedTuple):
         if have_same_panels(like.mesh, mesh):
             return self.filled(mesh, z)
         iterate = self.with_room(like._replace(z=self.filled(like.mesh, z)))
-        return np.asarray(remesh.transfer(self.layout, iterate, mesh, any(self.problem.infinite), np.False_).z)
+        return np.asarray(remesh.transfer(self.layout, iterate, mesh, any(self.problem.infinite)).z)
 
 
 class Arc(NamedTuple):

@@ -129,7 +129,7 @@ def _respond(method: Method, operator: Operator, scales: Any, forcing: jax.Array
 
 def _likeness(problem: Problem, guess: Iterate, found: Iterate) -> Likeness:
     if found.mesh.padded:
-        guess = remesh.transfer(problem.layout, guess, found.mesh, any(problem.infinite), np.False_)
+        guess = remesh.transfer(problem.layout, guess, found.mesh, any(problem.infinite))
     crosses = crosses_divisor(problem, found.mesh, guess.z, found.z) if may_have_poles(problem) else np.False_
     return likeness_to(problem.packing, problem.n, guess.z, found, crosses)
 

@@ -22,7 +22,7 @@ FLAT = 1e-2
 # Probing ends once a direction of negative curvature could have at most this share in the first probe, relative to an
 # average direction. So this is about the chance to miss one. Small residuals get there in two or three probes.
 MISSED_SHARE = 1e-5
-# Lanczos's method finds the ends of a spectrum first, so this many probes give the soft directions well enough to walk.
+# Lanczos's method finds the ends of a spectrum first, so this many probes give a steep way down well enough to walk.
 ENOUGH_DIRECTIONS = 64
 # A probe is eps to this power of a standard error long, so that neither rounding nor the third derivative shows,
 LENGTH_POWER = 0.25
@@ -139,7 +139,7 @@ def _extend(curvature: Curvature, image: Array) -> Curvature:
     # An eigenvector whose value is not positive has at most the share prod(leaks) / prod(values) in the first probe.
     log_leak = curvature.log_leak + jnp.log(leak)
     is_minimum = log_leak - jnp.log(values).sum() < math.log(MISSED_SHARE / math.sqrt(image.size))
-    settled = jnp.where(count < ENOUGH_DIRECTIONS, is_minimum & (values[0] >= SOFT), is_minimum | (values[0] < -FLAT))
+    settled = jnp.where(count < ENOUGH_DIRECTIONS, is_minimum & (values[0] >= SOFT), is_minimum | (values[0] < -SOFT))
     return curvature._replace(
         directions=jnp.where(rows == count, (outside / nonzero(leak))[None, :], directions),
         projected=projected,

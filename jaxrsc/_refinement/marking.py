@@ -24,6 +24,7 @@ _CANCELLATION = 30  # integrating a steep derivative three times or more loses t
 _ROUNDING_FOR_DERIVATIVES = 0.5  # eps to this power: with much more, their solves fail their own check
 _SHOWS_GROWTH = 1e-5  # a panel that is far too long for a growing mode leaves a tail, and an estimate, of about 1e-3
 _NEIGHBOUR_RATIO = 4  # an error this much below its neighbour's has probably leaked from there
+_FADED = 0.3  # the least float to this power leaves room below for the iterate's own small values
 _OVERSHOOT = 2  # a series overshoots a jump by less than this factor
 _TIGHTENING = 0.03  # when errors add up to too much, split the panels within this share of the worst
 
@@ -35,9 +36,14 @@ class Evidence(NamedTuple):
     is_short: jax.Array  # whether more panels may mend the outcome
 
 
-def is_bad_start(outcome: Outcome) -> jax.Array:
-    """Whether the iterate's errors might grow, on a finer mesh, until they swamp the solution."""
-    return ~(outcome.condition <= _AMPLIFIED**2) & ~(outcome.error <= GROSS_ERROR)
+def share_to_keep(outcome: Outcome) -> jax.Array:
+    """Little is kept of an iterate whose errors might grow, on a finer mesh, until they swamp the solution.
+
+    Its shape still tells the sweep where the solution grows. If even that has misled the sweep, nothing is kept.
+    """
+    is_bad = ~(outcome.condition <= _AMPLIFIED**2) & ~(outcome.error <= GROSS_ERROR)
+    faded = jnp.full_like(outcome.error, float(jnp.finfo(outcome.error.dtype).tiny) ** _FADED)
+    return jnp.where(is_bad, jnp.where(jnp.isnan(outcome.condition), 0, faded), 1)
 
 
 def has_pole(layout: Layout, breakpoints: jax.Array, outcome: Outcome, tol: jax.Array) -> jax.Array:

@@ -12,10 +12,9 @@ from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import pick, put, smallest, take
+from jaxrsc._tracing.arrays import Array, pick, put, smallest, take
 from jaxrsc._tracing.control import stage
 
-_FADED = 0.3  # the least float to this power leaves room below for the iterate's own small values
 _INSET = 0.01  # of the last panel: continuing from there keeps the sign of a tail that the cut-off pins to zero
 _LARGE = 1e-4  # of its size: a smaller component is not growing, whatever its slope
 _MERGE_RATIO = 16  # a panel this much narrower than its neighbour holds something that the pair could not
@@ -63,8 +62,8 @@ def append(mesh: Mesh, side: int, edge: jax.Array, wanted: jax.Array) -> Mesh:
 
 
 @stage(static="is_infinite", is_light=True)
-def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, afresh: Any) -> Iterate:
-    """The iterate on the new mesh; or, to start `afresh`, next to nothing but its shape."""
+def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, kept: Array = 1) -> Iterate:
+    """The iterate on the new mesh. If that differs from the old one, it is multiplied by `kept`."""
     old, z, size = iterate.mesh, iterate.z, iterate.scales.size
 
     def resample(left: jax.Array, right: jax.Array, _: Any) -> jax.Array:
@@ -84,7 +83,7 @@ def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, afr
         source = jnp.argmax(old.edges == left).astype(jnp.int32)
         is_same = (pick(old.edges, source) == left) & (pick(old.edges, source + 1) == right)
         row = lax.cond(is_same, lambda _l, _r, own: own, resample, left, right, pick(z, source))
-        return put(moved, index, jnp.where(afresh, row * float(jnp.finfo(z.dtype).tiny) ** _FADED, row))
+        return put(moved, index, kept * row)
 
     return Iterate(new, new.fold(move, z, when=(old.edges != new.edges).any()), iterate.scales)
 

@@ -57,12 +57,12 @@ class _Estimates(NamedTuple):
 class _Tally(NamedTuple):
     is_warm: Any  # only the first round can be
     condition: Any
+    kept: Any  # the share of the iterate to go on from; a linear problem may start afresh
     rounds: Any = np.int32(0)
     steps: Any = np.int32(0)
     stalls: Any = np.int32(0)
     extensions: Any = np.int32(0)
     is_unsettled: Any = np.False_
-    starts_afresh: Any = np.False_  # from zero, as a linear problem may
 
 
 def refine(
@@ -79,7 +79,7 @@ def refine(
 
     def one_round(carry: tuple[Iterate, Mesh, _Tally]) -> Any:
         iterate, mesh, tally = carry
-        iterate = remesh.transfer(layout, iterate, mesh, any(problem.infinite), tally.starts_afresh)
+        iterate = remesh.transfer(layout, iterate, mesh, any(problem.infinite), tally.kept)
         outcome = newton(method, problem, iterate, aim.tol, tally.is_warm, options.watch, tactics)
         estimates = _estimate(options, problem, outcome, aim)
         finer, tally, attempt, done = _mark_and_split(
@@ -87,7 +87,7 @@ def refine(
         )
         return (outcome.iterate, finer, tally), attempt, done
 
-    (iterate, _, _), attempt = repeat(one_round, (start, mesh, _Tally(aim.is_warm, np.zeros((), problem.dtype))))
+    (iterate, _, _), attempt = repeat(one_round, (start, mesh, _Tally(aim.is_warm, *np.array([0, 1], problem.dtype))))
     return attempt._replace(iterate=iterate)
 
 
@@ -175,7 +175,7 @@ def _mark_and_split(
         stalls=stalls,
         extensions=extensions,
         is_unsettled=is_unsettled,
-        starts_afresh=method.is_linear & marking.is_bad_start(outcome),
+        kept=marking.share_to_keep(outcome) if method.is_linear else tally.kept,
     )
     most_rounds = jnp.where(aim.is_warm & ~aim.is_final, _MOST_WARM_ROUNDS, _MOST_ROUNDS)
     attempt = _as_attempt(outcome, found, far, aim.tol)._replace(iterate=None)

@@ -28,7 +28,8 @@ def as_array(value: Any) -> jax.Array:
 def product(left: Any, right: Any) -> jax.Array:
     """Contract the last axis of `left` with the first of `right`, at full precision on any device."""
     if left.ndim == right.ndim == 2 and 0 < len(right) <= _UNROLLED and left.size * right.shape[1] <= _FUSED_PRODUCT:
-        return total(left[:, :, None] * jnp.asarray(right)[None], axis=1)
+        # An implicit broadcast would transpose to a reshape, which JAX cannot batch over a mesh's explicit axis.
+        return total(jnp.multiply(*jnp.broadcast_arrays(left[:, :, None], jnp.asarray(right)[None])), axis=1)
     return jnp.tensordot(left, right, axes=1, precision=lax.Precision.HIGHEST)
 
 

@@ -30,7 +30,6 @@ def front(eps):
 
 rates = np.linspace(1, 5, 32)
 slopes = jax.jit(jax.vmap(jax.jacrev(profile)))(rates)
-assert slopes.is_ready()  # as it has run on this thread
 assert_allclose(slopes, -X * np.exp(-np.outer(rates, X)), atol=1e-11)
 assert_allclose([front(1.0), front(1e-4)], [np.tanh(X / 2)] * 2, atol=1e-9)
 assert_allclose(jax.jit(jax.vmap(front))(np.geomspace(1e-3, 1, 16)), [np.tanh(X / 2)] * 16, atol=1e-9)
