@@ -21,6 +21,7 @@ from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import largest
 from jaxrsc._tracing.control import repeat, stage
+from jaxrsc._tracing.smoothness import may_jump
 
 _MOST_ROUNDS = 200  # a jump takes about 40 bisections, and an infinite end up to 48 extensions
 _MOST_WARM_ROUNDS = 10  # a step along a path that needs more has jumped to something singular
@@ -77,13 +78,15 @@ def refine(
             outcome, found = _checked(method, options.differentiated, problem, outcome, found, aim.tol)
         return _as_attempt(outcome, found, None, aim.tol)
 
+    has_jumps = problem.is_untraced or may_jump(problem.equation.graph, problem.varying)
+
     def one_round(carry: tuple[Iterate, Mesh, _Tally]) -> Any:
         iterate, mesh, tally = carry
         iterate = remesh.transfer(layout, iterate, mesh, any(problem.infinite), tally.kept)
         outcome = newton(method, problem, iterate, aim.tol, tally.is_warm, options.watch, tactics)
         estimates = _estimate(options, problem, outcome, aim)
         finer, tally, attempt, done = _mark_and_split(
-            method, layout, problem.breakpoints, outcome, estimates, tally, aim
+            method, layout, problem.breakpoints, outcome, estimates, tally, aim, has_jumps
         )
         return (outcome.iterate, finer, tally), attempt, done
 
@@ -129,7 +132,7 @@ def _sensitivities(options: Options, problem: Problem, mesh: Mesh, outcome: Outc
     return find_sensitivities(options.method, options.differentiated, problem, operator, outcome, tol)
 
 
-@stage(is_light=True)
+@stage(static="has_jumps", is_light=True)
 def _mark_and_split(
     method: Method,
     layout: Layout,
@@ -138,6 +141,7 @@ def _mark_and_split(
     estimates: _Estimates,
     tally: _Tally,
     aim: Aim,
+    has_jumps: bool,
 ) -> tuple[Mesh, _Tally, Attempt, jax.Array]:
     mesh, far = outcome.iterate.mesh, estimates.far
     stalls = tally.stalls + (outcome.stalled & (outcome.status == Status.UNRESOLVED))
@@ -150,7 +154,8 @@ def _mark_and_split(
 
     if estimates.long_waves is not None:
         too_long |= estimates.long_waves & is_short
-    too_long |= marking.narrow_jumps(layout, breakpoints, evidence, aim.tol)
+    if has_jumps:
+        too_long |= marking.narrow_jumps(layout, breakpoints, evidence, aim.tol)
     marked = marking.mark(evidence, aim.tol, aim.is_final) | too_long
     is_halved = too_long | (largest(estimates.missed) > aim.tol)
     finer = remesh.split(mesh, marked, functools.partial(marking.cut, layout, breakpoints, evidence, is_halved))

@@ -32,12 +32,13 @@ Edges = jax.Array | tuple[jax.Array, ...]  # a vector, or separate numbers if a 
 class Sampling(NamedTuple):
     is_fixed: tuple[bool, ...]  # for each edge; a jump on any other that is differentiated goes along: see `anchors`
     nodes: int  # between which to look for a jump, on each piece
-    samples: int  # that were taken on each piece
+    samples: int | None  # that were taken on each piece; None if they are known to miss no feature
 
 
 def guarded(value: jax.Array, term: Program, edges: Edges, sampling: Sampling) -> jax.Array:
     """Return the `value` that was computed from samples of `term(x)`. The last edge may repeat."""
-    return _guard(sampling, value, term, edges) if may_jump(term.graph, range(1)) or not is_plain(term) else value
+    sampling = sampling._replace(samples=None) if is_plain(term) else sampling
+    return _guard(sampling, value, term, edges) if may_jump(term.graph, range(1)) or sampling.samples else value
 
 
 def nodes_of(edges: jax.Array, n: int) -> jax.Array:
@@ -72,7 +73,7 @@ def _is_lost(sampling: Sampling, places: tuple[int, ...], term: Program | WithSl
     is_lost, constants = jnp.bool_(False), [place for place in places if place < len(jax.tree.leaves(term))]
     if may_jump(term.program.graph, range(1)) and sampling.nodes * (len(edges) - 1) > 1:
         is_lost |= _moves_jump(sampling, places, term, edges)
-    if constants and not is_plain(term.program):
+    if constants and sampling.samples:
         is_lost |= _misses_feature(sampling.samples, constants, term, jnp.asarray(edges))
     return is_lost
 

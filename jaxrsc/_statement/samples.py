@@ -3,8 +3,10 @@
 That way a new function, of whatever form, compiles no new solver.
 """
 
+import contextlib
 import dataclasses
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -17,7 +19,9 @@ from jaxrsc._series import chebyshev
 from jaxrsc._series.features import even_cells, has_steep_cell, is_plain, term_of_x, unsampled
 from jaxrsc._series.jump_guard import Sampling, guarded, nodes_of
 from jaxrsc._series.mesh import Mesh
+from jaxrsc._tracing.arrays import Array
 from jaxrsc._tracing.control import is_traced, stage
+from jaxrsc._tracing.enclosures import shapes_features
 from jaxrsc._tracing.explicit_axes import outside_explicit_mesh, with_automatic_axes
 from jaxrsc._tracing.jaxprs import evaluate
 from jaxrsc._tracing.leaves import frozen
@@ -31,31 +35,34 @@ def with_samples(terms: list[Any], problem: Problem) -> Problem:
     breakpoints, n, dtype = problem.breakpoints, problem.n, problem.packing.dtype
     x = _nodes(breakpoints, n)
 
-    def sample(term: Any) -> Any:
+    def sample(place: int, term: Any) -> tuple[Array, jax.Array | None]:
         if isinstance(term, Program):
-            values = _sampled(term, x, dtype=dtype)
+            known, missed = frozen((term, breakpoints)), None
+            if is_searched := _may_be_steep(*known):
+                with contextlib.nullcontext() if is_traced(known) else jax.core.eval_context(), tolerating_nans():
+                    missed = _unsampled(*known, n=n, is_divisor=place == len(terms) - 2)
             edges = problem.domain if len(problem.domain) > 1 else breakpoints
-            return guarded(values, term, edges, Sampling(problem.is_fixed, n, n))
+            sampling = Sampling(problem.is_fixed, n, n if is_searched else None)
+            return guarded(_sampled(term, x, dtype=dtype), term, edges, sampling), missed
         if isinstance(term, jax.Array) or x.size > chebyshev.TABLE_LIMIT:
-            return jnp.broadcast_to(jnp.asarray(term, dtype), x.shape)
-        return np.broadcast_to(np.asarray(term, dtype), x.shape)
+            return jnp.broadcast_to(jnp.asarray(term, dtype), x.shape), None
+        return np.broadcast_to(np.asarray(term, dtype), x.shape), None
 
-    missed = [_missed(term, problem, is_divisor=k == len(terms) - 2) for k, term in enumerate(terms)]
-    unsampled = None if all(own is None for own in missed) else tuple(missed)
-    return dataclasses.replace(problem, samples=tuple(map(sample, terms)), unsampled=unsampled)
+    samples, missed = zip(*itertools.starmap(sample, enumerate(terms)), strict=True)
+    unsampled = None if all(own is None for own in missed) else missed
+    return dataclasses.replace(problem, samples=samples, unsampled=unsampled)
 
 
-def _missed(term: Program | jax.typing.ArrayLike, problem: Problem, is_divisor: bool) -> jax.Array | None:
-    """Return a term's entry in `Problem.unsampled`. A term that is known while tracing is searched then, once."""
-    if not isinstance(term, Program) or is_plain(term):
-        return None
-    term, edges = frozen((term, problem.breakpoints))
-    if is_traced(term, edges):
-        return _unsampled(term, edges, n=problem.n, is_divisor=is_divisor)
+def _may_be_steep(term: Program, edges: jax.Array) -> bool:
+    """Survey a term while it is being traced, unless its features depend on numbers that are not known yet."""
+    if is_plain(term):
+        return False
+    traced = frozenset(place for place, own in enumerate(term.constants) if is_traced(own))
+    if is_traced(edges) or shapes_features(term.graph, traced):
+        return True
+    constants = tuple(np.ones(own.shape, own.dtype) if is_traced(own) else own for own in term.constants)
     with jax.core.eval_context(), tolerating_nans():
-        if not _is_steep(term, edges):
-            return None
-        return _unsampled(term, edges, n=problem.n, is_divisor=is_divisor)
+        return bool(_is_steep(Program(constants, term.graph), edges))
 
 
 @stage(is_light=True)

@@ -27,6 +27,7 @@ from jaxrsc._tracing.smoothness import (
     PIECEWISE,
     ROUNDINGS,
     called_by,
+    is_gentle,
     is_opaque_call,
     varying_steps,
 )
@@ -79,6 +80,14 @@ def may_be_narrow(graph: Graph, variables: range, smooth: range) -> bool:
         if name in ("scan", "cond") or (_is_sharp(eqn, varies) and not (is_affine and name in _EXPONENTIALS)):
             return True
     return False
+
+
+@functools.lru_cache(maxsize=256)
+def shapes_features(graph: Graph, constants: frozenset[int]) -> bool:
+    """Whether any of these constants of a function of x reaches an operation that `sharp_steps` may enclose."""
+    reached = varying_steps(graph, frozenset(place - graph.constants for place in constants))
+    watched = _SHARP | _LOOK_UPS | {"div", "integer_pow"}
+    return any(eqn.primitive.name in watched or not is_gentle(eqn, varies) for eqn, varies in reached)
 
 
 def sharp_steps(program: Program, *arguments: Value) -> list[Enclosure]:

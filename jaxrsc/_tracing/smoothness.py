@@ -25,7 +25,7 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "c
 @functools.lru_cache(maxsize=256)
 def may_jump(graph: Graph, variables: range | frozenset[int]) -> bool:
     """False only if all that it does to the flat arguments numbered `variables` is known to be gentle."""
-    return not all(_is_gentle(eqn, varies) for eqn, varies in varying_steps(graph, variables))
+    return not all(is_gentle(eqn, varies) for eqn, varies in varying_steps(graph, variables))
 
 
 def varying_steps(graph: Graph, variables: range | frozenset[int]) -> list[Step]:
@@ -61,7 +61,7 @@ def is_opaque_call(eqn: JaxprEqn) -> bool:
     return eqn.params.get("name") in (POLYNOMIAL, PIECEWISE) or (is_our_stage(eqn) and not reads(eqn))
 
 
-def _is_gentle(eqn: Any, varies: list[bool]) -> bool:
+def is_gentle(eqn: Any, varies: list[bool]) -> bool:
     name = eqn.primitive.name
     if name in PARTLY_LINEAR:
         return sum(varies[PARTLY_LINEAR[name]]) == sum(varies)
