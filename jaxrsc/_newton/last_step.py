@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jaxrsc._checks import growth
@@ -70,10 +71,10 @@ def _grows(steepness: jax.Array, method: Method, operator: Operator) -> Array:
 
 
 def _if_stiff(steepness: jax.Array, method: Method, operator: Operator) -> Array:
-    # Operands that did not wait for the verdict would be enough parallel work for XLA to wake another thread.
-    is_stiff = steepness[0] > 1
-    tied = jax.tree.map(lambda leaf: jnp.where(is_stiff, leaf, jnp.zeros_like(leaf)), operator)
-    return lax.cond(is_stiff, _grows, lambda *_: np.False_, steepness, method, tied)
+    # Many operands, or any that did not wait for the verdict, would be enough parallel work for XLA to wake a thread.
+    is_stiff, (flat, rebuild) = steepness[0] > 1, ravel_pytree(dataclasses.replace(operator, factorisation=None))
+    tied = jnp.where(is_stiff, flat, 0)
+    return lax.cond(is_stiff, lambda: _grows(steepness, method, rebuild(tied)), lambda: np.False_)
 
 
 def _where_stiff(batch: Batch) -> jax.Array:
