@@ -365,3 +365,29 @@ def test_a_spectrum_prints_pickles_and_plots():
     x, y = jaxrsc.plot_solution(spectrum).lines[2].get_data()
     assert_allclose(y, np.sqrt(2 / PI) * np.sin(3 * x), atol=1e-9)
     plt.close("all")
+
+
+def with_a_spring(stiffness, **options):
+    """A string with a narrow spring."""
+
+    def equation(x, u, lam):
+        return u[2] + (lam - stiffness * jnp.exp(-(((x - 0.7513) / 1e-4) ** 2)) / (1e-4 * np.sqrt(PI))) * u[0]
+
+    return jaxrsc.eigs(equation, lambda u, lam: [u(0.0), u(1.0)], order=2, domain=(0, 1), k=1, **options)
+
+
+def test_a_feature_between_the_nodes():
+    slope = 2 * np.sin(0.7513 * PI) ** 2
+    assert_allclose(with_a_spring(1e-3, tol=1e-6).values, PI**2 + 1e-3 * slope, rtol=1e-6)
+    assert with_a_spring(1.0, n=24, strict=False).status == Status.UNRESOLVED
+    assert np.isnan(jax.grad(lambda stiffness: with_a_spring(stiffness, n=24).values[0])(0.0))
+
+
+def test_a_second_derivative_through_a_moving_kink_is_lost():
+    def lowest(c):
+        def equation(x, u, lam):
+            return u[2] + (lam - 0.01 * abs(x - c)) * u[0]
+
+        return jaxrsc.eigs(equation, lambda u, lam: [u(0.0), u(1.0)], order=2, domain=(0, 1), k=1, n=24).values[0]
+
+    assert np.isnan(jax.jacfwd(jax.jacfwd(lowest))(0.37))

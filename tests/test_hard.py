@@ -115,6 +115,20 @@ def test_concentrations_stay_on_their_side_of_a_pole(half_saturation):
     assert_allclose(sol(1.0, 1), uptake_by_shooting(half_saturation), rtol=1e-7)
 
 
+def test_a_good_guess_does_not_end_on_the_trivial_solution():
+    """A laser, whose dark state is a solution too."""
+
+    def equation(z, y):
+        gain = 100 * y[0][0] / (1 + y[0][1] + y[0][2])
+        return y[1] - jnp.array([-5 * y[0][0], gain * y[0][1], -gain * y[0][2]])
+
+    def mirrors(y):
+        return [y(0.0)[0] - 1, y(0.0)[1] - y(0.0)[2], y(1.0)[2] - 0.04 * y(1.0)[1]]
+
+    sol = jaxrsc.solve(equation, mirrors, order=1, domain=UNIT, guess=np.array([1.0, 19, 19]))
+    assert_allclose(sol(1.0)[1], (20 * (1 - np.exp(-5)) + np.log(0.2)) / 0.96, rtol=1e-8)
+
+
 def test_a_pole_is_shunned_under_jit_too():
     assert_allclose(jax.jit(lambda k: uptake(k)(1.0, 1))(1e-2), uptake_by_shooting(1e-2), rtol=1e-7)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jaxrsc._evaluation.constraints import Constraints, linearise_constraints
 from jaxrsc._evaluation.interfaces import links_and_gains, panels_after_interfaces, rows_at_edges
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._evaluation.residual import on_nodes
+from jaxrsc._series.features import unsampled
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.degree import output_powers
@@ -68,6 +69,22 @@ def local_slopes_at(problem: Problem, left: Any, right: Any, t: Any) -> jax.Arra
     """In a panel's own units, at places `t` in [-1, 1]: shape (powers, components, jet_size, points)."""
     layout, half_width = problem.layout, (right - left) / 2
     return by_entry(layout, layout.localised(slopes_at(problem, left + half_width * (1 + t)), half_width))
+
+
+def missed_slopes(
+    problem: Problem, ends: Sequence[jax.Array], along: Callable[[Callable[[Problem], jax.Array]], jax.Array]
+) -> jax.Array:
+    """Estimate the integral over [-1, 1] of what a panel's nodes miss of the `local_slopes_at` a narrow feature.
+
+    `along` evaluates a function of the problem, or its derivatives. The last axes are (powers, components, jet_size).
+    """
+    layout, half_width = problem.layout, (ends[1] - ends[0]) / 2
+
+    def slopes(x: jax.Array) -> jax.Array:
+        return along(lambda own: by_entry(layout, layout.localised(slopes_at(own, x[None]), half_width))[..., 0])
+
+    watched = at_eigenvalue(problem, 1).along(lambda _: _nothing(problem, 1)[:, 0])
+    return unsampled(watched, slopes, ends, layout.n)[0] / half_width
 
 
 @stage

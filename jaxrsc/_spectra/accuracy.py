@@ -15,7 +15,7 @@ from jaxrsc._checks import between_nodes
 from jaxrsc._discrete import collocation, decay
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.pencil import Pencil, contract, dots, each, pairing, polynomial, slope_at
-from jaxrsc._evaluation.eigenproblem import constraints_of, local_slopes_at
+from jaxrsc._evaluation.eigenproblem import constraints_of, local_slopes_at, missed_slopes
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._spectra.pairs import Pairs
@@ -52,7 +52,10 @@ def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
         jets = abs(collocation.local_jets(layout, z))
         sizes = jets.max(axis=-1)
         moments = residual_moments(problem, mesh.ends(index), mesh.walls(index, problem.breakpoints), z, values)
-        defects = (mean_density(layout, y) * abs(moments).sum(axis=-1)).sum(axis=-1)
+        misses = abs(moments).sum(axis=-1)
+        if problem.may_be_narrow(at_ends=False):
+            misses += missed_loads(missed_slopes(problem, mesh.ends(index), lambda own: own(problem)), sizes, values)
+        defects = (mean_density(layout, y) * misses).sum(axis=-1)
         rounding = (y * polynomial(pencil.term_sizes(index, sizes), abs(values)[:, None])).sum(axis=-1)
         return take(jets, is_value, 1), take(decay.tails(layout, abs(z)), is_value), defects, rounding
 
@@ -116,6 +119,11 @@ def residual_moments(problem: Problem, ends: Any, walls: jax.Array, z: jax.Array
     slopes, tests = lax.optimization_barrier((slopes, tests))  # or XLA evaluates them again for each moment
     on_series = against_basis(slopes[:, :, None] * tests[None, None, :, None], layout.terms)
     return polynomial(contract("demjt,kjt->dkem", on_series, layout.series(z)), values[:, None, None])
+
+
+def missed_loads(missed: jax.Array, sizes: jax.Array, values: jax.Array) -> jax.Array:
+    """Bound the integral of A(lam) z in the `missed_slopes`, for jets of these `sizes`: shape (count, components)."""
+    return polynomial(contract("dej,kj->dke", missed, sizes), abs(values)[:, None])
 
 
 def test_functions(layout: Layout, walls: jax.Array, dtype: np.dtype) -> tuple[Any, jax.Array]:

@@ -15,13 +15,21 @@ from jaxrsc._checks.moving_jumps import has_moving_jump
 from jaxrsc._checks.scales import unknown_scales
 from jaxrsc._checks.sensitivities import along_directions, sensitivity_limit
 from jaxrsc._checks.verdict import Iterate
+from jaxrsc._discrete import collocation
 from jaxrsc._discrete.pencil import contract, dots, each, pairing, polynomial
-from jaxrsc._evaluation.eigenproblem import at_eigenvalue, pencil_of
+from jaxrsc._evaluation.eigenproblem import at_eigenvalue, missed_slopes, pencil_of
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated, Method
 from jaxrsc._series import transform
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._spectra.accuracy import against_basis, mean_density, on_equations, residual_moments, test_functions
+from jaxrsc._spectra.accuracy import (
+    against_basis,
+    mean_density,
+    missed_loads,
+    on_equations,
+    residual_moments,
+    test_functions,
+)
 from jaxrsc._spectra.pairs import Pairs, are_within, cluster_radii
 from jaxrsc._tracing.arrays import pick, product
 
@@ -56,6 +64,10 @@ def probe(
         tests = against_basis(test_functions(layout, walls, problem.dtype)[1], layout.n)
         misses = abs(moments - product(series, tests.T.astype(series.dtype))).sum(axis=-1)
         misses += abs(series[..., -2:]).max(axis=-1) / layout.n
+        if problem.may_be_narrow(at_ends=False):
+            jets = abs(collocation.local_jets(layout, z)).max(axis=-1)
+            missed = missed_slopes(problem, mesh.ends(index), along)
+            misses += jax.vmap(missed_loads, (0, None, None))(missed, jets, values)
         own = (misses * mean_density(layout, pick(pairs.left, index))[None]).sum(axis=-1) / sizes
         return own.max(axis=0), pick(series.reshape(-1, *series.shape[2:]), jnp.argmax(own))
 
@@ -94,5 +106,8 @@ def _has_moving_jump(wrt: Differentiated, problem: Problem, mesh: Mesh, pairs: P
     problem = at_eigenvalue(problem, pairs.values[0] + pairs.scales[0] / np.pi)
     problem = dataclasses.replace(problem, packing=dataclasses.replace(problem.packing, is_analytic=False))
     layout = problem.layout
-    anything = jnp.broadcast_to(layout.is_lowest.astype(problem.dtype), (mesh.capacity, layout.size))
+    # Its derivatives are in units of the whole domain, or on a narrow panel they would drown the lower terms.
+    degrees = np.concatenate([np.minimum(np.arange(layout.n + order), order) for order in layout.orders])
+    shares = (jnp.diff(mesh.edges) / mesh.length)[:, None]
+    anything = jnp.where(layout.is_lowest[None], shares ** degrees[None].astype(shares.dtype), 0)
     return has_moving_jump(wrt, problem, Iterate(mesh, anything, unknown_scales(layout, mesh.length)))
