@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._series import chebyshev, transform
-from jaxrsc._tracing.arrays import largest, pick
-from jaxrsc._tracing.control import only_if, zeros_for
+from jaxrsc._tracing.arrays import Array, largest, pick
+from jaxrsc._tracing.control import zeros_for
 from jaxrsc._tracing.enclosures import Enclosure, Value, hull, may_be_narrow, sharp_steps
 from jaxrsc._tracing.program import Program
 
@@ -25,6 +25,7 @@ EXPLAINED = 8  # a miss within this many times what a series' tail and rounding 
 _STEEP = 1 / 8  # of an operation's range: eight times what a straight line gains across half a cell
 _FINEST_ULPS = 16  # a cell is not bisected below this, and a jump this near to an end lies on it
 _NOISE_ULPS = 64  # of an operation's largest value; a range below this is rounding
+_HALVED = 3 / 4  # of its first width: a cell that is narrower has been bisected
 _WIDEST = 1 / 4  # of the interval; even a few points meet a wider feature
 
 Arguments = Callable[[jax.Array], Sequence[jax.Array]]  # from x to a program's flat arguments
@@ -41,8 +42,8 @@ class Watched(NamedTuple):
 
 class _Search(NamedTuple):
     cells: jax.Array  # (2, CELLS): their ends
-    is_steep: jax.Array
-    bounds: list[tuple[jax.Array, jax.Array]]  # the least and the greatest sample so far of each sharp operation
+    is_steep: Array
+    bounds: jax.Array  # (2, entries): the least and the greatest sample so far of the sharp operations
 
 
 def worst_near_features(watched: Watched, edges: jax.Array, points: int, measure: Measure) -> jax.Array:
@@ -52,29 +53,25 @@ def worst_near_features(watched: Watched, edges: jax.Array, points: int, measure
     """
     shares = 2.0 ** -np.arange(jnp.finfo(edges.dtype).nmant)
     shares, measure = np.concatenate([-shares, shares]).astype(edges.dtype), jax.jit(measure)
+    cells = lax.while_loop(lambda search: search.is_steep.any(), *_bisection(watched, edges)).cells
+    reach = jnp.diff(edges) * CELLS * min(_WIDEST, 2 / points)
 
-    def close_in(search: _Search, edges: jax.Array) -> jax.Array:
-        cells = lax.while_loop(lambda own: own.is_steep.any(), functools.partial(_halved, watched, edges), search).cells
-        reach = jnp.diff(edges) * CELLS * min(_WIDEST, 2 / points)
+    def visit(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        cell = jnp.argmax(state[0]).astype(jnp.int32)
+        offsets = pick(reach, cell) * shares
+        x = pick(cells.mean(axis=0), cell) + offsets
+        is_inside = (x > edges[0]) & (x < edges[-1])
+        found = measure(jnp.where(is_inside, x, pick(cells[0], cell)), jnp.where(is_inside, abs(offsets), 0))
+        return state[0] & (np.arange(CELLS) != cell), jnp.maximum(state[1], found)
 
-        def visit(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            cell = jnp.argmax(state[0]).astype(jnp.int32)
-            offsets = pick(reach, cell) * shares
-            x = pick(cells.mean(axis=0), cell) + offsets
-            is_inside = (x > edges[0]) & (x < edges[-1])
-            found = measure(jnp.where(is_inside, x, pick(cells[0], cell)), jnp.where(is_inside, abs(offsets), 0))
-            return state[0] & (np.arange(CELLS) != cell), jnp.maximum(state[1], found)
-
-        is_narrow = search.is_steep & (cells[1] - cells[0] < reach)
-        return lax.while_loop(lambda state: state[0].any(), visit, (is_narrow, nothing))[1]
-
-    first, nothing = _survey(watched, edges), zeros_for(measure, shares, shares)
-    return only_if(first.is_steep.any(), close_in, (first, edges), nothing)
+    is_narrow = cells[1] - cells[0] < jnp.minimum(reach, _HALVED * jnp.diff(edges))
+    return lax.while_loop(lambda state: state[0].any(), visit, (is_narrow, zeros_for(measure, shares, shares)))[1]
 
 
 def has_steep_cell(watched: Watched, edges: jax.Array) -> jax.Array:
     """If not, `worst_near_features` is zero."""
-    return _survey(watched, edges).is_steep.any()
+    halve, start = _bisection(watched, edges)
+    return halve(start).is_steep.any()
 
 
 def even_cells(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -122,58 +119,42 @@ def term_of_x(term: Program) -> Watched:
     return Watched(term, lambda x: [x], range(1))
 
 
-def _survey(watched: Watched, edges: jax.Array) -> _Search:
-    """Find the cells that are steep, which in most functions are none."""
-    # The two ends are cells of no width. A pole on one makes an operation's range infinite, and so hides it.
-    finest, places = _finest(edges), np.arange(CELLS + 2)
-    starts = jnp.pad(edges, (1, 0), mode="edge") + jnp.where(places == 1, finest[0], 0)
-    stops = jnp.pad(edges, (0, 1), mode="edge") - jnp.where(places == CELLS, finest[-1], 0)
-    found, is_end = _enclosures(watched, starts, stops), np.isin(places, [0, CELLS + 1])[:, None]
-    bounds = []
-    for own in found:
-        left, right = (jnp.where(is_end & ~jnp.isfinite(side), jnp.inf, side) for side in own[:2])
-        bounds.append((jnp.nanmin(jnp.fmin(left, right), axis=0), jnp.nanmax(jnp.fmax(left, right), axis=0)))
-    return _Search(jnp.stack([starts, stops])[:, 1:-1], _scores(found, bounds, starts)[1:-1] > 2 * _STEEP, bounds)
+def _bisection(watched: Watched, edges: jax.Array) -> tuple[Callable[[_Search], _Search], _Search]:
+    """The step, which replaces each steep cell by its steeper half unless neither is steep, and the first state."""
+    info, enclose = jnp.finfo(edges.dtype), jax.jit(functools.partial(_enclosures, watched))
+    finest, ends = _FINEST_ULPS * info.eps * jnp.maximum(abs(edges[:-1]), abs(edges[1:])), edges[::CELLS]
 
-
-def _halved(watched: Watched, edges: jax.Array, search: _Search) -> _Search:
-    """Replace each steep cell by its steeper half, unless neither is steep."""
-    (start, stop), middle = search.cells, search.cells.mean(axis=0)
-    halves = jnp.stack([jnp.concatenate([start, middle]), jnp.concatenate([middle, stop])])
-    found = _enclosures(watched, *halves)
-    bounds = [
-        (jnp.fmin(low, jnp.nanmin(own.left, axis=0)), jnp.fmax(high, jnp.nanmax(own.left, axis=0)))
-        for own, (low, high) in zip(found, search.bounds, strict=True)
-    ]
-    first, second = _scores(found, bounds, halves[0]).reshape(2, CELLS)
-    is_steep = search.is_steep & (jnp.maximum(first, second) > _STEEP) & (stop - start > _finest(edges))
-    half = jnp.where((second > first)[None], halves[:, CELLS:], halves[:, :CELLS])
-    return _Search(jnp.where(is_steep[None], half, search.cells), is_steep, bounds)
-
-
-def _scores(found: list[Enclosure], bounds: list[tuple[jax.Array, jax.Array]], starts: jax.Array) -> jax.Array:
-    """For each cell, the greatest width of an operation's enclosure over the range of its samples."""
-    info, scores = jnp.finfo(starts.dtype), jnp.zeros_like(starts)
-    for own, (low, high) in zip(found, bounds, strict=True):
+    def halve(search: _Search) -> _Search:
+        (start, stop), middle = search.cells, search.cells.mean(axis=0)
+        # The two ends are cells of no width. A pole on one makes an operation's range infinite, and so hides it.
+        found = enclose(jnp.concatenate([start, middle, ends]), jnp.concatenate([middle, stop, ends]))
+        is_end = np.arange(len(found.left))[:, None] >= 2 * CELLS
+        samples = jnp.where(is_end & ~jnp.isfinite(found.left), jnp.inf, found.left)
+        low, high = (extreme(jnp.concatenate([samples, search.bounds]), axis=0) for extreme in (jnp.nanmin, jnp.nanmax))
         spread = high - low + _NOISE_ULPS * info.eps * jnp.maximum(abs(low), abs(high)) + info.tiny**0.5
-        scores = jnp.maximum(scores, largest(jnp.fmax((own.high - own.low) / spread[None], 0)))
-    return scores
+        scores = jnp.fmax((found.high - found.low) / spread[None], 0).max(axis=1, initial=0)
+        first, second = scores[: 2 * CELLS].reshape(2, CELLS)
+        is_steep = search.is_steep & (jnp.maximum(first, second) > _STEEP) & (stop - start > finest)
+        half = jnp.where((second > first)[None], jnp.stack([middle, stop]), jnp.stack([start, middle]))
+        return _Search(jnp.where(is_steep[None], half, search.cells), is_steep, jnp.stack([low, high]))
+
+    places, points = np.arange(CELLS), jax.ShapeDtypeStruct((2 * CELLS + 2,), edges.dtype)
+    cells = jnp.stack([edges[:-1] + finest * (places == 0), edges[1:] - finest * (places == CELLS - 1)])
+    bounds = jnp.full((2, jax.eval_shape(enclose, points, points).left.shape[1]), jnp.nan, edges.dtype)
+    return halve, _Search(cells, np.ones(CELLS, bool), bounds)
 
 
-def _finest(edges: jax.Array) -> jax.Array:
-    return _FINEST_ULPS * jnp.finfo(edges.dtype).eps * jnp.maximum(abs(edges[:-1]), abs(edges[1:]))
+def _enclosures(watched: Watched, starts: jax.Array, stops: jax.Array) -> Enclosure:
+    """Enclose all the sharp operations on each cell, in real numbers of shape (cells, entries)."""
 
-
-def _enclosures(watched: Watched, starts: jax.Array, stops: jax.Array) -> list[Enclosure]:
-    """Enclose each sharp operation on each cell, in real numbers of shape (cells, entries)."""
-
-    def on_cell(start: jax.Array, stop: jax.Array) -> list[Enclosure]:
+    def on_cell(start: jax.Array, stop: jax.Array) -> Enclosure:
         pairs = enumerate(zip(watched.arguments_at(start), watched.arguments_at(stop), strict=True))
         arguments: list[Value] = [hull(*pair) if place in watched.varying else pair[0] for place, pair in pairs]
-        return [
-            Enclosure(*(part(field).ravel().astype(start.dtype) for field in own))
+        found = [
+            part(jnp.stack(own)).reshape(len(own), -1).astype(start.dtype)
             for own in sharp_steps(watched.program, *arguments)
             for part in (jnp.real, jnp.imag)[: 1 + jnp.iscomplexobj(own.left)]
         ]
+        return Enclosure(*jnp.concatenate([jnp.zeros((len(Enclosure._fields), 0), start.dtype), *found], axis=1))
 
     return jax.vmap(on_cell)(starts, stops)

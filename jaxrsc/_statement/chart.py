@@ -4,6 +4,7 @@ Each piece is mapped linearly onto the user's, so the mesh moves with the breakp
 an ordinary problem with parameters.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,10 +40,7 @@ class Chart(NamedTuple):
 
     def at_point(self, s: jax.Array, derivatives: list[list[Any]]) -> tuple[jax.Array, list[list[Any]], jax.Array]:
         """x, the derivatives in x, and dx/ds. No x is on a breakpoint, where the user's functions may be singular."""
-        piece, x = self._piece(self.fixed, s), self.to_x(s)
-        ends = jnp.pad(self.moved, tuple(map(int, self.infinite)), constant_values=(-np.inf, np.inf))
-        x = strictly_between(x, pick(ends, piece), pick(ends, piece + 1))
-        return x, self.derivatives_on(piece, derivatives), self.stretch(piece)
+        return through_chart(self.fixed, self.moved, self.infinite, s, derivatives)
 
     def derivatives_on(self, piece: Any, derivatives: list[list[Any]]) -> list[list[Any]]:
         return [[self.in_x(piece, value, k) for k, value in enumerate(own)] for own in derivatives]
@@ -73,6 +71,17 @@ class Chart(NamedTuple):
         if snaps:
             offset -= lax.stop_gradient(jnp.where(abs(offset) <= leaning(points, 1) - points, offset, 0))
         return pick(target, nearer) + offset * slope
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def through_chart(
+    fixed: jax.Array, moved: jax.Array, infinite: tuple[bool, bool], s: jax.Array, derivatives: list[list[jax.Array]]
+) -> tuple[jax.Array, list[list[jax.Array]], jax.Array]:
+    """`Chart.at_point`. By this name `smoothness` knows that it has no jump or narrow feature within a piece."""
+    chart = Chart(fixed, moved, infinite)
+    piece, ends = chart._piece(fixed, s), jnp.pad(moved, tuple(map(int, infinite)), constant_values=(-np.inf, np.inf))
+    x = strictly_between(chart.to_x(s), pick(ends, piece), pick(ends, piece + 1))
+    return x, chart.derivatives_on(piece, derivatives), chart.stretch(piece)
 
 
 ChartAt = Callable[[Any, Any], Chart | None]  # given the parameters and the homotopy parameter; None if nothing moves

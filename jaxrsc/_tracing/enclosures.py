@@ -51,6 +51,9 @@ _SHARP = {"tanh", "logistic", "erf", "erfc", "atan", "atan2", "tan", "pow", "rsq
 _SHARP |= {"reduce_max", "reduce_min"} | COMPARISONS | ROUNDINGS | KINKS | _EXPONENTIALS
 # These have an extremum or a pole where an operand is zero.
 _TURNING = frozenset({"abs", "square", "integer_pow", "cosh", "pow", "sqrt", "rsqrt", "log", "div"})
+# These take bounds to bounds, which is far less to compile than a search among candidates.
+_MONOTONE = LINEAR - {"conj", "fft", "convert_element_type"}
+_RISING = _EXPONENTIALS | {"tanh", "logistic", "erf", "atan", "sinh", "max", "min"}
 _GENTLE_POWERS = range(9)  # cos(x)^8 is still a fifth of its period wide
 _FEW_ENTRIES = 16  # a larger matrix, or vector of kinks, is a network's, whose intervals would grow with each layer
 _TABLE_ENTRIES = 256  # a cell looks at this many of a table's, which is all of them in a table of 16,000
@@ -60,7 +63,8 @@ def hull(left: jax.Array, right: jax.Array, *others: jax.Array) -> Enclosure:
     """Enclose the values at a cell's ends, and any others. NaN is passed over."""
     if not (jnp.issubdtype(left.dtype, jnp.number) or left.dtype == bool):
         return Enclosure(left, right, left, right)
-    low, high = (functools.reduce(_by_parts(pair), (left, right, *others)) for pair in (jnp.fmin, jnp.fmax))
+    values = jnp.stack([left, right, *others])  # Pair by pair, XLA would compute them again for each use of a bound.
+    low, high = (_by_parts(functools.partial(extreme, axis=0))(values) for extreme in (jnp.nanmin, jnp.nanmax))
     return Enclosure(left, right, low, high)
 
 
@@ -140,6 +144,12 @@ def _step(watched: list[Enclosure], eqn: JaxprEqn, *operands: Value) -> Sequence
 
 def _enclosed(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
     name, first, rest = eqn.primitive.name, _as_enclosure(operands[0]), operands[1:]
+    if name in _MONOTONE or (name in _RISING and first.low.dtype.kind == "f"):
+        sides = [*map(_as_enclosure, operands)]
+        if name in ("sub", "neg"):
+            sides[-1] = sides[-1]._replace(low=sides[-1].high, high=sides[-1].low)
+        fields = (apply_repaired(eqn, *own) for own in zip(*sides, strict=True))
+        return [Enclosure(*own) for own in zip(*fields, strict=True)]
     is_nesting = any(jaxprs_in_params(eqn.params)) and eqn.params.get("name") != "searchsorted"
     if (is_nesting and not name.startswith("scatter")) or name in IN_NEED:
         return _from_candidates(eqn, operands, [])
@@ -150,10 +160,10 @@ def _enclosed(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
         return _from_candidates(eqn, operands, [[far, far], [near, near]])
     if name == "dot_general":
         return _product(eqn, operands)
-    (results, *_), corners = _from_candidates(eqn, operands, []), _corners(operands)
+    corners = _corners(operands)
     if name in ("eq", "ne") and all(isinstance(own, Enclosure) for own in operands) and first.low.dtype.kind in "fc":
         # Two floats that vary are equal at single points or, as in a test for NaN, throughout.
-        return [results._replace(right=results.left, low=results.left, high=results.left)]
+        return [_as_enclosure(_from_candidates(eqn, operands, [])[0].left)]
     if name in ("eq", "ne"):
         one, other = map(_as_enclosure, operands)
         corners.append([_nearest(one, other.low), _nearest(other, _nearest(one, other.low))])

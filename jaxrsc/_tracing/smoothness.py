@@ -11,7 +11,7 @@ from jaxrsc._tracing.program import Graph, bare
 
 Step = tuple[Any, list[bool]]  # an operation, and which of its operands vary
 
-POLYNOMIAL = "polynomial_values"  # a jitted function of this name is smooth, whatever it is made of
+SMOOTH = frozenset({"polynomial_values", "through_chart"})  # jitted functions of these names, whatever they hold
 PIECEWISE = "piecewise_values"  # and one of this name reads a result: its second operand is the edges, and its last x
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
@@ -48,7 +48,7 @@ def varying_in(jaxpr: Jaxpr, arguments: list[bool], *, deep: bool = False) -> li
 
 def called_by(eqn: Any) -> Any:
     """The jaxpr that an operation merely calls, if any."""
-    return None if eqn.params.get("name") == POLYNOMIAL else eqn.params.get(_CALLS.get(eqn.primitive.name, ""))
+    return None if eqn.params.get("name") in SMOOTH else eqn.params.get(_CALLS.get(eqn.primitive.name, ""))
 
 
 def is_opaque_call(eqn: JaxprEqn) -> bool:
@@ -58,7 +58,7 @@ def is_opaque_call(eqn: JaxprEqn) -> bool:
         nested = (inner for jaxpr in jaxprs_in_params(step.params) for inner in jaxpr.eqns)
         return step.params.get("name") == PIECEWISE or any(map(reads, nested))
 
-    return eqn.params.get("name") in (POLYNOMIAL, PIECEWISE) or (is_our_stage(eqn) and not reads(eqn))
+    return eqn.params.get("name") in {*SMOOTH, PIECEWISE} or (is_our_stage(eqn) and not reads(eqn))
 
 
 def is_gentle(eqn: Any, varies: list[bool]) -> bool:
@@ -69,4 +69,4 @@ def is_gentle(eqn: Any, varies: list[bool]) -> bool:
         return eqn.params["y"] >= 0
     if name in LINEAR:
         return eqn.outvars[0].aval.dtype.kind in "fc"
-    return name in _ENTIRE | BILINEAR or eqn.params.get("name") == POLYNOMIAL
+    return name in _ENTIRE | BILINEAR or eqn.params.get("name") in SMOOTH
