@@ -9,6 +9,7 @@ from benchmarks import branches, cash_mazzia, comparisons, curves, fitting, reso
 
 SECTIONS = {
     "solves": comparisons.solves,
+    "dispatch": resources.dispatch,
     "numpy": comparisons.numpy_programs,
     "gradient": comparisons.gradient,
     "batch": comparisons.batch,

@@ -53,6 +53,18 @@ def first_calls():
         yield f"{name}: over diffrax's {peer}", seconds / times[f"diffrax {peer}"]
 
 
+def dispatch():
+    """JAX reads this setting once, so each value needs a process."""
+    for setting in (True, False):
+        program = (
+            f"import jax; jax.config.update('jax_cpu_enable_async_dispatch', {setting}); "
+            "from benchmarks.measure import seconds, warm; from benchmarks.problems import linear, reaction; "
+            "print(seconds(warm(lambda s: linear(reaction(s), n=32), 1.0)))"
+        )
+        found = subprocess.check_output([sys.executable, "-c", program], env=os.environ | {"JAX_ENABLE_X64": "1"})
+        yield f"linear, n = 32, with jax_cpu_enable_async_dispatch {setting}: microseconds", 1e6 * float(found)
+
+
 def memory():
     peers = {"diffrax's": _run("diffrax Bratu")[1], "SciPy's, with JAX imported": _run("SciPy Bratu")[1]}
     for case in ("Bratu", "Bratu, jit"):
