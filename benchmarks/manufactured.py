@@ -159,4 +159,11 @@ BATCH_FAMILIES = {
     "chains, given n": _CHAIN._replace(n=24),
     "coupled pairs": _COUPLED,
     "coupled pairs, given n": _COUPLED._replace(n=24),
+    "chains on pieces": _CHAIN._replace(n=16, ends=(0.0, 0.25, 0.5, 1.0)),
+    "coupled pairs on pieces": _COUPLED._replace(n=16, ends=(0.0, 0.25, 0.5, 1.0)),
+}
+
+# Families whose features stay in place, so that one mesh serves members that are a few percent apart.
+MESH_FAMILIES = {
+    f"{name}, on a mesh": FAMILIES[name] for name in ("nonlinear layers", "growth", "half lines", "systems")
 }

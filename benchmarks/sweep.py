@@ -2,7 +2,8 @@
 
 A problem is *solved* if it succeeds, with and without `grad`, and its values and gradient are right. It is a *false
 success* if a success has wrong values, a finite gradient is wrong, or a failure understates its error. The batch
-families are solved under `vmap`, in both precisions, with other units for each member.
+families are solved under `vmap`, in both precisions, with other units for each member. The mesh families are
+solved under `vmap` too, with `mesh` from a nearby problem.
 """
 
 import collections
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrsc
-from benchmarks.manufactured import BATCH_FAMILIES, FAMILIES
+from benchmarks.manufactured import BATCH_FAMILIES, FAMILIES, MESH_FAMILIES
 
 PROBLEMS = 400  # of each family
 VALUE_SLACK, GRADIENT_SLACK = 10, 1000  # times `tol`, relative to the largest value, or the largest sensitivity
@@ -24,9 +25,10 @@ WORST_GRADIENT = 1e-2  # whatever `tol` is
 DECADES = 20  # each unit lies between 10 to minus and plus this power
 MEMBERS = 50  # of a batch
 PRECISIONS = {"float64": (DECADES, 1e-10), "float32": (5, 1e-4)}  # the most decades of a unit, and the least `tol`
+MESHES, SPREAD, MESH_TOL = 2, 0.05, 1e-6  # for each family; how far its members' numbers lie from a mesh's; their `tol`
 SOLVED, FAILED, FALSE_SUCCESS = OUTCOMES = "solved", "failed", "false success"
 
-_ALL = FAMILIES | BATCH_FAMILIES
+_ALL = FAMILIES | BATCH_FAMILIES | MESH_FAMILIES
 _NEAR = np.geomspace(1e-9, 1, 100)
 _FINITE = np.concatenate([np.linspace(0, 1, 499)[1:], _NEAR, 1 - _NEAR[:-1]])
 _INFINITE = np.concatenate([np.linspace(0, 30, 499)[1:], _NEAR, 1 / _NEAR[1:]])
@@ -66,7 +68,7 @@ def _jets(family, s, p):
     return lambda i, k: jets[i][k](s)
 
 
-def solve(family, case, p):
+def solve(family, case, p, mesh=None):
     length, start, units = p["length"], case.start, case.units
 
     def equation(x, u):
@@ -86,20 +88,20 @@ def solve(family, case, p):
 
     domain = tuple(map(place, family.ends))
     return jaxrsc.solve(
-        equation, constraints, order=family.orders, domain=domain, n=family.n, tol=case.tol, strict=False
+        equation, constraints, order=family.orders, domain=domain, n=family.n, tol=case.tol, strict=False, mesh=mesh
     )
 
 
-def errors(name, case):
+def errors(name, case, mesh=None):
     """The status, estimate and error of a plain solve; then the status and errors of a differentiated one."""
     family, numbers = _ALL[name], case.numbers
-    x = case.start + numbers["length"] * (_INFINITE if np.isinf(family.ends[1]) else _FINITE)
+    x = case.start + numbers["length"] * (_INFINITE if np.isinf(family.ends[-1]) else _FINITE)
 
     def chosen(p):
         return jnp.stack(family.solution((x - case.start) / p["length"], p))
 
     def found(p):
-        sol = solve(family, case, p)
+        sol = solve(family, case, p, mesh)
         return jnp.stack(sol(x)) / case.units[:-1, None], sol
 
     exact = chosen(numbers)
@@ -150,7 +152,22 @@ def in_batches(name, problems, precision):
         yield from zip(cases, np.transpose(measured), strict=True)
 
 
+def on_meshes(name, problems):
+    """The same, in batches that each have one mesh."""
+    random = np.random.default_rng(0)
+    for index in range(MESHES):
+        first = draw(name, index)._replace(tol=1e-10)
+        mesh, cases = solve(_ALL[name], first, first.numbers), []
+        for _ in range(problems // MESHES):
+            numbers = {key: value * (1 + random.uniform(-SPREAD, SPREAD)) for key, value in first.numbers.items()}
+            cases.append(first._replace(numbers=numbers, tol=MESH_TOL))
+        measure = jax.jit(jax.vmap(functools.partial(errors, name, mesh=mesh)))
+        yield from zip(cases, np.transpose(measure(jax.tree.map(lambda *own: np.array(own), *cases))), strict=True)
+
+
 def runs(name, problems):
+    if name in MESH_FAMILIES:
+        return {name: on_meshes(name, problems)}
     if name in FAMILIES:
         return {name: one_by_one(name, problems)}
     return {f"{name}, {precision}": in_batches(name, problems, precision) for precision in PRECISIONS}

@@ -19,7 +19,8 @@ class Method:
 
     solver: Solver
     is_linear: bool
-    is_adaptive: bool
+    is_adaptive: bool  # Whether the mesh is refined.
+    is_adapted: bool  # Whether refinement chooses the mesh, now or in an earlier solve. Its checks are then closer.
     most_condition: float | None = None  # with slopes that are not exact, a problem beyond this may well be singular
 
 
@@ -55,8 +56,9 @@ def keep_quiet(*_: Any, **__: Any) -> None:
 @dataclasses.dataclass(frozen=True)
 class Options:
     method: Method
-    max_panels: int | None  # None when `n` fixes the mesh
+    max_panels: int | None  # None when `n` or `mesh` fixes the mesh
     strict: bool
+    reuses_mesh: bool = False  # Whether `mesh` was given. There is then no homotopy.
     twins: Twins = ()  # among the problem's leaves
     differentiated: Differentiated | None = None
     watch: Watch = dataclasses.field(default=keep_quiet, compare=False)

@@ -13,7 +13,7 @@ import jaxrsc
 X = np.linspace(0, 3, 7)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_format_still_opens(version):
     """`stored/write_sample.py` wrote the files. They must never be written again: a new format gets a new file."""
     stored = pickle.loads((Path(__file__).parent / "stored" / f"format_{version}.pickle").read_bytes())
@@ -32,8 +32,15 @@ def test_each_format_still_opens(version):
     assert stored["settings"] == [jaxrsc.GMRES(coarse=0), jaxrsc.Direct(), jaxrsc.Status.SINGULAR]
 
 
-def test_a_stored_spectrum_still_opens():
-    spectrum = pickle.loads((Path(__file__).parent / "stored" / "format_2_spectrum.pickle").read_bytes())["spectrum"]
+def test_a_stored_solution_keeps_its_breakpoints():
+    stored = pickle.loads((Path(__file__).parent / "stored" / "format_3.pickle").read_bytes())["on a mesh"]
+    again = jaxrsc.solve_linear([0, 0, 1], 4, ends, domain=(-1, -0.25, 1), mesh=stored)
+    assert_allclose([stored(0.5), again(0.5), *again.u.edges], [-0.75, -1.5, -1, -0.25, 1])
+
+
+@pytest.mark.parametrize("name", ["format_2_spectrum", "format_3"])
+def test_a_stored_spectrum_still_opens(name):
+    spectrum = pickle.loads((Path(__file__).parent / "stored" / f"{name}.pickle").read_bytes())["spectrum"]
     assert spectrum.success and "4.0000" in repr(spectrum)
     assert_allclose(spectrum.values, [1, 4])
     assert_allclose([u(X) for u in spectrum.mode(0)], np.array([np.sin(X), np.cos(X)]) / np.sqrt(np.pi), atol=1e-10)

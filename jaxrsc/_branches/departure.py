@@ -35,7 +35,7 @@ def first_solution(curve: Curve, guess: Guess, value: float) -> Waypoint:
     """The one that `solve` finds. That too begins with full steps, so the corrector can spare compiling its stages."""
     problem, section = curve.problem, at_parameter(curve.problem, value)
     if problem.is_one_interval and not may_have_poles(problem) and not problem.packing.integrals:
-        start, suits_guess = on_fixed_mesh(problem.layout, guess, problem.breakpoints)
+        start, suits_guess = on_fixed_mesh(problem.layout, guess, problem.fixed_mesh)
         with contextlib.suppress(Setback):
             if suits_guess:
                 return Waypoint(curve.correct(section, start).answer, value)

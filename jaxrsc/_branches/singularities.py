@@ -65,7 +65,8 @@ def _noise(capacity: int, size: int, dtype: np.dtype) -> np.ndarray:
 def _arnoldi(solver: Solver, start: Operator, end: Operator, scales: Scales, noise: jax.Array, passes: Any) -> Any:
     """A basis that is orthonormal in scaled units; and, in it, the operator's action on all but its last block."""
     layout, mesh, dimension = end.layout, end.mesh, _BLOCK * (_MOST_BLOCKS + 1)
-    units, solve = layout.spread(scales.size)[None], column_solver(solver, end, scales.size, 0)
+    units, solve = layout.spread(scales.size)[None], column_solver(solver, end, scales.size)
+    at_start, at_end = start.matrix(), end.matrix()
     first = mesh.stack(lambda index: probe_loads(scales, end, end.panel(index))[:1] * pick(noise, index)).swapaxes(0, 1)
 
     def orthonormalise(row: jax.Array, carry: Any) -> Any:
@@ -102,11 +103,14 @@ def _arnoldi(solver: Solver, start: Operator, end: Operator, scales: Scales, noi
     def extend(carry: Any) -> Any:
         basis, overlaps, filled = carry
         last = mesh.stack(lambda index: lax.dynamic_slice_in_dim(pick(basis, index), filled - _BLOCK, _BLOCK) * units)
-        change = start.images(last.swapaxes(0, 1)) - end.images(last.swapaxes(0, 1))
+        change = (at_start.apply(last) - at_end.apply(last)).swapaxes(0, 1)
         loads = jnp.where(filled == 0, first, change).at[:, 0, -layout.parts].set(0)  # both have the end's section
 
         def improve(index: jax.Array, found: jax.Array) -> jax.Array:
-            return found + solve(lax.cond(index > 0, lambda: loads - end.images(found), lambda: loads))
+            def residual() -> jax.Array:
+                return loads - at_end.apply(found.swapaxes(0, 1)).swapaxes(0, 1)
+
+            return found + solve(lax.cond(index > 0, residual, lambda: loads))
 
         block = lax.fori_loop(0, passes, improve, jnp.zeros_like(loads)).swapaxes(0, 1)
 

@@ -60,7 +60,7 @@ def missed_errors(
 
 def is_checked(method: Method, problem: Problem) -> bool:
     """Whether there can be any `missed_errors`."""
-    return method.is_adaptive or problem.unsampled is not None or problem.may_be_narrow(at_ends=True)
+    return method.is_adapted or problem.unsampled is not None or problem.may_be_narrow(at_ends=True)
 
 
 @stage
@@ -90,12 +90,12 @@ def _from_programs(
             return _unexplained(problem, mesh, index, sampled, sizes, pick(tails, index))
 
         rows = []
-        if method.is_adaptive:
+        if method.is_adapted:
             rows.append(errors(functools.partial(_jets_at, layout, _places(POINTS)[0]), _widths(problem, mesh, index)))
-        if problem.may_be_narrow(at_ends=not method.is_adaptive):
+        if problem.may_be_narrow(at_ends=not method.is_adapted):
             place = functools.partial(_jets_at_points, layout, ends)
             watched = problem.along(lambda x: place(x[None], own, ends)[1][:, 0])
-            cells, points = even_cells(*ends), POINTS if method.is_adaptive else layout.n
+            cells, points = even_cells(*ends), POINTS if method.is_adapted else layout.n
             worst = worst_near_features(watched, cells, points, lambda x, w: errors(functools.partial(place, x), w))
             rows.append(worst)
         return functools.reduce(jnp.maximum, rows)

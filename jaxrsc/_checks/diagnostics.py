@@ -64,7 +64,7 @@ def diagnose(method: Method, operator: Operator, measured: Measurements, before:
     if operator.weight_errors is not None:
         errors, local_errors = (jnp.maximum(own, operator.weight_errors) for own in (errors, local_errors))
     mendable = jnp.where(mesh.splittable(), errors, 0)
-    if mesh.padded:  # A derivative may be singular at a breakpoint. Anywhere else, the narrowest panel hides a pole.
+    if mesh.is_adapted:  # A derivative may be singular at a breakpoint. Elsewhere, the narrowest panel hides a pole.
         is_singular = mesh.is_last_beside(operator.breakpoints)
         mendable = jnp.where(is_singular & mesh.may_deepen(max(layout.orders)), local_errors, mendable)
         local_errors = jnp.maximum(local_errors, jnp.where(mesh.splittable() | is_singular, 0, errors))
@@ -94,7 +94,7 @@ def diagnose(method: Method, operator: Operator, measured: Measurements, before:
 
 def worst_tail(method: Method, layout: Layout, tails: jax.Array) -> jax.Array:
     """A mesh that the solver picks must resolve the whole state; the user's own, only the values."""
-    wanted = layout.is_converging if method.is_adaptive else layout.degree == 0
+    wanted = layout.is_converging if method.is_adapted else layout.degree == 0
     return _largest(tails, wanted.reshape((1,) * (tails.ndim - 1) + wanted.shape))
 
 

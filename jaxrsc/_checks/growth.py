@@ -19,6 +19,7 @@ from jaxrsc._checks.scales import Scales
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._series import transform
 from jaxrsc._tracing.arrays import Array, largest, take, total
+from jaxrsc._tracing.batching import batch_any
 
 _MOST_FOLDS = 32  # n points show the most growth, exp(n), in a mode that makes n e-folds across them; this is ample
 _RUNG, _SHORT_RUNG, _FEW_POINTS = 8, 4, 24  # fewer points show growth over a narrower range of rates
@@ -28,6 +29,8 @@ _BALANCING_STEPS = 3
 
 
 class Ladder(NamedTuple):
+    """The members of a batch climb together, so that those which share a matrix also share it on each rung."""
+
     slowing: Array  # (capacity,): the factor s for the next solve, which is 1 off the ladder
     steepness: Array  # (capacity,)
     folds: Array  # that the fastest mode makes across a panel on this rung; 0 off the ladder
@@ -76,9 +79,10 @@ def steepness(operator: Operator, scales: Scales, when: Array | bool = True) -> 
     return jnp.where(when & (found > 0), jnp.minimum(found, 1 / jnp.finfo(found.dtype).eps), 0)
 
 
-def first_rung(n: int, steepness: jax.Array) -> Ladder:
+def first_rung(n: int, steepness: jax.Array, is_wanted: Array = np.True_) -> Ladder:
     """Start where no mode grows much, or stay off the ladder if no panel is too long."""
-    folds = jnp.where(largest(steepness) > 1, min(n, _MOST_FOLDS) / _rung(n), 0).astype(steepness.dtype)
+    is_needed = batch_any(is_wanted & (largest(steepness) > 1))
+    folds = jnp.where(is_needed, min(n, _MOST_FOLDS) / _rung(n), 0).astype(steepness.dtype)
     return Ladder(_slowing(n, steepness, folds), steepness, folds, jnp.full_like(folds, jnp.inf), np.False_)
 
 
@@ -86,8 +90,8 @@ def next_rung(n: int, ladder: Ladder, condition: jax.Array) -> Ladder:
     """Go on from a solve with `ladder.slowing`, which had this condition number."""
     rise = np.clip(math.exp(min(n, _MOST_FOLDS) / 3), *_RISES).item()
     is_growing = ~(condition <= rise * jnp.maximum(ladder.condition, 1)) & jnp.isfinite(ladder.condition)
-    goes_on = ~is_growing & (ladder.slowing < _LAST_RUNG).any()
-    folds = jnp.where(goes_on, ladder.folds * _rung(n), 0)
+    is_growing |= ladder.is_growing
+    folds = jnp.where(batch_any(~is_growing & (ladder.slowing < _LAST_RUNG).any()), ladder.folds * _rung(n), 0)
     return Ladder(_slowing(n, ladder.steepness, folds), ladder.steepness, folds, condition, is_growing)
 
 

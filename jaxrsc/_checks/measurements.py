@@ -63,7 +63,7 @@ def measure_step(operator: Operator, solutions: jax.Array, last: tuple[jax.Array
         responses=sizes[1:columns],
         tails=tails[:, 0],
         noise_tails=tails[:, 1],
-        aliasing=1 if operator.mesh.padded else decay.hidden_by_aliasing(operator.layout, iterate),
+        aliasing=1 if operator.mesh.is_adapted else decay.hidden_by_aliasing(operator.layout, iterate),
     )
 
 

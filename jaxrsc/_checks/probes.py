@@ -39,7 +39,7 @@ def probe_loads(scales: Scales, operator: Operator, panel: Panel) -> jax.Array:
     defect = take(panel.to_physical, layout.highest)
     if operator.z is not None:
         defect *= smooth_defect(layout, pick(operator.z, panel.index))
-    if operator.z is not None and operator.mesh.padded:
+    if operator.z is not None and operator.mesh.is_adapted:
         left, right = operator.mesh.ends(panel.index)
         is_crowded = right - left < layout.n**2 * jnp.finfo(dtype).eps * jnp.maximum(abs(left), abs(right))
         defect *= jnp.where(is_crowded, _CROWDED, hidden_at_ends(layout, pick(operator.z, panel.index)))

@@ -94,7 +94,7 @@ def _directions(method: Method, wrt: Differentiated, problem: Problem, leaves: l
     """
     origins = [dict(wrt.twins).get(place, place) for place in wrt.leaves]
     numbers, fields = dict(zip(origins, leaves, strict=True)), dict(zip(origins, wrt.fields(problem), strict=True))
-    if method.is_adaptive:
+    if method.is_adapted:
         directions = min(sum(leaf.size for leaf in numbers.values()), _MOST_DIRECTIONS)
     else:  # each may cost a GMRES solve, and the check is only for a gross failure
         directions = min(len(numbers), _MOST_DIRECTIONS if problem.layout.terms <= chebyshev.TABLE_LIMIT else 1)
@@ -117,7 +117,7 @@ def _directions(method: Method, wrt: Differentiated, problem: Problem, leaves: l
 
 def probed_iterate(method: Method, wrt: Differentiated, layout: Layout, z: jax.Array) -> jax.Array:
     """Where to probe. At u = 0 a coefficient has no effect to first order, yet has one in a mixed derivative."""
-    if not (wrt.times > 1 and method.is_adaptive):
+    if not (wrt.times > 1 and method.is_adapted):
         return z
     forms = [np.eye(layout.n + order, dtype=z.dtype)[[0] * count] for order, count, _, _ in layout.blocks]
     return jnp.where((z == 0).all(), _OFF_ZERO * layout.join(forms, jnp.zeros(layout.parameters, z.dtype))[None], z)
@@ -135,7 +135,7 @@ def _respond(
 ) -> Sensitivities:
     """`tails` are the solution's own, and those of rounding."""
     layout, mesh = operator.layout, operator.mesh
-    if mesh.padded:  # also what each owes to the panels at a singular end
+    if mesh.is_adapted:  # also what each owes to the panels at a singular end
         is_equation = np.arange(layout.size) < layout.size - layout.state_size
         is_innermost = mesh.is_last_beside(operator.breakpoints)[:, None] & is_equation[None]
         forcing = jnp.concatenate([forcing, jnp.where(is_innermost[None], forcing, 0)])
@@ -149,7 +149,7 @@ def measure_changes(
 ) -> Sensitivities:
     """Each sensitivity is measured against the solution's scales, rescaled to its own largest component."""
     (mesh, changes, scales), (own_tails, noise_tails) = found, known_tails
-    by_panel, count = changes.swapaxes(0, 1), len(changes) // (2 if mesh.padded else 1)
+    by_panel, count = changes.swapaxes(0, 1), len(changes) // (2 if mesh.is_adapted else 1)
     sizes, tails = sizes_and_tails(layout, mesh, lambda index: pick(by_panel, index), len(changes), count)
     sizes, owed = sizes[:count], sizes[count:]
     values, info, share = take(scales.size, layout.value_of), jnp.finfo(sizes.dtype), largest(scales.share)
@@ -160,7 +160,7 @@ def measure_changes(
     own_sizes = jnp.maximum(own_sizes, _FLATTEST * ratio * scales.size[None])
     sizes = jnp.where(ratio <= info.eps**_NULL * share, null_sizes, own_sizes)
     relative = tails / sizes[None] - noise_tails[:, None]
-    if mesh.padded:
+    if mesh.is_adapted:
         # At a singular end they may be as rough as the solution, whose error is known to be small. Their derivatives
         # may be rougher still, if the values owe next to nothing to that end.
         is_singular = mesh.is_last_beside(breakpoints)[:, None]

@@ -53,7 +53,7 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> jax.Array:
     """Solve (dR/dz) dz = -(dR/dp) dp."""
     with plainly(root):
         problem, (mesh, z, scales) = frozen((root.problem, root.iterate))
-        if mesh.capacity == 1 or not mesh.padded:
+        if mesh.capacity == 1 or not mesh.is_adapted:
             mesh = Mesh(problem.breakpoints)
         # Built just as the solve built it, so that XLA finds the factorisation already done.
         operator = linearise(problem, mesh, None if mesh.capacity == 1 and takes_single_step(problem) else z)
@@ -71,10 +71,10 @@ def _solve_linearised(root: _Root, operator: Operator, scales: Scales, changes: 
     _, forcing = jax.jvp(lambda moved: residual(rebuild(moved), mesh, z), (here,), (changes,))
     # The operator is frozen, so higher derivatives must come through `matvec`; `custom_linear_solve` sees to that.
     change = lax.custom_linear_solve(
-        jax.jit(lambda v: jax.jvp(lambda moved: residual(problem, mesh, moved), (z,), (v,))[1]),  # it has four callers
+        jax.jit(lambda v: jax.jvp(lambda moved: residual(problem, mesh, moved), (z,), (v,))[1]),  # it has two callers
         -forcing,
-        functools.partial(invert, root.solver, operator, scales.size, transposed=False),
-        functools.partial(invert, root.solver, operator, scales.size, transposed=True),
+        lambda _, rhs: invert(root.solver, operator, scales.size, rhs, transposed=False),
+        lambda _, rhs: invert(root.solver, operator, scales.size, rhs, transposed=True),
     )
     # The factor depends on `z`, so that it carries NaN to the derivatives of this one. Nor can JAX differentiate a
     # transposed linear solve unless its matrix or its right-hand side varies, as in a linear problem neither would.

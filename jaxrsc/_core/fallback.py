@@ -14,7 +14,7 @@ from jaxrsc._method import Options
 from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._results.status import Status
 from jaxrsc._tracing.arrays import choose
-from jaxrsc._tracing.batching import in_turn, where_needed
+from jaxrsc._tracing.batching import BatchRule, batched_by, where_needed
 from jaxrsc._tracing.control import is_compiling, is_traced, stage
 from jaxrsc._tracing.uninitialised import uninitialised
 
@@ -23,9 +23,12 @@ Search = Callable[[Options, Problem, Guess, Any], Answer]
 _FIRST_NUMBERS, _FIRST_PANELS = 2**21, (16, 504)  # about 16 MB a step, and the default for a small problem
 
 
-def as_fallback(general: Search) -> Callable[..., Answer]:
-    """`wrapped(smooth, *arguments)` is `smooth` where that is a success, and else `general(*arguments)`."""
-    for_all, for_some = in_turn(general), where_needed(lambda arguments, _: general(*arguments), _stand_in)
+def as_fallback(general: Search, on_batch: BatchRule) -> Callable[..., Answer]:
+    """`wrapped(smooth, *arguments)` is `smooth` where that is a success, and else `general(*arguments)`.
+
+    A batch without any `smooth` answers goes to `on_batch`.
+    """
+    for_all, for_some = batched_by(on_batch, general), where_needed(lambda arguments, _: general(*arguments), _stand_in)
 
     def wrapped(smooth: Answer | None, *arguments: Any) -> Answer:
         if smooth is not None and is_traced(smooth.status):

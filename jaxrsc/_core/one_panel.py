@@ -3,7 +3,6 @@
 All members of a batch take this road together, in lockstep.
 """
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,11 +12,11 @@ from jaxrsc._checks import between_nodes
 from jaxrsc._checks.answer import Answer, blanked, inspected
 from jaxrsc._checks.sensitivities import are_resolved, find_sensitivities, sensitivity_aim
 from jaxrsc._checks.verdict import Iterate, Outcome
+from jaxrsc._core import batches
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._linalg import dense
 from jaxrsc._linalg.routes import factorised
-from jaxrsc._linalg.solvers import Direct, Lockstep
+from jaxrsc._linalg.solvers import Direct
 from jaxrsc._method import Method, Options, keep_quiet
 from jaxrsc._newton.full_steps import take_full_steps
 from jaxrsc._newton.iteration import newton
@@ -30,8 +29,6 @@ from jaxrsc._tracing.batch import Batch
 from jaxrsc._tracing.batching import batched_by
 from jaxrsc._tracing.caches import bounded_jit
 from jaxrsc._tracing.control import is_known, is_traced, stage
-
-_CHUNK_NUMBERS = 2**23  # the slopes of a chunk, at all the points where they are checked, stay within this many
 
 
 def is_worth_trying(options: Options, problem: Problem) -> bool:
@@ -54,7 +51,7 @@ def _attempt(options: Options, problem: Problem, guess: Guess, tol: Any) -> Answ
     steps: Any = np.int32(0)
     suits_guess, operator, found = np.True_, None, None
     if not takes_single_step(problem) or not guess.is_constant:
-        start, suits_guess = on_fixed_mesh(problem.layout, guess, problem.breakpoints)
+        start, suits_guess = on_fixed_mesh(problem.layout, guess, mesh)
         start = with_running_integrals(problem, start)
 
     if takes_single_step(problem):
@@ -108,18 +105,8 @@ def _conclude(
     return inspected(wrt, problem, answer)
 
 
-def _on_batch(batch: Batch) -> Answer:
-    options, problem, *_ = batch.arguments(batch.own)
-    layout = problem.layout
-    chunk = min(dense.CHUNK, _CHUNK_NUMBERS // (between_nodes.POINTS * layout.components * layout.jet_size))
-    together = dataclasses.replace(options, method=dataclasses.replace(options.method, solver=Lockstep()))
-
-    def on_device(members: Batch) -> Answer:
-        if min(members.size, chunk) < dense.FEWEST_IN_LOCKSTEP or not dense.suits_lockstep(layout):
-            return members.in_turn(_attempt)
-        return members.in_chunks(lambda part: part.together(lambda _, *rest: _attempt(together, *rest)), chunk)
-
-    return batch.on_each_device(on_device)
+def _on_device(members: Batch) -> Answer:
+    return batches.together(_attempt, members) if batches.suits_lockstep(members) else members.in_turn(_attempt)
 
 
-attempt, _compiled = batched_by(_on_batch, _attempt), bounded_jit(_attempt)
+attempt, _compiled = batched_by(lambda batch: batch.on_each_device(_on_device), _attempt), bounded_jit(_attempt)

@@ -25,14 +25,20 @@ def solve_from(options: Options, problem: Problem, start: Iterate, tol: Any, is_
     if problem.is_linear:
         return refine(options, problem, start, start.mesh, Aim(tol)).as_answer()
     poles, radicands = may_have_poles(problem), has_radicands(problem)
+
+    def solve(tactics: Tactics) -> Answer:
+        if options.reuses_mesh:
+            return refine(options, problem, start, start.mesh, Aim(tol), tactics).as_answer()
+        return follow_homotopy(options, problem, start, tol, tactics, is_guessed)
+
     if not (poles or radicands):
-        return follow_homotopy(options, problem, start, tol, PLAIN, is_guessed)
+        return solve(PLAIN)
     # A solution on the guess's side of every pole is preferred, but there may be none.
     shuns, blurs = np.array([(True, False), *[(True, True)] * radicands, *[(False, False)] * poles]).T
     table = Tactics(shuns_poles=shuns if poles else None, blurs=blurs if radicands else None)
 
     def follow(turn: Any) -> Answer:
-        return follow_homotopy(options, problem, start, tol, _row(table, turn), is_guessed)
+        return solve(_row(table, turn))
 
     def attempt(carry: tuple[Any, Answer | None]) -> Any:
         turn, kept, done = _keep(*carry, follow(carry[0]), len(shuns))
@@ -44,6 +50,12 @@ def solve_from(options: Options, problem: Problem, start: Iterate, tol: Any, is_
         follow = jax.jit(follow)  # so that finding its shapes does not trace it twice
         kept = zeros_for(follow, turn)
     return repeat(attempt, (turn, kept))[0][1]
+
+
+def solve_by_full_steps(options: Options, problem: Problem, start: Iterate, tol: Any) -> Answer:
+    """Succeed only if each Newton step is shorter than the last. `solve_from` would then take the same steps."""
+    tactics = Tactics(shuns_poles=np.True_ if may_have_poles(problem) else None)
+    return refine(options, problem, start, start.mesh, Aim(tol, is_warm=np.True_), tactics).as_answer()
 
 
 @stage

@@ -39,7 +39,8 @@ def straddling(left: Any, right: Any, n: int) -> tuple[jax.Array, jax.Array]:
     nearest = jnp.clip(rounded, first, last)
     rounding = offsets - (nearest - left)
     beyond = jnp.clip(_next_float(nearest, rounding > 0), first, last)
-    share = jnp.where(beyond != nearest, rounding / (beyond - nearest), 0)
+    # XLA computes a quotient once, whereas it would repeat a selection for each entry of the panel's matrix.
+    share = rounding / jnp.where(beyond != nearest, beyond - nearest, jnp.inf)
     return x[None] + (jnp.stack([nearest, beyond]) - rounded[None]), share
 
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._series.mesh import Mesh
+from jaxrsc._discrete.matrix import Blocks, Matrix, look_up
+from jaxrsc._series.mesh import Index, Mesh
 from jaxrsc._tracing.arrays import pick, product, take, total
 
 
@@ -67,7 +68,7 @@ class Operator:
     is_initial: Any  # (state_size,): which constraints read the first panel alone; None on one panel
     weight_errors: jax.Array | None  # (capacity,): of the quadrature of the constraints' weight functions, relative
     joints: Joints | None = None  # None without interfaces
-    factorisation: Any = None  # of its matrix, where that was found ahead: see `factorised`
+    factors: Any = None  # of its matrix, where those were found ahead: see `factorised`
     slowing: jax.Array | None = None  # (capacity,): multiplies the rates of all modes, to test them: see `growth`
 
     def tabulated(self) -> "Operator":
@@ -79,31 +80,17 @@ class Operator:
         """Of one that is `tabulated`: the evaluation of all panels."""
         return self.evaluation.args[0]  # type: ignore[attr-defined]
 
-    def link_rows(self, panel: Panel) -> jax.Array:
-        """A panel's part of its own link rows, and minus its part of the next one's: shape (2, state_size, size)."""
-        layout, factors = self.layout, panel.to_physical
-        if self.joints is None:
-            return layout.end_rows.astype(factors.dtype) * take(factors, layout.is_state)[None, :, None]
-        own, following = (pick(self.joints.gains, pick(self.joints.at_edge, panel.index + end)) for end in (0, 1))
-        pairs = zip((own[1], -following[0]), layout.end_jet_rows.astype(factors.dtype), strict=True)
-        return jnp.stack([product(gains * factors[None], rows) for gains, rows in pairs])
+    def blocks(self, panel: Panel) -> Blocks:
+        joints = self.joints and (self.joints.at_edge, self.joints.gains)
+        links = link_rows(self.layout, panel.to_physical, joints, panel.index) if self.mesh.capacity > 1 else None
+        return Blocks(panel.local_slopes, panel.viscosity, panel.constraint_rows, links)
 
-    def images(self, vectors: jax.Array) -> jax.Array:
-        """The matrix times vectors of shape (columns, capacity, size)."""
-        layout, by_panel = self.layout, vectors.swapaxes(0, 1)
-
-        def on_panel(index: Any) -> Any:
-            panel, own = self.panel(index), pick(by_panel, index)
-            rows = layout.apply(panel.local_slopes, collocation.local_jets(layout, own))
-            if panel.viscosity is not None:
-                rows += jax.vmap(functools.partial(collocation.viscous_term, layout, panel.viscosity))(own)
-            rows = rows.reshape(len(own), -1)
-            return rows, product(own, panel.constraint_rows.T), product(own, self.link_rows(panel).transpose(2, 0, 1))
-
-        rows, constraints, ends = self.mesh.stack(on_panel)
-        joins = jnp.where(self.mesh.live[1:, None, None], ends[1:, :, 0] - ends[:-1, :, 1], 0)
-        links = jnp.concatenate([constraints.sum(axis=0, keepdims=True), joins])
-        return jnp.concatenate([rows, links], axis=-1).swapaxes(0, 1)
+    def matrix(self) -> Matrix:
+        """On a padded mesh the blocks are computed as they are needed, and on others they are stored."""
+        blocks = jax.tree_util.Partial(_blocks_of, dataclasses.replace(self, factors=None))
+        if self.mesh.padded:
+            return Matrix(self.layout, self.mesh, blocks, self.is_initial)
+        return Matrix.of_table(self.layout, self.mesh, self.mesh.stack(blocks), self.is_initial)
 
     def link_terms(self, panel: Panel) -> jax.Array:
         """`constraint_terms` for a panel's link rows. Those of continuity count for nothing beside the equations'."""
@@ -115,7 +102,7 @@ class Operator:
         half_width = mesh.width(index) / 2
         span = half_width if self.slowing is None else half_width * pick(self.slowing, index)
         local_slopes, viscosity, links = layout.localised(slopes, span), None, self.constraint_residual
-        if mesh.padded and self.z is not None:
+        if mesh.is_adapted and self.z is not None:
             viscosity = collocation.viscosity(layout, local_slopes)
             values += collocation.viscous_term(layout, viscosity, pick(self.z, index))
         if mesh.capacity > 1 and self.z is not None:
@@ -139,5 +126,17 @@ class Operator:
         )
 
 
-def look_up(table: Evaluation, index: Any) -> Evaluation:
-    return jax.tree.map(lambda array: pick(array, index), table)
+def link_rows(
+    layout: Layout, to_physical: jax.Array, joints: tuple[jax.Array, jax.Array] | None, index: Index
+) -> jax.Array:
+    """A panel's `Blocks.links`. `joints` holds `Joints.at_edge` and `Joints.gains`, or is None without interfaces."""
+    if joints is None:
+        return layout.end_rows.astype(to_physical.dtype) * take(to_physical, layout.is_state)[None, :, None]
+    at_edge, gains = joints
+    own, following = (pick(gains, pick(at_edge, index + end)) for end in (0, 1))
+    pairs = zip((own[1], -following[0]), layout.end_jet_rows.astype(to_physical.dtype), strict=True)
+    return jnp.stack([product(gains * to_physical[None], rows) for gains, rows in pairs])
+
+
+def _blocks_of(operator: Operator, index: Index) -> Blocks:
+    return operator.blocks(operator.panel(index))

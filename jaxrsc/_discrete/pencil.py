@@ -10,16 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.operator import Evaluation, Joints, Operator
-from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import first_axes, pick, product, take, total
+from jaxrsc._discrete.matrix import Blocks, Matrix
+from jaxrsc._discrete.operator import link_rows
+from jaxrsc._series.mesh import Index, Mesh
+from jaxrsc._tracing.arrays import contract, first_axes, pick, product, take, total
 from jaxrsc._tracing.control import stage
-
-contract = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
 @jax.tree_util.register_dataclass
@@ -43,22 +41,9 @@ class Pencil:
     def dtype(self) -> np.dtype:
         return self.constraint_rows.dtype
 
-    def at(self, lam: jax.Array) -> Operator:
+    def at(self, lam: jax.Array) -> Matrix:
         """A(lam), for the linear solvers."""
-        layout, real = self.layout, self.mesh.edges.dtype
-        joints: Any = None if self.gains is None else Joints(self.at_edge, None, polynomial(self.gains, lam), None)  # type: ignore[arg-type]
-        return Operator(
-            layout=layout,
-            breakpoints=self.mesh.edges[:1],
-            mesh=self.mesh,
-            z=None,
-            evaluation=jax.tree_util.Partial(_evaluate, self, lam),
-            constraint_residual=jnp.zeros(layout.state_size, self.dtype),
-            constraint_terms=jnp.zeros((2, layout.state_size, layout.jet_size), real),
-            is_initial=self.is_initial,
-            weight_errors=None,
-            joints=joints,
-        )
+        return Matrix(self.layout, self.mesh, jax.tree_util.Partial(_blocks, self, lam), self.is_initial)
 
     def local_slopes(self, index: Any) -> jax.Array:
         """A panel's, in its own units: shape (powers, components, jet_size, n)."""
@@ -123,14 +108,12 @@ class Pencil:
         return contract("edscj,eskj->edkc", pick(self.gains.swapaxes(0, 1), self.at_edge[1:-1]), sides)
 
 
-def _evaluate(pencil: Pencil, lam: jax.Array, index: Any) -> Evaluation:
-    layout = pencil.layout
-    return Evaluation(
-        values=jnp.zeros((layout.components, layout.n), pencil.dtype),
-        slopes=[polynomial(pick(slope, index), lam) for slope in pencil.slopes],
-        sizes=jnp.zeros(layout.jet_size, pencil.mesh.edges.dtype),
-        constraint_rows=polynomial(pick(pencil.constraint_rows, index), lam),
-    )
+def _blocks(pencil: Pencil, lam: jax.Array, index: Index) -> Blocks:
+    layout, half_width = pencil.layout, pencil.mesh.width(index) / 2
+    slopes = layout.localised([polynomial(pick(slope, index), lam) for slope in pencil.slopes], half_width)
+    joints = None if pencil.gains is None or pencil.at_edge is None else (pencil.at_edge, polynomial(pencil.gains, lam))
+    links = link_rows(layout, layout.to_physical(half_width), joints, index)
+    return Blocks(slopes, None, polynomial(pick(pencil.constraint_rows, index), lam), links.astype(pencil.dtype))
 
 
 def by_entry(layout: Layout, slopes: list[jax.Array]) -> jax.Array:

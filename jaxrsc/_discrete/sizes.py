@@ -14,7 +14,7 @@ _SURVEY = np.cos(np.linspace(0, np.pi, 29))  # few enough for XLA to take their 
 def magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
     """About the largest value of each entry of the local jet."""
     if layout.terms <= 2 * len(_SURVEY):
-        return keeping_nan(abs(layout.jets(z, chebyshev.basis_table(_SURVEY, layout.terms))).max(axis=-1), z.real)
+        return keeping_nan(largest_size(layout.jets(z, chebyshev.basis_table(_SURVEY, layout.terms))), z.real)
     # Neither the largest coefficient nor an end value can much exceed the largest value.
     series = layout.series(z)
     signs = last_axes(1 - 2 * (jnp.arange(layout.terms) % 2).astype(z.dtype), series.ndim)

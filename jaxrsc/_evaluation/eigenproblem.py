@@ -107,7 +107,7 @@ def pencil_of(problem: Problem, mesh: Mesh) -> Pencil:
     def on_panel(left: jax.Array, right: jax.Array, index: jax.Array) -> Any:
         x, _ = collocation.at_nodes(layout, left, right, None)
         rows = jax.vmap(lambda gains: dataclasses.replace(constraints, gains=gains).rows(index))(constraints.gains)
-        return on_nodes(functools.partial(slopes_at, problem), x, left, right, mesh.padded), rows
+        return on_nodes(functools.partial(slopes_at, problem), x, left, right, mesh.is_adapted), rows
 
     slopes, rows = mesh.map(on_panel, np.arange(mesh.capacity, dtype=np.int32))
     is_initial = dataclasses.replace(constraints, gains=abs(constraints.gains).sum(axis=0)).are_initial()

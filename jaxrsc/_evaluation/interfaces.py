@@ -19,7 +19,7 @@ from jaxrsc._tracing.arrays import pick, total
 
 def panels_after_interfaces(problem: Problem, mesh: Mesh) -> jax.Array:
     """The panel that starts at each inner breakpoint."""
-    if not mesh.padded:
+    if not mesh.is_adapted:
         return jnp.arange(1, mesh.capacity)
     first, last = (int(not is_infinite) for is_infinite in problem.infinite)
     inner = lax.stop_gradient(problem.breakpoints[first : len(problem.is_fixed) - last])

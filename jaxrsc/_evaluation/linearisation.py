@@ -9,7 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxrsc._discrete import collocation
-from jaxrsc._discrete.operator import Evaluation, Operator, look_up
+from jaxrsc._discrete.matrix import look_up
+from jaxrsc._discrete.operator import Evaluation, Operator
 from jaxrsc._evaluation.constraints import Constraints, linearise_constraints
 from jaxrsc._evaluation.interfaces import linearise_interfaces
 from jaxrsc._evaluation.problem import Problem
@@ -91,5 +92,5 @@ def _evaluate(problem: Problem, constraints: Constraints, z: jax.Array | None, p
         slopes = problem.slopes(x, jets, samples) if problem.blur is None else secant_slopes(problem, x, jets)
         return problem.values(x, jets, samples), slopes
 
-    values, slopes = on_nodes(values_and_slopes, x, left, right, constraints.mesh.padded)
+    values, slopes = on_nodes(values_and_slopes, x, left, right, constraints.mesh.is_adapted)
     return Evaluation(values, slopes, sizes, constraints.rows(panel))

@@ -17,6 +17,7 @@ import numpy as np
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._evaluation.packing import Packing, Shape
 from jaxrsc._series.features import Watched
+from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import pick, take
 from jaxrsc._tracing.control import library_for
 from jaxrsc._tracing.enclosures import may_be_narrow
@@ -86,11 +87,22 @@ class Problem:
     interfaces: tuple[Interfaces, ...] = ()  # at any other breakpoint, the state is continuous
     moving_domain: Program | None = None  # (parameters, homotopy) -> the user's breakpoints, for which `domain` stands
     unsampled: tuple[jax.Array | None, ...] | None = None  # each (pieces,): about the integral of what `samples` miss
+    mesh: Mesh | None = None  # The panels that `mesh` gives, unless there is just one on each piece.
     section: Section | None = None
 
     @property
     def breakpoints(self) -> Any:
         return breakpoints_of(self.domain)
+
+    @property
+    def fixed_mesh(self) -> Mesh:
+        """The mesh of a solve that does not refine."""
+        return self.mesh or Mesh(self.breakpoints)
+
+    @property
+    def panels(self) -> int:
+        """How many panels the `fixed_mesh` has."""
+        return self.mesh.capacity if self.mesh else len(self.is_fixed) - 1
 
     @property
     def layout(self) -> Layout:
@@ -107,7 +119,7 @@ class Problem:
 
     @property
     def is_one_interval(self) -> bool:
-        return len(self.is_fixed) == 2 and not any(self.infinite)
+        return self.panels == 1 and not any(self.infinite)
 
     @property
     def unknown(self) -> range:

@@ -28,8 +28,8 @@ def residual(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
 
     def on_panel(left: jax.Array, right: jax.Array, own: jax.Array, samples: Any) -> Any:
         x, jets = collocation.at_nodes(layout, left, right, own)
-        rows = on_nodes(lambda x: problem.values(x, jets, samples), x, left, right, mesh.padded)
-        if mesh.padded:
+        rows = on_nodes(lambda x: problem.values(x, jets, samples), x, left, right, mesh.is_adapted)
+        if mesh.is_adapted:
             viscosity = _viscosity(*lax.stop_gradient((problem, left, right, x, jets, samples)))
             rows += collocation.viscous_term(layout, viscosity, own)
         return rows.ravel(), collocation.end_states(layout, left, right, own) if mesh.capacity > 1 else None

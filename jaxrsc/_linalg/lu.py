@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrsc._tracing.arrays import largest, pick, product
+from jaxrsc._tracing.arrays import largest, pad, pick, product
 from jaxrsc._tracing.batch import Batch
-from jaxrsc._tracing.batching import as_columns, in_turn
+from jaxrsc._tracing.batching import as_columns, batched_by, in_turn, in_turn_on_cpu
 
 _ROWS_FOR_INVERSE = 8  # times the matrix's size: enough right-hand sides to repay forming its inverse
 # From this many numbers on OpenBLAS wakes its threads, which then fight XLA's: a small solve takes 100 times as long.
@@ -21,21 +21,25 @@ _UNTHREADED, _WORTH_THREADS = 1024, 100  # the second is a matrix's size
 _WEAKEST_CONSTRAINT = 1e-4  # constraints that fix a polynomial more weakly than this would spoil a preconditioner
 
 
-class Factors(NamedTuple):
+class LU(NamedTuple):
     """`matrix.T[order] = lower @ upper`, packed as LAPACK packs them."""
 
     packed: jax.Array
     order: jax.Array
 
     def solve(self, rhs: Any) -> jax.Array:
-        """One solution for each row of `rhs`; then, for a wide matrix, a basis of its null space."""
-        unknowns, equations = self.packed.shape
-        return _square_substitute(self, rhs) if unknowns == equations else _substitute(self, rhs)
+        """Return a solution for each row of `rhs`. The free unknowns of a wide matrix are zero in it."""
+        return _solve(self, rhs)
 
     def solve_transposed(self, rhs: jax.Array) -> jax.Array:
-        """The transpose of the map from right-hand sides to solutions."""
-        unknowns, equations = self.packed.shape
-        return _square_substitute_back(self, rhs) if unknowns == equations else _substitute_back(self, rhs)
+        """The transpose of `solve`."""
+        return _solve_transposed(self, rhs)
+
+    def null_space(self) -> jax.Array:
+        """Return a basis of the null space of a wide matrix, with a 1 for one free unknown in each vector."""
+        square, below = jnp.split(self.packed, [self.packed.shape[1]])
+        pivoted = jnp.hstack([_divide(square, -below, lower=True), jnp.eye(len(below), dtype=below.dtype)])
+        return self.unpivoted(pivoted.T).T
 
     def solve_linearly(self, apply: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> jax.Array:
         """`solve` for a square matrix, in a way that JAX can transpose, and differentiate through its map `apply`."""
@@ -49,49 +53,54 @@ class Factors(NamedTuple):
         return pick(rows, jnp.argmax(is_place, axis=1))
 
 
-def factor(matrix: jax.Array) -> Factors:
+def lu_factor(matrix: jax.Array) -> LU:
     packed, _, order = _lu(matrix.T)
-    return Factors(packed, order)
+    return LU(packed, order)
 
 
-def _substitute(factors: Factors, rhs: jax.Array) -> jax.Array:
+def _substitute(factors: LU, rhs: jax.Array) -> jax.Array:
     unknowns, equations = factors.packed.shape
-    square, free = factors.packed[:equations], unknowns - equations
-    pivoted = _divide(square, rhs, lower=False)
-    if free:
-        pivoted = jnp.concatenate([pivoted, -factors.packed[equations:]])
-    pivoted = _divide(square, pivoted, lower=True)
-    if free:
-        pivoted = jnp.concatenate([pivoted, jnp.eye(len(pivoted), free, -len(rhs), rhs.dtype)], axis=1)
-    return factors.unpivoted(pivoted.T).T
+    square = factors.packed[:equations]
+    return factors.unpivoted(pad(_divide(square, _divide(square, rhs, lower=False), lower=True), unknowns).T).T
 
 
-def _substitute_back(factors: Factors, rhs: jax.Array) -> jax.Array:
+def _substitute_back(factors: LU, rhs: jax.Array) -> jax.Array:
     equations = factors.packed.shape[1]
     square, pivoted = factors.packed[:equations], pick(rhs.T, factors.order[:equations]).T
     return _divide(square, _divide(square, pivoted, lower=True, transposed=True), lower=False, transposed=True)
 
 
-def _batched(substitute: Callable[[Factors, jax.Array], jax.Array]) -> Callable[[Factors, jax.Array], jax.Array]:
-    def in_blocks(factors: Factors, rhs: jax.Array) -> jax.Array:
+def _batched(substitute: Callable[[LU, jax.Array], jax.Array]) -> Callable[[LU, jax.Array], jax.Array]:
+    def in_blocks(factors: LU, rhs: jax.Array) -> jax.Array:
         count, size = rhs.shape
         if count * size < _UNTHREADED or size >= _WORTH_THREADS:
             return substitute(factors, rhs)
         batch = Batch.of((factors, rhs), ((False, False), True))
         return batch.in_chunks(lambda block: substitute(*block.arguments(block.own)), (_UNTHREADED - 1) // size)
 
-    def solve(factors: Factors, rhs: jax.Array) -> jax.Array:
+    def solve(factors: LU, rhs: jax.Array) -> jax.Array:
         """For very many right-hand sides a product with the inverse is faster; callers refine what it loses."""
         count, size = rhs.shape
         if count > _ROWS_FOR_INVERSE * max(size, _ROWS_FOR_INVERSE):
             return product(rhs, in_blocks(factors, jnp.eye(size, dtype=rhs.dtype)))
         return in_blocks(factors, rhs)
 
-    return as_columns(solve)
+    return as_columns(solve, in_turn_on_cpu(solve))
 
 
-_square_substitute, _square_substitute_back = _batched(_substitute), _batched(_substitute_back)
-_lu, _svd = in_turn(lambda matrix: tuple(lax.linalg.lu(matrix))), in_turn(lambda matrix: tuple(jnp.linalg.svd(matrix)))
+def _lu_alone(matrix: jax.Array) -> tuple[jax.Array, ...]:
+    return tuple(lax.linalg.lu(matrix))
+
+
+def _lu_as_square(matrix: jax.Array) -> tuple[jax.Array, ...]:
+    """A GPU factorises a batch at once only if the matrices are square. Zero columns change none of the pivots."""
+    packed, pivots, order = lax.linalg.lu(pad(matrix, len(matrix)))
+    return packed[:, : matrix.shape[1]], pivots[: matrix.shape[1]], order
+
+
+_solve, _solve_transposed = _batched(_substitute), _batched(_substitute_back)
+_lu = batched_by(in_turn_on_cpu(_lu_alone, _lu_as_square), _lu_alone)
+_svd = in_turn(lambda matrix: tuple(jnp.linalg.svd(matrix)))
 
 
 def _divide(square: jax.Array, rows: jax.Array, *, lower: bool, transposed: bool = False) -> jax.Array:
@@ -102,16 +111,16 @@ def _divide(square: jax.Array, rows: jax.Array, *, lower: bool, transposed: bool
 
 
 def solve_small(matrix: jax.Array, rhs: jax.Array, *, transposed: bool = False) -> jax.Array:
-    """As `factor(matrix).solve(rhs)`, without LAPACK's kernels in the commonest cases."""
+    """As `lu_factor(matrix).solve(rhs)`, without LAPACK's kernels in the commonest cases."""
     if len(matrix) <= 2:
         return product(rhs, small_inverse(matrix) if transposed else small_inverse(matrix).T)
-    return factor(matrix).solve_transposed(rhs) if transposed else factor(matrix).solve(rhs)
+    return lu_factor(matrix).solve_transposed(rhs) if transposed else lu_factor(matrix).solve(rhs)
 
 
 def dense_inverse(matrix: jax.Array) -> jax.Array:
     """As `jnp.linalg.inv`, with all its derivatives, but with no batched LAPACK call under `vmap`."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return factor(lax.stop_gradient(matrix)).solve_linearly(lambda rows: product(rows, matrix.T), identity).T
+    return lu_factor(lax.stop_gradient(matrix)).solve_linearly(lambda rows: product(rows, matrix.T), identity).T
 
 
 def regularise(matrix: jax.Array, row_sizes: jax.Array) -> jax.Array:

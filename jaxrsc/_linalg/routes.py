@@ -1,37 +1,40 @@
-"""One way in to the three linear solvers: dense on one panel, GMRES on one panel, and a sweep over many."""
+"""The way in to the two linear solvers: a factorisation on any mesh, and GMRES on one long panel."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from jaxrsc._discrete.operator import Load, Operator, Panel
-from jaxrsc._linalg import sweep
-from jaxrsc._linalg.dense import Dense
+from jaxrsc._discrete.matrix import Blocks, Matrix
+from jaxrsc._discrete.operator import Load, Operator
+from jaxrsc._discrete.sizes import component_sizes, magnitudes
+from jaxrsc._linalg.direct import ROUGH, Inverse
+from jaxrsc._linalg.factors import Factors, Growth, Units, factor_and_solve
 from jaxrsc._linalg.solvers import GMRES, Lockstep, Solver
 from jaxrsc._linalg.two_level import TwoLevel, two_level
-from jaxrsc._tracing.arrays import pick
-from jaxrsc._tracing.batching import as_columns
+from jaxrsc._series.mesh import Index
+from jaxrsc._tracing.arrays import Array, largest, pick
 from jaxrsc._tracing.control import is_traced, stage
 
-FULL_ACCURACY = 0.8  # a relative residual of eps to this power is as good as a factorisation's
-_REFINEMENT_CHECK = 0.4  # a correction above eps to this power, relatively, shows that the last solve was unsound
-_MOST_SOLVES = 3  # of one system on many panels; two are nearly always enough
+Result = TypeVar("Result")
+
+FULL_ACCURACY = 0.8  # A relative residual of eps to this power is as good as a factorisation's.
+_SMALL = 1e-3  # A component below this share of its largest value on the panel of a constraint may be hidden from it.
 
 
 class Solved(NamedTuple):
     solutions: jax.Array  # (capacity, columns, size)
-    is_finite: jax.Array  # whether the problem's own numbers were
-    defect: jax.Array  # the relative residual left by an iteration; infinite if it did not converge
-    was_hidden: Any = None  # on many panels, whether a mode was hidden from the constraints: see `sweep`
+    is_finite: jax.Array  # Whether the problem's own numbers were.
+    defect: jax.Array  # The relative residual that an iteration left; infinite if it did not converge.
+    was_hidden: jax.Array | None = None  # As in `Sweep`; None on one panel.
 
 
-def stage_if_direct(function: Callable[..., Any]) -> Callable[..., Any]:
-    """One stage for a function of a `Method`, an `Operator` and more, unless GMRES must run its cycles from Python."""
+def stage_if_direct(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Compile a function of a `Method`, an `Operator` and more as a stage, unless GMRES must cycle from Python."""
     compiled = stage(function, is_light=lambda method, operator, *_: operator.mesh.padded)
     return functools.wraps(function)(
         lambda method, *rest: (function if isinstance(method.solver, GMRES) else compiled)(method, *rest)
@@ -39,13 +42,15 @@ def stage_if_direct(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @stage
-def on_one_panel(solver: Solver, operator: Operator, scale: jax.Array) -> Dense | TwoLevel:
-    panel = operator.panel(0)
+def inverse_of(solver: Solver, operator: Operator, scale: jax.Array) -> Inverse | TwoLevel:
+    """Prepare to solve with the operator's matrix. `scale` has the typical size of each entry of the jet.
+
+    Many panels are not factorised yet, so that a batch of them need never hold the factors of all its members.
+    """
     if isinstance(solver, GMRES):
-        return two_level(solver, operator.layout, panel, scale)
-    is_chunk = isinstance(solver, Lockstep)
-    dense = Dense(operator.layout, panel.local_slopes, panel.viscosity, panel.constraint_rows, scale, is_chunk)
-    return dataclasses.replace(dense, factorisation=operator.factorisation or dense.factorise())
+        return two_level(solver, operator.layout, operator.panel(0), scale)
+    inverse = Inverse(operator.matrix(), _units(operator, scale), isinstance(solver, Lockstep), operator.factors)
+    return inverse.factorised() if operator.mesh.capacity == 1 else inverse
 
 
 def factorised(solver: Solver, operator: Operator) -> Operator:
@@ -53,28 +58,38 @@ def factorised(solver: Solver, operator: Operator) -> Operator:
     is_dense = operator.mesh.capacity == 1 and not isinstance(solver, GMRES)
     if is_traced(operator) or not (is_dense and operator.layout.is_scalar):
         return operator
-    return dataclasses.replace(operator, factorisation=_factorisation(solver, operator))
+    return dataclasses.replace(operator, factors=_factors(solver, operator))
 
 
 @stage
-def _factorisation(solver: Solver, operator: Operator) -> Any:
-    return on_one_panel(solver, operator, None).factorisation
+def _factors(solver: Solver, operator: Operator) -> Factors:
+    return inverse_of(solver, operator, None).factors
 
 
-def solve_step(solver: Solver, operator: Operator, scale: jax.Array, probes: Load) -> Solved:
-    """A Newton step, then the responses to `probes`, whose sizes alone matter."""
+def solve_step(solver: Solver, operator: Operator, scale: jax.Array, probes: Load, wanted: Array = np.True_) -> Solved:
+    """Solve for a Newton step, and for the responses to `probes`, of which only the sizes matter.
 
-    def both(operator: Operator, panel: Panel) -> jax.Array:
-        return jnp.concatenate([-panel.residual[None], probes(operator, panel)])
-
-    if operator.mesh.capacity > 1:
-        solutions, is_finite, was_hidden = sweep.solve(operator, scale, both)
-        return Solved(solutions, is_finite, jnp.zeros((), scale.dtype), was_hidden)
-    inverse = on_one_panel(solver, operator, scale)
-    if isinstance(inverse, TwoLevel):
+    `wanted` may have a flag for each of these. The others may come out as zero, which spares an iteration.
+    """
+    if isinstance(solver, GMRES):
+        inverse = inverse_of(solver, operator, scale)
         return _with_responses(inverse, operator, probes, *inverse.solve(step_load(operator)))
-    panel = operator.panel(0)  # the next step is this one's refinement
-    return Solved(inverse.estimate(both(operator, panel))[None], panel.is_finite, jnp.zeros((), scale.dtype))
+    mesh, units, no_defect = operator.mesh, _units(operator, scale), jnp.zeros((), scale.dtype)
+
+    def panel_at(index: Index) -> tuple[Blocks, jax.Array, jax.Array]:
+        panel = operator.panel(index)
+        rhs = jnp.concatenate([-panel.residual[None], probes(operator, panel)])
+        return operator.blocks(panel), jnp.where(jnp.reshape(wanted, (-1, 1)), rhs, 0), panel.is_finite
+
+    # The next Newton step is this one's iterative refinement, so a rough solve will do.
+    if mesh.padded and mesh.capacity > 1:
+        solutions, is_finite, was_hidden = factor_and_solve(operator.matrix(), units, panel_at)
+        return Solved(solutions, is_finite, no_defect, was_hidden)
+    table, rhs, is_finite = mesh.stack(panel_at)
+    matrix = Matrix.of_table(operator.layout, mesh, table, operator.is_initial)
+    inverse = Inverse(matrix, units, isinstance(solver, Lockstep), operator.factors)
+    solutions, _, hidden = inverse.solve(rhs.swapaxes(0, 1), ROUGH)
+    return Solved(solutions.swapaxes(0, 1), is_finite.all(), no_defect, None if hidden is None else hidden[0])
 
 
 @stage
@@ -89,56 +104,47 @@ def _with_responses(inverse: TwoLevel, operator: Operator, probes: Load, step: j
     return Solved(jnp.concatenate([step, inverse.estimate(probes(operator, panel))])[None], panel.is_finite, defects[0])
 
 
-def solve_columns(solver: Solver, operator: Operator, scale: jax.Array, rhs: jax.Array, accuracy: Any) -> jax.Array:
-    """For right-hand sides of shape (columns, capacity, size)."""
-    return column_solver(solver, operator, scale, accuracy)(rhs)
-
-
-def column_solver(solver: Solver, operator: Operator, scale: jax.Array, accuracy: Any) -> Callable[[Any], jax.Array]:
-    """`solve_columns`, for use in a loop: one panel is factorised once."""
-    if operator.mesh.capacity > 1:
-        return functools.partial(_sweep_forward, (operator, scale))
-    inverse = on_one_panel(solver, operator, scale)
-    return lambda rhs: inverse.solve(rhs[:, 0], accuracy)[0][:, None]
-
-
-def invert(
-    solver: Solver,
-    operator: Operator,
-    scale: jax.Array,
-    matvec: Callable[[jax.Array], jax.Array],
-    rhs: jax.Array,
-    *,
-    transposed: bool,
+def solve_columns(
+    solver: Solver, operator: Operator, scale: jax.Array, rhs: jax.Array, accuracy: jax.Array | float
 ) -> jax.Array:
-    """Solve `matvec(x) = rhs` for a derivative, with `rhs` shaped like the unknowns. A failure gives NaN."""
-    eps = jnp.finfo(rhs.dtype).eps
-    if operator.mesh.capacity == 1:
-        inverse = on_one_panel(solver, operator, scale)
-        solution, defects = inverse.solve(rhs, eps**FULL_ACCURACY, refined=True, transposed=transposed)
-        return jnp.where(jnp.isfinite(defects[0]), solution, jnp.nan)
-    solve = _many_transposed if transposed else _many_forward
-    units = 1 if transposed else operator.layout.spread(scale)[None]
-
-    # Each further solve, for the residual, mends the digits lost across panels of unlike sizes, and is the check.
-    def improve(state: Any) -> Any:
-        solution, _, solves = state
-        solution += (change := solve((operator, scale), (rhs - matvec(solution))[None])[0])
-        is_sound = abs(change / units).max() <= eps**_REFINEMENT_CHECK * abs(solution / units).max()
-        return solution, is_sound, solves + 1
-
-    start = jnp.zeros_like(rhs), jnp.bool_(False), jnp.int32(0)
-    solution, is_sound, _ = lax.while_loop(lambda state: ~state[1] & (state[2] < _MOST_SOLVES), improve, start)
-    return jnp.where(is_sound, solution, jnp.nan)
+    """Solve for right-hand sides of shape (columns, capacity, size)."""
+    return _solved(inverse_of(solver, operator, scale), rhs, accuracy)[0]
 
 
-def _sweep_forward(system: tuple[Operator, jax.Array], rhs: jax.Array) -> jax.Array:
-    by_panel = rhs.swapaxes(0, 1)
-    return sweep.solve(*system, lambda _, panel: pick(by_panel, panel.index))[0].swapaxes(0, 1)
+def column_solver(solver: Solver, operator: Operator, scale: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """Factorise once, and return `solve_columns` for use in a loop."""
+    inverse = inverse_of(solver, operator, scale)
+    inverse = inverse.factorised() if isinstance(inverse, Inverse) else inverse
+    return lambda rhs: _solved(inverse, rhs, 0)[0]
 
 
-def _sweep_transposed(system: tuple[Operator, jax.Array], rhs: jax.Array) -> jax.Array:
-    return sweep.solve_transposed(*system, rhs.swapaxes(0, 1)).swapaxes(0, 1)
+def invert(solver: Solver, operator: Operator, scale: jax.Array, rhs: jax.Array, *, transposed: bool) -> jax.Array:
+    """Solve to full accuracy for a derivative, with `rhs` shaped like the unknowns. A failure gives NaN."""
+    inverse, accuracy = inverse_of(solver, operator, scale), jnp.finfo(rhs.dtype).eps ** FULL_ACCURACY
+    solutions, defects = _solved(inverse, rhs[None], accuracy, refined=True, transposed=transposed)
+    return jnp.where(jnp.isfinite(defects[0]), solutions[0], jnp.nan)
 
 
-_many_forward, _many_transposed = as_columns(_sweep_forward), as_columns(_sweep_transposed)
+def _solved(
+    inverse: Inverse | TwoLevel, rhs: jax.Array, accuracy: jax.Array | float, **options: bool
+) -> tuple[jax.Array, jax.Array]:
+    if isinstance(inverse, Inverse):
+        return inverse.solve(rhs, accuracy, **options)[:2]
+    solutions, defects = inverse.solve(rhs[:, 0], **options)
+    return solutions[:, None], defects
+
+
+def _units(operator: Operator, scale: jax.Array) -> Units:
+    layout, mesh, z = operator.layout, operator.mesh, operator.z
+    if mesh.capacity == 1 and layout.is_scalar:  # No scale is needed, so none should keep a batch from sharing factors.
+        return Units(jnp.ones(layout.jet_size, mesh.edges.dtype))
+    if mesh.capacity == 1 or z is None:
+        return Units(scale)
+    terms, gains = operator.constraint_terms
+    gains = jnp.where(operator.is_initial[:, None], 0, gains)
+    shares = largest(jnp.where(gains > 0, terms / (gains * scale[None]), -1), axis=0)
+    shares = jnp.where(layout.value_of[:, None] == layout.value_of[None], shares[None], -1).max(axis=1)
+    outgrows = ((shares >= 0) & (shares < _SMALL)).any()
+    are_needed = outgrows if mesh.padded else True  # On other meshes, lockstep may need them too.
+    sizes = mesh.stack(lambda index: component_sizes(layout, magnitudes(layout, pick(z, index))), when=are_needed)
+    return Units(scale, Growth(sizes, gains * layout.to_physical(mesh.length)[None], outgrows))

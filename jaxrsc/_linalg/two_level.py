@@ -17,7 +17,7 @@ from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Panel
 from jaxrsc._discrete.sizes import value_magnitudes
 from jaxrsc._linalg.gmres import Iteration, guarded_solve, norm
-from jaxrsc._linalg.lu import factor, regularise, small_inverse
+from jaxrsc._linalg.lu import lu_factor, regularise, small_inverse
 from jaxrsc._linalg.solvers import GMRES, coarse_modes
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._tracing.arrays import pad, product, take, total
@@ -190,6 +190,6 @@ def _coarse_level(fine: Layout, panel: Panel, scale: jax.Array, link_sizes: jax.
     level = CoarseLevel(fine, layout, layout.spread(scale)[None], None)
     links = level.truncate(panel.constraint_rows) * level.scale
     if not modes:
-        return dataclasses.replace(level, factors=factor(regularise(links, link_sizes)))
+        return dataclasses.replace(level, factors=lu_factor(regularise(links, link_sizes)))
     rows = layout.assemble([slope[..., level.points] for slope in panel.local_slopes], level.table)
-    return dataclasses.replace(level, factors=factor(jnp.concatenate([rows * level.scale, links])))
+    return dataclasses.replace(level, factors=lu_factor(jnp.concatenate([rows * level.scale, links])))

@@ -15,8 +15,8 @@ from jaxrsc._discrete.operator import Operator
 from jaxrsc._discrete.sizes import component_sizes, value_magnitudes
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._linalg.dense import ROUGH
-from jaxrsc._linalg.routes import on_one_panel, step_load
+from jaxrsc._linalg.direct import ROUGH
+from jaxrsc._linalg.routes import inverse_of, step_load
 from jaxrsc._method import Method
 from jaxrsc._newton.damping import newton_target
 from jaxrsc._newton.poles import crosses_divisor, may_have_poles
@@ -62,7 +62,7 @@ def _step(method: Method, operator: Operator, state: Approach, tol: jax.Array) -
     layout, eps = operator.layout, jnp.finfo(tol.dtype).eps
     size = component_sizes(layout, operator.evaluation(0).sizes)
     scale = jnp.where(size > 0, size, jnp.where(largest(size) > 0, eps * largest(size), 1))
-    step, defects = on_one_panel(method.solver, operator, scale).solve(step_load(operator), ROUGH)
+    step, defects, *_ = inverse_of(method.solver, operator, scale).solve(step_load(operator), ROUGH)
     z, step_size = state.z + step, component_sizes(layout, value_magnitudes(layout, step)[0])
 
     # A component that is zero, or may be but for rounding, has no size by which to judge its moves.

@@ -25,6 +25,7 @@ from jaxrsc._newton.poles import safe_share
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import Array, choose, largest, pick
+from jaxrsc._tracing.batching import batch_any
 from jaxrsc._tracing.control import repeat, stage, zeros_beside
 
 _MOST_SETBACKS = 30  # very short steps from a cold start; past this a homotopy is the quicker way
@@ -65,21 +66,32 @@ class _State(NamedTuple):
     ending: _Ending
     ladder: growth.Ladder  # after a success, further solves climb it and leave all else as it is
     setbacks: Any = np.int32(0)
+    is_over: Any = np.False_  # whether the steps have ended; in a batch, those of other members may go on
 
 
 def newton(
-    method: Method, problem: Problem, start: Iterate, tol: Any, is_warm: Any, watch: Watch, tactics: Tactics = PLAIN
+    method: Method,
+    problem: Problem,
+    start: Iterate,
+    tol: Any,
+    is_warm: Any,
+    watch: Watch,
+    tactics: Tactics = PLAIN,
+    is_final: Any = np.True_,
 ) -> Outcome:
-    """Iterate until converged or stalled or, on a mesh that the solver picks, until it is time to refine."""
+    """Iterate until converged or stalled or, on a mesh that the solver picks, until it is time to refine.
+
+    A solution that `is_final` is then checked for growth that the mesh hides.
+    """
     mesh, z, scales = start
 
     def iterate(state: _State) -> tuple[_State, tuple[()], jax.Array]:
         blurred = problem if state.past.blur is None else dataclasses.replace(problem, blur=state.past.blur)
         if isinstance(problem, Untraced):
             evaluated = evaluate_untraced(problem, mesh, state.z)
-            state, done = _step_untraced(method, problem, mesh, evaluated, state, tol, is_warm)
+            state, done = _step_untraced(method, problem, mesh, evaluated, state, tol, is_warm, is_final)
         else:
-            state, done = _step(method, linearise(blurred, mesh, state.z), state, tol, is_warm)
+            state, done = _step(method, linearise(blurred, mesh, state.z), state, tol, is_warm, is_final)
         if tactics.shuns_poles is not None:
             state = _short_of_poles(problem, mesh, state, tactics.shuns_poles)
         watch(mesh, state.ending.error)
@@ -112,10 +124,19 @@ def _short_of_poles(problem: Problem, mesh: Mesh, state: _State, is_wanted: jax.
 
 
 @stage_if_direct
-def _step(method: Method, operator: Operator, state: _State, tol: jax.Array, is_warm: jax.Array) -> Any:
+def _step(method: Method, operator: Operator, state: _State, *settings: jax.Array) -> Any:
     scales, slowed = state.past.scales, dataclasses.replace(operator, slowing=state.ladder.slowing)
-    solved = solve_step(method.solver, slowed, scales.size, Partial(probe_loads, scales))
-    return _take_step(method, operator, solved, state, tol, is_warm)
+    wanted = _wanted(operator.layout, state)
+    solved = solve_step(method.solver, slowed, scales.size, Partial(probe_loads, scales), wanted)
+    return _take_step(method, operator, solved, state, *settings)
+
+
+@stage
+def _wanted(layout: Layout, state: _State) -> jax.Array:
+    """Which of the step and the probes are to be solved for. The ladder needs only the responses to rounding."""
+    is_tested = state.ladder.is_climbing & (state.ending.status == Status.SUCCESS)
+    is_rounding = np.array([False, True, False, True])[: 3 if layout.is_scalar else 4]
+    return ~state.is_over | (is_tested & is_rounding)
 
 
 @stage(is_light=lambda method, problem, mesh, *_: mesh.padded)
@@ -125,7 +146,13 @@ def _step_untraced(method: Method, problem: Untraced, mesh: Mesh, evaluated: Any
 
 @stage
 def _take_step(
-    method: Method, operator: Operator, solved: Solved, state: _State, tol: jax.Array, is_warm: jax.Array
+    method: Method,
+    operator: Operator,
+    solved: Solved,
+    state: _State,
+    tol: jax.Array,
+    is_warm: jax.Array,
+    is_final: jax.Array,
 ) -> tuple[_State, jax.Array]:
     past, is_first, is_undamped = state.past, state.past.steps == 0, method.is_linear | is_warm
     measured = measure_step(operator, solved.solutions, (state.step, past.damping))
@@ -166,9 +193,8 @@ def _take_step(
     )
 
     damping = jnp.where(stalled, method.is_linear & accepted, jnp.where(done, 1, step.damping)).astype(tol.dtype)
-    is_rung = state.ladder.is_climbing
-    damping = jnp.where(is_rung, past.damping, damping)
-    z, direction = _advance(operator, solved, diagnostics, state, accepted & ~is_rung, damping, done)
+    damping = jnp.where(state.is_over, past.damping, damping)
+    z, direction = _advance(operator, solved, diagnostics, state, accepted & ~state.is_over, damping, done)
     past = History(
         steps=past.steps + 1,
         damping=damping,
@@ -178,17 +204,23 @@ def _take_step(
         is_bold=past.is_bold,
         blur=next_blur(method, past.blur, step_size, scales, tol),
     )
-    is_solved = done & (ending.status == Status.SUCCESS) & ~is_rung
-    ladder = growth.first_rung(operator.layout.n, growth.steepness(operator, scales, is_solved))
-    stepped = _State(None, None, past, errors, ending, ladder, setbacks)
-    climbed = _climbed(operator.layout, state._replace(z=None, step=None), diagnostics.condition)
-    state = choose(is_rung, climbed, stepped)
-    return state._replace(z=z, step=direction), (done | is_rung) & ~state.ladder.is_climbing
+    kept = state.past, state.panel_errors, state.ending, state.setbacks
+    past, errors, ending, setbacks = choose(state.is_over, kept, (past, errors, ending, setbacks))
+    state = _State(z, direction, past, errors, ending, state.ladder, setbacks, state.is_over | done)
+    return _with_ladder(operator, state, diagnostics.condition, is_final)
 
 
-def _climbed(layout: Layout, state: _State, condition: jax.Array) -> _State:
-    ladder = growth.next_rung(layout.n, state.ladder, condition)
-    return state._replace(ending=revoked(state.ending, ladder.is_growing), ladder=ladder)
+def _with_ladder(
+    operator: Operator, state: _State, condition: jax.Array, is_final: jax.Array
+) -> tuple[_State, jax.Array]:
+    """Start the ladder once all steps have ended, or go to its next rung. Also tell whether nothing is left to do."""
+    n, ladder, are_all_over = operator.layout.n, state.ladder, ~batch_any(~state.is_over)
+    is_solved = (state.ending.status == Status.SUCCESS) & is_final
+    starts = are_all_over & ~ladder.is_climbing & batch_any(is_solved)
+    first = growth.first_rung(n, growth.steepness(operator, state.past.scales, starts), is_solved)
+    ladder = choose(ladder.is_climbing, growth.next_rung(n, ladder, condition), first)
+    ending = revoked(state.ending, ladder.is_growing & is_solved)
+    return state._replace(ending=ending, ladder=ladder), are_all_over & ~ladder.is_climbing
 
 
 def _advance(

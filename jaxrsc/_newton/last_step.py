@@ -20,8 +20,8 @@ from jaxrsc._discrete import decay
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._discrete.sizes import component_sizes
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._linalg.dense import ROUGH
-from jaxrsc._linalg.routes import FULL_ACCURACY, Solved, on_one_panel, solve_step, stage_if_direct, step_load
+from jaxrsc._linalg.direct import ROUGH
+from jaxrsc._linalg.routes import FULL_ACCURACY, Solved, inverse_of, solve_step, stage_if_direct, step_load
 from jaxrsc._method import Method
 from jaxrsc._newton.damping import has_arrived, step_lengths
 from jaxrsc._newton.full_steps import MARGIN, Approach, aim
@@ -42,7 +42,7 @@ def takes_single_step(problem: Problem) -> bool:
 def single_step(method: Method, operator: Operator, tol: jax.Array) -> Outcome:
     """Solve a linear problem from zero. Its matrix is free of the right-hand side, so a batch of those shares it."""
     inverse, responses, accuracy = _probe(method, operator, tol)
-    z, defects = inverse.solve(step_load(operator), accuracy, refined=True)
+    z, defects, *_ = inverse.solve(step_load(operator), accuracy, refined=True)
     return _diagnose_single(method, operator, z, defects, responses, tol)
 
 
@@ -62,7 +62,7 @@ def _steepness(operator: Operator, outcome: Outcome) -> jax.Array:
 @stage
 def _grows(steepness: jax.Array, method: Method, operator: Operator) -> Array:
     def climb(ladder: growth.Ladder) -> growth.Ladder:
-        slowed = dataclasses.replace(operator, slowing=ladder.slowing, factorisation=None)
+        slowed = dataclasses.replace(operator, slowing=ladder.slowing, factors=None)
         sizes, _ = _probe(method, slowed, ladder.folds)[1]
         return growth.next_rung(operator.layout.n, ladder, sizes[0, 0])
 
@@ -72,7 +72,7 @@ def _grows(steepness: jax.Array, method: Method, operator: Operator) -> Array:
 
 def _if_stiff(steepness: jax.Array, method: Method, operator: Operator) -> Array:
     # Many operands, or any that did not wait for the verdict, would be enough parallel work for XLA to wake a thread.
-    is_stiff, (flat, rebuild) = steepness[0] > 1, ravel_pytree(dataclasses.replace(operator, factorisation=None))
+    is_stiff, (flat, rebuild) = steepness[0] > 1, ravel_pytree(dataclasses.replace(operator, factors=None))
     tied = jnp.where(is_stiff, flat, 0)
     return lax.cond(is_stiff, lambda: _grows(steepness, method, rebuild(tied)), lambda: np.False_)
 
@@ -105,7 +105,7 @@ def last_step(method: Method, operator: Operator, approach: Approach, tol: jax.A
 def _probe(method: Method, operator: Operator, tol: jax.Array) -> tuple[Any, Any, jax.Array]:
     """The solver; the sizes of its responses to the probes, and the first one's tails; and the accuracy to solve to."""
     scales = unknown_scales(operator.layout, operator.mesh.length)
-    inverse = on_one_panel(method.solver, operator, scales.size)
+    inverse = inverse_of(method.solver, operator, scales.size)
     responses = inverse.estimate(probe_loads(scales, operator, operator.panel(0)))
     sizes, noise_tails = inverse.sizes_of(responses), decay.tails(operator.layout, responses[:1])
     accuracy = jnp.minimum(jnp.finfo(tol.dtype).eps ** FULL_ACCURACY, _DEFECT_SHARE * tol / sizes[0].max())
@@ -116,7 +116,7 @@ def _probe(method: Method, operator: Operator, tol: jax.Array) -> tuple[Any, Any
 def _diagnose_single(
     method: Method, operator: Operator, z: jax.Array, defects: jax.Array, responses: Any, tol: jax.Array
 ) -> Outcome:
-    measured = measure_only_step(operator, z, *responses, derivatives=method.is_adaptive)
+    measured = measure_only_step(operator, z, *responses, derivatives=method.is_adapted)
     diagnostics = diagnose(method, operator, measured, unknown_scales(operator.layout, operator.mesh.length))
     left_over = defects[0] * jnp.maximum(diagnostics.condition, 1)
     diagnostics = diagnostics._replace(global_error=jnp.maximum(diagnostics.global_error, left_over))

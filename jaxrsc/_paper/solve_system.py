@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxrsc._arguments.domain import parse_domain
 from jaxrsc._checks.verdict import first_that_holds
-from jaxrsc._linalg.lu import factor
+from jaxrsc._linalg.lu import lu_factor
 from jaxrsc._linalg.solvers import GMRES, Direct, Solver
 from jaxrsc._paper.iteration import TracedSolver, UsersSolver, displacement, iterate, scaled, trace_solver
 from jaxrsc._paper.system import Equations, System, second_kind_series
@@ -126,7 +126,7 @@ def _answer(
     """Return the solution's integral form, or for RSC its series, and whether the solver converged."""
     if isinstance(solver, Direct):
         assert plain is not None  # `solve_linear` factorises a P-RSC system.
-        return second_kind_series(factor(plain).solve(rhs[None])[0]), jnp.bool_(True)
+        return second_kind_series(lu_factor(plain).solve(rhs[None])[0]), jnp.bool_(True)
     matrix, inner = scaled(equations, plain), solver if isinstance(solver, GMRES) else solver.for_values
     v, converged = iterate(inner, matrix, rhs / matrix.divisors, is_solvable)
     return equations.solution(v) if plain is None else second_kind_series(v), converged

@@ -64,16 +64,15 @@ class Avoided(NamedTuple):
 
 def first_iterate(problem: Problem, guess: Guess, max_panels: int | None) -> Iterate:
     if max_panels is None:
-        start, _ = on_fixed_mesh(problem.layout, guess, problem.breakpoints)
+        start, _ = on_fixed_mesh(problem.layout, guess, problem.fixed_mesh)
     else:
         start = on_own_mesh(problem.layout, guess, problem.breakpoints, problem.infinite, max_panels)
     return with_running_integrals(problem, start)
 
 
 @stage
-def on_fixed_mesh(layout: Layout, guess: Guess, breakpoints: jax.Array) -> tuple[Iterate, jax.Array]:
-    """With a panel on each piece; and whether the guess asks for no more."""
-    mesh = Mesh(breakpoints)
+def on_fixed_mesh(layout: Layout, guess: Guess, mesh: Mesh) -> tuple[Iterate, jax.Array]:
+    """Return the first iterate, and whether the guess asks for no more than one panel on each piece."""
     z, is_rough = _interpolate(layout, guess, mesh)
     had_more = jnp.bool_(False) if guess.edges is None else (guess.edges[2:3] < guess.edges[-1]).any()
     return Iterate(mesh, z, unknown_scales(layout, mesh.length)), ~(is_rough.any() | had_more)

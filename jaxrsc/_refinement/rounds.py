@@ -72,7 +72,9 @@ def refine(
     """Solve from `start`, beginning on `mesh`."""
     method, layout = options.method, problem.layout
     if not mesh.padded:
-        outcome = newton(method, problem, start, aim.tol, aim.is_warm, options.watch, tactics)
+        outcome = newton(method, problem, start, aim.tol, aim.is_warm, options.watch, tactics, aim.is_final)
+        if mesh.is_reused:
+            return _without_refining(method, layout, outcome, _estimate(options, problem, outcome, aim), aim.tol)
         found = _sensitivities(options, problem, mesh, outcome, aim.tol)
         if is_checked(method, problem):
             outcome, found = _checked(method, options.differentiated, problem, outcome, found, aim.tol)
@@ -83,7 +85,7 @@ def refine(
     def one_round(carry: tuple[Iterate, Mesh, _Tally]) -> Any:
         iterate, mesh, tally = carry
         iterate = remesh.transfer(layout, iterate, mesh, any(problem.infinite), tally.kept)
-        outcome = newton(method, problem, iterate, aim.tol, tally.is_warm, options.watch, tactics)
+        outcome = newton(method, problem, iterate, aim.tol, tally.is_warm, options.watch, tactics, aim.is_final)
         estimates = _estimate(options, problem, outcome, aim)
         finer, tally, attempt, done = _mark_and_split(
             method, layout, problem.breakpoints, outcome, estimates, tally, aim, has_jumps
@@ -107,6 +109,22 @@ def _checked(
     return with_missed_errors(outcome, found, missed, tol)
 
 
+@stage(is_light=True)
+def _without_refining(
+    method: Method, layout: Layout, outcome: Outcome, estimates: _Estimates, tol: jax.Array
+) -> Attempt:
+    """Judge a solution on a reused mesh. Whatever would have called for another round makes it UNRESOLVED."""
+    outcome, found = with_missed_errors(outcome, estimates.sensitivities, estimates.missed, tol)
+    evidence = marking.Evidence(outcome, found, outcome.condition, jnp.bool_(False))
+    outcome = marking.too_steep(method, layout, evidence, tol, np.False_)[0].outcome
+    if (far := estimates.far) is not None:
+        is_cut_short = (outcome.status == Status.SUCCESS) & largest(far.unsettled)
+        status = jnp.where(is_cut_short, jnp.int32(Status.UNRESOLVED), outcome.status)
+        error = jnp.where(is_cut_short, jnp.inf, jnp.maximum(outcome.error, largest(far.error)))
+        outcome = outcome._replace(status=status, error=error)
+    return _as_attempt(outcome, found, far, tol)
+
+
 def _estimate(options: Options, problem: Problem, outcome: Outcome, aim: Aim) -> _Estimates:
     """What Newton's method cannot see for itself."""
     mesh = outcome.iterate.mesh
@@ -115,7 +133,7 @@ def _estimate(options: Options, problem: Problem, outcome: Outcome, aim: Aim) ->
     return _Estimates(
         sensitivities=found,
         missed=missed_errors(options.method, options.differentiated, problem, checked, outcome, found),
-        long_waves=long_waves.too_long(problem, mesh) if long_waves.has_waves(problem) else None,
+        long_waves=long_waves.too_long(problem, mesh) if mesh.padded and long_waves.has_waves(problem) else None,
         far=far_field.inspect(problem, outcome, found, aim.tol) if any(problem.infinite) else None,
     )
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._tracing.batching import batch_maximum, where_needed
+from jaxrsc._tracing.batching import batch_any, where_needed
 from jaxrsc._tracing.leaves import frozen_unless, moving_leaves, split_leaves
 from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._tracing.uninitialised import ignoring
@@ -64,7 +64,7 @@ def _read_jvp(read: Read, primals: Any, tangents: Any) -> tuple[jax.Array, jax.A
         return jnp.where(u.is_smooth, smooth, read(*frozen_unless(~u.is_smooth, (u.padded, other))))
 
     def together(u: Either, other: Any) -> jax.Array:
-        is_anyone_padded = batch_maximum((~u.is_smooth).astype(jnp.int32)) > 0
+        is_anyone_padded = batch_any(~u.is_smooth)
         # Without the checkpoint, the smooth branch would clear room for all that the other keeps for reverse mode.
         lean = jax.checkpoint(from_both, prevent_cse=False)
         return lax.cond(is_anyone_padded, lean, from_smooth, u, other)

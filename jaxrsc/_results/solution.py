@@ -56,6 +56,11 @@ _TOO_FEW_POINTS = (
     "`n` points do not resolve the solution. Raise `n`, put a breakpoint in `domain` at any jump, or leave `n` out "
     "to have panels chosen for you."
 )
+ADAPT_AGAIN = (
+    "The panels of `mesh` do not resolve this problem. Adapt again: solve it without `mesh`, and give that result as "
+    "`mesh`, alone or in a list with the earlier ones."
+)
+_MESH_MAY_BE_AT_FAULT = " If the problem has moved far from the one that gave `mesh`, adapt again."
 SINGLE_PRECISION = ' This ran in float32; for float64, first call jax.config.update("jax_enable_x64", True).'
 _GMRES_STALLED = (
     "GMRES did not converge, or the function given as `solver` did not. Raise `coarse`, `restart` or `max_restarts` in "
@@ -114,6 +119,8 @@ class Solution(Judged, Stored):
     _steps: jax.Array  # of Newton's method
     _progress: jax.Array  # the share of the way from `continue_from` to `args`; negative if it never set out
     _reached: Any  # the values of `args` there
+    _breakpoints: jax.Array  # the finite ones
+    _reuses_mesh: bool = dataclasses.field(metadata={"static": True})
     _is_linear: bool = dataclasses.field(metadata={"static": True})
     _iterates: bool = dataclasses.field(metadata={"static": True})  # whether GMRES, or the user's own solver, ran
 
@@ -138,7 +145,7 @@ class Solution(Judged, Stored):
         status = Status(int(own(self.status)))
         advice = ADVICE[status]
         if status == Status.UNRESOLVED:
-            advice = advice if self._functions[0]._padded else _TOO_FEW_POINTS
+            advice = ADAPT_AGAIN if self._reuses_mesh else advice if self._functions[0]._padded else _TOO_FEW_POINTS
             if np.isfinite(error := own(self.error_estimate)):
                 advice += f" The estimated error is {error:.1e}."
         if status == Status.NOT_CONVERGED and self._is_linear:
@@ -147,6 +154,8 @@ class Solution(Judged, Stored):
             advice += " If GMRES is what stalled, raise its `coarse`."
         if status == Status.NOT_CONVERGED and self.unknowns is not None and not self._is_linear:
             advice += " Try other `unknowns` too. If `domain` is a function of them, its points may be bound to cross."
+        if self._reuses_mesh and status in (Status.SINGULAR, Status.NOT_CONVERGED, Status.NONFINITE):
+            advice += _MESH_MAY_BE_AT_FAULT
         if self.error_estimate.dtype == np.float32 and status != Status.BAD_DOMAIN:
             advice += SINGLE_PRECISION
         if self._reached is None or status == Status.BAD_DOMAIN:

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrsc._results.function import Function
 from jaxrsc._results.modes import mode_of
-from jaxrsc._results.solution import ADVICE, SINGLE_PRECISION, Judged
+from jaxrsc._results.solution import ADAPT_AGAIN, ADVICE, SINGLE_PRECISION, Judged
 from jaxrsc._results.status import Status
 from jaxrsc._results.storage import Stored
 from jaxrsc._tracing.control import has_values
@@ -67,7 +68,9 @@ class Spectrum(Judged, Stored):
     status: jax.Array
     error_estimate: jax.Array
     _modes: Any  # a `Function` or a tuple of them, of any size, whose values have a first axis for the modes
-    _is_adaptive: bool = dataclasses.field(metadata={"static": True})
+    _breakpoints: jax.Array  # the finite ones
+    _is_adaptive: bool = dataclasses.field(metadata={"static": True})  # whether refinement chose the panels
+    _reuses_mesh: bool = dataclasses.field(metadata={"static": True})
 
     @in_own_modes
     def mode(self, i: Any) -> Any:
@@ -87,9 +90,15 @@ class Spectrum(Judged, Stored):
         found = mode_of(modes if isinstance(modes, tuple) else (modes,), i if isinstance(i, jax.Array) else np.int32(i))
         return found if isinstance(modes, tuple) else found[0]
 
+    @property
+    def _functions(self) -> tuple[Function, ...]:
+        return self._modes if isinstance(self._modes, tuple) else (self._modes,)
+
     def _explain(self, index: tuple[int, ...]) -> str:
         status, error = Status(int(np.asarray(self.status)[index])), np.asarray(self.error_estimate)[index]
         advice = _TOO_FEW_POINTS if status == Status.UNRESOLVED and not self._is_adaptive else _ADVICE[status]
+        if self._reuses_mesh and status == Status.UNRESOLVED:
+            advice = ADAPT_AGAIN
         advice += f" The estimated error is {error:.1e}." * bool(np.isfinite(error))
         return advice + SINGLE_PRECISION * (error.dtype == np.float32)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-FORMAT = 2  # raise it when a stored class changes its fields, and migrate older ones in `_restore`
+FORMAT = 3  # raise it when a stored class changes its fields, and migrate older ones in `_restore`
 
 _KINDS: dict[str, type] = {}
 
@@ -28,6 +28,12 @@ def _restore(kind: str, version: int, fields: dict[str, Any]) -> Any:
     if version == 1 and kind == "Function":  # it could only stay level or go straight on past a cut-off
         fields = dict(fields)
         fields["_far_degrees"] = np.asarray(fields.pop("_grows"), np.int8)
+    if version <= 2 and kind in ("Solution", "Spectrum"):  # of their breakpoints, only the outer two were kept
+        functions = fields["u" if kind == "Solution" else "_modes"]
+        u = functions[0] if isinstance(functions, tuple) else functions
+        anchors = np.asarray(u._anchors)
+        has_one = any(u._infinite) and (anchors[..., 0] == anchors[..., 1]).all()
+        fields = fields | {"_breakpoints": anchors[..., : 2 - has_one], "_reuses_mesh": False}
     return _KINDS[kind](**_convert(fields, np.ndarray, _to_device))
 
 

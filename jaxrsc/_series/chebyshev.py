@@ -25,7 +25,7 @@ _COSINE_TERMS = 11  # the first one left out is 2e-17
 
 def nodes(n: int, dtype: Any) -> Any:
     """The n first-kind points, ascending. The sine keeps them exactly symmetric."""
-    if n <= TABLE_LIMIT:
+    if n <= 2 * TABLE_LIMIT:
         return np.sin(np.arange(1 - n, n, 2) * (np.pi / (2 * n))).astype(dtype)
     return jnp.sin((2 * lax.iota(dtype, n) + (1 - n)) * (np.pi / (2 * n)))
 

@@ -16,6 +16,7 @@ from jaxrsc._tracing.control import zeros_for
 from jaxrsc._tracing.rules import lasting_jvp
 
 Carry = TypeVar("Carry")
+Index = int | jax.Array  # The number of a panel.
 
 _NARROWEST_ULPS = 128  # a narrower panel has too few distinct floats to tell anything by splitting
 _DEEPEST = 0.8  # the share of the range of exponents that a highest derivative may take up
@@ -29,6 +30,12 @@ class Mesh:
 
     edges: jax.Array
     used: Any = None
+    is_reused: bool = dataclasses.field(default=False, metadata={"static": True})  # Whether an earlier solve chose it.
+
+    @property
+    def is_adapted(self) -> bool:
+        """Whether refinement made it. Its panels may then be very thin, and its edges are not all breakpoints."""
+        return self.padded or self.is_reused
 
     @property
     def padded(self) -> bool:
@@ -112,7 +119,7 @@ class Mesh:
 
     def following(self, breakpoints: jax.Array) -> "Mesh":
         """The same mesh, with derivatives that move its edges in proportion between the breakpoints."""
-        return dataclasses.replace(self, edges=_tied(self.edges, breakpoints) if self.padded else breakpoints)
+        return dataclasses.replace(self, edges=_tied(self.edges, breakpoints) if self.is_adapted else breakpoints)
 
     def with_room(self, capacity: int) -> "Mesh":
         """The same panels, padded."""
@@ -133,6 +140,8 @@ class Mesh:
         """`function(panel)` for each live panel, along a new first axis; zeros for the others."""
         if self.capacity == 1 and when is True:
             return jax.tree.map(lambda row: row[None], function(0))
+        if not self.padded and when is True:
+            return lax.map(function, jnp.arange(self.capacity, dtype=jnp.int32))
         function = jax.jit(function)  # so that finding its shapes does not trace it twice
         blank = jax.tree.map(lambda row: lax.broadcast(row, (self.capacity,)), zeros_for(function, jnp.int32(0)))
 

@@ -14,13 +14,13 @@ from jax import lax
 from jaxrsc._checks import between_nodes
 from jaxrsc._discrete import collocation, decay
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.pencil import Pencil, contract, dots, each, pairing, polynomial, slope_at
+from jaxrsc._discrete.pencil import Pencil, dots, each, pairing, polynomial, slope_at
 from jaxrsc._evaluation.eigenproblem import constraints_of, local_slopes_at, missed_slopes
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._spectra.pairs import Pairs
 from jaxrsc._spectra.wanted import GUARDS
-from jaxrsc._tracing.arrays import largest, pick, take
+from jaxrsc._tracing.arrays import contract, largest, pick, take
 
 _MOMENTS = 3  # of the residual; with fewer, symmetry could hide it
 _TYPICAL_ULPS = 0.5  # of the sum of the terms' sizes

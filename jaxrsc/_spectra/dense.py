@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._discrete.pencil import Pencil, polynomial
-from jaxrsc._linalg.lu import factor
+from jaxrsc._linalg.lu import lu_factor
 from jaxrsc._series import transform
 from jaxrsc._spectra.inversion import is_rough, load_units, loads_from, roughness_probes
 from jaxrsc._spectra.pairs import Ritz
@@ -28,7 +28,7 @@ def project(pencil: Pencil, wanted: Wanted, shift: Shift, is_plain: Any, is_exac
     layout, matrices, dtype = pencil.layout, pencil.matrices(), pencil.dtype
     units = load_units(pencil, shift, jnp.ones(layout.jet_size, shift.spread.dtype))[0]
     units = jnp.where(units > 0, units, 1)[None]
-    responses = factor(polynomial(matrices, shift.point)).solve(jnp.diag(units[0]).astype(dtype))
+    responses = lu_factor(polynomial(matrices, shift.point)).solve(jnp.diag(units[0]).astype(dtype))
     images = jnp.stack([_times(responses, own.T) / units for own in matrices[1:]])
     inverted = jnp.hstack(loads_from(jnp.pad(images, ((1, 0), (0, 0), (0, 0))), shift))
     inverted = jnp.vstack([inverted, -jnp.eye(inverted.shape[1] - layout.size, inverted.shape[1], dtype=dtype)])
@@ -84,7 +84,7 @@ def _from_largest(
     misses = abs(z - _times(right, basis)).max(axis=1) * abs(values - shift.point) / scales_of(values, shift)
 
     # Left vectors that are right within the subspace stay so, while the filter mends the rest.
-    first = _times(factor(_times(right, left.T)).solve(jnp.eye(len(left), dtype=dtype)), _times(left, basis))
+    first = _times(lu_factor(_times(right, left.T)).solve(jnp.eye(len(left), dtype=dtype)), _times(left, basis))
 
     def left_step(_: Any, w: jax.Array) -> jax.Array:
         w = _times(w, sieve.T) / quartic(theta, 1, jnp.multiply)
@@ -96,7 +96,7 @@ def _from_largest(
 
 def _independent(vectors: jax.Array) -> jax.Array:
     """A sound basis for their span: the lower factor of an LU, which takes a third of the time of a QR."""
-    factors = factor(vectors)
+    factors = lu_factor(vectors)
     return factors.unpivoted(jnp.tril(factors.packed, -1) + np.eye(*factors.packed.shape, dtype=vectors.dtype)).T
 
 

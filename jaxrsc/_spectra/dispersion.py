@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.pencil import Pencil, contract
-from jaxrsc._linalg.lu import factor
+from jaxrsc._discrete.pencil import Pencil
+from jaxrsc._linalg.lu import lu_factor
 from jaxrsc._spectra.shifts import off_centre
 from jaxrsc._spectra.wanted import Shift, Wanted
-from jaxrsc._tracing.arrays import first_axes, pick
+from jaxrsc._tracing.arrays import contract, first_axes, pick
 
 _LOST = 0.45  # a branch that is larger than the least by eps to minus this power is lost in rounding
 _SHORT_WAVES = 0.16, 0.5  # wavenumbers of eps to minus these powers; the first serves where the second loses a branch
@@ -52,7 +52,7 @@ def local_values(layout: Layout, slopes: jax.Array, wavenumbers: Any) -> jax.Arr
 
 def _roots(symbol: jax.Array) -> jax.Array:
     """Where a small matrix polynomial is singular."""
-    size, inverse = symbol.shape[1], factor(symbol[0])
+    size, inverse = symbol.shape[1], lu_factor(symbol[0])
     companion = jnp.concatenate([inverse.solve(-own.T) for own in symbol[1:]])
     companion = jnp.hstack([companion, jnp.eye(len(companion), len(companion) - size, dtype=symbol.dtype)])
     inverses = jnp.linalg.eigvals(companion)

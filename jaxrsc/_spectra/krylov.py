@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._discrete.pencil import Pencil, contract
+from jaxrsc._discrete.pencil import Pencil
 from jaxrsc._spectra.dispersion import onset
 from jaxrsc._spectra.inversion import is_rough, load_units, loads_from, roughness_probes, scattered
 from jaxrsc._spectra.pairs import Ritz
-from jaxrsc._spectra.resolvent import solve_at
+from jaxrsc._spectra.resolvent import factors_at
 from jaxrsc._spectra.wanted import Shift, Wanted, as_real, choose
-from jaxrsc._tracing.arrays import pad, pick, product, put
+from jaxrsc._tracing.arrays import contract, pad, pick, product, put
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.uninitialised import uninitialised
 
-BLOCK = 16  # vectors that share a sweep; a Krylov space holds no more copies of one eigenvalue than this
+BLOCK = 16  # vectors that are solved for at once; a Krylov space holds no more copies of one eigenvalue than this
 _CHUNK = 128  # vectors of the basis that are multiplied at once; also the smallest matrix
 _WHOLE = 512  # unknowns: up to here, finding all eigenvalues takes about as long as a Krylov space
 _FIRST, _MOST = (256, 4), (1024, 8)  # its dimension: at least this, and this for each value
@@ -53,10 +53,11 @@ def project(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dime
     used, is_live = used.astype(jnp.int32), jnp.arange(mesh.capacity * width)[None] < unknowns
     sizes = load_units(pencil, shift, units)[:, None]
     columns, noise = jnp.where(sizes > 0, sizes, 1), scattered(BLOCK, mesh.capacity * width, sizes.dtype)
+    factors = factors_at(pencil, shift.point, units)
 
     def transformed(block: jax.Array) -> jax.Array:
         w, *rest = jnp.split(block.reshape(BLOCK, mesh.capacity, width).swapaxes(0, 1), pencil.degree, axis=-1)
-        loads = loads_from(pencil.images(solve_at(pencil, shift.point, units, w * sizes)), shift)
+        loads = loads_from(pencil.images(factors.solve(w * sizes)), shift)
         first, *others = (load / columns for load in loads)
         return jnp.concatenate([first - sum(rest), *others], axis=-1).swapaxes(0, 1).reshape(BLOCK, -1)
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._discrete.pencil import Pencil, combined, contract, dots, each, pairing, polynomial, slope_at
-from jaxrsc._linalg.lu import factor
+from jaxrsc._discrete.pencil import Pencil, combined, dots, each, pairing, polynomial, slope_at
+from jaxrsc._linalg.lu import lu_factor
 from jaxrsc._series import transform
 from jaxrsc._spectra.resolvent import solve_beside
 from jaxrsc._spectra.wanted import Shift, scales_of
-from jaxrsc._tracing.arrays import take
+from jaxrsc._tracing.arrays import contract, take
 from jaxrsc._tracing.control import stage
 
 _EQUAL = 0.7  # values within eps to this power are one multiple value, whose modes are made orthonormal
@@ -66,7 +66,7 @@ def polished(pencil: Pencil, ritz: Ritz, shift: Shift, units: jax.Array) -> Pair
     overlaps = pairing(left, slope_at(images, each(known)))
     is_mate = are_within(known, radii) & counts[None] & counts[:, None]
     overlaps = jnp.where(is_mate, overlaps, np.eye(len(values), dtype=values.dtype))
-    left = combined(left, factor(overlaps).solve(jnp.eye(len(values), dtype=values.dtype)))
+    left = combined(left, lu_factor(overlaps).solve(jnp.eye(len(values), dtype=values.dtype)))
     better = known - dots(left, polynomial(images, each(known)))
     apart = abs(values[:, None] - values[None])
     nearest = jnp.where(exists[:, None] & ~np.eye(len(values), dtype=bool), apart, scales[None]).min(axis=0)
@@ -115,7 +115,7 @@ def _orthonormal(pencil: Pencil, z: jax.Array, is_equal: jax.Array) -> jax.Array
 
     identity, gram = np.eye(len(is_equal), dtype=z.dtype), pencil.mesh.map(on_panel, z).sum(axis=0)
     root = jnp.linalg.cholesky(jnp.where(is_equal & (is_equal.sum(axis=0) > 1)[None], gram, identity))
-    return combined(z, factor(root).solve(jnp.asarray(identity)))
+    return combined(z, lu_factor(root).solve(jnp.asarray(identity)))
 
 
 def _normalised(vectors: jax.Array) -> jax.Array:

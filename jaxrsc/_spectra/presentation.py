@@ -18,6 +18,7 @@ from jaxrsc._spectra.verdict import Found
 from jaxrsc._spectra.wanted import GUARDS, Wanted
 from jaxrsc._tracing.arrays import choose, pad
 from jaxrsc._tracing.control import is_traced, stage
+from jaxrsc._tracing.leaves import frozen
 
 
 @launcher
@@ -28,7 +29,8 @@ def spectrum_of(options: Options, problem: Problem, wanted: Wanted, tol: Any) ->
     shapes = (
         problem.packing,
         problem.infinite,
-        options.max_panels is not None,
+        options.method.is_adapted,
+        options.reuses_mesh,
         options.strict and is_traced(last.status),
     )
     return _present(problem.breakpoints, outcome, shapes), last.mesh
@@ -50,6 +52,7 @@ def _as_spectrum(
     packing: Any,
     infinite: Any,
     is_adaptive: bool,
+    reuses_mesh: bool,
     blanks: bool,
 ) -> Spectrum:
     """Padded to this `capacity`, and to as many terms as a panel of `most_points` has."""
@@ -66,4 +69,5 @@ def _as_spectrum(
         forms = jnp.pad(pad(forms, most_points + order), [(0, capacity - mesh.capacity)] + [(0, 0)] * (forms.ndim - 1))
         level = jnp.zeros((2, *forms.shape[1:-1]), jnp.int8)
         functions.append(Function(forms, edges, count, anchors, level, order, capacity > 1 and is_adaptive, infinite))
-    return Spectrum(values, found.status, found.error, packing.present(functions), is_adaptive)
+    modes, breakpoints = packing.present(functions), jnp.array(frozen(breakpoints))
+    return Spectrum(values, found.status, found.error, modes, breakpoints, is_adaptive, reuses_mesh)

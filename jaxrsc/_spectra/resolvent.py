@@ -1,29 +1,19 @@
-"""Solve with A(lam), by the solvers that `solve` has."""
-
-from typing import Any
+"""Solve with A(lam), by the factors that `solve` uses."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrsc._discrete.pencil import Pencil, polynomial
-from jaxrsc._linalg import sweep
-from jaxrsc._linalg.lu import factor
-from jaxrsc._tracing.arrays import pick
+from jaxrsc._discrete.pencil import Pencil
+from jaxrsc._linalg.factors import Factors, Units, factor
 from jaxrsc._tracing.control import stage
 
 _BESIDE = 0.75  # eps to this power, relatively, from an eigenvalue: A is regular there, and all but singular
 
 
-def solve_at(pencil: Pencil, lam: Any, units: jax.Array, rhs: jax.Array, transposed: bool = False) -> jax.Array:
-    """`units` has the typical size of each entry of the jet."""
-    if pencil.mesh.capacity == 1:
-        columns = pencil.layout.spread(units)[None]
-        factors = factor(polynomial(pencil.matrices(), lam) * columns)
-        return (factors.solve_transposed(rhs[0] * columns) if transposed else factors.solve(rhs[0]) * columns)[None]
-    if transposed:
-        return sweep.solve_transposed(pencil.at(lam), units, rhs)
-    return sweep.solve(pencil.at(lam), units, lambda _, panel: pick(rhs, panel.index))[0]
+def factors_at(pencil: Pencil, lam: jax.Array, units: jax.Array) -> Factors:
+    """Factorise A(lam). `units` has the typical size of each entry of the jet."""
+    return factor(pencil.at(lam), Units(units))
 
 
 @stage(static="transposed")
@@ -33,7 +23,8 @@ def solve_beside(
     """Solve for each vector next to its own eigenvalue. One that is zero costs nothing."""
 
     def solve(lam: jax.Array, own: jax.Array) -> jax.Array:
-        return solve_at(pencil, lam, units, own[:, None], transposed)[:, 0]
+        factors = factors_at(pencil, lam, units)
+        return (factors.solve_transposed if transposed else factors.solve)(own[:, None])[:, 0]
 
     def unless_zero(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
         return lax.cond((inputs[1] != 0).any(), solve, lambda _, own: own, *inputs)

@@ -16,6 +16,7 @@ from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._spectra import dispersion, krylov, marking
 from jaxrsc._spectra.first_mesh import first_mesh
+from jaxrsc._spectra.hidden import STEEP, boundary_rates
 from jaxrsc._spectra.pairs import Pairs, are_within, cluster_radii, polished
 from jaxrsc._spectra.shifts import next_shift
 from jaxrsc._spectra.verdict import Evidence, Found, examine, judge
@@ -73,7 +74,10 @@ def refine(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Foun
 
 @stage(static="capacity", is_light=True)
 def _start(problem: Problem, wanted: Wanted, capacity: int | None) -> tuple[Any, ...]:
-    mesh, is_graded = Mesh(problem.breakpoints), jnp.bool_(False)
+    mesh, is_graded = problem.fixed_mesh, jnp.bool_(False)
+    if mesh.is_reused:
+        shares = jnp.diff(mesh.edges)[:, None] / mesh.length
+        is_graded = (boundary_rates(problem, pencil_of(problem, mesh)) > STEEP * shares).any()
     if capacity is not None:
         mesh, is_graded = first_mesh(problem, wanted.count, capacity)
     # A mode that a condition binds lies so far from the shift that only the whole matrix shows it.
@@ -133,6 +137,9 @@ def _advance(
     is_in_vain = (evidence.fault != Status.SUCCESS) | (following.hopeless >= _MOST_HOPELESS)
     is_in_vain |= largest((evidence.is_cut_short | evidence.lies_ahead) & ~may_extend)
     is_in_vain |= (found.status == Status.NOT_REAL) & doubts.is_steady
+    if mesh.is_reused:  # Its cut-offs cannot move out, so nothing is known of the limit.
+        is_cut_short = (found.status == Status.NO_LIMIT) & (evidence.fault == Status.SUCCESS)
+        found = found._replace(status=jnp.where(is_cut_short, jnp.int32(Status.UNRESOLVED), found.status))
     return following, found, (is_same & ~tries_again) | is_in_vain | (following.rounds >= _MOST_ROUNDS)
 
 

@@ -16,7 +16,7 @@ from jaxrsc._checks.scales import unknown_scales
 from jaxrsc._checks.sensitivities import along_directions, sensitivity_limit
 from jaxrsc._checks.verdict import Iterate
 from jaxrsc._discrete import collocation
-from jaxrsc._discrete.pencil import contract, dots, each, pairing, polynomial
+from jaxrsc._discrete.pencil import dots, each, pairing, polynomial
 from jaxrsc._evaluation.eigenproblem import at_eigenvalue, missed_slopes, pencil_of
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Differentiated, Method
@@ -31,7 +31,7 @@ from jaxrsc._spectra.accuracy import (
     test_functions,
 )
 from jaxrsc._spectra.pairs import Pairs, are_within, cluster_radii
-from jaxrsc._tracing.arrays import pick, product
+from jaxrsc._tracing.arrays import contract, pick, product
 
 _UNSURE = 100  # times their errors: values nearer than this may be equal
 _NULL = 0.45  # a forcing below eps to this power of the value is cancellation noise

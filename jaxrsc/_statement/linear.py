@@ -12,7 +12,8 @@ from jaxrsc._arguments.domain import Domain
 from jaxrsc._evaluation.packing import Packing
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._method import Options
-from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, is_adaptive, points_per_panel
+from jaxrsc._statement.mesh import Earlier
+from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, is_adapted, points_per_panel
 from jaxrsc._statement.precision import dtype_of, with_settled_dtype
 from jaxrsc._statement.problem import state_problem
 from jaxrsc._statement.samples import with_samples
@@ -34,13 +35,16 @@ def state_linear(
     max_panels: Any = None,
     strict: bool = True,
     interfaces: Any = None,
+    mesh: Earlier | None = None,
 ) -> tuple[Problem, Options]:
     """Check and trace the problem and, only then, sample it where `n` fixes the points."""
     check_n(n)
     if not callable(constraints):
         raise TypeError(f"`constraints` must be a function, such as lambda u: [u(-1.0), u(1.0)], not {constraints!r}.")
-    terms = _name_terms(coefficients, rhs, n if domain.pieces == 1 and not any(domain.infinite) else None)
-    is_sampled, points = not is_adaptive(n, domain), points_per_panel(n, 1)
+    if mesh:
+        mesh.check(domain)
+    is_sampled, points = not is_adapted(n, domain, mesh), mesh.n if mesh else points_per_panel(n, 1)
+    terms = _name_terms(coefficients, rhs, points if is_sampled and domain.pieces == 1 else None)
 
     def state(packing: Packing) -> tuple[Problem, list[Any]]:
         traced = [_trace_term(name, term, packing.real_dtype) for name, term in terms.items()]
@@ -54,7 +58,8 @@ def state_linear(
 
         samples = (jax.ShapeDtypeStruct((), packing.dtype),) * len(terms) if is_sampled else ()
         guarded = domain._replace(finite=ends)
-        return state_problem(Statement(equation, constraints, interfaces), packing, guarded, points, samples), traced
+        statement = Statement(equation, constraints, interfaces)
+        return state_problem(statement, packing, guarded, points, samples, mesh), traced
 
     packing = Packing((len(terms) - 2,), ((),), False, jax.tree.structure(None), (), dtype_of([]))
     numbers = [term for term in terms.values() if not callable(term)]
@@ -62,7 +67,7 @@ def state_linear(
     if not problem.is_linear:
         names = "`constraints`" if interfaces is None else "`constraints` and `interfaces`"
         raise ValueError(f"{names} must be affine in u for a linear solve. Use `jaxrsc.solve` for nonlinear ones.")
-    options = choose_options(problem, domain, n, solver, max_panels, strict)
+    options = choose_options(problem, domain, n, solver, max_panels, strict, mesh)
     if is_sampled:
         problem = with_samples(traced, problem)
     return problem, options

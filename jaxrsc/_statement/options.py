@@ -14,6 +14,7 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._linalg.solvers import GMRES, Direct, coarse_modes, cycle_length
 from jaxrsc._method import Method, Options
 from jaxrsc._refinement.first_iterate import FIRST_FAR_PANELS
+from jaxrsc._statement.mesh import Earlier
 
 MOST_POINTS = 2**24  # of all components together; that many take about 15 GB
 MOST_DENSE = 8192  # unknowns in a matrix that is stored; that many take 0.5 GB a copy
@@ -41,21 +42,29 @@ def points_per_panel(n: int | None, components: int, is_followed: bool = False) 
     return int(n) if n is not None else 30 if components <= 2 else 24 if components <= 8 else 16
 
 
-def is_adaptive(n: int | None, domain: Domain) -> bool:
-    return n is None or any(domain.infinite)
+def is_adapted(n: int | None, domain: Domain, mesh: Earlier | None) -> bool:
+    """Whether refinement chooses the panels, now or in the solve that gave `mesh`."""
+    return mesh.is_adapted if mesh else n is None or any(domain.infinite)
 
 
 def choose_options(
-    problem: Problem, domain: Domain, n: int | None, solver: Any, max_panels: Any, strict: Any
+    problem: Problem,
+    domain: Domain,
+    n: int | None,
+    solver: Any,
+    max_panels: Any,
+    strict: Any,
+    mesh: Earlier | None = None,
 ) -> Options:
-    layout, adaptive = problem.layout, is_adaptive(n, domain)
+    layout, adapted = problem.layout, is_adapted(n, domain, mesh)
+    adaptive = adapted and mesh is None
     solver = GMRES() if solver is None else solver
     if not isinstance(solver, Direct | GMRES):
         raise TypeError(
             f"`solver` must be jaxrsc.GMRES(...) or jaxrsc.Direct(), not {solver!r}. "
             "Only `solve_system` also takes a function, solver(matvec, rhs)."
         )
-    modes = layout.n if adaptive or domain.pieces > 1 else coarse_modes(solver, layout)
+    modes = layout.n if adapted or domain.pieces > 1 else coarse_modes(solver, layout)
     solver = Direct() if modes == layout.n else solver
     _check_sizes(problem, solver, modes)
 
@@ -66,12 +75,13 @@ def choose_options(
     else:
         usual = _LINEAR_PANELS if problem.is_linear else _NONLINEAR_PANELS
         max_panels = max(4 * least, min(max(_DEFAULT_WORKSPACE // per_panel, _FEWEST_DEFAULT_PANELS), usual))
-    panels = max_panels if adaptive else domain.pieces
+    panels = max_panels if adaptive else problem.panels
     if panels > 1 and panels * per_panel > _MOST_WORKSPACE:
         raise ValueError(
             f"{panels} panels of this size need too much memory. Lower `max_panels` to {_MOST_WORKSPACE // per_panel}."
         )
-    return Options(Method(solver, problem.is_linear, adaptive), int(max_panels) if adaptive else None, bool(strict))
+    method = Method(solver, problem.is_linear, adaptive, adapted)
+    return Options(method, int(max_panels) if adaptive else None, bool(strict), reuses_mesh=mesh is not None)
 
 
 def _check_sizes(problem: Problem, solver: Direct | GMRES, modes: int) -> None:

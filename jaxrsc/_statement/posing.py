@@ -17,6 +17,7 @@ from jaxrsc._evaluation.packing import Packing
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._refinement.first_iterate import Guess
 from jaxrsc._statement.guess import SAMPLES_ARE_COMPONENTS, may_be_samples, trace_guess
+from jaxrsc._statement.mesh import Earlier
 from jaxrsc._statement.options import check_n, points_per_panel
 from jaxrsc._statement.precision import dtype_of, with_settled_dtype
 from jaxrsc._statement.problem import state_problem
@@ -66,12 +67,15 @@ def pose(
     args: tuple[Any, ...],
     n: int | None,
     continue_from: tuple[Any, ...] | None = None,
+    mesh: Earlier | None = None,
     is_free: bool = False,
     is_followed: bool = False,
 ) -> Posed:
     """If args[0] `is_free`, the problem's parameters are the pair of `unknowns` and that, and it lacks a constraint."""
     orders, is_tuple = parse_orders(order)
     check_n(n)
+    if mesh and guess is None:
+        unknowns = mesh.unknowns_like(unknowns)
     args_at, first = args_along(args, continue_from), (unknowns, args[0]) if is_free else unknowns
     parameters, parameter_tree = jax.tree.flatten(first)
     if not all(map(is_number, parameters)):
@@ -97,11 +101,14 @@ def pose(
         is_free=is_free,
     )
     parsed = _first_domain(statement, domain, first)
+    if mesh:
+        mesh.check(parsed)
+        n, guess = mesh.n, mesh.guess_on(parsed) if guess is None else guess
 
     def state(packing: Packing) -> tuple[Problem, Guess]:
         start = trace_guess(guess, packing, parsed, parameters)
         points = points_per_panel(n, packing.parts * sum(map(math.prod, start.packing.shapes)), is_followed)
-        problem = state_problem(statement, start.packing, parsed, points)
+        problem = state_problem(statement, start.packing, parsed, points, mesh=mesh)
         return problem, dataclasses.replace(start, packing=problem.packing)
 
     shapes, parameter_shapes = parse_shapes(shape, len(orders), is_tuple), tuple(np.shape(leaf) for leaf in parameters)

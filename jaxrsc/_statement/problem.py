@@ -12,6 +12,7 @@ from jaxrsc._statement.chart import trace_domain
 from jaxrsc._statement.constraints import trace_constraints
 from jaxrsc._statement.equation import check_order, trace_equation, with_integrands
 from jaxrsc._statement.interfaces import are_linear, trace_interfaces
+from jaxrsc._statement.mesh import Earlier
 from jaxrsc._statement.statement import Blanks, Statement
 from jaxrsc._tracing.degree import Degree, output_degrees
 from jaxrsc._tracing.flat_roots import with_flat_roots
@@ -19,7 +20,12 @@ from jaxrsc._tracing.pointwise import check_derivatives, guard_domain
 
 
 def state_problem(
-    statement: Statement, packing: Packing, domain: Domain, n: int, samples: tuple[Any, ...] = ()
+    statement: Statement,
+    packing: Packing,
+    domain: Domain,
+    n: int,
+    samples: tuple[Any, ...] = (),
+    mesh: Earlier | None = None,
 ) -> Problem:
     """Its packing is the given one, with any running integrals that the constraints need."""
     blanks = Blanks.of(packing, statement.is_continued)
@@ -55,4 +61,5 @@ def state_problem(
         is_linear=is_linear and not any(in_readings[residuals:]) and not statement.is_free,
         interfaces=interfaces,
         moving_domain=moving_domain,
+        mesh=mesh.mesh_on(domain, packing.real_dtype) if mesh else None,
     )

@@ -33,6 +33,9 @@ def product(left: Any, right: Any) -> jax.Array:
     return jnp.tensordot(left, right, axes=1, precision=lax.Precision.HIGHEST)
 
 
+contract = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
 def _reduce(whole: Callable[..., jax.Array], pair: Callable[..., jax.Array], array: jax.Array, axis: int) -> jax.Array:
     if not 0 < array.shape[axis] <= _UNROLLED:
         return whole(array, axis=axis, initial=0 if array.shape[axis] == 0 else None)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrsc._tracing.arrays import pick, put
+from jaxrsc._tracing.arrays import first_axes, pick, put
 from jaxrsc._tracing.sharding import on_each_device
 
 
@@ -37,6 +37,10 @@ class Batch:
         """The arguments, with these leaves in them."""
         sources = {True: iter(own), False: iter(self.shared if shared is None else shared)}
         return jax.tree.unflatten(self.structure, [next(sources[flag]) for flag in self.is_own])
+
+    def flags(self) -> Any:
+        """The arguments, with each leaf replaced by whether it differs between members."""
+        return jax.tree.unflatten(self.structure, self.is_own)
 
     def shapes(self) -> Any:
         """One member's arguments, as far as tracing needs them."""
@@ -68,6 +72,15 @@ class Batch:
             return jnp.where(places > index, places, self.size).min(), results
 
         return lax.while_loop(lambda state: state[0] <= last, take_turn, (places.min(), others))[1]
+
+    def together_where(self, needed: jax.Array, function: Callable[..., Any], others: Any) -> Any:
+        """Like `in_turn_where`, but if any member needs it, all of them run at once."""
+
+        def run() -> Any:
+            found = self.together(function)
+            return jax.tree.map(lambda new, old: jnp.where(first_axes(needed, old.ndim), new, old), found, others)
+
+        return lax.cond(needed.any(), run, lambda: others)
 
     def in_chunks(self, function: Callable[["Batch"], Any], longest: int) -> Any:
         """Run `function` on equal parts of at most `longest` members. The last member fills up the last part."""

@@ -53,21 +53,51 @@ def in_chunks(longest: int, function: Function) -> Function:
     return batched_by(rule, function)
 
 
+def in_turn_on_cpu(function: Function, elsewhere: Function | None = None) -> BatchRule:
+    """Return the rule for a call of LAPACK: a loop over the batch on a CPU, and `vmap(elsewhere)` on other devices."""
+
+    def together(batch: Batch) -> Any:
+        return batch.together(elsewhere or function)
+
+    return lambda batch: lax.platform_dependent(batch, cpu=_taking_turns(function), default=together)
+
+
 def as_columns(solve: Function, rule: BatchRule | None = None, spare: Function = lambda operator: operator) -> Function:
-    """Wrap `solve(operator, columns)` so that `vmap` over right-hand sides adds columns.
+    """Wrap `solve(operator, columns)` so that `vmap` over right-hand sides adds columns, outside other `vmap`s too.
 
     A batch of operators takes turns, or goes to `rule` once `spare` has taken out of them what that has no use for.
     """
     on_operators = _calling(rule or _taking_turns(solve))
 
     def on_batch(batched: list[Any], operator: Any, columns: jax.Array) -> Any:
-        if any(jax.tree.leaves(batched[0])):
-            return on_operators([spare(batched[0]), batched[1]], spare(operator), columns)
-        results = wrapped(operator, columns.reshape(columns.shape[0] * columns.shape[1], *columns.shape[2:]))
-        return jax.tree.map(lambda result: result.reshape(*columns.shape[:2], *result.shape[1:]), results)
+        if not any(jax.tree.leaves(batched[0])):
+            return _as_more_columns(wrapped, operator, columns, 0, 0)
+        solve_all = functools.partial(on_operators, [spare(batched[0]), batched[1]])
+
+        @in_own_modes
+        def on_outer_batch(size: int, outer: list[Any], operator: Any, columns: jax.Array) -> tuple[Any, Any]:
+            if any(jax.tree.leaves(outer[0])):
+                return _all_batched(Batch.of((operator, columns), outer).together(solve_all))
+            return _all_batched(_as_more_columns(traced, operator, columns, int(batched[1]), 1))
+
+        traced = custom_vmap(lambda *arguments: solve_all(*arguments))
+        traced.def_vmap(on_outer_batch)
+        return (traced if is_traced(operator, columns) else solve_all)(spare(operator), columns)
 
     wrapped = _with_rule(solve, on_batch)
     return wrapped
+
+
+def _as_more_columns(solve: Function, operator: Any, columns: jax.Array, axis: int, result_axis: int) -> Any:
+    """Solve for a batch of sets of columns at once. Each set, and each result, has its columns along the given axis."""
+    columns = jnp.moveaxis(columns, 0, axis)
+    members, count = columns.shape[axis : axis + 2]
+
+    def apart(result: jax.Array) -> jax.Array:
+        shape = *result.shape[:result_axis], members, count, *result.shape[result_axis + 1 :]
+        return jnp.moveaxis(result.reshape(shape), result_axis, 0)
+
+    return jax.tree.map(apart, solve(operator, lax.collapse(columns, axis, axis + 2)))
 
 
 def where_needed(function: Function, filler: Function = _zeros) -> Function:
@@ -130,7 +160,7 @@ def linear_where_needed(function: Function) -> Function:
             return frozen_unless(needed, kept), jax.tree.map(lambda leaf: jnp.where(needed, leaf, 0), varied)
 
         def matvec(pair: Any) -> Any:  # only higher derivatives run it
-            pair, is_anyone = tied(pair), batch_maximum(needed.astype(jnp.int32)) > 0  # this tie is its transpose's
+            pair, is_anyone = tied(pair), batch_any(needed)  # this tie is its transpose's
             image = lax.cond(is_anyone, function, lambda *_: zeros, *counted(pair[0]))
             return tied((pair[0], jax.tree.map(lambda y, own: y - jnp.where(needed, own, 0), pair[1], image)))
 
@@ -154,6 +184,11 @@ def batch_maximum(count: jax.Array) -> jax.Array:
 @batch_maximum.def_vmap
 def _largest(size: int, batched: list[bool], count: jax.Array) -> tuple[jax.Array, bool]:
     return batch_maximum(count.max(axis=0, initial=0)), False
+
+
+def batch_any(flag: jax.Array) -> jax.Array:
+    """`flag`, or under `vmap` whether it holds for any member."""
+    return batch_maximum(flag.astype(jnp.int32)) > 0
 
 
 def tied(tree: Any) -> Any:

@@ -21,6 +21,7 @@ from jaxrsc._spectra import krylov
 from jaxrsc._spectra.presentation import spectrum_of
 from jaxrsc._spectra.wanted import Wanted
 from jaxrsc._statement.eigenproblem import check_structure, refuse_sources
+from jaxrsc._statement.mesh import Earlier, MeshLike, read_mesh
 from jaxrsc._statement.options import check_n, choose_options, choose_tol, points_per_panel
 from jaxrsc._statement.precision import dtype_of, with_settled_dtype
 from jaxrsc._statement.problem import state_problem
@@ -54,11 +55,12 @@ def eigs(
     tol: float | None = None,
     max_panels: int | None = None,
     strict: bool = True,
+    mesh: MeshLike | None = None,
 ) -> Spectrum:
     """Find `lam` and `u` with `equation(x, u, lam, *args) = 0` and `constraints(u, lam, *args) = 0`.
 
     Both are linear and homogeneous in `u`, and of degree at most 2 in `lam`. They are written as for `solve`, and so
-    are `order`, `domain`, `interfaces`, `shape`, `max_panels` and `strict`.
+    are `order`, `domain`, `interfaces`, `shape`, `max_panels`, `strict` and `mesh`.
 
     Args:
         k: How many eigenvalues, at most 500. A multiple one counts as often as it is.
@@ -67,7 +69,7 @@ def eigs(
         dtype: `complex`, if a real problem has eigenvalues that are not. By default it follows the problem and `near`.
         n: Collocation points on each piece of the domain. Without it, panels are chosen to meet `tol`.
         tol: The error allowed in each value and each mode, relative to its size: by default 1e-10 (1e-4 in float32),
-            or 1e-3 with `n`.
+            or 1e-3 with `n` or `mesh`.
 
     >>> well = jaxrsc.eigs(lambda x, u, lam: -u[2] + (x * x - lam) * u[0], lambda u, lam: [u(-8.0), u(8.0)],
     ...                    order=2, domain=(-8, 8), k=3)
@@ -80,6 +82,8 @@ def eigs(
     check_args(args)
     check_signatures(equation, constraints, interfaces, ["lam", *(f"args[{i}]" for i in range(len(args)))])
     parsed, hints = parse_domain(domain), [_parse_near(near), _parse_dtype(dtype)]
+    if earlier := read_mesh(mesh, n):
+        earlier.check(parsed)
     statement = Statement(
         equation=lambda x, u, _, __, lam: call_in_users_modes(equation, x, u, lam, *args),
         constraints=constraints,
@@ -88,10 +92,12 @@ def eigs(
         is_continued=True,
     )
     shapes = parse_shapes(shape, len(orders), is_tuple) or ((),) * len(orders)
-    points = points_per_panel(n, sum(map(math.prod, shapes)))
+    points = earlier.n if earlier else points_per_panel(n, sum(map(math.prod, shapes)))
     packing = Packing(orders, shapes, is_tuple, jax.tree.structure(None), (), dtype_of([]), is_analytic=True)
     problem, _ = with_settled_dtype(
-        lambda own: (state_problem(statement, own, parsed, points), None), packing, [args, parsed.finite, hints]
+        lambda own: (state_problem(statement, own, parsed, points, mesh=earlier), None),
+        packing,
+        [args, parsed.finite, hints],
     )
     check_structure(problem)
     if dtype is not None and np.dtype(dtype).kind != problem.packing.dtype.kind:
@@ -99,11 +105,11 @@ def eigs(
 
     centre = library_for(hints[0]).asarray(0 if near is None else hints[0], problem.packing.dtype)
     wanted = Wanted(centre, None, int(k), near is not None)
-    options = _options(problem, parsed, wanted, n, max_panels, strict)
+    options = _options(problem, parsed, wanted, n, max_panels, strict, earlier)
     with blaming_closures({"equation": problem.equation, "constraints": problem.constraints}):
-        spectrum, mesh = spectrum_of(options, problem, wanted, choose_tol(tol, options, problem.dtype))
+        spectrum, last_mesh = spectrum_of(options, problem, wanted, choose_tol(tol, options, problem.dtype))
     if not is_traced(spectrum.status) and int(spectrum.status) == Status.INHOMOGENEOUS:
-        refuse_sources(problem, mesh)
+        refuse_sources(problem, last_mesh)
     return raise_if_failed(spectrum, strict)
 
 
@@ -128,19 +134,22 @@ def _parse_dtype(dtype: Any) -> Any:
     return np.zeros((), parsed)
 
 
-def _options(problem: Problem, domain: Domain, wanted: Wanted, n: Any, max_panels: Any, strict: Any) -> Options:
-    options = choose_options(problem, domain, n, Direct(), max_panels, strict)
+def _options(
+    problem: Problem, domain: Domain, wanted: Wanted, n: Any, max_panels: Any, strict: Any, mesh: Earlier | None
+) -> Options:
+    options = choose_options(problem, domain, n, Direct(), max_panels, strict, mesh)
     width = problem.layout.size * degree_of(problem)
     per_panel = width * krylov.most_dimension(wanted)
     if options.max_panels is None:
-        if wanted.k > (most := domain.pieces * (width - problem.layout.state_size)):
-            raise ValueError(f"With this `n` there are at most {most} eigenvalues. Raise `n`, or lower `k`.")
+        if wanted.k > (most := problem.panels * (width - problem.layout.state_size)):
+            name, mend = ("`mesh`", "Adapt again") if mesh else ("`n`", "Raise `n`")
+            raise ValueError(f"With this {name} there are at most {most} eigenvalues. {mend}, or lower `k`.")
     elif max_panels is None:
         usual = min(options.max_panels if wanted.is_near else _USUAL_PANELS, _DEFAULT_BASIS // per_panel)
         options = dataclasses.replace(
             options, max_panels=max(usual, 4 * (domain.pieces + 2 * sum(domain.infinite)), 32)
         )
-    if (panels := options.max_panels or domain.pieces) * per_panel > _MOST_BASIS:
+    if (panels := options.max_panels or problem.panels) * per_panel > _MOST_BASIS:
         raise ValueError(
             f"{panels} panels of this size need too much memory for {wanted.k} eigenvalues. Lower `k`, or lower "
             f"`max_panels` to {_MOST_BASIS // per_panel}."

@@ -12,6 +12,7 @@ from jaxrsc._linalg.solvers import Solver
 from jaxrsc._results.branch import Point
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
+from jaxrsc._statement.mesh import MeshLike, read_mesh
 from jaxrsc._statement.options import choose_options, choose_tol
 from jaxrsc._statement.parameter import check_parameter
 from jaxrsc._statement.posing import pose
@@ -38,6 +39,7 @@ def fold(
     max_panels: int | None = None,
     strict: bool = True,
     progress: bool = False,
+    mesh: MeshLike | None = None,
 ) -> Point:
     """Find the value of `args[0]` at which the branch near `guess` turns back, and the solution there.
 
@@ -47,6 +49,7 @@ def fold(
     Args:
         args: A guess at the parameter, a real number; then any further arguments.
         guess: What `solve` takes; or a `Point`, which is then the guess at the parameter and at `unknowns` too.
+            Without one, `mesh` serves in its place.
 
     >>> def limit(width):
     ...     return jaxrsc.fold(lambda x, u, lam: u[2] + lam * width**2 * jnp.exp(u[0]), lambda u, lam: [u(0.0), u(1.0)],
@@ -55,13 +58,16 @@ def fold(
     (3.513830719, -7.027661438)
     """
     check_parameter(args)
+    earlier = read_mesh(mesh, n)
+    if guess is None and earlier and isinstance(earlier.first, Point):
+        args = (earlier.first.parameter, *args[1:])
     if isinstance(guess, Point):
         args, unknowns, guess = (guess.parameter, *args[1:]), guess.solution.unknowns, guess.solution
     stated: dict[str, Any] = {"order": order, "domain": domain, "interfaces": interfaces, "shape": shape, "n": n}
-    posed = pose(equation, constraints, guess=guess, unknowns=unknowns, args=args, is_free=True, **stated)
+    posed = pose(equation, constraints, guess=guess, unknowns=unknowns, args=args, mesh=earlier, is_free=True, **stated)
     with posed.blaming_closures():
         problem, packing = extended(posed.problem), posed.problem.packing
-        chosen = choose_options(problem, posed.domain, n, solver, max_panels, strict)
+        chosen = choose_options(problem, posed.domain, n, solver, max_panels, strict, earlier)
         start, section = approach_fold(chosen, posed.problem, problem, posed.guess, _is_smooth(guess))
         with with_bar(chosen, progress) as options:
             tol = choose_tol(tol, options, problem.dtype)

@@ -21,6 +21,7 @@ from jaxrsc._series.mesh import Mesh
 from jaxrsc._statement.chart import Chart
 from jaxrsc._tracing.arrays import choose
 from jaxrsc._tracing.control import is_traced, stage
+from jaxrsc._tracing.leaves import frozen
 
 Result = TypeVar("Result", bound=Judged)
 
@@ -55,16 +56,16 @@ def _presented(problem: Problem, solution: Solution) -> Solution:
 def _as_solution(options: Options, problem: Problem, answer: Answer) -> Solution:
     """Its `u` is still a list."""
     shapes = problem.packing, problem.n, problem.infinite, options.max_panels
-    if problem.is_untraced:  # its shapes need not be the same every time
+    if problem.is_untraced or (options.reuses_mesh and options.method.is_adapted):  # it holds just the solver's panels
         shapes = *shapes[:-1], answer.iterate.mesh.capacity
-    functions, unknowns = _unpack(problem.domain, *answer.iterate[:2], answer.is_growing, shapes)
+    functions, unknowns, breakpoints = _unpack(problem.domain, *answer.iterate[:2], answer.is_growing, shapes)
     if answer.smooth is not None:
         is_smooth, (mesh, z, _) = answer.smooth
-        on_one, unknowns_on_one = _unpack(problem.domain, mesh, z, None, (*shapes[:-1], None))
+        on_one, unknowns_on_one, _ = _unpack(problem.domain, mesh, z, None, (*shapes[:-1], None))
         functions = [Either(is_smooth, *both) for both in zip(on_one, functions, strict=True)]
         unknowns = choose(is_smooth, unknowns_on_one, unknowns)
     if problem.moving_domain is not None:
-        functions = _on_users_domain(problem, functions, unknowns, answer.progress)
+        functions, breakpoints = _on_users_domain(problem, functions, unknowns, answer.progress)
     return Solution(
         u=functions,
         unknowns=unknowns,
@@ -73,6 +74,8 @@ def _as_solution(options: Options, problem: Problem, answer: Answer) -> Solution
         _steps=answer.steps,
         _progress=answer.progress,
         _reached=None,
+        _breakpoints=breakpoints,
+        _reuses_mesh=options.reuses_mesh,
         _is_linear=problem.is_linear,
         _iterates=isinstance(options.method.solver, GMRES),
     )
@@ -80,7 +83,7 @@ def _as_solution(options: Options, problem: Problem, answer: Answer) -> Solution
 
 @stage(static="shapes")
 def _unpack(domain: Any, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None, shapes: Any) -> Any:
-    """The user's view of the unknown functions and parameters. Its shapes do not depend on how it was found."""
+    """The user's view of the functions, parameters and breakpoints. Its shapes do not depend on how it was found."""
     (packing, n, infinite, max_panels), breakpoints = shapes, breakpoints_of(domain)
     mesh, spare = mesh.following(breakpoints), (max_panels or mesh.capacity) - mesh.capacity
     edges = mesh.with_room(mesh.capacity + spare).edges
@@ -92,11 +95,11 @@ def _unpack(domain: Any, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None,
         Function(form, edges, count, anchors, (flags[..., 0] != 0).astype(jnp.int8), order, is_padded, infinite)
         for form, flags, order in zip(forms, packing.unpack(is_growing.astype(z.dtype), 1), packing.orders, strict=True)
     ]
-    return functions[: packing.stated], packing.unpack_parameters(z[0])
+    return functions[: packing.stated], packing.unpack_parameters(z[0]), jnp.array(frozen(breakpoints))
 
 
 @stage(is_light=True)
-def _on_users_domain(problem: Problem, functions: list[Any], unknowns: Any, progress: jax.Array) -> list[Any]:
+def _on_users_domain(problem: Problem, functions: list[Any], unknowns: Any, progress: jax.Array) -> Any:
     """The forms are local, so only the edges move."""
     program: Any = problem.moving_domain
     moved = program(unknowns, None if problem.homotopy is None else jnp.maximum(progress, 0))
@@ -109,4 +112,4 @@ def _on_users_domain(problem: Problem, functions: list[Any], unknowns: Any, prog
     return [
         u._replace(smooth=placed(u.smooth), padded=placed(u.padded)) if isinstance(u, Either) else placed(u)
         for u in functions
-    ]
+    ], frozen(moved)

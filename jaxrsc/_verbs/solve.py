@@ -11,6 +11,7 @@ from jax import lax
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._results.solution import Solution
 from jaxrsc._statement.avoid import with_avoided
+from jaxrsc._statement.mesh import MeshLike, read_mesh
 from jaxrsc._statement.options import choose_options, choose_tol
 from jaxrsc._statement.posing import args_along, is_number, pose
 from jaxrsc._tracing.modes import in_own_modes
@@ -38,6 +39,7 @@ def solve(
     strict: bool = True,
     progress: bool = False,
     avoid: Any = (),
+    mesh: MeshLike | None = None,
 ) -> Solution:
     """Solve `equation(x, u, *args) = 0` with `constraints(u, *args) = 0`, linear or not.
 
@@ -59,17 +61,20 @@ def solve(
         continue_from: Easier values of `args`, from which the solution is followed.
         n: Collocation points on each piece of the domain. Without it, panels are chosen to meet `tol`.
         tol: The error allowed, relative to each unknown's largest value: by default 1e-10 (1e-4 in float32), or 1e-3
-            with `n`.
+            with `n` or `mesh`.
         solver: `GMRES(...)`, the default with `n` on one piece, or `Direct()`.
         max_panels: The most panels to use; by default 512 for a linear problem, else 256; fewer for a large system.
         strict: Whether a failure raises `SolveError` (inside a trace: gives NaN) or returns the last iterate.
         progress: Outside a trace, show a bar with the stage, the panels and the error. It needs tqdm.
         avoid: Earlier solutions of the same problem. The result differs from them all, or is a failure.
+        mesh: An earlier `Solution`, `Spectrum` or `Point`, or a list of them. The problem is solved on its panels,
+            stretched to `domain`, and checked but not refined. With no `guess`, it starts from that result.
 
     >>> sol = jaxrsc.solve(lambda x, u: u[2] + jnp.exp(u[0]), lambda u: [u(0.0), u(1.0)], order=2, domain=(0, 1))
     >>> round(float(sol(0.5)), 10)
     0.1405392144
     """
+    earlier = read_mesh(mesh, n, continue_from)
     posed = pose(
         equation,
         constraints,
@@ -82,9 +87,10 @@ def solve(
         args=args,
         n=n,
         continue_from=continue_from,
+        mesh=earlier,
     )
     problem, start = posed.problem, with_avoided(posed, avoid)
-    chosen = choose_options(problem, posed.domain, n, solver, max_panels, strict)
+    chosen = choose_options(problem, posed.domain, n, solver, max_panels, strict, earlier)
     with with_bar(chosen, progress) as options, posed.blaming_closures():
         solution = run(options, problem, start, choose_tol(tol, options, problem.dtype))
     if continue_from is not None and not problem.is_linear:

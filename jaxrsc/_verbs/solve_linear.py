@@ -10,6 +10,7 @@ from jaxrsc._method import Options
 from jaxrsc._results.solution import Solution
 from jaxrsc._statement.guess import zero_guess
 from jaxrsc._statement.linear import state_linear
+from jaxrsc._statement.mesh import MeshLike, read_mesh
 from jaxrsc._statement.options import choose_tol
 from jaxrsc._tracing.modes import in_own_modes
 from jaxrsc._verbs.run import raise_if_failed, run
@@ -28,6 +29,7 @@ def solve_linear(
     solver: Solver | None = None,
     max_panels: int | None = None,
     strict: bool = True,
+    mesh: MeshLike | None = None,
 ) -> Solution:
     """Solve `a_0 u + a_1 u' + ... + a_m u^(m) = rhs` with affine constraints.
 
@@ -37,15 +39,14 @@ def solve_linear(
         rhs: Of the same kinds.
         constraints: A function of the solution that returns m residuals, made from `u(x)`, `u(x, k)` and
             `u.integral(weight)`.
-        domain, interfaces, n, tol, solver, max_panels, strict: As for `solve`.
+        domain, interfaces, n, tol, solver, max_panels, strict, mesh: As for `solve`.
 
     >>> sol = jaxrsc.solve_linear([-1, 0, 1], 0, lambda u: [u(0.0) - 1, u(0.0, 1) - 1], domain=(0, 1), n=16)
     >>> round(float(sol(1.0)), 10)
     2.7182818285
     """
-    stated = state_linear(
-        coefficients, rhs, constraints, parse_domain(domain), n, solver, max_panels, strict, interfaces
-    )
+    parsed, earlier = parse_domain(domain), read_mesh(mesh, n)
+    stated = state_linear(coefficients, rhs, constraints, parsed, n, solver, max_panels, strict, interfaces, earlier)
     return solve_stated(*stated, tol)
 
 

@@ -49,5 +49,8 @@ sample = {
     ),
     "settings": [jaxrsc.GMRES(coarse=0), jaxrsc.Direct(), jaxrsc.Status.SINGULAR],
 }
+wall = [0, 0, 1], 2, lambda u: [u(-1.0), u(1.0)]  # x^2 - 1
+first = jaxrsc.solve_linear(*wall, domain=(-1, 0, 1))
+sample["on a mesh"] = jaxrsc.solve_linear(*wall, domain=(-1, 0.5, 1), mesh=first)
 with open(sys.argv[1], "xb") as file:
     pickle.dump({name: sample[name] for name in sys.argv[2:] or sample}, file, protocol=4)

@@ -1,0 +1,173 @@
+"""Solve by factorisation on any mesh, and share the factors among the members of a batch.
+
+Under `vmap`, members with one matrix become further right-hand sides of one solve. Many members with different
+matrices go in `lockstep`. A few, and those for which that fails, are factorised one by one.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.matrix import Matrix
+from jaxrsc._discrete.sizes import value_magnitudes
+from jaxrsc._linalg import lockstep
+from jaxrsc._linalg.factors import Dense, Factors, Units, factor, factor_and_solve
+from jaxrsc._series.chebyshev import TABLE_LIMIT
+from jaxrsc._tracing.arrays import pick, product
+from jaxrsc._tracing.batch import Batch
+from jaxrsc._tracing.batching import as_columns
+
+ROUGH = 1e-5  # An iteration on a singular matrix leaves a far larger relative residual than this.
+_FINEST_ULPS = 128  # An iteration is not asked for a smaller residual than this.
+_MOST_SOLVES = 3  # Iterative refinement on many panels takes at most this many solves, and nearly always two.
+_LARGEST_IN_LOCKSTEP = 512  # With more unknowns on a panel, inverting the typical member's blocks takes too long.
+_FEWEST_IN_LOCKSTEP = 16, 32  # Fewer members than this, on one panel and on many, do not repay that inversion.
+_CHUNK = 256  # This many members iterate together on a CPU, so that their vectors stay in its cache.
+_CHUNK_NUMBERS, _DEVICE_NUMBERS = 2**23, 2**27  # The most numbers in a chunk's largest array, on a CPU and elsewhere.
+
+
+class Solved(NamedTuple):
+    solutions: jax.Array  # Shaped like the right-hand sides.
+    defects: jax.Array  # (columns,): the relative residual that an iteration left, or infinity if it failed.
+    was_hidden: jax.Array | None = None  # (columns,): as in `Sweep`; None on one panel.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Inverse:
+    """Solves with a matrix or its transpose. Right-hand sides have shape (columns, capacity, size)."""
+
+    matrix: Matrix
+    units: Units
+    is_chunk: bool = dataclasses.field(metadata={"static": True})  # Whether a batch is on one device, and short.
+    factors: Factors | None = None  # Without them, each solve factorises for itself.
+
+    def factorised(self) -> "Inverse":
+        return dataclasses.replace(self, factors=self.factors or factor(self.matrix, self.units))
+
+    def estimate(self, rhs: jax.Array) -> jax.Array:
+        """Return solutions with a few correct digits at least, which a singular matrix makes huge."""
+        return self.solve(rhs, ROUGH).solutions
+
+    def sizes_of(self, estimates: jax.Array) -> jax.Array:
+        return value_magnitudes(self.matrix.layout, estimates)
+
+    def solve(
+        self, rhs: jax.Array, accuracy: jax.Array | float, *, refined: bool = False, transposed: bool = False
+    ) -> Solved:
+        """An iteration stops at the relative residual `accuracy`. On one panel `rhs` may leave out the middle axis.
+
+        Iterative refinement makes the error in each row small beside that row's own terms (Skeel, 1980).
+        """
+        accuracy = jnp.maximum(jnp.asarray(accuracy, rhs.dtype), _FINEST_ULPS * jnp.finfo(rhs.dtype).eps)
+        solved = _solve(_Task(self, accuracy, refined, transposed), rhs if rhs.ndim == 3 else rhs[:, None])
+        return solved._replace(solutions=solved.solutions.reshape(rhs.shape))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    inverse: Inverse
+    accuracy: jax.Array
+    refined: bool = dataclasses.field(metadata={"static": True})
+    transposed: bool = dataclasses.field(metadata={"static": True})
+
+
+def suits_lockstep(layout: Layout, panels: int, members: int) -> bool:
+    is_small = layout.terms <= TABLE_LIMIT and layout.size <= _LARGEST_IN_LOCKSTEP
+    return is_small and members >= _FEWEST_IN_LOCKSTEP[panels > 1]
+
+
+def chunk_length(numbers: int) -> int:
+    """How many members of a batch are handled at once, if each needs this many numbers."""
+    return max(min(_CHUNK, _CHUNK_NUMBERS // numbers) if _is_on_cpu() else _DEVICE_NUMBERS // numbers, 1)
+
+
+def _is_on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _alone(task: _Task, rhs: jax.Array) -> Solved:
+    inverse, by_panel, defects = task.inverse, rhs.swapaxes(0, 1), jnp.zeros(len(rhs), rhs.dtype)
+    matrix = inverse.matrix
+    if matrix.mesh.capacity > 1 and not (inverse.factors or task.refined or task.transposed):
+        found = factor_and_solve(matrix, inverse.units, lambda i: (matrix.blocks(i), pick(by_panel, i), np.True_))
+        return Solved(found[0].swapaxes(0, 1), defects, jnp.full(len(rhs), found[2]))
+    factors = inverse.factors or factor(matrix, inverse.units)
+    solve = factors.solve_transposed if task.transposed else factors.solve
+    if isinstance(factors, Dense):
+        solutions = solve(by_panel)
+        if task.refined:
+            solutions += solve(by_panel - product(solutions, factors.matrix if task.transposed else factors.matrix.T))
+        return Solved(solutions.swapaxes(0, 1), defects)
+    solutions, is_sound = _refined(task, solve, by_panel) if task.refined else (solve(by_panel), np.True_)
+    defects = jnp.where(is_sound, defects, jnp.inf)
+    return Solved(solutions.swapaxes(0, 1), defects, jnp.full(len(rhs), factors.was_hidden))
+
+
+def _refined(task: _Task, solve: lockstep.Map, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Solve again for the residual, which mends the digits lost across panels of unlike sizes, and is the check."""
+    matrix = task.inverse.matrix
+    apply = matrix.apply_transposed if task.transposed else matrix.apply
+    units = 1 if task.transposed else matrix.layout.spread(task.inverse.units.scale)[None, None]
+
+    def improve(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        solutions, _, solves = state
+        solutions += (change := solve(rhs - apply(solutions)))
+        change, size = (abs(own / units).max(axis=(0, 2)) for own in (change, solutions))
+        return solutions, change <= lockstep.settled_share(rhs.dtype) * size, solves + 1
+
+    start = jnp.zeros_like(rhs), jnp.zeros(rhs.shape[1], bool), jnp.int32(0)
+    return lax.while_loop(lambda state: ~state[1].all() & (state[2] < _MOST_SOLVES), improve, start)[:2]
+
+
+def _without_factors(task: _Task) -> _Task:
+    """Drop the members' own factors where lockstep may replace them. If nothing uses them, they are never computed."""
+    matrix = task.inverse.matrix
+    if matrix.mesh.padded or not suits_lockstep(matrix.layout, 1, _CHUNK):
+        return task
+    return dataclasses.replace(task, inverse=dataclasses.replace(task.inverse, factors=None))
+
+
+def _on_batch(batch: Batch) -> Solved:
+    inverse = batch.shapes()[0].inverse
+    layout, mesh = inverse.matrix.layout, inverse.matrix.mesh
+    if layout.is_scalar and batch.size and not any(jax.tree.leaves(batch.flags()[0].inverse.matrix)):
+        return _with_one_matrix(batch)
+
+    def on_device(members: Batch) -> Solved:
+        if suits_lockstep(layout, mesh.capacity, members.size) and not mesh.padded:
+            return members.in_chunks(_in_lockstep, chunk_length(mesh.capacity * layout.size * layout.jet_size))
+        if _is_on_cpu() or mesh.padded:
+            return members.in_turn(_alone)
+        return members.in_chunks(lambda chunk: chunk.together(_alone), chunk_length(mesh.capacity * layout.size**2))
+
+    return on_device(batch) if inverse.is_chunk else batch.on_each_device(on_device)
+
+
+def _with_one_matrix(batch: Batch) -> Solved:
+    """A scalar problem has no ratio of units to respect, so the typical member's serve all that share its matrix."""
+    stacked, rhs = batch.stacked()
+    task = batch.arguments([leaf[0] for leaf in batch.own])[0]
+    inverse = dataclasses.replace(task.inverse, units=lockstep.typical_units(stacked.inverse.units), factors=None)
+    rhs = jnp.broadcast_to(rhs, (batch.size, *rhs.shape[1:]))
+    solved = _alone(dataclasses.replace(task, inverse=inverse), rhs.reshape(-1, *rhs.shape[2:]))
+    return jax.tree.map(lambda own: own.reshape(*rhs.shape[:2], *own.shape[1:]), solved)
+
+
+def _in_lockstep(chunk: Batch) -> Solved:
+    task, rhs = chunk.stacked()
+    matrix, rhs = task.inverse.matrix, jnp.broadcast_to(rhs, (chunk.size, *rhs.shape[1:]))
+    solutions, defects, is_sound = lockstep.solve(
+        matrix, task.inverse.units, rhs, task.accuracy, refined=task.refined, transposed=task.transposed
+    )
+    solved = Solved(solutions, defects, None if matrix.is_initial is None else jnp.zeros(defects.shape, bool))
+    return (chunk.in_turn_where if _is_on_cpu() else chunk.together_where)(~is_sound, _alone, solved)
+
+
+_solve = as_columns(_alone, _on_batch, _without_factors)
