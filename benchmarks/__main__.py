@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks import branches, cash_mazzia, comparisons, curves, fitting, resources, spectra
+from benchmarks import branches, cash_mazzia, comparisons, curves, fitting, panels, resources, spectra
 
 SECTIONS = {
     "solves": comparisons.solves,
@@ -13,6 +13,7 @@ SECTIONS = {
     "numpy": comparisons.numpy_programs,
     "gradient": comparisons.gradient,
     "batch": comparisons.batch,
+    "panels": panels.rows,
     "fit": fitting.rows,
     "spectra": spectra.rows,
     "branches": branches.rows,

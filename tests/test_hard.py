@@ -80,6 +80,21 @@ def test_growth_that_the_data_barely_excite_is_singular(rate, n):
     assert_allclose(solve(-rate)(1.0), np.cos(1), rtol=1e-9)
 
 
+def test_few_points_show_a_growing_mode_beside_a_much_faster_one():
+    """Both components are cos(x), whether the slower mode grows or decays."""
+
+    @jax.jit
+    def status(fast, slow):
+        def equation(x, u):
+            first, second = u[0] - jnp.cos(x)
+            return u[1] + jnp.sin(x) - jnp.array([second - fast * first, slow * second + 0.3 * first])
+
+        return jaxrsc.solve(equation, lambda u: u(0.0) - 1, order=1, shape=(2,), domain=UNIT, n=8).status
+
+    for fast, slow in [(160.0, 69.0), (1165068.0, 156.0), (52255.0, 1806.0)]:
+        assert (status(fast, slow), status(fast, -slow)) == (jaxrsc.Status.SINGULAR, jaxrsc.Status.SUCCESS)
+
+
 def test_nonlinear_growth():
     def rate(x, u):
         return 150 * u + 1 / (1 + u**2)

@@ -22,7 +22,10 @@ from jaxrsc._tracing.arrays import Array, largest, take, total
 from jaxrsc._tracing.batching import batch_any
 
 _MOST_FOLDS = 32  # n points show the most growth, exp(n), in a mode that makes n e-folds across them; this is ample
-_RUNG, _SHORT_RUNG, _FEW_POINTS = 8, 4, 24  # fewer points show growth over a narrower range of rates
+# Fewer points show growth over a narrower range of rates. From each number of points on, these are the ratio of two
+# rungs, and how many times below n e-folds the first one lies.
+_RUNGS = ((24, 8, 8), (12, 4, 4), (0, 2, 8))
+_ONSET, _STEEP_RISE = 1.5, 6  # on the closest rungs, two rises in a row by these factors count as growth too
 _LAST_RUNG = 0.5  # the whole rates would show the problem's own condition number, which has been judged already
 _RISES = (50, 1e3)  # bounds on the rise that counts as growth, which is otherwise exp(n / 3)
 _BALANCING_STEPS = 3
@@ -34,7 +37,7 @@ class Ladder(NamedTuple):
     slowing: Array  # (capacity,): the factor s for the next solve, which is 1 off the ladder
     steepness: Array  # (capacity,)
     folds: Array  # that the fastest mode makes across a panel on this rung; 0 off the ladder
-    condition: Array  # on the rung before
+    conditions: Array  # (2,): on the two rungs before
     is_growing: Array
 
     @property
@@ -44,7 +47,7 @@ class Ladder(NamedTuple):
 
 def off_ladder(capacity: int, dtype: np.dtype) -> Ladder:
     ones = np.ones(capacity, dtype)
-    return Ladder(ones, 0 * ones, np.zeros((), dtype), np.array(np.inf, dtype), np.False_)
+    return Ladder(ones, 0 * ones, np.zeros((), dtype), np.full(2, np.inf, dtype), np.False_)
 
 
 def steepness(operator: Operator, scales: Scales, when: Array | bool = True) -> jax.Array:
@@ -82,21 +85,24 @@ def steepness(operator: Operator, scales: Scales, when: Array | bool = True) -> 
 def first_rung(n: int, steepness: jax.Array, is_wanted: Array = np.True_) -> Ladder:
     """Start where no mode grows much, or stay off the ladder if no panel is too long."""
     is_needed = batch_any(is_wanted & (largest(steepness) > 1))
-    folds = jnp.where(is_needed, min(n, _MOST_FOLDS) / _rung(n), 0).astype(steepness.dtype)
-    return Ladder(_slowing(n, steepness, folds), steepness, folds, jnp.full_like(folds, jnp.inf), np.False_)
+    folds = jnp.where(is_needed, min(n, _MOST_FOLDS) / _rungs(n)[1], 0).astype(steepness.dtype)
+    return Ladder(_slowing(n, steepness, folds), steepness, folds, jnp.full(2, jnp.inf, folds.dtype), np.False_)
 
 
-def next_rung(n: int, ladder: Ladder, condition: jax.Array) -> Ladder:
+def next_rung(n: int, ladder: Ladder, condition: jax.Array, is_wanted: Array = np.True_) -> Ladder:
     """Go on from a solve with `ladder.slowing`, which had this condition number."""
     rise = np.clip(math.exp(min(n, _MOST_FOLDS) / 3), *_RISES).item()
-    is_growing = ~(condition <= rise * jnp.maximum(ladder.condition, 1)) & jnp.isfinite(ladder.condition)
-    is_growing |= ladder.is_growing
-    folds = jnp.where(batch_any(~is_growing & (ladder.slowing < _LAST_RUNG).any()), ladder.folds * _rung(n), 0)
-    return Ladder(_slowing(n, ladder.steepness, folds), ladder.steepness, folds, condition, is_growing)
+    before, last = jnp.maximum(ladder.conditions, 1)
+    is_growing = ladder.is_growing | (~(condition <= rise * last) & jnp.isfinite(last))
+    if (ratio := _rungs(n)[0]) == 2:  # So few points may peak below that rise. A resonance rises steeply only once.
+        is_growing |= (last > _ONSET * before) & (condition > _STEEP_RISE * last)
+    goes_on = batch_any(is_wanted & ~is_growing & (ladder.slowing < _LAST_RUNG).any())
+    folds, conditions = jnp.where(goes_on, ladder.folds * ratio, 0), jnp.stack([ladder.conditions[1], condition])
+    return Ladder(_slowing(n, ladder.steepness, folds), ladder.steepness, folds, conditions, is_growing)
 
 
-def _rung(n: int) -> int:
-    return _SHORT_RUNG if n < _FEW_POINTS else _RUNG
+def _rungs(n: int) -> tuple[int, int]:
+    return next((ratio, start) for least, ratio, start in _RUNGS if n >= least)
 
 
 def _slowing(n: int, steepness: jax.Array, folds: jax.Array) -> jax.Array:

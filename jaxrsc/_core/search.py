@@ -1,7 +1,8 @@
 """The algorithm.
 
     try one panel                      one_panel     Newton's method, then every check; batches go in lockstep
-    else, member by member:            fallback
+    else, on fixed panels together,    batches
+    and on others member by member:    fallback
       in other ways, if need be        tactics       only for poles and fractional powers
         for easier problems            homotopy
           until `tol` is met           rounds        solve, estimate, mark, split

@@ -218,7 +218,7 @@ def _with_ladder(
     is_solved = (state.ending.status == Status.SUCCESS) & is_final
     starts = are_all_over & ~ladder.is_climbing & batch_any(is_solved)
     first = growth.first_rung(n, growth.steepness(operator, state.past.scales, starts), is_solved)
-    ladder = choose(ladder.is_climbing, growth.next_rung(n, ladder, condition), first)
+    ladder = choose(ladder.is_climbing, growth.next_rung(n, ladder, condition, is_solved), first)
     ending = revoked(state.ending, ladder.is_growing & is_solved)
     return state._replace(ending=ending, ladder=ladder), are_all_over & ~ladder.is_climbing
 
