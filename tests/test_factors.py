@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.polynomial import chebyshev
 from numpy.testing import assert_allclose
 
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.matrix import Blocks, Matrix
-from jaxrsc._linalg import direct, factors, lockstep
+from jaxrsc._linalg import direct, factors, lockstep, lu
 from jaxrsc._linalg.factors import Units
 from jaxrsc._series.mesh import Mesh
 
@@ -96,6 +98,17 @@ def test_dead_panels_are_never_read():
     assert_solves(whole, results[0], rhs[:4])
     assert_solves(whole.T, results[1], rhs[:4])
     assert_allclose([flat(results[2]), flat(results[3])], [whole @ flat(rhs[:4]), whole.T @ flat(rhs[:4])], atol=1e-12)
+
+
+@given(st.integers(0, 2**32), st.sampled_from([(1, 1), (8, 8), (9, 7), (34, 32)]), st.sampled_from([1, 2, 99]))
+def test_the_permutation_is_that_of_the_swaps(seed, shape, reach):
+    """Swaps with the very next row make the longest chains."""
+    (size, count), rng = shape, np.random.default_rng(seed)
+    pivots = np.minimum(np.arange(count) + rng.integers(reach == 1, reach + 1, count), size - 1).astype(np.int32)
+    order = np.arange(size)
+    for step, pivot in enumerate(pivots):
+        order[[step, pivot]] = order[[pivot, step]]
+    assert jax.jit(lu._places, static_argnums=1)(pivots, size).tolist() == np.argsort(order).tolist()
 
 
 def nearby(layout, panels, members):

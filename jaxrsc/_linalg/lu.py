@@ -22,10 +22,10 @@ _WEAKEST_CONSTRAINT = 1e-4  # constraints that fix a polynomial more weakly than
 
 
 class LU(NamedTuple):
-    """`matrix.T[order] = lower @ upper`, packed as LAPACK packs them."""
+    """The factors in `matrix.T = (lower @ upper)[places]`, packed as LAPACK packs them."""
 
     packed: jax.Array
-    order: jax.Array
+    places: jax.Array
 
     def solve(self, rhs: Any) -> jax.Array:
         """Return a solution for each row of `rhs`. The free unknowns of a wide matrix are zero in it."""
@@ -48,14 +48,35 @@ class LU(NamedTuple):
         )
 
     def unpivoted(self, rows: jax.Array) -> jax.Array:
-        """Rows that are in the pivots' order, back in that of the unknowns. A scatter would be slower."""
-        is_place = self.order[None] == lax.iota(self.order.dtype, len(rows))[:, None]
-        return pick(rows, jnp.argmax(is_place, axis=1))
+        """Take rows that are in the pivots' order back to that of the unknowns."""
+        return pick(rows, self.places)
 
 
 def lu_factor(matrix: jax.Array) -> LU:
-    packed, _, order = _lu(matrix.T)
-    return LU(packed, order)
+    packed, pivots = _lu(matrix.T)
+    return LU(packed, _places(pivots, len(packed)))
+
+
+def _places(pivots: jax.Array, size: int) -> jax.Array:
+    """Find where each row ends if rows k and pivots[k] are swapped, for k = 0, 1, ...
+
+    A row that waits at position p ends at k if some step k picks it first. Otherwise step p displaces it to pivots[p],
+    where it waits again. These chains are followed by pointer jumping, since XLA's loop over the swaps takes longer
+    than the factorisation of a small matrix.
+    """
+    count = len(pivots)
+    steps, entries = lax.iota(pivots.dtype, count), lax.iota(pivots.dtype, count + size)
+    # The first entries are the rows that each step displaces, and the others are the rows as they start.
+    waiting_at = jnp.concatenate([pivots, entries[:size]])
+    since = jnp.where(entries < count, entries, -1)
+    is_picked = (pivots[None] == waiting_at[:, None]) & (steps[None] > since[:, None])
+    picked_at = jnp.where(is_picked, steps[None], size).min(axis=1)
+    stays = (waiting_at >= count) | (waiting_at == since)
+    # An entry is the step that displaces the row next, or else the bitwise complement of the row's final position.
+    following = jnp.where(picked_at < size, ~picked_at, jnp.where(stays, ~waiting_at, waiting_at))
+    for _ in range(count.bit_length()):
+        following = jnp.where(following < 0, following, pick(following, jnp.maximum(following, 0)))
+    return ~following[count:]
 
 
 def _substitute(factors: LU, rhs: jax.Array) -> jax.Array:
@@ -66,7 +87,9 @@ def _substitute(factors: LU, rhs: jax.Array) -> jax.Array:
 
 def _substitute_back(factors: LU, rhs: jax.Array) -> jax.Array:
     equations = factors.packed.shape[1]
-    square, pivoted = factors.packed[:equations], pick(rhs.T, factors.order[:equations]).T
+    # The inverse permutation is found by a search, as a scatter would be slower.
+    order = jnp.argmax(factors.places[None] == lax.iota(factors.places.dtype, equations)[:, None], axis=1)
+    square, pivoted = factors.packed[:equations], pick(rhs.T, order).T
     return _divide(square, _divide(square, pivoted, lower=True, transposed=True), lower=False, transposed=True)
 
 
@@ -89,13 +112,13 @@ def _batched(substitute: Callable[[LU, jax.Array], jax.Array]) -> Callable[[LU, 
 
 
 def _lu_alone(matrix: jax.Array) -> tuple[jax.Array, ...]:
-    return tuple(lax.linalg.lu(matrix))
+    return tuple(lax.linalg.lu(matrix)[:2])
 
 
 def _lu_as_square(matrix: jax.Array) -> tuple[jax.Array, ...]:
     """A GPU factorises a batch at once only if the matrices are square. Zero columns change none of the pivots."""
-    packed, pivots, order = lax.linalg.lu(pad(matrix, len(matrix)))
-    return packed[:, : matrix.shape[1]], pivots[: matrix.shape[1]], order
+    packed, pivots, _ = lax.linalg.lu(pad(matrix, len(matrix)))
+    return packed[:, : matrix.shape[1]], pivots[: matrix.shape[1]]
 
 
 _solve, _solve_transposed = _batched(_substitute), _batched(_substitute_back)

@@ -33,7 +33,8 @@ def ignoring(array: jax.Array, value: jax.Array) -> jax.Array:
 
 
 def _is_worthwhile(like: Any) -> bool:
-    return math.prod(like.shape) * like.dtype.itemsize >= _LEAST_BYTES and jax.device_count() == 1
+    is_large = math.prod(like.shape) * like.dtype.itemsize >= _LEAST_BYTES
+    return is_large and like.dtype.name in _LAPACK_PREFIXES and jax.device_count() == 1
 
 
 def _like(operand: Any, *, kept: int, shape: tuple[int, ...]) -> Any:
