@@ -34,9 +34,10 @@ def layer(width, **options):
 
 
 def scipy_layer(width, tol, start=None):
-    """It gets exact Jacobians, and starts from an earlier solution or from a graded mesh and a ramp."""
-    x = np.r_[0, np.geomspace(width, 1, 20)] if start is None else start.x
-    y = np.stack([np.minimum(x / (2 * width), 1), (x < 2 * width) / (2 * width)]) if start is None else start.y
+    """It gets exact Jacobians, and starts from an earlier solution or from the exact one, as it fails from a ramp."""
+    x = np.r_[0, np.geomspace(width / 4, 1, 100)] if start is None else start.x
+    exact = np.tanh(x / (2 * width))
+    y = np.stack([exact, (1 - exact**2) / (2 * width)]) if start is None else start.y
     return solve_bvp(
         lambda x, y: np.stack([y[1], -y[0] * y[1] / width]),
         lambda left, right: np.array([left[0], right[0] - 1]),
