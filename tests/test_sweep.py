@@ -1,5 +1,6 @@
 """A few of the manufactured problems that `make sweep` runs by the thousand."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -21,6 +22,16 @@ def test_components_whose_units_are_far_apart(index):
     found = np.array(sol(case.start + case.numbers["length"])) / case.units[:-1]
     assert sol.success
     assert_allclose(found, family.solution(1.0, case.numbers), rtol=100 * case.tol)
+
+
+def test_the_noise_of_lockstep_fails_no_member():
+    """In float32, with units that are a few decades apart."""
+    name = "chains on pieces"
+    cases = [sweep.draw(name, index, 5, 1e-4) for index in range(350, 400)]
+    with jax.enable_x64(False):
+        batch = jax.tree.map(lambda *own: np.array(own, "float32"), *cases)
+        measured = np.transpose(jax.jit(jax.vmap(lambda case: sweep.errors(name, case)))(batch))
+    assert set(map(sweep.outcome, cases, measured)) == {sweep.SOLVED}
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ from jaxrsc._tracing.leaves import split_leaves
 
 _AIM = 10  # times `tol`: the error in a sensitivity that refinement aims for
 _LIMIT = 1e3  # times `tol`: where derivatives turn NaN
-_ACCURACY = 0.01  # times `tol`: of their linear solves
+_ACCURACY = 0.01, 1e-4  # times `tol`: of their linear solves on one panel, and on many, where residuals weigh unevenly
 _MOST_DIRECTIONS = 8  # more numbers than this share directions
 _OFF_ZERO = 1e-9  # probing this far from an exact zero shows effects that start at second order, as of load**2
 _NULL = 0.45  # a sensitivity below eps to this power of the solution is cancellation noise, and counts as zero
@@ -139,7 +139,7 @@ def _respond(
         is_equation = np.arange(layout.size) < layout.size - layout.state_size
         is_innermost = mesh.is_last_beside(operator.breakpoints)[:, None] & is_equation[None]
         forcing = jnp.concatenate([forcing, jnp.where(is_innermost[None], forcing, 0)])
-    changes = solve_columns(method.solver, operator, scales.size, forcing, _ACCURACY * tol)
+    changes = solve_columns(method.solver, operator, scales.size, forcing, _ACCURACY[mesh.capacity > 1] * tol)
     return measure_changes(method, layout, operator.breakpoints, Iterate(mesh, changes, scales), tails, tol)
 
 

@@ -163,8 +163,10 @@ def _with_one_matrix(batch: Batch) -> Solved:
 def _in_lockstep(chunk: Batch) -> Solved:
     task, rhs = chunk.stacked()
     matrix, rhs = task.inverse.matrix, jnp.broadcast_to(rhs, (chunk.size, *rhs.shape[1:]))
+    # In single precision, one pass of the iteration leaves noise that the checks would take for roughness.
+    refined = task.refined or bool(_FINEST_ULPS * jnp.finfo(rhs.dtype).eps > ROUGH)
     solutions, defects, is_sound = lockstep.solve(
-        matrix, task.inverse.units, rhs, task.accuracy, refined=task.refined, transposed=task.transposed
+        matrix, task.inverse.units, rhs, task.accuracy, refined=refined, transposed=task.transposed
     )
     solved = Solved(solutions, defects, None if matrix.is_initial is None else jnp.zeros(defects.shape, bool))
     return (chunk.in_turn_where if _is_on_cpu() else chunk.together_where)(~is_sound, _alone, solved)

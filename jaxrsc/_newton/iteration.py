@@ -179,6 +179,10 @@ def _take_step(
     is_stuck = (~accepted & (is_first | is_undamped)) | (step.damping < least_damping)
     is_stuck |= (setbacks >= jnp.where(is_undamped, _MOST_WARM_STEPS, _MOST_SETBACKS)) | (past.steps >= _MOST_STEPS)
     stalled, done = is_stuck & ~converged & ~needs_panels, is_stuck | converged | needs_panels
+    if not method.is_adaptive:
+        # The global error is estimated from the iterate before this step, which a rough solve may have left noisy.
+        is_premature = (diagnostics.global_error > tol) & ~step.is_noise & (step.remaining < step.length / 2)
+        done &= is_stuck | ~is_premature
     # Overflow at a wild trial step is the iteration's fault, not the problem's.
     is_own_fault = is_first | method.is_linear | converged
     status = jnp.where(is_own_fault, verdict(solved, diagnostics, converged, tol), Status.NOT_CONVERGED)
