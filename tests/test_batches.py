@@ -221,3 +221,17 @@ def test_a_component_that_is_far_smaller_in_one_member(is_double, c):
     with jax.enable_x64(is_double):
         found = jax.vmap(jax.value_and_grad(second))(k, c)
     assert_allclose(found, [c * value, c * (value - np.exp(-k)) / (2 - k)], rtol=1e-8 if is_double else 1e-3)
+
+
+def test_float32_derivatives_of_components_whose_sizes_differ_by_decades_between_members():
+    def second(k, c):  # a' = -k a,  b' = c a - 2 b
+        def equation(x, u):
+            return u[1] - jnp.array([-k * u[0][0], c * u[0][0] - 2 * u[0][1]])
+
+        sol = jaxrsc.solve(equation, lambda u: u(0.0) - np.array([1, 0]), order=1, shape=(2,), domain=UNIT, n=16)
+        return sol(1.0)[1]
+
+    k, c = np.linspace(0.5, 1.5, 64), np.logspace(-4, 4, 64)
+    with jax.enable_x64(False):
+        slopes = jax.vmap(jax.grad(second))(k, c)
+    assert_allclose(slopes, c * ((np.exp(-k) - np.exp(-2)) / (2 - k) - np.exp(-k)) / (2 - k), rtol=2e-5)

@@ -71,7 +71,7 @@ class Matrix:
         return jnp.concatenate([rows, jnp.concatenate([constraints.sum(axis=0, keepdims=True), joins])], axis=-1)
 
     def apply_transposed(self, vectors: jax.Array) -> jax.Array:
-        """Multiply vectors of rows by the transpose of a matrix on many panels."""
+        """Multiply vectors of rows by the transpose of the matrix."""
         layout, mesh, states = self.layout, self.mesh, self.layout.state_size
 
         def on_panel(index: Index) -> jax.Array:
@@ -79,7 +79,7 @@ class Matrix:
             is_joined = jnp.stack([index > 0, index + 1 < mesh.count])[None, :, None]
             ends = jnp.where(is_joined, jnp.stack([own[:, -states:], -following[:, -states:]], axis=1), 0)
             transposed = jax.linear_transpose(functools.partial(self.blocks(index).apply, layout), own)
-            return transposed((own[:, :-states], vectors[0, :, -states:], ends))[0]
+            return transposed((own[:, :-states], vectors[0, :, -states:], ends if mesh.capacity > 1 else None))[0]
 
         return mesh.stack(on_panel)
 

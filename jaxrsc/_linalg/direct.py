@@ -163,8 +163,11 @@ def _with_one_matrix(batch: Batch) -> Solved:
 def _in_lockstep(chunk: Batch) -> Solved:
     task, rhs = chunk.stacked()
     matrix, rhs = task.inverse.matrix, jnp.broadcast_to(rhs, (chunk.size, *rhs.shape[1:]))
-    # In single precision, one pass of the iteration leaves noise that the checks would take for roughness.
-    refined = task.refined or bool(_FINEST_ULPS * jnp.finfo(rhs.dtype).eps > ROUGH)
+    # In single precision one pass of the iteration is rough. On many panels the checks would take its noise for a lack
+    # of resolution, and on one it would leave few digits in the derivatives of a system's small components.
+    is_rough = bool(_FINEST_ULPS * jnp.finfo(rhs.dtype).eps > ROUGH)
+    is_one_panel, is_system = matrix.is_initial is None, not matrix.layout.is_scalar
+    refined = task.refined and is_rough and is_system if is_one_panel else task.refined or is_rough
     solutions, defects, is_sound = lockstep.solve(
         matrix, task.inverse.units, rhs, task.accuracy, refined=refined, transposed=task.transposed
     )

@@ -34,7 +34,8 @@ _AIM = 0.25  # The iteration aims at this share of the accuracy, since its recur
 _OUTLIER = 4  # Coefficients this many times the geometric mean's are left out of the typical member.
 _MOST_GROWTH = 1e3  # A member whose solution outgrows the typical one's by more than this may be singular.
 _MOST_CORRECTION = 1e-3  # On many panels, the relative error that a solve may have by a second measure.
-_SETTLED, _PASS_ACCURACY = 0.4, 0.5  # Powers of eps: see `settled_share`, and what each pass of refinement aims for.
+_SETTLED = 0.4  # A power of eps: see `settled_share`.
+_PASS_ACCURACY = {64: 1.5e-8, 32: 1.5e-5}  # Of each pass of refinement. Two reach rounding level, with digits to spare.
 
 
 class _Typical(NamedTuple):
@@ -71,7 +72,7 @@ def solve(
     Return the solutions, their relative residuals, and for each member whether they can be trusted.
     """
     shared, vectors = _share(matrix, units, transposed), rhs.reshape(*rhs.shape[:2], -1).T
-    if refined and rhs.shape[2] > 1:
+    if refined:
         solutions, is_sound = _refined(matrix, shared, vectors)
         defects = jnp.zeros(is_sound.shape, rhs.dtype)
     else:
@@ -168,7 +169,7 @@ def typical_units(units: Units) -> Units:
 def _refined(matrix: Matrix, shared: _Shared, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Solve twice, the second time for the residual of the members' true matrices. Also tell whether that settled."""
     layout, mesh, table = matrix.layout, Mesh(matrix.mesh.edges[0]), matrix.table
-    solve = functools.partial(shared.solve, jnp.full(1, jnp.finfo(rhs.dtype).eps ** _PASS_ACCURACY))
+    solve = functools.partial(shared.solve, jnp.full(1, _PASS_ACCURACY[jnp.finfo(rhs.dtype).bits], rhs.dtype))
     units = 1 / shared.rows if shared.transposed else shared.columns
 
     def apply(table: Blocks, vectors: jax.Array) -> jax.Array:
