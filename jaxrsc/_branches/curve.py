@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._branches.sections import across, place_of, tangent_of
-from jaxrsc._checks.answer import Answer, inspected
+from jaxrsc._checks.answer import inspected
 from jaxrsc._checks.scales import Scales, unknown_scales
-from jaxrsc._checks.verdict import Iterate
-from jaxrsc._core.one_panel import from_nearby
+from jaxrsc._checks.verdict import Iterate, Outcome
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem, Section
-from jaxrsc._method import Method, Options
+from jaxrsc._method import Options
+from jaxrsc._newton.iteration import Aim
 from jaxrsc._refinement import remesh
-from jaxrsc._refinement.rounds import Aim, refine
+from jaxrsc._refinement.rounds import adapt, solve_on
 from jaxrsc._results.status import Status
 from jaxrsc._series import chebyshev
 from jaxrsc._series.hermite import Hermite
@@ -40,7 +40,7 @@ class Setback(Exception):
 
 
 class Corrected(NamedTuple):
-    answer: Answer
+    answer: Outcome
     panel_errors: Any
     operator: Operator  # linearised there
     tangent: Any  # how the solution moves as its section is shifted
@@ -103,14 +103,14 @@ class Curve(NamedTuple):
         if np.asarray(start.scales.parts)[1].any():  # a component that was zero may not stay so
             start = start._replace(scales=_unknown_scales(self.layout, start.mesh))
         if not start.mesh.padded:
-            found, stalled = _correct_on_fixed_mesh(method, problem, start, self.tol)
-            if (status := int(np.asarray(found.answer.status))) == Status.SUCCESS:
+            found, stalled = _correct_on_fixed_mesh(self.options, problem, start, self.tol)
+            if (status := int(found.answer.status)) == Status.SUCCESS:
                 return found._replace(tangent=_checked(found.tangent))
             if not method.is_adaptive or status not in (Status.UNRESOLVED, Status.SINGULAR) or stalled:
                 raise Setback(Status.NOT_CONVERGED if method.is_adaptive and stalled else status)
             start = self.with_room(start)
-        attempt = refine(self.options, problem, start, start.mesh, Aim(self.tol, np.True_))
-        answer = inspected(None, problem, attempt.as_answer())
+        attempt = adapt(self.options, problem, start, start.mesh, Aim(self.tol, np.True_))
+        answer = inspected(None, problem, attempt)
         if int(answer.status) != Status.SUCCESS:
             raise Setback(int(answer.status))
         operator = self.linearise(section, *answer.iterate[:2])
@@ -181,7 +181,7 @@ class Arc(NamedTuple):
         values, slopes = (_live(mesh, [self.curve.moved(self.like, z, mesh) for z in own]) for own in self.path[1:])
         return self._replace(like=self.like._replace(mesh=mesh), path=Hermite(self.path.places, values, slopes))
 
-    def corrected_at(self, place: float) -> tuple["Arc", Answer]:
+    def corrected_at(self, place: float) -> tuple["Arc", Outcome]:
         """With one more node, which is the solution there."""
         answer, _, _, tangent = self.curve.correct(self.section.shifted(place), self.iterate_at(place))
         arc = self.on(answer.iterate.mesh)
@@ -209,11 +209,12 @@ def _checked(tangent: jax.Array) -> np.ndarray:
 
 
 @stage(is_hot=True)
-def _correct_on_fixed_mesh(method: Method, problem: Problem, start: Iterate, tol: Any) -> tuple[Corrected, jax.Array]:
+def _correct_on_fixed_mesh(options: Options, problem: Problem, start: Iterate, tol: Any) -> tuple[Corrected, jax.Array]:
     """And whether it stalled. It is compiled whole, as calling its stages one by one would take thrice as long."""
-    answer, outcome = from_nearby(method, problem, start, tol)
+    outcome = solve_on(options, problem, start, Aim(tol, is_warm=np.True_))
+    answer = inspected(None, problem, outcome)
     operator = linearise(problem, *answer.iterate[:2]).tabulated()
-    tangent = tangent_of(method.solver, operator, answer.iterate.scales)
+    tangent = tangent_of(options.method.solver, operator, answer.iterate.scales)
     return Corrected(answer, None, operator, tangent), outcome.stalled
 
 

@@ -8,7 +8,7 @@ from jaxrsc._branches.curve import Arc, Setback
 from jaxrsc._branches.resolution import finer_for_mode
 from jaxrsc._branches.sections import at_parameter
 from jaxrsc._branches.singularities import Singularities, find_singularities
-from jaxrsc._checks.answer import Answer
+from jaxrsc._checks.verdict import Fault, Outcome
 from jaxrsc._results.status import Status
 
 _MOST_TRIES = 16  # each search converges faster than linearly, or not at all
@@ -25,7 +25,7 @@ _NO_PART = 0.4  # eps to this power: a component with a smaller share of a null 
 class Waypoint(NamedTuple):
     """A solution on a branch."""
 
-    answer: Answer
+    answer: Outcome
     parameter: float
     arc: Any = None  # the step that it is on; None at the start
     place: float = 0.0
@@ -82,7 +82,7 @@ def fold_in(arc: Arc) -> Waypoint:
     raise Setback
 
 
-def branch_points_in(arc: Arc, like: Answer, places: np.ndarray) -> list[Waypoint]:
+def branch_points_in(arc: Arc, like: Outcome, places: np.ndarray) -> list[Waypoint]:
     """Near `places`, which lie close together. A multiple one is listed once.
 
     The problem is singular there, but the branch is smooth. So it is solved for on either side, and interpolated. If
@@ -135,7 +135,7 @@ def _singular_near(arc: Arc, place: float, reach: float, count: int) -> tuple[np
     return place + offsets[nearest].real, nearest, found
 
 
-def _pinned(arc: Arc, like: Answer, place: float, which: tuple[int, int], error: float) -> Waypoint:
+def _pinned(arc: Arc, like: Outcome, place: float, which: tuple[int, int], error: float) -> Waypoint:
     """The place of one of a cluster, on a mesh that resolves its null vector."""
     curve, (rank, count), tol = arc.curve, which, float(arc.curve.tol)
     length, least = curve.relative_size(arc.like, arc.path(place, 1)), curve.eps**_STRADDLE
@@ -157,7 +157,7 @@ def _pinned(arc: Arc, like: Answer, place: float, which: tuple[int, int], error:
     error = max(error, _SPREAD * float(np.ptp([place, *others])) * length, float(like.error))
     answer = like._replace(
         iterate=at._replace(z=_without_traces(arc, at.z, _FORETOLD * max(error, curve.eps))),
-        status=np.int32(Status.SUCCESS if error <= tol else Status.SINGULAR),
+        fault=np.int32(Fault.NONE if error <= tol else Fault.ILL_CONDITIONED),
         error=np.asarray(error, curve.problem.dtype),
     )
     headings = _without_traces(arc, mode, curve.eps**_NO_PART * curve.relative_size(at, mode)), arc.path(place, 1)

@@ -105,7 +105,7 @@ def _measure(method: Method, layout: Layout, breakpoints: Any, at: Iterate, mode
     tails = sizes_and_tails(layout, at.mesh, lambda index: pick(at.z, index)[None], 1, 1)[1][:, 0]
     changes = jnp.stack([mode, *[jnp.zeros_like(mode)] * at.mesh.is_adapted])
     found = measure_changes(method, layout, breakpoints, at._replace(z=changes), (tails, jnp.zeros_like(tails)), aim)
-    return Outcome(*[None] * len(Outcome._fields))._replace(iterate=at, tails=tails), found  # type: ignore[arg-type]
+    return Outcome(at, None, None, None, tails=tails), found
 
 
 def _finer(curve: Curve, like: Iterate, marked: np.ndarray, is_unsettled: np.ndarray) -> Mesh | None:

@@ -23,9 +23,8 @@ from jaxrsc._branches.stride import (
     limit_by_slope,
     limit_by_turn,
 )
-from jaxrsc._checks.answer import Answer
 from jaxrsc._checks.moving_jumps import has_wrong_slopes
-from jaxrsc._checks.verdict import GROSS_ERROR, Iterate
+from jaxrsc._checks.verdict import GROSS_ERROR, Iterate, Outcome
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._evaluation.problem import Section
 from jaxrsc._results.status import Status
@@ -107,7 +106,7 @@ def step_round_corner(here: Foothold, stride: float) -> tuple[Foothold, list[Way
     return there, [Waypoint(answer, there.parameter, across, 1.0, (tangent,) * int(is_fold), is_fold)]
 
 
-def parameter_noise(curve: Curve, answer: Answer) -> float:
+def parameter_noise(curve: Curve, answer: Outcome) -> float:
     scale = float(np.asarray(answer.iterate.scales.parts)[0, curve.free])
     return scale * (min(float(np.asarray(answer.error)), np.sqrt(curve.eps)) + curve.noise)
 
@@ -140,7 +139,7 @@ def _pace(operator: Operator, tangent: np.ndarray) -> Any:
     return np.vdot(np.asarray(operator.table.constraint_rows)[:, -operator.layout.parts], tangent)
 
 
-def _special_points(arc: Arc, end: Answer, singular: np.ndarray, has_turned: bool) -> list[Waypoint]:
+def _special_points(arc: Arc, end: Outcome, singular: np.ndarray, has_turned: bool) -> list[Waypoint]:
     if not len(singular):
         return [fold_in(arc)] if has_turned else []
     points = branch_points_in(arc, end, singular)

@@ -11,13 +11,12 @@ from jax import lax
 
 from jaxrsc._checks.scales import sizes_to_judge_by
 from jaxrsc._checks.sensitivities import Sensitivities, along_directions, probed_iterate
-from jaxrsc._checks.verdict import Outcome
+from jaxrsc._checks.verdict import Fault, Outcome
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._evaluation.untraced import Untraced, padded
 from jaxrsc._method import Differentiated, Method
-from jaxrsc._results.status import Status
 from jaxrsc._series import chebyshev, transform
 from jaxrsc._series.features import EXPLAINED, even_cells, worst_near_features
 from jaxrsc._series.mesh import Mesh
@@ -214,9 +213,8 @@ def with_missed_errors(
     """Count them in, wherever splitting could mend them."""
     missed = jnp.where(outcome.iterate.mesh.splittable()[:, None], missed, 0)
     errors = jnp.maximum(outcome.panel_errors, missed[:, 0])
-    falls_short = (outcome.status == Status.SUCCESS) & (largest(errors) > tol)
-    status = jnp.where(falls_short, jnp.int32(Status.UNRESOLVED), outcome.status)
-    outcome = outcome._replace(status=status, error=jnp.maximum(outcome.error, largest(errors)), panel_errors=errors)
+    outcome = outcome.flagged({Fault.MISSED: largest(errors) > tol}).with_error(largest(errors))
+    outcome = outcome._replace(panel_errors=errors)
     return outcome, None if found is None else found._replace(errors=jnp.maximum(found.errors, missed[:, 1:]))
 
 

@@ -7,19 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrsc._checks.answer import Answer
 from jaxrsc._checks.scales import Scales, unknown_scales
-from jaxrsc._checks.verdict import Iterate
+from jaxrsc._checks.verdict import Iterate, Outcome
 from jaxrsc._core.launch import differentiable
 from jaxrsc._core.search import search
 from jaxrsc._discrete.operator import Operator
-from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._evaluation.residual import residual
 from jaxrsc._linalg.routes import factorised, invert
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._method import Differentiated, Options
-from jaxrsc._newton.last_step import takes_single_step
+from jaxrsc._newton.single_step import linearised
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.batching import linear_where_needed
 from jaxrsc._tracing.control import plainly, stage
@@ -35,13 +33,13 @@ class _Root(NamedTuple):
 
 
 def _tangent(
-    options: Options, moving: Differentiated, problem: Problem, answer: Answer, zero: Any, changes: list[jax.Array]
-) -> Answer:
+    options: Options, moving: Differentiated, problem: Problem, outcome: Outcome, zero: Any, changes: list[jax.Array]
+) -> Outcome:
     """Only `z` has derivatives; it is relative to the mesh as `Mesh.following` moves it."""
-    root = _Root(options.method.solver, moving, problem, answer.iterate, answer.has_derivatives)
-    if answer.smooth is None:
+    root = _Root(options.method.solver, moving, problem, outcome.iterate, outcome.has_derivatives)
+    if outcome.smooth is None:
         return zero._replace(iterate=zero.iterate._replace(z=_implicit(root, changes)))
-    on_one, on_many = _on_one_or_many(root, *answer.smooth, changes)
+    on_one, on_many = _on_one_or_many(root, *outcome.smooth, changes)
     smooth = zero.smooth[0], zero.smooth[1]._replace(z=on_one)
     return zero._replace(iterate=zero.iterate._replace(z=on_many), smooth=smooth)
 
@@ -55,9 +53,7 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> jax.Array:
         problem, (mesh, z, scales) = frozen((root.problem, root.iterate))
         if mesh.capacity == 1 or not mesh.is_adapted:
             mesh = Mesh(problem.breakpoints)
-        # Built just as the solve built it, so that XLA finds the factorisation already done.
-        operator = linearise(problem, mesh, None if mesh.capacity == 1 and takes_single_step(problem) else z)
-        operator = factorised(root.solver, operator)
+        operator = factorised(root.solver, linearised(problem, mesh, z))
     return _solve_linearised(root, operator, scales, changes)
 
 

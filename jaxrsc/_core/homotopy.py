@@ -16,8 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrsc._checks.answer import Answer
-from jaxrsc._checks.verdict import Iterate
+from jaxrsc._checks.verdict import Fault, Iterate, Outcome
 from jaxrsc._core.detuning import unless_resonant
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Operator
@@ -26,11 +25,11 @@ from jaxrsc._evaluation.problem import Problem
 from jaxrsc._evaluation.residual import residual
 from jaxrsc._linalg.routes import solve_columns, stage_if_direct
 from jaxrsc._method import Method, Options
-from jaxrsc._newton.iteration import Tactics
+from jaxrsc._newton.iteration import Aim, Tactics
 from jaxrsc._newton.poles import crosses_divisor, may_have_poles
 from jaxrsc._refinement import remesh
 from jaxrsc._refinement.likeness import Likeness, likeness_to
-from jaxrsc._refinement.rounds import Aim, Attempt, refine
+from jaxrsc._refinement.rounds import adapt
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import Array, choose, pad
@@ -62,7 +61,7 @@ class _Path(NamedTuple):
     last_condition: Any
     attempts: Any = np.int32(0)
     steps: Any = np.int32(0)
-    cold_status: Any = np.int32(0)
+    cold_fault: Any = np.int32(0)
     is_bold: Any = np.False_  # whether the next attempt takes undamped steps
 
     @property
@@ -72,15 +71,15 @@ class _Path(NamedTuple):
 
 def follow_homotopy(
     options: Options, problem: Problem, guess: Iterate, tol: Any, tactics: Tactics, is_guessed: bool
-) -> Answer:
+) -> Outcome:
     """The solution or the last iterate. The first attempt is on the problem itself, unless it has `continue_from`."""
     layout, is_continued = problem.layout, problem.homotopy is not None
 
-    def attempt(path: _Path) -> tuple[_Path, Answer, jax.Array]:
+    def attempt(path: _Path) -> tuple[_Path, Outcome, jax.Array]:
         start, mesh, aim, inflation, homotopy = _predict(problem.breakpoints, path, tol)
         eased = dataclasses.replace(problem, inflation=inflation, homotopy=homotopy if is_continued else None)
         own = tactics._replace(is_bold=path.is_bold) if is_guessed else tactics
-        found = refine(options.watching(path.trial, path.goal), eased, start, mesh, aim, own)
+        found = adapt(options.watching(path.trial, path.goal), eased, start, mesh, aim, own)
         if problem.is_untraced and int(path.attempts) == 0:
             found = unless_resonant(options, eased, start, aim, found)
         tangent = _tangent(options.method, eased, found.iterate) if is_continued else None
@@ -91,8 +90,8 @@ def follow_homotopy(
     tangent = zeros_beside(guess.z, guess.z.shape) if is_continued else None
     foothold = _Foothold(guess, zeros_beside(guess.z, (guess.mesh.capacity,)), tangent)
     first = _Path(foothold, progress=-infinity, trial=zero, least_condition=infinity, last_condition=infinity)
-    path, answer = repeat(attempt, first)
-    return answer._replace(iterate=path.foothold.iterate, steps=path.steps, progress=path.progress)
+    path, outcome = repeat(attempt, first)
+    return outcome._replace(iterate=path.foothold.iterate, steps=path.steps, progress=path.progress)
 
 
 @stage(is_light=True)
@@ -136,17 +135,17 @@ def _likeness(problem: Problem, guess: Iterate, found: Iterate) -> Likeness:
 
 @stage(is_light=True)
 def _plan(
-    layout: Layout, path: _Path, found: Attempt, tangent: Any, is_blurred: Any, likeness: Likeness | None
-) -> tuple[_Path, Answer, jax.Array]:
+    layout: Layout, path: _Path, found: Outcome, tangent: Any, is_blurred: Any, likeness: Likeness | None
+) -> tuple[_Path, Outcome, jax.Array]:
     """The path after an attempt, the answer if that was the last, and whether it was."""
     tried, goal, is_first = path.trial, path.goal, path.attempts == 0
-    had_foothold, cold_status = path.progress > -jnp.inf, jnp.where(is_first, found.status, path.cold_status)
+    had_foothold, cold_fault = path.progress > -jnp.inf, jnp.where(is_first, found.fault, path.cold_fault)
     is_astray: Array = np.False_
     if likeness is not None:
         is_astray = jnp.where(path.is_bold, ~likeness.is_near, likeness.is_trivial & (is_first | had_foothold))
-        is_astray &= (found.status == Status.SUCCESS) & (tried == 0)
-        found = found._replace(status=jnp.where(is_astray, jnp.int32(Status.NOT_CONVERGED), found.status))
-    succeeded = found.status == Status.SUCCESS
+        is_astray &= found.is_solved & (tried == 0)
+        found = found.flagged({Fault.ASTRAY: is_astray})
+    succeeded = found.is_solved
     progress = jnp.where(succeeded, tried, path.progress)
     has_foothold = progress > -jnp.inf
 
@@ -157,10 +156,10 @@ def _plan(
     # A flat or zero guess often makes the Jacobian singular, which no inflation mends: bend it, and try again.
     is_flat = is_first & (found.status == Status.SINGULAR) & (found.steps == 1)
     is_bold = ~has_foothold & (tried == 0) & ~is_flat & ~path.is_bold & (found.status != Status.UNRESOLVED)
-    is_bold &= is_first | (cold_status != Status.SUCCESS)
+    is_bold &= is_first | (cold_fault != Fault.NONE)
     is_bold &= likeness is not None and likeness.has_size
     # If damped steps ended on a trivial solution and full ones found no better, the first attempt is made again.
-    is_repeated = path.is_bold & ~succeeded & (cold_status == Status.SUCCESS)
+    is_repeated = path.is_bold & ~succeeded & (cold_fault == Fault.NONE)
     trial = jnp.where(is_flat | is_bold | is_repeated, tried, trial)
     least_condition = jnp.where(succeeded, jnp.minimum(path.least_condition, found.condition), path.least_condition)
     last_condition = jnp.where(succeeded, found.condition, path.last_condition)
@@ -179,9 +178,8 @@ def _plan(
 
     is_fold = has_foothold & is_stuck & (last_condition > _FOLD_CONDITION * least_condition)
     is_fold &= (found.status == Status.NOT_CONVERGED) | ((found.status == Status.SINGULAR) & (tried != goal))
-    failure = jnp.where(has_foothold & ((progress >= 0) | (tried == 0)), found.status, cold_status)
-    failure = jnp.where(failure == Status.SUCCESS, Status.NOT_CONVERGED, failure)
-    status = jnp.where(arrived, Status.SUCCESS, jnp.where(is_fold, Status.NO_SOLUTION, failure)).astype(jnp.int32)
+    fault = jnp.where(has_foothold & ((progress >= 0) | (tried == 0)), found.fault, cold_fault)
+    judged = found._replace(fault=fault).flagged({Fault.FOLD: is_fold & ~arrived, Fault.ASTRAY: ~arrived})
 
     kept = path.foothold._replace(iterate=_bent(layout, path.foothold.iterate, is_flat))
     is_replaced = succeeded | (done & (is_hopeless | ~has_foothold))
@@ -193,12 +191,12 @@ def _plan(
         last_condition=last_condition,
         attempts=path.attempts + 1,
         steps=path.steps + found.steps,
-        cold_status=cold_status,
+        cold_fault=cold_fault,
         is_bold=is_bold,
     )
     error = jnp.where(is_replaced & (tried == goal), found.error, jnp.inf)  # else the iterate is another problem's
-    answer = found.as_answer()._replace(iterate=None, status=status, error=error, steps=None, progress=None)
-    return following, answer, done
+    left_out = dict.fromkeys(["iterate", "steps", "panel_errors", "tails", "noise_tails", "progress"])
+    return following, judged._replace(error=error, **left_out), done
 
 
 def _bent(layout: Layout, guess: Iterate, is_wanted: jax.Array) -> Iterate:

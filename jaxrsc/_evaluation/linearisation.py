@@ -19,7 +19,7 @@ from jaxrsc._evaluation.secants import secant_slopes
 from jaxrsc._evaluation.untraced import Untraced, padded
 from jaxrsc._series import chebyshev
 from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.arrays import pick
+from jaxrsc._tracing.arrays import largest_size, pick
 from jaxrsc._tracing.control import is_traced, stage
 
 
@@ -64,7 +64,7 @@ def _operator(problem: Problem, constraints: Constraints, z: jax.Array | None, e
     if z is None:
         sizes = jnp.zeros((1, problem.layout.jet_size), problem.dtype)
     elif mesh.capacity == 1:
-        sizes = abs(collocation.at_nodes(problem.layout, *mesh.ends(0), z[0])[1]).max(axis=1)[None]
+        sizes = largest_size(collocation.at_nodes(problem.layout, *mesh.ends(0), z[0])[1])[None]
     else:
         sizes = constraints.site_sizes(z)
     return Operator(
@@ -86,7 +86,7 @@ def _evaluate(problem: Problem, constraints: Constraints, z: jax.Array | None, p
     samples = tuple(pick(array, panel) for array in problem.samples)
     own = None if z is None else pick(z, panel)
     x, jets = collocation.at_nodes(problem.layout, left, right, own)
-    sizes = jnp.zeros(len(jets), jets.dtype) if z is None else abs(jets).max(axis=1)
+    sizes = jnp.zeros(len(jets), jets.dtype) if z is None else largest_size(jets)
 
     def values_and_slopes(x: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
         slopes = problem.slopes(x, jets, samples) if problem.blur is None else secant_slopes(problem, x, jets)

@@ -71,26 +71,14 @@ def next_blur(method: Method, blur: Any, step_size: jax.Array, scales: Scales, t
     return jnp.where(blur > 0, jnp.maximum(following, least_blur(method, scales, tol, True)), 0)
 
 
-def step_lengths(layout: Layout, diagnostics: Diagnostics) -> tuple[jax.Array, jax.Array]:
-    """The step's relative length, and how far that exceeds rounding noise."""
-    sizes = jnp.stack([diagnostics.step, diagnostics.step - diagnostics.noise]) / diagnostics.scales.size[None]
-    plain, excess = largest(jnp.where(layout.is_converging[None], sizes, 0))
-    return plain, excess
-
-
-def has_arrived(diagnostics: Diagnostics, length: Any, remaining: Any, target: Any, was_noise: Any = False) -> Any:
-    """Whether a step of this relative length, which leaves this much error, may be the last."""
-    is_steady = (length * diagnostics.condition < _STEADY_JACOBIAN) | was_noise
-    return (remaining <= target) & is_steady & (length < GROSS_ERROR)
-
-
 def judge(
     method: Method, layout: Layout, past: History, diagnostics: Diagnostics, tol: jax.Array, is_warm: Any
 ) -> Judgement:
     """A warm start gets no damping: it is better to fail early than to wander to another branch."""
     eps, target = jnp.finfo(tol.dtype).eps, newton_target(method, tol)
     accepted, damping, length, ratio = _damp(method, layout, past, diagnostics, is_warm)
-    plain, excess = step_lengths(layout, diagnostics)
+    sizes = jnp.stack([diagnostics.step, diagnostics.step - diagnostics.noise]) / diagnostics.scales.size[None]
+    plain, excess = largest(jnp.where(layout.is_converging[None], sizes, 0))  # The excess is over rounding noise.
     is_bold = past.is_bold & jnp.isfinite(length)
     is_setback = (past.damping < _STEADY_DAMPING) | is_bold
     accepted, damping = accepted | is_bold, jnp.where(is_bold, 1, damping)
@@ -102,7 +90,8 @@ def judge(
     # After a full step, the next one shrinks at least as much again.
     is_full = (past.steps > 0) & (past.damping == 1)
     remaining = excess * jnp.where(is_full, jnp.minimum(2 * ratio, 1), 1)
-    arrived = has_arrived(diagnostics, plain, remaining, target, past.was_noise)
+    is_steady = (plain * diagnostics.condition < _STEADY_JACOBIAN) | past.was_noise
+    arrived = (remaining <= target) & is_steady & (plain < GROSS_ERROR)
     on_plateau = is_full & (ratio > 0.5) & (plain < jnp.minimum(tol, eps**_PLATEAU))
     converged = past.scales.is_known & (arrived | on_plateau)
     remaining = jnp.where(arrived & ~on_plateau, remaining, plain)

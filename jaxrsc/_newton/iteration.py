@@ -12,25 +12,32 @@ from jaxrsc._checks import growth
 from jaxrsc._checks.diagnostics import Diagnostics, diagnose
 from jaxrsc._checks.measurements import measure_step
 from jaxrsc._checks.probes import probe_loads
-from jaxrsc._checks.verdict import GROSS_ERROR, Iterate, Outcome, revoked, verdict
+from jaxrsc._checks.scales import NEGLIGIBLE, scales_of
+from jaxrsc._checks.verdict import GROSS_ERROR, Fault, Iterate, Outcome, first_fault, step_faults, with_growth
+from jaxrsc._discrete import decay
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.operator import Operator
+from jaxrsc._discrete.sizes import component_sizes, value_magnitudes
 from jaxrsc._evaluation.linearisation import evaluate_untraced, linearise, operator_from
 from jaxrsc._evaluation.problem import Problem
 from jaxrsc._evaluation.untraced import Untraced
-from jaxrsc._linalg.routes import Solved, solve_step, stage_if_direct
+from jaxrsc._linalg.direct import ROUGH
+from jaxrsc._linalg.routes import Solved, factorised, inverse_of, solve_step, stage_if_direct, step_load
 from jaxrsc._method import Method, Watch
-from jaxrsc._newton.damping import History, judge, least_blur, next_blur
-from jaxrsc._newton.poles import safe_share
-from jaxrsc._results.status import Status
+from jaxrsc._newton.damping import History, judge, least_blur, newton_target, next_blur
+from jaxrsc._newton.poles import crosses_divisor, may_have_poles, safe_share
+from jaxrsc._newton.single_step import linearised, single_step, takes_single_step
 from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import Array, choose, largest, pick
 from jaxrsc._tracing.batching import batch_any
-from jaxrsc._tracing.control import repeat, stage, zeros_beside
+from jaxrsc._tracing.control import is_known, library_for, repeat, stage, zeros_beside
 
 _MOST_SETBACKS = 30  # very short steps from a cold start; past this a homotopy is the quicker way
 _MOST_WARM_STEPS = 10  # from a predicted start, or on a linear problem
 _MOST_STEPS = 400  # while they go well: an exponential may take one for each factor of e
+_MOST_UNCHECKED = 12  # Convergence that takes more steps than this is not quadratic.
+_MARGIN = 10  # The checked step may leave this many times the error that was predicted for it.
+_HOPELESS_TAIL = 1e3  # Rounding noise could not account for a tail of this many times `tol`.
 _LEAST_DAMPING, _LEAST_AFTER_OVERFLOW = 1e-3, 1e-12
 _BLURRED_CLOSE = 0.3  # with secants, the share of the tails that Newton's own error may be when the mesh is refined
 _CLOSE_ENOUGH_TO_REFINE = (0.01, 0.3)  # bounds on the step at which an unresolved mesh is not worth more steps
@@ -47,72 +54,152 @@ class Tactics(NamedTuple):
 PLAIN = Tactics()
 
 
-class _Ending(NamedTuple):
-    """How things stand if a step is the last."""
-
-    status: Array
-    error: jax.Array
-    condition: jax.Array
-    stalled: Array
-    tails: jax.Array
-    noise_tails: jax.Array
+class Aim(NamedTuple):
+    tol: Array
+    is_warm: Array = np.False_  # Whether the start is close to the solution, so that no step is damped.
+    is_final: Array = np.True_  # If not, the checks that only an answer needs are left out.
 
 
 class _State(NamedTuple):
     z: Any  # the trial point
     step: Any  # from the last accepted point
     past: History
-    panel_errors: jax.Array  # of the last accepted point
-    ending: _Ending
+    outcome: Outcome  # How things stand if the last step is final. Its `panel_errors` are the last accepted point's.
     ladder: growth.Ladder  # after a success, further solves climb it and leave all else as it is
     setbacks: Any = np.int32(0)
     is_over: Any = np.False_  # whether the steps have ended; in a batch, those of other members may go on
 
 
+class _Approach(NamedTuple):
+    """Where steps without checks have led."""
+
+    z: jax.Array  # NaN if they were in vain.
+    step_size: Array  # (jet_size,): of the last step in each component.
+    steps: Array
+
+
 def newton(
-    method: Method,
-    problem: Problem,
-    start: Iterate,
-    tol: Any,
-    is_warm: Any,
-    watch: Watch,
-    tactics: Tactics = PLAIN,
-    is_final: Any = np.True_,
+    method: Method, problem: Problem, start: Iterate, aim: Aim, watch: Watch, tactics: Tactics = PLAIN
 ) -> Outcome:
     """Iterate until converged or stalled or, on a mesh that the solver picks, until it is time to refine.
 
-    A solution that `is_final` is then checked for growth that the mesh hides.
+    A final solution is then checked for growth that the mesh hides.
     """
-    mesh, z, scales = start
+    mesh = start.mesh
+    if takes_single_step(problem) and not mesh.padded:
+        outcome = single_step(method, linearised(problem, mesh, start.z), aim.tol)
+        watch(mesh, outcome.error)
+        return outcome._replace(iterate=outcome.iterate._replace(mesh=mesh))
 
     def iterate(state: _State) -> tuple[_State, tuple[()], jax.Array]:
         blurred = problem if state.past.blur is None else dataclasses.replace(problem, blur=state.past.blur)
         if isinstance(problem, Untraced):
-            evaluated = evaluate_untraced(problem, mesh, state.z)
-            state, done = _step_untraced(method, problem, mesh, evaluated, state, tol, is_warm, is_final)
+            state, done = _step_untraced(method, problem, mesh, evaluate_untraced(problem, mesh, state.z), state, aim)
         else:
-            state, done = _step(method, linearise(blurred, mesh, state.z), state, tol, is_warm, is_final)
+            state, done = _step(method, linearise(blurred, mesh, state.z), state, aim)
         if tactics.shuns_poles is not None:
             state = _short_of_poles(problem, mesh, state, tactics.shuns_poles)
-        watch(mesh, state.ending.error)
+        watch(mesh, state.outcome.error)
         return state, (), done
 
+    return _outcome_of(mesh, repeat(iterate, _first_state(method, start, aim.tol, tactics))[0])
+
+
+def undamped_newton(method: Method, problem: Problem, start: Iterate, tol: Array, watch: Watch) -> Outcome:
+    """Succeed only if each step is shorter than the last. `newton` would then take the very same steps.
+
+    On one panel the checks cost more than a step, so only the last steps have them. That halves the time of a small
+    solve, and of a batch.
+    """
+    mesh, aim, has_poles = start.mesh, Aim(tol, is_warm=np.True_), may_have_poles(problem)
+    if mesh.capacity > 1 or problem.is_linear or problem.is_untraced:
+        return newton(method, problem, start, aim, watch, Tactics(shuns_poles=np.True_ if has_poles else None))
+
+    def iterate(last: _Approach) -> tuple[_Approach, jax.Array, jax.Array]:
+        following, in_vain, done = _unchecked_step(method, linearise(problem, mesh, last.z), last, tol)
+        if has_poles:
+            return _given_up_if(crosses_divisor(problem, mesh, last.z, following.z), following, in_vain, done)
+        return following, in_vain, done
+
+    first = _Approach(start.z, np.zeros(problem.layout.jet_size, problem.dtype), np.int32(0))
+    approach, in_vain = repeat(iterate, first)
+    if is_known(in_vain):
+        return Outcome(start, np.int32(Fault.DIVERGED), np.inf, approach.steps)
+    if not problem.layout.is_scalar:  # A system needs two checked steps to find its scales.
+        outcome = newton(method, problem, start._replace(z=approach.z), aim, watch)
+        return outcome._replace(steps=library_for(approach.steps).add(approach.steps, outcome.steps))
+    outcome = _last_step(method, factorised(method.solver, linearise(problem, mesh, approach.z)), approach, aim)
+    watch(mesh, outcome.error)
+    return outcome
+
+
+def _first_state(method: Method, start: Iterate, tol: Array, tactics: Tactics) -> _State:
+    mesh, z, scales = start
     past = History(
         steps=np.int32(0),
         damping=np.ones((), z.dtype),
-        step_size=np.ones(problem.layout.jet_size, z.dtype),
+        step_size=np.ones(scales.parts.shape[1], z.dtype),
         scales=scales,
         was_noise=np.False_,
         is_bold=np.False_ if tactics.is_bold is None else tactics.is_bold,
         blur=None if tactics.blurs is None else least_blur(method, scales, tol, tactics.blurs),
     )
     zero, errors = zeros_beside(z, ()), zeros_beside(z, (mesh.capacity,))
-    tails = zeros_beside(z, (mesh.capacity, scales.size.size))
-    ending = _Ending(np.int32(0), zero, zero, np.False_, tails, tails)
-    ladder = growth.off_ladder(mesh.capacity, z.dtype)
-    state, _ = repeat(iterate, _State(z, zeros_beside(z, z.shape), past, errors, ending, ladder))
+    tails = zeros_beside(z, (mesh.capacity, len(past.step_size)))
+    outcome = Outcome(None, np.int32(0), zero, None, zero, np.False_, errors, tails, tails, None, None, None)
+    return _State(z, zeros_beside(z, z.shape), past, outcome, growth.off_ladder(mesh.capacity, z.dtype))
+
+
+def _outcome_of(mesh: Mesh, state: _State) -> Outcome:
     found = Iterate(mesh, state.z, state.past.scales)
-    return Outcome(iterate=found, steps=state.past.steps, panel_errors=state.panel_errors, **state.ending._asdict())
+    return state.outcome._replace(iterate=found, steps=state.past.steps, has_derivatives=np.True_, progress=1.0)
+
+
+@stage
+def _unchecked_step(
+    method: Method, operator: Operator, last: _Approach, tol: jax.Array
+) -> tuple[_Approach, jax.Array, jax.Array]:
+    """Take a full step. Also tell whether the steps are in vain, and whether they are over."""
+    layout, eps = operator.layout, jnp.finfo(tol.dtype).eps
+    size = component_sizes(layout, operator.evaluation(0).sizes)
+    scale = jnp.where(size > 0, size, jnp.where(largest(size) > 0, eps * largest(size), 1))
+    step, defects, *_ = inverse_of(method.solver, operator, scale).solve(step_load(operator), ROUGH)
+    z, step_size = last.z + step, component_sizes(layout, value_magnitudes(layout, step)[0])
+
+    # A component that is zero, or may be but for rounding, has no size by which to judge its moves.
+    negligible = eps**NEGLIGIBLE * largest(size)
+    before, length = (largest(jnp.where(size > negligible, own / scale, 0)) for own in (last.step_size, step_size))
+    has_new_component = largest((size <= negligible) & (step_size > negligible))
+    theta = length / jnp.maximum(before, jnp.finfo(tol.dtype).tiny)
+    # With quadratic convergence the next step is theta^2 times this one, and leaves 2 theta^2 times itself.
+    share = jnp.maximum(theta**2, defects[0])
+    remaining = length * share * jnp.maximum(2 * share, ROUGH)
+    arrived = (last.steps > 0) & ~has_new_component & (_MARGIN * remaining <= newton_target(method, tol))
+    goes_on = jnp.isfinite(largest(step_size)) & ((theta < 1) | (last.steps == 0)) & (last.steps + 1 < _MOST_UNCHECKED)
+
+    in_vain, z = ~(arrived & goes_on), jnp.where(goes_on, z, jnp.nan)
+    if layout.is_scalar:
+        in_vain |= decay.tails(layout, z)[0, 0] > _HOPELESS_TAIL * tol * (size + step_size)[0]
+    return _Approach(z, step_size, last.steps + 1), in_vain, arrived | ~goes_on
+
+
+@stage
+def _given_up_if(
+    is_unsafe: jax.Array, approach: _Approach, in_vain: jax.Array, done: jax.Array
+) -> tuple[_Approach, jax.Array, jax.Array]:
+    return approach._replace(z=jnp.where(is_unsafe, jnp.nan, approach.z)), in_vain | is_unsafe, done | is_unsafe
+
+
+@stage
+def _last_step(method: Method, operator: Operator, approach: _Approach, aim: Aim) -> Outcome:
+    """Take one checked step, and fail if another should follow. With a loop here, XLA would hand work to a thread."""
+    scales = scales_of(operator.layout, operator.mesh.length, operator.evaluation(0).sizes)
+    state = _first_state(method, Iterate(operator.mesh, approach.z, scales), aim.tol, PLAIN)
+    state = state._replace(past=state.past._replace(steps=approach.steps, step_size=approach.step_size))
+    solved = solve_step(method.solver, operator, scales.size, Partial(probe_loads, scales))
+    state, _ = _take_step(method, operator, solved, state, aim)
+    is_stiff = growth.steepness(operator, state.past.scales)[0] > 1  # Only the ladder could then rule out growth.
+    return _outcome_of(operator.mesh, state).flagged({Fault.UNCONVERGED: ~state.is_over | is_stiff})
 
 
 @stage
@@ -124,19 +211,18 @@ def _short_of_poles(problem: Problem, mesh: Mesh, state: _State, is_wanted: jax.
 
 
 @stage_if_direct
-def _step(method: Method, operator: Operator, state: _State, *settings: jax.Array) -> Any:
+def _step(method: Method, operator: Operator, state: _State, aim: Aim) -> tuple[_State, jax.Array]:
     scales, slowed = state.past.scales, dataclasses.replace(operator, slowing=state.ladder.slowing)
     wanted = _wanted(operator.layout, state)
     solved = solve_step(method.solver, slowed, scales.size, Partial(probe_loads, scales), wanted)
-    return _take_step(method, operator, solved, state, *settings)
+    return _take_step(method, operator, solved, state, aim)
 
 
 @stage
 def _wanted(layout: Layout, state: _State) -> jax.Array:
-    """Which of the step and the probes are to be solved for. The ladder needs only the responses to rounding."""
-    is_tested = state.ladder.is_climbing & (state.ending.status == Status.SUCCESS)
-    is_rounding = np.array([False, True, False, True])[: 3 if layout.is_scalar else 4]
-    return ~state.is_over | (is_tested & is_rounding)
+    """Flag the columns to solve for: the step, and then the probes. The ladder needs only those for rounding."""
+    columns = np.arange(3 if layout.is_scalar else 4)
+    return ~state.is_over | (state.ladder.is_climbing & state.outcome.is_solved & (columns % 2 == 1))
 
 
 @stage(is_light=lambda method, problem, mesh, *_: mesh.padded)
@@ -146,14 +232,9 @@ def _step_untraced(method: Method, problem: Untraced, mesh: Mesh, evaluated: Any
 
 @stage
 def _take_step(
-    method: Method,
-    operator: Operator,
-    solved: Solved,
-    state: _State,
-    tol: jax.Array,
-    is_warm: jax.Array,
-    is_final: jax.Array,
+    method: Method, operator: Operator, solved: Solved, state: _State, aim: Aim
 ) -> tuple[_State, jax.Array]:
+    tol, is_warm, is_final = aim
     past, is_first, is_undamped = state.past, state.past.steps == 0, method.is_linear | is_warm
     measured = measure_step(operator, solved.solutions, (state.step, past.damping))
     diagnostics = diagnose(method, operator, measured, past.scales)
@@ -166,7 +247,7 @@ def _take_step(
     scales, step_size, errors = choose(
         accepted,
         (diagnostics.scales, diagnostics.step, diagnostics.panel_errors),
-        (past.scales, past.step_size, state.panel_errors),
+        (past.scales, past.step_size, state.outcome.panel_errors),
     )
 
     worst = largest(errors)
@@ -183,15 +264,16 @@ def _take_step(
         # The global error is estimated from the iterate before this step, which a rough solve may have left noisy.
         is_premature = (diagnostics.global_error > tol) & ~step.is_noise & (step.remaining < step.length / 2)
         done &= is_stuck | ~is_premature
-    # Overflow at a wild trial step is the iteration's fault, not the problem's.
-    is_own_fault = is_first | method.is_linear | converged
-    status = jnp.where(is_own_fault, verdict(solved, diagnostics, converged, tol), Status.NOT_CONVERGED)
-    is_coarse = needs_panels | (stalled & ~is_first & (worst > GROSS_ERROR))
-    ending = _Ending(
-        status=jnp.where(is_coarse, Status.UNRESOLVED, status).astype(jnp.int32),
+    faults = step_faults(solved, diagnostics, converged, tol) | {
+        Fault.COARSE: needs_panels | (stalled & ~is_first & (worst > GROSS_ERROR)),
+        Fault.DIVERGED: ~(is_first | method.is_linear | converged),  # Overflow there is not the problem's fault.
+    }
+    outcome = state.outcome._replace(
+        fault=first_fault(faults),
         error=jnp.maximum(diagnostics.error, step.remaining),
         condition=diagnostics.condition,
         stalled=stalled,
+        panel_errors=errors,
         tails=diagnostics.tails,
         noise_tails=diagnostics.noise_tails,
     )
@@ -208,9 +290,9 @@ def _take_step(
         is_bold=past.is_bold,
         blur=next_blur(method, past.blur, step_size, scales, tol),
     )
-    kept = state.past, state.panel_errors, state.ending, state.setbacks
-    past, errors, ending, setbacks = choose(state.is_over, kept, (past, errors, ending, setbacks))
-    state = _State(z, direction, past, errors, ending, state.ladder, setbacks, state.is_over | done)
+    kept = state.past, state.outcome, state.setbacks
+    past, outcome, setbacks = choose(state.is_over, kept, (past, outcome, setbacks))
+    state = _State(z, direction, past, outcome, state.ladder, setbacks, state.is_over | done)
     return _with_ladder(operator, state, diagnostics.condition, is_final)
 
 
@@ -219,12 +301,12 @@ def _with_ladder(
 ) -> tuple[_State, jax.Array]:
     """Start the ladder once all steps have ended, or go to its next rung. Also tell whether nothing is left to do."""
     n, ladder, are_all_over = operator.layout.n, state.ladder, ~batch_any(~state.is_over)
-    is_solved = (state.ending.status == Status.SUCCESS) & is_final
+    is_solved = state.outcome.is_solved & is_final
     starts = are_all_over & ~ladder.is_climbing & batch_any(is_solved)
     first = growth.first_rung(n, growth.steepness(operator, state.past.scales, starts), is_solved)
     ladder = choose(ladder.is_climbing, growth.next_rung(n, ladder, condition, is_solved), first)
-    ending = revoked(state.ending, ladder.is_growing & is_solved)
-    return state._replace(ending=ending, ladder=ladder), are_all_over & ~ladder.is_climbing
+    outcome = with_growth(state.outcome, ladder.is_growing & is_solved)
+    return state._replace(outcome=outcome, ladder=ladder), are_all_over & ~ladder.is_climbing
 
 
 def _advance(

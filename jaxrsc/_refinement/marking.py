@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrsc._checks.sensitivities import Sensitivities, sensitivity_aim
-from jaxrsc._checks.verdict import GROSS_ERROR, Outcome
+from jaxrsc._checks.verdict import GROSS_ERROR, Fault, Outcome
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.sizes import magnitudes
@@ -81,12 +81,8 @@ def too_steep(
 def _doubted(evidence: Evidence, is_doubted: jax.Array) -> Evidence:
     """If so, its error is unknown, and it is no success."""
     outcome = evidence.outcome
-    is_revoked = is_doubted & (outcome.status == Status.SUCCESS)
-    outcome = outcome._replace(
-        status=jnp.where(is_revoked, jnp.int32(Status.UNRESOLVED), outcome.status),
-        error=jnp.maximum(outcome.error, is_doubted.astype(outcome.error.dtype)),
-    )
-    return evidence._replace(outcome=outcome, is_short=evidence.is_short | is_revoked)
+    doubted = outcome.flagged({Fault.MISSED: is_doubted}).with_error(is_doubted)
+    return evidence._replace(outcome=doubted, is_short=evidence.is_short | (is_doubted & outcome.is_solved))
 
 
 def _is_noisy(method: Method, layout: Layout, evidence: Evidence, tol: jax.Array) -> jax.Array:
@@ -143,7 +139,7 @@ def mark(evidence: Evidence, tol: jax.Array, is_final: Any) -> jax.Array:
     marked |= (outcome.status == Status.SINGULAR) & jnp.isfinite(outcome.condition) & may_improve & is_final
     if found is not None:
         lagging = stands_out(jnp.where(mesh.splittable(), largest(found.errors), 0), sensitivity_aim(tol))
-        marked |= lagging & (outcome.status == Status.SUCCESS) & is_final
+        marked |= lagging & outcome.is_solved & is_final
     return marked
 
 
@@ -153,7 +149,7 @@ def cut(layout: Layout, breakpoints: jax.Array, evidence: Evidence, is_halved: j
     guide = pick(z, index)
     if found is not None:
         lagging = pick(pick(found.changes.swapaxes(0, 1), index), jnp.argmax(pick(found.errors, index)))
-        guide = jnp.where(evidence.outcome.status == Status.SUCCESS, lagging, guide)
+        guide = jnp.where(evidence.outcome.is_solved, lagging, guide)
     return jnp.where(pick(is_halved, index), 0.5, best_cut(layout, guide, scales.size, mesh.walls(index, breakpoints)))
 
 

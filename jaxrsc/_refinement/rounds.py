@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrsc._checks.answer import Answer
 from jaxrsc._checks.between_nodes import is_checked, missed_errors, with_missed_errors
-from jaxrsc._checks.sensitivities import Sensitivities, are_resolved, find_sensitivities
-from jaxrsc._checks.verdict import Iterate, Outcome, first_that_holds
+from jaxrsc._checks.sensitivities import Sensitivities, are_resolved, find_sensitivities, sensitivity_aim
+from jaxrsc._checks.verdict import Fault, Iterate, Outcome
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._evaluation.linearisation import linearise
 from jaxrsc._evaluation.problem import Problem
-from jaxrsc._method import Differentiated, Method, Options
-from jaxrsc._newton.iteration import PLAIN, Tactics, newton
+from jaxrsc._method import Method, Options
+from jaxrsc._newton.iteration import PLAIN, Aim, Tactics, newton
+from jaxrsc._newton.single_step import linearised
 from jaxrsc._refinement import far_field, long_waves, marking, remesh
 from jaxrsc._results.status import Status
 from jaxrsc._series.mesh import Mesh
@@ -28,29 +27,9 @@ _MOST_WARM_ROUNDS = 10  # a step along a path that needs more has jumped to some
 _MOST_STALLS = 2  # finer meshes tried for a Newton iteration that stalls on an unresolved one
 
 
-class Aim(NamedTuple):
-    tol: Any
-    is_warm: Any = np.False_  # whether the start is close to the solution
-    is_final: Any = np.True_  # if not, the checks that only an answer needs are left out
-
-
-class Attempt(NamedTuple):
-    iterate: Any  # as in `Answer`
-    status: jax.Array
-    error: jax.Array
-    condition: jax.Array
-    steps: jax.Array
-    panel_errors: jax.Array
-    has_derivatives: Any
-    is_growing: Any  # see `FarField`; None on a finite domain
-
-    def as_answer(self) -> Answer:
-        return Answer(self.iterate, self.status, self.error, self.steps, self.has_derivatives, self.is_growing)
-
-
 class _Estimates(NamedTuple):
     sensitivities: Sensitivities | None
-    missed: jax.Array
+    missed: jax.Array | None
     long_waves: jax.Array | None
     far: far_field.FarField | None
 
@@ -66,88 +45,78 @@ class _Tally(NamedTuple):
     is_unsettled: Any = np.False_
 
 
-def refine(
+def solve_on(options: Options, problem: Problem, start: Iterate, aim: Aim, tactics: Tactics = PLAIN) -> Outcome:
+    """Solve on the mesh of `start`, which is not padded."""
+    return checked(options, problem, newton(options.method, problem, start, aim, options.watch, tactics), aim)
+
+
+def checked(options: Options, problem: Problem, outcome: Outcome, aim: Aim) -> Outcome:
+    """Check a solution on a mesh that cannot grow. Whatever would call for more panels is a fault."""
+    estimates = _estimate(options, problem, outcome, aim)
+    if all(own is None for own in estimates):
+        return outcome
+    return _without_refining(options.method, problem.layout, outcome, estimates, aim.tol)
+
+
+def adapt(
     options: Options, problem: Problem, start: Iterate, mesh: Mesh, aim: Aim, tactics: Tactics = PLAIN
-) -> Attempt:
-    """Solve from `start`, beginning on `mesh`."""
+) -> Outcome:
+    """Solve from `start`, beginning on `mesh`, and refine that if it is padded."""
     method, layout = options.method, problem.layout
     if not mesh.padded:
-        outcome = newton(method, problem, start, aim.tol, aim.is_warm, options.watch, tactics, aim.is_final)
-        if mesh.is_reused:
-            return _without_refining(method, layout, outcome, _estimate(options, problem, outcome, aim), aim.tol)
-        found = _sensitivities(options, problem, mesh, outcome, aim.tol)
-        if is_checked(method, problem):
-            outcome, found = _checked(method, options.differentiated, problem, outcome, found, aim.tol)
-        return _as_attempt(outcome, found, None, aim.tol)
-
+        return solve_on(options, problem, start, aim, tactics)
     has_jumps = problem.is_untraced or may_jump(problem.equation.graph, problem.varying)
 
     def one_round(carry: tuple[Iterate, Mesh, _Tally]) -> Any:
         iterate, mesh, tally = carry
         iterate = remesh.transfer(layout, iterate, mesh, any(problem.infinite), tally.kept)
-        outcome = newton(method, problem, iterate, aim.tol, tally.is_warm, options.watch, tactics, aim.is_final)
+        outcome = newton(method, problem, iterate, aim._replace(is_warm=tally.is_warm), options.watch, tactics)
         estimates = _estimate(options, problem, outcome, aim)
-        finer, tally, attempt, done = _mark_and_split(
+        finer, tally, judged, done = _mark_and_split(
             method, layout, problem.breakpoints, outcome, estimates, tally, aim, has_jumps
         )
-        return (outcome.iterate, finer, tally), attempt, done
+        return (outcome.iterate, finer, tally), judged, done
 
-    (iterate, _, _), attempt = repeat(one_round, (start, mesh, _Tally(aim.is_warm, *np.array([0, 1], problem.dtype))))
-    return attempt._replace(iterate=iterate)
-
-
-@stage
-def _checked(
-    method: Method,
-    wrt: Differentiated | None,
-    problem: Problem,
-    outcome: Outcome,
-    found: Sensitivities | None,
-    tol: jax.Array,
-) -> tuple[Outcome, Sensitivities | None]:
-    missed = missed_errors(method, wrt, problem, outcome.iterate.mesh, outcome, found)
-    return with_missed_errors(outcome, found, missed, tol)
-
-
-@stage(is_light=True)
-def _without_refining(
-    method: Method, layout: Layout, outcome: Outcome, estimates: _Estimates, tol: jax.Array
-) -> Attempt:
-    """Judge a solution on a reused mesh. Whatever would have called for another round makes it UNRESOLVED."""
-    outcome, found = with_missed_errors(outcome, estimates.sensitivities, estimates.missed, tol)
-    evidence = marking.Evidence(outcome, found, outcome.condition, jnp.bool_(False))
-    outcome = marking.too_steep(method, layout, evidence, tol, np.False_)[0].outcome
-    if (far := estimates.far) is not None:
-        is_cut_short = (outcome.status == Status.SUCCESS) & largest(far.unsettled)
-        status = jnp.where(is_cut_short, jnp.int32(Status.UNRESOLVED), outcome.status)
-        error = jnp.where(is_cut_short, jnp.inf, jnp.maximum(outcome.error, largest(far.error)))
-        outcome = outcome._replace(status=status, error=error)
-    return _as_attempt(outcome, found, far, tol)
+    (iterate, _, _), outcome = repeat(one_round, (start, mesh, _Tally(aim.is_warm, *np.array([0, 1], problem.dtype))))
+    return outcome._replace(iterate=iterate)
 
 
 def _estimate(options: Options, problem: Problem, outcome: Outcome, aim: Aim) -> _Estimates:
-    """What Newton's method cannot see for itself."""
-    mesh = outcome.iterate.mesh
-    checked = _if_answer(mesh, outcome.status, aim.is_final)
-    found = _sensitivities(options, problem, checked, outcome, aim.tol)
+    """Estimate what Newton's method cannot see for itself."""
+    method, wrt, (mesh, z, _), found = options.method, options.differentiated, outcome.iterate, None
+    live = _if_answer(mesh, outcome.fault, aim.is_final) if mesh.padded else mesh
+    if wrt is not None:
+        found = find_sensitivities(method, wrt, problem, linearised(problem, live, z), outcome, aim.tol)
     return _Estimates(
         sensitivities=found,
-        missed=missed_errors(options.method, options.differentiated, problem, checked, outcome, found),
+        missed=missed_errors(method, wrt, problem, live, outcome, found) if is_checked(method, problem) else None,
         long_waves=long_waves.too_long(problem, mesh) if mesh.padded and long_waves.has_waves(problem) else None,
         far=far_field.inspect(problem, outcome, found, aim.tol) if any(problem.infinite) else None,
     )
 
 
 @stage
-def _if_answer(mesh: Mesh, status: jax.Array, is_final: jax.Array) -> Mesh:
-    return mesh.emptied_unless((status == Status.SUCCESS) & is_final)
+def _if_answer(mesh: Mesh, fault: jax.Array, is_final: jax.Array) -> Mesh:
+    return mesh.emptied_unless((fault == Fault.NONE) & is_final)
 
 
-def _sensitivities(options: Options, problem: Problem, mesh: Mesh, outcome: Outcome, tol: Any) -> Sensitivities | None:
-    if options.differentiated is None:
-        return None
-    operator = linearise(problem, mesh, outcome.iterate.z)
-    return find_sensitivities(options.method, options.differentiated, problem, operator, outcome, tol)
+@stage(is_light=True)
+def _without_refining(
+    method: Method, layout: Layout, outcome: Outcome, estimates: _Estimates, tol: jax.Array
+) -> Outcome:
+    found, far = estimates.sensitivities, estimates.far
+    if estimates.missed is not None:
+        outcome, found = with_missed_errors(outcome, found, estimates.missed, tol)
+    if outcome.iterate.mesh.is_reused:
+        evidence = marking.Evidence(outcome, found, outcome.condition, jnp.bool_(False))
+        outcome = marking.too_steep(method, layout, evidence, tol, np.False_)[0].outcome
+    if method.is_adaptive and found is not None:
+        outcome = outcome.flagged({Fault.MISSED: ~(largest(largest(found.errors)) <= sensitivity_aim(tol))})
+    if far is not None:
+        is_cut_short = outcome.is_solved & largest(far.unsettled)
+        outcome = outcome.flagged({Fault.MISSED: is_cut_short})
+        outcome = outcome.with_error(jnp.where(is_cut_short, jnp.inf, largest(far.error)))
+    return _with_derivatives(outcome, found, far, tol)
 
 
 @stage(static="has_jumps", is_light=True)
@@ -160,7 +129,7 @@ def _mark_and_split(
     tally: _Tally,
     aim: Aim,
     has_jumps: bool,
-) -> tuple[Mesh, _Tally, Attempt, jax.Array]:
+) -> tuple[Mesh, _Tally, Outcome, jax.Array]:
     mesh, far = outcome.iterate.mesh, estimates.far
     stalls = tally.stalls + (outcome.stalled & (outcome.status == Status.UNRESOLVED))
     outcome, found = with_missed_errors(outcome, estimates.sensitivities, estimates.missed, aim.tol)
@@ -168,7 +137,7 @@ def _mark_and_split(
     is_short &= ~marking.has_pole(layout, breakpoints, outcome, aim.tol)
     evidence = marking.Evidence(outcome, found, tally.condition, is_short)
     evidence, too_long = marking.too_steep(method, layout, evidence, aim.tol, aim.is_final)
-    outcome, is_short, is_solved = evidence.outcome, evidence.is_short, evidence.outcome.status == Status.SUCCESS
+    outcome, is_short, is_solved = evidence.outcome, evidence.is_short, evidence.outcome.is_solved
 
     if estimates.long_waves is not None:
         too_long |= estimates.long_waves & is_short
@@ -183,13 +152,13 @@ def _mark_and_split(
         wanted = far_field.worth_extending(far, extensions) & is_solved
         finer, extensions = far_field.extend(finer, breakpoints, wanted), extensions + largest(wanted)
         is_unsettled = jnp.where(is_solved, largest(far.unsettled), is_unsettled)
-        outcome = outcome._replace(error=jnp.maximum(outcome.error, largest(far.error)))
+        outcome = outcome.with_error(largest(far.error))
 
-    failures = [
-        (is_unsettled & (is_solved | is_short | (outcome.status == Status.SINGULAR)), Status.NO_LIMIT),
-        (outcome.stalled & (outcome.status == Status.UNRESOLVED), Status.NOT_CONVERGED),
-    ]
-    outcome = outcome._replace(status=first_that_holds(failures, outcome.status), steps=tally.steps + outcome.steps)
+    faults = {
+        Fault.UNSETTLED: is_unsettled & (is_solved | is_short | (outcome.status == Status.SINGULAR)),
+        Fault.STALLED: outcome.stalled & (outcome.status == Status.UNRESOLVED),
+    }
+    outcome = outcome.flagged(faults)._replace(steps=tally.steps + outcome.steps)
     tally = _Tally(
         is_warm=np.False_,
         condition=outcome.condition,
@@ -201,19 +170,17 @@ def _mark_and_split(
         kept=marking.share_to_keep(outcome) if method.is_linear else tally.kept,
     )
     most_rounds = jnp.where(aim.is_warm & ~aim.is_final, _MOST_WARM_ROUNDS, _MOST_ROUNDS)
-    attempt = _as_attempt(outcome, found, far, aim.tol)._replace(iterate=None)
-    return finer, tally, attempt, (finer.count == mesh.count) | (tally.rounds >= most_rounds)
+    outcome = _with_derivatives(outcome, found, far, aim.tol)._replace(iterate=None, tails=None, noise_tails=None)
+    return finer, tally, outcome, (finer.count == mesh.count) | (tally.rounds >= most_rounds)
 
 
-def _as_attempt(outcome: Outcome, found: Sensitivities | None, far: far_field.FarField | None, tol: Any) -> Attempt:
-    has_derivatives: Any = np.True_ if found is None else are_resolved(found, tol)
-    return Attempt(
-        iterate=outcome.iterate,
-        status=outcome.status,
-        error=outcome.error,
-        condition=outcome.condition,
-        steps=outcome.steps,
-        panel_errors=outcome.panel_errors,
-        has_derivatives=has_derivatives if far is None else has_derivatives & ~largest(far.sensitivity_unsettled),
-        is_growing=None if far is None else far.is_growing,
-    )
+def _with_derivatives(
+    outcome: Outcome, found: Sensitivities | None, far: far_field.FarField | None, tol: jax.Array
+) -> Outcome:
+    """Record whether the derivatives can be trusted, and which components grow towards an infinite end."""
+    if found is not None:
+        outcome = outcome._replace(has_derivatives=are_resolved(found, tol))
+    if far is None:
+        return outcome
+    has_derivatives = outcome.has_derivatives & ~largest(far.sensitivity_unsettled)
+    return outcome._replace(has_derivatives=has_derivatives, is_growing=far.is_growing)

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 
-from jaxrsc._tracing.program import Graph, Program, bare
+from jaxrsc._tracing.jaxprs import bare
+from jaxrsc._tracing.program import Graph, Program
 from jaxrsc._tracing.smoothness import called_by, varying_in, varying_steps
 
 Kind = Callable[[Any], int | None]  # which operand of an operation it watches, if any

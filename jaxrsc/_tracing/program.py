@@ -18,8 +18,7 @@ from jaxrsc._tracing.caches import Transient, count_new_program
 from jaxrsc._tracing.explicit_axes import outside_explicit_mesh, without_explicit_axes
 from jaxrsc._tracing.fingerprint import Fingerprint, fingerprint
 from jaxrsc._tracing.indices import INDEXING, check_indices
-from jaxrsc._tracing.jaxprs import bare as bare
-from jaxrsc._tracing.jaxprs import evaluate
+from jaxrsc._tracing.jaxprs import bare, evaluate
 from jaxrsc._tracing.leaves import generic_direction, split_leaves
 from jaxrsc._tracing.lifting import lift_numbers
 from jaxrsc._tracing.modes import has_x64

@@ -6,8 +6,8 @@ from typing import Any
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxrsc._tracing.degree import BILINEAR, LINEAR, PARTLY_LINEAR
-from jaxrsc._tracing.jaxprs import is_our_stage
-from jaxrsc._tracing.program import Graph, bare
+from jaxrsc._tracing.jaxprs import bare, is_our_stage
+from jaxrsc._tracing.program import Graph
 
 Step = tuple[Any, list[bool]]  # an operation, and which of its operands vary
 

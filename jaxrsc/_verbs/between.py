@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev
 
 from jaxrsc._branches.curve import Arc, Curve, Setback
 from jaxrsc._branches.locate import Waypoint, at_value
+from jaxrsc._checks.verdict import Fault
 from jaxrsc._results.solution import Solution
 from jaxrsc._results.spans import Spans, series_through, span_through
 from jaxrsc._tracing.modes import in_own_modes, tolerating_nans
@@ -32,8 +33,8 @@ class Between:
                 answer = at_value(point.arc, value, point.place_of(last), point.place).answer
             except Setback as setback:
                 place = point.arc.parameter.reaches(value, point.place_of(last), point.place, point.place)
-                status, error = np.int32(setback.status), self.curve.problem.dtype.type(np.inf)
-                answer = point.answer._replace(iterate=point.arc.iterate_at(place), status=status, error=error)
+                fault, error = Fault.behind(setback.status), self.curve.problem.dtype.type(np.inf)
+                answer = point.answer._replace(iterate=point.arc.iterate_at(place), fault=fault, error=error)
             return as_solution(self.curve, answer)[0]
 
     @functools.cached_property

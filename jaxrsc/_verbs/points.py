@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxrsc._branches.curve import Curve
 from jaxrsc._branches.locate import Waypoint
-from jaxrsc._checks.answer import Answer
+from jaxrsc._checks.verdict import Fault, Outcome
 from jaxrsc._refinement.first_iterate import Guess, on_mesh, with_running_integrals
 from jaxrsc._results.branch import Point
 from jaxrsc._results.function import Function
@@ -19,7 +19,7 @@ from jaxrsc._series.mesh import Mesh
 from jaxrsc._verbs.run import solution_of
 
 
-def as_solution(curve: Curve, answer: Answer, z: Any = None) -> tuple[Solution, Any]:
+def as_solution(curve: Curve, answer: Outcome, z: Any = None) -> tuple[Solution, Any]:
     """And the parameter. `z` takes the place of the answer's own."""
     if z is not None:
         answer = answer._replace(iterate=answer.iterate._replace(z=curve.filled(answer.iterate.mesh, z)))
@@ -47,7 +47,7 @@ def as_waypoint(curve: Curve, point: Point, guess: Guess) -> Waypoint:
     """Of a fold or a branch point, which `guess` was made from."""
     problem, mesh = curve.problem, _own_mesh(curve, point.solution._functions[0])
     iterate = with_running_integrals(problem, on_mesh(problem.layout, guess, mesh))
-    answer = Answer(iterate, point.status, point.solution.error_estimate, np.int32(0), np.True_, None)
+    answer = Outcome(iterate, Fault.behind(int(point.status)), point.solution.error_estimate, np.int32(0))
 
     def interpolated(u: Any, *parameters: Any) -> np.ndarray:
         functions = Partial(_values_of, u if isinstance(u, tuple) else (u,))

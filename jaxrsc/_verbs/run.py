@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxrsc._checks.answer import Answer
+from jaxrsc._checks.verdict import Outcome, status_of
 from jaxrsc._core.derivative import differentiable_search
 from jaxrsc._core.launch import launcher
 from jaxrsc._evaluation.problem import Problem, breakpoints_of
@@ -31,8 +31,8 @@ def run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
     return _presented(problem, _launch(options, problem, guess, tol))
 
 
-def solution_of(options: Options, problem: Problem, answer: Answer) -> Solution:
-    return _presented(problem, _as_solution(options, problem, answer))
+def solution_of(options: Options, problem: Problem, outcome: Outcome) -> Solution:
+    return _presented(problem, _as_solution(options, problem, outcome))
 
 
 def raise_if_failed(solution: Result, strict: bool) -> Result:
@@ -53,26 +53,27 @@ def _presented(problem: Problem, solution: Solution) -> Solution:
     return dataclasses.replace(solution, u=problem.packing.present(functions))
 
 
-def _as_solution(options: Options, problem: Problem, answer: Answer) -> Solution:
+def _as_solution(options: Options, problem: Problem, outcome: Outcome) -> Solution:
     """Its `u` is still a list."""
     shapes = problem.packing, problem.n, problem.infinite, options.max_panels
     if problem.is_untraced or (options.reuses_mesh and options.method.is_adapted):  # it holds just the solver's panels
-        shapes = *shapes[:-1], answer.iterate.mesh.capacity
-    functions, unknowns, breakpoints = _unpack(problem.domain, *answer.iterate[:2], answer.is_growing, shapes)
-    if answer.smooth is not None:
-        is_smooth, (mesh, z, _) = answer.smooth
-        on_one, unknowns_on_one, _ = _unpack(problem.domain, mesh, z, None, (*shapes[:-1], None))
+        shapes = *shapes[:-1], outcome.iterate.mesh.capacity
+    (mesh, z, _), fault = outcome.iterate, outcome.fault
+    functions, unknowns, breakpoints, status = _unpack(problem.domain, mesh, z, outcome.is_growing, fault, shapes)
+    if outcome.smooth is not None:
+        is_smooth, (mesh, z, _) = outcome.smooth
+        on_one, unknowns_on_one, *_ = _unpack(problem.domain, mesh, z, None, fault, (*shapes[:-1], None))
         functions = [Either(is_smooth, *both) for both in zip(on_one, functions, strict=True)]
         unknowns = choose(is_smooth, unknowns_on_one, unknowns)
     if problem.moving_domain is not None:
-        functions, breakpoints = _on_users_domain(problem, functions, unknowns, answer.progress)
+        functions, breakpoints = _on_users_domain(problem, functions, unknowns, outcome.progress)
     return Solution(
         u=functions,
         unknowns=unknowns,
-        status=answer.status,
-        error_estimate=answer.error,
-        _steps=answer.steps,
-        _progress=answer.progress,
+        status=status,
+        error_estimate=outcome.error,
+        _steps=outcome.steps,
+        _progress=outcome.progress,
         _reached=None,
         _breakpoints=breakpoints,
         _reuses_mesh=options.reuses_mesh,
@@ -82,7 +83,7 @@ def _as_solution(options: Options, problem: Problem, answer: Answer) -> Solution
 
 
 @stage(static="shapes")
-def _unpack(domain: Any, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None, shapes: Any) -> Any:
+def _unpack(domain: Any, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None, fault: jax.Array, shapes: Any) -> Any:
     """The user's view of the functions, parameters and breakpoints. Its shapes do not depend on how it was found."""
     (packing, n, infinite, max_panels), breakpoints = shapes, breakpoints_of(domain)
     mesh, spare = mesh.following(breakpoints), (max_panels or mesh.capacity) - mesh.capacity
@@ -95,7 +96,8 @@ def _unpack(domain: Any, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None,
         Function(form, edges, count, anchors, (flags[..., 0] != 0).astype(jnp.int8), order, is_padded, infinite)
         for form, flags, order in zip(forms, packing.unpack(is_growing.astype(z.dtype), 1), packing.orders, strict=True)
     ]
-    return functions[: packing.stated], packing.unpack_parameters(z[0]), jnp.array(frozen(breakpoints))
+    unknowns = packing.unpack_parameters(z[0])
+    return functions[: packing.stated], unknowns, jnp.array(frozen(breakpoints)), status_of(fault)
 
 
 @stage(is_light=True)
