@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrsc._fitting.result import Fit
+from jaxrsc._fitting.fit import Fit
 from jaxrsc._results.branch import Branch
+from jaxrsc._results.solution import Status
 from jaxrsc._results.spectrum import Spectrum
-from jaxrsc._results.status import Status
 from jaxrsc._tracing.control import is_traced
 
 if TYPE_CHECKING:

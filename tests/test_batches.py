@@ -11,7 +11,7 @@ from problems import UNIT, bratu, bratu_peak, unit_ends
 
 import jaxrsc
 from jaxrsc import Status
-from jaxrsc._tracing import uninitialised
+from jaxrsc._results import either
 from jaxrsc._tracing.batching import linear_where_needed
 
 MEMBERS = 20
@@ -20,7 +20,7 @@ MEMBERS = 20
 @pytest.fixture(autouse=True, scope="module")
 def _uninitialised_memory_is_nan():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(uninitialised, "_untouched", lambda like: jnp.full(like.shape, jnp.nan, like.dtype))
+        patch.setattr(either, "_untouched", lambda like: jnp.full(like.shape, jnp.nan, like.dtype))
         yield
 
 

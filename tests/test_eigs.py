@@ -14,7 +14,7 @@ from scipy import optimize, special
 
 import jaxrsc
 from jaxrsc import Status
-from jaxrsc._tracing.degree import output_powers
+from jaxrsc._tracing.analysis import output_powers
 from jaxrsc._tracing.program import trace
 
 PI, INF, FIRST = np.pi, np.inf, np.arange(1, 4)

@@ -10,10 +10,10 @@ from numpy.polynomial import chebyshev
 from numpy.testing import assert_allclose
 
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.matrix import Blocks, Matrix
-from jaxrsc._linalg import direct, factors, lockstep, lu
+from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.operator import Blocks, Matrix
+from jaxrsc._linalg import factors, inverse, lockstep
 from jaxrsc._linalg.factors import Units
-from jaxrsc._series.mesh import Mesh
 
 SCALAR, SYSTEM = Layout(6, (2,), 0, 1), Layout(5, (2, 1, 0), 1, 1)
 
@@ -108,7 +108,7 @@ def test_the_permutation_is_that_of_the_swaps(seed, shape, reach):
     order = np.arange(size)
     for step, pivot in enumerate(pivots):
         order[[step, pivot]] = order[[pivot, step]]
-    assert jax.jit(lu._places, static_argnums=1)(pivots, size).tolist() == np.argsort(order).tolist()
+    assert jax.jit(factors._places, static_argnums=1)(pivots, size).tolist() == np.argsort(order).tolist()
 
 
 def nearby(layout, panels, members):
@@ -137,15 +137,15 @@ def test_the_typical_factors_serve_all_members_but_a_singular_one(layout, panels
 @pytest.mark.parametrize("is_on_cpu", [True, False])
 def test_a_member_that_is_unlike_the_rest_gets_factors_of_its_own(is_on_cpu, monkeypatch):
     """An outer `vmap` over right-hand sides adds columns. The batch is too small for LAPACK to use threads."""
-    monkeypatch.setattr(direct, "_is_on_cpu", lambda: is_on_cpu)
+    monkeypatch.setattr(inverse, "_is_on_cpu", lambda: is_on_cpu)
     members = 32 + is_on_cpu  # The two cases must not share a trace.
     tables, rhs = nearby(SCALAR, 3, members), np.random.default_rng(6).normal(size=(2, 1, 3, SCALAR.size))
     for own, other in zip(*map(jax.tree.leaves, (tables, random_blocks(SCALAR, 3, 7))), strict=True):
         own[9] = other * np.random.default_rng(8).lognormal(size=other.shape, sigma=3)
 
     def solve(table, rhs):
-        inverse = direct.Inverse(as_matrix(SCALAR, table), Units(jnp.ones(SCALAR.jet_size)), False)
-        return inverse.solve(rhs, 1e-12).solutions
+        solver = inverse.Inverse(as_matrix(SCALAR, table), Units(jnp.ones(SCALAR.jet_size)), False)
+        return solver.solve(rhs, 1e-12).solutions
 
     found = jax.jit(jax.vmap(jax.vmap(solve, (0, None)), (None, 0)))(tables, rhs)
     for member in (0, 9):

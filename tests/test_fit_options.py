@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 from jaxrsc import Status, fit
-from jaxrsc._fitting.losses import RobustLoss
+from jaxrsc._fitting.objective import RobustLoss
 
 T = np.linspace(0, 4, 40)
 TRUTH = np.array([4.0, 1.5, 0.5])

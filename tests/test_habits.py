@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from problems import UNIT, unit_ends
 
 import jaxrsc
-from jaxrsc._tracing import caches, uninitialised
+from jaxrsc._results.either import uninitialised
+from jaxrsc._tracing import control
 
 
 def middle(equation, n=8):
@@ -55,7 +56,7 @@ def test_a_solve_holds_no_callback_that_would_make_its_program_synchronous():
 
 
 def test_nor_does_the_room_for_more_panels():
-    room = jax.jit(lambda x: uninitialised.uninitialised(np.empty(2**18)).at[0].set(x)).lower(1.0).compile()
+    room = jax.jit(lambda x: uninitialised(np.empty(2**18)).at[0].set(x)).lower(1.0).compile()
     assert serialize_executable.serialize(room)[0] and room(2.0)[0] == 2
 
 
@@ -117,6 +118,6 @@ def test_code_for_old_equations_is_let_go(monkeypatch, compilations):
     solve(2)
     assert solve(2) == 0
     with monkeypatch.context() as patch:
-        patch.setattr(caches, "MOST_PROGRAMS", 1)
+        patch.setattr(control, "MOST_PROGRAMS", 1)
         solve(3)
     assert 0 < solve(2) < 5  # the solver's own stages are kept

@@ -4,9 +4,8 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "jaxrsc"
-LAYERS = ["_tracing", "_arguments", "_series", "_results", "_discrete", "_evaluation", "_linalg", "_method", "_checks"]
-LAYERS += ["_newton", "_refinement", "_core", "_spectra", "_statement", "_branches", "_verbs", "_paper", "_fitting"]
-LAYERS += ["_plot"]
+LAYERS = ["_tracing", "_arguments", "_discrete", "_results", "_linalg", "_problem", "_solve", "_spectra", "_statement"]
+LAYERS += ["_branches", "_verbs", "_scipy", "_paper", "_fitting", "_plot"]
 
 
 def test_every_folder_is_a_layer():

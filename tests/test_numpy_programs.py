@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxrsc
-from jaxrsc._statement.knots import find_breakpoints, find_knots
+from jaxrsc._scipy.numpy_functions import find_breakpoints, find_knots
 
 X, ZEROS = np.linspace(0, 1, 5), np.zeros((2, 5))
 

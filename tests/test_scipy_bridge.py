@@ -10,7 +10,7 @@ import scipy.integrate
 from numpy.testing import assert_allclose
 
 import jaxrsc
-from jaxrsc._verbs.bvp_result import explain
+from jaxrsc._scipy.result import explain
 
 X = np.linspace(0, 1, 5)
 

@@ -10,23 +10,120 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrsc._branches.sections import across, place_of, tangent_of
-from jaxrsc._checks.answer import inspected
-from jaxrsc._checks.scales import Scales, unknown_scales
-from jaxrsc._checks.verdict import Iterate, Outcome
+from jaxrsc._discrete import chebyshev, collocation
 from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._discrete.operator import Operator
-from jaxrsc._evaluation.linearisation import linearise
-from jaxrsc._evaluation.problem import Problem, Section
-from jaxrsc._method import Options
-from jaxrsc._newton.iteration import Aim
-from jaxrsc._refinement import remesh
-from jaxrsc._refinement.rounds import adapt, solve_on
-from jaxrsc._results.status import Status
-from jaxrsc._series import chebyshev
-from jaxrsc._series.hermite import Hermite
-from jaxrsc._series.mesh import Mesh
+from jaxrsc._linalg.inverse import solve_columns
+from jaxrsc._linalg.solvers import Solver
+from jaxrsc._problem.linearisation import linearise
+from jaxrsc._problem.problem import Problem, Section
+from jaxrsc._results.branch import Hermite
+from jaxrsc._results.solution import Status
+from jaxrsc._solve import remesh
+from jaxrsc._solve.adapt import adapt, solve_on
+from jaxrsc._solve.estimate import Scales, unknown_scales
+from jaxrsc._solve.far_field import GROWTH
+from jaxrsc._solve.inspection import inspected
+from jaxrsc._solve.newton import Aim
+from jaxrsc._solve.options import Options
+from jaxrsc._solve.status import Iterate, Outcome
+from jaxrsc._tracing.arrays import pick, total
 from jaxrsc._tracing.control import stage
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The hyperplanes that pick one solution from a branch.
+#
+# A section reads the jet at a few points, so it means the same on every mesh. Its points and weights are arrays, so
+# nothing is compiled for a new one.
+
+
+POINTS = 16  # a section need only be roughly normal to the branch
+
+
+def at_parameter(problem: Problem, value: Any, unit: float = 1.0) -> Section:
+    """The free parameter is `value` on it, and `unit` more for each unit that it is shifted."""
+    layout, weights = problem.layout, np.zeros((POINTS, problem.layout.jet_size), problem.dtype)
+    weights[0, -layout.parts] = 1 / unit
+    return Section(np.full(POINTS, problem.breakpoints[0]), weights, *np.array([value / unit, 0], problem.dtype))
+
+
+@stage(static="infinite", is_light=True)
+def across(
+    layout: Layout,
+    infinite: Any,
+    breakpoints: jax.Array,
+    mesh: Mesh,
+    z: jax.Array,
+    move: jax.Array,
+    units: jax.Array,
+    parallel: jax.Array,
+) -> Section:
+    """The one through `z` that is normal to `move`, and that passes through `z + move` when shifted by 1.
+
+    Each entry of the jet is measured against its entry of `units`, which is infinite if it does not count. The points
+    are spread as the move is, so they find a thin layer. It is then tilted to contain `parallel`, if any.
+    """
+
+    def on_panel(index: Any) -> Any:
+        x, jets = collocation.at_nodes(layout, *mesh.ends(index), pick(move, index))
+        return x, jets.T
+
+    x, moves = mesh.stack(on_panel)
+    for side in np.flatnonzero(infinite).tolist():  # a point near the cut-off would push that out
+        is_far = (x - breakpoints[-side]) / (mesh.edges[-side] - breakpoints[-side]) > 1 / GROWTH
+        moves = jnp.where(is_far[..., None], 0, moves)
+    units = jnp.maximum(
+        units, mesh.fold(lambda i, most: jnp.maximum(most, abs(pick(moves, i)).max(axis=0)), 0 * moves[0, 0])
+    )
+
+    def scaled(moves: jax.Array) -> tuple[jax.Array, jax.Array]:
+        shares = jnp.where(moves == 0, 0, moves / units[None])
+        return shares, jnp.sqrt(total(shares**2))
+
+    chosen = _spread_as(mesh.stack(lambda index: scaled(pick(moves, index))[1]))
+    positions, moves = (pick(array.reshape(-1, *array.shape[2:]), chosen) for array in (x, moves))
+    shares, density = scaled(moves)
+    weights = jnp.where(moves == 0, 0, shares / (density[:, None] * units[None]))
+    along = collocation.jets_at(layout, mesh, parallel, positions)
+    tilt = jnp.where(units[None] > 0, along / units[None] / units[None], 0)
+    weights -= jnp.where(tilt == 0, 0, tilt * (weights * along).sum() / (tilt * along).sum())
+    section = Section(positions, weights / (weights * moves).sum(), *np.zeros(2, x.dtype))
+    return section._replace(offset=place_of(layout, section, mesh, z))
+
+
+def _spread_as(density: jax.Array) -> jax.Array:
+    """Flat indices at even shares of a density of shape (capacity, n): first each one's panel, then its node."""
+    totals = density.sum(axis=1)
+    ends = jnp.cumsum(totals)
+    levels = ((np.arange(POINTS) + 0.5) / POINTS).astype(ends.dtype) * ends[-1]
+    panels = (ends[None] < levels[:, None]).sum(axis=1, dtype=jnp.int32)
+    within = jnp.cumsum(pick(density, panels), axis=1) + pick(ends - totals, panels)[:, None]
+    return panels * density.shape[1] + (within[:, :-1] < levels[:, None]).sum(axis=1, dtype=jnp.int32)
+
+
+@stage(is_light=True)
+def place_of(layout: Layout, section: Section, mesh: Mesh, z: jax.Array) -> jax.Array:
+    """How far the section must be shifted to pass through `z`."""
+    return section.residual(collocation.jets_at(layout, mesh, z, section.positions))
+
+
+@stage(is_light=lambda solver, operator, scales: operator.mesh.padded)
+def tangent_of(solver: Solver, operator: Operator, scales: Scales) -> jax.Array:
+    """How the solution moves as its section is shifted."""
+    return solve_columns(solver, operator, scales.size, shift_rhs(operator)[None], 0)[0]
+
+
+def shift_rhs(operator: Operator) -> jax.Array:
+    layout = operator.layout
+    return jnp.zeros((operator.mesh.capacity, layout.size), operator.mesh.edges.dtype).at[0, -layout.parts].set(1)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A problem with a free parameter, and what the solver does for it: correct a prediction, and find the tangent.
+#
+# A branch is followed outside a trace, so its own arithmetic is done in NumPy and compiles nothing.
+
 
 _FINEST_ULPS = 1e6  # a place is a quotient of small differences
 _NOISE_ULPS = 100  # in a solution or a parameter whose estimated error is less
@@ -187,7 +284,7 @@ class Arc(NamedTuple):
         arc = self.on(answer.iterate.mesh)
         return arc._replace(path=arc.path.through(place, *_live(arc.like.mesh, [answer.iterate.z, tangent]))), answer
 
-    def last_surprise(self) -> float:
+    def last_prediction_error(self) -> float:
         """How far the other nodes were from foretelling the newest."""
         places, values, _ = self.path
         foretold = Hermite(*(own[:-1] for own in self.path))(places[-1])

@@ -1,1 +1,1 @@
-"""The discretisation, on arrays alone: where the unknowns sit, and the rows that they must satisfy."""
+"""The discretisation, on arrays alone: Chebyshev series, the mesh, and the rows that the unknowns must satisfy."""

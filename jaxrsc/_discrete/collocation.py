@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrsc._discrete import chebyshev
+from jaxrsc._discrete.features import integral_weights
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._series import chebyshev, quadrature, transform
-from jaxrsc._series.mesh import Mesh
+from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._tracing.arrays import largest, pick, product, take, total
 
 _SQUARINGS = 4  # the 16th power of a matrix shows its spectral radius well enough to size the viscosity
@@ -53,23 +54,23 @@ def _next_float(x: jax.Array, is_upward: Any) -> jax.Array:
 def local_jets(layout: Layout, z: jax.Array) -> jax.Array:
     """At the collocation points: shape (..., jet_size, n)."""
     if layout.terms <= chebyshev.TABLE_LIMIT:
-        return layout.jets(z, transform.value_table(layout.terms, layout.n))
-    return transform.to_values(layout.series(z), layout.n)
+        return layout.jets(z, chebyshev.value_table(layout.terms, layout.n))
+    return chebyshev.to_values(layout.series(z), layout.n)
 
 
-def rows(layout: Layout, local_slopes: list[jax.Array], viscosity: jax.Array | None = None) -> jax.Array:
+def rows(layout: Layout, local_partials: list[jax.Array], viscosity: jax.Array | None = None) -> jax.Array:
     """The linearised equations at the collocation points, as a matrix on `z`: shape (components * n, size)."""
-    return layout.assemble(local_slopes, lambda order: _node_table(layout.n, order, local_slopes[0].dtype), viscosity)
+    return layout.assemble(local_partials, lambda order: _node_table(layout.n, order, local_partials[0].dtype), viscosity)
 
 
 def _node_table(n: int, order: int, dtype: np.dtype) -> Any:
     """The integration matrices B_k: each derivative of each basis function at each node, (order + 1, n, n + order)."""
     terms = n + order
     if terms <= chebyshev.TABLE_LIMIT:
-        table = chebyshev.derivative_table(terms, order, terms) @ transform.value_table(terms, n)
+        table = chebyshev.derivative_table(terms, order, terms) @ chebyshev.value_table(terms, n)
         return table.transpose(1, 2, 0).astype(dtype)
     identity = lax.optimization_barrier(jnp.eye(terms, dtype=dtype))  # too large to fold at compile time
-    return transform.to_values(chebyshev.derivatives(identity, order, terms), n).transpose(1, 2, 0)
+    return chebyshev.to_values(chebyshev.derivatives(identity, order, terms), n).transpose(1, 2, 0)
 
 
 def end_states(layout: Layout, left: Any, right: Any, z: jax.Array) -> jax.Array:
@@ -110,27 +111,27 @@ def panel_integrals(layout: Layout, mesh: Mesh, z: jax.Array, weights: list[Any]
     """Each panel's share of each weighted integral of the jet: shape (capacity, integrals, jet_size)."""
 
     def on_panel(left: jax.Array, right: jax.Array, own: jax.Array) -> jax.Array:
-        rows = jnp.stack([quadrature.integral_weights(weight, left, right, layout.terms) for weight in weights])
+        rows = jnp.stack([integral_weights(weight, left, right, layout.terms) for weight in weights])
         return product(rows, layout.series(own).T) * layout.to_physical((right - left) / 2)[None]
 
     return mesh.map(on_panel, z)
 
 
-def viscosity(layout: Layout, local_slopes: list[jax.Array]) -> jax.Array:
+def viscosity(layout: Layout, local_partials: list[jax.Array]) -> jax.Array:
     """Extra weight for the top mode of the highest derivatives: shape (components, components, n).
 
     Symmetric collocation carries a mode that is too fast for a panel across it undamped, so one unresolved layer
     would spoil every panel. Weighting the top mode by rate * half_width / 2n turns that mode into Radau's, which dies
     in the direction that the true one does. Where the panel resolves the solution, the term is as small as its tail.
     """
-    leading = layout.leading(local_slopes)
-    top, below = abs(leading).sum(axis=-1), abs(layout.leading(local_slopes, 1)).sum(axis=-1)
+    leading = layout.leading(local_partials)
+    top, below = abs(leading).sum(axis=-1), abs(layout.leading(local_partials, 1)).sum(axis=-1)
     pivots = largest(top)[:, None]
     rates = jnp.where(pivots > 0, below / pivots, 0)
     rate = (
         rates[0, 0] if layout.components == 1 else _spectral_radius(product((top == pivots).T.astype(top.dtype), rates))
     )
-    top_mode = transform.value_table(layout.n, layout.n)[-1].astype(top.dtype)
+    top_mode = chebyshev.value_table(layout.n, layout.n)[-1].astype(top.dtype)
     return leading * (rate / (2 * layout.n) * top_mode)[None, None]
 
 

@@ -6,9 +6,54 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._series import transform
-from jaxrsc._tracing.arrays import largest, largest_size, product, total
+from jaxrsc._tracing.arrays import keeping_nan, largest, largest_size, last_axes, pad, product, take, total
+
+# ----------------------------------------------------------------------------------------------------------------------
+# How large each entry of a jet is.
+
+
+_SURVEY = np.cos(np.linspace(0, np.pi, 29))  # few enough for XLA to take their maximum in one pass
+
+
+def magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
+    """About the largest value of each entry of the local jet."""
+    if layout.terms <= 2 * len(_SURVEY):
+        return keeping_nan(largest_size(layout.jets(z, chebyshev.basis_table(_SURVEY, layout.terms))), z.real)
+    # Neither the largest coefficient nor an end value can much exceed the largest value.
+    series = layout.series(z)
+    signs = last_axes(1 - 2 * (jnp.arange(layout.terms) % 2).astype(z.dtype), series.ndim)
+    return jnp.maximum(abs(series).max(axis=-1), jnp.maximum(abs(series.sum(-1)), abs((series * signs).sum(-1))))
+
+
+def value_magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
+    """`magnitudes`, but those of derivatives may be left at zero: a third of the work, for a large batch."""
+    if layout.terms > 2 * len(_SURVEY) or not layout.is_scalar:
+        return magnitudes(layout, z)
+    order, terms = layout.orders[0], layout.terms
+    table = chebyshev.derivative_table(terms, order, terms)[:, 0] @ chebyshev.basis_table(_SURVEY, terms)
+    # Without the barrier XLA folds a transpose into the product, and then hands it to another thread.
+    values = product(jax.lax.optimization_barrier(z.reshape(-1, terms)), table.astype(z.dtype))
+    return pad(largest_size(values)[:, None], order + 1).reshape(*z.shape[:-1], layout.jet_size)
+
+
+def component_sizes(layout: Layout, sizes: jax.Array) -> jax.Array:
+    """For each entry, the size of its component's value, which the two parts of a complex number share."""
+    values = take(sizes, layout.value_of)
+    return values if layout.parts == 1 else jnp.maximum(values, take(values, layout.partner))
+
+
+def with_floor(layout: Layout, sizes: jax.Array, values: jax.Array, length: jax.Array) -> jax.Array:
+    """Raise each derivative's size to that of a function which changes by its value across the domain."""
+    if layout.parts == 2:
+        sizes = jnp.maximum(sizes, take(sizes, layout.partner))
+    return jnp.maximum(sizes, values * last_axes(layout.to_physical(length / 2), sizes.ndim))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What a panel's Chebyshev coefficients say about its resolution.
+
 
 _LONG_SERIES_WINDOWS = 64  # a long series is judged on this fraction, since its envelope may pass through zero
 _MILD_POWER, _MOST_HIDDEN = 0.5, 100  # the factor is about the first over a, by trials on such powers
@@ -77,7 +122,7 @@ def hidden_at_ends(layout: Layout, z: jax.Array) -> jax.Array:
     """
     if layout.n < 4:
         return jnp.ones((), z.dtype)
-    table = transform.value_table(layout.n, layout.n)[:, [0, -1, 1, -2]].astype(z.dtype)
+    table = chebyshev.value_table(layout.n, layout.n)[:, [0, -1, 1, -2]].astype(z.dtype)
     values = abs(product(layout.highest_series(z), table))
     distances = 1 - np.cos(np.array([1, 3]) * np.pi / (2 * layout.n))
     power = 1 + jnp.log(values[:, :2] / values[:, 2:]) / float(np.log(distances[0] / distances[1]))

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._series import chebyshev
+from jaxrsc._discrete import chebyshev
 from jaxrsc._tracing.arrays import last_axes, pad, product, total
 
 
@@ -141,21 +141,21 @@ class Layout:
         items = iter(groups)
         return [[next(items) for _ in range(order + 1)] for order, *_ in self.blocks]
 
-    def apply(self, slopes: list[jax.Array], jets: jax.Array) -> jax.Array:
+    def apply(self, partials: list[jax.Array], jets: jax.Array) -> jax.Array:
         """The linearised equations at jets of shape (..., jet_size, points or 1): shape (..., components, points)."""
-        pairs = zip(slopes, self.grouped(jets, -2), strict=True)
+        pairs = zip(partials, self.grouped(jets, -2), strict=True)
         terms = (total(last_axes(slope, jets.ndim + 1) * own[..., None, :, :], axis=-2) for slope, own in pairs)
         return functools.reduce(jnp.add, terms)
 
-    def leading(self, slopes: list[jax.Array], below: int = 0) -> jax.Array:
+    def leading(self, partials: list[jax.Array], below: int = 0) -> jax.Array:
         """The slopes in the highest derivatives, or in those `below`: shape (..., components, components, points)."""
-        blocks = self.by_block(slopes)
+        blocks = self.by_block(partials)
         return jnp.concatenate([own[-1 - below] if below < len(own) else jnp.zeros_like(own[0]) for own in blocks], -2)
 
-    def localised(self, slopes: list[jax.Array], half_width: Any) -> list[jax.Array]:
+    def localised(self, partials: list[jax.Array], half_width: Any) -> list[jax.Array]:
         """Turn slopes in the jet into slopes in the local jet."""
         factors = self.to_physical(half_width)
-        return [slope * factors[group.start] for slope, group in zip(slopes, self.groups, strict=True)]
+        return [slope * factors[group.start] for slope, group in zip(partials, self.groups, strict=True)]
 
     def forms(self, z: jax.Array) -> list[jax.Array]:
         """The integral forms in `z`, a (..., components, terms) array for each block."""
@@ -219,15 +219,15 @@ class Layout:
             factors = jnp.where(self.degree > k, factors * inverse, factors)
         return factors
 
-    def assemble(self, slopes: list[Any], table: Callable[[int], Any], on_top: jax.Array | None = None) -> jax.Array:
+    def assemble(self, partials: list[Any], table: Callable[[int], Any], on_top: jax.Array | None = None) -> jax.Array:
         """The paper's A = sum_k diag(a_k) B_k, from local slopes: shape (components * points, size).
 
         `table(order)` gives each derivative of each basis function at each point: shape (order + 1, points, terms).
         `on_top`, of shape (equations, components, points), is added to the column of each component's top mode.
         """
-        equations, _, points = slopes[0].shape
+        equations, _, points = partials[0].shape
         columns, first = [], 0
-        for (order, count, *_), own in zip(self.blocks, self.by_block(slopes), strict=True):
+        for (order, count, *_), own in zip(self.blocks, self.by_block(partials), strict=True):
             factors = list(zip(own, table(order), strict=True))
             if on_top is not None:
                 is_top = np.eye(self.n + order, dtype=on_top.dtype)[-1:]
@@ -235,7 +235,7 @@ class Layout:
             terms = (slope.transpose(0, 2, 1)[..., None] * value[None, :, None] for slope, value in factors)
             columns.append(functools.reduce(jnp.add, terms).reshape(equations * points, -1))
         if self.parameters:
-            columns.append(slopes[-1].transpose(0, 2, 1).reshape(equations * points, -1))
+            columns.append(partials[-1].transpose(0, 2, 1).reshape(equations * points, -1))
         return jnp.concatenate(columns, axis=1)
 
     @functools.cached_property

@@ -3,23 +3,109 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.matrix import Blocks, Matrix, look_up
-from jaxrsc._series.mesh import Index, Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._tracing.arrays import pick, product, take, total
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The matrix of a discrete linear problem, as a few blocks for each panel. The linear solvers need nothing else.
+#
+# Its rows are those that `layout` describes: on each panel, the collocation rows sum_k diag(a_k) B_k and then the link
+# rows. Several vectors, of unknowns or of rows, have shape (capacity, count, size).
+
+
+Table = TypeVar("Table")
+
+
+class Blocks(NamedTuple):
+    """Everything in the matrix that multiplies one panel's unknowns."""
+
+    coefficients: list[jax.Array]  # The a_k of the local derivatives, each of shape (components, entries, n).
+    viscosity: jax.Array | None  # See `collocation.viscosity`.
+    constraints: jax.Array  # (state_size, size): the panel's part of the constraints.
+    # (2, state_size, size): its part of its own link rows, and minus its part of the next panel's. None on one panel.
+    links: jax.Array | None
+
+    def collocation_rows(self, layout: Layout) -> jax.Array:
+        return collocation.rows(layout, self.coefficients, self.viscosity)
+
+    def apply(self, layout: Layout, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        """Multiply `z`, of shape (count, size), by the collocation rows, the constraints and the links."""
+        rows = layout.apply(self.coefficients, collocation.local_jets(layout, z))
+        if self.viscosity is not None:
+            rows += jax.vmap(functools.partial(collocation.viscous_term, layout, self.viscosity))(z)
+        ends = None if self.links is None else product(z, self.links.transpose(2, 0, 1))
+        return rows.reshape(len(z), -1), product(z, self.constraints.T), ends
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Matrix:
+    layout: Layout
+    mesh: Mesh
+    blocks: Callable[[Index], Blocks]  # A `Partial`, so that a padded mesh need not store blocks for its dead panels.
+    is_initial: jax.Array | None  # (state_size,): which constraints read the first panel alone. None on one panel.
+
+    @staticmethod
+    def of_table(layout: Layout, mesh: Mesh, table: Blocks, is_initial: jax.Array | None) -> "Matrix":
+        """Make a matrix from blocks that are stacked along a first axis for the panels."""
+        return Matrix(layout, mesh, Partial(look_up, table), is_initial)
+
+    @property
+    def table(self) -> Blocks:
+        """The stacked blocks of a matrix that `of_table` made."""
+        assert isinstance(self.blocks, Partial)
+        return self.blocks.args[0]
+
+    def apply(self, vectors: jax.Array) -> jax.Array:
+        """Multiply vectors of unknowns by the matrix."""
+        layout, mesh = self.layout, self.mesh
+        rows, constraints, ends = mesh.stack(lambda index: self.blocks(index).apply(layout, pick(vectors, index)))
+        if ends is None:
+            return jnp.concatenate([rows, constraints], axis=-1)
+        joins = jnp.where(mesh.live[1:, None, None], ends[1:, :, 0] - ends[:-1, :, 1], 0)
+        return jnp.concatenate([rows, jnp.concatenate([constraints.sum(axis=0, keepdims=True), joins])], axis=-1)
+
+    def apply_transposed(self, vectors: jax.Array) -> jax.Array:
+        """Multiply vectors of rows by the transpose of the matrix."""
+        layout, mesh, states = self.layout, self.mesh, self.layout.state_size
+
+        def on_panel(index: Index) -> jax.Array:
+            own, following = pick(vectors, index), pick(vectors, jnp.minimum(index + 1, mesh.count - 1))
+            is_joined = jnp.stack([index > 0, index + 1 < mesh.count])[None, :, None]
+            ends = jnp.where(is_joined, jnp.stack([own[:, -states:], -following[:, -states:]], axis=1), 0)
+            transposed = jax.linear_transpose(functools.partial(self.blocks(index).apply, layout), own)
+            return transposed((own[:, :-states], vectors[0, :, -states:], ends if mesh.capacity > 1 else None))[0]
+
+        return mesh.stack(on_panel)
+
+    def dense(self) -> jax.Array:
+        """Assemble the matrix of a single panel."""
+        blocks = self.blocks(0)
+        return jnp.concatenate([blocks.collocation_rows(self.layout), blocks.constraints])
+
+
+def look_up(table: Table, index: Index) -> Table:
+    """Take one panel's row from each array of a pytree."""
+    return jax.tree.map(lambda array: pick(array, index), table)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The discrete problem linearised at an iterate: all that the solver ever learns of the user's functions.
 
 
 class Evaluation(NamedTuple):
     """What the user's functions give on one panel."""
 
     values: jax.Array  # (components, n): the equations' residuals at the collocation points
-    slopes: list[jax.Array]  # each (components, entries, n): their derivatives in the jet
+    partials: list[jax.Array]  # each (components, entries, n): their derivatives in the jet
     sizes: jax.Array  # (jet_size,): the largest value of each entry of the jet
     constraint_rows: jax.Array  # (state_size, size): the constraints' derivatives in the panel's unknowns
 
@@ -39,19 +125,19 @@ class Panel(NamedTuple):
     index: Any
     to_physical: jax.Array  # (jet_size,)
     sizes: jax.Array
-    slopes: list[jax.Array]
-    local_slopes: list[jax.Array]
+    partials: list[jax.Array]
+    local_partials: list[jax.Array]
     viscosity: jax.Array | None
     constraint_rows: jax.Array
     residual: jax.Array  # (size,)
 
     @property
     def is_finite(self) -> jax.Array:
-        slopes = functools.reduce(jnp.add, (total(total(slope, axis=1), axis=0) for slope in self.slopes))
-        return jnp.isfinite(self.residual).all() & jnp.isfinite(slopes).all()
+        partials = functools.reduce(jnp.add, (total(total(slope, axis=1), axis=0) for slope in self.partials))
+        return jnp.isfinite(self.residual).all() & jnp.isfinite(partials).all()
 
 
-Load = Callable[["Operator", Panel], jax.Array]  # a panel's part of several right-hand sides: shape (columns, size)
+PanelRHS = Callable[["Operator", Panel], jax.Array]  # a panel's part of several right-hand sides: shape (columns, size)
 
 
 @jax.tree_util.register_dataclass
@@ -83,7 +169,7 @@ class Operator:
     def blocks(self, panel: Panel) -> Blocks:
         joints = self.joints and (self.joints.at_edge, self.joints.gains)
         links = link_rows(self.layout, panel.to_physical, joints, panel.index) if self.mesh.capacity > 1 else None
-        return Blocks(panel.local_slopes, panel.viscosity, panel.constraint_rows, links)
+        return Blocks(panel.local_partials, panel.viscosity, panel.constraint_rows, links)
 
     def matrix(self) -> Matrix:
         """On a padded mesh the blocks are computed as they are needed, and on others they are stored."""
@@ -98,12 +184,12 @@ class Operator:
         return jnp.where(panel.index == 0, self.constraint_terms, elsewhere)
 
     def panel(self, index: Any) -> Panel:
-        layout, mesh, (values, slopes, sizes, constraint_rows) = self.layout, self.mesh, self.evaluation(index)
+        layout, mesh, (values, partials, sizes, constraint_rows) = self.layout, self.mesh, self.evaluation(index)
         half_width = mesh.width(index) / 2
         span = half_width if self.slowing is None else half_width * pick(self.slowing, index)
-        local_slopes, viscosity, links = layout.localised(slopes, span), None, self.constraint_residual
+        local_partials, viscosity, links = layout.localised(partials, span), None, self.constraint_residual
         if mesh.is_adapted and self.z is not None:
-            viscosity = collocation.viscosity(layout, local_slopes)
+            viscosity = collocation.viscosity(layout, local_partials)
             values += collocation.viscous_term(layout, viscosity, pick(self.z, index))
         if mesh.capacity > 1 and self.z is not None:
             before = jnp.maximum(index - 1, 0)
@@ -118,8 +204,8 @@ class Operator:
             index=index,
             to_physical=layout.to_physical(half_width),
             sizes=sizes,
-            slopes=slopes,
-            local_slopes=local_slopes,
+            partials=partials,
+            local_partials=local_partials,
             viscosity=viscosity,
             constraint_rows=constraint_rows,
             residual=jnp.concatenate([values.ravel(), links]),

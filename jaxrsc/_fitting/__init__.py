@@ -1,1 +1,1 @@
-"""`fit`."""
+"""`fit`: least squares and its relatives, with error bars and derivatives."""

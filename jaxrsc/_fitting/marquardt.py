@@ -6,19 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.numpy.linalg import norm
 
-from jaxrsc._fitting.active_set import approximate_free, step_inside
-from jaxrsc._fitting.bounds import Bounds
-from jaxrsc._fitting.losses import least_caution
-from jaxrsc._fitting.minimum import Steps, minimise
-from jaxrsc._fitting.objective import Expansion, Objective
-from jaxrsc._fitting.progress import Progress
+from jaxrsc._fitting.minimum import Progress, Steps, minimise
+from jaxrsc._fitting.objective import Bounds, Expansion, Objective, least_caution
 from jaxrsc._fitting.quadratic import (
     NEGLIGIBLE_ERRORS,
     Quadratic,
     Search,
+    approximate_free,
     loss_blur,
     model_error,
     nonzero,
+    step_inside,
     step_within,
     unstarted,
 )

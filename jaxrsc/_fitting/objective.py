@@ -10,10 +10,113 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrsc._fitting.bounds import Bounds
-from jaxrsc._fitting.losses import RobustLoss
 from jaxrsc._tracing.arrays import first_axes
 from jaxrsc._tracing.program import Program
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The box that the parameters must stay in.
+
+
+class Bounds(NamedTuple):
+    low: Array  # (P,)
+    high: Array  # (P,)
+
+    def clip(self, x: Array) -> Array:
+        """On a bound its derivative is 1, where that of `jnp.clip` is a half."""
+        return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
+
+    def contain(self, x: Array) -> Array:
+        return jnp.all((self.low <= x) & (x <= self.high))
+
+    def touch(self, x: Array) -> Array:
+        return (x == self.low) | (x == self.high)
+
+    def gap(self, x: Array) -> Array:
+        """To the nearer bound."""
+        return jnp.minimum(x - self.low, self.high - x)
+
+    def hold(self, x: Array, slope: Array, margin: Array | float = 0) -> Array:
+        """(P,), true for a parameter that has no room, or that the loss presses on a bound by more than `margin`."""
+        return (self.low == self.high) | (x == self.low) & (slope > margin) | (x == self.high) & (slope < -margin)
+
+    def sides(self, x: Array, slope: Array) -> Array:
+        """(P,): -1 on `low`, 1 on `high`, else 0. Where they are equal, it is the one that the loss presses on."""
+        on_low = (x == self.low) & ((x != self.high) | (slope >= 0))
+        return jnp.where(on_low, -1, x == self.high).astype(x.dtype)
+
+    def at(self, sides: Array) -> Array:
+        """The bounds that `sides` names, else zero. By products, which in reverse mode hand a NaN on to each bound."""
+        low, high = (jnp.where(jnp.isinf(bound), 0, bound) for bound in self)
+        return jnp.maximum(-sides, 0) * low + jnp.maximum(sides, 0) * high
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Losses that grow more slowly than the square, so that an outlier has little pull.
+
+
+LOSSES = ("linear", "soft_l1", "huber", "cauchy")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RobustLoss:
+    """A residual r adds `scale**2 * rho((r / scale)**2)` to the loss. No large r is squared, as that may overflow."""
+
+    scale: Array  # in the objective's unit
+    name: str = field(metadata={"static": True})
+
+    def terms(self, residual: Array) -> Array:
+        ratio = residual / self.scale
+        if self.name == "soft_l1":
+            return 2 * residual * (residual / (1 + _hypotenuse(ratio)))
+        near = jnp.abs(ratio) <= 1
+        if self.name == "huber":
+            return jnp.where(near, residual**2, self.scale * (2 * jnp.abs(residual) - self.scale))
+        square = jnp.where(near, ratio, 0) ** 2
+        logarithm = jnp.where(near, jnp.log1p(square), 2 * jnp.log(_hypotenuse(ratio)))
+        tiny = square < jnp.finfo(square.dtype).eps  # it may have underflowed
+        return jnp.where(near & tiny, residual**2 * (1 - square / 2), self.scale * logarithm * self.scale)
+
+    def weights(self, residual: Array) -> Array:
+        """The pull of each residual, relative to that under the square."""
+        ratio = residual / self.scale
+        if self.name == "huber":
+            return 1 / jnp.where(jnp.abs(ratio) <= 1, 1, jnp.abs(ratio))
+        return (1 / _hypotenuse(ratio)) ** (1 if self.name == "soft_l1" else 2)
+
+    def curvatures(self, residual: Array) -> Array:
+        """Half the second derivative of each term: 1 near zero, and far out small, zero or negative."""
+        if self.name == "huber":
+            return (jnp.abs(residual / self.scale) <= 1).astype(residual.dtype)
+        weights = self.weights(residual)
+        return weights**3 if self.name == "soft_l1" else weights * (2 * weights - 1)
+
+    def convex_curvatures(self, residual: Array, caution: Array | None = None) -> Array:
+        """Positive stand-ins for `curvatures`: at least `caution` times the weights.
+
+        At 1 their parabolas lie above the terms, which makes for safe steps and slow convergence. The default is just
+        enough to keep in sight a slope along which the terms are straight.
+        """
+        least = least_caution(residual) if caution is None else caution
+        return jnp.maximum(self.curvatures(residual), least * self.weights(residual))
+
+    def is_near_corner(self, residual: Array, margin: Array) -> Array:
+        """Whether the curvature of each term jumps within `margin` of its residual."""
+        return (jnp.abs(jnp.abs(residual) - self.scale) <= margin) & (self.name == "huber")
+
+
+def least_caution(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps) ** 0.5
+
+
+def _hypotenuse(ratio: Array) -> Array:
+    """Of 1 and `ratio`. `jnp.hypot` has the wrong second derivative where they are equal."""
+    size = lax.stop_gradient(jnp.maximum(1, jnp.abs(ratio)))
+    return size * jnp.sqrt((1 / size) ** 2 + (ratio / size) ** 2)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The loss of a fit as a function of one real vector, and its derivatives.
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrsc._fitting.conclusion import Footing, conclude
-from jaxrsc._fitting.errors import smooth_uncertainty, solve_symmetric, unused
+from jaxrsc._fitting.errors import Footing, conclude, robust_uncertainty, smooth_uncertainty, solve_symmetric, unused
 from jaxrsc._fitting.marquardt import levenberg_marquardt
+from jaxrsc._fitting.minimum import Progress
 from jaxrsc._fitting.objective import Expansion, Objective, jacobian_and_value
-from jaxrsc._fitting.optax_descent import descend, descend_untested
-from jaxrsc._fitting.optimizer import Optimizer
-from jaxrsc._fitting.progress import Progress
+from jaxrsc._fitting.optax_descent import Optimizer, descend, descend_untested
 from jaxrsc._fitting.quadratic import nonzero
-from jaxrsc._fitting.sandwich import robust_uncertainty
-from jaxrsc._results.status import Status
+from jaxrsc._results.solution import Status
 from jaxrsc._tracing.batching import in_turn
-from jaxrsc._tracing.leaves import moving_leaves, split_leaves
-from jaxrsc._tracing.modes import in_own_modes
+from jaxrsc._tracing.control import in_own_modes
+from jaxrsc._tracing.derivatives import moving_leaves, split_leaves
 
 # Up to here the SVD of a dense Jacobian takes under a second. Beyond, a fit uses gradients only.
 MAX_DENSE_PARAMETERS = 1000

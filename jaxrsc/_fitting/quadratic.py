@@ -9,9 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.numpy.linalg import norm
 
-from jaxrsc._fitting.objective import Expansion, Objective
+from jaxrsc._fitting.objective import Bounds, Expansion, Objective
 from jaxrsc._tracing.arrays import choose
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The Gauss–Newton model of the loss about a point: how far the optimum is, and what the data determine.
+#
+# Distances are measured by how much the weighted predictions change, so they do not depend on the parameters' units.
+
 
 # Singular values below this share of the largest are within the error of a solve's derivatives, so count as zero.
 RANK_CUTOFF = 1e-10
@@ -210,3 +217,117 @@ def column_norms(matrix: Array) -> Array:
 
 def nonzero(divisor: Array) -> Array:
     return jnp.where(divisor == 0, 1, divisor)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Which parameters their bounds hold, and the Gauss–Newton steps of the others.
+
+
+def approximate_free(objective: Objective, point: Expansion, caution: Array | None = None) -> Quadratic:
+    """The quadratic in the parameters that are free to move. Its `distance` is zero just if the KKT conditions hold."""
+    if objective.bounds is None:
+        return approximate(objective, point, caution=caution)
+    bounds, rows = objective.bounds, gauss_newton_rows(point, caution)
+
+    def release(carry: tuple[Quadratic, Array, Array]) -> tuple[Quadratic, Array, Array]:
+        held = carry[1]
+        quadratic = approximate(objective, point, held, caution)
+        still = held & bounds.hold(point.x, _multipliers(point, rows, quadratic))
+        return quadratic, still, (still != held).any()
+
+    pressed = bounds.hold(point.x, point.half_gradient)
+    return lax.while_loop(lambda carry: carry[2], release, (Quadratic.blank(rows, pressed), pressed, jnp.bool(True)))[0]
+
+
+def firmly_held(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
+    """(P,): those of `quadratic.held` that are pressed on their bounds by more than the error of the optimum."""
+    assert objective.bounds is not None and quadratic.held is not None
+    rows = gauss_newton_rows(point)
+    response = rows @ quadratic.basis
+    own_effect = column_norms(rows - response @ (response.T @ rows))  # which the free parameters cannot mimic
+    rounding = DOUBT_IN_EPS * objective.eps * (norm(point.influence) * quadratic.norms + jnp.abs(point.pull))
+    margin = doubt(objective, quadratic) * own_effect + rounding
+    return quadratic.held & objective.bounds.hold(point.x, _multipliers(point, rows, quadratic), margin)
+
+
+def grazes_bound(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
+    """Whether a free parameter is on a bound, to within the error of the optimum, which then has a kink."""
+    assert objective.bounds is not None and quadratic.held is not None
+    gap = objective.bounds.gap(point.x)
+    return jnp.any(~quadratic.held & (gap <= doubt(objective, quadratic) * column_norms(quadratic.basis.T)))
+
+
+def step_inside(
+    objective: Objective, bounds: Bounds, point: Expansion, quadratic: Quadratic, scale: Array, radius: Array
+) -> Array:
+    """Where `step_within` leads if each parameter that meets a bound stops exactly there, and the others go on."""
+    assert quadratic.held is not None
+    start, pressed = point.x, bounds.hold(point.x, point.half_gradient)
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, pinned, _ = carry
+        step = step_within(with_pinned(objective, quadratic, pinned, x - start), scale, radius)
+        target = jnp.where(pinned, x, start + step)
+        clipped, crosses = bounds.clip(target), (target < bounds.low) | (target > bounds.high)
+        shares = jnp.where(crosses, (clipped - x) / (target - x), 1)
+        first = crosses & (shares == shares.min())
+        # One that the slope leads inwards may only be blocked by way of one that it does not.
+        first &= pressed | ~(first & pressed).any()
+        stopped = jnp.where(first, clipped, bounds.clip(x + shares.min() * (target - x)))
+        all_at_once = ~first.any() | (quadratic.gain(clipped - start) > quadratic.gain(stopped - start))
+        return jnp.where(all_at_once, clipped, stopped), pinned | jnp.where(all_at_once, crosses, first), first.any()
+
+    return lax.while_loop(lambda carry: carry[2], advance, (start, quadratic.held, jnp.bool(True)))[0]
+
+
+def _multipliers(point: Expansion, rows: Array, quadratic: Quadratic) -> Array:
+    """Half the gradient once the free parameters have made their step, which may well turn its sign."""
+    return point.half_gradient + (rows @ quadratic.full_step) @ rows
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Expansions on and beyond a bound, from evaluations that are all within the bounds.
+#
+# Each is a loop around one call of the model, which is therefore compiled once.
+
+
+# A point beside a bound is eps from it, or eps squared, and so on. This many powers suit parameters in any unit.
+MAX_NUDGES = 4
+
+
+def expand_inside(objective: Objective, bounds: Bounds, centre: Expansion, x: Array, mirrors: Array) -> Expansion:
+    """The expansion at `x`, clipped; or, if it `mirrors`, at `x` itself to first order about `centre`.
+
+    For that, the part of the step that leaves the bounds is taken backwards, and its effect subtracted.
+    """
+    clipped = bounds.clip(x)
+    points = jnp.stack([clipped, centre.x - (x - clipped)])
+
+    def look(index: Array, ahead: Expansion) -> Expansion:
+        new = _expand_on_bound(objective, bounds, points[index])
+        return choose(index == 0, new, jax.tree.map(lambda a, c, behind: a + (c - behind), ahead, centre, new))
+
+    return lax.fori_loop(0, jnp.where(mirrors & (x != clipped).any(), 2, 1), look, objective.blank(x))
+
+
+def _expand_on_bound(objective: Objective, bounds: Bounds, x: Array) -> Expansion:
+    """Where only the derivatives fail on a bound, as those of a root do at zero, they are taken just beside it."""
+    inwards = (x == bounds.low).astype(x.dtype) - (x == bounds.high).astype(x.dtype)
+    powers = np.maximum(objective.eps ** np.arange(1.0, MAX_NUDGES + 1), np.finfo(x.dtype).tiny ** 0.5)
+    nudges = jnp.asarray(np.append(0, powers), x.dtype)
+
+    def look(carry: tuple[Array, Expansion]) -> tuple[Array, Expansion]:
+        tries, exact = carry
+        beside = bounds.clip(x + inwards * jnp.where(x == 0, nudges[tries], objective.eps * jnp.abs(x)))
+        y = jnp.where(tries == 0, x, beside)
+        new = lax.cond(bounds.contain(y) & jnp.isfinite(y).all(), objective.expand, objective.blank, y)
+        change = norm(new.weighted(new.residual - exact.residual))
+        is_close = change <= objective.eps**MODEL_ERROR_POWER * (objective.data_norm(new) + norm(new.influence))
+        mended = new._replace(x=x, residual=exact.residual, penalty=exact.penalty)
+        return tries + 1, choose(tries == 0, new, choose(is_close, mended, exact))
+
+    def goes_on(carry: tuple[Array, Expansion]) -> Array:
+        tries, point = carry
+        return (tries == 0) | (tries <= MAX_NUDGES) & jnp.isfinite(point.loss) & ~point.finite & (inwards != 0).any()
+
+    return lax.while_loop(goes_on, look, (jnp.int32(0), objective.blank(x)))[1]

@@ -6,18 +6,35 @@ r = b - A x (Higham, Accuracy and Stability of Numerical Algorithms, chapter 12)
 believed. It is preconditioned on the right, here, since its own `M` is not transposed for us.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.sparse.linalg import gmres
+from jax.tree_util import Partial
 
-from jaxrsc._linalg.solvers import GMRES, cycle_length
-from jaxrsc._tracing.arrays import choose
+from jaxrsc._discrete import chebyshev
+from jaxrsc._discrete.decay import value_magnitudes
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.operator import Panel
+from jaxrsc._linalg.factors import lu_factor, regularise, small_inverse
+from jaxrsc._linalg.solvers import GMRES, coarse_modes, cycle_length
+from jaxrsc._tracing.arrays import choose, pad, product, take, total
 from jaxrsc._tracing.batching import in_turn
-from jaxrsc._tracing.control import repeat, stage
+from jaxrsc._tracing.control import is_traced, repeat, stage
+
+# ----------------------------------------------------------------------------------------------------------------------
+# `jax.scipy.sparse.linalg.gmres`, or a solver of the user's, with the guards that it lacks.
+#
+# JAX's routine reports success whatever happens, returns zero for NaN input, treats norms below machine epsilon as
+# zero and never reorthogonalises. So it is the inner step of iterative refinement, x <- x + |r| solve(r / |r|) with
+# r = b - A x (Higham, Accuracy and Stability of Numerical Algorithms, chapter 12), and only that true residual is
+# believed. It is preconditioned on the right, here, since its own `M` is not transposed for us.
+
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -103,3 +120,182 @@ def _correction(iteration: Iteration, state: _State, target: float) -> jax.Array
 
 
 _rescaled = stage(jnp.multiply)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The iterative solver on one panel: GMRES on the matrix-free system, under a two-level preconditioner.
+#
+# High modes see only the leading coefficient, which is the paper's preconditioner. The lowest modes, the constants and
+# the constraints see the whole problem, through a factorisation of it on a subset of the collocation points.
+
+
+_FEWEST_DIAGNOSTIC_MODES = 64  # whatever the preconditioner, singularity is judged on at least this many
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CoarseLevel:
+    """The problem on its lowest modes."""
+
+    fine: Layout
+    layout: Layout
+    scale: Any
+    factors: Any
+
+    @property
+    def points(self) -> np.ndarray:
+        """A subset of the nodes needs no new samples, and stays close to the Chebyshev points of its size."""
+        return ((np.arange(self.layout.n) + 0.5) * self.fine.n / max(self.layout.n, 1)).astype(int)
+
+    @property
+    def basis(self) -> np.ndarray:
+        t = np.sin((2 * self.points + 1 - self.fine.n) * (np.pi / (2 * self.fine.n)))
+        return chebyshev.basis_table(t, self.layout.terms)
+
+    def table(self, order: int) -> np.ndarray:
+        table = chebyshev.derivative_table(self.layout.n + order, order, self.layout.terms) @ self.basis
+        return table.transpose(1, 2, 0).astype(self.scale.dtype)
+
+    def truncate(self, z: jax.Array) -> jax.Array:
+        dropped = self.fine.n - self.layout.n
+        forms = [form[..., : form.shape[-1] - dropped] for form in self.fine.forms(z)]
+        return self.layout.join(forms, self.fine.parameters_in(z))
+
+    def extend(self, z: jax.Array) -> jax.Array:
+        added = self.fine.n - self.layout.n
+        forms = [pad(form, form.shape[-1] + added) for form in self.layout.forms(z)]
+        return self.fine.join(forms, self.layout.parameters_in(z))
+
+    def restrict(self, rhs: jax.Array) -> jax.Array:
+        """The subset's rows of right-hand sides of shape (columns, size)."""
+        rows = (self.fine.n * np.arange(self.fine.components)[:, None] + self.points).ravel()
+        return jnp.hstack([rhs[:, rows], rhs[:, -self.fine.state_size :]])
+
+    def solve(self, rhs: jax.Array) -> jax.Array:
+        # It is never differentiated, so the matrix itself is not needed.
+        return self.factors.solve_linearly(lambda unused: unused, rhs) * self.scale
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TwoLevel:
+    """Solves with one panel's operator or its transpose, for right-hand sides of shape (columns, size)."""
+
+    layout: Layout
+    settings: GMRES
+    partials: list[jax.Array]  # local
+    constraint_rows: jax.Array
+    row_scales: jax.Array  # of each equation and each constraint
+    scale: jax.Array
+    inverse_leading: jax.Array
+    coarse: CoarseLevel
+    diagnostic: CoarseLevel | None  # if `coarse` is too small for that
+
+    def estimate(self, rhs: jax.Array) -> jax.Array:
+        """Rough solutions, from the lowest modes alone."""
+        level = self.diagnostic or self.coarse
+        return level.extend(level.solve(level.restrict(rhs)))
+
+    def sizes_of(self, estimates: jax.Array) -> jax.Array:
+        """Their `value_magnitudes`, at the cost of the few modes that they have."""
+        level = self.diagnostic or self.coarse
+        return value_magnitudes(level.layout, level.truncate(estimates))
+
+    def solve(self, rhs: jax.Array, *_: Any, transposed: bool = False, **__: Any) -> tuple[jax.Array, jax.Array]:
+        """The solutions, as accurate as `settings` say, and their defects as `guarded_solve` gives them."""
+        solve = self._solve_transposed if transposed else self._solve
+        if is_traced(self, rhs):
+            return lax.map(solve, rhs)
+        return jax.tree.map(lambda *rows: jnp.stack(rows), *map(solve, rhs))
+
+    def _solve(self, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self._iterate(rhs / self._rows, TwoLevel._matvec, TwoLevel._precondition, TwoLevel._magnitude)
+
+    def _solve_transposed(self, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        maps = TwoLevel._vecmat, TwoLevel._precondition_transposed, TwoLevel._magnitude_transposed
+        y, defect = self._iterate(rhs * self._columns, *maps)
+        return y / self._rows, defect
+
+    def _iterate(self, rhs: jax.Array, *maps: Any) -> tuple[jax.Array, jax.Array]:
+        matvec, precondition, magnitude = (Partial(function, self) for function in maps)
+        return guarded_solve(Iteration(matvec, precondition, magnitude, self.settings, self.coarse.layout.n > 0), rhs)
+
+    @property
+    def _rows(self) -> jax.Array:
+        equations, links = jnp.split(self.row_scales, [self.layout.components])
+        return jnp.concatenate([jnp.repeat(equations, self.layout.n), links])
+
+    @property
+    def _columns(self) -> jax.Array:
+        return self.layout.spread(self.scale)
+
+    def _matvec(self, z: jax.Array) -> jax.Array:
+        # One derivative at a time, which at a million points saves memory and time.
+        layout = self.layout
+        groups = [
+            chebyshev.to_values(chebyshev.derivative(form, order, k), layout.n)
+            for form, (order, *_) in zip(layout.forms(z), layout.blocks, strict=True)
+            for k in range(order + 1)
+        ]
+        groups += [layout.parameters_in(z)[:, None]] * bool(layout.parameters)
+        rows = sum(total(slope * own[None], axis=1) for slope, own in zip(self.partials, groups, strict=True))
+        return jnp.concatenate([jnp.ravel(rows), product(self.constraint_rows, z)]) / self._rows
+
+    def _precondition(self, rhs: jax.Array) -> jax.Array:
+        layout, coarse = self.layout, self.coarse
+        rhs, modes = rhs * self._rows, coarse.layout.n
+        values = rhs[: -layout.state_size].reshape(layout.components, layout.n)
+        series = chebyshev.to_series(total(self.inverse_leading * values[None], axis=1))
+        forms = [jnp.pad(own[:, modes:], ((0, 0), (order + modes, 0))) for order, own in layout.by_order(series)]
+        high = layout.join(forms, jnp.zeros(layout.parameters, rhs.dtype))
+        smooth = product(series[:, :modes], coarse.basis[:modes].astype(rhs.dtype))
+        rows = (layout.leading(self.partials)[..., coarse.points] * smooth[None]).sum(axis=1)
+        links = rhs[-layout.state_size :] - product(self.constraint_rows, high)
+        return high + coarse.extend(coarse.solve(jnp.concatenate([rows.ravel(), links])[None])[0])
+
+    def _magnitude(self, z: jax.Array) -> jax.Array:
+        sizes = jax.vmap(norm)(self.layout.series(z))  # about the root mean square values
+        rows = self.layout.apply([abs(slope) for slope in self.partials], sizes[:, None]).ravel()
+        return norm(jnp.concatenate([rows, product(abs(self.constraint_rows), abs(z))]) / self._rows)
+
+    def _vecmat(self, y: jax.Array) -> jax.Array:
+        return jax.linear_transpose(self._matvec, y)(y)[0] * self._columns
+
+    def _precondition_transposed(self, rhs: jax.Array) -> jax.Array:
+        return jax.linear_transpose(self._precondition, rhs)(rhs / self._columns)[0]
+
+    def _magnitude_transposed(self, y: jax.Array) -> jax.Array:
+        links = abs(y / self._rows)[-self.layout.state_size :]
+        return norm(y) + norm(product(links, abs(self.constraint_rows)) * self._columns)
+
+
+def two_level(settings: GMRES, layout: Layout, panel: Panel, scale: jax.Array) -> TwoLevel:
+    partials, modes = panel.local_partials, coarse_modes(settings, layout)
+    # Rows are scaled so that a solution of typical size has terms of about unit norm, in any units.
+    # The barrier keeps XLA from reducing a long constant slope while it compiles, which takes seconds.
+    largest = [abs(slope).max(axis=-1, keepdims=True) for slope in lax.optimization_barrier(partials)]
+    equations = layout.apply(largest, take(scale, layout.value_of)[:, None])[:, 0] * np.sqrt(layout.n).item()
+    links = abs(panel.constraint_rows * layout.spread(scale)[None]).max(axis=1)
+    rows, inverse = jnp.concatenate([equations, links]), small_inverse(layout.leading(partials))
+    diagnostic_modes = min(layout.n, _FEWEST_DIAGNOSTIC_MODES)
+    return TwoLevel(
+        layout=layout,
+        settings=settings,
+        partials=partials,
+        constraint_rows=panel.constraint_rows,
+        row_scales=jnp.where(rows > 0, rows, 1),
+        scale=scale,
+        inverse_leading=jnp.where(jnp.isfinite(inverse), inverse, 0),
+        coarse=_coarse_level(layout, panel, scale, links, modes),
+        diagnostic=_coarse_level(layout, panel, scale, links, diagnostic_modes) if modes < diagnostic_modes else None,
+    )
+
+
+def _coarse_level(fine: Layout, panel: Panel, scale: jax.Array, link_sizes: jax.Array, modes: int) -> CoarseLevel:
+    layout = dataclasses.replace(fine, n=modes)
+    level = CoarseLevel(fine, layout, layout.spread(scale)[None], None)
+    links = level.truncate(panel.constraint_rows) * level.scale
+    if not modes:
+        return dataclasses.replace(level, factors=lu_factor(regularise(links, link_sizes)))
+    rows = layout.assemble([slope[..., level.points] for slope in panel.local_partials], level.table)
+    return dataclasses.replace(level, factors=lu_factor(jnp.concatenate([rows * level.scale, links])))

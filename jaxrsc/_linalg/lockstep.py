@@ -19,10 +19,9 @@ from jax import lax
 
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.matrix import Blocks, Matrix
-from jaxrsc._linalg.factors import Growth, Sweep, Units, factor
-from jaxrsc._linalg.lu import lu_factor, solve_small
-from jaxrsc._series.mesh import Mesh
+from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.operator import Blocks, Matrix
+from jaxrsc._linalg.factors import Growth, Sweep, Units, factor, lu_factor, solve_small
 from jaxrsc._tracing.arrays import Array, contract, first_axes, last_axes, pad, product, take, total
 
 Map = Callable[[jax.Array], jax.Array]

@@ -5,7 +5,7 @@ import numbers
 
 import jax
 
-from jaxrsc._arguments.counts import check_count
+from jaxrsc._arguments import check_count
 from jaxrsc._discrete.layout import Layout
 
 _DEFAULT_MODES = 256  # resolves about 80 wavelengths, and factorises in about a millisecond

@@ -13,20 +13,210 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._arguments.counts import check_count
-from jaxrsc._arguments.domain import parse_interval
-from jaxrsc._evaluation.problem import Problem
-from jaxrsc._linalg.lu import regularise, small_inverse
-from jaxrsc._paper.barycentric import chebyshev_points, differentiation_matrix
-from jaxrsc._paper.constraints import on_forms, weights_and_targets
+from jaxrsc._arguments import check_count, parse_domain, parse_interval
+from jaxrsc._discrete import chebyshev
+from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._linalg.factors import dense_inverse, regularise, small_inverse
+from jaxrsc._problem.linearisation import linearise_constraints
+from jaxrsc._problem.problem import Problem
 from jaxrsc._results.function import Function, on_one_panel
-from jaxrsc._series import chebyshev, transform
 from jaxrsc._statement.linear import state_linear
-from jaxrsc._statement.options import MOST_DENSE, MOST_POINTS
+from jaxrsc._statement.options import MOST_DENSE, MOST_ORDER, MOST_POINTS
+from jaxrsc._statement.posing import dtype_of
 from jaxrsc._tracing.arrays import last_axes, product
-from jaxrsc._tracing.caches import bounded_jit
-from jaxrsc._tracing.explicit_axes import with_automatic_axes
-from jaxrsc._tracing.modes import in_current_precision, in_own_modes
+from jaxrsc._tracing.control import bounded_jit, in_current_precision, in_own_modes, is_traced, with_automatic_axes
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The paper's points, weights, and resampling and differentiation matrices (its section 2).
+
+
+@in_own_modes
+def chebyshev_points(n: int, kind: int = 2, domain: Any = (-1.0, 1.0)) -> jax.Array:
+    """`n` Chebyshev points, ascending: shape (n,). The second kind includes the ends, and the first does not.
+
+    >>> jaxrsc.chebyshev_points(3, domain=(0, 4)).tolist()
+    [0.0, 2.0, 4.0]
+    """
+    check_count("n", n, 1, MOST_POINTS)
+    check_count("kind", kind, 1, 2)
+    parsed = parse_interval(domain)
+    return _points(parsed.array(dtype_of(parsed.finite)), int(n), int(kind))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _points(ends: jax.Array, n: int, kind: int) -> jax.Array:
+    if kind == 1 or n == 1:
+        t = chebyshev.nodes(n, ends.dtype)
+    else:
+        t = jnp.sin((2 * lax.iota(ends.dtype, n) - (n - 1)) * (np.pi / (2 * n - 2)))
+    inner = (ends[0] + ends[1]) / 2 + (ends[1] - ends[0]) / 2 * t
+    return jnp.where(t == -1, ends[0], jnp.where(t == 1, ends[1], inner))
+
+
+@in_own_modes
+def barycentric_weights(x: Any) -> jax.Array:
+    """The barycentric weights of distinct points of shape (n,), scaled so that the largest has modulus 1.
+
+    >>> jaxrsc.barycentric_weights([-1, 0, 1]).round(12).tolist()
+    [0.5, -1.0, 0.5]
+    """
+    return _weights(as_points("x", x, distinct=True))
+
+
+def resampling_matrix(x: Any, y: Any) -> jax.Array:
+    """The matrix P from a polynomial's values at the distinct points `x` to those at `y`: shape (len(y), len(x)).
+
+    >>> jaxrsc.resampling_matrix([0, 1], [0.25]).round(12).tolist()
+    [[0.75, 0.25]]
+    """
+    return differentiation_matrix(x, y, 0)
+
+
+@in_own_modes
+def differentiation_matrix(x: Any, y: Any, order: int = 1) -> jax.Array:
+    """The matrix D from a polynomial's values at `x` to its derivative's at `y`: shape (len(y), len(x)).
+
+    >>> jaxrsc.differentiation_matrix([-1, 0, 1], [0.5], 2).round(12).tolist()
+    [[1.0, -2.0, 1.0]]
+    """
+    check_count("order", order, 0, MOST_ORDER)
+    return _differentiation(as_points("x", x, distinct=True), as_points("y", y, distinct=False), int(order))
+
+
+def as_points(name: str, points: Any, *, distinct: bool) -> jax.Array:
+    shape = (
+        np.shape(points)
+        if not isinstance(points, list | tuple)
+        else (len(points), *np.shape(points[0] if points else 0))
+    )
+    if len(shape) != 1 or not 1 <= shape[0] <= MOST_DENSE + MOST_ORDER:
+        raise ValueError(f"`{name}` must be a vector of 1 to {MOST_DENSE + MOST_ORDER} points, not of shape {shape}.")
+    if not is_traced(points):
+        known = np.asarray(points)
+        if (
+            known.dtype.kind not in "iuf"
+            or not np.isfinite(known).all()
+            or (distinct and len(np.unique(known)) < len(known))
+        ):
+            raise ValueError(f"`{name}` must hold {'distinct, ' * distinct}finite, real points.")
+    return jnp.asarray(points, dtype_of([points]))
+
+
+def _gaps(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """x_i - x_j, with ones on the diagonal; and where that is."""
+    diagonal = lax.optimization_barrier(jnp.eye(len(x), dtype=bool))
+    return jnp.where(diagonal, 1, x[:, None] - x[None]), diagonal
+
+
+@jax.jit
+def _weights(x: jax.Array) -> jax.Array:
+    # The products of equation (2.2) overflow, so their powers of two are summed apart, exactly.
+    gaps, _ = _gaps(x)
+    powers = jnp.frexp(lax.stop_gradient(gaps) * np.sqrt(0.5).item())[1]
+    logs = -jnp.log(abs(gaps) * jnp.ldexp(jnp.ones_like(gaps), -powers)).sum(axis=1)
+    totals = -powers.sum(axis=1)
+    logs = logs + (totals - totals[len(x) // 2]).astype(x.dtype) * np.log(2).item()
+    return jnp.sign(gaps).prod(axis=1) * jnp.exp(logs - logs.max())
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _differentiation(x: jax.Array, y: jax.Array, order: int) -> jax.Array:
+    weights, distances = _weights(x), y[:, None] - x[None]
+    # Multiplied through by the nearest distance, the barycentric formula is smooth where two points coincide.
+    is_nearest = jnp.arange(len(x))[None] == jnp.argmin(abs(distances), axis=1, keepdims=True)
+    nearest = jnp.where(is_nearest, distances, 0).sum(axis=1, keepdims=True)
+    terms = weights[None] * jnp.where(is_nearest, 1, nearest / jnp.where(is_nearest, 1, distances))
+    resampling = terms / terms.sum(axis=1, keepdims=True)
+    if order == 0:
+        return resampling
+    gaps, diagonal = _gaps(x)
+    square = diagonal.astype(x.dtype)
+    for k in range(1, order + 1):  # Welfert's (1997) recurrence; each row sums to zero
+        square = jnp.where(
+            diagonal, 0, k / gaps * (weights[None] / weights[:, None] * jnp.diagonal(square)[:, None] - square)
+        )
+        square = jnp.where(diagonal, -square.sum(axis=1, keepdims=True), square)
+    return product(resampling, square)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The constraints as the paper has them: linear functionals of a polynomial, and their values.
+
+
+_ANALYTIC_ULPS = 1e3  # the Cauchy-Riemann equations hold this closely for complex arithmetic done in real parts
+
+
+def weights_and_targets(problem: Problem) -> tuple[jax.Array, jax.Array]:
+    """Their weights on the series of each local derivative, of shape (m, m + 1, terms), and their target values.
+
+    A constraint that takes a real part or a conjugate is no complex functional, so its weights are NaN.
+    """
+    constraints = linearise_constraints(problem, Mesh(problem.breakpoints), None)
+    weights, targets = constraints.on_series(0), -constraints.residual
+    if problem.packing.parts == 2:
+        on_real, on_imaginary = jnp.split(lax.complex(weights[::2], weights[1::2]), 2, axis=1)
+        defect, size = (abs(part).max(axis=(1, 2), keepdims=True) for part in (on_imaginary - 1j * on_real, on_real))
+        is_analytic = defect <= _ANALYTIC_ULPS * jnp.finfo(size.dtype).eps * size
+        return jnp.where(is_analytic, on_real, jnp.nan), lax.complex(targets[::2], targets[1::2])
+    return weights, targets
+
+
+def on_forms(weights: jax.Array) -> jax.Array:
+    order, _, terms = weights.shape
+    return jax.linear_transpose(lambda forms: chebyshev.derivatives(forms, order, terms), weights[:, 0])(weights)[0]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The paper's pseudospectral integration matrix.
+
+
+_SINGULAR_ULPS = 1e3  # constraints that fix a polynomial no better than this many ulps do not fix it
+
+
+@in_own_modes
+def integration_matrix(x: Any, y: Any, constraints: Callable[..., Any], derivative: int = 0) -> jax.Array:
+    """The paper's pseudospectral integration matrix B on [-1, 1], of order m = len(x) - len(y).
+
+    It takes a polynomial's m-th derivative at the points `y`, then the values of the m `constraints`, to the
+    polynomial's values (or those of a derivative) at `x`: shape (len(x), len(x)). It does not exist unless the
+    constraints fix a polynomial of degree below m; that is an error, or NaN inside a trace.
+
+    >>> jaxrsc.integration_matrix([-1, 1], [0], lambda u: [u(-1)]).round(12).tolist()
+    [[0.0, 1.0], [2.0, 1.0]]
+    """
+    x, y = as_points("x", x, distinct=False), as_points("y", y, distinct=True)
+    order = len(x) - len(y)
+    if not 1 <= order <= MOST_ORDER:
+        raise ValueError(f"`x` must have 1 to {MOST_ORDER} more points than `y`, one for each constraint, not {order}.")
+    check_count("derivative", derivative, 0)
+    one = np.ones((), x.dtype)
+    problem, _ = state_linear([0] * order + [one], 0, constraints, parse_domain((-1.0, 1.0)), len(y))
+    matrix, exists = _integration_matrix(problem, x, y, int(derivative))
+    if not isinstance(exists, jax.core.Tracer) and not exists:
+        raise ValueError(
+            f"These `constraints` do not fix a polynomial of degree below {order}, so the integration matrix does not "
+            "exist. `build_system` and `solve_linear` do not need it to."
+        )
+    return matrix
+
+
+@functools.partial(bounded_jit, static_argnums=3)
+def _integration_matrix(problem: Problem, x: jax.Array, y: jax.Array, derivative: int) -> tuple[jax.Array, jax.Array]:
+    rows, order = on_forms(weights_and_targets(problem)[0]), len(x) - len(y)
+    lagrange = dense_inverse(chebyshev.basis(y, len(y)))  # the paper's beta
+    inverse = small_inverse(rows[:, :order])
+    constants = product(inverse, jnp.hstack([-product(rows[:, order:], lagrange), jnp.eye(order, dtype=rows.dtype)]))
+    forms = jnp.vstack([constants, jnp.pad(lagrange, ((0, 0), (0, order)))]).T
+    condition = abs(inverse * abs(rows).max(axis=1)[None]).max()
+    exists = condition * _SINGULAR_ULPS * jnp.finfo(x.dtype).eps < 1
+    matrix = chebyshev.evaluate(chebyshev.derivative(forms, order, derivative), x)
+    return matrix * jnp.where(exists, 1, jnp.nan).astype(x.dtype), exists
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The paper's linear systems (its sections 3 and 4), in the paper's own unknowns.
+#
+# The solver works with the Chebyshev coefficients of u^(m); these are the same equations in terms of its values.
 
 
 class Equations(NamedTuple):
@@ -45,12 +235,12 @@ class Equations(NamedTuple):
         return self.coefficients.shape[1]
 
     def apply(self, form: jax.Array) -> jax.Array:
-        jets = transform.to_values(chebyshev.derivatives(form, len(self.constraints), len(form)), self.n)
+        jets = chebyshev.to_values(chebyshev.derivatives(form, len(self.constraints), len(form)), self.n)
         return jnp.concatenate([(self.coefficients * jets).sum(axis=0), product(self.constraints, form)])
 
     def form(self, v: jax.Array) -> jax.Array:
         """The Birkhoff interpolant of equation (3.1), with m-th derivative v[:n] and constraints' values v[n:]."""
-        series = transform.to_series(v[: self.n])
+        series = chebyshev.to_series(v[: self.n])
         constants = product(self.inverse, v[self.n :] - product(self.constraints[:, -self.n :], series))
         return jnp.concatenate([constants, series])
 

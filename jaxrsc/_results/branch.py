@@ -3,18 +3,156 @@
 import dataclasses
 import enum
 import itertools
+import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.polynomial import chebyshev
 
-from jaxrsc._results.solution import ADVICE, Judged, Solution, SolveError
-from jaxrsc._results.spans import Spans
-from jaxrsc._results.status import Status
+from jaxrsc._results.solution import ADVICE, Judged, Solution, SolveError, Status
 from jaxrsc._results.storage import Stored
-from jaxrsc._tracing.control import has_values
-from jaxrsc._tracing.modes import in_own_modes
+from jaxrsc._tracing.control import has_values, in_own_modes
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A curve through points at which its slope is known too. It is for known values, so it is all NumPy.
+
+
+_MOST_NODES = 5  # the nearest, which make a polynomial of degree 9
+_LEAST_GAP = 1e-3  # between two nodes in use; across less, their own errors would decide the higher derivatives
+_GAP_SHARE = 0.1  # of a node's distance: likewise, for a pair that is seen from afar
+_REAL = 1e-6  # rounding splits a double root by less than this
+
+
+class Hermite(NamedTuple):
+    """Its places are of the order of 1."""
+
+    places: np.ndarray  # (nodes,)
+    values: np.ndarray  # (nodes, ...)
+    slopes: np.ndarray
+
+    def __call__(self, place: float, derivative: int = 0) -> np.ndarray:
+        return self._taylor(place, derivative + 1)[derivative] * math.factorial(derivative)
+
+    def part(self, panel: int, entry: int) -> "Hermite":
+        return Hermite(self.places, self.values[:, panel, entry], self.slopes[:, panel, entry])
+
+    def through(self, place: float, value: np.ndarray, slope: np.ndarray) -> "Hermite":
+        return Hermite(*(np.concatenate([own, [new]]) for own, new in zip(self, (place, value, slope), strict=True)))
+
+    def reaches(self, level: float, low: float, high: float, near: float, derivative: int = 0) -> float:
+        """Where between `low` and `high` a scalar curve has this level, or is closest to it."""
+        for _ in range(2):  # the second time, with the nodes that are nearest to the answer
+            series = np.polynomial.polynomial.polyder(self._taylor(near, 2 * _MOST_NODES), derivative)
+            series[0] -= level
+            roots = np.roots(series[::-1])
+            offsets = np.r_[np.clip(roots.real, low - near, high - near), low - near, high - near]
+            is_root = np.r_[abs(roots - offsets[:-2]) < _REAL, False, False]
+            misses = abs(np.polynomial.polynomial.polyval(offsets, series))
+            near += float(offsets[np.argmin(np.where(is_root, abs(offsets), np.inf) if is_root.any() else misses)])
+        return near
+
+    def _taylor(self, place: float, terms: int) -> np.ndarray:
+        """The first coefficients about `place`, by Newton's divided differences."""
+        used = self._nearest(place)
+        x = [float(self.places[node]) - place for node in used for _ in range(2)]
+        table = [self.values[node].astype(np.result_type(self.values, float)) for node in used for _ in range(2)]
+        for step in range(1, len(x)):
+            for i in reversed(range(step, len(x))):
+                gap = x[i] - x[i - step]
+                table[i] = (table[i] - table[i - 1]) / gap if gap else self.slopes[used[i // 2]]
+        series = [0 * table[0]] * terms
+        for node, difference in zip(x[::-1], table[::-1], strict=True):
+            series = [lower - node * own for lower, own in zip([difference, *series], series, strict=False)]
+        return np.array(series)
+
+    def _nearest(self, place: float) -> list[int]:
+        chosen: list[int] = []
+        distances = abs(self.places - place).tolist()
+        for node in sorted(range(len(distances)), key=distances.__getitem__):
+            gap = max(_LEAST_GAP, _GAP_SHARE * min(distances[node], 1))
+            if all(abs(self.places[node] - self.places[other]) > gap for other in chosen):
+                chosen.append(node)
+        return chosen[:_MOST_NODES]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What a stored `Branch` has in place of its equation: the solutions between its points, as Chebyshev series.
+
+
+_BISECTIONS = 60  # of [-1, 1], down to rounding
+
+
+def series_through(values: np.ndarray) -> np.ndarray:
+    """From values at the Chebyshev points of the first kind, along the first axis."""
+    return np.tensordot(
+        np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(len(values)), len(values) - 1)), values, 1
+    )
+
+
+def span_through(parameters: list[float], solutions: list[Solution], **measures: float) -> dict[str, Any]:
+    """From solutions on one mesh, at the Chebyshev points of the first kind. `Spans` describes the `measures`."""
+
+    def live(solution: Solution) -> Any:
+        count, functions = solution._functions[0]._panels(), jax.device_get(solution._functions)
+        return [u._forms[:count] for u in functions], functions[0]._edges[: count + 1], functions[0]._anchors
+
+    samples = [(value, own.unknowns, *live(own)) for value, own in zip(parameters, solutions, strict=True)]
+    series = jax.tree.map(lambda *values: series_through(np.stack(values)), *samples)
+    return {"series": series, **measures}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Spans(Stored):
+    """Each span, from one point to the next, is a dict.
+
+    Its `series` are of the parameter, the unknowns, each function's forms, the edges and the anchors. Its `error` is
+    relative, as is its `speed`: the change in the solution, for a unit of the series' variable. `scale` is what the
+    parameter's error is relative to.
+    """
+
+    spans: tuple[dict[str, Any], ...]
+    tol: float
+
+    @property
+    def stored(self) -> "Spans":
+        return self
+
+    def solution_at(self, index: int, value: float, like: Solution) -> Solution:
+        """In the span after the point with this `index`, which ends at a solution `like` it."""
+        span = self.spans[index]
+        parameter, *series = jax.device_get(span["series"])
+        place, step = 0.0, np.sign(parameter[1]) / 2
+        for _ in range(_BISECTIONS):
+            place, step = place + step * np.sign(value - chebyshev.chebval(place, parameter)), step / 2
+        unknowns, forms, edges, anchors = jax.tree.map(lambda own: np.asarray(chebyshev.chebval(place, own)), series)
+        # Near a fold, a small error in the parameter goes with a large one in the solution.
+        slope = max(abs(chebyshev.chebval(place, chebyshev.chebder(parameter))), np.finfo(float).tiny ** 0.5)
+        error = span["error"] * max(1, span["speed"] * span["scale"] / slope)
+
+        def rebuilt(u: Any, own: np.ndarray) -> Any:
+            spare = max(len(u._forms) - len(own), 0)
+            own = np.pad(own, [(0, spare)] + [(0, 0)] * (own.ndim - 1))
+            found = {"_forms": own, "_edges": np.pad(edges, (0, spare), "edge"), "_anchors": anchors}
+            return dataclasses.replace(u, **found, _count=np.asarray(len(edges) - 1))
+
+        functions = tuple(map(rebuilt, like._functions, forms))
+        found = dataclasses.replace(
+            like,
+            u=functions if isinstance(like.u, tuple) else functions[0],
+            unknowns=unknowns,
+            status=jax.device_put(int(Status.SUCCESS if error <= self.tol else Status.SINGULAR)),
+            error_estimate=jax.device_put(min(error, 1)),
+        )
+        return jax.tree.map(
+            lambda new, old: jax.device_put(np.asarray(new, old.dtype)), found, jax.tree.map(np.asarray, like)
+        )
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# `Point` and `Branch`, and what they say about how they ended.
+
 
 _SAME_ULPS = 16  # a value this near to a point's parameter is that point's
 _NO_FOLD = (

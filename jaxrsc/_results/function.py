@@ -9,22 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrsc._arguments.counts import check_count
-from jaxrsc._arguments.domain import parse_interval, parse_side
-from jaxrsc._results.calculus import antiderivative_of, derivative_of
+from jaxrsc._arguments import check_count, parse_interval, parse_side
+from jaxrsc._discrete import chebyshev
+from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._results.either import Either
-from jaxrsc._results.peaks import peak_of
-from jaxrsc._results.reading import integral_of, values_at
-from jaxrsc._results.roots import roots_of
+from jaxrsc._results.reading import antiderivative_of, derivative_of, integral_of, values_at
+from jaxrsc._results.roots import peak_of, roots_of
 from jaxrsc._results.storage import Stored
-from jaxrsc._series import chebyshev
-from jaxrsc._series.mesh import Mesh
-from jaxrsc._tracing.control import is_compiling, is_traced, library_for, stage
-from jaxrsc._tracing.explicit_axes import with_automatic_axes
-from jaxrsc._tracing.modes import call_in_users_modes, in_current_precision, in_own_modes, tolerating_nans
-from jaxrsc._tracing.pointwise import trace_pointwise
-from jaxrsc._tracing.program import Program
-from jaxrsc._tracing.shared_value import sharing_its_value
+from jaxrsc._tracing.control import (
+    call_in_users_modes,
+    in_current_precision,
+    in_own_modes,
+    is_compiling,
+    is_traced,
+    library_for,
+    stage,
+    tolerating_nans,
+    with_automatic_axes,
+)
+from jaxrsc._tracing.derivatives import sharing_its_value
+from jaxrsc._tracing.program import Program, trace_pointwise
 
 _FIRST_ROOTS = 64  # room for this many is tried first
 _MOST_ROOTS = 2**24  # as many as the longest series has

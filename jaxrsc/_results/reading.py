@@ -1,5 +1,6 @@
 """The values and the integral of one `Function`."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,11 +10,15 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxrsc._series import chebyshev, quadrature
-from jaxrsc._series.anchors import with_slivers
-from jaxrsc._series.jump_guard import Sampling, guarded
+from jaxrsc._discrete import chebyshev
+from jaxrsc._discrete.features import integral_weights, weight_error, weight_points
+from jaxrsc._discrete.jumps import Sampling, guarded, with_slivers
 from jaxrsc._tracing.arrays import first_axes, pick, product
 from jaxrsc._tracing.program import Program
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The values and the integral of one `Function`.
+
 
 INTEGRAL_DOUBT = 0.4  # an integral whose relative error may pass eps to this power is NaN
 _JUMP_POINTS = 16  # on a panel; a weight that is not refused is smooth there, but for a slight jump or one at an edge
@@ -85,9 +90,9 @@ def integral_of(u: Any, weight: list[Program] | None) -> jax.Array:
     parts: list[Any] = weight or [None]
 
     def on_panel(left: jax.Array, right: jax.Array, form: jax.Array) -> Any:
-        real, *imaginary = (quadrature.integral_weights(part, left, right, terms) for part in parts)
+        real, *imaginary = (integral_weights(part, left, right, terms) for part in parts)
         row = lax.complex(real, *imaginary) if imaginary else real
-        doubts = sum(jnp.stack(quadrature.weight_error(part, left, right, terms)) for part in weight or [])
+        doubts = sum(jnp.stack(weight_error(part, left, right, terms)) for part in weight or [])
         return product(chebyshev.derivative(form, u._order, 0), row), doubts if weight else None
 
     shares, doubts = u._mesh.map(on_panel, u._forms)
@@ -96,7 +101,7 @@ def integral_of(u: Any, weight: list[Program] | None) -> jax.Array:
         is_sound &= converges(u, shares, side)
     integral = shares.sum(axis=0) * jnp.where(is_sound, 1, jnp.nan).astype(u._edges.dtype)
     for part in weight or []:
-        sampling = Sampling((False,) * len(u._edges), _JUMP_POINTS, quadrature.weight_points(terms))
+        sampling = Sampling((False,) * len(u._edges), _JUMP_POINTS, weight_points(terms))
         integral = guarded(integral, part, u._edges, sampling)
     for unit, part in zip((1, 1j), weight or [], strict=False):
         integral = with_slivers(integral, part, Partial(_weighted, part, unit), Partial(_value_at, u), u._mesh)
@@ -116,3 +121,41 @@ def converges(u: Any, shares: jax.Array, side: int) -> jax.Array:
     anchor, limit = u._anchors[side], jnp.finfo(u._edges.dtype).eps ** INTEGRAL_DOUBT
     is_outer = ((u._edges[1:] + u._edges[:-1]) / 2 - anchor) / (u._edges[-side] - anchor) > OUTER_STRETCH
     return jnp.where(first_axes(is_outer, shares.ndim), abs(shares), 0).sum(0) <= limit * abs(shares).sum(0)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The derivatives and the antiderivative of one `Function`. Its integral form makes both little more than a slice.
+
+
+def derivative_of(u: Any, k: int) -> Any:
+    forms, half_widths = _live(u)
+    forms = forms[..., k:] if k <= u._order else chebyshev.derivative(forms, u._order, k)
+    for _ in range(k):  # a power of a thin panel's width might underflow
+        forms /= half_widths
+    degrees = jnp.maximum(u._far_degrees - min(k, CURVED), LEVEL)
+    return dataclasses.replace(u, _forms=forms, _far_degrees=degrees, _order=max(u._order - k, 0))
+
+
+def antiderivative_of(u: Any) -> Any:
+    forms, half_widths = _live(u)
+    forms = jnp.pad(forms * half_widths, [(0, 0)] * (forms.ndim - 1) + [(1, 0)])
+    series = chebyshev.derivative(forms, u._order + 1, 0)
+    lefts, rights = chebyshev.end_value(series, False), chebyshev.end_value(series, True)
+    shares = rights - lefts
+    constants = jnp.concatenate([jnp.zeros_like(shares[:1]), jnp.cumsum(shares[:-1], axis=0)]) - lefts
+    forms, degrees = forms.at[..., 0].set(constants), u._far_degrees
+
+    if u._infinite[0]:
+        forms *= jnp.where(converges(u, shares, 0), 1, np.nan).astype(forms.dtype)[None, ..., None]
+    if u._infinite[1]:
+        cut_off, limit = u._edges[-1], jnp.finfo(forms.dtype).eps ** INTEGRAL_DOUBT
+        far, nearer = values_at(u, jnp.stack([cut_off, u._anchors[1] + OUTER_STRETCH * (cut_off - u._anchors[1])]), 0)
+        grows = jnp.where(abs(far - nearer) <= limit * abs(far), jnp.minimum(degrees[1] + 1, CURVED), CURVED)
+        degrees = degrees.at[1].set(jnp.where(converges(u, shares, 1), LEVEL, grows))
+    return dataclasses.replace(u, _forms=forms, _far_degrees=degrees, _order=u._order + 1)
+
+
+def _live(u: Any) -> tuple[jax.Array, jax.Array]:
+    """The forms and the panels' half widths, with 0 and 1 for the padding."""
+    live, widths = (first_axes(array, u._forms.ndim) for array in (u._mesh.live, jnp.diff(u._edges)))
+    return jnp.where(live, u._forms, 0), jnp.where(live, widths / 2, 1)

@@ -14,21 +14,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._core.launch import differentiable
-from jaxrsc._discrete.pencil import Pencil, combined, each, pairing, polynomial, slope_at
-from jaxrsc._evaluation.eigenproblem import pencil_of
-from jaxrsc._evaluation.problem import Problem
-from jaxrsc._method import Differentiated, Options
-from jaxrsc._results.status import Status
-from jaxrsc._spectra.resolvent import solve_beside
-from jaxrsc._spectra.search import Outcome, search
+from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._problem.pencil import Pencil, combined, each, pairing, pencil_of, polynomial, slope_at
+from jaxrsc._problem.problem import Problem
+from jaxrsc._results.function import Function
+from jaxrsc._results.solution import Status
+from jaxrsc._results.spectrum import Spectrum
+from jaxrsc._solve.derivative import differentiable, launcher
+from jaxrsc._solve.options import Differentiated, Options
+from jaxrsc._spectra.projection import solve_beside
+from jaxrsc._spectra.search import Candidates, search
 from jaxrsc._spectra.verdict import Found
-from jaxrsc._spectra.wanted import GUARDS
-from jaxrsc._tracing.arrays import pad
+from jaxrsc._spectra.wanted import GUARDS, Wanted
+from jaxrsc._tracing.arrays import choose, pad
 from jaxrsc._tracing.batching import in_turn, linear_where_needed, tied
-from jaxrsc._tracing.control import stage
-from jaxrsc._tracing.leaves import frozen, frozen_unless, poison, split_leaves
-from jaxrsc._tracing.rules import lasting_jvp
+from jaxrsc._tracing.control import is_traced, stage
+from jaxrsc._tracing.derivatives import frozen, frozen_unless, lasting_jvp, poison, split_leaves
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The derivative rule of `solve`, for eigenpairs: implicit differentiation of the discrete equations.
+#
+# The values are a block-diagonal matrix L, with a block for each cluster, and the modes Z solve sum_p A_p Z L^p = 0.
+# That pair is smooth even where its values are not. `members` then tells which derivatives exist.
+
 
 _SOLVES = 2  # the second mends what solving beside the eigenvalue leaves
 
@@ -52,15 +60,15 @@ class _Frozen(NamedTuple):
 
 
 def _tangent(
-    _: Options, moving: Differentiated, problem: Problem, outcome: Outcome, zero: Any, changes: list[jax.Array]
-) -> Outcome:
+    _: Options, moving: Differentiated, problem: Problem, outcome: Candidates, zero: Any, changes: list[jax.Array]
+) -> Candidates:
     """Only each `block` and the right vectors have derivatives."""
     roots: Any = [found and _Root(moving, dataclasses.replace(problem, n=found.layout.n), found) for found in outcome]
     if all(roots):
         parts = _on_one_or_many(roots[0], roots[1], changes)
     else:
         parts = [root and _implicit(root, changes) for root in roots]
-    return Outcome(*(own and own._replace(vectors=new[0], block=new[1]) for own, new in zip(zero, parts, strict=True)))
+    return Candidates(*(own and own._replace(vectors=new[0], block=new[1]) for own, new in zip(zero, parts, strict=True)))
 
 
 differentiable_search = differentiable(search, _tangent)
@@ -189,3 +197,59 @@ def _modes_apart(modes: jax.Array, is_lost: jax.Array) -> jax.Array:
 @_modes_apart.defjvp
 def _modes_apart_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return _modes_apart(*primals), _with_gaps(primals[1], lambda weights: weights != 0, tangents[0])
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# From an eigenproblem to a `Spectrum`.
+
+
+@launcher
+def spectrum_of(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> tuple[Spectrum, Mesh]:
+    """And its mesh. A strict failure is NaN if its status is traced."""
+    outcome = differentiable_search(options, problem, wanted, tol)
+    last: Any = outcome.on_many or outcome.on_one
+    shapes = (
+        problem.packing,
+        problem.infinite,
+        options.method.is_adapted,
+        options.reuses_mesh,
+        options.strict and is_traced(last.status),
+    )
+    return _present(problem.breakpoints, outcome, shapes), last.mesh
+
+
+@stage(static="shapes", is_light=True)
+def _present(breakpoints: jax.Array, outcome: Candidates, shapes: Any) -> Spectrum:
+    parts = [found for found in outcome if found is not None]
+    capacity, most_points = parts[-1].mesh.capacity, max(found.layout.n for found in parts)
+    first, *others = (_as_spectrum(breakpoints, found, capacity, most_points, *shapes) for found in parts)
+    return choose(first.status == Status.SUCCESS, first, *others) if others else first
+
+
+def _as_spectrum(
+    breakpoints: jax.Array,
+    found: Found,
+    capacity: int,
+    most_points: int,
+    packing: Any,
+    infinite: Any,
+    is_adaptive: bool,
+    reuses_mesh: bool,
+    blanks: bool,
+) -> Spectrum:
+    """Padded to this `capacity`, and to as many terms as a panel of `most_points` has."""
+    values, z = members(found)
+    values, z = values[:-GUARDS], z[:, :-GUARDS]
+    if blanks:
+        kept = jnp.where(found.status == Status.SUCCESS, 1, jnp.nan).astype(z.dtype)
+        values, z = values * kept, z * kept
+    mesh = found.mesh.following(breakpoints)
+    edges = mesh.with_room(capacity).edges
+    anchors, count = jnp.stack([breakpoints[0], breakpoints[-1]]), jnp.asarray(mesh.count, jnp.int32)
+    functions = []
+    for forms, order in zip(packing.unpack(z, found.layout.n), packing.orders, strict=True):
+        forms = jnp.pad(pad(forms, most_points + order), [(0, capacity - mesh.capacity)] + [(0, 0)] * (forms.ndim - 1))
+        level = jnp.zeros((2, *forms.shape[1:-1]), jnp.int8)
+        functions.append(Function(forms, edges, count, anchors, level, order, capacity > 1 and is_adaptive, infinite))
+    modes, breakpoints = packing.present(functions), jnp.array(frozen(breakpoints))
+    return Spectrum(values, found.status, found.error, modes, breakpoints, is_adaptive, reuses_mesh)

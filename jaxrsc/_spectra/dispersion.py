@@ -5,6 +5,7 @@ off, and long ones about where it begins.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -12,12 +13,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.pencil import Pencil
-from jaxrsc._linalg.lu import lu_factor
-from jaxrsc._spectra.shifts import off_centre
-from jaxrsc._spectra.wanted import Shift, Wanted
-from jaxrsc._tracing.arrays import contract, first_axes, pick
+from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._linalg.factors import lu_factor
+from jaxrsc._problem.pencil import (
+    Pencil,
+    at_eigenvalue,
+    by_entry,
+    constraints_of,
+    degree_of,
+    local_partials_at,
+    pencil_of,
+    polynomial,
+    powers_of_eigenvalue,
+    programs_by_part,
+)
+from jaxrsc._problem.problem import Problem
+from jaxrsc._solve import remesh
+from jaxrsc._solve.far_field import LOOK_AHEAD
+from jaxrsc._solve.guess import with_far_panels
+from jaxrsc._spectra.wanted import Shift, Wanted, off_centre
+from jaxrsc._tracing.arrays import contract, first_axes, largest, pick, product, take
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What the equation says about its spectrum, with its coefficients frozen at each x.
+#
+# A wave exp(i xi t) in a panel's own coordinate then has *local values* of lam. Short waves show where the spectrum
+# runs
+# off, and long ones about where it begins.
+
 
 _LOST = 0.45  # a branch that is larger than the least by eps to minus this power is lost in rounding
 _SHORT_WAVES = 0.16, 0.5  # wavenumbers of eps to minus these powers; the first serves where the second loses a branch
@@ -29,23 +54,23 @@ _BEYOND_END = 0.137  # of the wanted values' extent: near enough to separate the
 _AXES = np.array([1, -1, 1j, -1j])
 
 
-def has_closed_form(slopes: jax.Array) -> bool:
-    return slopes.shape[:2] == (2, 1)
+def has_closed_form(partials: jax.Array) -> bool:
+    return partials.shape[:2] == (2, 1)
 
 
-def local_values(layout: Layout, slopes: jax.Array, wavenumbers: Any) -> jax.Array:
-    """From `local_slopes_at` some points: shape (wavenumbers, points, branches), ascending in size. NaN is none."""
+def local_values(layout: Layout, partials: jax.Array, wavenumbers: Any) -> jax.Array:
+    """From `local_partials_at` some points: shape (wavenumbers, points, branches), ascending in size. NaN is none."""
     orders = np.repeat(layout.orders, np.add(layout.orders, 1))[None]
     sizes, turns = abs(wavenumbers)[:, None], jnp.where(wavenumbers[:, None] < 0, -1, 1) ** layout.degree[None]
     # Each component is divided by its highest power, which changes no value and lets none overflow.
     powers = jnp.where(sizes > 1, layout.degree[None] - orders, layout.degree[None]).astype(sizes.dtype)
     waves = (sizes**powers * turns) * (1j**layout.degree)[None].astype(np.result_type(sizes.dtype, np.complex64))
-    if has_closed_form(slopes):
-        symbols = (slopes[:, 0, None] * waves[None, :, :, None]).sum(axis=2)
+    if has_closed_form(partials):
+        symbols = (partials[:, 0, None] * waves[None, :, :, None]).sum(axis=2)
         values = (-symbols[0] / symbols[1])[..., None]
     else:
         owners = (layout.value_of[:, None] == layout.value_of[layout.highest][None]).astype(waves.dtype)
-        symbols = contract("dejx,wj,jc->wxdec", slopes.astype(waves.dtype), waves, owners)
+        symbols = contract("dejx,wj,jc->wxdec", partials.astype(waves.dtype), waves, owners)
         values = lax.map(_roots, symbols.reshape(-1, *symbols.shape[2:])).reshape(*symbols.shape[:2], -1)
     return jnp.where(jnp.isfinite(values), values, jnp.nan)
 
@@ -69,10 +94,10 @@ def survey(pencil: Pencil, wanted: Wanted) -> tuple[Wanted, Shift]:
 
     def on_panel(index: Any) -> Any:
         half_width = mesh.width(index) / 2
-        slopes = pencil.local_slopes(index)
-        few = slopes[..., :: -(-layout.n // _SYSTEM_POINTS)]
+        partials = pencil.local_partials(index)
+        few = partials[..., :: -(-layout.n // _SYSTEM_POINTS)]
         long = np.array([np.pi, np.pi * wanted.count], real) * half_width / mesh.length
-        lowest, highest = local_values(layout, slopes if has_closed_form(slopes) else few, long)
+        lowest, highest = local_values(layout, partials if has_closed_form(partials) else few, long)
         far = local_values(layout, few, jnp.asarray(short.ravel()))
         return _cosines(far.reshape(*short.shape, *far.shape[1:])), lowest, abs(highest - lowest)[:, 0]
 
@@ -95,7 +120,7 @@ def onset(pencil: Pencil, wanted: Wanted) -> jax.Array:
     """The first local value at any node."""
     longest = np.array([_LONGEST_WAVE], pencil.mesh.edges.dtype)
     firsts = pencil.mesh.stack(
-        lambda index: wanted.first_of(local_values(pencil.layout, pencil.local_slopes(index), longest))
+        lambda index: wanted.first_of(local_values(pencil.layout, pencil.local_partials(index), longest))
     )
     return wanted.first_of(jnp.where(pencil.mesh.live, firsts, jnp.nan))
 
@@ -118,3 +143,208 @@ def _constraints_unit(pencil: Pencil) -> jax.Array:
     sizes = abs(pencil.constraint_rows[..., : max(pencil.layout.orders)]).max(axis=(0, 3))
     ratios = jnp.where((sizes[0] > 0) & (sizes[1] > 0), sizes[0] / sizes[1], 0).max()
     return jnp.where(ratios > 0, ratios, 1)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Is the point that the values are to be near in a continuous spectrum?
+#
+# Moving the cut-off out would then only bring more and more waves, and a failure after minutes.
+
+
+_OCTAVES, _SAMPLES, _ZOOMS = 24, 33, 8  # of wavenumbers; each zoom is on two of the last one's intervals
+_ON_IT = 0.25  # eps to this power, of the way to the longest wave's value: a squared eigenvalue resolves no more
+_SETTLED = 1e-3  # likewise: a far field that changes less, between the two distances, has its final spectrum
+
+
+def is_in_continuum(problem: Problem, mesh: Mesh, wanted: Wanted, side: int) -> jax.Array:
+    """Whether some wave, far past this end's cut-off, has the centre for its local value."""
+    anchor, dtype = problem.breakpoints[-side], problem.dtype
+    reach, t = abs(mesh.edges[-side] - anchor), (2 * side - 1) * np.array([LOOK_AHEAD, LOOK_AHEAD**0.5], dtype)
+    partials = local_partials_at(problem, anchor - reach, anchor + reach, t)
+    steps = np.linspace(-1, 1, _SAMPLES, dtype=dtype)
+
+    def zoom(turn: jax.Array, carry: Any) -> Any:
+        middle, width, _, edge = carry
+        octaves = middle + width * steps
+        local = local_values(problem.layout, partials, 2**octaves)
+        distances = jnp.nan_to_num(wanted.distance(local), nan=jnp.inf).min(axis=-1)
+        best = jnp.argmin(distances[:, 0])
+        edge = jnp.where(turn == 0, distances[0], edge)
+        return pick(octaves, best), width * (steps[1] - steps[0]), pick(distances, best)[0], edge
+
+    half = jnp.asarray(_OCTAVES / 2, dtype)
+    _, _, least, edge = lax.fori_loop(0, _ZOOMS, zoom, (half, half, half, jnp.zeros(2, dtype)))
+    has_settled = abs(edge[0] - edge[1]) < _SETTLED * edge[0]
+    return ~wanted.is_from_an_end & has_settled & (least < jnp.finfo(dtype).eps ** _ON_IT * edge[0])
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Where a wanted mode could hide from the mesh, so that its eigenvalue would be missed without a trace.
+
+
+STEEP = 16  # any panel resolves a mode that decays at this rate, in its units
+_DECAY_OCTAVES = 16  # a mode that decays faster still has an eigenvalue too large to be found beside the others
+QUIET = 1e-3  # where the modes found are smaller than this, their residuals tell little of the coefficients
+_POINTS, _WELL_POINTS = 512, 64  # for a system, each takes a small eigenvalue problem
+# Wavenumbers, in a panel's units. The first is longer than the panel. The others are times n: a mode with the second is
+# only roughly resolved, and one with the third over `_MUCH` of the panel not at all.
+_LONG_WAVE, _SHORT_WAVE, _SHORTEST_WAVE, _MUCH = 1.0, 0.5, 0.85, 0.25
+_SEEN = 0.1  # of the way from the last wanted value to the last guard: nodes that miss more of a well may lose its mode
+_ABREAST = 1  # times the extent of the values: a local one further to the side, as of i x^2, stands for no mode
+
+
+def inspect_panels(problem: Problem, pencil: Pencil, wanted: Wanted, values: jax.Array, is_quiet: jax.Array) -> Any:
+    """The panels in which the wanted `values` allow a mode that the nodes would not show.
+
+    Also about the first value that any well holds, which may be too far from the shift to be found. `is_quiet` has an
+    entry for each node of each panel.
+    """
+    layout, mesh, points, dtype = pencil.layout, pencil.mesh, _points(problem), problem.dtype
+    t = np.arange(1 - points, points, 2) / points
+    nearest = layout.n - 1 - np.floor(np.arccos(t) * layout.n / np.pi).astype(int)
+    waves = np.array([_LONG_WAVE, _SHORT_WAVE * layout.n, _SHORTEST_WAVE * layout.n], dtype)
+    ranks = wanted.rank(values)
+    slack = _SEEN * jnp.fmax(ranks[-1] - ranks[wanted.k - 1], jnp.finfo(dtype).eps ** 0.5 * abs(values[wanted.k - 1]))
+
+    def on_panel(index: Any) -> tuple[jax.Array, jax.Array]:
+        quiet, partials = pick(is_quiet, index)[nearest], local_partials_at(problem, *mesh.ends(index), t.astype(dtype))
+        local = local_values(layout, lax.optimization_barrier(partials), waves)
+        long, short, shortest = _margins(problem, wanted, values, local)
+        series = chebyshev.to_series(pencil.local_partials(index))
+        shown = product(series, chebyshev.basis_table(t, layout.n).astype(dtype))
+        (seen,) = _margins(problem, wanted, values, local_values(layout, shown, waves[:1]))
+        could_hide = quiet & ((short > 0) | ((long > 0) & ~(abs(long - seen) <= slack)))
+        first = _first_in_windows(layout, wanted, partials) if mesh.capacity > 1 else local[0, 0, 0] * np.nan
+        return could_hide.any() | ((shortest > 0).mean() > _MUCH), first
+
+    too_long, firsts = mesh.stack(on_panel)
+    return too_long, wanted.first_of(jnp.where(mesh.live, firsts, jnp.nan))
+
+
+def _first_in_windows(layout: Layout, wanted: Wanted, partials: jax.Array) -> jax.Array:
+    """Of the half waves that fill a panel, its halves, its quarters and so on, with the mean coefficients there."""
+    counts = 2 ** np.arange(partials.shape[-1].bit_length() - 2)
+    means = jnp.concatenate([partials.reshape(*partials.shape[:-1], count, -1).mean(axis=-1) for count in counts], axis=-1)
+    waves = (np.pi / 2 * np.repeat(counts, counts)).astype(np.finfo(partials.dtype).dtype)
+
+    def in_window(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return local_values(layout, inputs[0][..., None], inputs[1][None])
+
+    return wanted.first_of(lax.map(in_window, (jnp.moveaxis(means, -1, 0), waves)))
+
+
+def are_allowed_ahead(problem: Problem, mesh: Mesh, wanted: Wanted, values: jax.Array, side: int) -> jax.Array:
+    """Whether they allow waves past an infinite end's cut-off: in a further well, or in a continuous spectrum."""
+    anchor = problem.breakpoints[-side]
+    reach = abs(mesh.edges[-side] - anchor)
+    t = ((2 * side - 1) * np.geomspace(1, LOOK_AHEAD, _points(problem))).astype(problem.dtype)
+    partials = local_partials_at(problem, anchor - reach, anchor + reach, t)
+    local = local_values(problem.layout, partials, jnp.full(1, 1 / LOOK_AHEAD, problem.dtype))[0]
+    return (_margins(problem, wanted, values, local) > 0).any()
+
+
+def _points(problem: Problem) -> int:
+    return _POINTS if problem.layout.components == degree_of(problem) == 1 else _WELL_POINTS
+
+
+def _margins(problem: Problem, wanted: Wanted, values: jax.Array, local: jax.Array) -> jax.Array:
+    """At each point, how far the first `local` value comes before the last wanted one. If it does, it is allowed."""
+    aside = abs(((local - values[0]) * jnp.conj(wanted.direction)).imag)
+    is_abreast = aside <= _ABREAST * jnp.nanmax(abs(values - values[0]))
+    before = jnp.where(is_abreast, jnp.nanmax(wanted.along(values[: wanted.k])) - wanted.along(local), -jnp.inf)
+    # The values near a point in the plane may lie beside a spectrum that begins before them.
+    is_on_a_line = (wanted.direction != 0) & (not wanted.is_near or problem.packing.dtype.kind != "c")
+    nearer = jnp.nanmax(wanted.distance(values[: wanted.k])) - wanted.distance(local)
+    margins = jnp.where(is_on_a_line, before, nearer)
+    return largest(jnp.where(jnp.isnan(margins), -jnp.inf, margins))
+
+
+def boundary_rates(problem: Problem, pencil: Pencil) -> jax.Array:
+    """How fast a mode could decay from a condition at each end of each panel, in its units: shape (capacity, 2).
+
+    A condition such as u' + h u = 0 can bind exp(-h x), whose eigenvalue lies far beyond all others. So this is the
+    last rate at which another derivative takes the lead in a condition, with lam as large as that rate makes it.
+    """
+    layout, mesh, dtype = pencil.layout, pencil.mesh, problem.dtype
+    constraints = constraints_of(problem, mesh)
+    points, sides = len(constraints.site_panels), (constraints.site_basis[:, 1] > 0).astype(jnp.int32)
+    at_points = abs(constraints.gains[:, :, :points]).transpose(2, 0, 1, 3)
+    rates = (STEEP * 2.0 ** np.arange(_DECAY_OCTAVES + 1)).astype(dtype)
+    has_lam = any(any(powers_of_eigenvalue(program)) for _, program in programs_by_part(problem)[1:])
+    is_same = (layout.value_of[layout.highest][:, None] == layout.value_of[None])[None, None]
+
+    def at_end(index: Any, end: jax.Array) -> jax.Array:
+        half_width, is_here = mesh.width(index) / 2, (constraints.site_panels == index) & (sides == end)
+        gains = jnp.where(first_axes(is_here, 4), at_points, 0).sum(axis=0)
+        if pencil.gains is not None and pencil.at_edge is not None:
+            joined = pick(abs(pencil.gains).max(axis=2).swapaxes(0, 1), pick(pencil.at_edge, index + end))
+            gains = jnp.concatenate([gains, joined], axis=1)
+        gains = gains[:, None]
+        if has_lam:
+            partials = pencil.local_partials(index)
+            sizes = abs(local_values(layout, pick(partials.T, end * (layout.n - 1)).T[..., None], rates)[:, 0, 0])
+            gains = polynomial(gains, jnp.nan_to_num(sizes)[:, None, None])[None]
+        terms = jnp.log(gains[0]) + (jnp.log(rates / half_width)[:, None] * layout.degree[None].astype(dtype))[:, None]
+        leaders = jnp.argmax(jnp.where(is_same, terms[:, :, None], -jnp.inf), axis=-1)
+        is_resolvable = rates[1:] / half_width <= 4 * rates[-1] / mesh.length
+        return jnp.where((leaders[1:] != leaders[:-1]).any(axis=(1, 2)) & is_resolvable, rates[1:], 0).max()
+
+    return mesh.stack(lambda index: lax.map(functools.partial(at_end, index), jnp.arange(2, dtype=jnp.int32)))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The first panels of an eigenproblem, which has no guess to show its lengths.
+
+
+_POINTS_PER_VALUE = 2.5
+_CUT = 1 / 8
+_REACH = 16  # times the equation's own length
+_FELT = 0.3  # a change in a term by this much of the highest one's size gives the equation a length
+_NOISE_ULPS = 64
+_EXPONENT_SHARE = 0.3  # of the exponent's range, on either side of 1
+
+
+def first_mesh(problem: Problem, count: int, capacity: int) -> tuple[Mesh, jax.Array]:
+    """It has points enough for `count` values. Also whether it is graded towards a condition that could bind a mode."""
+    edges = with_far_panels(problem.breakpoints, problem.infinite, functools.partial(_reach, problem))
+    panels = len(edges) - 1
+    parts = int(np.ceil(_POINTS_PER_VALUE * count / (panels * problem.n * problem.layout.components)))
+    shares = np.linspace(0, 1, min(parts, capacity // panels), endpoint=False, dtype=problem.dtype)
+    inner = (edges[:-1, None] + jnp.diff(edges)[:, None] * shares[None]).ravel()
+    mesh = Mesh(jnp.concatenate([inner, jnp.full(capacity + 1 - len(inner), edges[-1])]), jnp.int32(len(inner)))
+
+    def grade(carry: tuple[Mesh, Any]) -> tuple[Mesh, jax.Array]:
+        mesh = carry[0]
+        is_steep = boundary_rates(problem, pencil_of(problem, mesh)) > STEEP
+        marked = largest(is_steep) & mesh.splittable()
+        marked &= 2 * (mesh.count + marked.sum()) <= capacity + len(inner)  # the modes need room too
+        cuts = jnp.where(is_steep[:, 0], _CUT, 1 - _CUT).astype(problem.dtype)
+        return remesh.split(mesh, marked, functools.partial(pick, cuts)), marked.any()
+
+    mesh, _ = lax.while_loop(lambda carry: carry[1], grade, (mesh, jnp.bool_(True)))
+    return mesh, mesh.count > len(inner)
+
+
+def _reach(problem: Problem, anchor: jax.Array, outward: int) -> jax.Array:
+    """From the least distance over which the lower terms change enough to be felt beside the highest."""
+    layout, info = problem.layout, jnp.finfo(problem.dtype)
+    distances = (2.0 ** np.arange(_EXPONENT_SHARE * info.minexp, _EXPONENT_SHARE * info.maxexp, 0.5)).astype(problem.dtype)
+    jets = jnp.zeros((layout.jet_size, len(distances)), problem.packing.dtype)
+    partials = by_entry(layout, at_eigenvalue(problem, 0).partials(anchor + outward * distances, jets))
+    factors = jax.vmap(layout.to_physical, out_axes=1)(distances)[None]
+    top = take(abs(partials) * factors, ~layout.is_state & ~layout.is_algebraic, 1).sum(axis=1, keepdims=True)
+
+    def change(terms: jax.Array) -> jax.Array:
+        return abs(jnp.diff(terms)) - _NOISE_ULPS * info.eps * abs(terms[..., 1:])
+
+    def strength(changes: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isfinite(changes) & layout.is_state[None, :, None], changes, 0).max(axis=(0, 1))
+
+    # A term such as 1 / x^2 changes, but not beside the highest one; a constant does the opposite.
+    relative = change(partials * factors / top)
+    strengths = strength(jnp.minimum(relative, change(partials) * (factors / top)[..., :-1]))
+    is_felt = jnp.where(strengths.max() > info.eps**0.5, strengths >= jnp.minimum(_FELT, strengths.max()), False)
+    is_felt = jnp.where(is_felt.any(), is_felt, strength(relative) >= _FELT)
+    span = problem.breakpoints[-1] - problem.breakpoints[0]
+    length = jnp.where(is_felt.any(), pick(jnp.asarray(distances), jnp.argmax(is_felt)), jnp.where(span > 0, span, 1))
+    return _REACH * jnp.maximum(length, abs(anchor) * info.eps**0.5)

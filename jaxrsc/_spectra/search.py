@@ -11,25 +11,246 @@
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxrsc._evaluation.eigenproblem import degree_of, pencil_of
-from jaxrsc._evaluation.problem import Problem
-from jaxrsc._method import Differentiated, Method, Options
-from jaxrsc._results.status import Status
-from jaxrsc._series.chebyshev import TABLE_LIMIT
-from jaxrsc._series.mesh import Mesh
-from jaxrsc._spectra import dense, dispersion, rounds
-from jaxrsc._spectra.hidden import STEEP, boundary_rates
-from jaxrsc._spectra.pairs import polished
-from jaxrsc._spectra.verdict import Found, examine, judge
-from jaxrsc._spectra.wanted import Wanted
+from jaxrsc._discrete.chebyshev import TABLE_LIMIT
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._problem.pencil import Pencil, degree_of, pencil_of
+from jaxrsc._problem.problem import Problem
+from jaxrsc._results.either import uninitialised
+from jaxrsc._results.solution import Status
+from jaxrsc._solve import far_field, remesh
+from jaxrsc._solve.adapt import stands_out
+from jaxrsc._solve.options import Differentiated, Method, Options
+from jaxrsc._solve.remesh import best_cut
+from jaxrsc._solve.status import first_that_holds
+from jaxrsc._spectra import dispersion
+from jaxrsc._spectra.dispersion import STEEP, boundary_rates, first_mesh
+from jaxrsc._spectra.projection import (
+    BLOCK,
+    Pairs,
+    are_within,
+    cluster_radii,
+    finds_all,
+    first_dimension,
+    most_dimension,
+    polished,
+    project_by_krylov,
+    project_densely,
+)
+from jaxrsc._spectra.verdict import Found, Observations, Ruling, are_outer, examine, judge
+from jaxrsc._spectra.wanted import Shift, Wanted, as_real, next_shift
+from jaxrsc._tracing.arrays import choose, largest, pick
 from jaxrsc._tracing.batching import in_turn, where_needed
-from jaxrsc._tracing.control import is_traced, stage
-from jaxrsc._tracing.uninitialised import uninitialised
+from jaxrsc._tracing.control import is_traced, repeat, stage
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Which panels of an eigenproblem to split, and where.
+
+
+_PANELS_BEFORE_SINGULAR = 16  # steep growth looks ill conditioned until panels are short
+
+
+def split(
+    layout: Layout, breakpoints: jax.Array, evidence: Observations, judged: Ruling, is_blind: Any, is_trusted: jax.Array
+) -> Mesh:
+    """If the search `is_blind`, only for a pair that `is_trusted`."""
+    mesh, status = judged.found.mesh, judged.found.status
+    errors = jnp.where(is_trusted[None] | ~is_blind, judged.panel_errors, 0).max(axis=1)
+    # A mode that leans on a cut-off is not yet the one to resolve.
+    is_open = largest(evidence.is_cut_short | evidence.lies_ahead)
+    waits = functools.reduce(jnp.logical_or, (are_outer(mesh, breakpoints, s) & evidence.lies_ahead[s] for s in (0, 1)))
+    marked = stands_out(errors, 1) & (judged.is_coarse | ~is_open)
+    lags = stands_out(judged.lagging, 1) & (status == Status.SUCCESS)
+    is_doubtful = (status == Status.SINGULAR) | (status == Status.NOT_REAL) | (status == Status.NOT_CONVERGED)
+    is_halved = evidence.too_long | (is_doubtful & ~marked.any() & (mesh.count < _PANELS_BEFORE_SINGULAR))
+    is_between_nodes = evidence.accuracy.tails.max(axis=1) < evidence.accuracy.defects.max(axis=1) / layout.n
+
+    def cut(index: Any) -> jax.Array:
+        guide = pick(pick(judged.found.right, index), jnp.argmax(pick(judged.panel_errors, index)))
+        if evidence.sensitivities is not None:
+            series = layout.by_order(pick(evidence.sensitivities.guides, index))
+            forms = [jnp.pad(own, ((0, 0), (order, 0))) for order, own in series]
+            guide = jnp.where(pick(lags, index), layout.join(forms, guide[:0]), guide)
+        share = best_cut(layout, as_real(guide, mesh.edges.dtype), judged.found.units, mesh.walls(index, breakpoints))
+        return jnp.where(pick(is_halved | (is_between_nodes & marked), index), 0.5, share)
+
+    may_split = mesh.splittable() | (mesh.is_last_beside(breakpoints) & mesh.may_deepen(max(layout.orders)))
+    return remesh.split(mesh, (marked | ((lags | is_halved) & ~is_blind)) & may_split & ~waits, cut)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Project, polish, examine, then split panels or move the shift, until the tolerance is met.
+
+
+_MOST_ROUNDS = 80  # a jump takes about 40 bisections
+# Of a cut-off. After the first number of them it is at 1e6 times the equation's own length, and a mode that has still
+# not left the continuous spectrum is bound by under 1e-11. The rest are for its tail.
+_MOST_EXTENSIONS = 8, 12
+_MOST_RETRIES = 4  # on one mesh, each with another shift and a larger space
+_MOST_HOPELESS = 5  # rounds in a row on which rounding leaves the values no correct digit
+_SAME, _SURE = 1e-3, 1e-6  # relatively: values this near on two meshes are the same; one with this error is there
+
+
+class _State(NamedTuple):
+    mesh: Mesh
+    shift: Shift
+    units: jax.Array  # (jet_size,)
+    dimension: jax.Array  # of a Krylov space
+    earlier: jax.Array  # the last round's Ritz values
+    is_sure: jax.Array  # which of them were right, and roughly resolved
+    rounds: Any = np.int32(0)
+    extensions: Any = np.int32(0)
+    retries: Any = np.int32(0)
+    hopeless: Any = np.int32(0)
+
+
+class _Doubts(NamedTuple):
+    """Whether the projection found the mesh's own first values."""
+
+    looks_further: jax.Array  # there may be earlier ones, far from the shift
+    has_slipped: jax.Array  # (count,): which of those that an earlier round was sure of are gone
+    may_lack: jax.Array  # for those reasons, or for too small a Krylov space
+    is_steady: jax.Array  # they are those of the last round
+
+
+_survey = stage(dispersion.survey, is_light=True)
+
+
+def refine(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Found:
+    mesh, *rest = _start(problem, wanted, options.max_panels)
+    wanted, shift = _survey(pencil_of(problem, mesh), wanted)
+
+    def one_round(state: _State) -> Any:
+        pencil = pencil_of(problem, state.mesh)
+        ritz = project_by_krylov(pencil, wanted, state.shift, state.units, state.dimension)
+        pairs = polished(pencil, ritz, state.shift, state.units)
+        evidence = examine(options.method, options.differentiated, problem, pencil, wanted, pairs, tol)
+        return _advance(pencil, problem.breakpoints, wanted, ritz.values, pairs, evidence, state, tol)
+
+    return repeat(one_round, _State(mesh, shift, *rest))[1]
+
+
+@stage(static="capacity", is_light=True)
+def _start(problem: Problem, wanted: Wanted, capacity: int | None) -> tuple[Any, ...]:
+    mesh, is_graded = problem.fixed_mesh, jnp.bool_(False)
+    if mesh.is_reused:
+        shares = jnp.diff(mesh.edges)[:, None] / mesh.length
+        is_graded = (boundary_rates(problem, pencil_of(problem, mesh)) > STEEP * shares).any()
+    if capacity is not None:
+        mesh, is_graded = first_mesh(problem, wanted.count, capacity)
+    # A mode that a condition binds lies so far from the shift that only the whole matrix shows it.
+    dimension = jnp.where(is_graded, most_dimension(wanted), first_dimension(wanted))
+    units, earlier = jnp.ones(problem.layout.jet_size, problem.dtype), jnp.zeros(wanted.count, problem.dtype) * 1j
+    return mesh, units, dimension.astype(jnp.int32), earlier, jnp.zeros(wanted.count, bool)
+
+
+@stage(is_light=True)
+def _advance(
+    pencil: Pencil,
+    breakpoints: jax.Array,
+    wanted: Wanted,
+    values: jax.Array,
+    pairs: Pairs,
+    evidence: Observations,
+    state: _State,
+    tol: Any,
+) -> tuple[_State, Found, jax.Array]:
+    """`values` are the Ritz values, with their imaginary parts."""
+    mesh, is_whole, most = state.mesh, finds_all(pencil, state.dimension), most_dimension(wanted)
+    judged = judge(pencil, wanted, pairs, evidence, tol)
+    doubts = _doubts(wanted, values, pairs, evidence, state, is_whole)
+    is_lost = doubts.may_lack | ~judged.has_converged
+    is_blind = is_lost & ~is_whole  # what it found then says nothing of the mesh
+
+    finer, may_extend = mesh, state.extensions < jnp.where(evidence.lies_ahead, *_MOST_EXTENSIONS)
+    turns_whole = is_blind & finds_all(pencil, most)
+    is_extended = (evidence.lies_ahead & ~turns_whole) | (evidence.is_cut_short & ~judged.is_coarse & ~is_blind)
+    is_extended &= may_extend
+    if mesh.padded:
+        finer = split(pencil.layout, breakpoints, evidence, judged, is_blind, pairs.is_trusted)
+        finer = far_field.extend(finer, breakpoints, is_extended)
+    is_same = finer.count == mesh.count
+    is_noise = (judged.rounding > 1) | (is_whole & ~(judged.has_converged | doubts.is_steady))
+    errors = jnp.maximum(evidence.accuracy.tails.max(axis=0), evidence.accuracy.value_errors)
+    further = Shift(
+        evidence.unseen if pencil.dtype.kind == "c" else evidence.unseen.real, _lead(wanted, evidence, state)
+    )
+    following = _State(
+        mesh=finer,
+        shift=choose(doubts.looks_further, further, next_shift(wanted, pairs.values, state.shift, state.rounds)),
+        units=jnp.where(jnp.isfinite(evidence.accuracy.units).all(), evidence.accuracy.units, state.units),
+        dimension=jnp.where(
+            turns_whole, most, jnp.minimum(state.dimension * (1 + (is_blind & (state.retries > 0))), most)
+        ),
+        earlier=jnp.where(doubts.has_slipped, state.earlier, values),
+        is_sure=doubts.has_slipped | (pairs.is_trusted & (errors < _SURE) & evidence.have_decayed),
+        rounds=state.rounds + 1,
+        extensions=state.extensions + largest(is_extended),
+        retries=jnp.where(is_same, state.retries + 1, 0),
+        hopeless=jnp.where(is_noise & ~evidence.too_long.any(), state.hopeless + 1, 0),
+    )
+
+    found = _with_doubts(judged.found, evidence, doubts, following.hopeless >= _MOST_HOPELESS)
+    tries_again = (is_lost | (found.status == Status.NO_SOLUTION)) & (state.retries < _MOST_RETRIES)
+    is_in_vain = (evidence.fault != Status.SUCCESS) | (following.hopeless >= _MOST_HOPELESS)
+    is_in_vain |= largest((evidence.is_cut_short | evidence.lies_ahead) & ~may_extend)
+    is_in_vain |= (found.status == Status.NOT_REAL) & doubts.is_steady
+    if mesh.is_reused:  # Its cut-offs cannot move out, so nothing is known of the limit.
+        is_cut_short = (found.status == Status.NO_LIMIT) & (evidence.fault == Status.SUCCESS)
+        found = found._replace(status=jnp.where(is_cut_short, jnp.int32(Status.UNRESOLVED), found.status))
+    return following, found, (is_same & ~tries_again) | is_in_vain | (following.rounds >= _MOST_ROUNDS)
+
+
+def _doubts(
+    wanted: Wanted, values: jax.Array, pairs: Pairs, evidence: Observations, state: _State, is_whole: Any
+) -> _Doubts:
+    k, slack = wanted.k, _SAME * pairs.scales
+    is_out_of_reach = wanted.is_from_an_end & (_lead(wanted, evidence, state) > state.shift.spread)
+    is_out_of_reach &= wanted.along(values[0] - evidence.unseen) > 0
+    looks_further = ~is_whole & is_out_of_reach & (state.retries == 0)
+    is_still_there = (abs(values[:, None] - state.earlier[None]) <= slack[:, None]).any(axis=0)
+    has_slipped = state.is_sure & ~is_still_there & ~(wanted.rank(state.earlier) > wanted.rank(values[k - 1]))
+    copies = are_within(pairs.values, cluster_radii(pairs.scales)).sum(axis=0).max()
+    is_too_small = ~is_whole & ((copies >= BLOCK) | ~jnp.isfinite(values[:k]).all())
+    is_steady = ((abs(values - state.earlier) <= slack) | (jnp.isnan(values) & jnp.isnan(state.earlier)))[:k].all()
+    return _Doubts(looks_further, has_slipped, looks_further | has_slipped.any() | is_too_small, is_steady)
+
+
+def _lead(wanted: Wanted, evidence: Observations, state: _State) -> jax.Array:
+    """How far before the shift an unseen mode could be."""
+    return wanted.along(state.shift.point - evidence.unseen)
+
+
+def _with_doubts(found: Found, evidence: Observations, doubts: _Doubts, is_hopeless: jax.Array) -> Found:
+    is_doubted = doubts.may_lack & ((found.status == Status.SUCCESS) | (found.status == Status.NO_SOLUTION))
+    is_singular = is_hopeless & (evidence.fault == Status.SUCCESS)
+    status = first_that_holds([(is_singular, Status.SINGULAR), (is_doubted, Status.NOT_CONVERGED)], found.status)
+    return found._replace(
+        status=status,
+        error=jnp.where(status == found.status, found.error, jnp.inf),
+        has_derivatives=found.has_derivatives & (status == Status.SUCCESS),
+    )
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The algorithm for a spectrum.
+#
+#     try one long panel               dense      shift and invert; every check
+#     else, until `tol` is met:        rounds
+#       shift and invert               krylov     the whole matrix, or a block Krylov space
+#       polish each pair               pairs      inverse iteration, which also finds the left vectors
+#       examine them                   verdict    their errors (`accuracy`), and where one could hide (`hidden`)
+#       split panels, move the shift
+#
+# `dispersion` finds the spectrum's finite end, and `derivative` differentiates what this finds.
+
 
 # The points of the long panel: this many for the coefficients, and this many for each value. A string's take pi / 2.
 _SCALAR_POINTS, _SYSTEM_POINTS = (80, 1.44), (44, 2.0)
@@ -37,25 +258,25 @@ _MOST_TRIED, _MOST_GIVEN = 420, 1024  # its unknowns, if we choose them and if `
 _STEEPEST = 1 / 40  # times n^2: a mode that decays faster is not even roughly resolved
 
 
-class Outcome(NamedTuple):
+class Candidates(NamedTuple):
     """The first counts if it is a success, or if there is no other. Outside a trace, only one is there."""
 
     on_one: Found | None
     on_many: Found | None
 
 
-def search(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Outcome:
+def search(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Candidates:
     long = on_long_panel(options, problem, wanted)
     if long is None:
-        return Outcome(None, _refine(options, problem, wanted, tol))
+        return Candidates(None, _refine(options, problem, wanted, tol))
     first = _attempt(options.method, options.differentiated, long, wanted, tol)
     if not options.method.is_adaptive:
-        return Outcome(first, None)
+        return Candidates(first, None)
     if is_traced(first):
-        return Outcome(first, _refine_if(first.status != Status.SUCCESS, (options, problem, wanted, tol), ()))
+        return Candidates(first, _refine_if(first.status != Status.SUCCESS, (options, problem, wanted, tol), ()))
     if int(first.status) == Status.SUCCESS:
-        return Outcome(first, None)
-    return Outcome(None, _refine(options, problem, wanted, tol))
+        return Candidates(first, None)
+    return Candidates(None, _refine(options, problem, wanted, tol))
 
 
 def on_long_panel(options: Options, problem: Problem, wanted: Wanted) -> Problem | None:
@@ -90,7 +311,7 @@ def _evaluate(problem: Problem) -> Any:
 @stage(static=("is_plain", "is_differentiated"))
 def _solve(pencil: Any, wanted: Wanted, rate: jax.Array, is_plain: bool, is_differentiated: bool) -> Any:
     wanted, shift = dispersion.survey(pencil, wanted)
-    ritz = dense.project(pencil, wanted, shift, is_plain and rate <= STEEP, is_differentiated)
+    ritz = project_densely(pencil, wanted, shift, is_plain and rate <= STEEP, is_differentiated)
     return wanted, polished(pencil, ritz, shift, None)
 
 
@@ -112,5 +333,5 @@ def _stand_in(shapes: Found) -> Found:
     return found._replace(vectors=uninitialised(found.vectors))
 
 
-_attempt, _refine = in_turn(_one_attempt), in_turn(rounds.refine)
-_refine_if = where_needed(lambda arguments, _: rounds.refine(*arguments), _stand_in)
+_attempt, _refine = in_turn(_one_attempt), in_turn(refine)
+_refine_if = where_needed(lambda arguments, _: refine(*arguments), _stand_in)

@@ -1,29 +1,262 @@
 """Is a spectrum a success, and if not, why?"""
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxrsc._checks.answer import has_proper_domain
-from jaxrsc._checks.sensitivities import sensitivity_aim, sensitivity_limit
-from jaxrsc._checks.verdict import GROSS_ERROR, believed_error, first_that_holds
+from jaxrsc._discrete import chebyshev, collocation, decay
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.pencil import Pencil
-from jaxrsc._evaluation.eigenproblem import sources
-from jaxrsc._evaluation.problem import Problem
-from jaxrsc._method import Differentiated, Method
-from jaxrsc._results.status import Status
-from jaxrsc._series.mesh import Mesh
-from jaxrsc._spectra import hidden
-from jaxrsc._spectra.accuracy import Accuracy, measure
-from jaxrsc._spectra.continuum import is_in_continuum
-from jaxrsc._spectra.pairs import Pairs, cluster_radii
-from jaxrsc._spectra.sensitivities import Sensitivities, probe
-from jaxrsc._spectra.wanted import Wanted
-from jaxrsc._tracing.arrays import largest
+from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._problem.pencil import (
+    Pencil,
+    at_eigenvalue,
+    constraints_of,
+    dots,
+    each,
+    local_partials_at,
+    missed_partials,
+    pairing,
+    pencil_of,
+    polynomial,
+    slope_at,
+    sources,
+)
+from jaxrsc._problem.problem import Problem
+from jaxrsc._results.solution import Status
+from jaxrsc._solve import between_nodes
+from jaxrsc._solve.estimate import unknown_scales
+from jaxrsc._solve.inspection import has_moving_jump, has_proper_domain
+from jaxrsc._solve.options import Differentiated, Method
+from jaxrsc._solve.sensitivities import along_directions, sensitivity_aim, sensitivity_limit
+from jaxrsc._solve.status import GROSS_ERROR, Iterate, believed_error, first_that_holds
+from jaxrsc._spectra.dispersion import QUIET, are_allowed_ahead, inspect_panels, is_in_continuum
+from jaxrsc._spectra.projection import Pairs, are_within, cluster_radii
+from jaxrsc._spectra.wanted import GUARDS, Wanted
+from jaxrsc._tracing.arrays import contract, largest, pick, product, take
 from jaxrsc._tracing.control import stage
+
+# ----------------------------------------------------------------------------------------------------------------------
+# How far the discrete eigenpairs are from the true ones.
+#
+# A residual r moves an eigenvalue by the integral of y r, where y is the left vector. So each estimate takes in the
+# value's condition number, and none depends on units.
+
+
+_MOMENTS = 3  # of the residual; with fewer, symmetry could hide it
+_TYPICAL_ULPS = 0.5  # of the sum of the terms' sizes
+_LIFT = 1e-3  # a component this much smaller than the mode's largest may be mere noise, and is measured against that
+
+
+class Accuracy(NamedTuple):
+    """All are relative, and have a last axis for the pairs."""
+
+    tails: jax.Array  # (capacity, ...): the truncation error in the mode
+    defects: jax.Array  # (capacity, ...): what the residual between the nodes does to the value
+    amplitudes: jax.Array  # (capacity, n, ...): of the mode, at each node
+    rounding: jax.Array
+    residual: jax.Array  # what the residual at the nodes could do to the pair
+    units: jax.Array  # (jet_size,): the size of each entry's component, over all modes
+
+    @property
+    def value_errors(self) -> jax.Array:
+        return jnp.maximum(self.defects.sum(axis=0), jnp.maximum(self.rounding, self.residual))
+
+
+def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
+    layout, mesh = pencil.layout, pencil.mesh
+    images, is_value = pencil.images(pairs.right), layout.degree == 0
+    values = _best_fitting(pairs, images)
+
+    def on_panel(index: Any) -> Any:
+        z, y = pick(pairs.right, index), abs(pick(pairs.left, index))
+        jets = abs(collocation.local_jets(layout, z))
+        sizes = jets.max(axis=-1)
+        moments = residual_moments(problem, mesh.ends(index), mesh.walls(index, problem.breakpoints), z, values)
+        misses = abs(moments).sum(axis=-1)
+        if problem.may_be_narrow(at_ends=False):
+            misses += missed_loads(missed_partials(problem, mesh.ends(index), lambda own: own(problem)), sizes, values)
+        defects = (mean_density(layout, y) * misses).sum(axis=-1)
+        rounding = (y * polynomial(pencil.term_sizes(index, sizes), abs(values)[:, None])).sum(axis=-1)
+        return take(jets, is_value, 1), take(decay.tails(layout, abs(z)), is_value), defects, rounding
+
+    at_nodes, tails, defects, rounding = mesh.stack(on_panel)
+    read = polynomial(pencil.constraint_sizes(pairs.right), abs(values)[:, None])
+    rounding = rounding.sum(axis=0) + (abs(pairs.left[0, :, -layout.state_size :]) * read).sum(axis=-1)
+    own = at_nodes.max(axis=(0, 3))
+    peaks = jnp.maximum(largest(own), jnp.finfo(own.dtype).tiny)[:, None]
+    against = jnp.maximum(own, _LIFT * peaks)[None]
+    weight_errors = constraints_of(problem, mesh).weight_errors()
+    defects = defects / pairs.scales[None] + (0 if weight_errors is None else weight_errors[:, None])
+    residuals = polynomial(images, each(values))
+    shares = jnp.fmax((own / peaks).max(axis=0), jnp.finfo(own.dtype).eps ** 2)
+    return Accuracy(
+        tails=largest(tails / against),
+        defects=defects,
+        amplitudes=largest(at_nodes / against[..., None], 2).swapaxes(1, 2),
+        rounding=_TYPICAL_ULPS * jnp.finfo(own.dtype).eps * rounding / pairs.scales,
+        residual=_effects(pairs, values, residuals, peaks[:, 0], rounding / pairs.scales),
+        units=take(shares, np.cumsum(is_value) - 1),
+    )
+
+
+def _best_fitting(pairs: Pairs, images: jax.Array) -> jax.Array:
+    """The values that leave the least residuals. At any other, a value's error would be amplified a second time."""
+    values = jnp.where(jnp.isfinite(pairs.values), pairs.values, 0)
+    partials, residuals = (abs(pairs.left) * own(images, each(values)) for own in (slope_at, polynomial))
+    changes = dots(partials.conj(), residuals) / dots(partials.conj(), partials)
+    return values - jnp.where(jnp.isfinite(changes), changes, 0)
+
+
+def _effects(
+    pairs: Pairs, values: jax.Array, residuals: jax.Array, peaks: jax.Array, conditions: jax.Array
+) -> jax.Array:
+    """A residual mixes a mode with the others that were found, and, far more weakly, with those further off."""
+    apart = jnp.maximum(
+        jnp.where(pairs.is_trusted[:, None], abs(values[:, None] - values[None]), 0), pairs.scales[None]
+    )
+    # Modes that are worse conditioned are nearly parallel, so their large shares cancel.
+    weights = peaks[:, None] / peaks[None] * jnp.fmin(conditions[None] / conditions[:, None], 1)
+    near = (abs(pairing(pairs.left, residuals)) * weights / apart)[:-GUARDS].max(axis=0)
+    return jnp.maximum(near, dots(abs(pairs.left), abs(residuals)) / apart.max(axis=0))
+
+
+def mean_density(layout: Layout, y: jax.Array) -> jax.Array:
+    """The mean size of left vectors, as functions on [-1, 1]: shape (count, components)."""
+    return abs(on_equations(layout, y)).sum(axis=-1) / 2
+
+
+def on_equations(layout: Layout, rows: jax.Array) -> jax.Array:
+    """The collocation rows among a panel's: shape (..., components, n)."""
+    return rows[..., : layout.components * layout.n].reshape(*rows.shape[:-1], layout.components, layout.n)
+
+
+def residual_moments(problem: Problem, ends: Any, walls: jax.Array, z: jax.Array, values: jax.Array) -> jax.Array:
+    """The integrals of A(lam) z against the first Chebyshev polynomials: shape (count, components, moments)."""
+    layout = problem.layout
+    t, tests = test_functions(layout, walls, problem.dtype)
+    partials = local_partials_at(problem, ends[0], ends[1], t)
+    partials = jnp.where(jnp.isfinite(partials), partials, 0)  # rounding may put a point on a singular end
+    partials, tests = lax.optimization_barrier((partials, tests))  # or XLA evaluates them again for each moment
+    on_series = against_basis(partials[:, :, None] * tests[None, None, :, None], layout.terms)
+    return polynomial(contract("demjt,kjt->dkem", on_series, layout.series(z)), values[:, None, None])
+
+
+def missed_loads(missed: jax.Array, sizes: jax.Array, values: jax.Array) -> jax.Array:
+    """Bound the integral of A(lam) z in the `missed_partials`, for jets of these `sizes`: shape (count, components)."""
+    return polynomial(contract("dej,kj->dke", missed, sizes), abs(values)[:, None])
+
+
+def test_functions(layout: Layout, walls: jax.Array, dtype: np.dtype) -> tuple[Any, jax.Array]:
+    """Points in [-1, 1], and their weights for each moment.
+
+    A coefficient may be singular at a breakpoint, where it would magnify rounding. So they fade past the outer nodes.
+    """
+    points = max(between_nodes.POINTS, 1 << (2 * layout.terms).bit_length())
+    t, margin = jnp.asarray(chebyshev.nodes(points, dtype)), float(1 - np.cos(np.pi / (2 * layout.n)))
+    window = jnp.minimum(jnp.where(jnp.where(t < 0, walls[0], walls[1]), (1 - abs(t)) / margin, 1), 1)
+    return t, jnp.stack([t**0, t, 2 * t * t - 1][:_MOMENTS]) * (window * chebyshev.fejer_weights(points, dtype))[None]
+
+
+def against_basis(weights: jax.Array, terms: int) -> jax.Array:
+    """The weighted sum of each Chebyshev polynomial over first-kind points, which are along the last axis."""
+    like = jax.ShapeDtypeStruct((*weights.shape[:-1], terms), weights.dtype)
+    return jax.linear_transpose(lambda series: chebyshev.to_values(series, weights.shape[-1]), like)(weights)[0]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Which derivatives of a spectrum exist, and does the mesh resolve them?
+#
+# As in `solve`, a differentiated search probes a few directions that cover whatever is being differentiated.
+
+
+_UNSURE = 100  # times their errors: values nearer than this may be equal
+_NULL = 0.45  # a forcing below eps to this power of the value is cancellation noise
+
+
+class ModeSensitivities(NamedTuple):
+    errors: jax.Array  # (capacity, count): relative
+    guides: jax.Array  # (capacity, components, n): the series of the forcing that each panel resolves worst
+    clusters: jax.Array  # (count, count): whether two values belong to one
+    is_smooth: jax.Array  # (count,): whether a value has a derivative of its own
+    has_moving_jump: Any
+
+
+def probe(
+    method: Method, wrt: Differentiated, problem: Problem, mesh: Mesh, pairs: Pairs, errors: jax.Array, tol: jax.Array
+) -> ModeSensitivities:
+    """`errors` are the values' own."""
+    layout, values = problem.layout, jnp.where(jnp.isfinite(pairs.values), pairs.values, 0)
+    along = functools.partial(along_directions, method, wrt, problem=problem)
+    forcing = along(lambda moved: polynomial(pencil_of(moved, mesh).images(pairs.right), each(values)))
+    sizes = jax.vmap(dots, (None, 0))(abs(pairs.left), abs(forcing))
+    sizes = jnp.maximum(sizes, jnp.finfo(sizes.dtype).eps ** _NULL * pairs.scales[None])
+
+    def on_panel(index: Any) -> tuple[jax.Array, jax.Array]:
+        z, walls = pick(pairs.right, index), mesh.walls(index, problem.breakpoints)
+        series = chebyshev.to_series(on_equations(layout, pick(forcing.swapaxes(0, 1), index)))
+        moments = along(
+            lambda moved: residual_moments(moved, mesh.following(moved.breakpoints).ends(index), walls, z, values)
+        )
+        tests = against_basis(test_functions(layout, walls, problem.dtype)[1], layout.n)
+        misses = abs(moments - product(series, tests.T.astype(series.dtype))).sum(axis=-1)
+        misses += abs(series[..., -2:]).max(axis=-1) / layout.n
+        if problem.may_be_narrow(at_ends=False):
+            jets = abs(collocation.local_jets(layout, z)).max(axis=-1)
+            missed = missed_partials(problem, mesh.ends(index), along)
+            misses += jax.vmap(missed_loads, (0, None, None))(missed, jets, values)
+        own = (misses * mean_density(layout, pick(pairs.left, index))[None]).sum(axis=-1) / sizes
+        return own.max(axis=0), pick(series.reshape(-1, *series.shape[2:]), jnp.argmax(own))
+
+    clusters = _clusters(pairs, errors)
+    couplings = jax.vmap(pairing, (None, 0))(pairs.left, forcing)
+    is_smooth = _stay_apart(pairs, errors, clusters, couplings, sensitivity_limit(tol) * sizes)
+    is_simple = clusters.sum(axis=0) == 1
+    # The cluster of the last value may have further members.
+    is_smooth = is_simple | (is_smooth & ~clusters[-1] & (wrt.times == 1))
+    misses, guides = mesh.stack(on_panel)
+    return ModeSensitivities(misses, guides, clusters, is_smooth, _has_moving_jump(wrt, problem, mesh, pairs))
+
+
+def _clusters(pairs: Pairs, errors: jax.Array) -> jax.Array:
+    radii = jnp.fmax(
+        cluster_radii(pairs.scales), _UNSURE * jnp.where(errors < 1 / _UNSURE**2, errors, 0) * pairs.scales
+    )
+    linked = are_within(pairs.values, radii).astype(radii.dtype)
+    for _ in range(len(radii).bit_length()):
+        linked = jnp.minimum(contract("ij,jk->ik", linked, linked), 1)
+    return linked > 0
+
+
+def _stay_apart(pairs: Pairs, errors: jax.Array, clusters: jax.Array, couplings: jax.Array, limits: Any) -> jax.Array:
+    """Whether a value's derivative is the same however its error mixes its mode with those of its cluster."""
+    doubts = errors * pairs.scales
+    mixing = jnp.fmin((doubts[:, None] + doubts[None]) / abs(pairs.values[:, None] - pairs.values[None]), 1)[None]
+    own = jnp.diagonal(couplings, axis1=1, axis2=2)
+    effects = mixing * (abs(couplings) + abs(couplings.swapaxes(1, 2))) + mixing**2 * abs(own[:, None] - own[..., None])
+    is_mate = clusters & ~np.eye(len(clusters), dtype=bool)
+    return (jnp.where(is_mate[None], effects, 0).max(axis=2) <= limits).all(axis=0)
+
+
+def _has_moving_jump(wrt: Differentiated, problem: Problem, mesh: Mesh, pairs: Pairs) -> Any:
+    """A jump in a coefficient shows with any function, and any eigenvalue but a few."""
+    problem = at_eigenvalue(problem, pairs.values[0] + pairs.scales[0] / np.pi)
+    problem = dataclasses.replace(problem, packing=dataclasses.replace(problem.packing, is_analytic=False))
+    layout = problem.layout
+    # Its derivatives are in units of the whole domain, or on a narrow panel they would drown the lower terms.
+    degrees = np.concatenate([np.minimum(np.arange(layout.n + order), order) for order in layout.orders])
+    shares = (jnp.diff(mesh.edges) / mesh.length)[:, None]
+    anything = jnp.where(layout.is_lowest[None], shares ** degrees[None].astype(shares.dtype), 0)
+    return has_moving_jump(wrt, problem, Iterate(mesh, anything, unknown_scales(layout, mesh.length)))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Is a spectrum a success, and if not, why?
+
 
 _NOISE = 10  # times the rounding error: a smaller defect is no reason to split a panel
 _SHORT_OF = 0.3  # of its distance behind the last wanted value: the error allowed in a guard
@@ -58,11 +291,11 @@ class Found(NamedTuple):
         return self.vectors.reshape(2, self.mesh.capacity, len(self.scales), self.layout.size)
 
 
-class Evidence(NamedTuple):
+class Observations(NamedTuple):
     """All that takes the user's functions."""
 
     accuracy: Accuracy
-    sensitivities: Sensitivities | None
+    sensitivities: ModeSensitivities | None
     too_long: jax.Array  # (capacity,)
     unseen: jax.Array  # about the first value that any well holds
     is_cut_short: jax.Array  # (2,): whether the modes, or the constraints, reach each end's cut-off
@@ -71,7 +304,7 @@ class Evidence(NamedTuple):
     fault: jax.Array  # a status that no mesh would mend, or SUCCESS
 
 
-class Judgement(NamedTuple):
+class Ruling(NamedTuple):
     found: Found
     panel_errors: jax.Array  # (capacity, count): what splitting could mend, over what is allowed
     lagging: jax.Array  # (capacity,): likewise for the derivatives
@@ -83,12 +316,12 @@ class Judgement(NamedTuple):
 @stage
 def examine(
     method: Method, wrt: Differentiated | None, problem: Problem, pencil: Pencil, wanted: Wanted, pairs: Pairs, tol: Any
-) -> Evidence:
+) -> Observations:
     mesh, accuracy = pencil.mesh, measure(problem, pencil, pairs)
     at_nodes = jnp.pad(accuracy.amplitudes[..., : wanted.k].max(axis=-1), ((0, 0), (1, 1)))
-    is_quiet = jnp.maximum(jnp.maximum(at_nodes[:, :-2], at_nodes[:, 2:]), at_nodes[:, 1:-1]) < hidden.QUIET
+    is_quiet = jnp.maximum(jnp.maximum(at_nodes[:, :-2], at_nodes[:, 2:]), at_nodes[:, 1:-1]) < QUIET
     amplitudes = at_nodes.max(axis=1)
-    too_long, unseen = hidden.inspect_panels(problem, pencil, wanted, pairs.values, is_quiet)
+    too_long, unseen = inspect_panels(problem, pencil, wanted, pairs.values, is_quiet)
     ends = [
         _inspect_end(problem, mesh, wanted, pairs, amplitudes > tol, side)
         if problem.infinite[side]
@@ -96,7 +329,7 @@ def examine(
         for side in (0, 1)
     ]
     is_cut_short, lies_ahead = jnp.stack(ends, axis=1)
-    numbers = [leaf for leaf in (*pencil.slopes, pencil.constraint_rows, pencil.gains) if leaf is not None]
+    numbers = [leaf for leaf in (*pencil.partials, pencil.constraint_rows, pencil.gains) if leaf is not None]
     blank = jnp.zeros((1, pencil.layout.size), problem.dtype)
     faults = [
         (~has_proper_domain(problem, mesh, blank, jnp.int32(Status.SUCCESS)), Status.BAD_DOMAIN),
@@ -108,8 +341,8 @@ def examine(
     ]
     found = None if wrt is None else probe(method, wrt, problem, mesh, pairs, accuracy.value_errors, tol)
     outer = [are_outer(mesh, problem.breakpoints, side) for side in np.flatnonzero(problem.infinite).tolist()]
-    is_felt = [(own[:, None] & (accuracy.amplitudes.max(axis=1) > hidden.QUIET)).any(axis=0) for own in outer]
-    return Evidence(
+    is_felt = [(own[:, None] & (accuracy.amplitudes.max(axis=1) > QUIET)).any(axis=0) for own in outer]
+    return Observations(
         accuracy=accuracy,
         sensitivities=found,
         too_long=too_long,
@@ -127,7 +360,7 @@ def _inspect_end(
     anchor, (positions, _) = problem.breakpoints[-side], problem.sites(jnp.zeros(0, problem.dtype))
     is_read = jnp.isfinite(positions) & (2 * (positions - anchor) / (mesh.edges[-side] - anchor) > 1)
     is_cut_short = (are_outer(mesh, problem.breakpoints, side) & is_felt).any() | is_read.any()
-    return jnp.stack([is_cut_short, hidden.are_allowed_ahead(problem, mesh, wanted, pairs.values, side)])
+    return jnp.stack([is_cut_short, are_allowed_ahead(problem, mesh, wanted, pairs.values, side)])
 
 
 def are_outer(mesh: Mesh, breakpoints: jax.Array, side: int) -> jax.Array:
@@ -136,7 +369,7 @@ def are_outer(mesh: Mesh, breakpoints: jax.Array, side: int) -> jax.Array:
     return (mesh.edges[1:] + mesh.edges[:-1] - 2 * anchor) / (mesh.edges[-side] - anchor) > 1
 
 
-def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Evidence, tol: jax.Array) -> Judgement:
+def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Observations, tol: jax.Array) -> Ruling:
     mesh, accuracy, probed, k = pencil.mesh, evidence.accuracy, evidence.sensitivities, wanted.k
     is_wanted, exists = np.arange(wanted.count) < k, jnp.isfinite(pairs.values)
 
@@ -190,4 +423,4 @@ def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Evidence, tol:
         clusters=np.eye(wanted.count, dtype=bool) if probed is None else probed.clusters,
         is_smooth=np.ones(wanted.count, bool) if probed is None else probed.is_smooth,
     )
-    return Judgement(found, panel_errors, lagging, is_coarse, has_converged, rounding)
+    return Ruling(found, panel_errors, lagging, is_coarse, has_converged, rounding)

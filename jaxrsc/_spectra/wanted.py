@@ -8,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._tracing.arrays import pick
+from jaxrsc._tracing.arrays import choose, pick
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Which eigenvalues are wanted, and which of a projection's Ritz values those are.
+
 
 GUARDS = 3  # values found beyond those wanted: they show the last one's neighbours, and the rest of a cut triplet
 _TILT = 0.55  # eps to this power outweighs rounding, so that a conjugate or opposite pair always comes in one order
@@ -59,7 +63,7 @@ class Shift(NamedTuple):
     spread: jax.Array  # about the distance to the wanted values; real
 
 
-def choose(
+def choose_wanted(
     wanted: Wanted, shift: Shift, theta: jax.Array, is_sound: Any, is_rough: Any, onset: Any = None
 ) -> tuple[jax.Array, jax.Array]:
     """The places of the wanted Ritz values, and their eigenvalues: complex, and NaN if there are too few.
@@ -92,3 +96,35 @@ def scales_of(values: jax.Array, shift: Shift) -> jax.Array:
     mean = jnp.where(mean <= jnp.finfo(values.dtype).eps ** 0.5 * shift.spread, shift.spread, mean)  # all may be one
     onward = abs(jnp.pad(values[GUARDS:], (0, GUARDS), constant_values=jnp.nan) - values)
     return jnp.fmax(abs(values), jnp.fmax(_NEAR_ZERO[0] * jnp.fmin(onward, GUARDS * mean), _NEAR_ZERO[1] * mean))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Where to put the shift, once some values are known.
+
+
+_OFF_CENTRE = 0.37  # of the values' spacing, as `near` may well be an eigenvalue itself
+_BEFORE_MIDDLE = 0.47  # of the way from the middle value to the last: the shift is this far on the other side
+# Where the first value is far out, that way counts as the larger of these shares of the way to it, unless that is many
+# times its own length. It never counts as less than the smaller, or the first value would be lost in rounding.
+_FAR_OUT, _MANY = (1e-7, 1e-2), 1e3
+_LEAST_SPREAD = 1e-4  # of the last one, should all values be nearly equal
+_VARIED = 0.14  # from round to round, in case the shift has met an eigenvalue
+
+
+def off_centre(wanted: Wanted, spacing: jax.Array) -> jax.Array:
+    return wanted.centre + _OFF_CENTRE * spacing * jnp.where(wanted.direction == 0, 1, -wanted.direction)
+
+
+def next_shift(wanted: Wanted, values: jax.Array, shift: Shift, rounds: jax.Array) -> Shift:
+    """From the later half of the values, since the first may be far out on its own."""
+    middle, last = values[wanted.count // 2 - 1], values[-1]
+    varied = 1 + _VARIED * jnp.sin(rounds.astype(shift.spread.dtype))
+    later, first = abs(last - middle), abs(middle - values[0])
+    later = jnp.maximum(jnp.clip(_FAR_OUT[1] * first, later, _MANY * later), _FAR_OUT[0] * first)
+    reach = jnp.where(wanted.is_from_an_end, later, wanted.distance(last))
+    spread = jnp.maximum(reach, _LEAST_SPREAD * shift.spread) * varied
+    from_end = middle - wanted.direction * _BEFORE_MIDDLE * spread
+    point = jnp.where(wanted.is_from_an_end, from_end, off_centre(wanted, spread / wanted.count))
+    moved = Shift(point if jnp.iscomplexobj(values) else point.real, spread)
+    stays = Shift(shift.point + _OFF_CENTRE * varied * shift.spread / wanted.count, shift.spread)
+    return choose(jnp.isfinite(spread), moved, stays)

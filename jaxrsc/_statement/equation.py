@@ -1,20 +1,208 @@
 """Trace and check the user's equation."""
 
-from typing import Any
+import contextlib
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxrsc._evaluation.packing import Packing
-from jaxrsc._evaluation.problem import Reading, blank_readings
-from jaxrsc._statement.chart import ChartAt
-from jaxrsc._statement.derivatives import explaining_misuse, shown_to
-from jaxrsc._statement.statement import Blanks, Statement
-from jaxrsc._tracing.arrays import as_array
-from jaxrsc._tracing.degree import output_degrees
-from jaxrsc._tracing.pointwise import trace_pointwise
-from jaxrsc._tracing.program import Program
+from jaxrsc._arguments import Domain
+from jaxrsc._discrete.mesh import leaning
+from jaxrsc._problem.problem import Packing, Reading, blank_readings
+from jaxrsc._tracing.analysis import output_degrees
+from jaxrsc._tracing.arrays import as_array, first_axes, pick, strictly_between
+from jaxrsc._tracing.control import call_in_users_modes
+from jaxrsc._tracing.program import Program, trace_pointwise
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A problem as the user states it, before anything is traced.
+
+
+NAMES = ("equation", "constraints")  # what errors call the two functions
+
+
+class Statement(NamedTuple):
+    equation: Callable[..., Any]  # (x, u, parameters, samples, homotopy)
+    constraints: Callable[..., Any]  # this and the next two are the user's own, and take `rest` last
+    interfaces: Any = None
+    moving_domain: Callable[..., Any] | None = None
+    rest: Callable[[Any, Any], tuple[Any, ...]] = lambda parameters, homotopy: ()  # what follows u
+    is_continued: bool = False
+    names: tuple[str, str] = NAMES
+    is_free: bool = False  # whether the last parameter has no constraint: it is args[0], along a branch
+
+
+class Blanks(NamedTuple):
+    """The shapes that the functions are traced at."""
+
+    derivatives: list[list[Any]]
+    parameters: Any
+    x: Any
+    homotopy: Any
+
+    @classmethod
+    def of(cls, packing: Packing, is_continued: bool) -> "Blanks":
+        def like(shape: tuple[int, ...], dtype: np.dtype = packing.dtype) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(shape, dtype)
+
+        derivatives = [[like(shape)] * (order + 1) for order, shape in zip(packing.orders, packing.shapes, strict=True)]
+        parameters = packing.parameter_tree.unflatten([like(shape) for shape in packing.parameter_shapes])
+        homotopy = like((), packing.flat_dtype) if is_continued else None
+        return cls(derivatives, parameters, like((), packing.real_dtype), homotopy)
+
+    @property
+    def unknowns(self) -> int:
+        """How many flat arguments the derivatives and the parameters are."""
+        return len(jax.tree.leaves((self.derivatives, self.parameters)))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A domain that moves with the unknowns. The solver stays on the first one, in a coordinate s of its own.
+#
+# Each piece is mapped linearly onto the user's, so the mesh moves with the breakpoints, and the rest of the solver sees
+# an ordinary problem with parameters.
+
+
+class Chart(NamedTuple):
+    fixed: Any  # the finite breakpoints in s
+    moved: jax.Array  # and in x
+    infinite: tuple[bool, bool]
+
+    def to_x(self, s: jax.Array) -> jax.Array:
+        piece = self._piece(self.fixed, s)
+        return self._mapped(self.fixed, self.moved, piece, self.stretch(piece), s)
+
+    def to_s(self, x: jax.Array, side: int) -> tuple[jax.Array, Any]:
+        """Also the piece. A point within rounding of a breakpoint lands on it."""
+        is_finite = jnp.isfinite(x)
+        piece = self._piece(self.moved, leaning(x, side or 1))
+        s = self._mapped(self.moved, self.fixed, piece, self._shrinkage(piece), jnp.where(is_finite, x, 0), snaps=True)
+        return jnp.where(is_finite, s, lax.stop_gradient(x)), piece
+
+    def at_point(self, s: jax.Array, derivatives: list[list[Any]]) -> tuple[jax.Array, list[list[Any]], jax.Array]:
+        """x, the derivatives in x, and dx/ds. No x is on a breakpoint, where the user's functions may be singular."""
+        return through_chart(self.fixed, self.moved, self.infinite, s, derivatives)
+
+    def derivatives_on(self, piece: Any, derivatives: list[list[Any]]) -> list[list[Any]]:
+        return [[self.in_x(piece, value, k) for k, value in enumerate(own)] for own in derivatives]
+
+    def in_x(self, piece: Any, value: jax.Array, k: int) -> jax.Array:
+        """A k-th derivative in s, as one in x."""
+        return value * first_axes(self._shrinkage(piece) ** k, value.ndim) if k else value
+
+    def stretch(self, piece: Any) -> jax.Array:
+        """dx/ds. It is NaN once breakpoints have crossed, which makes Newton's method shorten its step."""
+        ratios = jnp.diff(self.moved) / jnp.diff(self.fixed)
+        ratios *= jnp.where(ratios > 0, 1, np.nan).astype(ratios.dtype)
+        return pick(jnp.pad(ratios, tuple(map(int, self.infinite)), constant_values=1), piece)
+
+    def _shrinkage(self, piece: Any) -> jax.Array:
+        return lax.exp(-lax.log(self.stretch(piece)))  # a division would be watched as a pole of the equation
+
+    def _piece(self, breakpoints: Any, points: jax.Array) -> jax.Array:
+        inner = breakpoints[int(not self.infinite[0]) : len(breakpoints) - (not self.infinite[1])]
+        return (inner[None] <= points.reshape(-1, 1)).sum(axis=1, dtype=jnp.int32).reshape(points.shape)
+
+    def _mapped(self, source: Any, target: Any, piece: Any, slope: Any, points: Any, snaps: bool = False) -> jax.Array:
+        """Measured from the nearer end of the piece, so that a thin layer there keeps its digits."""
+        source, target = jnp.asarray(source), jnp.asarray(target)
+        first, last = (jnp.clip(piece + end - int(self.infinite[0]), 0, len(source) - 1) for end in (0, 1))
+        nearer = jnp.where(points - pick(source, first) <= pick(source, last) - points, first, last)
+        offset = points - pick(source, nearer)
+        if snaps:
+            offset -= lax.stop_gradient(jnp.where(abs(offset) <= leaning(points, 1) - points, offset, 0))
+        return pick(target, nearer) + offset * slope
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def through_chart(
+    fixed: jax.Array, moved: jax.Array, infinite: tuple[bool, bool], s: jax.Array, derivatives: list[list[jax.Array]]
+) -> tuple[jax.Array, list[list[jax.Array]], jax.Array]:
+    """`Chart.at_point`. By this name `smoothness` knows that it has no jump or narrow feature within a piece."""
+    chart = Chart(fixed, moved, infinite)
+    piece, ends = chart._piece(fixed, s), jnp.pad(moved, tuple(map(int, infinite)), constant_values=(-np.inf, np.inf))
+    x = strictly_between(chart.to_x(s), pick(ends, piece), pick(ends, piece + 1))
+    return x, chart.derivatives_on(piece, derivatives), chart.stretch(piece)
+
+
+ChartAt = Callable[[Any, Any], Chart | None]  # given the parameters and the homotopy parameter; None if nothing moves
+
+
+def trace_domain(statement: Statement, domain: Domain, blanks: Blanks) -> tuple[Program | None, ChartAt]:
+    """`Problem.moving_domain`, and the chart from `domain`, which is where it starts."""
+    function, dtype, (left, right) = statement.moving_domain, blanks.x.dtype, domain.infinite
+    if function is None or domain.has_stand_in:
+        return None, lambda *_: None
+
+    def breakpoints(parameters: Any, homotopy: Any) -> jax.Array:
+        points = list(call_in_users_modes(function, *statement.rest(parameters, homotopy)))
+        return jnp.stack([jnp.real(point).astype(dtype) for point in points[left : len(points) - right]])
+
+    program = trace_pointwise("domain", breakpoints, blanks.parameters, blanks.homotopy)
+    return program, lambda *arguments: Chart(domain.array(dtype), program(*arguments), domain.infinite)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What an equation, an integrand or an interface sees of the solution at one point.
+
+
+class Derivatives(tuple):  # type: ignore[type-arg]
+    """u, u', u'', ... An array would clamp an index past the order without a word."""
+
+    reader: str  # what errors call the function that reads them
+
+    def __getitem__(self, k: Any) -> Any:
+        if isinstance(k, int) and k >= len(self):
+            raise ValueError(
+                f"`{self.reader}` uses u[{k}], but `order` is {len(self) - 1}. u[k] is the k-th derivative."
+            )
+        return jnp.stack(super().__getitem__(k)) if isinstance(k, slice) else super().__getitem__(k)
+
+    def __mul__(self, _: Any) -> Any:
+        raise TypeError(_not_a_value(self.reader))
+
+    __rmul__ = __mul__
+
+    def __call__(self, *_: Any) -> None:
+        raise TypeError(
+            f"In `{self.reader}`, u is not a function: write u[0] for its value at x and u[k] for a derivative."
+        )
+
+
+def _labelled(reader: str, values: Iterable[jax.Array]) -> Derivatives:
+    derivatives = Derivatives(values)
+    derivatives.reader = reader
+    return derivatives
+
+
+# As a pytree, it passes through the user's own `jit`, `checkpoint` or `grad`.
+jax.tree_util.register_pytree_node(Derivatives, lambda u: (tuple(u), u.reader), _labelled)
+
+
+def shown_to(reader: str, derivatives: list[list[Any]]) -> list[Derivatives]:
+    return [_labelled(reader, own) for own in derivatives]
+
+
+@contextlib.contextmanager
+def explaining_misuse(reader: str) -> Iterator[None]:
+    try:
+        yield
+    except (IndexError, TypeError, ValueError) as error:
+        if Derivatives.__name__ in str(error):
+            raise TypeError(_not_a_value(reader)) from error
+        raise
+
+
+def _not_a_value(reader: str) -> str:
+    return f"In `{reader}`, u lists the derivatives: write u[0] for the value itself."
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Trace and check the user's equation.
 
 
 def trace_equation(statement: Statement, packing: Packing, blanks: Blanks, data: Any, chart_at: ChartAt) -> Program:

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrsc._arguments.domain import ROUNDING_ULPS, Domain
+from jaxrsc._arguments import ROUNDING_ULPS, Domain
+from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._results.branch import Point
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
 from jaxrsc._results.spectrum import Spectrum
-from jaxrsc._series.mesh import Mesh
 from jaxrsc._tracing.arrays import Array
 from jaxrsc._tracing.control import is_traced, library_for
-from jaxrsc._tracing.leaves import frozen
+from jaxrsc._tracing.derivatives import frozen
 
 Result = Solution | Spectrum | Point
 MeshLike = Result | list[Result] | tuple[Result, ...]

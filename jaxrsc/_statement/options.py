@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrsc._arguments.counts import check_count
-from jaxrsc._arguments.domain import Domain
-from jaxrsc._checks.verdict import GROSS_ERROR
-from jaxrsc._evaluation.problem import Problem
+from jaxrsc._arguments import Domain, accepts, check_count
 from jaxrsc._linalg.solvers import GMRES, Direct, coarse_modes, cycle_length
-from jaxrsc._method import Method, Options
-from jaxrsc._refinement.first_iterate import FIRST_FAR_PANELS
+from jaxrsc._problem.problem import Problem, Shape
+from jaxrsc._solve.guess import FIRST_FAR_PANELS
+from jaxrsc._solve.options import Method, Options
+from jaxrsc._solve.status import GROSS_ERROR
 from jaxrsc._statement.mesh import Earlier
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Defaults and limits for `n`, `tol`, `solver` and `max_panels`.
+
 
 MOST_POINTS = 2**24  # of all components together; that many take about 15 GB
 MOST_DENSE = 8192  # unknowns in a matrix that is stored; that many take 0.5 GB a copy
@@ -112,3 +115,77 @@ def choose_tol(tol: Any, options: Options, dtype: np.dtype) -> Any:
         mend = ' or call jax.config.update("jax_enable_x64", True)' if info.bits == 32 else ""
         raise ValueError(f"`tol` = {tol:g} is below the rounding error of {dtype}. Loosen it{mend}.")
     return np.asarray(tol, dtype)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Read the user's `order` and `shape`.
+
+
+def parse_orders(order: Any) -> tuple[tuple[int, ...], bool]:
+    """Each function's, and whether they came as a tuple."""
+    is_tuple = isinstance(order, tuple | list)
+    orders = tuple(order) if is_tuple else (order,)
+    for entry in orders or [None]:
+        check_count("order", entry, 0 if len(orders) > 1 else 1, MOST_ORDER)
+    if not any(orders):
+        raise ValueError(f"`order` must be at least 1 for some unknown, not {order!r}: 0 is for an algebraic one.")
+    return tuple(map(int, orders)), is_tuple
+
+
+def parse_shapes(shape: Any, count: int, is_tuple: bool) -> tuple[Shape, ...]:
+    """Each function's, or none at all if the guess is to show them. One shape serves all functions."""
+    if shape is None:
+        return ()
+    if not (is_tuple and isinstance(shape, tuple | list) and any(isinstance(own, tuple | list) for own in shape)):
+        return (_one_shape(shape),) * count
+    if len(shape) != count:
+        raise ValueError(f"`shape` must have {count} entries, one for each entry of `order`, not {len(shape)}.")
+    return tuple(map(_one_shape, shape))
+
+
+def _one_shape(shape: Any) -> Shape:
+    sizes = (shape,) if isinstance(shape, numbers.Integral) else shape
+    if not isinstance(sizes, tuple | list):
+        raise TypeError(f"`shape` must be a tuple of Python integers, such as (3,), not {shape!r}.")
+    for size in sizes:
+        check_count("shape", size, 1)
+    return tuple(map(int, sizes))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Check that the user's functions take what they will be given.
+
+
+def check_args(args: Any) -> None:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"`args` must be a tuple, such as (eps,), not {args!r}.")
+
+
+def check_signatures(equation: Any, constraints: Any, interfaces: Any, rest: list[str]) -> None:
+    """`rest` names what follows u."""
+    check_signature("equation", equation, ["x", "u", *rest])
+    check_signature("constraints", constraints, ["u", *rest])
+    for function in filter(callable, interfaces if isinstance(interfaces, list | tuple) else [interfaces]):
+        check_signature("interfaces", function, ["i", "left", "right", *rest])
+
+
+def check_signature(name: str, function: Any, arguments: list[str]) -> None:
+    if not accepts(function, arguments):
+        given = "the eigenvalue" if "lam" in arguments else "`unknowns`, if there are any,"
+        raise TypeError(
+            f"`{name}` must be a function that can be called as {name}({', '.join(arguments)}). "
+            f"All the functions get {given} and all of `args`."
+        )
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Check the parameter of a branch.
+
+
+def check_parameter(args: Any) -> None:
+    check_args(args)
+    if not len(args):
+        raise ValueError("`args` must begin with the parameter's first value, as in args=(1.0,), but is empty.")
+    value = args[0] if isinstance(args[0], jax.core.Tracer) else np.asarray(args[0])
+    if value.ndim or value.dtype.kind not in "iuf" or not (isinstance(value, jax.core.Tracer) or np.isfinite(value)):
+        raise ValueError(f"`args[0]` is the parameter, and must be one finite real number, not {args[0]!r}.")

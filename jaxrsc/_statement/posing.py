@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,21 +13,231 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrsc._arguments.domain import Domain, parse_domain
-from jaxrsc._evaluation.packing import Packing
-from jaxrsc._evaluation.problem import Problem
-from jaxrsc._refinement.first_iterate import Guess
-from jaxrsc._statement.guess import SAMPLES_ARE_COMPONENTS, may_be_samples, trace_guess
+from jaxrsc._arguments import Domain, parse_domain
+from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._problem.pencil import PARTS, degree_of, powers_of_eigenvalue, programs_by_part, sources
+from jaxrsc._problem.problem import Packing, Problem
+from jaxrsc._results.branch import Point
+from jaxrsc._results.function import Function
+from jaxrsc._results.solution import Solution
+from jaxrsc._solve.guess import Avoided, Guess
+from jaxrsc._statement.constraints import are_linear, trace_constraints, trace_interfaces
+from jaxrsc._statement.equation import (
+    NAMES,
+    Blanks,
+    Chart,
+    Statement,
+    check_order,
+    trace_domain,
+    trace_equation,
+    with_integrands,
+)
 from jaxrsc._statement.mesh import Earlier
-from jaxrsc._statement.options import check_n, points_per_panel
-from jaxrsc._statement.precision import dtype_of, with_settled_dtype
-from jaxrsc._statement.problem import state_problem
-from jaxrsc._statement.shapes import parse_orders, parse_shapes
-from jaxrsc._statement.signatures import check_args, check_signature, check_signatures
-from jaxrsc._statement.statement import NAMES, Statement
-from jaxrsc._tracing.leaves import frozen
-from jaxrsc._tracing.modes import call_in_users_modes
-from jaxrsc._tracing.pointwise import blaming_closures
+from jaxrsc._statement.options import (
+    check_args,
+    check_n,
+    check_signature,
+    check_signatures,
+    parse_orders,
+    parse_shapes,
+    points_per_panel,
+)
+from jaxrsc._tracing.analysis import BEYOND_QUADRATIC, Degree, output_degrees, output_powers, with_flat_roots
+from jaxrsc._tracing.control import (
+    call_in_users_modes,
+    has_users_modes,
+    has_x64,
+    in_current_precision,
+    is_traced,
+    stage,
+    without_users_modes,
+)
+from jaxrsc._tracing.derivatives import frozen
+from jaxrsc._tracing.program import Program, blaming_closures, check_derivatives, guard_domain, trace
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Read the user's `guess` and `unknowns`.
+
+
+_FEWEST_SAMPLES = 10  # a shorter vector may well be meant to start several copies of one equation
+SAMPLES_ARE_COMPONENTS = (
+    "`guess` is taken as a constant of {0} components, so this solves {0} copies of one equation. For values on a "
+    "grid, write guess=lambda x: jnp.interp(x, grid, values). If copies are meant, pass shape=({0},)."
+)
+
+
+def may_be_samples(guess: Any) -> bool:
+    """As SciPy's solver would take them. One that is level serves to show a shape."""
+    is_known = isinstance(guess, np.ndarray | jax.Array) and not is_traced(guess)
+    return is_known and guess.ndim == 1 and len(guess) >= _FEWEST_SAMPLES and len(np.unique(guess)) > 1
+
+
+def zero_guess(packing: Packing, parameters: list[Any]) -> Guess:
+    packing = dataclasses.replace(packing, shapes=packing.shapes or ((),) * len(packing.orders))
+    return Guess(_zeros(packing.stated, packing.real_dtype, has_x64()), parameters, None, packing, True, is_given=False)
+
+
+def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[Any]) -> Guess:
+    """Its packing is the given one, with the shapes that the guess shows if it had none."""
+    if guess is None:
+        return zero_guess(packing, parameters)
+    count, is_tuple, dtype = len(packing.orders), packing.is_tuple, packing.real_dtype
+    guess = guess.solution if isinstance(guess, Point) else guess
+    guess = guess.u if isinstance(guess, Solution) else guess
+    guess = in_current_precision(guess)
+
+    def evaluate(entry: Any, x: jax.Array) -> Any:
+        if isinstance(entry, Function):
+            return entry(_into(entry, domain, x))
+        return call_in_users_modes(entry, x) if callable(entry) else 0.0 if entry is None else entry
+
+    def values(x: jax.Array) -> list[jax.Array]:
+        entries = evaluate(guess, x)
+        if not is_tuple:
+            is_listed = isinstance(entries, tuple | list)
+            entries = [[evaluate(entry, x) for entry in entries] if is_listed else entries]
+        elif not isinstance(entries, tuple | list) and jnp.ndim(entries) == 0:
+            entries = [entries] * count
+        if len(entries) != count:
+            raise ValueError(f"`guess` must have {count} entries, one for each entry of `order`, not {len(entries)}.")
+        try:
+            return [jnp.asarray(value) for value in [evaluate(entry, x) for entry in entries]]
+        except TypeError as error:
+            if isinstance(error, jax.errors.JAXTypeError):
+                raise
+            raise TypeError(f"`guess` must be a number, an array, a function of x or a Solution: {error}") from error
+
+    functions: Program = trace("guess", values, jax.ShapeDtypeStruct((), dtype), repair=True)
+    if any(output.size == 0 for output in functions.graph.outputs):
+        raise ValueError("`guess` must have at least one component.")
+    earlier = guess[0] if isinstance(guess, tuple) and guess else guess
+    edges = _edges_from(earlier, domain) if isinstance(earlier, Function) and earlier._padded else None
+    shown = tuple(output.shape for output in functions.graph.outputs)
+    for own, wanted in zip(shown, packing.shapes, strict=False):
+        if own not in (wanted, ()):
+            raise ValueError(f"`guess` has shape {own}, but `shape` says {wanted}. Make them agree, or leave one out.")
+    packing = dataclasses.replace(packing, shapes=packing.shapes or shown)
+    return Guess(functions, parameters, edges, packing, not any(output_degrees(functions.graph, range(1))))
+
+
+@functools.lru_cache(maxsize=16)
+def _zeros(count: int, dtype: np.dtype, has_x64: bool) -> Program:
+    """A trace holds only in the mode that it was made in, so that is part of the key."""
+    return trace("guess", lambda _: [0.0] * count, jax.ShapeDtypeStruct((), dtype))
+
+
+def _stretch(x: jax.Array, source: Any, target: Any) -> jax.Array:
+    """Map one pair of anchors onto another; with an infinite end they coincide, and it only shifts."""
+    is_interval = (source[1] > source[0]) & (target[1] > target[0])
+    ratio = jnp.where(is_interval, (target[1] - target[0]) / jnp.where(is_interval, source[1] - source[0], 1), 1)
+    return jnp.where((source[0] == target[0]) & (ratio == 1), x, target[0] + (x - source[0]) * ratio)
+
+
+def _into(earlier: Function, domain: Domain, x: jax.Array) -> jax.Array:
+    """An earlier solution is stretched to the new domain, or held level past its own."""
+    first, last = earlier.domain
+    if earlier._infinite == domain.infinite:
+        x = _stretch(x, (domain.finite[0], domain.finite[-1]), earlier._anchors)
+    return jnp.clip(x, first, last)
+
+
+def _edges_from(earlier: Function, domain: Domain) -> jax.Array:
+    if earlier._infinite != domain.infinite:
+        return earlier._edges
+    return _stretch(earlier._edges, earlier._anchors, (domain.finite[0], domain.finite[-1]))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Find a problem's dtype from its inputs and its functions.
+
+
+def dtype_of(inputs: Iterable[Any], programs: Iterable[Program] = ()) -> np.dtype:
+    """Complex if anything is, and 32-bit if every input that has a precision of its own is."""
+    dtypes, is_complex = set(), False
+    for leaf in jax.tree.leaves(list(inputs)):
+        is_complex |= isinstance(leaf, complex)
+        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact):
+            is_complex |= leaf.dtype.kind == "c"
+            dtypes |= set() if getattr(leaf, "weak_type", False) else {leaf.dtype}
+    for program in programs:
+        is_complex |= any(output.dtype.kind == "c" for output in jax.tree.leaves(program.graph.outputs))
+        dtypes |= {dtype for dtype in program.graph.array_dtypes if jnp.issubdtype(dtype, jnp.inexact)}
+    is_single = bool(dtypes) and all(jnp.finfo(dtype).bits <= 32 for dtype in dtypes)
+    wanted = (np.complex64 if is_single else np.complex128) if is_complex else (np.float32 if is_single else np.float64)
+    return np.dtype(jax.dtypes.canonicalize_dtype(wanted))
+
+
+def with_settled_dtype(
+    state: Callable[[Packing], tuple[Problem, Any]], packing: Packing, inputs: list[Any]
+) -> tuple[Problem, Any]:
+    """Call `state`, and again if tracing shows that the functions are complex or close over another precision."""
+    packing = dataclasses.replace(packing, dtype=dtype_of(inputs))
+    is_trial = has_users_modes()  # strict promotion would refuse the very mixtures that show the dtype
+    with without_users_modes() if is_trial else contextlib.nullcontext():
+        problem, extra = stated = state(packing)
+    programs = [
+        problem.equation,
+        problem.constraints,
+        *(own.conditions for own in problem.interfaces),
+        *jax.tree.leaves(extra, is_leaf=lambda x: isinstance(x, Program)),
+    ]
+    dtype = dtype_of(inputs, [program for program in programs if isinstance(program, Program)])
+    return stated if dtype == packing.dtype and not is_trial else state(dataclasses.replace(packing, dtype=dtype))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# From a statement to a `Problem`: trace each of its functions, and check them against each other.
+
+
+def state_problem(
+    statement: Statement,
+    packing: Packing,
+    domain: Domain,
+    n: int,
+    samples: tuple[Any, ...] = (),
+    mesh: Earlier | None = None,
+) -> Problem:
+    """Its packing is the given one, with any running integrals that the constraints need."""
+    blanks = Blanks.of(packing, statement.is_continued)
+    data = tuple(jax.ShapeDtypeStruct((), array.dtype) for array in samples)
+    moving_domain, chart_at = trace_domain(statement, domain, blanks)
+    equation = trace_equation(statement, packing, blanks, data, chart_at)
+    constraints, readings, whole = trace_constraints(statement, packing, domain, blanks, chart_at)
+    interfaces = trace_interfaces(statement, packing, domain, blanks, chart_at)
+    check_derivatives(statement.names[0], equation, blanks.unknowns)
+    check_order(equation, packing)
+
+    is_linear = are_linear(interfaces, blanks)
+    if whole.integrals:
+        blanks = Blanks.of(whole, statement.is_continued)
+        equation = with_integrands(equation, constraints, readings, whole, blanks, data)
+        check_derivatives("integrand", equation, blanks.unknowns)
+    unknowns, residuals = range(blanks.unknowns), len(constraints.graph.outputs[0])
+    in_readings = output_degrees(constraints.graph, range(len(readings) + len(packing.parameter_shapes)))
+    is_linear &= max(output_degrees(equation.graph, unknowns) + in_readings) <= Degree.AFFINE
+    domain = domain._replace(finite=guard_domain(statement.names[0], equation, len(unknowns), domain.finite))
+    return Problem(
+        equation=with_flat_roots(equation, unknowns),
+        constraints=constraints,
+        domain=domain.leaves(packing.real_dtype),
+        samples=samples,
+        homotopy=np.ones((), packing.flat_dtype) if statement.is_continued else None,
+        inflation=None,
+        packing=whole,
+        n=n,
+        readings=readings,
+        infinite=domain.infinite,
+        is_fixed=tuple(not isinstance(point, jax.core.Tracer) for point in domain.finite),
+        is_linear=is_linear and not any(in_readings[residuals:]) and not statement.is_free,
+        interfaces=interfaces,
+        moving_domain=moving_domain,
+        mesh=mesh.mesh_on(domain, packing.real_dtype) if mesh else None,
+    )
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# From the arguments of `solve`, `follow` or `fold` to a `Problem` and its first guess.
+
 
 # These may couple the components of a vector, and yet accept a scalar.
 _MIXING = frozenset({"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "dot_general", "cumsum", "rev", "slice"})
@@ -165,3 +376,89 @@ def args_along(args: Any, easier: Any) -> Callable[[Any], tuple[Any, ...]]:
         return jnp.where(homotopy >= 1, end, on_the_way)
 
     return lambda homotopy: tree.unflatten([between(a, b, homotopy) for a, b in zip(starts, ends, strict=True)])
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Read the user's `avoid`.
+
+
+MOST_AVOIDED = 256  # each is interpolated, and compared at every step
+_SAME_END = 1e-6  # relative: the earlier solution may have had 32 bits
+
+
+def with_avoided(posed: Posed, avoid: Any) -> Guess:
+    listed = [] if avoid is None else [avoid] if isinstance(avoid, Solution | Point) else avoid
+    if not isinstance(listed, list | tuple) or not all(isinstance(own, Solution | Point) for own in listed):
+        raise TypeError(f"`avoid` must be a list of the Solutions that `solve` returned, not {avoid!r}.")
+    if len(listed) > MOST_AVOIDED:
+        raise ValueError(f"`avoid` may hold at most {MOST_AVOIDED} solutions, not {len(listed)}.")
+    avoided = tuple(_read(posed, own.solution if isinstance(own, Point) else own) for own in listed)
+    return dataclasses.replace(posed.guess, avoided=avoided) if avoided else posed.guess
+
+
+def _read(posed: Posed, solution: Solution) -> Avoided:
+    problem, solution = posed.problem, in_current_precision(solution)
+    packing, functions, parameters = problem.packing, solution._functions, jax.tree.leaves(solution.unknowns)
+    if np.ndim(solution.status):
+        raise ValueError("`avoid` holds a batch of solutions. List its members, or pass it through `vmap`.")
+    shapes = tuple(u._forms.shape[1:-1] for u in functions), tuple(map(np.shape, parameters))
+    is_alike = shapes == (packing.shapes[: packing.stated], packing.parameter_shapes)
+    is_alike &= functions[0]._infinite == problem.infinite
+    is_alike &= packing.dtype.kind == "c" or not jnp.iscomplexobj(functions[0]._forms)
+    if problem.moving_domain is None and not is_traced(problem.domain, functions[0]._anchors):
+        is_alike &= np.allclose(functions[0]._anchors, problem.breakpoints[[0, -1]], rtol=_SAME_END, atol=0)
+    if not is_alike:
+        raise ValueError("`avoid` must hold solutions of this same problem, with its `shape`, `unknowns` and `domain`.")
+    chart = None
+    if problem.moving_domain is not None:
+        chart = problem.breakpoints, problem.moving_domain(solution.unknowns, problem.homotopy)
+    values = jax.tree_util.Partial(_values, functions, chart)
+    edges = None if chart or not functions[0]._padded else functions[0]._edges
+    return Avoided(Guess(values, parameters, edges, packing, False), solution.error_estimate)
+
+
+def _values(functions: Any, chart: Any, x: jax.Array) -> list[jax.Array]:
+    """In the solver's coordinate, if the domain moves."""
+    if chart is not None:
+        x = Chart(chart[0], chart[1], functions[0]._infinite).to_x(x)
+    return [u(jnp.clip(x, *u.domain).astype(u._edges.dtype)) for u in functions]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Refuse what is no eigenproblem, and say why.
+
+
+def check_structure(problem: Problem) -> None:
+    for name, program in programs_by_part(problem):
+        arguments = len(program.graph.jaxpr.invars) - program.graph.constants
+        in_u = {PARTS[0]: problem.unknown, PARTS[1]: problem.read, PARTS[2]: range(1, arguments - 1)}[name]
+        if max(output_powers(program.graph, in_u)) > 1:
+            raise ValueError(
+                f"`{name}` must be linear in u, with no conjugate, real part or modulus of it. Linearise it about a "
+                "solution, or find one nonlinear eigenvalue with `solve` and `unknowns`."
+            )
+        if max(powers_of_eigenvalue(program)) >= BEYOND_QUADRATIC:
+            raise ValueError(
+                f"`{name}` must be a polynomial in lam of degree at most 2, written with lam**2 or lam * lam. Multiply "
+                "through by a denominator, or lower the degree with a further unknown, lam * u, whose `order` is 0. "
+                "Or find one eigenvalue with `solve` and `unknowns`."
+            )
+    residuals, positions, weights, _ = (len(jax.tree.leaves(own)) for own in problem.constraints.graph.outputs)
+    if any(powers_of_eigenvalue(problem.constraints)[residuals : residuals + positions + weights]):
+        raise ValueError(
+            "In `constraints`, a position or a weight depends on lam. Multiply the reading by lam instead."
+        )
+    if not degree_of(problem):
+        raise ValueError("Neither `equation` nor `constraints` uses lam, the eigenvalue, which comes after u.")
+
+
+def refuse_sources(problem: Problem, mesh: Mesh) -> None:
+    """Only values can tell that a problem is inhomogeneous, so this follows a search that found it so."""
+    name = PARTS[int(np.argmax(_sources(problem, mesh)))]
+    raise ValueError(
+        f"`{name}` must be homogeneous, but is not zero at u = 0. Drop the terms without u, or use `solve` for the "
+        "response to them."
+    )
+
+
+_sources = stage(sources)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-Array = Any  # of JAX, or of NumPy: making one of those outside a stage compiles nothing
+Array = jax.Array | np.ndarray | np.generic  # Outside a stage, making an array in NumPy compiles nothing.
 
 _UNROLLED = 6  # a reduction or a gather is a kernel of its own, while this few slices fuse into their consumer
 _SHORT_ROW = 32  # XLA reduces a longer one in two passes

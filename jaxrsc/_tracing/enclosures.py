@@ -16,14 +16,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 
-from jaxrsc._tracing.arrays import Array
-from jaxrsc._tracing.degree import LINEAR
-from jaxrsc._tracing.jaxprs import bare, file_in_jax, interpret, scan_counts
-from jaxrsc._tracing.program import Graph, Program
-from jaxrsc._tracing.repairs import IN_NEED, apply_repaired
-from jaxrsc._tracing.smoothness import (
+from jaxrsc._tracing.analysis import (
     COMPARISONS,
     KINKS,
+    LINEAR,
     PIECEWISE,
     ROUNDINGS,
     called_by,
@@ -31,6 +27,10 @@ from jaxrsc._tracing.smoothness import (
     is_opaque_call,
     varying_steps,
 )
+from jaxrsc._tracing.arrays import Array
+from jaxrsc._tracing.jaxprs import bare, file_in_jax, interpret, scan_counts
+from jaxrsc._tracing.program import Graph, Program
+from jaxrsc._tracing.repairs import IN_NEED, apply_repaired
 
 
 class Enclosure(NamedTuple):

@@ -24,9 +24,8 @@ from jax.custom_derivatives import zero_from_primal
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxrsc._tracing.derivatives import lasting_jvp, moving_leaves, split_leaves
 from jaxrsc._tracing.jaxprs import apply, bare, interpret, is_our_stage, steps_in
-from jaxrsc._tracing.leaves import moving_leaves, split_leaves
-from jaxrsc._tracing.rules import lasting_jvp
 
 CALLBACKS = frozenset({"pure_callback", "io_callback", "ffi_call"})
 _PRINTS = frozenset({"debug_print", "debug_callback"})

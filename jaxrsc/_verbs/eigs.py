@@ -8,29 +8,31 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrsc._arguments.counts import check_count
-from jaxrsc._arguments.domain import Domain, parse_domain
-from jaxrsc._evaluation.eigenproblem import degree_of
-from jaxrsc._evaluation.packing import Packing
-from jaxrsc._evaluation.problem import Problem
+from jaxrsc._arguments import Domain, check_count, parse_domain
 from jaxrsc._linalg.solvers import Direct
-from jaxrsc._method import Options
+from jaxrsc._problem.pencil import degree_of
+from jaxrsc._problem.problem import Packing, Problem
+from jaxrsc._results.solution import Status
 from jaxrsc._results.spectrum import Spectrum
-from jaxrsc._results.status import Status
-from jaxrsc._spectra import krylov
-from jaxrsc._spectra.presentation import spectrum_of
+from jaxrsc._solve.options import Options
+from jaxrsc._spectra.derivative import spectrum_of
+from jaxrsc._spectra.projection import most_dimension
 from jaxrsc._spectra.wanted import Wanted
-from jaxrsc._statement.eigenproblem import check_structure, refuse_sources
+from jaxrsc._statement.equation import Statement
 from jaxrsc._statement.mesh import Earlier, MeshLike, read_mesh
-from jaxrsc._statement.options import check_n, choose_options, choose_tol, points_per_panel
-from jaxrsc._statement.precision import dtype_of, with_settled_dtype
-from jaxrsc._statement.problem import state_problem
-from jaxrsc._statement.shapes import parse_orders, parse_shapes
-from jaxrsc._statement.signatures import check_args, check_signatures
-from jaxrsc._statement.statement import Statement
-from jaxrsc._tracing.control import is_traced, library_for
-from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes
-from jaxrsc._tracing.pointwise import blaming_closures
+from jaxrsc._statement.options import (
+    check_args,
+    check_n,
+    check_signatures,
+    choose_options,
+    choose_tol,
+    parse_orders,
+    parse_shapes,
+    points_per_panel,
+)
+from jaxrsc._statement.posing import check_structure, dtype_of, refuse_sources, state_problem, with_settled_dtype
+from jaxrsc._tracing.control import call_in_users_modes, in_own_modes, is_traced, library_for
+from jaxrsc._tracing.program import blaming_closures
 from jaxrsc._verbs.run import raise_if_failed
 
 MOST_VALUES = 500  # their Krylov space has up to 4096 dimensions, whose eigenvalues take about a minute
@@ -139,7 +141,7 @@ def _options(
 ) -> Options:
     options = choose_options(problem, domain, n, Direct(), max_panels, strict, mesh)
     width = problem.layout.size * degree_of(problem)
-    per_panel = width * krylov.most_dimension(wanted)
+    per_panel = width * most_dimension(wanted)
     if options.max_panels is None:
         if wanted.k > (most := problem.panels * (width - problem.layout.state_size)):
             name, mend = ("`mesh`", "Adapt again") if mesh else ("`n`", "Raise `n`")

@@ -6,19 +6,16 @@ from typing import Any
 
 import jax
 
-from jaxrsc._branches.extended import extended
-from jaxrsc._branches.variation import approach_fold
+from jaxrsc._branches.fold import approach_fold, extended
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._results.branch import Point
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
 from jaxrsc._statement.mesh import MeshLike, read_mesh
-from jaxrsc._statement.options import choose_options, choose_tol
-from jaxrsc._statement.parameter import check_parameter
+from jaxrsc._statement.options import check_parameter, choose_options, choose_tol
 from jaxrsc._statement.posing import pose
-from jaxrsc._tracing.modes import in_own_modes
-from jaxrsc._verbs.progress import with_bar
-from jaxrsc._verbs.run import raise_if_failed, run
+from jaxrsc._tracing.control import in_own_modes
+from jaxrsc._verbs.run import raise_if_failed, run, with_bar
 
 
 @in_own_modes

@@ -1,29 +1,158 @@
 """`follow`: a branch of solutions."""
 
+import contextlib
+import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Generator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
+from numpy.polynomial import chebyshev
 
-from jaxrsc._arguments.counts import check_count
-from jaxrsc._branches.curve import Curve
-from jaxrsc._branches.departure import first_solution
-from jaxrsc._branches.locate import Waypoint
-from jaxrsc._branches.walk import End, Range, walk
+from jaxrsc._arguments import check_count
+from jaxrsc._branches.curve import Arc, Curve, Setback
+from jaxrsc._branches.locate import Waypoint, at_value
+from jaxrsc._branches.walk import End, Range, first_solution, walk
+from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._linalg.solvers import Solver
-from jaxrsc._results.branch import Branch, Ending, Point
-from jaxrsc._results.status import Status
-from jaxrsc._statement.options import choose_options, choose_tol
-from jaxrsc._statement.parameter import check_parameter
+from jaxrsc._results.branch import Branch, Ending, Point, Spans, series_through, span_through
+from jaxrsc._results.function import Function
+from jaxrsc._results.solution import Solution, Status
+from jaxrsc._solve.guess import Guess, on_mesh, with_running_integrals
+from jaxrsc._solve.status import Fault, Outcome
+from jaxrsc._statement.options import check_parameter, choose_options, choose_tol
 from jaxrsc._statement.posing import pose
-from jaxrsc._tracing.control import is_compiling, is_traced
-from jaxrsc._tracing.modes import call_in_users_modes, in_own_modes, tolerating_nans
-from jaxrsc._verbs.between import Between
-from jaxrsc._verbs.points import as_point, as_waypoint
-from jaxrsc._verbs.progress import branch_bar
-from jaxrsc._verbs.run import raise_if_failed
+from jaxrsc._tracing.control import call_in_users_modes, in_own_modes, is_compiling, is_traced, tolerating_nans
+from jaxrsc._verbs.run import branch_bar, raise_if_failed, solution_of
 from jaxrsc._verbs.solve import solve
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Between the solver's waypoints and the user's `Point`s.
+
+
+def as_solution(curve: Curve, answer: Outcome, z: Any = None) -> tuple[Solution, Any]:
+    """And the parameter. `z` takes the place of the answer's own."""
+    if z is not None:
+        answer = answer._replace(iterate=answer.iterate._replace(z=curve.filled(answer.iterate.mesh, z)))
+    options = curve.options
+    if options.max_panels is not None and not answer.iterate.mesh.padded:  # a branch has too many points to pad
+        options = dataclasses.replace(options, max_panels=1)
+    solution = solution_of(options, curve.problem, answer)
+    return dataclasses.replace(solution, unknowns=solution.unknowns[0]), solution.unknowns[1]
+
+
+def as_point(curve: Curve, waypoint: Waypoint) -> Point:
+    solution, _ = as_solution(curve, waypoint.answer)
+
+    def heading(z: np.ndarray) -> tuple[Any, ...]:
+        change, parameter = as_solution(curve, waypoint.answer, z)
+        pairs = zip(solution._functions, change._functions, strict=True)  # on the solution's domain, if that moves
+        functions = [dataclasses.replace(u, _forms=v._forms) for u, v in pairs]
+        return curve.problem.packing.present(functions), change.unknowns, parameter
+
+    parameter, headings = curve.problem.dtype.type(waypoint.parameter), tuple(map(heading, waypoint.headings))
+    return Point(parameter, solution, headings, bool(waypoint.is_fold), waypoint.is_branch_point)
+
+
+def as_waypoint(curve: Curve, point: Point, guess: Guess) -> Waypoint:
+    """Of a fold or a branch point, which `guess` was made from."""
+    problem, mesh = curve.problem, _own_mesh(curve, point.solution._functions[0])
+    iterate = with_running_integrals(problem, on_mesh(problem.layout, guess, mesh))
+    answer = Outcome(iterate, Fault.behind(int(point.status)), point.solution.error_estimate, np.int32(0))
+
+    def interpolated(u: Any, *parameters: Any) -> np.ndarray:
+        functions = Partial(_values_of, u if isinstance(u, tuple) else (u,))
+        heading = Guess(functions, jax.tree.leaves(parameters), None, problem.packing, False)
+        return np.asarray(on_mesh(problem.layout, heading, mesh).z)
+
+    return Waypoint(answer, float(point.parameter), headings=tuple(itertools.starmap(interpolated, point._headings)))
+
+
+def _own_mesh(curve: Curve, u: Function) -> Mesh:
+    breakpoints, capacity, edges = curve.problem.breakpoints, curve.options.max_panels, u.edges
+    if capacity is None or (len(edges) == 2 and curve.problem.is_one_interval):
+        return Mesh(breakpoints)
+    # They may differ from the breakpoints by rounding.
+    is_apart = ~np.isclose(edges[:, None], breakpoints[None], rtol=8 * curve.eps, atol=0).any(axis=1)
+    edges = np.union1d(edges[is_apart], breakpoints).astype(curve.problem.dtype)
+    if len(edges) > capacity:
+        raise ValueError(f"`guess` has {len(edges) - 1} panels. Raise `max_panels` above that.")
+    return Mesh(jax.device_put(np.pad(edges, (0, capacity + 1 - len(edges)), mode="edge")), np.int32(len(edges) - 1))
+
+
+def _values_of(functions: tuple[Function, ...], x: jax.Array) -> list[jax.Array]:
+    return [u(x) for u in functions]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The solutions between a branch's points: solved for on request, or tabulated when the branch is stored.
+
+
+_SAMPLES = 11, 21  # on each span, the second if the first leaves a tail; a step is short beside the branch's bends
+_SPARE, _FINEST_ULPS = 100, 1e4  # samples are this much better than `tol`, as a fold nearby will amplify their error
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Between:
+    curve: Curve
+    waypoints: tuple[Waypoint, ...]
+
+    def solution_at(self, index: int, value: float, _: Solution) -> Solution:
+        """After the point with this `index`. A failure has the interpolant for its last iterate."""
+        last, point = self.waypoints[index : index + 2]
+        with tolerating_nans():
+            try:
+                answer = at_value(point.arc, value, point.place_of(last), point.place).answer
+            except Setback as setback:
+                place = point.arc.parameter.reaches(value, point.place_of(last), point.place, point.place)
+                fault, error = Fault.behind(setback.status), self.curve.problem.dtype.type(np.inf)
+                answer = point.answer._replace(iterate=point.arc.iterate_at(place), fault=fault, error=error)
+            return as_solution(self.curve, answer)[0]
+
+    @functools.cached_property
+    @in_own_modes
+    def stored(self) -> Spans:
+        with tolerating_nans():
+            return Spans(tuple(itertools.starmap(_span, itertools.pairwise(self.waypoints))), float(self.curve.tol))
+
+
+def _span(last: Waypoint, point: Waypoint) -> dict[str, object]:
+    arc, low, curve = point.arc, point.place_of(last), point.arc.curve
+    aim = min(max(float(curve.tol) / _SPARE, _FINEST_ULPS * curve.eps), float(curve.tol))
+    for count in _SAMPLES:
+        places, errors = low + (point.place - low) * (1 + chebyshev.chebpts1(count)) / 2, [curve.eps]
+        for place in places:
+            arc, error = _sampled(arc, place, aim)
+            errors.append(max(float(last.answer.error), float(point.answer.error)) if error is None else error)
+        z = np.stack([arc.path(place) for place in places])
+        series = series_through(z)
+        if (tail := curve.relative_size(arc.like, series[-1])) <= aim:
+            break
+    answer = point.answer._replace(iterate=arc.like)
+    return span_through(
+        z[:, 0, curve.free].tolist(),
+        [as_solution(curve, answer, own)[0] for own in z],
+        error=max(*errors, tail),
+        speed=curve.relative_size(arc.like, series[1]),
+        scale=float(np.asarray(arc.like.scales.parts)[0, curve.free]),
+    )
+
+
+def _sampled(arc: Arc, place: float, aim: float) -> tuple[Arc, float | None]:
+    """With a node there, and its error. Beside a branch point there may be none, but there the arc is good already."""
+    for tol in (np.asarray(aim, arc.curve.problem.dtype), arc.curve.tol):
+        with contextlib.suppress(Setback):
+            nearer, answer = arc._replace(curve=arc.curve._replace(tol=tol)).corrected_at(place)
+            return nearer._replace(curve=arc.curve), float(answer.error)
+    return arc, None
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# `follow`: a branch of solutions.
+
 
 MOST_STEPS = 10**5  # each keeps a solution, of 130 kB or more once that has several panels
 _TRACED = (

@@ -1,1 +1,0 @@
-"""Whether an answer, or its derivative, can be believed."""

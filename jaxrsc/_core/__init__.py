@@ -1,1 +1,0 @@
-"""The algorithm from end to end, and its derivative."""

@@ -1,1 +1,0 @@
-"""The seam: the user's functions go in, and arrays come out."""

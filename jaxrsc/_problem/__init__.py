@@ -1,0 +1,1 @@
+"""Evaluate the user's traced functions, and hand the solver arrays."""

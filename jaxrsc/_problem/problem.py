@@ -1,0 +1,502 @@
+"""A boundary value problem as traced functions of flat, real vectors.
+
+A stage that takes a `Problem` is compiled for each equation, so it does little but evaluate. All other stages see
+arrays alone, and serve every equation of the same shapes.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+
+from jaxrsc._discrete import chebyshev
+from jaxrsc._discrete.features import Watched
+from jaxrsc._discrete.jumps import anchored
+from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._tracing.analysis import Switches, has_switches, may_jump, switches
+from jaxrsc._tracing.arrays import pick, take, uneven
+from jaxrsc._tracing.control import has_x64, library_for, stage
+from jaxrsc._tracing.derivatives import frozen
+from jaxrsc._tracing.enclosures import may_be_narrow
+from jaxrsc._tracing.program import Program
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Between the user's unknowns (vectors, tuples, complex numbers, pytrees) and the solver's flat real vectors.
+
+
+Shape = tuple[int, ...]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Packing:
+    orders: tuple[int, ...]  # of each unknown function
+    shapes: tuple[Shape, ...]
+    is_tuple: bool  # whether the user sees a tuple of functions
+    parameter_tree: Any
+    parameter_shapes: tuple[Shape, ...]
+    dtype: np.dtype
+    integrals: int = 0  # how many of the last functions are running integrals for the constraints, and not the user's
+    is_analytic: bool = False  # in the unknowns, as an eigenproblem is; the flat vectors may then be complex
+    is_extended: bool = False  # whether the second half of the user's functions, and of the integrals, are variations
+
+    @property
+    def stated(self) -> int:
+        """How many functions the user has."""
+        return len(self.orders) - self.integrals
+
+    def with_integral(self, shape: Shape) -> "Packing":
+        orders, shapes = (*self.orders, 1), (*self.shapes, shape)
+        return dataclasses.replace(self, orders=orders, shapes=shapes, integrals=self.integrals + 1)
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.dtype.kind == "c" and not self.is_analytic else 1
+
+    @property
+    def flat_dtype(self) -> np.dtype:
+        return self.dtype if self.is_analytic else self.real_dtype
+
+    @property
+    def real_dtype(self) -> np.dtype:
+        return np.finfo(self.dtype).dtype
+
+    @property
+    def constraint_count(self) -> int:
+        return self.interface_count + sum(map(math.prod, self.parameter_shapes))
+
+    @property
+    def interface_count(self) -> int:
+        """The user's units of order."""
+        return sum(self.orders[i] * math.prod(self.shapes[i]) for i in range(self.stated))
+
+    def layout(self, n: int) -> Layout:
+        return self._layout(n, has_x64())
+
+    @functools.lru_cache(maxsize=64)  # noqa: B019  (packings are small, and layouts cache their tables)
+    def _layout(self, n: int, has_x64: bool) -> Layout:
+        """JAX remembers the precision in which it first saw a NumPy array, so each mode has its own tables."""
+        orders = np.repeat(self.orders, [self.parts * math.prod(shape) for shape in self.shapes])
+        return Layout(n, tuple(orders.tolist()), self.parts * sum(map(math.prod, self.parameter_shapes)), self.parts)
+
+    @functools.cached_property
+    def is_stated_value(self) -> np.ndarray:
+        """Which entries of a jet are the values of the user's functions and parameters."""
+        layout, components = self.layout(1), self.parts * sum(map(math.prod, self.shapes[: self.stated]))
+        return (layout.degree == 0) & ((np.cumsum(layout.degree == 0) <= components) | layout.is_parameter)
+
+    def present(self, functions: list[Any]) -> Any:
+        """One item for each of the user's functions, as the user expects them."""
+        return tuple(functions[: self.stated]) if self.is_tuple else functions[0]
+
+    def unpack(self, flat: jax.Array, extra: int) -> list[jax.Array]:
+        """Cut the last axis into one (..., *shape, order + extra) array for each function.
+
+        `extra` is 1 for a jet and n for a panel's unknowns.
+        """
+        functions, start = [], 0
+        for order, shape in zip(self.orders, self.shapes, strict=True):
+            part = flat[..., start : (start := start + math.prod(shape) * self.parts * (order + extra))]
+            functions.append(self._combine(part.reshape(*flat.shape[:-1], *shape, self.parts, order + extra), -2))
+        return functions
+
+    def unpack_derivatives(self, layout: Layout, groups: list[jax.Array]) -> list[list[jax.Array]]:
+        """Each derivative of each function, from the groups of one jet."""
+        functions, blocks, start = [], iter(layout.by_block(groups)), 0
+        for shape in self.shapes:
+            if start == 0:
+                block = next(blocks)
+            own = slice(start, start + self.parts * math.prod(shape))
+            functions.append([self._combine(group[own].reshape(*shape, self.parts), -1) for group in block])
+            start = own.stop % len(block[0])
+        return functions
+
+    def unpack_parameters(self, flat: jax.Array) -> Any:
+        """The parameters' pytree, from the end of a vector."""
+        leaves, start = [], len(flat) - self.parts * sum(map(math.prod, self.parameter_shapes))
+        for shape in self.parameter_shapes:
+            part = flat[start : (start := start + self.parts * math.prod(shape))]
+            leaves.append(self._combine(part.reshape(*shape, self.parts), -1))
+        return self.parameter_tree.unflatten(leaves)
+
+    def pack(self, arrays: list[Any]) -> jax.Array:
+        """One flat vector of all the arrays' entries."""
+        if not arrays:
+            return jnp.zeros(0, self.real_dtype)
+        flat = jnp.concatenate([jnp.ravel(jnp.asarray(array, self.dtype)) for array in arrays])
+        return flat if self.parts == 1 else jnp.stack([flat.real, flat.imag], axis=-1).ravel()
+
+    def _combine(self, array: jax.Array, axis: int) -> jax.Array:
+        parts = [lax.index_in_dim(array, i, axis % array.ndim, keepdims=False) for i in range(self.parts)]
+        return parts[0] if self.parts == 1 else lax.complex(*parts)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A boundary value problem as traced functions of flat, real vectors.
+#
+# A stage that takes a `Problem` is compiled for each equation, so it does little but evaluate. All other stages see
+# arrays alone, and serve every equation of the same shapes.
+
+
+class Reading(NamedTuple):
+    """One use of the solution in the constraints: values at points of some shape, or an integral (shape None)."""
+
+    function: int
+    derivative: int
+    shape: Shape | None
+    side: int = 0  # of a breakpoint: -1 or 1, if the user names one
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Interfaces:
+    """Inner breakpoints whose conditions have the same structure."""
+
+    conditions: Program  # (index, left derivatives, right derivatives, parameters, homotopy) -> residuals
+    indices: Any
+    is_stacked: bool = dataclasses.field(metadata={"static": True})  # whether each has constants of its own
+
+
+class Section(NamedTuple):
+    """A hyperplane across a branch: the last constraint, where the problem's last parameter is left free."""
+
+    positions: Any  # (points,)
+    weights: Any  # (points, jet_size)
+    offset: Any
+    shift: Any  # adds to the offset; apart from it, so that a new one takes no arithmetic
+
+    def shifted(self, shift: float) -> "Section":
+        return self._replace(shift=self.weights.dtype.type(shift))
+
+    def residual(self, jets: jax.Array) -> jax.Array:
+        return (self.weights * jets).sum() - self.offset - self.shift
+
+
+def breakpoints_of(domain: tuple[Any, ...]) -> Any:
+    library = library_for(domain)
+    return library.asarray(domain[0])[:, 0] if np.ndim(domain[0]) else library.array(domain)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The equation and constraints, with every number that they depend on as a leaf.
+
+    A *site* is a place where the constraints read the jet: each point, the section's first, then each integral.
+    """
+
+    equation: Program  # (derivatives, parameters, x, samples, homotopy) -> residuals
+    constraints: Program  # (readings, parameters, homotopy) -> (residuals, positions, weights, integrands)
+    domain: tuple[Any, ...]  # the finite breakpoints: one by one, or as one column
+    samples: tuple[jax.Array, ...]  # each (pieces, n): data for the equation, at the collocation points
+    homotopy: Any  # the homotopy parameter: 0 at `continue_from`, 1 at `args`. In an eigenproblem, the eigenvalue
+    inflation: Any  # multiplies the highest derivatives, to ease a cold start; None is 1
+    packing: Packing = dataclasses.field(metadata={"static": True})
+    n: int = dataclasses.field(metadata={"static": True})
+    readings: tuple[Reading, ...] = dataclasses.field(metadata={"static": True})
+    infinite: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
+    is_fixed: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # which breakpoints are plain numbers
+    is_linear: bool = dataclasses.field(metadata={"static": True})
+    secant_width: Any = None  # (jet_size,): how far to either side the slopes of a fractional power are taken; None is 0
+    interfaces: tuple[Interfaces, ...] = ()  # at any other breakpoint, the state is continuous
+    moving_domain: Program | None = None  # (parameters, homotopy) -> the user's breakpoints, for which `domain` stands
+    unsampled: tuple[jax.Array | None, ...] | None = None  # each (pieces,): about the integral of what `samples` miss
+    mesh: Mesh | None = None  # The panels that `mesh` gives, unless there is just one on each piece.
+    section: Section | None = None
+
+    @property
+    def breakpoints(self) -> Any:
+        return breakpoints_of(self.domain)
+
+    @property
+    def fixed_mesh(self) -> Mesh:
+        """The mesh of a solve that does not refine."""
+        return self.mesh or Mesh(self.breakpoints)
+
+    @property
+    def panels(self) -> int:
+        """How many panels the `fixed_mesh` has."""
+        return self.mesh.capacity if self.mesh else len(self.is_fixed) - 1
+
+    @property
+    def layout(self) -> Layout:
+        return self.packing.layout(self.n)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.packing.real_dtype
+
+    @property
+    def is_untraced(self) -> bool:
+        """Whether it has no programs: see `Untraced`."""
+        return self.equation is None
+
+    @property
+    def is_one_interval(self) -> bool:
+        return self.panels == 1 and not any(self.infinite)
+
+    @property
+    def unknown(self) -> range:
+        """Which of the equation's flat arguments are the unknowns."""
+        return range(sum(self.packing.orders) + len(self.packing.orders) + len(self.packing.parameter_shapes))
+
+    @property
+    def varying(self) -> range:
+        """Those, and x."""
+        return range(len(self.unknown) + 1)
+
+    @property
+    def read(self) -> range:
+        """Which of the constraints' flat arguments are unknown."""
+        return range(len(self.readings) + len(self.packing.parameter_shapes))
+
+    def values(self, x: jax.Array, jets: jax.Array, samples: Any = ()) -> jax.Array:
+        """The equations' residuals at jets of shape (jet_size, points): shape (components, points)."""
+        return self._on_groups(x, self.layout.grouped(jets), samples)
+
+    def partials(self, x: jax.Array, jets: jax.Array, samples: Any = ()) -> list[jax.Array]:
+        """Their derivatives in each group of the jet, point by point: each of shape (components, entries, points)."""
+        groups = self.layout.grouped(jets)
+
+        def along(index: int, direction: Any) -> jax.Array:
+            def moved(group: jax.Array) -> jax.Array:
+                return self._on_groups(x, [*groups[:index], group, *groups[index + 1 :]], samples)
+
+            return jax.jvp(moved, (groups[index],), (jnp.broadcast_to(direction[:, None], groups[index].shape),))[1]
+
+        return [
+            along(index, np.ones(1, jets.dtype))[:, None]
+            if len(group) == 1
+            else jax.vmap(functools.partial(along, index), out_axes=1)(np.eye(len(group), dtype=jets.dtype))
+            for index, group in enumerate(groups)
+        ]
+
+    def drift(self, x: jax.Array, jets: jax.Array) -> jax.Array:
+        """Their own derivative in x, which tells what rounding x does to them."""
+        _, drift = jax.jvp(lambda moved: self.values(moved, jets), (x,), (jnp.ones_like(x),))
+        return jnp.where(jnp.isfinite(drift), drift, 0)
+
+    def _on_groups(self, x: jax.Array, groups: list[jax.Array], samples: Any) -> jax.Array:
+        def at_point(x: jax.Array, groups: list[jax.Array], samples: Any) -> jax.Array:
+            return self.packing.pack(self.equation(*self._arguments(x, groups, samples)))
+
+        return jax.vmap(at_point, (0, 1, 0), 1)(x, groups, samples)
+
+    def _arguments(self, x: jax.Array, groups: list[jax.Array], samples: Any) -> tuple[Any, ...]:
+        derivatives = self.packing.unpack_derivatives(self.layout, groups)
+        if self.inflation is not None:
+            for own in derivatives[: self.packing.stated]:
+                own[-1] *= self.inflation if len(own) > 1 else 1
+        return derivatives, self.packing.unpack_parameters(groups[-1]), x, samples, self.homotopy
+
+    def may_be_narrow(self, *, at_ends: bool) -> bool:
+        """Whether the equation can have a feature that samples miss; a layer `at_ends` may count as one."""
+        smooth = self.unknown if at_ends else self.varying
+        return not self.is_untraced and may_be_narrow(self.equation.graph, self.varying, smooth)
+
+    def along(self, jet_at: Callable[[jax.Array], jax.Array]) -> Watched:
+        """The equation as a function of x alone, given the jet at each x."""
+
+        def arguments_at(x: jax.Array) -> list[jax.Array]:
+            return jax.tree.leaves(self._arguments(x, self.layout.grouped(jet_at(x)), ()))
+
+        return Watched(self.equation, arguments_at, self.varying)
+
+    def sites(self, parameters: jax.Array) -> tuple[jax.Array, list[Program | None]]:
+        """The points' positions, and a real weight function (or None) for each integral."""
+        blank = blank_readings(self.packing, self.readings)
+        _, positions, weights, _ = self.constraints(blank, self.packing.unpack_parameters(parameters), self.homotopy)
+        return jnp.concatenate([self._section_positions, *map(jnp.ravel, positions)]), weights
+
+    @property
+    def _section_positions(self) -> Any:
+        return np.zeros(0, self.dtype) if self.section is None else self.section.positions
+
+    @property
+    def sides(self) -> np.ndarray | None:
+        """Of each point, if any has one."""
+        sides = [r.side for r in self.readings if r.shape is not None for _ in range(math.prod(r.shape))]
+        return np.array([0] * len(self._section_positions) + sides) if any(sides) else None
+
+    def constraints_at(self, jets: jax.Array, parameters: jax.Array) -> jax.Array:
+        """The constraints' residuals, from the jet at each site: `jets` has shape (sites, jet_size)."""
+        on_section = len(self._section_positions)
+        functions = self.packing.unpack(jets[on_section:], 1)
+        point, integral = 0, sum(math.prod(r.shape) for r in self.readings if r.shape is not None)
+        values = []
+        for function, derivative, shape, _ in self.readings:
+            column = functions[function][..., derivative]
+            if shape is None:
+                values.append(column[(integral := integral + 1) - 1])
+            else:
+                values.append(column[point : (point := point + math.prod(shape))].reshape(shape + column.shape[1:]))
+        residuals, *_ = self.constraints(values, self.packing.unpack_parameters(parameters), self.homotopy)
+        if self.section is None:
+            return self.packing.pack(residuals)
+        imaginary = parameters[len(parameters) + 1 - self.packing.parts :]  # the free parameter is real
+        return jnp.concatenate(
+            [self.packing.pack(residuals), self.section.residual(jets[:on_section])[None], imaginary]
+        )
+
+    def links_at(self, lefts: jax.Array, rights: jax.Array) -> jax.Array:
+        """The link rows at the inner breakpoints, from the jets on their two sides: each (breakpoints, jet_size)."""
+
+        def at_one(conditions: Program, index: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
+            sides = (self.packing.unpack_derivatives(self.layout, self.layout.grouped(jet)) for jet in (left, right))
+            stated = (own[: self.packing.stated] for own in sides)
+            return self.packing.pack(conditions(index, *stated, self.packing.unpack_parameters(left), self.homotopy))
+
+        rows = take(rights - lefts, self.layout.is_state)
+        for own in self.interfaces:
+            on_each = jax.vmap(at_one, (0 if own.is_stacked else None, 0, 0, 0))
+            indices = jnp.asarray(own.indices)
+            found = on_each(own.conditions, indices, pick(lefts, indices), pick(rights, indices))
+            rows = rows.at[indices, : found.shape[1]].set(found, unique_indices=True)
+        return rows
+
+    def users_breakpoints(self, parameters: jax.Array) -> Any:
+        if self.moving_domain is None:
+            return self.breakpoints
+        return self.moving_domain(self.packing.unpack_parameters(parameters), self.homotopy)
+
+
+def value_shape(packing: Packing, reading: Reading) -> Shape:
+    return (*(reading.shape or ()), *packing.shapes[reading.function])
+
+
+def blank_readings(packing: Packing, readings: tuple[Reading, ...]) -> list[np.ndarray]:
+    """For those results of the constraints that do not depend on what they read."""
+    return [np.zeros(value_shape(packing, reading), packing.dtype) for reading in readings]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Give a problem's breakpoints the velocities of the jumps that lie on them: see `anchors`.
+
+
+def with_anchored_domain(problem: Problem, terms: Sequence[Program] = ()) -> Problem:
+    """`terms` are the functions of x that the problem will hold as samples."""
+    is_inner = np.array([problem.infinite[0], *[True] * (len(problem.is_fixed) - 2), problem.infinite[1]])
+    if len(problem.is_fixed) == 1:  # Its one breakpoint is inner only on the whole line.
+        is_inner = np.array([is_inner.all()])
+    is_free = is_inner & ~np.array(problem.is_fixed)
+    if not is_free.any() or problem.moving_domain is not None:
+        return problem
+    anything = jnp.asarray(uneven(np.arange(problem.layout.parameters)), problem.dtype)
+    terms = [term for term in (*terms, *problem.sites(anything)[1]) if term and has_switches(term.graph, 0)]
+    if not (terms or _equation_switches(problem)):
+        return problem
+    found_at = Partial(_switches, dataclasses.replace(problem, domain=(), samples=()), terms)
+    domain = anchored(tuple(is_free.tolist()), problem.domain, *_reach_and_pins(frozen(problem)), found_at)
+    return dataclasses.replace(problem, domain=domain)
+
+
+@stage
+def _reach_and_pins(problem: Problem) -> tuple[jax.Array, jax.Array]:
+    """A jump counts as on a breakpoint if no collocation point lies between them. An interface pins a breakpoint."""
+    widths = jnp.pad(jnp.diff(problem.breakpoints), 1, constant_values=jnp.inf)
+    reach = jnp.minimum(widths[:-1], widths[1:]) * float(1 - np.cos(np.pi / (2 * problem.n))) / 2
+    is_pinned = jnp.zeros(len(reach), bool)
+    for own in problem.interfaces:
+        is_pinned = is_pinned.at[own.indices + (not problem.infinite[0])].set(True)
+    rounding = jnp.finfo(reach.dtype).eps ** 0.5 * abs(problem.breakpoints)
+    return jnp.where(jnp.isfinite(reach), reach, rounding), is_pinned
+
+
+def _equation_switches(problem: Problem) -> bool:
+    graph, place = problem.equation.graph, len(problem.unknown)
+    return may_jump(graph, range(place, place + 1)) and has_switches(graph, place)
+
+
+def _switches(problem: Problem, terms: list[Program], x: jax.Array) -> Switches:
+    """The unknowns get irregular values, so that no switch which depends on them is zero at a breakpoint."""
+    found = [switches(term, 0, x) for term in terms]
+    if _equation_switches(problem):
+        jet = jnp.asarray(uneven(1 + np.arange(problem.layout.jet_size)), problem.dtype)
+        found.append(switches(problem.equation, len(problem.unknown), problem.along(lambda _: jet).arguments_at(x)))
+    return [own for jumps, _ in found for own in jumps], [own for _, kinks in found for own in kinks]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A problem whose functions JAX cannot trace. They are called from Python, between two stages.
+
+
+class Evaluator(Protocol):
+    """On NumPy arrays. Jets have shape (jet_size, points)."""
+
+    def values(self, x: np.ndarray, jets: np.ndarray) -> np.ndarray:
+        """The equations' residuals: shape (components, points)."""
+
+    def partials(self, x: np.ndarray, jets: np.ndarray, by_differences: bool) -> np.ndarray:
+        """Their derivatives: shape (components, jet_size, points)."""
+
+    def constraints(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their residuals at the jets at the two ends, and their derivatives: shape (state_size, jet_size, 2)."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Untraced(Problem):
+    """It has no programs. A stage sees all of it but the evaluator, so is compiled once for each shape."""
+
+    evaluator: Evaluator = None  # type: ignore[assignment]  # inside a stage there is none
+    detuning: float = 0  # the slopes in the state are too large by this share: see `detuning`
+
+    def sites(self, parameters: jax.Array) -> tuple[jax.Array, list[Any]]:
+        return jnp.stack([self.breakpoints[0], self.breakpoints[-1]]), []
+
+    def jets_at(self, t: tuple[float, ...], edges: np.ndarray, z: Any) -> tuple[np.ndarray, np.ndarray]:
+        """x and the jets at the same places `t` of some panels: shapes (panels, places), (jet_size, panels, places)."""
+        layout, half_widths = self.layout, (edges[1:, None] - edges[:-1, None]) / 2
+        blocks = [
+            (form @ _table(order, layout.n, t)).reshape(len(z), -1, len(t))
+            for form, (order, *_) in zip(layout.forms(z), layout.blocks, strict=True)
+        ]
+        local = np.concatenate([*blocks, layout.parameters_in(z)[..., None].repeat(len(t), axis=2)], axis=1)
+        x = np.minimum(edges[:-1, None] + half_widths * (1 + np.array(t)), edges[1:, None])
+        return x, local.swapaxes(0, 1) / half_widths ** layout.degree[:, None, None]
+
+    def tables(self, x: np.ndarray, jets: np.ndarray, rows: int, *, for_check: bool = False) -> list[np.ndarray]:
+        """The values and the slopes there, each with the panel as its first axis, padded to this many `rows`.
+
+        A check also gets the drift, and does not rely on the user's Jacobian.
+        """
+        is_state, points = self.layout.is_state[:, None], x.shape[1]
+        inflation = np.where(is_state, 1, 1 if self.inflation is None else float(self.inflation))
+        x, jets = x.ravel(), jets.reshape(len(jets), -1) * inflation
+        values, partials = self.evaluator.values(x, jets), self.evaluator.partials(x, jets, for_check)
+        found = [values, partials * (inflation + self.detuning * is_state)]
+        if for_check:
+            inward = x + np.finfo(x.dtype).eps ** 0.5 * (self.breakpoints[[0, -1]].mean() - x)
+            drift = (self.evaluator.values(inward, jets) - values) / (inward - x)
+            found.append(np.where(np.isfinite(drift), drift, 0))
+        return [padded(np.moveaxis(own.reshape(*own.shape[:-1], -1, points), -2, 0), rows) for own in found]
+
+
+def padded(array: np.ndarray, rows: int) -> np.ndarray:
+    if len(array) == rows:
+        return array
+    table = np.zeros((rows, *array.shape[1:]), array.dtype)
+    table[: len(array)] = array
+    return table
+
+
+@functools.lru_cache(maxsize=16)
+def _table(order: int, n: int, t: tuple[float, ...]) -> np.ndarray:
+    """From an integral form to each of its derivatives at each place."""
+    terms = n + order
+    table = chebyshev.derivative_table(terms, order, terms) @ chebyshev.basis_table(np.array(t), terms)
+    return table.reshape(terms, -1)
+
+
+_FIELDS = {
+    is_static: [own.name for own in dataclasses.fields(Problem) if own.metadata.get("static", False) == is_static]
+    for is_static in (False, True)
+}
+jax.tree_util.register_dataclass(Untraced, _FIELDS[False], _FIELDS[True], drop_fields=["evaluator", "detuning"])

@@ -1,1 +1,0 @@
-"""Chebyshev series, and the panels that they live on."""

@@ -1,0 +1,1 @@
+"""The solver: Newton's method, its error estimate, the status, adaptation, and the derivative rule."""

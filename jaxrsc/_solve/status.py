@@ -1,0 +1,142 @@
+"""The record of a solve, and the one table that gives its status.
+
+No check sets a status. Each one reports a `Fault` to `Outcome.flagged`, which keeps the fault that comes first in the
+table, so the order in which the checks run does not matter.
+"""
+
+import enum
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._linalg.inverse import Step
+from jaxrsc._results.solution import Status
+from jaxrsc._solve.estimate import Diagnostics, Scales
+from jaxrsc._tracing.arrays import Array
+from jaxrsc._tracing.control import is_traced
+
+GROSS_ERROR = 1e-3  # A solution with a larger relative error is not even roughly resolved.
+_BELIEVED_ERROR = 1e-2  # A failure's estimate above this may be far too small.
+
+
+class Fault(enum.IntEnum):
+    """What can go wrong in a solve, in order of precedence. A cause comes before the symptoms that it would explain."""
+
+    status: Status
+
+    def __new__(cls, status: Status) -> "Fault":
+        fault = int.__new__(cls, rank := len(cls.__members__))
+        fault._value_, fault.status = rank, status
+        return fault
+
+    BAD_DOMAIN = Status.BAD_DOMAIN  # The breakpoints do not ascend, or a constraint lies outside them.
+    FOLD = Status.NO_SOLUTION  # The homotopy's path turned back before its goal.
+    UNSETTLED = Status.NO_LIMIT  # The solution still changes at the furthest cut-off of an infinite end.
+    STALLED = Status.NOT_CONVERGED  # Newton's method stalled on the finest mesh that it was given.
+    COARSE = Status.UNRESOLVED  # Newton's method stopped early, because the mesh is too coarse.
+    DIVERGED = Status.NOT_CONVERGED  # It gave up at a trial point, which says nothing about the problem.
+    NONFINITE = Status.NONFINITE  # The user's functions gave NaN or infinity.
+    ILL_CONDITIONED = Status.SINGULAR  # Rounding alone would exceed `tol`.
+    UNCONVERGED = Status.NOT_CONVERGED  # Newton's method or the linear solver did not reach its target.
+    INACCURATE = Status.UNRESOLVED  # The error estimate exceeds `tol`.
+    HIDDEN_GROWTH = Status.SINGULAR  # A mode grows too fast for the mesh to show it.
+    MISSED = Status.UNRESOLVED  # A later check found something that the collocation points do not resolve.
+    ASTRAY = Status.NOT_CONVERGED  # The iteration converged, but far from the guess or short of the homotopy's goal.
+    NOT_NEW = Status.NO_OTHER  # The solution is one of those to avoid.
+    NONE = Status.SUCCESS
+
+    @staticmethod
+    def behind(status: int) -> np.int32:
+        """Return a fault that has this status."""
+        return np.int32(next(fault for fault in Fault if fault.status == status))
+
+
+_STATUSES = np.array([fault.status for fault in Fault], np.int32)
+
+
+class Iterate(NamedTuple):
+    """An approximate solution: `z` has shape (capacity, size), and holds the unknowns of each panel."""
+
+    mesh: Mesh
+    z: Array
+    scales: Scales
+
+
+class Outcome(NamedTuple):
+    """An iterate, and what is known of it. A stage leaves out, as None, the arrays that its caller has or ignores."""
+
+    iterate: Iterate
+    fault: Array
+    error: Array  # The estimate of the relative error.
+    steps: Array  # How many steps Newton's method took.
+    condition: Array = None
+    stalled: Array = None  # Whether Newton's method gave up.
+    panel_errors: Array = None  # These three are as in `Diagnostics`.
+    tails: Array = None
+    noise_tails: Array = None
+    has_derivatives: Array = np.True_  # Whether the mesh resolves the derivatives that are being taken.
+    is_growing: Array | None = None  # As in `FarField`; None on a finite domain.
+    progress: Array | float = 1.0  # How far the homotopy came.
+    # In a trace, whether one panel was enough, and the iterate there. If it was, `iterate` is uninitialised.
+    smooth: tuple[jax.Array, Iterate] | None = None
+
+    @property
+    def status(self) -> Array:
+        return status_of(self.fault)
+
+    @property
+    def is_solved(self) -> Array:
+        return (self.fault if is_traced(self.fault) else np.asarray(self.fault)) == Fault.NONE
+
+    def flagged(self, faults: Mapping[Fault, Array]) -> "Outcome":
+        """Record those of the faults whose flags are true."""
+        return self._replace(fault=first_fault(faults, self.fault))
+
+    def with_error(self, error: Array) -> "Outcome":
+        """Raise the error estimate to at least this."""
+        return self._replace(error=jnp.maximum(self.error, error))
+
+
+def first_fault(faults: Mapping[Fault, Array], so_far: Array | Fault = Fault.NONE) -> jax.Array:
+    first = jnp.asarray(so_far, jnp.int32)
+    for fault, holds in faults.items():
+        first = jnp.where(holds, jnp.minimum(first, np.int32(fault)), first)
+    return first
+
+
+def status_of(fault: Array) -> Array:
+    return jnp.asarray(_STATUSES)[fault] if is_traced(fault) else _STATUSES[np.asarray(fault)]
+
+
+def step_faults(solved: Step, diagnostics: Diagnostics, converged: Array, tol: jax.Array) -> dict[Fault, Array]:
+    """Judge the iterate after a Newton step, as if that step were the last."""
+    is_coarse = diagnostics.local_error > GROSS_ERROR  # Such a mesh can be nearly singular on its own account.
+    return {
+        Fault.NONFINITE: ~solved.is_finite,
+        Fault.ILL_CONDITIONED: ~(diagnostics.rounding_error <= tol) & ~is_coarse,
+        Fault.UNCONVERGED: ~jnp.isfinite(solved.defect) | (~converged & ~is_coarse),
+        Fault.INACCURATE: ~(diagnostics.error <= tol) | ~converged,
+    }
+
+
+def with_growth(outcome: Outcome, is_growing: Array) -> Outcome:
+    """Revoke a success, and its error estimate, if a mode grows unseen."""
+    return outcome.flagged({Fault.HIDDEN_GROWTH: is_growing}).with_error(is_growing)
+
+
+def believed_error(status: Array, error: Array) -> jax.Array:
+    """Return the error to report. Estimates are of first order, so far from a solution they say nothing."""
+    is_near = ((status == Status.UNRESOLVED) | (status == Status.SINGULAR)) & (error < _BELIEVED_ERROR)
+    return jnp.where((status == Status.SUCCESS) | is_near, error, jnp.inf)
+
+
+def first_that_holds(cases: Sequence[tuple[Array, Array | Status]], otherwise: Array | Status) -> jax.Array:
+    """Return the status of the first true case. Spectra and the paper's systems have tables of their own."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+    return status
