@@ -199,3 +199,23 @@ def test_a_callback_works_with_a_rule_and_is_explained_without():
         fit(lambda p: host_exponential(p) * T, 0.0, 2 * T)
     with pytest.raises(TypeError, match=r"`penalty`.*custom_jvp"):
         fit(lambda p: p * T, 0.0, 2 * T, penalty=host_exponential)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"bounds": (0.0, 2.5)}, {"loss": "huber", "sigma": 0.1}, {"optimizer": optax.adam(0.1), "max_steps": 2000}],
+    ids=["plain", "bounds", "huber", "adam"],
+)
+def test_fits_in_lockstep_are_those_alone(options, monkeypatch):
+    """This is the path of an accelerator. The batch is too small for LAPACK to use threads."""
+
+    def fitted(data):
+        result = fit(decay, START, data, **options)
+        return result.status, result.params, result.standard_errors
+
+    data = np.stack([DATA, np.nan * DATA, 2 * DATA, 0.3 * np.exp(-0.2 * T) + 0.01 * np.sin(7 * T)])
+    alone = jax.lax.map(fitted, data)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    statuses, params, errors = jax.jit(jax.vmap(fitted))(data)
+    assert statuses.tolist() == alone[0].tolist() == [Status.SUCCESS, Status.NONFINITE, *[Status.SUCCESS] * 2]
+    assert_allclose((params, errors), alone[1:], rtol=1e-5)

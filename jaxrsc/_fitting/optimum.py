@@ -1,5 +1,6 @@
 """The optimum of a fit as a differentiable function of its data and of whatever its functions close over."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,12 +17,13 @@ from jaxrsc._fitting.objective import Expansion, Objective, jacobian_and_value
 from jaxrsc._fitting.optax_descent import Optimizer, descend, descend_untested
 from jaxrsc._fitting.quadratic import nonzero
 from jaxrsc._results.solution import Status
-from jaxrsc._tracing.batching import in_turn
+from jaxrsc._tracing.batching import Batch, batched_by
 from jaxrsc._tracing.control import in_own_modes
 from jaxrsc._tracing.derivatives import moving_leaves, split_leaves
 
 # Up to here the SVD of a dense Jacobian takes under a second. Beyond, a fit uses gradients only.
 MAX_DENSE_PARAMETERS = 1000
+_CHUNK_NUMBERS = 2**24  # The Jacobians of the fits in lockstep hold this many numbers, and a fit keeps a few copies.
 CHECKPOINTS = 2  # around the derivative rule; reverse mode takes off the outermost before a `scan` looks inside
 
 
@@ -49,10 +51,24 @@ def find_optimum(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _optimum(max_steps: int, progress: Progress, objective: Objective, optimizer: Any, start: Array) -> Optimum:
-    best = in_turn(partial(_search, max_steps, progress))(objective, optimizer, start)
+    search = partial(_search, max_steps, progress)
+    best = batched_by(partial(_search_batch, search, progress), search)(objective, optimizer, start)
     # Should the rule be lost after all, JAX would differentiate the steps. It refuses at this identity instead.
     guarded = {name: lax.nextafter(*[getattr(best, name)] * 2) for name in ("x", "loss", "errors", "covariance")}
     return best._replace(**guarded)
+
+
+def _search_batch(search: Callable[..., Optimum], progress: Progress, batch: Batch) -> Optimum:
+    """Fit the members in lockstep, or one by one on a CPU, where the SVD of each step must not be batched.
+
+    A progress bar also needs one fit at a time, since JAX cannot batch a loop that holds a callback.
+    """
+    if jax.default_backend() == "cpu" or progress.shown:
+        return batch.on_each_device(lambda members: members.in_turn(search))
+    objective, _, start = batch.shapes()
+    point = jax.eval_shape(Objective.blank, objective, start)
+    length = max(_CHUNK_NUMBERS // (point.jacobian.size + start.size**2), 1)
+    return batch.on_each_device(lambda members: members.in_chunks(lambda chunk: chunk.together(search), length))
 
 
 def _search(max_steps: int, progress: Progress, objective: Objective, optimizer: Any, start: Array) -> Optimum:
