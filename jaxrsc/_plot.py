@@ -1,30 +1,33 @@
-"""Plots, through the optional matplotlib."""
+"""Plots of solutions, spectra, branches and fits. They need matplotlib, which is an optional dependency."""
 
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrsc._fitting.fit import Fit
 from jaxrsc._results.branch import Branch
-from jaxrsc._results.solution import Status
+from jaxrsc._results.function import Function
+from jaxrsc._results.solution import Solution, Status
 from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._tracing.control import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Samples on each panel for each of its terms: enough to draw the fastest wave that it can hold smoothly.
-SAMPLES_PER_TERM = 4
-MIN_SAMPLES, MAX_SAMPLES = 400, 20_000  # in all: about the pixels of a figure, and well past what one can show
-# On an infinite domain the view ends where the solution is this near its limit, relative to its range: a line's width.
-SETTLED = 1e-2
-MARGIN = 0.5  # of the view's width, added on an infinite side to show that the solution has settled
-TIE = 0.99  # of the largest lobe: sampling may make an equal one seem this much smaller
-MOST_MODES = 6  # more curves cannot be told apart
+_SAMPLES_PER_TERM = 4  # This many for each Chebyshev coefficient draw a panel's fastest wave smoothly.
+_MIN_SAMPLES, _MAX_SAMPLES = 400, 20_000  # The totals: about a figure's width in pixels, and far more than it can show.
+# On an infinite domain, the view ends where the solution is this near its limit, relative to its range: a line's width.
+_SETTLED = 1e-2
+_MARGIN = 0.5  # This share of the view's width is added on an infinite side, to show that the solution has settled.
+_TIE = 0.99  # Sampling may make one of two equal peaks seem smaller by this factor.
+_MOST_MODES = 6  # More curves cannot be told apart.
+
+_Plottable = Solution | Function | tuple[Function, ...] | Spectrum
 
 
-def plot_solution(solution: Any, ax: "Axes | None" = None) -> "Axes":
+def plot_solution(solution: _Plottable, ax: "Axes | None" = None) -> "Axes":
     """Draw a `Solution` or `Function` on `ax` (by default in a new figure), with faint lines between its panels.
 
     There is a curve for each component, and a dashed one for each imaginary part. On an infinite domain the view
@@ -55,7 +58,7 @@ def plot_solution(solution: Any, ax: "Axes | None" = None) -> "Axes":
     return _finish(ax, "x", "u")
 
 
-def plot_coefficients(solution: Any, ax: "Axes | None" = None) -> "Axes":
+def plot_coefficients(solution: _Plottable, ax: "Axes | None" = None) -> "Axes":
     """Draw the size of the Chebyshev coefficients of a `Solution` or `Function` against their degree.
 
     There is a curve for each component on each panel. Those of a resolved solution fall to its tolerance.
@@ -67,7 +70,7 @@ def plot_coefficients(solution: Any, ax: "Axes | None" = None) -> "Axes":
     ax = _axes(ax)
     for name, u in functions:
         for label, sizes in _components(name, np.abs(u.coefficients), axes=2):
-            sizes = np.where(sizes > 0, sizes, np.nan)  # a zero has no place on a logarithmic axis
+            sizes = np.where(sizes > 0, sizes, np.nan)  # A logarithmic axis cannot show zero.
             style: dict[str, Any] = {"marker": ".", "markersize": 4, "linewidth": 0.8, "alpha": 0.7}
             (line,) = ax.plot(sizes[0], label=label, **style)
             ax.plot(sizes[1:].T, color=line.get_color(), **style)
@@ -94,7 +97,9 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None" = None) -> "Axes":
     return _finish(ax, "Re λ", "Im λ")
 
 
-def plot_branch(branch: Branch, measure: Callable[[Any], Any] | None = None, ax: "Axes | None" = None) -> "Axes":
+def plot_branch(
+    branch: Branch, measure: Callable[[Solution], ArrayLike] | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Draw a bifurcation diagram: `measure(solution)` against the parameter, with the folds and branch points marked.
 
     `measure` gives one real number for a `Solution`. By default that is the value furthest from zero, of the first
@@ -117,21 +122,21 @@ def plot_branch(branch: Branch, measure: Callable[[Any], Any] | None = None, ax:
     ax.plot(parameters, heights)
     for label, special, marker in (("fold", branch.folds, "o"), ("branch point", branch.branch_points, "s")):
         if is_special := [i for i, point in enumerate(branch.points) if point in special]:
-            label = "_" * (label in ax.get_legend_handles_labels()[1]) + label  # once for all branches
+            label = "_" * (label in ax.get_legend_handles_labels()[1]) + label  # The legend skips a repeat.
             style: dict[str, Any] = {"color": "black", "markerfacecolor": "white" if marker == "s" else "black"}
             ax.plot(parameters[is_special], heights[is_special], marker, markersize=5, zorder=3, label=label, **style)
             ax.legend()
     return _finish(ax, "parameter", "measure" if measure else "extreme value of u")
 
 
-def _extreme_value(solution: Any) -> float:
-    """Of a complex one, its modulus. Of equal lobes, the first."""
+def _extreme_value(solution: Solution) -> float:
+    """Return the first component's value furthest from zero: its modulus if complex, and the first of equal peaks."""
     u = _functions(solution)[0][1]
     x = np.asarray(u.edges, float)
-    x = np.interp(np.linspace(0, len(x) - 1, MIN_SAMPLES + 1), np.arange(len(x)), x)
+    x = np.interp(np.linspace(0, len(x) - 1, _MIN_SAMPLES + 1), np.arange(len(x)), x)
     values = np.asarray(u(x)).reshape(len(x), -1)[:, 0]
     sizes = np.abs(values)
-    return sizes.max() * (1 if np.iscomplexobj(values) else np.sign(values[np.argmax(sizes >= TIE * sizes.max())]))
+    return sizes.max() * (1 if np.iscomplexobj(values) else np.sign(values[np.argmax(sizes >= _TIE * sizes.max())]))
 
 
 def plot_history(fit: Fit, ax: "Axes | None" = None) -> "Axes":
@@ -148,7 +153,7 @@ def plot_history(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     histories = np.reshape(fit.history, (-1, fit.history.shape[-1]))
     for history, steps in zip(histories, np.ravel(fit.steps), strict=True):
         ax.plot(history[: steps + 1], marker=".", markersize=4)
-    if (histories > 0).any() and not (histories < 0).any():  # a penalty can make the loss negative
+    if (histories > 0).any() and not (histories < 0).any():  # A penalty can make the loss negative.
         ax.set_yscale("log")
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return _finish(ax, "step", "loss")
@@ -171,18 +176,18 @@ def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
     return ax
 
 
-def _refuse_tracers(name: str, tree: Any) -> None:
+def _refuse_tracers(name: str, tree: object) -> None:
     if is_traced(tree):
         raise TypeError(f"`{name}` is traced, so it has no values to plot. Plot it outside jit, vmap and grad.")
 
 
-def _functions(solution: Any) -> list[tuple[str, Any]]:
-    """Each `Function` in `solution`, with a name for the legend."""
+def _functions(solution: _Plottable) -> list[tuple[str, Function]]:
+    """Return each `Function` in `solution`, with a name for the legend."""
     _refuse_tracers("solution", solution)
     if np.ndim(getattr(solution, "status", Status.SUCCESS)):
         raise ValueError("`solution` is a batch. Plot one member: jax.tree.map(lambda leaf: leaf[0], solution).")
     if isinstance(solution, Spectrum):
-        modes = map(solution.mode, range(min(len(solution.values), MOST_MODES)))
+        modes = map(solution.mode, range(min(len(solution.values), _MOST_MODES)))
         return [(f"mode {i}{name[1:]}", u) for i, mode in enumerate(modes) for name, u in _functions(mode)]
     u = getattr(solution, "u", solution)
     functions = [(f"u[{i}]", part) for i, part in enumerate(u)] if isinstance(u, tuple) else [("u", u)]
@@ -192,31 +197,31 @@ def _functions(solution: Any) -> list[tuple[str, Any]]:
 
 
 def _components(name: str, array: np.ndarray, axes: int) -> Iterator[tuple[str, np.ndarray]]:
-    """Split along the axes of the value, which follow the first `axes`."""
+    """Yield a label and an array for each component. The component axes are those after the first `axes`."""
     for index in np.ndindex(array.shape[axes:]):
         yield f"{name}{list(index) or ''}", array[(..., *index)]
 
 
 def _sample_points(edges: np.ndarray, terms: int) -> np.ndarray:
-    """Clustered at each panel's ends, as its detail may be."""
+    """Return points to plot at. They cluster at the ends of each panel, where a series can have its finest detail."""
     panels = len(edges) - 1
-    count = max(int(np.clip(SAMPLES_PER_TERM * terms * panels, MIN_SAMPLES, MAX_SAMPLES)) // panels, 2)
+    count = max(int(np.clip(_SAMPLES_PER_TERM * terms * panels, _MIN_SAMPLES, _MAX_SAMPLES)) // panels, 2)
     share = (1 - np.cos(np.pi * np.arange(count) / count)) / 2
     return np.append(edges[:-1, None] + np.diff(edges)[:, None] * share[None, :], edges[-1])
 
 
-def _view(x: np.ndarray, functions: list[Any]) -> tuple[float, float]:
-    """The part of an infinite domain, sampled at `x`, in which something happens."""
+def _view(x: np.ndarray, functions: list[Function]) -> tuple[float, float]:
+    """Return the part of an infinite domain, sampled at `x`, outside which the functions have settled."""
     domain = [float(end) for end in functions[0].domain]
     origin = next((end for end in domain if np.isfinite(end)), 0.0)
 
     def limit(end: int) -> float:
         if np.isfinite(domain[end]):
             return domain[end]
-        for derivative in (0, 1):  # where every component grows without bound, their slopes may settle
+        for derivative in (0, 1):  # If every component grows without bound, their derivatives may still settle.
             values = np.concatenate([np.reshape(u(x, derivative), (len(x), -1)) for u in functions], axis=1)
             gaps = np.abs(values - values[end][None, :]).T
-            moving = [x[gap > SETTLED * gap.max()] for gap in gaps]
+            moving = [x[gap > _SETTLED * gap.max()] for gap in gaps]
             last = [points[end] for points in moving if len(points)]
             settled = [point for point in last if abs(point - origin) < abs(x[end] - origin) / 2]
             if settled:
@@ -224,5 +229,5 @@ def _view(x: np.ndarray, functions: list[Any]) -> tuple[float, float]:
         return origin + (1 if end else -1)
 
     low, high = sorted((limit(0), limit(-1)))
-    margin = MARGIN * (high - low) or 1.0
+    margin = _MARGIN * (high - low) or 1.0
     return max(low - margin, x[0]), min(high + margin, x[-1])

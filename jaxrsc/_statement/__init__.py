@@ -1,1 +1,1 @@
-"""Reading a problem as the user states it."""
+"""Check the user's arguments, and trace the user's functions into a `Problem`."""

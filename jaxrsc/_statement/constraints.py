@@ -1,53 +1,72 @@
-"""Trace the user's constraints into a function of the few numbers that they read from the solution."""
+"""Trace the user's constraints and interface conditions.
+
+The constraints receive an `Unknown` in place of each solution function. Every use of it, such as u(x, k) or
+u.integral(weight), is a `Reading` that a `_Tape` records, so the constraints become a function of the few numbers that
+they read. The integral of a nonlinear function of the solution becomes a further unknown, the *running integral* W,
+with W' = integrand and W = 0 at the left end. Its value is read at the right end.
+
+The user may also call u under a `grad`, `vmap` or the like of their own. A position that is a tracer of such an inner
+transformation cannot be recorded. The constraints are then traced again with each such reading deferred: it is bound as
+a primitive, whose derivative is a reading of the next derivative of u, and is recorded only after the inner
+transformations have been applied.
+"""
 
 import collections
 import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive, get_opaque_trace_state
+from jax.extend.core import JaxprEqn, Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, partial_eval
+from jax.typing import ArrayLike
 
 from jaxrsc._arguments import ROUNDING_ULPS, Domain, check_count, parse_side
 from jaxrsc._problem.problem import Interfaces, Packing, Reading, value_shape
 from jaxrsc._results.function import trace_weight
-from jaxrsc._statement.equation import Blanks, Chart, ChartAt, Statement, explaining_misuse, shown_to
+from jaxrsc._statement.equation import (
+    Blanks,
+    Chart,
+    ChartAt,
+    InterfacesLike,
+    Jet,
+    Statement,
+    explaining_misuse,
+    shown_to,
+)
 from jaxrsc._tracing.analysis import Degree, output_degrees
 from jaxrsc._tracing.arrays import as_array, first_axes
 from jaxrsc._tracing.control import call_in_users_modes, in_own_modes, is_traced, library_for
 from jaxrsc._tracing.jaxprs import apply, bare, interpret, scan_counts, steps_in
 from jaxrsc._tracing.program import Graph, Program, check_derivatives, trace_pointwise
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Let `constraints` read the solution under `grad`, `vmap` and the like.
-#
-# A position that belongs to an inner transformation cannot be noted down. So each reading is then a primitive, whose
-# derivative is the reading of the next derivative, and is answered only once the transformations have done their work.
+_INTEGRAND = -1  # As `Reading.function`, this marks the integral of a function of all the unknowns.
+_MOST_TRIPS = 256  # A longer scan is not unrolled for its readings. One array of points is far quicker to compile.
+
+# A function that makes a reading. Its second argument depends on the kind of reading: it is the array of positions,
+# the weight of an integral (a `Program` or None), or the integrand (a `Program`).
+_Read = Callable[[Reading, Any], jax.Array]
+_Where = jax.Array | np.ndarray | Program | None
 
 
-Read = Callable[[Reading, Any], jax.Array]  # given the positions, or else the weight or the integrand
-
-INTEGRAND = -1  # in place of a reading's function: it is the integral of a function of them all
-
-_MOST_TRIPS = 256  # of a loop that is unrolled for its readings; one array of points is far quicker to compile
+# --- Deferred readings ---
 
 
-def deferred(packing: Packing, reading: Reading, where: Any) -> jax.Array:
-    """A reading, for `answering` to find."""
+def _deferred(packing: Packing, reading: Reading, where: Any) -> jax.Array:
+    """Bind a reading as a primitive, which `_answering` will make later."""
     weight = where.graph if isinstance(where, Program) else None
     operands = where.constants if weight else () if where is None else (where,)
     return _bind(*operands, packing=packing, reading=reading, weight=weight)
 
 
-def answering(read: Read, function: Callable[[], list[jax.Array]]) -> list[jax.Array]:
-    """`function()`, with each of its deferred readings that is used made by `read`."""
+def _answering(read: _Read, function: Callable[[], list[jax.Array]]) -> list[jax.Array]:
+    """Return `function()`, with `read` making each deferred reading that the result depends on."""
 
-    def step(eqn: Any, *operands: Any) -> list[Any]:
+    def step(eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
         if eqn.primitive is _primitive:
             weight = eqn.params["weight"]
             return [read(eqn.params["reading"], Program(operands, weight) if weight else next(iter(operands), None))]
@@ -56,19 +75,19 @@ def answering(read: Read, function: Callable[[], list[jax.Array]]) -> list[jax.A
         return _inlined(functools.partial(interpret, step), eqn, *operands)
 
     closed = jax.make_jaxpr(function)()
-    # The value that `grad` discards might be that of a function with no limit at infinity.
+    # Drop the unused readings: the value that `grad` discards might be that of a function with no limit at infinity.
     used, _ = partial_eval.dce_jaxpr(bare(closed), True, instantiate=True)
     return interpret(step, closed.replace(jaxpr=used))
 
 
-def _inlined(run: Callable[..., list[Any]], eqn: Any, *operands: Any) -> list[Any]:
-    """A call, a branch or a loop as straight code, since the readings are made once and for all."""
+def _inlined(run: Callable[..., list[jax.Array]], eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
+    """Evaluate a call, a branch or a scan as straight-line code, since each reading is recorded exactly once."""
     name, params = eqn.primitive.name, eqn.params
     if name in ("jit", "remat2"):
         return run(params["jaxpr"], *operands)
     if name == "cond":
-        results = [run(branch, *operands[1:]) for branch in params["branches"]]
-        return [lax.select_n(operands[0], *choices) for choices in zip(*results, strict=True)]
+        by_branch = [run(branch, *operands[1:]) for branch in params["branches"]]
+        return [lax.select_n(operands[0], *choices) for choices in zip(*by_branch, strict=True)]
     if name == "scan" and 0 < params["length"] <= _MOST_TRIPS:
         (first, count), direction = scan_counts(params), -1 if params["reverse"] else 1
         carry, rows = list(operands[first : first + count]), []
@@ -83,17 +102,20 @@ def _inlined(run: Callable[..., list[Any]], eqn: Any, *operands: Any) -> list[An
     )
 
 
-def _like(*_: Any, packing: Packing, reading: Reading, weight: Any) -> Any:
-    shape = weight.outputs.shape if reading.function == INTEGRAND else value_shape(packing, reading)
+def _abstract_eval(*_: object, packing: Packing, reading: Reading, weight: Any) -> jax.core.ShapedArray:
+    shape = weight.outputs.shape if reading.function == _INTEGRAND else value_shape(packing, reading)
     return jax.core.ShapedArray(shape, packing.dtype)
 
 
-def _bind(*operands: Any, packing: Packing, reading: Reading, weight: Graph | None = None) -> jax.Array:
+def _bind(*operands: ArrayLike, packing: Packing, reading: Reading, weight: Graph | None = None) -> jax.Array:
     return _primitive.bind(*operands, packing=packing, reading=reading, weight=weight)
 
 
 @in_own_modes
-def _jvp(operands: Any, changes: Any, *, packing: Packing, reading: Reading, **_: Any) -> tuple[jax.Array, jax.Array]:
+def _jvp(
+    operands: Sequence[jax.Array], changes: Sequence[jax.Array], *, packing: Packing, reading: Reading, **_: object
+) -> tuple[jax.Array, jax.Array]:
+    """Differentiate a reading with respect to its position: d u^(k)(x) = u^(k+1)(x) dx."""
     if reading.shape is None:
         raise TypeError(
             "`constraints` may not differentiate an integral in its weight or integrand. Integrate the derivative."
@@ -103,12 +125,20 @@ def _jvp(operands: Any, changes: Any, *, packing: Packing, reading: Reading, **_
             f"`constraints` differentiates u more often than its `order`, {order}. Use the equation to write that "
             "derivative in terms of lower ones."
         )
-    slope = _bind(*operands, packing=packing, reading=reading._replace(derivative=reading.derivative + 1))
-    change = first_axes(jnp.asarray(ad.instantiate_zeros(changes[0])), slope.ndim)
-    return _bind(*operands, packing=packing, reading=reading), slope * change
+    derivative = _bind(*operands, packing=packing, reading=reading._replace(derivative=reading.derivative + 1))
+    change = first_axes(jnp.asarray(ad.instantiate_zeros(changes[0])), derivative.ndim)
+    return _bind(*operands, packing=packing, reading=reading), derivative * change
 
 
-def _batch(operands: Any, axes: Any, *, packing: Packing, reading: Reading, weight: Any) -> tuple[Any, int]:
+def _batch(
+    operands: Sequence[jax.Array],
+    axes: Sequence[Any],
+    *,
+    packing: Packing,
+    reading: Reading,
+    weight: Graph | None,
+) -> tuple[jax.Array, int]:
+    """Read a batch of positions as one larger array, and a batch of integrals one by one."""
     if reading.shape is not None:
         x = jnp.moveaxis(operands[0], axes[0], 0)
         return _bind(x, packing=packing, reading=reading._replace(shape=x.shape)), 0
@@ -119,42 +149,44 @@ def _batch(operands: Any, axes: Any, *, packing: Packing, reading: Reading, weig
 
 
 _primitive = Primitive("reading")
-_primitive.def_abstract_eval(_like)
+_primitive.def_abstract_eval(_abstract_eval)
 ad.primitive_jvps[_primitive] = _jvp
 batching.primitive_batchers[_primitive] = _batch
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What the constraints see in place of a `Function`.
+# --- Constraints ---
 
 
-@jax.tree_util.register_static  # so that it passes through the user's own `jit` or `checkpoint`
+@jax.tree_util.register_static  # This lets it pass through the user's own `jit` or `checkpoint`.
 class Unknown:
-    def __init__(self, read: Read, packing: Packing, index: int, chart: Chart | None) -> None:
+    """What the constraints receive in place of a `Function`. It passes each use of the solution on to `read`."""
+
+    def __init__(self, read: _Read, packing: Packing, index: int, chart: Chart | None) -> None:
         self._read, self._packing, self._index, self._chart = read, packing, index, chart
 
     @in_own_modes
-    def __call__(self, x: Any, derivative: int = 0, side: str | None = None) -> jax.Array:
+    def __call__(self, x: ArrayLike | Sequence[ArrayLike], derivative: int = 0, side: str | None = None) -> jax.Array:
         check_count("derivative", derivative, 0, self._packing.orders[self._index])
-        x = library_for(x).asarray(x, self._packing.real_dtype)
-        reading = Reading(self._index, int(derivative), x.shape, parse_side(side))
+        points = library_for(x).asarray(x, self._packing.real_dtype)
+        reading = Reading(self._index, int(derivative), points.shape, parse_side(side))
         if self._chart is None:
-            return self._read(reading, x)
-        s, piece = self._chart.to_s(jnp.asarray(x), reading.side)
+            return self._read(reading, points)
+        s, piece = self._chart.to_s(jnp.asarray(points), reading.side)
         return self._chart.in_x(piece, self._read(reading, s), reading.derivative)
 
     @in_own_modes
-    def integral(self, weight: Callable[[jax.Array], Any] | None = None) -> jax.Array:
-        parts: list[Any] = [None] if weight is None else trace_weight(weight, self._packing.real_dtype)
+    def integral(self, weight: Callable[[jax.Array], ArrayLike] | None = None) -> jax.Array:
+        parts: Sequence[Program | None] = [None] if weight is None else trace_weight(weight, self._packing.real_dtype)
         real, *imaginary = (self._read(Reading(self._index, 0, None), self._in_s(part)) for part in parts)
         return real + 1j * imaginary[0] if imaginary else real
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: object) -> NoReturn:
         raise TypeError(
             "In `constraints`, u is a function: write u(x, k) for a derivative, and u(x)[i] for a component."
         )
 
-    def _in_s(self, weight: Any) -> Any:
+    def _in_s(self, weight: Program | None) -> Program | None:
+        """Return the weight in the solver's coordinate, w(x(s)) dx/ds."""
         if (chart := self._chart) is None:
             return weight
 
@@ -165,11 +197,11 @@ class Unknown:
         return trace_pointwise("weight", stretched, jax.ShapeDtypeStruct((), self._packing.real_dtype))
 
 
-def integral_of_unknowns(integrand: Callable[[jax.Array, list[list[Any]]], jax.Array], u: list[Unknown]) -> jax.Array:
-    """Of `integrand(x, the derivatives of each)`."""
+def integral_of_unknowns(integrand: Callable[[jax.Array, Jet], jax.Array], u: list[Unknown]) -> jax.Array:
+    """Return the integral of `integrand(x, derivatives of each u)` over the domain, inside the constraints."""
     read, packing, chart = u[0]._read, u[0]._packing, u[0]._chart
 
-    def at_point(x: jax.Array, derivatives: list[list[Any]]) -> jax.Array:
+    def at_point(x: jax.Array, derivatives: Jet) -> jax.Array:
         own = [derivatives[unknown._index] for unknown in u]
         if chart is None:
             return integrand(x, own)
@@ -178,32 +210,28 @@ def integral_of_unknowns(integrand: Callable[[jax.Array, list[list[Any]]], jax.A
 
     blanks = Blanks.of(packing, False)
     program = trace_pointwise("integrand", at_point, blanks.x, blanks.derivatives)
-    value = read(Reading(INTEGRAND, 0, None), program)
+    value = read(Reading(_INTEGRAND, 0, None), program)
     return value if program.graph.outputs.dtype.kind == "c" else value.real
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Trace the user's constraints into a function of the few numbers that they read from the solution.
-
-
 class _InsideTransformation(Exception):
-    """A reading was given something traced, which may not outlive the transformation that it was made in."""
+    """A reading was given a tracer of an inner transformation, which must not outlive that transformation."""
 
 
 class _Tape:
-    """Notes each reading, and answers it from `values` where they have its shape, else with zeros."""
+    """A record of the readings. It answers the i-th with `values[i]` if that has the right shape, else with zeros."""
 
     def __init__(self, packing: Packing, domain: Domain, values: list[jax.Array]) -> None:
         self.packing, self.domain, self.values = packing, domain, values
         self.readings: list[Reading] = []
-        self.positions: list[Any] = []
+        self.positions: list[jax.Array | np.ndarray] = []
         self.weights: list[Program | None] = []
         self.integrands: list[Program] = []
         self._trace = get_opaque_trace_state()
 
     def read(self, reading: Reading, where: Any) -> jax.Array:
-        """`where` is the positions, or for an integral its weight or its integrand."""
-        if reading.function == INTEGRAND:
+        """Record a reading and return its value. `where` is as for `_Read`."""
+        if reading.function == _INTEGRAND:
             self.integrands.append(where)
             self.packing = self.packing.with_integral(where.graph.outputs.shape)
             return self.running_integral(len(self.integrands) - 1, 1)
@@ -216,41 +244,41 @@ class _Tape:
         return self.values[index] if is_foreseen else jnp.zeros(shape, self.packing.dtype)
 
     def running_integral(self, index: int, end: int) -> jax.Array:
-        """Its value at the left (0) or right (1) end."""
+        """Read a running integral at the left (0) or right (1) end of the domain."""
         x = (2 * end - 1) * np.inf if self.domain.infinite[end] else self.domain.finite[-end]
         x = library_for(x).asarray(x, self.packing.real_dtype)
         return self.read(Reading(self.packing.stated + index, 0, ()), x)
 
-    def read_if_safe(self, reading: Reading, where: Any) -> jax.Array:
+    def read_if_safe(self, reading: Reading, where: _Where) -> jax.Array:
         if is_traced(where) and get_opaque_trace_state() != self._trace:
             raise _InsideTransformation
         return self.read(reading, where)
 
-    def read_later(self, reading: Reading, where: Any) -> jax.Array:
-        return deferred(self.packing, reading, where) if is_traced(where) else self.read(reading, where)
+    def read_later(self, reading: Reading, where: _Where) -> jax.Array:
+        return _deferred(self.packing, reading, where) if is_traced(where) else self.read(reading, where)
 
 
 def trace_constraints(
     statement: Statement, packing: Packing, domain: Domain, blanks: Blanks, chart_at: ChartAt
 ) -> tuple[Program, tuple[Reading, ...], Packing]:
-    """`Problem.constraints`, what they read, and the packing with their running integrals."""
+    """Return `Problem.constraints`, its readings, and the packing extended by any running integrals."""
     name, count = statement.names[1], packing.constraint_count - statement.is_free
     tapes: list[tuple[tuple[Reading, ...], Packing]] = []
 
-    def record(values: Any, parameters: Any, homotopy: Any) -> Any:
-        def residuals_by(read: Read) -> list[jax.Array]:
+    def record(values: list[jax.Array], parameters: object, homotopy: jax.Array | None) -> tuple[Sequence[_Where], ...]:
+        def residuals_by(read: _Read) -> list[jax.Array]:
             chart = chart_at(parameters, homotopy)
             u = packing.present([Unknown(read, packing, i, chart) for i in range(len(packing.orders))])
             returned = call_in_users_modes(statement.constraints, u, *statement.rest(parameters, homotopy))
             each = "each unit of order and each unknown parameter"
-            return as_residuals("constraints", returned, count, each)
+            return _as_residuals("constraints", returned, count, each)
 
         tape, residuals = _Tape(packing, domain, values), None
         with contextlib.suppress(_InsideTransformation):
             residuals = residuals_by(tape.read_if_safe)
-        if residuals is None:  # the slower way, which costs a further trace
+        if residuals is None:  # Defer the readings, at the cost of a further trace.
             tape = _Tape(packing, domain, values)
-            residuals = answering(tape.read, lambda: residuals_by(tape.read_later))
+            residuals = _answering(tape.read, lambda: residuals_by(tape.read_later))
         residuals += [tape.running_integral(i, 0) for i in range(len(tape.integrands))]
         tapes[:] = [(tuple(tape.readings), tape.packing)]
         return residuals, tape.positions, tape.weights, tape.integrands
@@ -276,7 +304,8 @@ def trace_constraints(
     return program, readings, whole
 
 
-def as_residuals(name: str, returned: Any, wanted: int, each: str) -> list[jax.Array]:
+def _as_residuals(name: str, returned: object, wanted: int, each: str) -> list[jax.Array]:
+    """Flatten what the user's function returned, and check that it holds `wanted` numbers."""
     residuals = [as_array(leaf) for leaf in jax.tree.leaves(returned)]
     if any(residual.dtype == bool for residual in residuals):
         raise TypeError(f"`{name}` must return residuals, such as u(0.0) - 1, not comparisons, such as u(0.0) == 1.")
@@ -294,21 +323,26 @@ def _check_inside(x: np.ndarray, domain: Domain) -> None:
         raise ValueError(f"`constraints` reads the solution at {x}, outside the `domain` [{first:g}, {last:g}].")
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Trace the user's conditions at the inner breakpoints.
+# --- Interface conditions ---
 
 
 def trace_interfaces(
     statement: Statement, packing: Packing, domain: Domain, blanks: Blanks, chart_at: ChartAt
 ) -> tuple[Interfaces, ...]:
-    """A function is traced once for all its breakpoints, if it can be; those that trace alike are compiled once."""
+    """Trace the conditions at the inner breakpoints, in groups of the same structure that are each compiled once.
+
+    A function is traced once for all its breakpoints if it accepts a traced index. If the domain moves, even plain
+    continuity must be traced, because it holds for the derivatives in x and not for those in s.
+    """
     if statement.interfaces is None and statement.moving_domain is None:
         return ()
     index = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
     arguments = index, blanks.derivatives, blanks.derivatives, blanks.parameters, blanks.homotopy
 
-    def trace(function: Any, known: int | None) -> Program:
-        def conditions(i: jax.Array, left: Any, right: Any, parameters: Any, homotopy: Any) -> list[jax.Array]:
+    def trace(function: Callable[..., object] | None, known: int | None) -> Program:
+        def conditions(
+            i: jax.Array, left: Jet, right: Jet, parameters: object, homotopy: jax.Array | None
+        ) -> list[jax.Array]:
             if (chart := chart_at(parameters, homotopy)) is not None:
                 left, right = chart.derivatives_on(i, left), chart.derivatives_on(i + 1, right)
             if function is None:
@@ -319,7 +353,7 @@ def trace_interfaces(
             with explaining_misuse("interfaces"):
                 rest = statement.rest(parameters, homotopy)
                 returned = call_in_users_modes(function, i if known is None else known, *sides, *rest)
-            return as_residuals("interfaces", returned, packing.interface_count, "each unit of order")
+            return _as_residuals("interfaces", returned, packing.interface_count, "each unit of order")
 
         program = trace_pointwise("interfaces", conditions, *arguments)
         check_derivatives("interfaces", program, _unknowns(blanks).stop)
@@ -331,7 +365,7 @@ def trace_interfaces(
             continue
         try:
             traced = [(trace(function, None if len(indices) > 1 else indices[0]), indices)]
-        except TypeError:  # it may need a Python integer, to index a list with
+        except TypeError:  # The function may need a Python integer, to index a list.
             traced = [(trace(function, i), [i]) for i in indices]
         for program, own in traced:
             alike[program.graph].append((program, own))
@@ -343,12 +377,12 @@ def are_linear(interfaces: tuple[Interfaces, ...], blanks: Blanks) -> bool:
 
 
 def _unknowns(blanks: Blanks) -> range:
-    """Which of the conditions' flat arguments they are."""
+    """Return the indices of the unknowns among the flat arguments of an interface's conditions."""
     return range(1, 1 + sum(map(len, blanks.derivatives)) + blanks.unknowns)
 
 
-def _by_function(interfaces: Any, count: int) -> list[tuple[Any, list[int]]]:
-    """Each distinct function, or None, with the breakpoints at which it holds."""
+def _by_function(interfaces: InterfacesLike | None, count: int) -> list[tuple[Callable[..., object] | None, list[int]]]:
+    """Return each distinct function, or None for continuity, with the breakpoints at which it holds."""
     if callable(interfaces) and not count:
         raise ValueError("`interfaces` hold at the inner breakpoints of `domain`, which has none. Write (a, c, b).")
     listed = [interfaces] * count if interfaces is None or callable(interfaces) else interfaces
@@ -359,13 +393,14 @@ def _by_function(interfaces: Any, count: int) -> list[tuple[Any, list[int]]]:
             f"`interfaces` must have {count} entries, one for each inner breakpoint of `domain`, not {len(listed)}. "
             "Write None where the solution is continuous."
         )
-    found: dict[int, tuple[Any, list[int]]] = {}
+    found: dict[int, tuple[Callable[..., object] | None, list[int]]] = {}
     for i, function in enumerate(listed):
         found.setdefault(id(function), (function, []))[1].append(i)
     return list(found.values())
 
 
 def _joined(members: list[tuple[Program, list[int]]], dtype: np.dtype) -> Interfaces:
+    """Merge programs that share a graph. If there are several, stack their constants, one row for each breakpoint."""
     indices = np.concatenate([own for _, own in members]).astype(dtype)
     if len(members) == 1:
         return Interfaces(members[0][0], indices, is_stacked=False)

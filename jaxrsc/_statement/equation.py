@@ -1,14 +1,21 @@
-"""Trace and check the user's equation."""
+"""Trace and check the user's equation, and change variables if the domain moves.
+
+Breakpoints that depend on the unknown parameters, or on the homotopy parameter, make a free-boundary problem. The
+solver then stays on the initial domain, in a coordinate s of its own, and a `Chart` maps each piece linearly onto the
+user's piece in x, so that d^k u/dx^k = (dx/ds)^-k d^k u/ds^k. The mesh thus moves with the breakpoints, and the rest of
+the solver sees an ordinary problem with parameters.
+"""
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrsc._arguments import Domain
 from jaxrsc._discrete.mesh import leaning
@@ -18,31 +25,34 @@ from jaxrsc._tracing.arrays import as_array, first_axes, pick, strictly_between
 from jaxrsc._tracing.control import call_in_users_modes
 from jaxrsc._tracing.program import Program, trace_pointwise
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A problem as the user states it, before anything is traced.
+NAMES = ("equation", "constraints")  # What error messages call the two functions.
 
-
-NAMES = ("equation", "constraints")  # what errors call the two functions
+Jet = list[list[jax.Array]]  # At one point, jet[i][k] is the k-th derivative of the i-th unknown function.
+InterfacesLike = Callable[..., object] | Sequence[Callable[..., object] | None]
+# A function of the unknown parameters and the homotopy parameter. It returns None if the domain does not move.
+ChartAt = Callable[[object, jax.Array | None], "Chart | None"]
 
 
 class Statement(NamedTuple):
-    equation: Callable[..., Any]  # (x, u, parameters, samples, homotopy)
-    constraints: Callable[..., Any]  # this and the next two are the user's own, and take `rest` last
-    interfaces: Any = None
-    moving_domain: Callable[..., Any] | None = None
-    rest: Callable[[Any, Any], tuple[Any, ...]] = lambda parameters, homotopy: ()  # what follows u
-    is_continued: bool = False
+    """A problem as the user states it, before anything is traced."""
+
+    equation: Callable[..., object]  # It takes (x, u, parameters, samples, homotopy).
+    constraints: Callable[..., object]  # This and the next two are the user's own. Their last arguments are `rest`.
+    interfaces: InterfacesLike | None = None
+    moving_domain: Callable[..., Iterable[ArrayLike]] | None = None
+    rest: Callable[..., tuple[object, ...]] = lambda parameters, homotopy: ()  # It returns the arguments after u.
+    is_continued: bool = False  # Whether there is a homotopy parameter. In an eigenproblem, that is the eigenvalue.
     names: tuple[str, str] = NAMES
-    is_free: bool = False  # whether the last parameter has no constraint: it is args[0], along a branch
+    is_free: bool = False  # Whether the last parameter is args[0], which varies along a branch and has no constraint.
 
 
 class Blanks(NamedTuple):
-    """The shapes that the functions are traced at."""
+    """The shapes and dtypes of the arguments at which the user's functions are traced."""
 
-    derivatives: list[list[Any]]
-    parameters: Any
-    x: Any
-    homotopy: Any
+    derivatives: list[list[jax.ShapeDtypeStruct]]
+    parameters: object  # A pytree of them, with the structure of the user's `unknowns`.
+    x: jax.ShapeDtypeStruct
+    homotopy: jax.ShapeDtypeStruct | None
 
     @classmethod
     def of(cls, packing: Packing, is_continued: bool) -> "Blanks":
@@ -56,59 +66,66 @@ class Blanks(NamedTuple):
 
     @property
     def unknowns(self) -> int:
-        """How many flat arguments the derivatives and the parameters are."""
+        """The number of flat arguments that the derivatives and the parameters make up."""
         return len(jax.tree.leaves((self.derivatives, self.parameters)))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A domain that moves with the unknowns. The solver stays on the first one, in a coordinate s of its own.
-#
-# Each piece is mapped linearly onto the user's, so the mesh moves with the breakpoints, and the rest of the solver sees
-# an ordinary problem with parameters.
+# --- Moving domains ---
 
 
 class Chart(NamedTuple):
-    fixed: Any  # the finite breakpoints in s
-    moved: jax.Array  # and in x
+    """The piecewise linear map between the solver's coordinate s and the user's x."""
+
+    fixed: jax.Array | np.ndarray  # The finite breakpoints in s.
+    moved: jax.Array  # The same breakpoints in x.
     infinite: tuple[bool, bool]
 
     def to_x(self, s: jax.Array) -> jax.Array:
         piece = self._piece(self.fixed, s)
         return self._mapped(self.fixed, self.moved, piece, self.stretch(piece), s)
 
-    def to_s(self, x: jax.Array, side: int) -> tuple[jax.Array, Any]:
-        """Also the piece. A point within rounding of a breakpoint lands on it."""
+    def to_s(self, x: jax.Array, side: int) -> tuple[jax.Array, jax.Array]:
+        """Return s and the index of its piece. An x within rounding of a breakpoint maps exactly onto it."""
         is_finite = jnp.isfinite(x)
         piece = self._piece(self.moved, leaning(x, side or 1))
         s = self._mapped(self.moved, self.fixed, piece, self._shrinkage(piece), jnp.where(is_finite, x, 0), snaps=True)
         return jnp.where(is_finite, s, lax.stop_gradient(x)), piece
 
-    def at_point(self, s: jax.Array, derivatives: list[list[Any]]) -> tuple[jax.Array, list[list[Any]], jax.Array]:
-        """x, the derivatives in x, and dx/ds. No x is on a breakpoint, where the user's functions may be singular."""
+    def at_point(self, s: jax.Array, derivatives: Jet) -> tuple[jax.Array, Jet, jax.Array]:
+        """Return x, the derivatives in x, and dx/ds. x avoids the breakpoints, where the equation may be singular."""
         return through_chart(self.fixed, self.moved, self.infinite, s, derivatives)
 
-    def derivatives_on(self, piece: Any, derivatives: list[list[Any]]) -> list[list[Any]]:
+    def derivatives_on(self, piece: jax.Array, derivatives: Jet) -> Jet:
         return [[self.in_x(piece, value, k) for k, value in enumerate(own)] for own in derivatives]
 
-    def in_x(self, piece: Any, value: jax.Array, k: int) -> jax.Array:
-        """A k-th derivative in s, as one in x."""
+    def in_x(self, piece: jax.Array, value: jax.Array, k: int) -> jax.Array:
+        """Convert a k-th derivative in s to one in x."""
         return value * first_axes(self._shrinkage(piece) ** k, value.ndim) if k else value
 
-    def stretch(self, piece: Any) -> jax.Array:
-        """dx/ds. It is NaN once breakpoints have crossed, which makes Newton's method shorten its step."""
+    def stretch(self, piece: jax.Array) -> jax.Array:
+        """Return dx/ds. It is NaN once breakpoints have crossed, which makes Newton's method shorten its step."""
         ratios = jnp.diff(self.moved) / jnp.diff(self.fixed)
         ratios *= jnp.where(ratios > 0, 1, np.nan).astype(ratios.dtype)
         return pick(jnp.pad(ratios, tuple(map(int, self.infinite)), constant_values=1), piece)
 
-    def _shrinkage(self, piece: Any) -> jax.Array:
-        return lax.exp(-lax.log(self.stretch(piece)))  # a division would be watched as a pole of the equation
+    def _shrinkage(self, piece: jax.Array) -> jax.Array:
+        """Return ds/dx. It is not written as a division, which would be watched as a possible pole of the equation."""
+        return lax.exp(-lax.log(self.stretch(piece)))
 
-    def _piece(self, breakpoints: Any, points: jax.Array) -> jax.Array:
+    def _piece(self, breakpoints: jax.Array | np.ndarray, points: jax.Array) -> jax.Array:
         inner = breakpoints[int(not self.infinite[0]) : len(breakpoints) - (not self.infinite[1])]
         return (inner[None] <= points.reshape(-1, 1)).sum(axis=1, dtype=jnp.int32).reshape(points.shape)
 
-    def _mapped(self, source: Any, target: Any, piece: Any, slope: Any, points: Any, snaps: bool = False) -> jax.Array:
-        """Measured from the nearer end of the piece, so that a thin layer there keeps its digits."""
+    def _mapped(
+        self,
+        source: ArrayLike,
+        target: ArrayLike,
+        piece: jax.Array,
+        slope: jax.Array,
+        points: jax.Array,
+        snaps: bool = False,
+    ) -> jax.Array:
+        """Map each point, measured from the nearer end of its piece so that a thin layer there keeps its digits."""
         source, target = jnp.asarray(source), jnp.asarray(target)
         first, last = (jnp.clip(piece + end - int(self.infinite[0]), 0, len(source) - 1) for end in (0, 1))
         nearer = jnp.where(points - pick(source, first) <= pick(source, last) - points, first, last)
@@ -120,25 +137,22 @@ class Chart(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=2)
 def through_chart(
-    fixed: jax.Array, moved: jax.Array, infinite: tuple[bool, bool], s: jax.Array, derivatives: list[list[jax.Array]]
-) -> tuple[jax.Array, list[list[jax.Array]], jax.Array]:
-    """`Chart.at_point`. By this name `smoothness` knows that it has no jump or narrow feature within a piece."""
+    fixed: jax.Array, moved: jax.Array, infinite: tuple[bool, bool], s: jax.Array, derivatives: Jet
+) -> tuple[jax.Array, Jet, jax.Array]:
+    """Implement `Chart.at_point`. `analysis.SMOOTH` lists this name, as it has no jump or spike within a piece."""
     chart = Chart(fixed, moved, infinite)
     piece, ends = chart._piece(fixed, s), jnp.pad(moved, tuple(map(int, infinite)), constant_values=(-np.inf, np.inf))
     x = strictly_between(chart.to_x(s), pick(ends, piece), pick(ends, piece + 1))
     return x, chart.derivatives_on(piece, derivatives), chart.stretch(piece)
 
 
-ChartAt = Callable[[Any, Any], Chart | None]  # given the parameters and the homotopy parameter; None if nothing moves
-
-
 def trace_domain(statement: Statement, domain: Domain, blanks: Blanks) -> tuple[Program | None, ChartAt]:
-    """`Problem.moving_domain`, and the chart from `domain`, which is where it starts."""
+    """Return `Problem.moving_domain`, and the chart from the initial `domain` as a function of the parameters."""
     function, dtype, (left, right) = statement.moving_domain, blanks.x.dtype, domain.infinite
     if function is None or domain.has_stand_in:
         return None, lambda *_: None
 
-    def breakpoints(parameters: Any, homotopy: Any) -> jax.Array:
+    def breakpoints(parameters: object, homotopy: jax.Array | None) -> jax.Array:
         points = list(call_in_users_modes(function, *statement.rest(parameters, homotopy)))
         return jnp.stack([jnp.real(point).astype(dtype) for point in points[left : len(points) - right]])
 
@@ -146,14 +160,13 @@ def trace_domain(statement: Statement, domain: Domain, blanks: Blanks) -> tuple[
     return program, lambda *arguments: Chart(domain.array(dtype), program(*arguments), domain.infinite)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What an equation, an integrand or an interface sees of the solution at one point.
+# --- The solution at one point, as the user sees it ---
 
 
 class Derivatives(tuple):  # type: ignore[type-arg]
-    """u, u', u'', ... An array would clamp an index past the order without a word."""
+    """The tuple (u, u', u'', ...) that the user's functions see. An array would silently clamp too high an index."""
 
-    reader: str  # what errors call the function that reads them
+    reader: str  # What error messages call the function that receives the tuple.
 
     def __getitem__(self, k: Any) -> Any:
         if isinstance(k, int) and k >= len(self):
@@ -162,12 +175,12 @@ class Derivatives(tuple):  # type: ignore[type-arg]
             )
         return jnp.stack(super().__getitem__(k)) if isinstance(k, slice) else super().__getitem__(k)
 
-    def __mul__(self, _: Any) -> Any:
+    def __mul__(self, _: object) -> NoReturn:
         raise TypeError(_not_a_value(self.reader))
 
     __rmul__ = __mul__
 
-    def __call__(self, *_: Any) -> None:
+    def __call__(self, *_: object) -> NoReturn:
         raise TypeError(
             f"In `{self.reader}`, u is not a function: write u[0] for its value at x and u[k] for a derivative."
         )
@@ -179,16 +192,18 @@ def _labelled(reader: str, values: Iterable[jax.Array]) -> Derivatives:
     return derivatives
 
 
-# As a pytree, it passes through the user's own `jit`, `checkpoint` or `grad`.
+# Being a pytree, `Derivatives` can pass through the user's own `jit`, `checkpoint` or `grad`.
 jax.tree_util.register_pytree_node(Derivatives, lambda u: (tuple(u), u.reader), _labelled)
 
 
-def shown_to(reader: str, derivatives: list[list[Any]]) -> list[Derivatives]:
+def shown_to(reader: str, derivatives: Jet) -> list[Derivatives]:
+    """Wrap the derivatives of each unknown for the user's function that is named `reader`."""
     return [_labelled(reader, own) for own in derivatives]
 
 
 @contextlib.contextmanager
 def explaining_misuse(reader: str) -> Iterator[None]:
+    """Replace the obscure error that comes of writing u for u[0] by one that says so."""
     try:
         yield
     except (IndexError, TypeError, ValueError) as error:
@@ -201,14 +216,17 @@ def _not_a_value(reader: str) -> str:
     return f"In `{reader}`, u lists the derivatives: write u[0] for the value itself."
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Trace and check the user's equation.
+# --- The equation ---
 
 
-def trace_equation(statement: Statement, packing: Packing, blanks: Blanks, data: Any, chart_at: ChartAt) -> Program:
-    """As `Problem.equation` has it. `data` has the shapes of one point's samples."""
+def trace_equation(
+    statement: Statement, packing: Packing, blanks: Blanks, data: tuple[jax.ShapeDtypeStruct, ...], chart_at: ChartAt
+) -> Program:
+    """Return `Problem.equation`. `data` holds the shapes of the samples at one point."""
 
-    def at_point(derivatives: list[Any], parameters: Any, x: jax.Array, data: Any, homotopy: Any) -> list[jax.Array]:
+    def at_point(
+        derivatives: Jet, parameters: object, x: jax.Array, data: tuple[jax.Array, ...], homotopy: jax.Array | None
+    ) -> list[jax.Array]:
         if (chart := chart_at(parameters, homotopy)) is not None:
             x, derivatives, stretch = chart.at_point(x, derivatives)
         u = packing.present(shown_to("equation", derivatives))
@@ -221,7 +239,8 @@ def trace_equation(statement: Statement, packing: Packing, blanks: Blanks, data:
             raise
         if chart is None:
             return residuals
-        # So the length multiplies the forcing, as in u' = T f(u), and Newton's method can find it from a flat guess.
+        # Scaled so, the length T multiplies the forcing, as in u' = T f(u), and Newton's method can find it from a
+        # constant guess.
         return [residual * stretch**order for residual, order in zip(residuals, packing.orders, strict=True)]
 
     derivatives, parameters, x, homotopy = blanks
@@ -229,14 +248,21 @@ def trace_equation(statement: Statement, packing: Packing, blanks: Blanks, data:
 
 
 def with_integrands(
-    equation: Program, constraints: Program, readings: tuple[Reading, ...], packing: Packing, blanks: Blanks, data: Any
+    equation: Program,
+    constraints: Program,
+    readings: tuple[Reading, ...],
+    packing: Packing,
+    blanks: Blanks,
+    data: tuple[jax.ShapeDtypeStruct, ...],
 ) -> Program:
-    """Add W' = integrand for each running integral W, which the mesh then resolves like any other unknown."""
+    """Append W' = integrand for each running integral W, which the mesh then resolves like any other unknown."""
 
-    def at_point(derivatives: list[Any], parameters: Any, x: jax.Array, data: Any, homotopy: Any) -> list[jax.Array]:
+    def at_point(
+        derivatives: Jet, parameters: object, x: jax.Array, data: tuple[jax.Array, ...], homotopy: jax.Array | None
+    ) -> list[jax.Array]:
         stated, running = derivatives[: packing.stated], derivatives[packing.stated :]
         *_, integrands = constraints(blank_readings(packing, readings), parameters, homotopy)
-        added = [slope - integrand(x, stated) for (_, slope), integrand in zip(running, integrands, strict=True)]
+        added = [rate - integrand(x, stated) for (_, rate), integrand in zip(running, integrands, strict=True)]
         return [*equation(stated, parameters, x, data, homotopy), *added]
 
     derivatives, parameters, x, homotopy = blanks
@@ -244,6 +270,7 @@ def with_integrands(
 
 
 def check_order(equation: Program, packing: Packing) -> None:
+    """Raise unless the equation uses the highest derivative of each unknown, and determines any algebraic one."""
     places = np.cumsum(np.add(packing.orders, 1)).tolist()
     is_used = np.array([output_degrees(equation.graph, range(end - 1, end)) for end in places], bool)
     if 0 in packing.orders and not _can_be_solved_for(is_used, packing):
@@ -259,7 +286,7 @@ def check_order(equation: Program, packing: Packing) -> None:
 
 
 def _can_be_solved_for(is_used: np.ndarray, packing: Packing) -> bool:
-    """Whether a matrix with this pattern of blocks is regular, but for a coincidence."""
+    """Return whether a generic matrix with this pattern of nonzero blocks is nonsingular, by testing a random one."""
     sizes = [int(np.prod(shape)) for shape in packing.shapes]
     pattern = is_used.repeat(sizes, axis=0).repeat(sizes, axis=1)
     return np.linalg.matrix_rank(pattern * np.random.default_rng(0).normal(size=pattern.shape)) == len(pattern)

@@ -1,25 +1,33 @@
-"""Trace and check one linear equation, given by its coefficients."""
+"""Trace and check a scalar linear equation a_0 u + ... + a_m u^(m) = rhs, given by its *terms* a_0, ..., a_m and rhs.
+
+When the collocation points are fixed in advance, the terms are sampled there, outside the compiled solver. A new
+function, of whatever form, then compiles no new solver. Since the solver sees only the samples, a term that may have a
+narrow feature also gets an estimate of what the samples miss.
+"""
 
 import contextlib
 import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jax.typing import ArrayLike
 
 from jaxrsc._arguments import Domain
 from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.features import even_cells, has_steep_cell, is_plain, term_of_x, unsampled
 from jaxrsc._discrete.jumps import Sampling, guarded, nodes_of
 from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._linalg.solvers import Solver
 from jaxrsc._problem.problem import Packing, Problem, with_anchored_domain
 from jaxrsc._solve.options import Options
-from jaxrsc._statement.equation import Statement
+from jaxrsc._statement.equation import Derivatives, InterfacesLike, Statement
 from jaxrsc._statement.mesh import Earlier
 from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, is_adapted, points_per_panel
 from jaxrsc._statement.posing import dtype_of, state_problem, with_settled_dtype
@@ -38,19 +46,17 @@ from jaxrsc._tracing.enclosures import shapes_features
 from jaxrsc._tracing.jaxprs import evaluate
 from jaxrsc._tracing.program import Graph, Program, guard_domain, trace_pointwise
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Sample a linear problem's terms at the collocation points, outside the compiled solver.
-#
-# That way a new function, of whatever form, compiles no new solver.
+Term = ArrayLike | Sequence[ArrayLike] | Callable[[jax.Array], ArrayLike]  # A number, samples, or a function of x.
+_Traced = ArrayLike | Sequence[ArrayLike] | Program
 
 
-def with_samples(terms: list[Any], problem: Problem) -> Problem:
-    """Give the problem its `samples` and `unsampled`. Each term is a `Program`, a number or its own samples."""
+def _with_samples(terms: list[_Traced], problem: Problem) -> Problem:
+    """Return the problem with its `samples` and `unsampled` filled in."""
     problem = with_anchored_domain(problem, [term for term in terms if isinstance(term, Program)])
     breakpoints, n, dtype = problem.breakpoints, problem.n, problem.packing.dtype
     x = _nodes(breakpoints, n)
 
-    def sample(place: int, term: Any) -> tuple[Array, jax.Array | None]:
+    def sample(place: int, term: _Traced) -> tuple[Array, jax.Array | None]:
         if isinstance(term, Program):
             known, missed = frozen((term, breakpoints)), None
             if is_searched := _may_be_steep(*known):
@@ -69,7 +75,7 @@ def with_samples(terms: list[Any], problem: Problem) -> Problem:
 
 
 def _may_be_steep(term: Program, edges: jax.Array) -> bool:
-    """Survey a term while it is being traced, unless its features depend on numbers that are not known yet."""
+    """Return whether a term may have a narrow feature. Search it now, unless traced numbers shape its features."""
     if is_plain(term):
         return False
     traced = frozenset(place for place, own in enumerate(term.constants) if is_traced(own))
@@ -90,6 +96,7 @@ def _is_steep(term: Program, edges: jax.Array) -> jax.Array:
 @stage(static=("n", "is_divisor"), is_light=True)
 @with_automatic_axes
 def _unsampled(term: Program, edges: jax.Array, *, n: int, is_divisor: bool) -> jax.Array:
+    """Estimate, for each piece, the integral of what n samples miss. The leading coefficient `is_divisor`."""
     mesh = Mesh(edges)
     return mesh.stack(lambda index: unsampled(term_of_x(term), term, mesh.ends(index), n, is_divisor)[0])
 
@@ -100,11 +107,11 @@ def _sampled(term: Program, x: jax.Array, *, dtype: np.dtype) -> jax.Array:
 
 
 @functools.lru_cache(maxsize=256)
-def _on_grid(graph: Graph, shape: tuple[int, ...], dtype: np.dtype) -> Any:
-    """The term for a whole grid, as a jaxpr. Run eagerly, `vmap` would cost more than the solve."""
+def _on_grid(graph: Graph, shape: tuple[int, ...], dtype: np.dtype) -> ClosedJaxpr:
+    """Return a jaxpr that evaluates the term on a whole grid. An eager `vmap` would cost more than the solve."""
     *constants, x = (variable.aval for variable in graph.jaxpr.invars)
 
-    def values(*inputs: Any) -> jax.Array:
+    def values(*inputs: jax.Array) -> jax.Array:
         return jax.vmap(Program(inputs[:-1], graph))(inputs[-1].ravel()).reshape(shape).astype(dtype)
 
     with outside_explicit_mesh():
@@ -114,23 +121,19 @@ def _on_grid(graph: Graph, shape: tuple[int, ...], dtype: np.dtype) -> Any:
 _nodes = jax.jit(nodes_of, static_argnums=1)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Trace and check one linear equation, given by its coefficients.
-
-
 def state_linear(
-    coefficients: Any,
-    rhs: Any,
-    constraints: Any,
+    coefficients: Sequence[Term] | jax.Array | np.ndarray,
+    rhs: Term,
+    constraints: Callable[..., object],
     domain: Domain,
     n: int | None,
-    solver: Any = None,
-    max_panels: Any = None,
+    solver: Solver | None = None,
+    max_panels: int | None = None,
     strict: bool = True,
-    interfaces: Any = None,
+    interfaces: InterfacesLike | None = None,
     mesh: Earlier | None = None,
 ) -> tuple[Problem, Options]:
-    """Check and trace the problem and, only then, sample it where `n` fixes the points."""
+    """Return the problem and its options. The terms are sampled last, once all the sizes have been checked."""
     check_n(n)
     if not callable(constraints):
         raise TypeError(f"`constraints` must be a function, such as lambda u: [u(-1.0), u(1.0)], not {constraints!r}.")
@@ -139,15 +142,15 @@ def state_linear(
     is_sampled, points = not is_adapted(n, domain, mesh), mesh.n if mesh else points_per_panel(n, 1)
     terms = _name_terms(coefficients, rhs, points if is_sampled and domain.pieces == 1 else None)
 
-    def state(packing: Packing) -> tuple[Problem, list[Any]]:
+    def state(packing: Packing) -> tuple[Problem, list[_Traced]]:
         traced = [_trace_term(name, term, packing.real_dtype) for name, term in terms.items()]
         ends = domain.finite
         for name, term in zip(terms, traced, strict=True):
             ends = guard_domain(name, term, 0, ends) if isinstance(term, Program) else ends
 
-        def equation(x: jax.Array, u: Any, _: Any, samples: Any, __: Any) -> jax.Array:
-            *values, load = samples or [term(x) if callable(term) else term for term in traced]
-            return functools.reduce(operator.add, (value * u[k] for k, value in enumerate(values))) - load
+        def equation(x: jax.Array, u: Derivatives, _: object, samples: tuple[jax.Array, ...], __: object) -> jax.Array:
+            *values, forcing = samples or [term(x) if callable(term) else term for term in traced]
+            return functools.reduce(operator.add, (value * u[k] for k, value in enumerate(values))) - forcing
 
         samples = (jax.ShapeDtypeStruct((), packing.dtype),) * len(terms) if is_sampled else ()
         guarded = domain._replace(finite=ends)
@@ -162,12 +165,14 @@ def state_linear(
         raise ValueError(f"{names} must be affine in u for a linear solve. Use `jaxrsc.solve` for nonlinear ones.")
     options = choose_options(problem, domain, n, solver, max_panels, strict, mesh)
     if is_sampled:
-        problem = with_samples(traced, problem)
+        problem = _with_samples(traced, problem)
     return problem, options
 
 
-def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, Any]:
-    """Each term under the name that errors use, checked. `samples` is the length that an array may have."""
+def _name_terms(
+    coefficients: Sequence[Term] | jax.Array | np.ndarray, rhs: Term, samples: int | None
+) -> dict[str, Any]:
+    """Check the terms, and key them by their names in error messages. `samples` is the length an array may have."""
     is_listed = isinstance(coefficients, Sequence) or getattr(coefficients, "ndim", 0) > 0
     if not is_listed or not 2 <= len(coefficients) <= MOST_ORDER + 1:
         raise ValueError(f"`coefficients` must list a_0, ..., a_m for an order m from 1 to {MOST_ORDER}.")
@@ -191,7 +196,7 @@ def _name_terms(coefficients: Any, rhs: Any, samples: int | None) -> dict[str, A
     return terms
 
 
-def _trace_term(name: str, term: Any, dtype: np.dtype) -> Any:
+def _trace_term(name: str, term: Term, dtype: np.dtype) -> _Traced:
     if not callable(term):
         return term
     program = trace_pointwise(name, lambda x: as_array(call_in_users_modes(term, x)), jax.ShapeDtypeStruct((), dtype))

@@ -16,12 +16,12 @@ from jaxrsc._tracing.arrays import Array
 from jaxrsc._tracing.control import is_traced, library_for
 from jaxrsc._tracing.derivatives import frozen
 
-Result = Solution | Spectrum | Point
-MeshLike = Result | list[Result] | tuple[Result, ...]
+_Result = Solution | Spectrum | Point
+MeshLike = _Result | list[_Result] | tuple[_Result, ...]
 
 
 class _Panels(NamedTuple):
-    """One result's mesh, in NumPy."""
+    """The mesh of one result, as NumPy arrays."""
 
     edges: np.ndarray
     breakpoints: np.ndarray  # The finite ones, each of which is among the edges.
@@ -31,9 +31,9 @@ class _Panels(NamedTuple):
 
 
 class Earlier(NamedTuple):
-    """The results that `mesh` names."""
+    """The earlier results that were given as `mesh`. The first also supplies the default guess."""
 
-    first: Result
+    first: _Result
     panels: list[_Panels]
 
     @property
@@ -88,13 +88,14 @@ class Earlier(NamedTuple):
 
 
 def read_mesh(mesh: MeshLike | None, n: int | None, continue_from: object = None) -> Earlier | None:
+    """Check the `mesh` argument, and return its results with their panels; or None if it was not given."""
     if mesh is None:
         return None
     if n is not None or continue_from is not None:
         other = "`n`" if n is not None else "`continue_from`"
         raise ValueError(f"`mesh` cannot be given together with {other}. Leave one of them out.")
     results = list(mesh) if isinstance(mesh, list | tuple) else [mesh]
-    if not results or not all(isinstance(own, Result) for own in results):
+    if not results or not all(isinstance(own, _Result) for own in results):
         raise TypeError(f"`mesh` must be an earlier Solution, Spectrum or Point, or a list of them, not {mesh!r}.")
     if is_traced(results := frozen(results)):
         raise TypeError(
@@ -113,12 +114,12 @@ def _solution_of(result: Solution | Point) -> Solution:
     return result.solution if isinstance(result, Point) else result
 
 
-def _panels_of(result: Result) -> _Panels:
+def _panels_of(result: _Result) -> _Panels:
     source = result if isinstance(result, Spectrum) else _solution_of(result)
     u = source._functions[0]
     count, terms = int(u._count), u._forms.shape[-1]
     is_adapted = source._is_adaptive if isinstance(source, Spectrum) else u._padded
-    if isinstance(source, Spectrum) and is_adapted:  # A traced one has room for the series of one long panel.
+    if isinstance(source, Spectrum) and is_adapted:  # A traced spectrum pads its series to fit one long panel.
         terms = int(np.flatnonzero(np.asarray(u._forms)[:count].reshape(-1, terms).any(axis=0))[-1]) + 1
     edges, breakpoints = np.asarray(u._edges)[: count + 1], np.asarray(source._breakpoints)
     return _Panels(_with_breakpoints(edges, breakpoints), breakpoints, u._infinite, terms - u._order, is_adapted)
@@ -137,7 +138,7 @@ def _nearest(ascending: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.where(points - ascending[left] < ascending[right] - points, left, right)
 
 
-def _stretched(edges: np.ndarray, old: np.ndarray, new: Array) -> Array:
+def _stretched(edges: np.ndarray, old: np.ndarray, new: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
     """Move the edges in proportion between the breakpoints, and those beyond them along with the outermost.
 
     Each edge is measured from its nearest breakpoint, so that thin panels there keep their widths. On a piece whose

@@ -1,6 +1,7 @@
-"""Defaults and limits for `n`, `tol`, `solver` and `max_panels`."""
+"""Check the plain arguments of the public functions, and choose `n`, `tol`, `solver` and `max_panels` by default."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,37 +9,38 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._arguments import Domain, accepts, check_count
-from jaxrsc._linalg.solvers import GMRES, Direct, coarse_modes, cycle_length
+from jaxrsc._linalg.solvers import GMRES, Direct, Solver, coarse_modes, cycle_length
 from jaxrsc._problem.problem import Problem, Shape
 from jaxrsc._solve.guess import FIRST_FAR_PANELS
 from jaxrsc._solve.options import Method, Options
 from jaxrsc._solve.status import GROSS_ERROR
 from jaxrsc._statement.mesh import Earlier
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Defaults and limits for `n`, `tol`, `solver` and `max_panels`.
-
-
-MOST_POINTS = 2**24  # of all components together; that many take about 15 GB
-MOST_DENSE = 8192  # unknowns in a matrix that is stored; that many take 0.5 GB a copy
-MOST_PANELS = 2**16
+MOST_POINTS = 2**24  # The limit for all components together. So many points take about 15 GB.
+MOST_DENSE = 8192  # The most unknowns in a stored matrix. Each copy of it then takes 0.5 GB.
+_MOST_PANELS = 2**16
 MOST_ORDER = 12
-_MOST_WORKSPACE = 2**29  # numbers; 4 GB in float64
-_DEFAULT_WORKSPACE = 2**25  # a large system gets fewer panels by default, to stay below this
-_LINEAR_PANELS, _NONLINEAR_PANELS = 512, 256  # each costs time even unused, and fast waves are mostly linear
+_MOST_WORKSPACE = 2**29  # So many numbers take 4 GB in float64.
+_DEFAULT_WORKSPACE = 2**25  # A large system gets fewer panels by default, to stay below this many numbers.
+# The default `max_panels`. Even an unused panel costs time, and problems with fast waves are mostly linear.
+_LINEAR_PANELS, _NONLINEAR_PANELS = 512, 256
 _FEWEST_DEFAULT_PANELS = 32
-_DEFAULT_TOL = {64: 1e-10, 32: 1e-4}
+_DEFAULT_TOL = {64: 1e-10, 32: 1e-4}  # The key is the number of bits in a float.
+
+ShapeLike = int | Sequence[int | Sequence[int]]  # One shape, or one for each unknown function.
 
 
-def check_n(n: Any) -> None:
+def check_n(n: object) -> None:
     if n is not None:
         check_count("n", n, 1, MOST_POINTS)
 
 
 def points_per_panel(n: int | None, components: int, is_followed: bool = False) -> int:
-    """XLA's overhead sets the cost of a small panel, so it may as well be long; a large one's grows as n^3.
+    """Return `n`, or its default for a system with this many components.
 
-    Along a branch, a step on one panel costs a fifth of one on two, so a panel is longer still.
+    XLA's overhead dominates the cost of a small panel, so it may as well have many points, whereas the cost of a large
+    one grows as n^3. Along a branch, a step on one panel costs a fifth of a step on two, so a panel gets more points
+    still.
     """
     if n is None and is_followed and components <= 2:
         return 60 if components == 1 else 44
@@ -46,7 +48,7 @@ def points_per_panel(n: int | None, components: int, is_followed: bool = False) 
 
 
 def is_adapted(n: int | None, domain: Domain, mesh: Earlier | None) -> bool:
-    """Whether refinement chooses the panels, now or in the solve that gave `mesh`."""
+    """Return whether refinement chooses the panels, now or in the solve that gave `mesh`."""
     return mesh.is_adapted if mesh else n is None or any(domain.infinite)
 
 
@@ -54,11 +56,12 @@ def choose_options(
     problem: Problem,
     domain: Domain,
     n: int | None,
-    solver: Any,
-    max_panels: Any,
-    strict: Any,
+    solver: Solver | None,
+    max_panels: int | None,
+    strict: bool,
     mesh: Earlier | None = None,
 ) -> Options:
+    """Choose the linear solver and the most panels, and check that the problem will fit in memory."""
     layout, adapted = problem.layout, is_adapted(n, domain, mesh)
     adaptive = adapted and mesh is None
     solver = GMRES() if solver is None else solver
@@ -74,7 +77,7 @@ def choose_options(
     per_panel = (layout.size + layout.state_size) * (layout.state_size + 4)
     least = domain.pieces + (FIRST_FAR_PANELS - 1) * sum(domain.infinite)
     if max_panels is not None:
-        check_count("max_panels", max_panels, least if adaptive else 1, MOST_PANELS)
+        check_count("max_panels", max_panels, least if adaptive else 1, _MOST_PANELS)
     else:
         usual = _LINEAR_PANELS if problem.is_linear else _NONLINEAR_PANELS
         max_panels = max(4 * least, min(max(_DEFAULT_WORKSPACE // per_panel, _FEWEST_DEFAULT_PANELS), usual))
@@ -87,7 +90,7 @@ def choose_options(
     return Options(method, int(max_panels) if adaptive else None, bool(strict), reuses_mesh=mesh is not None)
 
 
-def _check_sizes(problem: Problem, solver: Direct | GMRES, modes: int) -> None:
+def _check_sizes(problem: Problem, solver: Solver, modes: int) -> None:
     layout = problem.layout
     if modes * layout.components > MOST_DENSE:
         name, mend = ("coarse", "") if modes < layout.n else ("n", ", use GMRES on one piece, or leave `n` out")
@@ -103,7 +106,8 @@ def _check_sizes(problem: Problem, solver: Direct | GMRES, modes: int) -> None:
         raise ValueError(f"GMRES's `restart` may be at most {_MOST_WORKSPACE // layout.size} at this `n`.")
 
 
-def choose_tol(tol: Any, options: Options, dtype: np.dtype) -> Any:
+def choose_tol(tol: Any, options: Options, dtype: np.dtype) -> jax.Array | np.ndarray:
+    """Return the user's `tol`, checked, or the default, as a scalar array. A fixed mesh has a looser default."""
     info = np.finfo(dtype)
     if tol is None:
         return np.asarray(GROSS_ERROR if options.max_panels is None else _DEFAULT_TOL[info.bits], dtype)
@@ -117,14 +121,9 @@ def choose_tol(tol: Any, options: Options, dtype: np.dtype) -> Any:
     return np.asarray(tol, dtype)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Read the user's `order` and `shape`.
-
-
-def parse_orders(order: Any) -> tuple[tuple[int, ...], bool]:
-    """Each function's, and whether they came as a tuple."""
-    is_tuple = isinstance(order, tuple | list)
-    orders = tuple(order) if is_tuple else (order,)
+def parse_orders(order: int | tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
+    """Return the order of each unknown function, and whether `order` was a tuple."""
+    orders, is_tuple = (tuple(order), True) if isinstance(order, tuple | list) else ((order,), False)
     for entry in orders or [None]:
         check_count("order", entry, 0 if len(orders) > 1 else 1, MOST_ORDER)
     if not any(orders):
@@ -132,8 +131,8 @@ def parse_orders(order: Any) -> tuple[tuple[int, ...], bool]:
     return tuple(map(int, orders)), is_tuple
 
 
-def parse_shapes(shape: Any, count: int, is_tuple: bool) -> tuple[Shape, ...]:
-    """Each function's, or none at all if the guess is to show them. One shape serves all functions."""
+def parse_shapes(shape: ShapeLike | None, count: int, is_tuple: bool) -> tuple[Shape, ...]:
+    """Return the shape of each unknown function, or () if the guess is to decide. One shape serves for all."""
     if shape is None:
         return ()
     if not (is_tuple and isinstance(shape, tuple | list) and any(isinstance(own, tuple | list) for own in shape)):
@@ -143,7 +142,7 @@ def parse_shapes(shape: Any, count: int, is_tuple: bool) -> tuple[Shape, ...]:
     return tuple(map(_one_shape, shape))
 
 
-def _one_shape(shape: Any) -> Shape:
+def _one_shape(shape: object) -> Shape:
     sizes = (shape,) if isinstance(shape, numbers.Integral) else shape
     if not isinstance(sizes, tuple | list):
         raise TypeError(f"`shape` must be a tuple of Python integers, such as (3,), not {shape!r}.")
@@ -152,24 +151,20 @@ def _one_shape(shape: Any) -> Shape:
     return tuple(map(int, sizes))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Check that the user's functions take what they will be given.
-
-
-def check_args(args: Any) -> None:
+def check_args(args: object) -> None:
     if not isinstance(args, tuple | list):
         raise TypeError(f"`args` must be a tuple, such as (eps,), not {args!r}.")
 
 
-def check_signatures(equation: Any, constraints: Any, interfaces: Any, rest: list[str]) -> None:
-    """`rest` names what follows u."""
+def check_signatures(equation: object, constraints: object, interfaces: object, rest: list[str]) -> None:
+    """Check that the user's functions accept their arguments. `rest` names those that follow u."""
     check_signature("equation", equation, ["x", "u", *rest])
     check_signature("constraints", constraints, ["u", *rest])
     for function in filter(callable, interfaces if isinstance(interfaces, list | tuple) else [interfaces]):
         check_signature("interfaces", function, ["i", "left", "right", *rest])
 
 
-def check_signature(name: str, function: Any, arguments: list[str]) -> None:
+def check_signature(name: str, function: object, arguments: list[str]) -> None:
     if not accepts(function, arguments):
         given = "the eigenvalue" if "lam" in arguments else "`unknowns`, if there are any,"
         raise TypeError(
@@ -178,11 +173,8 @@ def check_signature(name: str, function: Any, arguments: list[str]) -> None:
         )
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Check the parameter of a branch.
-
-
-def check_parameter(args: Any) -> None:
+def check_parameter(args: Sequence[object]) -> None:
+    """Check that args[0], the parameter of a branch, is one finite real number."""
     check_args(args)
     if not len(args):
         raise ValueError("`args` must begin with the parameter's first value, as in args=(1.0,), but is empty.")

@@ -1,17 +1,24 @@
-"""From the arguments of `solve`, `follow` or `fold` to a `Problem` and its first guess."""
+"""Turn the arguments of `solve`, `follow`, `fold` or `eigs` into a `Problem` and its first guess.
+
+`pose` wraps the user's functions in a `Statement`, and traces the guess, which shows the shapes of the unknowns.
+`state_problem` then traces the functions, checks them against each other and detects whether the problem is linear.
+Only a trace reveals whether the functions are complex or close over another precision, so `with_settled_dtype` may do
+all this twice.
+"""
 
 import contextlib
 import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrsc._arguments import Domain, parse_domain
 from jaxrsc._discrete.mesh import Mesh
@@ -26,6 +33,7 @@ from jaxrsc._statement.equation import (
     NAMES,
     Blanks,
     Chart,
+    InterfacesLike,
     Statement,
     check_order,
     trace_domain,
@@ -34,6 +42,7 @@ from jaxrsc._statement.equation import (
 )
 from jaxrsc._statement.mesh import Earlier
 from jaxrsc._statement.options import (
+    ShapeLike,
     check_args,
     check_n,
     check_signature,
@@ -55,30 +64,38 @@ from jaxrsc._tracing.control import (
 from jaxrsc._tracing.derivatives import frozen
 from jaxrsc._tracing.program import Program, blaming_closures, check_derivatives, guard_domain, trace
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Read the user's `guess` and `unknowns`.
-
-
-_FEWEST_SAMPLES = 10  # a shorter vector may well be meant to start several copies of one equation
-SAMPLES_ARE_COMPONENTS = (
+_MOST_AVOIDED = 256  # Each solution to avoid is interpolated, and compared with the iterate at every step.
+_SAME_END = 1e-6  # The relative tolerance for the ends of an avoided solution's domain, which may be in float32.
+_FEWEST_SAMPLES = 10  # A shorter vector as `guess` may well be meant to start several copies of one equation.
+_SAMPLES_ARE_COMPONENTS = (
     "`guess` is taken as a constant of {0} components, so this solves {0} copies of one equation. For values on a "
     "grid, write guess=lambda x: jnp.interp(x, grid, values). If copies are meant, pass shape=({0},)."
 )
+# These primitives may couple the components of a vector, and yet accept a scalar.
+_MIXING = frozenset({"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "dot_general", "cumsum", "rev", "slice"})
+
+DomainLike = Sequence[ArrayLike] | jax.Array | np.ndarray
+GuessLike = ArrayLike | Callable[[jax.Array], object] | Solution | Point | Sequence["GuessLike"] | None
+AvoidLike = Solution | Point | Sequence[Solution | Point] | None
+_Extra = TypeVar("_Extra")
 
 
-def may_be_samples(guess: Any) -> bool:
-    """As SciPy's solver would take them. One that is level serves to show a shape."""
+# --- The guess ---
+
+
+def _may_be_samples(guess: Any) -> bool:
+    """Return whether the guess looks like values on a grid, as SciPy takes. A constant vector just shows a shape."""
     is_known = isinstance(guess, np.ndarray | jax.Array) and not is_traced(guess)
     return is_known and guess.ndim == 1 and len(guess) >= _FEWEST_SAMPLES and len(np.unique(guess)) > 1
 
 
-def zero_guess(packing: Packing, parameters: list[Any]) -> Guess:
+def zero_guess(packing: Packing, parameters: list[ArrayLike]) -> Guess:
     packing = dataclasses.replace(packing, shapes=packing.shapes or ((),) * len(packing.orders))
     return Guess(_zeros(packing.stated, packing.real_dtype, has_x64()), parameters, None, packing, True, is_given=False)
 
 
-def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[Any]) -> Guess:
-    """Its packing is the given one, with the shapes that the guess shows if it had none."""
+def _trace_guess(guess: GuessLike, packing: Packing, domain: Domain, parameters: list[ArrayLike]) -> Guess:
+    """Trace the guess into a function of x. If `packing` has no shapes yet, the result's has those of the guess."""
     if guess is None:
         return zero_guess(packing, parameters)
     count, is_tuple, dtype = len(packing.orders), packing.is_tuple, packing.real_dtype
@@ -86,9 +103,9 @@ def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[A
     guess = guess.u if isinstance(guess, Solution) else guess
     guess = in_current_precision(guess)
 
-    def evaluate(entry: Any, x: jax.Array) -> Any:
+    def evaluate(entry: object, x: jax.Array) -> Any:
         if isinstance(entry, Function):
-            return entry(_into(entry, domain, x))
+            return entry(_earlier_position(entry, domain, x))
         return call_in_users_modes(entry, x) if callable(entry) else 0.0 if entry is None else entry
 
     def values(x: jax.Array) -> list[jax.Array]:
@@ -122,19 +139,21 @@ def trace_guess(guess: Any, packing: Packing, domain: Domain, parameters: list[A
 
 @functools.lru_cache(maxsize=16)
 def _zeros(count: int, dtype: np.dtype, has_x64: bool) -> Program:
-    """A trace holds only in the mode that it was made in, so that is part of the key."""
+    """Trace the zero guess. `has_x64` is part of the cache's key, as a trace is valid only in its own mode."""
     return trace("guess", lambda _: [0.0] * count, jax.ShapeDtypeStruct((), dtype))
 
 
-def _stretch(x: jax.Array, source: Any, target: Any) -> jax.Array:
-    """Map one pair of anchors onto another; with an infinite end they coincide, and it only shifts."""
+def _stretch(
+    x: jax.Array, source: Sequence[ArrayLike] | jax.Array, target: Sequence[ArrayLike] | jax.Array
+) -> jax.Array:
+    """Map x linearly from one interval onto another. If either is one point, as on a half-line, only shift it."""
     is_interval = (source[1] > source[0]) & (target[1] > target[0])
     ratio = jnp.where(is_interval, (target[1] - target[0]) / jnp.where(is_interval, source[1] - source[0], 1), 1)
     return jnp.where((source[0] == target[0]) & (ratio == 1), x, target[0] + (x - source[0]) * ratio)
 
 
-def _into(earlier: Function, domain: Domain, x: jax.Array) -> jax.Array:
-    """An earlier solution is stretched to the new domain, or held level past its own."""
+def _earlier_position(earlier: Function, domain: Domain, x: jax.Array) -> jax.Array:
+    """Return where to evaluate an earlier solution, stretched to the new domain or held constant beyond its own."""
     first, last = earlier.domain
     if earlier._infinite == domain.infinite:
         x = _stretch(x, (domain.finite[0], domain.finite[-1]), earlier._anchors)
@@ -142,17 +161,17 @@ def _into(earlier: Function, domain: Domain, x: jax.Array) -> jax.Array:
 
 
 def _edges_from(earlier: Function, domain: Domain) -> jax.Array:
+    """Return the panel edges of an earlier solution, stretched to the new domain if the same ends are infinite."""
     if earlier._infinite != domain.infinite:
         return earlier._edges
     return _stretch(earlier._edges, earlier._anchors, (domain.finite[0], domain.finite[-1]))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Find a problem's dtype from its inputs and its functions.
+# --- The problem ---
 
 
-def dtype_of(inputs: Iterable[Any], programs: Iterable[Program] = ()) -> np.dtype:
-    """Complex if anything is, and 32-bit if every input that has a precision of its own is."""
+def dtype_of(inputs: Iterable[object], programs: Iterable[Program] = ()) -> np.dtype:
+    """Return a dtype that is complex if any input is, and 32-bit if every input with a precision of its own is."""
     dtypes, is_complex = set(), False
     for leaf in jax.tree.leaves(list(inputs)):
         is_complex |= isinstance(leaf, complex)
@@ -168,11 +187,11 @@ def dtype_of(inputs: Iterable[Any], programs: Iterable[Program] = ()) -> np.dtyp
 
 
 def with_settled_dtype(
-    state: Callable[[Packing], tuple[Problem, Any]], packing: Packing, inputs: list[Any]
-) -> tuple[Problem, Any]:
-    """Call `state`, and again if tracing shows that the functions are complex or close over another precision."""
+    state: Callable[[Packing], tuple[Problem, _Extra]], packing: Packing, inputs: list[object]
+) -> tuple[Problem, _Extra]:
+    """Return `state(packing)`, called again if the trace shows the functions to be complex or of another precision."""
     packing = dataclasses.replace(packing, dtype=dtype_of(inputs))
-    is_trial = has_users_modes()  # strict promotion would refuse the very mixtures that show the dtype
+    is_trial = has_users_modes()  # Strict promotion would refuse the very mixtures that reveal the dtype.
     with without_users_modes() if is_trial else contextlib.nullcontext():
         problem, extra = stated = state(packing)
     programs = [
@@ -185,19 +204,15 @@ def with_settled_dtype(
     return stated if dtype == packing.dtype and not is_trial else state(dataclasses.replace(packing, dtype=dtype))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# From a statement to a `Problem`: trace each of its functions, and check them against each other.
-
-
 def state_problem(
     statement: Statement,
     packing: Packing,
     domain: Domain,
     n: int,
-    samples: tuple[Any, ...] = (),
+    samples: tuple[jax.ShapeDtypeStruct, ...] = (),
     mesh: Earlier | None = None,
 ) -> Problem:
-    """Its packing is the given one, with any running integrals that the constraints need."""
+    """Trace and check the statement's functions. The problem's packing gains any running integrals that they need."""
     blanks = Blanks.of(packing, statement.is_continued)
     data = tuple(jax.ShapeDtypeStruct((), array.dtype) for array in samples)
     moving_domain, chart_at = trace_domain(statement, domain, blanks)
@@ -235,26 +250,20 @@ def state_problem(
     )
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# From the arguments of `solve`, `follow` or `fold` to a `Problem` and its first guess.
-
-
-# These may couple the components of a vector, and yet accept a scalar.
-_MIXING = frozenset({"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "dot_general", "cumsum", "rev", "slice"})
-
-
 @dataclasses.dataclass(frozen=True)
 class Renamed:
-    """The `equation` of another entry point, with the names by which its user knows it and the constraints."""
+    """An `equation` from another entry point, with the names that errors should use for it and the constraints."""
 
-    equation: Callable[..., Any]
+    equation: Callable[..., object]
     names: tuple[str, str]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> object:
         return self.equation(*arguments)
 
 
 class Posed(NamedTuple):
+    """A traced problem and its guess, with the initial domain and the statement that they came from."""
+
     problem: Problem
     guess: Guess
     domain: Domain
@@ -266,23 +275,27 @@ class Posed(NamedTuple):
 
 
 def pose(
-    equation: Callable[..., Any],
-    constraints: Callable[..., Any],
+    equation: Callable[..., object],
+    constraints: Callable[..., object],
     *,
-    order: Any,
-    domain: Any,
-    interfaces: Any,
-    shape: Any,
-    guess: Any,
-    unknowns: Any,
-    args: tuple[Any, ...],
+    order: int | tuple[int, ...],
+    domain: DomainLike | Callable[..., DomainLike],
+    interfaces: InterfacesLike | None,
+    shape: ShapeLike | None,
+    guess: GuessLike,
+    unknowns: object,
+    args: Sequence[Any],
     n: int | None,
-    continue_from: tuple[Any, ...] | None = None,
+    continue_from: Sequence[object] | None = None,
     mesh: Earlier | None = None,
     is_free: bool = False,
     is_followed: bool = False,
 ) -> Posed:
-    """If args[0] `is_free`, the problem's parameters are the pair of `unknowns` and that, and it lacks a constraint."""
+    """Check and trace the arguments that `solve`, `follow` and `fold` share.
+
+    With `is_free`, args[0] is an unknown too: the problem's parameters are the pair (unknowns, args[0]), and it is one
+    constraint short. `is_followed` selects the default `n` for a branch.
+    """
     orders, is_tuple = parse_orders(order)
     check_n(n)
     if mesh and guess is None:
@@ -297,7 +310,7 @@ def pose(
     if callable(domain):
         check_signature("domain", domain, extra)
 
-    def rest(found: Any, homotopy: Any) -> tuple[Any, ...]:
+    def rest(found: Any, homotopy: jax.Array | None) -> tuple[object, ...]:
         found, given = (found[0], (found[1].real, *args[1:])) if is_free else (found, args_at(homotopy))
         return given if unknowns is None else (found, *given)
 
@@ -317,7 +330,7 @@ def pose(
         n, guess = mesh.n, mesh.guess_on(parsed) if guess is None else guess
 
     def state(packing: Packing) -> tuple[Problem, Guess]:
-        start = trace_guess(guess, packing, parsed, parameters)
+        start = _trace_guess(guess, packing, parsed, parameters)
         points = points_per_panel(n, packing.parts * sum(map(math.prod, start.packing.shapes)), is_followed)
         problem = state_problem(statement, start.packing, parsed, points, mesh=mesh)
         return problem, dataclasses.replace(start, packing=problem.packing)
@@ -325,13 +338,13 @@ def pose(
     shapes, parameter_shapes = parse_shapes(shape, len(orders), is_tuple), tuple(np.shape(leaf) for leaf in parameters)
     packing = Packing(orders, shapes, is_tuple, parameter_tree, parameter_shapes, dtype_of([]))
     problem, start = with_settled_dtype(state, packing, [args, parameters, parsed.finite])
-    if shape is None and may_be_samples(guess) and _suits_a_scalar(statement, problem, parsed):
-        warnings.warn(SAMPLES_ARE_COMPONENTS.format(len(guess)), stacklevel=4)
+    if shape is None and _may_be_samples(guess) and _suits_a_scalar(statement, problem, parsed):
+        warnings.warn(_SAMPLES_ARE_COMPONENTS.format(len(guess)), stacklevel=4)
     return Posed(problem, start, parsed, statement)
 
 
 def _suits_a_scalar(statement: Statement, problem: Problem, domain: Domain) -> bool:
-    """Whether its components are copies of one equation."""
+    """Return whether the problem also traces for a scalar unknown, so that its components are uncoupled copies."""
     if problem.packing.is_tuple or problem.packing.integrals or problem.equation.graph.fingerprint.primitives & _MIXING:
         return False
     try:
@@ -341,20 +354,24 @@ def _suits_a_scalar(statement: Statement, problem: Problem, domain: Domain) -> b
     return True
 
 
-def _first_domain(statement: Statement, domain: Any, unknowns: Any) -> Domain:
-    """One that moves is taken at the guess, and then serves only as the solver's coordinate."""
+def _first_domain(statement: Statement, domain: DomainLike | Callable[..., DomainLike], unknowns: object) -> Domain:
+    """Return the domain. One that moves is evaluated at the guess, and then serves only as the solver's coordinate."""
     if not callable(domain):
         return parse_domain(domain)
     first = call_in_users_modes(domain, *statement.rest(unknowns, 0.0))
     return parse_domain(first if statement.moving_domain is None else frozen(first))
 
 
-def is_number(leaf: Any) -> bool:
+def is_number(leaf: object) -> bool:
     return isinstance(leaf, int | float | complex | np.number | np.ndarray | jax.Array) and not isinstance(leaf, bool)
 
 
-def args_along(args: Any, easier: Any) -> Callable[[Any], tuple[Any, ...]]:
-    """The arguments at each share of the way from `easier` to `args`."""
+def args_along(args: Sequence[object], easier: Sequence[object] | None) -> Callable[..., tuple[object, ...]]:
+    """Return the arguments as a function of the homotopy parameter t, from `easier` at t = 0 to `args` at t = 1.
+
+    A real number that keeps its sign moves geometrically, as a (b / a)^t, and any other linearly, as a + t (b - a).
+    Derivatives with respect to `args` pass only at t >= 1.
+    """
     check_args(args)
     if easier is None:
         return lambda _: tuple(args)
@@ -364,39 +381,36 @@ def args_along(args: Any, easier: Any) -> Callable[[Any], tuple[Any, ...]]:
     if tree != easier_tree or any(np.shape(a) not in (np.shape(b), ()) for a, b in zip(starts, ends, strict=True)):
         raise ValueError(f"`continue_from` must be a tuple shaped like `args`, not {easier!r}.")
 
-    def between(start: Any, end: Any, homotopy: jax.Array) -> Any:
+    def between(start: ArrayLike, end: ArrayLike, homotopy: jax.Array) -> ArrayLike:
         if not is_number(end) or (isinstance(start, int) and isinstance(end, int) and start == end):
             return end
         first, last = (lax.stop_gradient(jnp.asarray(value) * jnp.ones_like(homotopy)) for value in (start, end))
         on_the_way = first + homotopy * (last - first)
-        if not jnp.iscomplexobj(on_the_way):  # where the sign allows, equal strides are equal ratios
+        if not jnp.iscomplexobj(on_the_way):
             is_geometric = jnp.sign(first) * jnp.sign(last) > 0
-            decades = jnp.log(jnp.where(is_geometric, abs(last), 1)) - jnp.log(jnp.where(is_geometric, abs(first), 1))
-            on_the_way = jnp.where(is_geometric, first * jnp.exp(homotopy * decades), on_the_way)
+            log_ratio = jnp.log(jnp.where(is_geometric, abs(last), 1)) - jnp.log(jnp.where(is_geometric, abs(first), 1))
+            on_the_way = jnp.where(is_geometric, first * jnp.exp(homotopy * log_ratio), on_the_way)
         return jnp.where(homotopy >= 1, end, on_the_way)
 
     return lambda homotopy: tree.unflatten([between(a, b, homotopy) for a, b in zip(starts, ends, strict=True)])
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Read the user's `avoid`.
+# --- Solutions to avoid ---
 
 
-MOST_AVOIDED = 256  # each is interpolated, and compared at every step
-_SAME_END = 1e-6  # relative: the earlier solution may have had 32 bits
-
-
-def with_avoided(posed: Posed, avoid: Any) -> Guess:
+def with_avoided(posed: Posed, avoid: AvoidLike) -> Guess:
+    """Return the guess, with the solutions in `avoid` attached to it for deflation."""
     listed = [] if avoid is None else [avoid] if isinstance(avoid, Solution | Point) else avoid
     if not isinstance(listed, list | tuple) or not all(isinstance(own, Solution | Point) for own in listed):
         raise TypeError(f"`avoid` must be a list of the Solutions that `solve` returned, not {avoid!r}.")
-    if len(listed) > MOST_AVOIDED:
-        raise ValueError(f"`avoid` may hold at most {MOST_AVOIDED} solutions, not {len(listed)}.")
-    avoided = tuple(_read(posed, own.solution if isinstance(own, Point) else own) for own in listed)
+    if len(listed) > _MOST_AVOIDED:
+        raise ValueError(f"`avoid` may hold at most {_MOST_AVOIDED} solutions, not {len(listed)}.")
+    avoided = tuple(_as_avoided(posed, own.solution if isinstance(own, Point) else own) for own in listed)
     return dataclasses.replace(posed.guess, avoided=avoided) if avoided else posed.guess
 
 
-def _read(posed: Posed, solution: Solution) -> Avoided:
+def _as_avoided(posed: Posed, solution: Solution) -> Avoided:
+    """Check that a solution belongs to this problem, and return it as a function that the solver can interpolate."""
     problem, solution = posed.problem, in_current_precision(solution)
     packing, functions, parameters = problem.packing, solution._functions, jax.tree.leaves(solution.unknowns)
     if np.ndim(solution.status):
@@ -417,18 +431,20 @@ def _read(posed: Posed, solution: Solution) -> Avoided:
     return Avoided(Guess(values, parameters, edges, packing, False), solution.error_estimate)
 
 
-def _values(functions: Any, chart: Any, x: jax.Array) -> list[jax.Array]:
-    """In the solver's coordinate, if the domain moves."""
+def _values(
+    functions: tuple[Function, ...], chart: tuple[jax.Array, jax.Array] | None, x: jax.Array
+) -> list[jax.Array]:
+    """Evaluate the functions at x, which is in the solver's coordinate if the domain moves."""
     if chart is not None:
         x = Chart(chart[0], chart[1], functions[0]._infinite).to_x(x)
     return [u(jnp.clip(x, *u.domain).astype(u._edges.dtype)) for u in functions]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Refuse what is no eigenproblem, and say why.
+# --- Eigenproblems ---
 
 
 def check_structure(problem: Problem) -> None:
+    """Raise unless the problem is linear in u, and a polynomial of degree 1 or 2 in the eigenvalue."""
     for name, program in programs_by_part(problem):
         arguments = len(program.graph.jaxpr.invars) - program.graph.constants
         in_u = {PARTS[0]: problem.unknown, PARTS[1]: problem.read, PARTS[2]: range(1, arguments - 1)}[name]
@@ -453,7 +469,7 @@ def check_structure(problem: Problem) -> None:
 
 
 def refuse_sources(problem: Problem, mesh: Mesh) -> None:
-    """Only values can tell that a problem is inhomogeneous, so this follows a search that found it so."""
+    """Raise an error that names the inhomogeneous part. Only values can show one, so this follows the search."""
     name = PARTS[int(np.argmax(_sources(problem, mesh)))]
     raise ValueError(
         f"`{name}` must be homogeneous, but is not zero at u = 0. Drop the terms without u, or use `solve` for the "

@@ -1,1 +1,1 @@
-"""The entry points that solve."""
+"""The public functions that solve, find eigenvalues, follow branches and integrate."""

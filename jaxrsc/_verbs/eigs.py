@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxrsc._arguments import Domain, check_count, parse_domain
 from jaxrsc._linalg.solvers import Direct
@@ -18,9 +18,10 @@ from jaxrsc._solve.options import Options
 from jaxrsc._spectra.derivative import spectrum_of
 from jaxrsc._spectra.projection import most_dimension
 from jaxrsc._spectra.wanted import Wanted
-from jaxrsc._statement.equation import Statement
+from jaxrsc._statement.equation import InterfacesLike, Statement
 from jaxrsc._statement.mesh import Earlier, MeshLike, read_mesh
 from jaxrsc._statement.options import (
+    ShapeLike,
     check_args,
     check_n,
     check_signatures,
@@ -30,31 +31,40 @@ from jaxrsc._statement.options import (
     parse_shapes,
     points_per_panel,
 )
-from jaxrsc._statement.posing import check_structure, dtype_of, refuse_sources, state_problem, with_settled_dtype
+from jaxrsc._statement.posing import (
+    DomainLike,
+    check_structure,
+    dtype_of,
+    refuse_sources,
+    state_problem,
+    with_settled_dtype,
+)
 from jaxrsc._tracing.control import call_in_users_modes, in_own_modes, is_traced, library_for
 from jaxrsc._tracing.program import blaming_closures
 from jaxrsc._verbs.run import raise_if_failed
 
-MOST_VALUES = 500  # their Krylov space has up to 4096 dimensions, whose eigenvalues take about a minute
-_DEFAULT_BASIS, _MOST_BASIS = 2**26, 2**30  # numbers in the room for that space; only live panels' are touched
-_USUAL_PANELS = 256  # each costs time even unused; `near` may ask for a far higher mode, and gets as many as `solve`
+_MOST_VALUES = 500  # Their Krylov space has up to 4096 dimensions, and its eigenvalues then take about a minute.
+# The default and the largest size of the Krylov basis, in numbers. Only the part for the panels in use is touched.
+_DEFAULT_BASIS, _MOST_BASIS = 2**26, 2**30
+# Even an unused panel costs time. With `near`, which may ask for a far higher mode, the default is that of `solve`.
+_USUAL_PANELS = 256
 
 
 @in_own_modes
 def eigs(
-    equation: Callable[..., Any],
-    constraints: Callable[..., Any],
+    equation: Callable[..., object],
+    constraints: Callable[..., object],
     *,
     order: int | tuple[int, ...],
-    domain: Any = (-1.0, 1.0),
+    domain: DomainLike = (-1.0, 1.0),
     k: int = 6,
-    near: Any = None,
-    args: tuple[Any, ...] = (),
-    interfaces: Any = None,
-    shape: Any = None,
-    dtype: Any = None,
+    near: ArrayLike | None = None,
+    args: Sequence[object] = (),
+    interfaces: InterfacesLike | None = None,
+    shape: ShapeLike | None = None,
+    dtype: DTypeLike | None = None,
     n: int | None = None,
-    tol: float | None = None,
+    tol: ArrayLike | None = None,
     max_panels: int | None = None,
     strict: bool = True,
     mesh: MeshLike | None = None,
@@ -79,7 +89,7 @@ def eigs(
     [1.0, 3.0, 5.0]
     """
     orders, is_tuple = parse_orders(order)
-    check_count("k", k, 1, MOST_VALUES)
+    check_count("k", k, 1, _MOST_VALUES)
     check_n(n)
     check_args(args)
     check_signatures(equation, constraints, interfaces, ["lam", *(f"args[{i}]" for i in range(len(args)))])
@@ -115,7 +125,7 @@ def eigs(
     return raise_if_failed(spectrum, strict)
 
 
-def _parse_near(near: Any) -> Any:
+def _parse_near(near: ArrayLike | None) -> ArrayLike | None:
     if near is None or (isinstance(near, jax.core.Tracer) and not near.shape):
         return near
     if np.ndim(near) or np.asarray(near).dtype.kind not in "iufc" or not np.isfinite(near):
@@ -123,10 +133,10 @@ def _parse_near(near: Any) -> Any:
     return near
 
 
-def _parse_dtype(dtype: Any) -> Any:
-    """A number that shows it. Python's `complex` and `float` leave the precision to the problem."""
+def _parse_dtype(dtype: DTypeLike | None) -> ArrayLike | None:
+    """Return a zero of this dtype, for `dtype_of`. Python's `complex` and `float` leave the precision open."""
     if dtype is None or dtype is complex or dtype is float:
-        return dtype and dtype()
+        return None if dtype is None else dtype()
     try:
         parsed = np.dtype(dtype)
     except TypeError:
@@ -137,8 +147,15 @@ def _parse_dtype(dtype: Any) -> Any:
 
 
 def _options(
-    problem: Problem, domain: Domain, wanted: Wanted, n: Any, max_panels: Any, strict: Any, mesh: Earlier | None
+    problem: Problem,
+    domain: Domain,
+    wanted: Wanted,
+    n: int | None,
+    max_panels: int | None,
+    strict: bool,
+    mesh: Earlier | None,
 ) -> Options:
+    """Choose options as for `solve`, and check that the mesh has k eigenvalues and the Krylov basis fits in memory."""
     options = choose_options(problem, domain, n, Direct(), max_panels, strict, mesh)
     width = problem.layout.size * degree_of(problem)
     per_panel = width * most_dimension(wanted)

@@ -1,37 +1,43 @@
-"""`fold`: where a branch turns back, as a function of the other arguments."""
+"""`fold`: where a branch turns back, as a function of the other arguments.
+
+The fold solves an extended problem, in the solution, the parameter and a null vector of the Jacobian, that
+`_branches/fold.py` builds. The ordinary solver solves and differentiates that problem.
+"""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax.typing import ArrayLike
 
 from jaxrsc._branches.fold import approach_fold, extended
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._results.branch import Point
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
+from jaxrsc._statement.equation import InterfacesLike
 from jaxrsc._statement.mesh import MeshLike, read_mesh
-from jaxrsc._statement.options import check_parameter, choose_options, choose_tol
-from jaxrsc._statement.posing import pose
+from jaxrsc._statement.options import ShapeLike, check_parameter, choose_options, choose_tol
+from jaxrsc._statement.posing import DomainLike, GuessLike, pose
 from jaxrsc._tracing.control import in_own_modes
 from jaxrsc._verbs.run import raise_if_failed, run, with_bar
 
 
 @in_own_modes
 def fold(
-    equation: Callable[..., Any],
-    constraints: Callable[..., Any],
+    equation: Callable[..., object],
+    constraints: Callable[..., object],
     *,
     order: int | tuple[int, ...],
-    domain: Any = (-1.0, 1.0),
-    args: tuple[Any, ...],
-    guess: Any = None,
-    interfaces: Any = None,
-    shape: Any = None,
-    unknowns: Any = None,
+    domain: DomainLike | Callable[..., DomainLike] = (-1.0, 1.0),
+    args: Sequence[object],
+    guess: GuessLike = None,
+    interfaces: InterfacesLike | None = None,
+    shape: ShapeLike | None = None,
+    unknowns: object = None,
     n: int | None = None,
-    tol: float | None = None,
+    tol: ArrayLike | None = None,
     solver: Solver | None = None,
     max_panels: int | None = None,
     strict: bool = True,
@@ -75,8 +81,8 @@ def fold(
     return raise_if_failed(Point(parameter.real, solution, (heading,), True, False), strict)
 
 
-def _is_smooth(guess: Any) -> bool:
-    """Whether nothing shows that it needs more than one panel."""
+def _is_smooth(guess: GuessLike) -> bool:
+    """Return True unless the guess is an earlier result that needed more than one panel."""
     functions = jax.tree.leaves(
         guess.u if isinstance(guess, Solution) else guess, is_leaf=lambda u: isinstance(u, Function)
     )

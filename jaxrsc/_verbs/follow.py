@@ -1,15 +1,21 @@
-"""`follow`: a branch of solutions."""
+"""`follow`: a branch of solutions.
+
+The continuation itself is in `_branches/walk.py`. This module checks the arguments, finds the first solution, and
+converts between the solver's `Waypoint`s and the user's `Point`s. It also supplies the solutions between two points:
+these are solved for on request or, when the branch is pickled and so loses its equation, tabulated as Chebyshev series.
+"""
 
 import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 
 from jaxrsc._arguments import check_count
@@ -23,33 +29,46 @@ from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution, Status
 from jaxrsc._solve.guess import Guess, on_mesh, with_running_integrals
 from jaxrsc._solve.status import Fault, Outcome
-from jaxrsc._statement.options import check_parameter, choose_options, choose_tol
-from jaxrsc._statement.posing import pose
+from jaxrsc._statement.equation import InterfacesLike
+from jaxrsc._statement.options import ShapeLike, check_parameter, choose_options, choose_tol
+from jaxrsc._statement.posing import AvoidLike, DomainLike, GuessLike, pose
 from jaxrsc._tracing.control import call_in_users_modes, in_own_modes, is_compiling, is_traced, tolerating_nans
 from jaxrsc._verbs.run import branch_bar, raise_if_failed, solution_of
 from jaxrsc._verbs.solve import solve
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Between the solver's waypoints and the user's `Point`s.
+_MOST_STEPS = 10**5  # Each step keeps a solution, which takes 130 kB or more once it has several panels.
+# The Chebyshev points at which one step is tabulated: the second number is tried if the first leaves too large a last
+# coefficient. So few are enough because a step is short compared with the bends of the branch.
+_SAMPLES = 11, 21
+# A nearby fold amplifies the samples' errors, so they aim at tol / _SPARE, though at no less than _FINEST_ULPS * eps.
+_SPARE, _FINEST_ULPS = 100, 1e4
+_TRACED = (
+    "`follow` runs outside jit, vmap and grad, since the number of its points is not known ahead. Follow the branch "
+    "first; then give one of its points as the `guess` of `fold` or `solve`, which can be traced."
+)
 
 
-def as_solution(curve: Curve, answer: Outcome, z: Any = None) -> tuple[Solution, Any]:
-    """And the parameter. `z` takes the place of the answer's own."""
+# --- Waypoints and points ---
+
+
+def _as_solution(curve: Curve, answer: Outcome, z: np.ndarray | None = None) -> tuple[Solution, jax.Array]:
+    """Return the user's solution and the branch's parameter. A given `z` replaces the answer's own."""
     if z is not None:
         answer = answer._replace(iterate=answer.iterate._replace(z=curve.filled(answer.iterate.mesh, z)))
     options = curve.options
-    if options.max_panels is not None and not answer.iterate.mesh.padded:  # a branch has too many points to pad
+    if options.max_panels is not None and not answer.iterate.mesh.padded:  # A branch has too many points to pad.
         options = dataclasses.replace(options, max_panels=1)
     solution = solution_of(options, curve.problem, answer)
     return dataclasses.replace(solution, unknowns=solution.unknowns[0]), solution.unknowns[1]
 
 
-def as_point(curve: Curve, waypoint: Waypoint) -> Point:
-    solution, _ = as_solution(curve, waypoint.answer)
+def _as_point(curve: Curve, waypoint: Waypoint) -> Point:
+    solution, _ = _as_solution(curve, waypoint.answer)
 
-    def heading(z: np.ndarray) -> tuple[Any, ...]:
-        change, parameter = as_solution(curve, waypoint.answer, z)
-        pairs = zip(solution._functions, change._functions, strict=True)  # on the solution's domain, if that moves
+    def heading(z: np.ndarray) -> tuple[Function | tuple[Function, ...], object, jax.Array]:
+        """Return a direction as changes in (u, unknowns, parameter), on the solution's own domain if that moves."""
+        change, parameter = _as_solution(curve, waypoint.answer, z)
+        pairs = zip(solution._functions, change._functions, strict=True)
         functions = [dataclasses.replace(u, _forms=v._forms) for u, v in pairs]
         return curve.problem.packing.present(functions), change.unknowns, parameter
 
@@ -57,13 +76,13 @@ def as_point(curve: Curve, waypoint: Waypoint) -> Point:
     return Point(parameter, solution, headings, bool(waypoint.is_fold), waypoint.is_branch_point)
 
 
-def as_waypoint(curve: Curve, point: Point, guess: Guess) -> Waypoint:
-    """Of a fold or a branch point, which `guess` was made from."""
+def _as_waypoint(curve: Curve, point: Point, guess: Guess) -> Waypoint:
+    """Convert a fold or a branch point, from which `guess` was made, back to a waypoint to start from."""
     problem, mesh = curve.problem, _own_mesh(curve, point.solution._functions[0])
     iterate = with_running_integrals(problem, on_mesh(problem.layout, guess, mesh))
     answer = Outcome(iterate, Fault.behind(int(point.status)), point.solution.error_estimate, np.int32(0))
 
-    def interpolated(u: Any, *parameters: Any) -> np.ndarray:
+    def interpolated(u: Function | tuple[Function, ...], *parameters: object) -> np.ndarray:
         functions = Partial(_values_of, u if isinstance(u, tuple) else (u,))
         heading = Guess(functions, jax.tree.leaves(parameters), None, problem.packing, False)
         return np.asarray(on_mesh(problem.layout, heading, mesh).z)
@@ -72,10 +91,11 @@ def as_waypoint(curve: Curve, point: Point, guess: Guess) -> Waypoint:
 
 
 def _own_mesh(curve: Curve, u: Function) -> Mesh:
+    """Return the panels of u as a padded mesh, or just the breakpoints if the mesh is fixed or u has one panel."""
     breakpoints, capacity, edges = curve.problem.breakpoints, curve.options.max_panels, u.edges
     if capacity is None or (len(edges) == 2 and curve.problem.is_one_interval):
         return Mesh(breakpoints)
-    # They may differ from the breakpoints by rounding.
+    # Drop the edges that differ from a breakpoint only by rounding.
     is_apart = ~np.isclose(edges[:, None], breakpoints[None], rtol=8 * curve.eps, atol=0).any(axis=1)
     edges = np.union1d(edges[is_apart], breakpoints).astype(curve.problem.dtype)
     if len(edges) > capacity:
@@ -87,21 +107,18 @@ def _values_of(functions: tuple[Function, ...], x: jax.Array) -> list[jax.Array]
     return [u(x) for u in functions]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The solutions between a branch's points: solved for on request, or tabulated when the branch is stored.
-
-
-_SAMPLES = 11, 21  # on each span, the second if the first leaves a tail; a step is short beside the branch's bends
-_SPARE, _FINEST_ULPS = 100, 1e4  # samples are this much better than `tol`, as a fold nearby will amplify their error
+# --- Solutions between the points ---
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Between:
+class _Between:
+    """The source of solutions between a branch's points, for as long as the branch has its equation."""
+
     curve: Curve
     waypoints: tuple[Waypoint, ...]
 
     def solution_at(self, index: int, value: float, _: Solution) -> Solution:
-        """After the point with this `index`. A failure has the interpolant for its last iterate."""
+        """Solve at `value` in the step after point `index`. A failure has the interpolant as its last iterate."""
         last, point = self.waypoints[index : index + 2]
         with tolerating_nans():
             try:
@@ -110,7 +127,7 @@ class Between:
                 place = point.arc.parameter.reaches(value, point.place_of(last), point.place, point.place)
                 fault, error = Fault.behind(setback.status), self.curve.problem.dtype.type(np.inf)
                 answer = point.answer._replace(iterate=point.arc.iterate_at(place), fault=fault, error=error)
-            return as_solution(self.curve, answer)[0]
+            return _as_solution(self.curve, answer)[0]
 
     @functools.cached_property
     @in_own_modes
@@ -120,6 +137,7 @@ class Between:
 
 
 def _span(last: Waypoint, point: Waypoint) -> dict[str, object]:
+    """Tabulate the solutions between two neighbouring waypoints, as one entry of `Spans`."""
     arc, low, curve = point.arc, point.place_of(last), point.arc.curve
     aim = min(max(float(curve.tol) / _SPARE, _FINEST_ULPS * curve.eps), float(curve.tol))
     for count in _SAMPLES:
@@ -134,7 +152,7 @@ def _span(last: Waypoint, point: Waypoint) -> dict[str, object]:
     answer = point.answer._replace(iterate=arc.like)
     return span_through(
         z[:, 0, curve.free].tolist(),
-        [as_solution(curve, answer, own)[0] for own in z],
+        [_as_solution(curve, answer, own)[0] for own in z],
         error=max(*errors, tail),
         speed=curve.relative_size(arc.like, series[1]),
         scale=float(np.asarray(arc.like.scales.parts)[0, curve.free]),
@@ -142,7 +160,11 @@ def _span(last: Waypoint, point: Waypoint) -> dict[str, object]:
 
 
 def _sampled(arc: Arc, place: float, aim: float) -> tuple[Arc, float | None]:
-    """With a node there, and its error. Beside a branch point there may be none, but there the arc is good already."""
+    """Return the arc with a node added at `place`, and the error of the solution there.
+
+    Next to a branch point the corrector may fail. The arc is accurate there already, so it is returned as it is, with
+    None.
+    """
     for tol in (np.asarray(aim, arc.curve.problem.dtype), arc.curve.tol):
         with contextlib.suppress(Setback):
             nearer, answer = arc._replace(curve=arc.curve._replace(tol=tol)).corrected_at(place)
@@ -150,38 +172,30 @@ def _sampled(arc: Arc, place: float, aim: float) -> tuple[Arc, float | None]:
     return arc, None
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# `follow`: a branch of solutions.
-
-
-MOST_STEPS = 10**5  # each keeps a solution, of 130 kB or more once that has several panels
-_TRACED = (
-    "`follow` runs outside jit, vmap and grad, since the number of its points is not known ahead. Follow the branch "
-    "first; then give one of its points as the `guess` of `fold` or `solve`, which can be traced."
-)
+# --- Following a branch ---
 
 
 @in_own_modes
 def follow(
-    equation: Callable[..., Any],
-    constraints: Callable[..., Any],
+    equation: Callable[..., object],
+    constraints: Callable[..., object],
     *,
     order: int | tuple[int, ...],
-    domain: Any = (-1.0, 1.0),
-    args: tuple[Any, ...],
-    within: tuple[float, float],
-    guess: Any = None,
+    domain: DomainLike | Callable[..., DomainLike] = (-1.0, 1.0),
+    args: Sequence[Any],
+    within: Sequence[float] | jax.Array | np.ndarray,
+    guess: GuessLike = None,
     direction: int = 1,
-    stop: Callable[[Point], Any] | None = None,
+    stop: Callable[[Point], object] | None = None,
     max_steps: int = 1000,
     progress: bool = False,
-    interfaces: Any = None,
-    shape: Any = None,
-    unknowns: Any = None,
-    continue_from: tuple[Any, ...] | None = None,
-    avoid: Any = (),
+    interfaces: InterfacesLike | None = None,
+    shape: ShapeLike | None = None,
+    unknowns: object = None,
+    continue_from: Sequence[object] | None = None,
+    avoid: AvoidLike = (),
     n: int | None = None,
-    tol: float | None = None,
+    tol: ArrayLike | None = None,
     solver: Solver | None = None,
     max_panels: int | None = None,
     strict: bool = True,
@@ -210,7 +224,7 @@ def follow(
     check_parameter(args)
     if is_compiling() or is_traced(args, within, guess, tol):
         raise TypeError(_TRACED)
-    check_count("max_steps", max_steps, 1, MOST_STEPS)
+    check_count("max_steps", max_steps, 1, _MOST_STEPS)
     if isinstance(direction, bool) or np.ndim(direction) or direction not in (1, -1):
         raise ValueError(f"`direction` must be 1 or -1, not {direction!r}.")
     if stop is not None and not callable(stop):
@@ -218,7 +232,7 @@ def follow(
     special = guess if isinstance(guess, Point) and guess._headings else None
     if isinstance(guess, Point):
         args = args if special is None else (special.parameter, *args[1:])
-        guess, unknowns = guess.solution, guess.solution.unknowns
+        unknowns, guess = guess.solution.unknowns, guess.solution
     bounds = _parse_within(within, args[0])
 
     stated: dict[str, Any] = {"order": order, "domain": domain, "interfaces": interfaces, "shape": shape, "n": n}
@@ -240,9 +254,10 @@ def follow(
     with tolerating_nans(), branch_bar(progress) as show:
         if special is None:
             start = first_solution(curve, posed.guess, float(np.asarray(args[0], posed.problem.dtype)))
-            first = as_point(curve, start)
+            first = _as_point(curve, start)
         else:
-            start, first = as_waypoint(curve, special, posed.guess), Point(special.parameter, guess, (), False, False)
+            start = _as_waypoint(curve, special, posed.guess)
+            first = Point(special.parameter, special.solution, (), False, False)
         if not raise_if_failed(first, strict).success:
             return _never_begun(first)
         onward = walk(curve, start, int(direction), bounds.rounded(posed.problem.dtype), max_steps)
@@ -251,12 +266,17 @@ def follow(
     status = end.status or next(
         (int(own.answer.status) for own in waypoints if own.is_branch_point and own.answer.status), 0
     )
-    return Branch(points, jax.device_put(np.int32(status)), int(end.ending), bool(strict), Between(curve, waypoints))
+    return Branch(points, jax.device_put(np.int32(status)), int(end.ending), bool(strict), _Between(curve, waypoints))
 
 
 def _gathered(
-    curve: Curve, first: tuple[Waypoint, Point], onward: Generator[Waypoint, None, End], stop: Any, show: Any
+    curve: Curve,
+    first: tuple[Waypoint, Point],
+    onward: Generator[Waypoint, None, End],
+    stop: Callable[[Point], object] | None,
+    show: Callable[[Point], None],
 ) -> tuple[list[tuple[Waypoint, Point]], End]:
+    """Collect points until the walk ends, `stop` is true or the user interrupts. Return them, and the ending."""
     found = [first]
     try:
         while stop is None or not call_in_users_modes(stop, found[-1][1]):
@@ -264,7 +284,7 @@ def _gathered(
                 waypoint = next(onward)
             except StopIteration as ended:
                 return found, ended.value
-            found.append((waypoint.without_unknowns(), as_point(curve, waypoint)))
+            found.append((waypoint.without_unknowns(), _as_point(curve, waypoint)))
             show(found[-1][1])
     except KeyboardInterrupt:
         return found, End(Ending.FAILED, Status.INTERRUPTED)
@@ -272,10 +292,11 @@ def _gathered(
 
 
 def _never_begun(point: Point) -> Branch:
+    """Return the branch for a failure to find the first solution."""
     return Branch((point,), point.status, int(Ending.NEVER_BEGUN), False, None)
 
 
-def _parse_within(within: Any, start: Any) -> Range:
+def _parse_within(within: Sequence[float] | jax.Array | np.ndarray, start: float) -> Range:
     is_pair = isinstance(within, tuple | list | np.ndarray | jax.Array) and np.shape(within) == (2,)
     if not is_pair or np.asarray(within).dtype.kind not in "iuf" or not within[0] < within[1]:
         raise ValueError(f"`within` must be two ascending real numbers, (low, high), not {within!r}.")

@@ -1,9 +1,17 @@
-"""`integrate`: the integral of any function of a solution, or of the unknown in the constraints."""
+"""`integrate`: the integral of any function of a solution, or of the unknown in the constraints.
+
+In the constraints it becomes a running integral: see `_statement/constraints.py`. On a result, the integrand may be
+rougher than the solution, so the panels are bisected into *cells* until a Chebyshev series resolves it on each. Fejér's
+first rule then integrates each cell.
+
+Derivatives are those of the quadrature sum, on cells that also resolve the integrand's derivative. That omits the
+contribution of a jump that moves within a panel, so such a derivative is called *lost*, and is made NaN.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +29,7 @@ from jaxrsc._results.reading import INTEGRAL_DOUBT, converges, values_at
 from jaxrsc._results.solution import Solution
 from jaxrsc._solve import remesh
 from jaxrsc._statement.constraints import Unknown, integral_of_unknowns
-from jaxrsc._statement.equation import explaining_misuse, shown_to
+from jaxrsc._statement.equation import Jet, explaining_misuse, shown_to
 from jaxrsc._tracing.analysis import may_jump
 from jaxrsc._tracing.arrays import first_axes, pick, product, strictly_between, uneven
 from jaxrsc._tracing.batching import in_turn
@@ -37,36 +45,32 @@ from jaxrsc._tracing.derivatives import lasting_jvp, moving_leaves, poison, spli
 from jaxrsc._tracing.enclosures import may_be_narrow
 from jaxrsc._tracing.program import Program, WithSlope, trace_pointwise
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The integral of a nonlinear function of a result. It may be rougher than the result, so panels are cut into cells.
+_POINTS = 64  # This many points in a cell are enough for the square of a panel's series.
+_FEWEST_CELLS = 8  # With this many, the points meet any feature that is 0.3% of the domain wide.
+_SPARE_CELLS = 4096  # The room for bisection. A kink takes up to 30 cells, though 12 are enough to accept the integral.
+_RESOLVED = 0.8  # A cell is resolved if its error is below eps to this power, relative to the integrand's size.
+_NOISE_ULPS = 64  # The rounding error that is assumed in the integrand's arguments.
+_SLIVER = 0.4  # A cell is a sliver if its share of its panel is below eps to this power.
+_INSIDE = 1e-13  # A cell's series is compared with the integrand this far inside each end.
+_NUDGE = 0.65  # A relative change of eps to this power crosses a jump on an edge, but cannot make a kink look like one.
 
-
-_POINTS = 64  # in a cell: enough for the square of a panel's series
-_FEWEST_CELLS = 8  # so that the points meet anything 0.3% of the domain wide
-_SPARE_CELLS = 4096  # a kink takes up to 30, and 12 leave no doubt
-_RESOLVED = 0.8  # eps to this power of the integrand's size
-_NOISE_ULPS = 64
-_SLIVER = 0.4  # eps to this power of a panel
-_INSIDE = 1e-13  # a cell's series is compared with the integrand this far inside each end
-_NUDGE = 0.65  # eps to this power: enough to cross a jump on an edge, and too little for a kink to pass for one
-
-Integrand = Program | WithSlope
+_Integrand = Program | WithSlope
 
 
 class _Cells(NamedTuple):
     mesh: Mesh
-    is_resolved: jax.Array  # for each entry of the integral
-    has_jump: jax.Array  # likewise
-    is_lost: jax.Array  # whether the derivatives that are being taken may move a jump
+    is_resolved: jax.Array  # One flag for each entry of the integral.
+    has_jump: jax.Array  # Likewise.
+    is_lost: jax.Array  # Whether the derivatives that are being taken may move a jump.
 
 
 @stage(is_light=True)
 @with_automatic_axes
-def adaptive_integral(integrand: Program, functions: list[Function]) -> jax.Array:
-    """Of `integrand(x, the derivatives of each function)`, for each member of a batch."""
+def _adaptive_integral(integrand: Program, functions: list[Function]) -> jax.Array:
+    """Integrate `integrand(x, derivatives of each function)` over the domain, for each member of a batch."""
     u = functions[0]
     if u._count.ndim:
-        return jax.vmap(functools.partial(adaptive_integral, integrand))(functions)
+        return jax.vmap(functools.partial(_adaptive_integral, integrand))(functions)
     cells, is_resolved, _, is_lost = _cells_for(integrand, functions)
     cells = _moving_with(u._mesh, cells)
 
@@ -83,18 +87,18 @@ def adaptive_integral(integrand: Program, functions: list[Function]) -> jax.Arra
     return _unless_lost(integral, is_lost, integrand, functions)
 
 
-def derivative_count(u: Function) -> int:
-    """How many an integrand may read. A plain series has no order, yet a penalty on it needs its curvature."""
+def _derivative_count(u: Function) -> int:
+    """Return how many of u, u', ... an integrand gets. A plain series has no order, but a penalty may need u''."""
     return (u._order or 2) + 1
 
 
-def _points(left: jax.Array, right: jax.Array, t: Any) -> jax.Array:
-    """None is on an end, which may belong to the next panel."""
+def _points(left: jax.Array, right: jax.Array, t: jax.Array | np.ndarray) -> jax.Array:
+    """Map t from [-1, 1] to the inside of a cell, avoiding its ends, which may belong to the next panel."""
     return strictly_between(left + (right - left) / 2 * (1 + t), left, right)
 
 
-def _derivatives(functions: list[Function], x: jax.Array) -> list[list[jax.Array]]:
-    return [[values_at(u, x, k) for k in range(derivative_count(u))] for u in functions]
+def _derivatives(functions: list[Function], x: jax.Array) -> Jet:
+    return [[values_at(u, x, k) for k in range(_derivative_count(u))] for u in functions]
 
 
 def _call(integrand: Program, *arguments: object) -> jax.Array:
@@ -102,15 +106,16 @@ def _call(integrand: Program, *arguments: object) -> jax.Array:
 
 
 @lasting_jvp
-def _cells_for(integrand: Integrand, functions: list[Function]) -> _Cells:
+def _cells_for(integrand: _Integrand, functions: list[Function]) -> _Cells:
     return _find_cells(integrand, functions)
 
 
 @functools.partial(_cells_for.defjvp, symbolic_zeros=True)
-def _cells_for_jvp(primals: tuple[Integrand, list[Function]], tangents: tuple) -> tuple[_Cells, _Cells]:
-    """Resolve the integrand's derivative too, and see whether what moves can move a jump in the integrand itself.
+def _cells_for_jvp(primals: tuple[_Integrand, list[Function]], tangents: tuple) -> tuple[_Cells, _Cells]:
+    """Find cells that also resolve the integrand's derivative, and test whether the perturbation can move a jump.
 
-    A further derivative comes here with that pair for its integrand, and so finds the jump that a kink leaves.
+    A higher derivative comes here again with the pair (integrand, derivative) as its integrand, and so finds the jump
+    that a kink leaves in the derivative.
     """
     (integrand, functions), graph = primals, primals[0].program.graph
     constants, edges = tuple(moving_leaves(tangents[0])), moving_leaves(tangents[1][0]._edges)
@@ -119,7 +124,7 @@ def _cells_for_jvp(primals: tuple[Integrand, list[Function]], tangents: tuple) -
     mesh, is_resolved, has_jump, is_lost = _cells_for(WithSlope(integrand, steps, constants), functions)
     if may_jump(graph, frozenset([*(place - graph.constants for place in constants), *steps])):
         is_lost |= has_jump[0].any()
-        if not edges:  # Otherwise `with_slivers` sees to it.
+        if not edges:  # If the edges move, `with_slivers` accounts for a jump on one.
             moving = [*constants, *(len(jax.tree.leaves(integrand)) + place for place in steps)]
             is_lost |= _leaves_an_edge(moving, *lax.stop_gradient(primals))
     cells = _Cells(lax.stop_gradient(mesh), is_resolved[0], has_jump[0], is_lost)
@@ -127,7 +132,7 @@ def _cells_for_jvp(primals: tuple[Integrand, list[Function]], tangents: tuple) -
 
 
 def _steps(functions: list[Function]) -> dict[int, jax.Array]:
-    """Choose a change of x, and of each derivative of each function, that is of about its own size."""
+    """Choose a perturbation of x, and of each derivative of each function, that is of about its own size."""
     mesh = functions[0]._mesh
     x = _points(mesh.edges[0], mesh.edges[-1], chebyshev.nodes(_POINTS, mesh.edges.dtype))
     sizes = [mesh.length, *(abs(own).max() for own in jax.tree.leaves(_derivatives(functions, x)))]
@@ -135,10 +140,11 @@ def _steps(functions: list[Function]) -> dict[int, jax.Array]:
 
 
 @in_turn
-def _find_cells(integrand: Integrand, functions: list[Function]) -> _Cells:
+def _find_cells(integrand: _Integrand, functions: list[Function]) -> _Cells:
+    """Bisect the panels until the integrand is resolved on every cell, or no cell can be split."""
     panels, eps = functions[0]._mesh, jnp.finfo(functions[0]._edges.dtype).eps
 
-    def bisect(cells: Mesh) -> tuple[Mesh, Any, jax.Array]:
+    def bisect(cells: Mesh) -> tuple[Mesh, tuple[jax.Array, jax.Array], jax.Array]:
         measured = cells.stack(lambda index: _measure(integrand, functions, *cells.ends(index)))
         tails, sizes, noise, moduli = measured.swapaxes(0, 1)
         widths, whole = first_axes(jnp.diff(cells.edges), tails.ndim), moduli.sum(axis=0)
@@ -146,7 +152,7 @@ def _find_cells(integrand: Integrand, functions: list[Function]) -> _Cells:
         marked = (excess > eps**_RESOLVED).reshape(cells.capacity, -1).any(axis=1)
         marked |= jnp.diff(cells.edges) * (_FEWEST_CELLS - 1) > cells.length
         finer = remesh.split(cells, marked & cells.splittable(), lambda _: jnp.asarray(OFF_CENTRE, cells.edges.dtype))
-        # Beside a pole rounding explains any tail, so it excuses no cell that is a mere sliver of its panel.
+        # Next to a pole, rounding noise could explain any error, so it is not subtracted on a sliver.
         is_wide = widths > first_axes(eps**_SLIVER * panels.width(panels.locate(cells.edges[:-1])[0]), tails.ndim)
         doubt = (jnp.maximum(tails - jnp.where(is_wide, noise, 0), 0) * widths).sum(axis=0)
         is_resolved = (doubt <= eps**INTEGRAL_DOUBT * whole) & jnp.isfinite(whole)
@@ -159,14 +165,14 @@ def _find_cells(integrand: Integrand, functions: list[Function]) -> _Cells:
     return _Cells(cells, is_resolved, has_jump, jnp.bool_(False))
 
 
-def _measure(integrand: Integrand, functions: list[Function], left: jax.Array, right: jax.Array) -> jax.Array:
-    """The error of the integrand's series on a cell, its size, its rounding noise and the integral of its modulus."""
+def _measure(integrand: _Integrand, functions: list[Function], left: jax.Array, right: jax.Array) -> jax.Array:
+    """Return, for the integrand f on a cell, the error of its series, max |f|, its noise and the integral of |f|."""
     dtype, ends = left.dtype, np.array([_INSIDE - 1, 1 - _INSIDE])
     x = _points(left, right, np.concatenate([chebyshev.nodes(_POINTS, dtype), ends.astype(dtype)]))
     inputs, tree = jax.tree.flatten((x, _derivatives(functions, x)))
     values, linearised = jax.linearize(lambda *moved: jax.vmap(integrand)(*jax.tree.unflatten(tree, moved)), *inputs)
 
-    # A series is rounded relative to its whole panel, however small it is on this cell.
+    # The rounding error of a series is relative to its size on the whole panel, however small it is on this cell.
     mesh = functions[0]._mesh
     across = _points(*mesh.ends(mesh.locate(x[:1])[0][0]), chebyshev.nodes(len(x), dtype))
     sizes = [abs(x), *(abs(own).max(axis=0, keepdims=True) for own in jax.tree.leaves(_derivatives(functions, across)))]
@@ -177,8 +183,8 @@ def _measure(integrand: Integrand, functions: list[Function], left: jax.Array, r
     inner, outer = jnp.moveaxis(values[:_POINTS], 0, -1), jnp.moveaxis(values[_POINTS:], 0, -1)
     series = chebyshev.to_series(inner)
     misses = abs(product(series, chebyshev.basis_table(ends, _POINTS).astype(dtype)) - outer)
-    is_wall = (jnp.stack([left, right]) == functions[0]._anchors).reshape((1,) * (misses.ndim - 1) + (2,))
-    tail = jnp.maximum(abs(series[..., -4:]).max(axis=-1), jnp.where(is_wall, 0, misses).max(axis=-1) / _POINTS)
+    is_end = (jnp.stack([left, right]) == functions[0]._anchors).reshape((1,) * (misses.ndim - 1) + (2,))
+    tail = jnp.maximum(abs(series[..., -4:]).max(axis=-1), jnp.where(is_end, 0, misses).max(axis=-1) / _POINTS)
     if may_be_narrow(integrand.program.graph, every := range(len(inputs)), every):
         watched = Watched(integrand.program, lambda x: [x, *jax.tree.leaves(_derivatives(functions, x))], every)
         missed, _ = unsampled(watched, lambda x: integrand(watched.arguments_at(x)), (left, right), _POINTS)
@@ -189,7 +195,7 @@ def _measure(integrand: Integrand, functions: list[Function], left: jax.Array, r
 
 
 def _moving_with(panels: Mesh, cells: Mesh) -> Mesh:
-    """The same cells, with derivatives that keep each in its place within its panel."""
+    """Return the same cells, with derivatives that keep each at its relative position within its panel."""
     panel, t = lax.stop_gradient(panels).locate(cells.edges)
     shifts = panels.edges - lax.stop_gradient(panels.edges)
     return Mesh(cells.edges + (pick(shifts, panel) * (1 - t) + pick(shifts, panel + 1) * (1 + t)) / 2, cells.used)
@@ -209,8 +215,8 @@ def _unless_lost_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Ar
     return integral, change * one + poison(primals[1], changes, integral.dtype)
 
 
-def _leaves_an_edge(moving: list[int], integrand: Integrand, functions: list[Function]) -> jax.Array:
-    """Whether a nudge of the inputs at these places takes a jump across a point just beside a panel's edge."""
+def _leaves_an_edge(moving: list[int], integrand: _Integrand, functions: list[Function]) -> jax.Array:
+    """Return whether perturbing the `moving` inputs takes a jump across a point just beside a panel's edge."""
     mesh, eps = functions[0]._mesh, jnp.finfo(functions[0]._edges.dtype).eps
     if mesh.capacity == 1:
         return jnp.bool_(False)
@@ -228,12 +234,10 @@ def _leaves_an_edge(moving: list[int], integrand: Integrand, functions: list[Fun
     return (abs(below - 2 * here + above) > eps**LEAST_JUMP * size[None]).any()
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# `integrate`: the integral of any function of a solution, or of the unknown in the constraints.
-
-
 @in_own_modes
-def integrate(integrand: Callable[..., Any], u: Any) -> jax.Array:
+def integrate(
+    integrand: Callable[..., object], u: Solution | Function | Unknown | Sequence[Function] | Sequence[Unknown]
+) -> jax.Array:
     """The integral of `integrand(x, u)` over the whole domain.
 
     On a result it is NaN if it diverges or cannot be resolved, and so is a derivative that moves a jump in it.
@@ -250,9 +254,9 @@ def integrate(integrand: Callable[..., Any], u: Any) -> jax.Array:
     if not callable(integrand):
         raise TypeError(f"`integrand` must be a function such as lambda x, u: u[0] ** 2, not {integrand!r}.")
     u = u.u if isinstance(u, Solution) else u
-    functions = list(u) if (is_tuple := isinstance(u, tuple | list)) else [u]
+    functions: list[Any] = list(u) if (is_tuple := isinstance(u, tuple | list)) else [u]
 
-    def at_point(x: jax.Array, derivatives: list[list[Any]]) -> jax.Array:
+    def at_point(x: jax.Array, derivatives: Jet) -> jax.Array:
         shown = shown_to("integrand", derivatives)
         with explaining_misuse("integrand"):
             value = jnp.asarray(call_in_users_modes(integrand, x, tuple(shown) if is_tuple else shown[0]))
@@ -264,8 +268,8 @@ def integrate(integrand: Callable[..., Any], u: Any) -> jax.Array:
         raise TypeError(f"`u` must be what the constraints receive, or `sol.u`, not {u!r}.")
     functions = in_current_precision(functions)
     derivatives = [
-        [jax.ShapeDtypeStruct(own._forms.shape[own._count.ndim + 1 : -1], own._forms.dtype)] * derivative_count(own)
+        [jax.ShapeDtypeStruct(own._forms.shape[own._count.ndim + 1 : -1], own._forms.dtype)] * _derivative_count(own)
         for own in functions
     ]
     x = jax.ShapeDtypeStruct((), functions[0]._edges.dtype)
-    return adaptive_integral(trace_pointwise("integrand", at_point, x, derivatives), functions)
+    return _adaptive_integral(trace_pointwise("integrand", at_point, x, derivatives), functions)

@@ -1,4 +1,4 @@
-"""From a stated problem to a `Solution`: what every entry point calls."""
+"""Run the solver on a traced problem, present its outcome as a `Solution`, and show progress bars."""
 
 import contextlib
 import dataclasses
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxrsc._arguments import import_tqdm
 from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._linalg.solvers import GMRES
-from jaxrsc._problem.problem import Problem, breakpoints_of
+from jaxrsc._problem.problem import Packing, Problem, breakpoints_of
 from jaxrsc._results.branch import Point
 from jaxrsc._results.either import Either
 from jaxrsc._results.function import Function, from_either
@@ -21,33 +21,31 @@ from jaxrsc._solve.guess import Guess
 from jaxrsc._solve.options import Options
 from jaxrsc._solve.status import Outcome, status_of
 from jaxrsc._statement.equation import Chart
-from jaxrsc._tracing.arrays import choose
+from jaxrsc._tracing.arrays import Array, choose
 from jaxrsc._tracing.control import is_traced, stage
 from jaxrsc._tracing.derivatives import frozen
 
-# ----------------------------------------------------------------------------------------------------------------------
-# From a stated problem to a `Solution`: what every entry point calls.
+_Result = TypeVar("_Result", bound=Judged)
+_Shapes = tuple[Packing, int, tuple[bool, bool], int | None]  # The packing, n, the infinite ends and the most panels.
 
 
-Result = TypeVar("Result", bound=Judged)
-
-
-def run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
-    """A strict failure is NaN if its status is traced. Else `raise_if_failed` is still to be called."""
+def run(options: Options, problem: Problem, guess: Guess, tol: Array) -> Solution:
+    """Solve the problem. A strict failure gives NaN if its status is traced; otherwise call `raise_if_failed` next."""
     return _presented(problem, _launch(options, problem, guess, tol))
 
 
 def solution_of(options: Options, problem: Problem, outcome: Outcome) -> Solution:
+    """Present an outcome that is already at hand as the user's `Solution`."""
     return _presented(problem, _as_solution(options, problem, outcome))
 
 
-def raise_if_failed(solution: Result, strict: bool) -> Result:
+def raise_if_failed(solution: _Result, strict: bool) -> _Result:
     if strict and not is_traced(solution.status) and int(solution.status) != Status.SUCCESS:
         raise SolveError(solution)
     return solution
 
 
-def _run(options: Options, problem: Problem, guess: Guess, tol: Any) -> Solution:
+def _run(options: Options, problem: Problem, guess: Guess, tol: Array) -> Solution:
     return _as_solution(options, problem, differentiable_search(options, problem, guess, tol))
 
 
@@ -55,15 +53,16 @@ _launch = launcher(_run)
 
 
 def _presented(problem: Problem, solution: Solution) -> Solution:
+    """Replace the list `solution.u` by one `Function` or a tuple of them, as the user's `order` asks."""
     functions = [from_either(u) if isinstance(u, Either) else u for u in solution.u]
     return dataclasses.replace(solution, u=problem.packing.present(functions))
 
 
 def _as_solution(options: Options, problem: Problem, outcome: Outcome) -> Solution:
-    """Its `u` is still a list."""
+    """Return the outcome as a `Solution` whose `u` is still a list, for `_presented` to finish."""
     shapes = problem.packing, problem.n, problem.infinite, options.max_panels
-    if problem.is_untraced or (options.reuses_mesh and options.method.is_adapted):  # it holds just the solver's panels
-        shapes = *shapes[:-1], outcome.iterate.mesh.capacity
+    if problem.is_untraced or (options.reuses_mesh and options.method.is_adapted):
+        shapes = *shapes[:-1], outcome.iterate.mesh.capacity  # The result holds just the solver's panels.
     (mesh, z, _), fault = outcome.iterate, outcome.fault
     functions, unknowns, breakpoints, status = _unpack(problem.domain, mesh, z, outcome.is_growing, fault, shapes)
     if outcome.smooth is not None:
@@ -89,8 +88,10 @@ def _as_solution(options: Options, problem: Problem, outcome: Outcome) -> Soluti
 
 
 @stage(static="shapes")
-def _unpack(domain: Any, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None, fault: jax.Array, shapes: Any) -> Any:
-    """The user's view of the functions, parameters and breakpoints. Its shapes do not depend on how it was found."""
+def _unpack(
+    domain: tuple[Array, ...], mesh: Mesh, z: jax.Array, is_growing: jax.Array | None, fault: jax.Array, shapes: _Shapes
+) -> tuple[list[Function], object, jax.Array, Array]:
+    """Return the user's functions, parameters, breakpoints and status, in shapes that do not depend on refinement."""
     (packing, n, infinite, max_panels), breakpoints = shapes, breakpoints_of(domain)
     mesh, spare = mesh.following(breakpoints), (max_panels or mesh.capacity) - mesh.capacity
     edges = mesh.with_room(mesh.capacity + spare).edges
@@ -107,14 +108,16 @@ def _unpack(domain: Any, mesh: Mesh, z: jax.Array, is_growing: jax.Array | None,
 
 
 @stage(is_light=True)
-def _on_users_domain(problem: Problem, functions: list[Any], unknowns: Any, progress: jax.Array) -> Any:
-    """The forms are local, so only the edges move."""
+def _on_users_domain(
+    problem: Problem, functions: list[Function | Either], unknowns: object, progress: jax.Array
+) -> tuple[list[Function | Either], jax.Array]:
+    """Return the functions and breakpoints in x, not s. The coefficients are local to a panel, so only edges move."""
     program: Any = problem.moving_domain
     moved = program(unknowns, None if problem.homotopy is None else jnp.maximum(progress, 0))
     chart = Chart(problem.breakpoints, moved, problem.infinite)
 
     def placed(u: Function) -> Function:
-        edges = chart.to_x(jnp.where(jnp.isfinite(u._edges), u._edges, 0))  # they may be uninitialised
+        edges = chart.to_x(jnp.where(jnp.isfinite(u._edges), u._edges, 0))  # They may be uninitialised.
         return dataclasses.replace(u, _edges=edges, _anchors=jnp.stack([moved[0], moved[-1]]))
 
     return [
@@ -123,25 +126,24 @@ def _on_users_domain(problem: Problem, functions: list[Any], unknowns: Any, prog
     ], frozen(moved)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The bars that `solve` and `follow` show on request.
+# --- Progress bars ---
 
 
 @contextlib.contextmanager
 def with_bar(options: Options, shown: bool) -> Iterator[Options]:
-    """Options that report each Newton step. The bar opens at the first, so none appears inside a trace."""
+    """Yield options that report each Newton step to a bar. It opens at the first, so none appears inside a trace."""
     if not shown:
         yield options
         return
     tqdm = import_tqdm()
-    bars: list[Any] = []
+    bars: list[Any] = []  # tqdm is optional, so its type cannot be named.
 
-    def watch(mesh: Mesh, error: Any, progress: Any = None, goal: float = 0) -> None:
+    def watch(mesh: Mesh, error: jax.Array, progress: jax.Array | None = None, goal: float = 0) -> None:
         if is_traced(error):
             return
         if not bars:
             bars.append(tqdm(unit=" steps"))
-        bars[0].set_description_str(_stage(mesh, progress, goal), refresh=False)
+        bars[0].set_description_str(_stage_label(mesh, progress, goal), refresh=False)
         bars[0].set_postfix_str(f"panels={int(mesh.count)}, error={float(error):.1e}", refresh=False)
         bars[0].update()
 
@@ -152,17 +154,17 @@ def with_bar(options: Options, shown: bool) -> Iterator[Options]:
             bar.close()
 
 
-def _stage(mesh: Mesh, progress: Any, goal: float) -> str:
+def _stage_label(mesh: Mesh, progress: jax.Array | None, goal: float) -> str:
     if progress is not None and float(progress) < 0:
         return f"homotopy, highest derivatives times {10 ** -float(progress):.2g}"
-    if goal:
+    if progress is not None and goal:
         return f"continuation, {float(progress):.0%}"
     return "refinement" if mesh.padded else "Newton"
 
 
 @contextlib.contextmanager
 def branch_bar(shown: bool) -> Iterator[Callable[[Point], None]]:
-    """A function to tell of each new point of a branch."""
+    """Yield a function that reports each new point of a branch to a bar."""
     if not shown:
         yield lambda _: None
         return

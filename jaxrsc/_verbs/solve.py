@@ -1,49 +1,57 @@
-"""`solve`: any boundary value problem."""
+"""`solve`, for any boundary value problem, and `solve_linear`, for a linear equation given by its coefficients."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrsc._arguments import parse_domain
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._problem.problem import Problem
 from jaxrsc._results.solution import Solution
 from jaxrsc._solve.options import Options
-from jaxrsc._statement.linear import state_linear
+from jaxrsc._statement.equation import InterfacesLike
+from jaxrsc._statement.linear import Term, state_linear
 from jaxrsc._statement.mesh import MeshLike, read_mesh
-from jaxrsc._statement.options import choose_options, choose_tol
-from jaxrsc._statement.posing import args_along, is_number, pose, with_avoided, zero_guess
+from jaxrsc._statement.options import ShapeLike, choose_options, choose_tol
+from jaxrsc._statement.posing import (
+    AvoidLike,
+    DomainLike,
+    GuessLike,
+    args_along,
+    is_number,
+    pose,
+    with_avoided,
+    zero_guess,
+)
 from jaxrsc._tracing.control import in_own_modes
 from jaxrsc._verbs.run import raise_if_failed, run, with_bar
-
-# ----------------------------------------------------------------------------------------------------------------------
-# `solve`: any boundary value problem.
 
 
 @in_own_modes
 def solve(
-    equation: Callable[..., Any],
-    constraints: Callable[..., Any],
+    equation: Callable[..., object],
+    constraints: Callable[..., object],
     *,
     order: int | tuple[int, ...],
-    domain: Any = (-1.0, 1.0),
-    interfaces: Any = None,
-    shape: Any = None,
-    guess: Any = None,
-    unknowns: Any = None,
-    args: tuple[Any, ...] = (),
-    continue_from: tuple[Any, ...] | None = None,
+    domain: DomainLike | Callable[..., DomainLike] = (-1.0, 1.0),
+    interfaces: InterfacesLike | None = None,
+    shape: ShapeLike | None = None,
+    guess: GuessLike = None,
+    unknowns: object = None,
+    args: Sequence[object] = (),
+    continue_from: Sequence[object] | None = None,
     n: int | None = None,
-    tol: float | None = None,
+    tol: ArrayLike | None = None,
     solver: Solver | None = None,
     max_panels: int | None = None,
     strict: bool = True,
     progress: bool = False,
-    avoid: Any = (),
+    avoid: AvoidLike = (),
     mesh: MeshLike | None = None,
 ) -> Solution:
     """Solve `equation(x, u, *args) = 0` with `constraints(u, *args) = 0`, linear or not.
@@ -105,20 +113,16 @@ def solve(
     return raise_if_failed(solution, strict)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# `solve_linear`: one linear equation, given by its coefficients.
-
-
 @in_own_modes
 def solve_linear(
-    coefficients: Sequence[Any],
-    rhs: Any,
-    constraints: Callable[..., Any],
+    coefficients: Sequence[Term] | jax.Array | np.ndarray,
+    rhs: Term,
+    constraints: Callable[..., object],
     *,
-    domain: Any = (-1.0, 1.0),
-    interfaces: Any = None,
+    domain: DomainLike = (-1.0, 1.0),
+    interfaces: InterfacesLike | None = None,
     n: int | None = None,
-    tol: float | None = None,
+    tol: ArrayLike | None = None,
     solver: Solver | None = None,
     max_panels: int | None = None,
     strict: bool = True,
@@ -143,6 +147,7 @@ def solve_linear(
     return solve_stated(*stated, tol)
 
 
-def solve_stated(problem: Problem, options: Options, tol: Any) -> Solution:
+def solve_stated(problem: Problem, options: Options, tol: ArrayLike | None) -> Solution:
+    """Solve a linear problem that `state_linear` has traced, and raise on failure if the options are strict."""
     solution = run(options, problem, zero_guess(problem.packing, []), choose_tol(tol, options, problem.dtype))
     return raise_if_failed(solution, options.strict)
