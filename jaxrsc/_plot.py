@@ -189,7 +189,7 @@ def _functions(solution: _Plottable) -> list[tuple[str, Function]]:
     if isinstance(solution, Spectrum):
         modes = map(solution.mode, range(min(len(solution.values), _MOST_MODES)))
         return [(f"mode {i}{name[1:]}", u) for i, mode in enumerate(modes) for name, u in _functions(mode)]
-    u = getattr(solution, "u", solution)
+    u: Any = getattr(solution, "u", solution)
     functions = [(f"u[{i}]", part) for i, part in enumerate(u)] if isinstance(u, tuple) else [("u", u)]
     if not functions or not all(hasattr(part, "edges") for _, part in functions):
         raise TypeError(f"`solution` must be a Solution or a Function, or a Spectrum, not a {type(solution).__name__}.")

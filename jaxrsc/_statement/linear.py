@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from jaxrsc._arguments import Domain
 from jaxrsc._discrete import chebyshev
@@ -46,8 +46,8 @@ from jaxrsc._tracing.enclosures import shapes_features
 from jaxrsc._tracing.jaxprs import evaluate
 from jaxrsc._tracing.program import Graph, Program, guard_domain, trace_pointwise
 
-Term = ArrayLike | Sequence[ArrayLike] | Callable[[jax.Array], ArrayLike]  # A number, samples, or a function of x.
-_Traced = ArrayLike | Sequence[ArrayLike] | Program
+Term = ArrayLike | Callable[[jax.Array], ArrayLike]  # A number, samples, or a function of x.
+_Traced = ArrayLike | Program
 
 
 def _with_samples(terms: list[_Traced], problem: Problem) -> Problem:

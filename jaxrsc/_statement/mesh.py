@@ -12,7 +12,6 @@ from jaxrsc._results.branch import Point
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
 from jaxrsc._results.spectrum import Spectrum
-from jaxrsc._tracing.arrays import Array
 from jaxrsc._tracing.control import is_traced, library_for
 from jaxrsc._tracing.derivatives import frozen
 
@@ -75,7 +74,7 @@ class Earlier(NamedTuple):
         edges, anchors = _stretched(own.edges, own.breakpoints, breakpoints), breakpoints[np.array([0, -1])]
 
         def stretched(u: Function) -> Function:
-            forms: Array = np.asarray(u._forms)[: len(edges) - 1]
+            forms = np.asarray(u._forms)[: len(edges) - 1]
             return dataclasses.replace(u, _forms=forms, _edges=edges, _anchors=anchors)
 
         functions = tuple(map(stretched, solution._functions))

@@ -56,7 +56,7 @@ def choose_options(
     problem: Problem,
     domain: Domain,
     n: int | None,
-    solver: Solver | None,
+    solver: object,
     max_panels: int | None,
     strict: bool,
     mesh: Earlier | None = None,

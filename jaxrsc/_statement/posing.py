@@ -12,7 +12,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -77,16 +77,18 @@ _MIXING = frozenset({"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "d
 DomainLike = Sequence[ArrayLike] | jax.Array | np.ndarray
 GuessLike = ArrayLike | Callable[[jax.Array], object] | Solution | Point | Sequence["GuessLike"] | None
 AvoidLike = Solution | Point | Sequence[Solution | Point] | None
+_Ends = tuple[float | jax.Array, float | jax.Array] | jax.Array | np.ndarray
 _Extra = TypeVar("_Extra")
 
 
 # --- The guess ---
 
 
-def _may_be_samples(guess: Any) -> bool:
+def _may_be_samples(guess: object) -> TypeGuard[jax.Array | np.ndarray]:
     """Return whether the guess looks like values on a grid, as SciPy takes. A constant vector just shows a shape."""
-    is_known = isinstance(guess, np.ndarray | jax.Array) and not is_traced(guess)
-    return is_known and guess.ndim == 1 and len(guess) >= _FEWEST_SAMPLES and len(np.unique(guess)) > 1
+    if not isinstance(guess, np.ndarray | jax.Array) or is_traced(guess):
+        return False
+    return guess.ndim == 1 and len(guess) >= _FEWEST_SAMPLES and len(np.unique(guess)) > 1
 
 
 def zero_guess(packing: Packing, parameters: list[ArrayLike]) -> Guess:
@@ -143,9 +145,7 @@ def _zeros(count: int, dtype: np.dtype, has_x64: bool) -> Program:
     return trace("guess", lambda _: [0.0] * count, jax.ShapeDtypeStruct((), dtype))
 
 
-def _stretch(
-    x: jax.Array, source: Sequence[ArrayLike] | jax.Array, target: Sequence[ArrayLike] | jax.Array
-) -> jax.Array:
+def _stretch(x: jax.Array, source: _Ends, target: _Ends) -> jax.Array:
     """Map x linearly from one interval onto another. If either is one point, as on a half-line, only shift it."""
     is_interval = (source[1] > source[0]) & (target[1] > target[0])
     ratio = jnp.where(is_interval, (target[1] - target[0]) / jnp.where(is_interval, source[1] - source[0], 1), 1)

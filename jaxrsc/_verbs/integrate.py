@@ -11,7 +11,7 @@ contribution of a jump that moves within a panel, so such a derivative is called
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -161,8 +161,8 @@ def _find_cells(integrand: _Integrand, functions: list[Function]) -> _Cells:
         return finer, (is_resolved, has_jump), finer.count == cells.count
 
     first = Mesh(jnp.pad(panels.edges, (0, _SPARE_CELLS), mode="edge"), jnp.asarray(panels.count, jnp.int32))
-    cells, (is_resolved, has_jump) = repeat(bisect, first)
-    return _Cells(cells, is_resolved, has_jump, jnp.bool_(False))
+    cells, flags = repeat(bisect, first)
+    return _Cells(cells, *flags, jnp.bool_(False))
 
 
 def _measure(integrand: _Integrand, functions: list[Function], left: jax.Array, right: jax.Array) -> jax.Array:

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -64,6 +64,7 @@ def _as_solution(options: Options, problem: Problem, outcome: Outcome) -> Soluti
     if problem.is_untraced or (options.reuses_mesh and options.method.is_adapted):
         shapes = *shapes[:-1], outcome.iterate.mesh.capacity  # The result holds just the solver's panels.
     (mesh, z, _), fault = outcome.iterate, outcome.fault
+    functions: Sequence[Function | Either]
     functions, unknowns, breakpoints, status = _unpack(problem.domain, mesh, z, outcome.is_growing, fault, shapes)
     if outcome.smooth is not None:
         is_smooth, (mesh, z, _) = outcome.smooth
@@ -109,7 +110,7 @@ def _unpack(
 
 @stage(is_light=True)
 def _on_users_domain(
-    problem: Problem, functions: list[Function | Either], unknowns: object, progress: jax.Array
+    problem: Problem, functions: Sequence[Function | Either], unknowns: object, progress: jax.Array
 ) -> tuple[list[Function | Either], jax.Array]:
     """Return the functions and breakpoints in x, not s. The coefficients are local to a panel, so only edges move."""
     program: Any = problem.moving_domain
