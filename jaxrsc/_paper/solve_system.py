@@ -1,4 +1,9 @@
-"""`solve_system`: the paper's systems, with the solver's checks and derivatives."""
+"""`solve_system`: solve the paper's systems, with the checks and the derivatives of the library's own solver.
+
+A P-RSC system with one of our solvers is simply passed to that solver. An RSC system, or any system with the user's
+own solver, is solved as it stands, and the answer is compared with a checked reference solution of the same problem.
+The derivatives always come from the P-RSC system, since RSC loses digits as n grows.
+"""
 
 import dataclasses
 import functools
@@ -28,13 +33,12 @@ from jaxrsc._tracing.program import Program, trace
 from jaxrsc._verbs.run import raise_if_failed
 from jaxrsc._verbs.solve import solve_stated
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Iterate on the paper's system, by GMRES or by the user's solver, for its solution and for its derivatives.
+_UsersSolver = Callable[[Map, jax.Array], jax.Array | tuple[jax.Array, object]]
+
+_VANISHING = 0.5  # A leading coefficient below eps to this power, relative to its scale, counts as zero.
 
 
-UsersSolver = Callable[[Map, jax.Array], jax.Array | tuple[jax.Array, object]]
-
-_VANISHING = 0.5  # below eps to this power of its scale, a leading coefficient is a zero and is not divided by
+# --- Iterative solves ---
 
 
 class Scaled(NamedTuple):
@@ -44,12 +48,12 @@ class Scaled(NamedTuple):
     """
 
     equations: Equations
-    plain: jax.Array | None
-    divisors: jax.Array  # (n + m,): the diagonal of D
-    gains: jax.Array  # (n + m,): the size of the terms that each row of M adds up, for a vector of unit size
+    plain: jax.Array | None  # The RSC matrix, or None for P-RSC.
+    divisors: jax.Array  # (n + m,): the diagonal of D.
+    gains: jax.Array  # (n + m,): the size of the terms that each row of M adds up, for a vector of unit size.
 
 
-def scaled(equations: Equations, plain: jax.Array | None = None) -> Scaled:
+def _scaled(equations: Equations, plain: jax.Array | None = None) -> Scaled:
     """Scale the RSC matrix `plain` or, if there is none, the P-RSC matrix of the `equations`."""
     leading, sizes = equations.coefficients[-1], abs(equations.coefficients).sum(axis=0)
     # The leading coefficient has a zero only where it is tiny beside both the other coefficients and its own maximum.
@@ -57,7 +61,7 @@ def scaled(equations: Equations, plain: jax.Array | None = None) -> Scaled:
     least = jnp.finfo(sizes.dtype).eps ** _VANISHING * jnp.minimum(sizes, abs(leading).max())
     leading, ones = jnp.where(abs(leading) > least, leading, sizes), jnp.ones(len(equations.constraints), sizes.dtype)
     if plain is None:
-        weakness = jnp.maximum(abs(equations.inverse).sum(axis=1).max(), 1)  # weak constraints make large constants
+        weakness = jnp.maximum(abs(equations.inverse).sum(axis=1).max(), 1)  # Weak constraints give large constants.
         gains = weakness * jnp.concatenate([sizes / abs(leading), ones])
         return Scaled(equations, None, jnp.concatenate([leading, ones]), gains)
     divisors = jnp.concatenate([leading, abs(plain[equations.n :]).max(axis=1)])
@@ -75,6 +79,7 @@ def _vecmat(matrix: Scaled, y: jax.Array) -> jax.Array:
 
 
 def _magnitude(matrix: Scaled, v: jax.Array) -> jax.Array:
+    """Return the size of the terms that M v adds up, which sets the rounding level of a residual."""
     return matrix.gains.max() * norm(v)
 
 
@@ -82,7 +87,7 @@ def _magnitude_transposed(matrix: Scaled, y: jax.Array) -> jax.Array:
     return norm(matrix.gains * abs(y))
 
 
-def iterate(
+def _iterate(
     solver: GMRES | Program, matrix: Scaled, rhs: jax.Array, is_solvable: jax.Array, *, transposed: bool = False
 ) -> tuple[jax.Array, jax.Array]:
     """Solve M v = rhs, or M^T v = rhs. Return v, and whether its residual came down to rounding level.
@@ -103,15 +108,15 @@ class TracedSolver(NamedTuple):
     """The user's solver, as programs of a `Scaled` matrix and a right-hand side."""
 
     for_values: Program
-    for_derivatives: tuple[Program, Program] | None  # on the P-RSC matrix and its transpose; None outside a trace
+    for_derivatives: tuple[Program, Program] | None  # For the P-RSC matrix and its transpose; None outside a trace.
 
     def is_dense(self, n: int) -> bool:
-        """Whether it works with an array as large as the matrix."""
+        """Return whether the solver works with an array as large as the matrix."""
         steps = steps_in(self.for_values.graph.jaxpr.eqns)
         return any(getattr(operand.aval, "size", 0) >= n * n for step in steps for operand in step.invars)
 
 
-def trace_solver(solver: UsersSolver, system: System) -> TracedSolver:
+def _trace_solver(solver: _UsersSolver, system: System) -> TracedSolver:
     """Trace the solver on every call, so that it is never stale. Only a new structure is compiled again."""
     equations, plain, rhs = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (system._equations, system._plain, system.rhs)
@@ -124,7 +129,7 @@ def trace_solver(solver: UsersSolver, system: System) -> TracedSolver:
             return _like(rhs, v, "`solver(matvec, rhs)` must return v or (v, info), with v")
 
         try:
-            return trace("solver", solve, jax.eval_shape(scaled, equations, plain), rhs)
+            return trace("solver", solve, jax.eval_shape(_scaled, equations, plain), rhs)
         except TypeError as error:
             error.add_note("`solver` is called as solver(matvec, rhs), and must be written in JAX; SciPy's are not.")
             raise
@@ -144,7 +149,7 @@ def _like(rhs: jax.Array, v: object, rule: str) -> jax.Array:
     return jnp.asarray(v, rhs.dtype)
 
 
-def displacement(
+def _displacement(
     solvers: tuple[Program, Program], equations: Equations, checked: jax.Array, is_solvable: jax.Array
 ) -> jax.Array:
     """Return zeros that have the derivatives of the solution, to any order, as the user's solver finds them.
@@ -153,10 +158,10 @@ def displacement(
     that linear solve. z0 is the `checked` form, whose own derivatives are NaN if the points do not resolve them.
     """
     frozen, (forward, backward) = lax.stop_gradient((equations, solvers))
-    matrix = scaled(frozen)
+    matrix = _scaled(frozen)
 
     def solved(solver: Program, rhs: jax.Array, transposed: bool) -> jax.Array:
-        v, converged = iterate(solver, matrix, rhs, is_solvable, transposed=transposed)
+        v, converged = _iterate(solver, matrix, rhs, is_solvable, transposed=transposed)
         return jnp.where(converged, v, jnp.nan)
 
     # With the preconditioner B = `form`, the scaled matrix is M = D^-1 A B, so that A^-1 = B M^-1 D^-1.
@@ -172,13 +177,12 @@ def displacement(
     return lax.custom_linear_solve(equations.apply, residual, solve, solve_transposed) + 0 * checked
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# `solve_system`: the paper's systems, with the solver's checks and derivatives.
+# --- The solve and its check ---
 
 
 @in_own_modes
 def solve_system(
-    system: System, *, solver: Solver | UsersSolver | None = None, tol: float | None = None, strict: bool = True
+    system: System, *, solver: Solver | _UsersSolver | None = None, tol: float | None = None, strict: bool = True
 ) -> Solution:
     """Solve a system from `build_system`, with the checks and the derivatives of `solve_linear`.
 
@@ -201,12 +205,12 @@ def solve_system(
     if not isinstance(system, System):
         raise TypeError(f"`system` must come from `build_system`, not be {system!r}.")
     problem, interval = system._problem, parse_domain((-1.0, 1.0))
-    if problem.dtype == np.float64 and not has_x64():  # its functions were traced for that precision
+    if problem.dtype == np.float64 and not has_x64():  # Its functions were traced for that precision.
         with jax.enable_x64(True):
             return solve_system(system, solver=solver, tol=tol, strict=strict)
     chosen: Solver | TracedSolver
     if callable(solver) and not isinstance(solver, type):
-        chosen = trace_solver(solver, system)
+        chosen = _trace_solver(solver, system)
         # Our GMRES can stall where the user's dense solver does not, so the check is then dense as well.
         is_dense = problem.n <= MOST_DENSE and chosen.is_dense(problem.n)
     else:
@@ -215,9 +219,9 @@ def solve_system(
             return solve_stated(problem, options, tol)
         chosen, is_dense = solver if isinstance(solver, GMRES) else Direct(), True
     options = choose_options(problem, interval, problem.n, Direct() if is_dense else None, None, strict=False)
-    reference, tol = solve_stated(problem, options, tol), choose_tol(tol, options, problem.dtype)
+    reference, target = solve_stated(problem, options, tol), choose_tol(tol, options, problem.dtype)
     parts, blanks = (system._equations, system._plain, system.rhs), strict and is_traced(reference.status, chosen)
-    return raise_if_failed(_solve_and_compare(chosen, *parts, reference, tol, blanks=bool(blanks)), strict)
+    return raise_if_failed(_solve_and_compare(chosen, *parts, reference, target, blanks=bool(blanks)), strict)
 
 
 @functools.partial(bounded_jit, static_argnames="blanks")
@@ -244,17 +248,19 @@ def _solve_and_compare(
     gap, size = (abs(series(part) if plain is None else part).sum() for part in (own - better, better))
     error = jnp.maximum(reference.error_estimate, jnp.where(gap == 0, 0, gap / size))
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    failures = [(~reference.success, reference.status), (~converged, Status.NOT_CONVERGED)]
-    status = first_that_holds([*failures, (error > tol, Status.SINGULAR)], Status.SUCCESS)
+    status = first_that_holds(
+        [(~reference.success, reference.status), (~converged, Status.NOT_CONVERGED), (error > tol, Status.SINGULAR)],
+        Status.SUCCESS,
+    )
 
     # RSC loses digits as n grows, so its derivatives too are those of the P-RSC system.
     if isinstance(solver, TracedSolver) and solver.for_derivatives:
-        moved = displacement(solver.for_derivatives, equations, checked, reference.success)
+        moved = _displacement(solver.for_derivatives, equations, checked, reference.success)
     else:
         moved = checked - lax.stop_gradient(checked)
     form, order = (own + moved, order) if plain is None else (own + series(moved), 0)
-    spoiler = jnp.where(status == Status.SUCCESS, 1, jnp.nan).astype(tol.dtype)
-    form = form * spoiler if blanks else _scale_derivatives(form, spoiler)
+    nan_if_failed = jnp.where(status == Status.SUCCESS, 1, jnp.nan).astype(tol.dtype)
+    form = form * nan_if_failed if blanks else _scale_derivatives(form, nan_if_failed)
     u, iterates = on_one_panel(form, order, reference.u._edges), not isinstance(solver, Direct)
     return dataclasses.replace(reference, u=u, status=status, error_estimate=error, _iterates=iterates)
 
@@ -275,6 +281,6 @@ def _answer(
     if isinstance(solver, Direct):
         assert plain is not None  # `solve_linear` factorises a P-RSC system.
         return second_kind_series(lu_factor(plain).solve(rhs[None])[0]), jnp.bool_(True)
-    matrix, inner = scaled(equations, plain), solver if isinstance(solver, GMRES) else solver.for_values
-    v, converged = iterate(inner, matrix, rhs / matrix.divisors, is_solvable)
+    matrix, inner = _scaled(equations, plain), solver if isinstance(solver, GMRES) else solver.for_values
+    v, converged = _iterate(inner, matrix, rhs / matrix.divisors, is_solvable)
     return equations.solution(v) if plain is None else second_kind_series(v), converged

@@ -1,17 +1,27 @@
-"""The paper's linear systems (its sections 3 and 4), in the paper's own unknowns.
+"""The matrices and the linear systems of the paper (its sections 2 to 4), in the paper's own unknowns.
 
-The solver works with the Chebyshev coefficients of u^(m); these are the same equations in terms of its values.
+The problem is a_m u^(m) + ... + a_0 u = f with m linear constraints L u = c. Rectangular spectral collocation (RSC)
+represents u by its values at n + m points x, and collocates at n points y:
+
+    A u = g,   A = [sum_k diag(a_k) D^(k); L],   g = [f; c],
+
+where D^(k) takes values at x to the k-th derivative at y. The preconditioned method (P-RSC) solves A B v = g, where
+the integration matrix B takes u^(m) at y, and the values of the constraints, to u at x. The paper's M is n - 1.
+
+The library's own solver works with the Chebyshev coefficients of u^(m). P-RSC is the same equations in terms of its
+values.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import ArrayLike
 
 from jaxrsc._arguments import check_count, parse_domain, parse_interval
 from jaxrsc._discrete import chebyshev
@@ -20,18 +30,21 @@ from jaxrsc._linalg.factors import dense_inverse, regularise, small_inverse
 from jaxrsc._problem.linearisation import linearise_constraints
 from jaxrsc._problem.problem import Problem
 from jaxrsc._results.function import Function, on_one_panel
-from jaxrsc._statement.linear import state_linear
+from jaxrsc._statement.linear import Term, state_linear
 from jaxrsc._statement.options import MOST_DENSE, MOST_ORDER, MOST_POINTS
 from jaxrsc._statement.posing import dtype_of
 from jaxrsc._tracing.arrays import last_axes, product
 from jaxrsc._tracing.control import bounded_jit, in_current_precision, in_own_modes, is_traced, with_automatic_axes
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The paper's points, weights, and resampling and differentiation matrices (its section 2).
+_ANALYTIC_ULPS = 1e3  # The Cauchy-Riemann equations hold this closely for complex arithmetic done in real parts.
+_SINGULAR_ULPS = 1e3  # Constraints that are within this many ulps of singular do not determine a polynomial.
+
+
+# --- Points, weights, resampling and differentiation ---
 
 
 @in_own_modes
-def chebyshev_points(n: int, kind: int = 2, domain: Any = (-1.0, 1.0)) -> jax.Array:
+def chebyshev_points(n: int, kind: int = 2, domain: ArrayLike = (-1.0, 1.0)) -> jax.Array:
     """`n` Chebyshev points, ascending: shape (n,). The second kind includes the ends, and the first does not.
 
     >>> jaxrsc.chebyshev_points(3, domain=(0, 4)).tolist()
@@ -54,16 +67,16 @@ def _points(ends: jax.Array, n: int, kind: int) -> jax.Array:
 
 
 @in_own_modes
-def barycentric_weights(x: Any) -> jax.Array:
+def barycentric_weights(x: ArrayLike) -> jax.Array:
     """The barycentric weights of distinct points of shape (n,), scaled so that the largest has modulus 1.
 
     >>> jaxrsc.barycentric_weights([-1, 0, 1]).round(12).tolist()
     [0.5, -1.0, 0.5]
     """
-    return _weights(as_points("x", x, distinct=True))
+    return _weights(_as_points("x", x, distinct=True))
 
 
-def resampling_matrix(x: Any, y: Any) -> jax.Array:
+def resampling_matrix(x: ArrayLike, y: ArrayLike) -> jax.Array:
     """The matrix P from a polynomial's values at the distinct points `x` to those at `y`: shape (len(y), len(x)).
 
     >>> jaxrsc.resampling_matrix([0, 1], [0.25]).round(12).tolist()
@@ -73,17 +86,17 @@ def resampling_matrix(x: Any, y: Any) -> jax.Array:
 
 
 @in_own_modes
-def differentiation_matrix(x: Any, y: Any, order: int = 1) -> jax.Array:
+def differentiation_matrix(x: ArrayLike, y: ArrayLike, order: int = 1) -> jax.Array:
     """The matrix D from a polynomial's values at `x` to its derivative's at `y`: shape (len(y), len(x)).
 
     >>> jaxrsc.differentiation_matrix([-1, 0, 1], [0.5], 2).round(12).tolist()
     [[1.0, -2.0, 1.0]]
     """
     check_count("order", order, 0, MOST_ORDER)
-    return _differentiation(as_points("x", x, distinct=True), as_points("y", y, distinct=False), int(order))
+    return _differentiation(_as_points("x", x, distinct=True), _as_points("y", y, distinct=False), int(order))
 
 
-def as_points(name: str, points: Any, *, distinct: bool) -> jax.Array:
+def _as_points(name: str, points: ArrayLike, *, distinct: bool) -> jax.Array:
     shape = (
         np.shape(points)
         if not isinstance(points, list | tuple)
@@ -103,14 +116,14 @@ def as_points(name: str, points: Any, *, distinct: bool) -> jax.Array:
 
 
 def _gaps(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """x_i - x_j, with ones on the diagonal; and where that is."""
+    """Return the matrix x_i - x_j with ones on its diagonal, and a mask of that diagonal."""
     diagonal = lax.optimization_barrier(jnp.eye(len(x), dtype=bool))
     return jnp.where(diagonal, 1, x[:, None] - x[None]), diagonal
 
 
 @jax.jit
 def _weights(x: jax.Array) -> jax.Array:
-    # The products of equation (2.2) overflow, so their powers of two are summed apart, exactly.
+    # The products of equation (2.2) overflow, so their powers of two are summed separately, and exactly.
     gaps, _ = _gaps(x)
     powers = jnp.frexp(lax.stop_gradient(gaps) * np.sqrt(0.5).item())[1]
     logs = -jnp.log(abs(gaps) * jnp.ldexp(jnp.ones_like(gaps), -powers)).sum(axis=1)
@@ -131,7 +144,7 @@ def _differentiation(x: jax.Array, y: jax.Array, order: int) -> jax.Array:
         return resampling
     gaps, diagonal = _gaps(x)
     square = diagonal.astype(x.dtype)
-    for k in range(1, order + 1):  # Welfert's (1997) recurrence; each row sums to zero
+    for k in range(1, order + 1):  # This is Welfert's (1997) recurrence. Each row sums to zero.
         square = jnp.where(
             diagonal, 0, k / gaps * (weights[None] / weights[:, None] * jnp.diagonal(square)[:, None] - square)
         )
@@ -139,17 +152,14 @@ def _differentiation(x: jax.Array, y: jax.Array, order: int) -> jax.Array:
     return product(resampling, square)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The constraints as the paper has them: linear functionals of a polynomial, and their values.
+# --- The constraints as linear functionals ---
 
 
-_ANALYTIC_ULPS = 1e3  # the Cauchy-Riemann equations hold this closely for complex arithmetic done in real parts
+def _weights_and_targets(problem: Problem) -> tuple[jax.Array, jax.Array]:
+    """Return the constraints as linear functionals, and the values that they must take.
 
-
-def weights_and_targets(problem: Problem) -> tuple[jax.Array, jax.Array]:
-    """Their weights on the series of each local derivative, of shape (m, m + 1, terms), and their target values.
-
-    A constraint that takes a real part or a conjugate is no complex functional, so its weights are NaN.
+    The functionals are weights on the series of each derivative on [-1, 1], of shape (m, m + 1, terms). A constraint
+    that takes a real part or a conjugate is not complex linear, so its weights are NaN.
     """
     constraints = linearise_constraints(problem, Mesh(problem.breakpoints), None)
     weights, targets = constraints.on_series(0), -constraints.residual
@@ -161,20 +171,19 @@ def weights_and_targets(problem: Problem) -> tuple[jax.Array, jax.Array]:
     return weights, targets
 
 
-def on_forms(weights: jax.Array) -> jax.Array:
+def _on_forms(weights: jax.Array) -> jax.Array:
+    """Return the same functionals as rows that act on an integral form: shape (m, terms)."""
     order, _, terms = weights.shape
     return jax.linear_transpose(lambda forms: chebyshev.derivatives(forms, order, terms), weights[:, 0])(weights)[0]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The paper's pseudospectral integration matrix.
-
-
-_SINGULAR_ULPS = 1e3  # constraints that fix a polynomial no better than this many ulps do not fix it
+# --- The integration matrix ---
 
 
 @in_own_modes
-def integration_matrix(x: Any, y: Any, constraints: Callable[..., Any], derivative: int = 0) -> jax.Array:
+def integration_matrix(
+    x: ArrayLike, y: ArrayLike, constraints: Callable[..., object], derivative: int = 0
+) -> jax.Array:
     """The paper's pseudospectral integration matrix B on [-1, 1], of order m = len(x) - len(y).
 
     It takes a polynomial's m-th derivative at the points `y`, then the values of the m `constraints`, to the
@@ -184,7 +193,7 @@ def integration_matrix(x: Any, y: Any, constraints: Callable[..., Any], derivati
     >>> jaxrsc.integration_matrix([-1, 1], [0], lambda u: [u(-1)]).round(12).tolist()
     [[0.0, 1.0], [2.0, 1.0]]
     """
-    x, y = as_points("x", x, distinct=False), as_points("y", y, distinct=True)
+    x, y = _as_points("x", x, distinct=False), _as_points("y", y, distinct=True)
     order = len(x) - len(y)
     if not 1 <= order <= MOST_ORDER:
         raise ValueError(f"`x` must have 1 to {MOST_ORDER} more points than `y`, one for each constraint, not {order}.")
@@ -202,8 +211,9 @@ def integration_matrix(x: Any, y: Any, constraints: Callable[..., Any], derivati
 
 @functools.partial(bounded_jit, static_argnums=3)
 def _integration_matrix(problem: Problem, x: jax.Array, y: jax.Array, derivative: int) -> tuple[jax.Array, jax.Array]:
-    rows, order = on_forms(weights_and_targets(problem)[0]), len(x) - len(y)
-    lagrange = dense_inverse(chebyshev.basis(y, len(y)))  # the paper's beta
+    """Return the matrix B, or NaN if the constraints do not determine it, and whether they do."""
+    rows, order = _on_forms(_weights_and_targets(problem)[0]), len(x) - len(y)
+    lagrange = dense_inverse(chebyshev.basis(y, len(y)))  # The paper's beta_kj: the Lagrange basis as Chebyshev series.
     inverse = small_inverse(rows[:, :order])
     constants = product(inverse, jnp.hstack([-product(rows[:, order:], lagrange), jnp.eye(order, dtype=rows.dtype)]))
     forms = jnp.vstack([constants, jnp.pad(lagrange, ((0, 0), (0, order)))]).T
@@ -213,10 +223,7 @@ def _integration_matrix(problem: Problem, x: jax.Array, y: jax.Array, derivative
     return matrix * jnp.where(exists, 1, jnp.nan).astype(x.dtype), exists
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The paper's linear systems (its sections 3 and 4), in the paper's own unknowns.
-#
-# The solver works with the Chebyshev coefficients of u^(m); these are the same equations in terms of its values.
+# --- The RSC and P-RSC systems ---
 
 
 class Equations(NamedTuple):
@@ -225,10 +232,10 @@ class Equations(NamedTuple):
     The P-RSC matrix is `apply` after `form`, which is the paper's right preconditioner.
     """
 
-    coefficients: jax.Array  # (m + 1, n): a_k h^(m - k) at the collocation points, where h is half of the interval
-    constraints: jax.Array  # (m, n + m): each row's largest entry has modulus 1
-    inverse: jax.Array  # (m, m): of the constraints on polynomials of degree below m, regularised
-    rhs: jax.Array  # (n + m,): f h^m at the collocation points, then the values of the constraints
+    coefficients: jax.Array  # (m + 1, n): a_k h^(m - k) at the collocation points, where h is half of the interval.
+    constraints: jax.Array  # (m, n + m): scaled so that each row's largest entry has modulus 1.
+    inverse: jax.Array  # (m, m): the regularised inverse of the constraints on polynomials of degree below m.
+    rhs: jax.Array  # (n + m,): f h^m at the collocation points, then the values of the constraints.
 
     @property
     def n(self) -> int:
@@ -239,13 +246,13 @@ class Equations(NamedTuple):
         return jnp.concatenate([(self.coefficients * jets).sum(axis=0), product(self.constraints, form)])
 
     def form(self, v: jax.Array) -> jax.Array:
-        """The Birkhoff interpolant of equation (3.1), with m-th derivative v[:n] and constraints' values v[n:]."""
+        """Return the Birkhoff interpolant of equation (3.1), with m-th derivative v[:n] and constraint values v[n:]."""
         series = chebyshev.to_series(v[: self.n])
         constants = product(self.inverse, v[self.n :] - product(self.constraints[:, -self.n :], series))
         return jnp.concatenate([constants, series])
 
     def solution(self, v: jax.Array) -> jax.Array:
-        """The form that the P-RSC unknowns stand for, whose last m are corrections to the constraints' values."""
+        """Return the form for the P-RSC unknowns `v`, whose last m entries correct the values of the constraints."""
         return self.form(v.at[self.n :].add(self.rhs[self.n :]))
 
 
@@ -267,7 +274,7 @@ class System:
     rhs: jax.Array
     _problem: Problem
     _equations: Equations
-    _plain: jax.Array | None  # the RSC matrix; None for P-RSC
+    _plain: jax.Array | None  # The RSC matrix, or None for P-RSC.
 
     @in_own_modes
     def matvec(self, v: jax.Array) -> jax.Array:
@@ -287,7 +294,7 @@ class System:
         """The solution that the unknowns `v` stand for."""
         return _function(*self._with_checked(v))
 
-    def _with_checked(self, v: Any) -> tuple["System", jax.Array]:
+    def _with_checked(self, v: jax.Array) -> tuple["System", jax.Array]:
         if np.shape(v) != self.rhs.shape:
             raise ValueError(f"`v` must have the shape of `rhs`, {self.rhs.shape}, not {np.shape(v)}.")
         system, v = in_current_precision((self, v))
@@ -300,12 +307,12 @@ class System:
 
 @in_own_modes
 def build_system(
-    coefficients: Sequence[Any],
-    rhs: Any,
-    constraints: Callable[..., Any],
+    coefficients: Sequence[Term] | jax.Array | np.ndarray,
+    rhs: Term,
+    constraints: Callable[..., object],
     *,
     n: int,
-    domain: Any = (-1.0, 1.0),
+    domain: ArrayLike = (-1.0, 1.0),
     preconditioned: bool = True,
 ) -> System:
     """The P-RSC system of a linear problem, stated as for `solve_linear`, on `n` points of one finite interval.
@@ -335,21 +342,22 @@ def _check_dense(n: int) -> None:
 @functools.partial(bounded_jit, static_argnames="preconditioned")
 @with_automatic_axes
 def _build(problem: Problem, *, preconditioned: bool) -> System:
-    weights, targets = weights_and_targets(problem)
+    weights, targets = _weights_and_targets(problem)
     order, half_width = len(targets), (problem.breakpoints[1] - problem.breakpoints[0]) / 2
     coefficients = jnp.stack([a[0] * half_width ** (order - k) for k, a in enumerate(problem.samples[:-1])])
-    load, rows = problem.samples[-1][0] * half_width**order, on_forms(weights)
+    f, rows = problem.samples[-1][0] * half_width**order, _on_forms(weights)
     sizes = lax.stop_gradient(abs(rows).max(axis=1))
     rows /= sizes[:, None]
     inverse = small_inverse(regularise(rows[:, :order], jnp.ones_like(sizes)))
-    equations = Equations(coefficients, rows, inverse, jnp.concatenate([load, targets / sizes]))
+    equations = Equations(coefficients, rows, inverse, jnp.concatenate([f, targets / sizes]))
     if not preconditioned:
-        return System(jnp.concatenate([load, targets]), problem, equations, _plain_matrix(coefficients, weights))
+        return System(jnp.concatenate([f, targets]), problem, equations, _plain_matrix(coefficients, weights))
     rhs = equations.rhs - equations.apply(equations.solution(jnp.zeros_like(equations.rhs)))
     return System(rhs, problem, equations, None)
 
 
 def _plain_matrix(coefficients: jax.Array, weights: jax.Array) -> jax.Array:
+    """Return the RSC matrix A, for x of the second kind and y of the first kind."""
     (order, _, terms), one = weights.shape, np.ones((), coefficients.real.dtype)
     x, y = chebyshev_points(terms, 2, (-one, one)), chebyshev_points(terms - order, 1, (-one, one))
     rows = sum(a[:, None] * differentiation_matrix(x, y, k) for k, a in enumerate(coefficients))
@@ -360,12 +368,12 @@ def _plain_matrix(coefficients: jax.Array, weights: jax.Array) -> jax.Array:
 
 
 def matvec_of(equations: Equations, plain: jax.Array | None, v: jax.Array) -> jax.Array:
-    """The RSC matrix `plain` times `v` or, if there is none, the P-RSC matrix of the `equations`."""
+    """Return the RSC matrix `plain` times `v` or, if `plain` is None, the P-RSC matrix of the `equations` times `v`."""
     return equations.apply(equations.form(v)) if plain is None else product(plain, v)
 
 
 def second_kind_series(values: jax.Array) -> jax.Array:
-    """The series through values at ascending second-kind points, along the last axis."""
+    """Return the Chebyshev series through values at ascending points of the second kind, along the last axis."""
     degree = values.shape[-1] - 1
     descending = lax.optimization_barrier(jnp.flip(values, axis=-1))
     sums = jnp.fft.fft(jnp.concatenate([descending, values[..., 1:-1]], axis=-1))[..., : degree + 1]

@@ -1,13 +1,19 @@
-"""`Function`: a piecewise Chebyshev series that knows its derivatives."""
+"""`Function`: a piecewise Chebyshev series that knows its derivatives.
+
+Its methods check their arguments and map over any batch axes. The arithmetic on one function is in `reading.py`, and
+the searches for roots and extrema are in `roots.py`.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxrsc._arguments import check_count, parse_interval, parse_side
 from jaxrsc._discrete import chebyshev
@@ -30,8 +36,10 @@ from jaxrsc._tracing.control import (
 from jaxrsc._tracing.derivatives import sharing_its_value
 from jaxrsc._tracing.program import Program, trace_pointwise
 
-_FIRST_ROOTS = 64  # room for this many is tried first
-_MOST_ROOTS = 2**24  # as many as the longest series has
+_Result = TypeVar("_Result")
+
+_FIRST_ROOTS = 64  # `roots` first makes room for this many, and searches again if there are more.
+_MOST_ROOTS = 2**24  # The longest series has no more roots than this.
 
 
 @jax.tree_util.register_dataclass
@@ -46,17 +54,17 @@ class Function(Stored):
     (-0.5, 2.0, -0.666666666667)
     """
 
-    _forms: jax.Array  # (capacity, *shape, terms): each panel's local integral form
-    _edges: jax.Array
-    _count: jax.Array
-    _anchors: jax.Array  # the first and last finite breakpoints
-    _far_degrees: jax.Array  # (2, *shape): `LEVEL`, `STRAIGHT` or `CURVED`, past an infinite end's cut-off
+    _forms: jax.Array  # (capacity, *shape, terms): each panel's integral form, in its own coordinate on [-1, 1].
+    _edges: jax.Array  # (capacity + 1,)
+    _count: jax.Array  # The number of panels in use. Its shape is that of the batch.
+    _anchors: jax.Array  # The first and last finite breakpoints.
+    _far_degrees: jax.Array  # (2, *shape): `LEVEL`, `STRAIGHT` or `CURVED`, past an infinite end's cut-off.
     _order: int = dataclasses.field(metadata={"static": True})
     _padded: bool = dataclasses.field(metadata={"static": True})
     _infinite: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
 
     @in_own_modes
-    def __call__(self, x: Any, derivative: int = 0, side: str | None = None) -> jax.Array:
+    def __call__(self, x: ArrayLike, derivative: int = 0, side: str | None = None) -> jax.Array:
         """The values at `x`, with shape `x.shape` then the value's axes. NaN outside the domain.
 
         At a breakpoint, they are those on its right, unless `side` is "left".
@@ -69,7 +77,7 @@ class Function(Stored):
         return _values(settings, self._for_reading(), in_current_precision(x))
 
     @in_own_modes
-    def integral(self, weight: Callable[[jax.Array], Any] | None = None) -> jax.Array:
+    def integral(self, weight: Callable[[jax.Array], ArrayLike] | None = None) -> jax.Array:
         """The integral of `weight(x) * u(x)` over the domain, with the value's shape.
 
         It is NaN if it diverges, or if the weight is too rough for 512 points a panel; a breakpoint mends that.
@@ -99,7 +107,7 @@ class Function(Stored):
         return _apply(antiderivative_of, (), in_current_precision(self))
 
     @in_own_modes
-    def roots(self, level: Any = 0, size: int | None = None) -> jax.Array:
+    def roots(self, level: ArrayLike = 0, size: int | None = None) -> jax.Array:
         """Where a real scalar function reaches `level`, or jumps across it, in ascending order.
 
         With `size`, which a trace or a batch needs, they are the first that many, padded with NaN. A root at which it
@@ -119,8 +127,8 @@ class Function(Stored):
             raise ValueError("Under a trace, or for a batch, `roots` needs `size`: the most roots to return.")
         size, count = 0, _FIRST_ROOTS
         while count > size:
-            size = 1 << (count - 1).bit_length()  # so that few sizes are ever compiled
-            with tolerating_nans():  # the padding is no part of the result
+            size = 1 << (count - 1).bit_length()  # Powers of two keep the number of compilations small.
+            with tolerating_nans():  # The NaN padding is no part of the result.
                 found, count = jax.device_get(_apply(roots_of, (size,), u, level))
             count = int(count)
         return jax.device_put(found[:count])
@@ -149,7 +157,7 @@ class Function(Stored):
     @in_own_modes
     def _peak(self, name: str, sign: int) -> tuple[jax.Array, jax.Array]:
         u = self._real(name)
-        with tolerating_nans():  # on a plateau, the place has a NaN derivative even if only the value is wanted
+        with tolerating_nans():  # On a plateau, x has a NaN derivative even if only the value is wanted.
             return _apply(peak_of, (), u, np.asarray(sign, u._edges.dtype))
 
     def _real(self, name: str) -> "Function":
@@ -159,7 +167,7 @@ class Function(Stored):
 
     @property
     @in_own_modes
-    def domain(self) -> tuple[Any, Any]:
+    def domain(self) -> tuple[jax.Array, jax.Array]:
         """The two ends."""
         anchors = in_current_precision(self._anchors)
         first, last = anchors[..., 0], anchors[..., 1]
@@ -190,7 +198,7 @@ class Function(Stored):
         return in_current_precision(self.__dict__.get("_either", self))
 
     def _is_on_one_panel(self) -> bool:
-        """Whether it is known to use only the first of its panels."""
+        """Return whether this is a padded function that is known to use only its first panel."""
         is_known = not isinstance(self._count, jax.core.Tracer) and getattr(self._count, "is_fully_addressable", True)
         return self._padded and is_known and not any(self._infinite) and bool((np.asarray(self._count) == 1).all())
 
@@ -207,7 +215,7 @@ class Function(Stored):
 
 
 @in_own_modes
-def chebyshev_series(coefficients: Any, domain: Any = (-1.0, 1.0)) -> Function:
+def chebyshev_series(coefficients: ArrayLike, domain: ArrayLike = (-1.0, 1.0)) -> Function:
     """The sum of `coefficients[k] * T_k` on a finite `domain`: the way to parametrise a coefficient for fitting.
 
     Args:
@@ -225,13 +233,14 @@ def chebyshev_series(coefficients: Any, domain: Any = (-1.0, 1.0)) -> Function:
 
 
 def on_one_panel(form: jax.Array, order: int, ends: jax.Array | np.ndarray) -> Function:
+    """Return the `Function` that has this integral form on the interval between `ends`."""
     level = jnp.zeros((2, *form.shape[:-1]), jnp.int8)
-    edges, anchors = jnp.array(ends), jnp.array(ends)  # a leaf can be donated only if it has a buffer of its own
+    edges, anchors = jnp.array(ends), jnp.array(ends)  # A leaf can be donated only if it has a buffer of its own.
     return Function(form[None], edges, jnp.int32(1), anchors, level, order, False, (False, False))
 
 
 def from_either(either: Either) -> Function:
-    """It is read from `either`, so its padded arrays are computed only if it is passed on as a pytree."""
+    """Return a `Function` that reads from `either`. Its padded arrays are computed only if it is used as a pytree."""
     u = _merge(either)
     u.__dict__["_either"] = either
     return u
@@ -240,8 +249,8 @@ def from_either(either: Either) -> Function:
 _merge = stage(with_automatic_axes(Either.merged))
 
 
-def trace_weight(weight: Any, dtype: Any) -> list[Program]:
-    """A weight function's real part, then its imaginary part if it has one."""
+def trace_weight(weight: object, dtype: DTypeLike) -> list[Program]:
+    """Trace a weight function. Return its real part, followed by its imaginary part if it is complex."""
     if not callable(weight):
         raise TypeError(f"`weight` must be a function of x, not {weight!r}. The integral is over the whole domain.")
     x = jax.ShapeDtypeStruct((), dtype)
@@ -253,7 +262,7 @@ def trace_weight(weight: Any, dtype: Any) -> list[Program]:
     return [trace_pointwise("weight", lambda point, part=part: part(whole(point)), x) for part in (jnp.real, jnp.imag)]
 
 
-def _as_level(level: Any, dtype: Any) -> Any:
+def _as_level(level: ArrayLike, dtype: DTypeLike) -> jax.Array | np.ndarray:
     level = level if isinstance(level, jax.Array) else np.asarray(level)
     if level.ndim or level.dtype.kind not in "iuf":
         raise ValueError(f"`level` must be one real number, not {level!r}. For several, use `jax.vmap`.")
@@ -275,15 +284,17 @@ def _integrate(u: Function | Either, weight: list[Program] | None, is_on_one_pan
 
 
 @stage(static=("operation", "counts"))
-def _apply(operation: Callable[..., Any], counts: tuple[int, ...], u: Function, *rest: Any) -> Any:
-    def on_member(member: Function, rest: Any) -> Any:
+def _apply(operation: Callable[..., _Result], counts: tuple[int, ...], u: Function, *rest: object) -> _Result:
+    """Return `operation(u, *rest, *counts)` for each member of a batch. The `counts` are static."""
+
+    def on_member(member: Function, rest: tuple[object, ...]) -> _Result:
         return operation(member, *rest, *counts)
 
     return with_automatic_axes(functools.partial(_for_each, on_member, False))(u, rest)
 
 
-def _for_each(read: Callable[..., Any], is_on_one_panel: bool, u: Function | Either, other: Any) -> Any:
-    """`read(u, other)` for each member of a batch."""
+def _for_each(read: Callable[..., Any], is_on_one_panel: bool, u: Function | Either, other: object) -> Any:
+    """Return `read(u, other)` for each member of a batch, without the padding if only one panel is in use."""
     if isinstance(u, Either):
         return u.read(read, other)
     if u._count.ndim:

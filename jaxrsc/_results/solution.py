@@ -1,18 +1,17 @@
-"""`Solution`, what it says about a failure, and `SolveError`."""
+"""`Solution`, its `Status`, the advice that it gives after a failure, and `SolveError`."""
 
 import dataclasses
 import enum
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrsc._results.function import Function
 from jaxrsc._results.storage import Stored
 from jaxrsc._tracing.control import has_values
-
-# ----------------------------------------------------------------------------------------------------------------------
-# How a solve or a fit ended.
 
 
 class Status(enum.IntEnum):
@@ -24,7 +23,7 @@ class Status(enum.IntEnum):
     'SINGULAR'
     """
 
-    __module__ = "jaxrsc"  # keeps pickles free of private names
+    __module__ = "jaxrsc"  # This keeps private module names out of pickles.
 
     SUCCESS = 0
     NONFINITE = 1
@@ -39,11 +38,6 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 10
     INTERRUPTED = 11
     NO_OTHER = 12
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# `Solution`, what it says about a failure, and `SolveError`.
-
 
 ADVICE = {
     Status.SUCCESS: "Solved.",
@@ -126,6 +120,7 @@ class Judged:
         return batch + self._explain(index)
 
     def _explain(self, index: tuple[int, ...]) -> str:
+        """Return the message for the failed member at this index of the batch, which is () for a single result."""
         raise NotImplementedError
 
 
@@ -146,19 +141,19 @@ class Solution(Judged, Stored):
     (True, 'Solved.', 1.0)
     """
 
-    u: Any
+    u: Any  # Whether it is a tuple depends on the problem, and a union would make every caller check.
     unknowns: Any
     status: jax.Array
     error_estimate: jax.Array
-    _steps: jax.Array  # of Newton's method
-    _progress: jax.Array  # the share of the way from `continue_from` to `args`; negative if it never set out
-    _reached: Any  # the values of `args` there
-    _breakpoints: jax.Array  # the finite ones
+    _steps: jax.Array  # How many steps Newton's method took.
+    _progress: jax.Array  # The share of the way from `continue_from` to `args`; negative if the first solve failed.
+    _reached: Sequence[jax.Array] | None  # The leaves of `args` there; None without `continue_from`.
+    _breakpoints: jax.Array  # The finite breakpoints.
     _reuses_mesh: bool = dataclasses.field(metadata={"static": True})
     _is_linear: bool = dataclasses.field(metadata={"static": True})
-    _iterates: bool = dataclasses.field(metadata={"static": True})  # whether GMRES, or the user's own solver, ran
+    _iterates: bool = dataclasses.field(metadata={"static": True})  # Whether GMRES or the user's own solver ran.
 
-    def __call__(self, x: Any, derivative: int = 0, side: str | None = None) -> Any:
+    def __call__(self, x: ArrayLike, derivative: int = 0, side: str | None = None) -> Any:
         """`u(x, derivative, side)`; a tuple for a system of mixed orders."""
         if isinstance(self.u, tuple):
             return tuple(function(x, derivative, side) for function in self.u)
@@ -166,14 +161,14 @@ class Solution(Judged, Stored):
 
     if not TYPE_CHECKING:
 
-        def __getattr__(self, name: str) -> Any:
-            if hasattr(type(self), name):  # a property raised this error itself, so let it do so again
+        def __getattr__(self, name: str) -> object:
+            if hasattr(type(self), name):  # A property raised the AttributeError itself, so let it do so again.
                 return object.__getattribute__(self, name)
             mend = f"Write sol.u.{name}." if hasattr(Function, name) else "For its values, call it: sol(x)."
             raise AttributeError(f"A Solution has no attribute {name!r}. {mend}")
 
     def _explain(self, index: tuple[int, ...]) -> str:
-        def own(array: Any) -> Any:
+        def own(array: jax.Array) -> np.ndarray:
             return np.asarray(array)[index]
 
         status = Status(int(own(self.status)))
@@ -214,7 +209,8 @@ class Solution(Judged, Stored):
         )
 
 
-def _brief(leaf: Any) -> Any:
+def _brief(leaf: jax.Array) -> object:
+    """Return the values of a small array for printing, or else its dtype and shape."""
     if isinstance(leaf, jax.core.Tracer) or leaf.size > 4:
         return f"{leaf.dtype}{list(leaf.shape)}"
     return leaf.tolist()
@@ -232,9 +228,9 @@ class SolveError(RuntimeError):
 
     __module__ = "jaxrsc"
 
-    def __init__(self, solution: Any) -> None:
+    def __init__(self, solution: Judged) -> None:
         super().__init__(f"{Status(int(solution.status)).name}: {solution.message}")
-        self.solution = solution
+        self.solution: Any = solution  # The caller knows which kind of result it asked for.
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return SolveError, (self.solution,)

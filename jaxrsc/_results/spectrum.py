@@ -1,4 +1,4 @@
-"""`Spectrum`, and what it says about a failure."""
+"""`Spectrum`, the advice that it gives after a failure, and the normalisation of its modes."""
 
 import dataclasses
 import numbers
@@ -16,61 +16,7 @@ from jaxrsc._results.storage import Stored
 from jaxrsc._tracing.arrays import product, uneven
 from jaxrsc._tracing.control import has_values, in_current_precision, in_own_modes, stage, with_automatic_axes
 
-# ----------------------------------------------------------------------------------------------------------------------
-# One mode of a spectrum, with its size and its phase fixed.
-
-
-def _mode_of(modes: tuple[Function, ...], index: Any) -> tuple[Function, ...]:
-    """`modes` has a function for each unknown, whose values have a first axis for the modes."""
-    if modes[0]._count.ndim:
-        return jax.vmap(_mode_of, (0, None))(modes, index)
-    chosen = [
-        dataclasses.replace(
-            u,
-            _forms=lax.dynamic_index_in_dim(u._forms, index, 1, keepdims=False),
-            _far_degrees=u._far_degrees[:, 0],
-        )
-        for u in modes
-    ]
-    # JAX clamps an index that is out of range. A float holds any kind of integer without wrapping around.
-    count, place = modes[0]._forms.shape[1], index.astype(np.float32)
-    factor = _normaliser(chosen)
-    factor *= jnp.where((place >= -count) & (place < count), 1, jnp.nan).astype(factor.dtype)
-    return tuple(dataclasses.replace(u, _forms=u._forms * factor) for u in chosen)
-
-
-mode_of = stage(with_automatic_axes(_mode_of), is_light=True)
-
-
-def _normaliser(functions: list[Function]) -> jax.Array:
-    """It makes the square integral 1, and the first lobe positive.
-
-    The phase must vary smoothly with the mode, whatever the mesh. So it is that of the integral of u |u|^2 (1 - m)^2,
-    where m is the share of the square integral to the left of x.
-    """
-    mesh, points = functions[0]._mesh, 2 * max(u._forms.shape[-1] for u in functions)
-    weights = chebyshev.fejer_weights(points, mesh.edges.dtype)
-    size = lax.stop_gradient(jnp.stack([abs(u._forms[..., 0]).max() + abs(u._forms).max() for u in functions]).max())
-
-    def moments(left: jax.Array, right: jax.Array, forms: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        series = [chebyshev.derivative(form / size, u._order, 0) for form, u in zip(forms, functions, strict=True)]
-        values = jnp.concatenate([chebyshev.to_values(own, points).reshape(-1, points) for own in series])
-        density = (values * values.conj()).real.sum(axis=0) * (right - left) / mesh.length
-        primitive = chebyshev.derivative(jnp.pad(chebyshev.to_series(density), (1, 0)), 1, 0)
-        so_far = chebyshev.to_values(primitive, points) - (primitive[::2].sum() - primitive[1::2].sum())
-        mixed = product(1 / uneven(np.arange(len(values))).astype(values.dtype), values) * density * weights
-        return (density * weights).sum(), jnp.stack([(mixed * so_far**power).sum() for power in range(3)])
-
-    squares, lobes = mesh.map(moments, [u._forms for u in functions])
-    remaining = lax.cumsum(squares, reverse=True)
-    phase = (remaining**2 * lobes[:, 0] - 2 * remaining * lobes[:, 1] + lobes[:, 2]).sum()
-    turn = phase.conj() / abs(phase) if jnp.iscomplexobj(phase) else jnp.where(phase < 0, -1, 1)
-    return turn * lax.rsqrt(remaining[0] * mesh.length / 2) / size
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# `Spectrum`, and what it says about a failure.
-
+_MOST_ROWS = 20  # The repr of a longer spectrum leaves out the middle.
 
 _ADVICE = {
     Status.NONFINITE: "A coefficient is NaN or infinite. Check them across the domain, and far out if it is infinite.",
@@ -101,7 +47,55 @@ _ADVICE = {
     Status.INHOMOGENEOUS: "The equation, a constraint or an interface is not zero at u = 0. Drop the terms without u.",
 }
 _TOO_FEW_POINTS = "`n` points do not resolve the modes. Raise `n`, lower `k`, or leave `n` out to have panels chosen."
-_MOST_ROWS = 20
+
+
+def _mode_of(modes: tuple[Function, ...], index: jax.Array) -> tuple[Function, ...]:
+    """Return one mode, normalised. `modes` has a function for each unknown, whose first value axis is the mode."""
+    if modes[0]._count.ndim:
+        return jax.vmap(_mode_of, (0, None))(modes, index)
+    chosen = [
+        dataclasses.replace(
+            u,
+            _forms=lax.dynamic_index_in_dim(u._forms, index, 1, keepdims=False),
+            _far_degrees=u._far_degrees[:, 0],
+        )
+        for u in modes
+    ]
+    # JAX clamps an index that is out of range. A float holds any kind of integer without wrapping around.
+    count, place = modes[0]._forms.shape[1], index.astype(np.float32)
+    factor = _normaliser(chosen)
+    factor *= jnp.where((place >= -count) & (place < count), 1, jnp.nan).astype(factor.dtype)
+    return tuple(dataclasses.replace(u, _forms=u._forms * factor) for u in chosen)
+
+
+_compiled_mode_of = stage(with_automatic_axes(_mode_of), is_light=True)
+
+
+def _normaliser(functions: list[Function]) -> jax.Array:
+    """Return the factor that makes a mode's square integral 1 and its first lobe positive.
+
+    The phase must vary smoothly with the mode, whatever the mesh. So the factor cancels the phase of the integral of
+    u |u|^2 (1 - m)^2, where m is the share of the square integral to the left of x. For a system, the first u is a
+    fixed combination of the components.
+    """
+    mesh, points = functions[0]._mesh, 2 * max(u._forms.shape[-1] for u in functions)
+    weights = chebyshev.fejer_weights(points, mesh.edges.dtype)
+    size = lax.stop_gradient(jnp.stack([abs(u._forms[..., 0]).max() + abs(u._forms).max() for u in functions]).max())
+
+    def moments(left: jax.Array, right: jax.Array, forms: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        series = [chebyshev.derivative(form / size, u._order, 0) for form, u in zip(forms, functions, strict=True)]
+        values = jnp.concatenate([chebyshev.to_values(own, points).reshape(-1, points) for own in series])
+        density = (values * values.conj()).real.sum(axis=0) * (right - left) / mesh.length
+        primitive = chebyshev.derivative(jnp.pad(chebyshev.to_series(density), (1, 0)), 1, 0)
+        so_far = chebyshev.to_values(primitive, points) - (primitive[::2].sum() - primitive[1::2].sum())
+        mixed = product(1 / uneven(np.arange(len(values))).astype(values.dtype), values) * density * weights
+        return (density * weights).sum(), jnp.stack([(mixed * so_far**power).sum() for power in range(3)])
+
+    squares, lobes = mesh.map(moments, [u._forms for u in functions])
+    remaining = lax.cumsum(squares, reverse=True)
+    phase = (remaining**2 * lobes[:, 0] - 2 * remaining * lobes[:, 1] + lobes[:, 2]).sum()
+    turn = phase.conj() / abs(phase) if jnp.iscomplexobj(phase) else jnp.where(phase < 0, -1, 1)
+    return turn * lax.rsqrt(remaining[0] * mesh.length / 2) / size
 
 
 @jax.tree_util.register_dataclass
@@ -124,13 +118,13 @@ class Spectrum(Judged, Stored):
     values: jax.Array
     status: jax.Array
     error_estimate: jax.Array
-    _modes: Any  # a `Function` or a tuple of them, of any size, whose values have a first axis for the modes
-    _breakpoints: jax.Array  # the finite ones
-    _is_adaptive: bool = dataclasses.field(metadata={"static": True})  # whether refinement chose the panels
+    _modes: Function | tuple[Function, ...]  # They are not normalised, and their values have a first axis for the mode.
+    _breakpoints: jax.Array  # The finite breakpoints.
+    _is_adaptive: bool = dataclasses.field(metadata={"static": True})  # Whether refinement chose the panels.
     _reuses_mesh: bool = dataclasses.field(metadata={"static": True})
 
     @in_own_modes
-    def mode(self, i: Any) -> Any:
+    def mode(self, i: int | np.integer | jax.Array) -> Any:
         """The eigenfunction of `values[i]`: a `Function`, or a tuple of them for a system of mixed orders.
 
         Its square integral is 1 and its first lobe is positive. Those of a multiple value are orthogonal.
@@ -144,7 +138,8 @@ class Spectrum(Judged, Stored):
         if not isinstance(i, jax.core.Tracer) and not -count <= int(i) < count:
             raise IndexError(f"`i` is {i}, but there are {count} modes. Raise `k`.")
         modes = in_current_precision(self._modes)
-        found = mode_of(modes if isinstance(modes, tuple) else (modes,), i if isinstance(i, jax.Array) else np.int32(i))
+        index = i if isinstance(i, jax.Array) else np.int32(i)
+        found = _compiled_mode_of(modes if isinstance(modes, tuple) else (modes,), index)
         return found if isinstance(modes, tuple) else found[0]
 
     @property
@@ -175,6 +170,6 @@ class Spectrum(Judged, Stored):
         return "\n".join([head, "    i   value", *rows])
 
 
-def _formatted(value: Any, digits: int) -> str:
+def _formatted(value: np.inexact, digits: int) -> str:
     real = f"{value.real: #.{digits}g}"
     return f"{real:{digits + 7}} {value.imag:+#.{digits}g}j" if np.iscomplexobj(value) else real

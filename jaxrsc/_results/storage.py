@@ -1,14 +1,21 @@
-"""Pickles that name no private module and carry a format version."""
+"""Pickling of results.
+
+A pickle holds a class name, a format version and the fields, and names no private module, so it still loads after
+the code is rearranged. The names of stored classes and of their fields are therefore part of the format.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-FORMAT = 3  # raise it when a stored class changes its fields, and migrate older ones in `_restore`
+_Leaf = TypeVar("_Leaf")
 
-_KINDS: dict[str, type] = {}
+FORMAT = 3  # Raise this when a stored class changes its fields, and migrate the older formats in `_restore`.
+
+_KINDS: dict[str, type["Stored"]] = {}  # The stored classes, by name.
 
 
 class Stored:
@@ -17,18 +24,19 @@ class Stored:
     def __init_subclass__(cls) -> None:
         _KINDS.setdefault(cls.__name__, cls)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
         return _restore, (type(self).__name__, FORMAT, _convert(fields, jax.Array, np.asarray))
 
 
-def _restore(kind: str, version: int, fields: dict[str, Any]) -> Any:
+def _restore(kind: str, version: int, fields: dict[str, Any]) -> Stored:
+    """Rebuild a pickled result, migrating its fields from an older format if need be."""
     if version > FORMAT:
         raise ValueError(f"This {kind} is stored in format {version}, newer than format {FORMAT}. Upgrade jaxrsc.")
-    if version == 1 and kind == "Function":  # it could only stay level or go straight on past a cut-off
+    if version == 1 and kind == "Function":  # In format 1 it could only be constant or linear past a cut-off.
         fields = dict(fields)
         fields["_far_degrees"] = np.asarray(fields.pop("_grows"), np.int8)
-    if version <= 2 and kind in ("Solution", "Spectrum"):  # of their breakpoints, only the outer two were kept
+    if version <= 2 and kind in ("Solution", "Spectrum"):  # Formats 1 and 2 kept only the outer two breakpoints.
         functions = fields["u" if kind == "Solution" else "_modes"]
         u = functions[0] if isinstance(functions, tuple) else functions
         anchors = np.asarray(u._anchors)
@@ -37,15 +45,16 @@ def _restore(kind: str, version: int, fields: dict[str, Any]) -> Any:
     return _KINDS[kind](**_convert(fields, np.ndarray, _to_device))
 
 
-_restore.__module__ = "jaxrsc"  # pickles name it, so `jaxrsc._restore` must exist for good
+_restore.__module__ = "jaxrsc"  # Pickles refer to `jaxrsc._restore`, so that name must always exist.
 
 
-def _to_device(array: np.ndarray) -> Any:
-    """Keep 64-bit data in NumPy while JAX is in 32-bit mode, so that opening it loses nothing."""
+def _to_device(array: np.ndarray) -> jax.Array | np.ndarray:
+    """Return a JAX array, but leave 64-bit data in NumPy while JAX is in 32-bit mode, so that loading loses nothing."""
     return jax.device_put(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
 
 
-def _convert(fields: dict[str, Any], kind: type, convert: Any) -> dict[str, Any]:
+def _convert(fields: dict[str, object], kind: type[_Leaf], convert: Callable[[_Leaf], object]) -> dict[str, object]:
+    """Apply `convert` to each leaf of this `kind`. A nested `Stored` is left alone, since it pickles itself."""
     return jax.tree.map(
         lambda leaf: convert(leaf) if isinstance(leaf, kind) else leaf,
         fields,

@@ -1,11 +1,21 @@
-"""SciPy's `fun` and `bc`, written in NumPy, as an `Evaluator` on the solver's flat real vectors."""
+"""Support for a `fun` and a `bc` that are written in NumPy, and so can be sampled but not traced.
+
+`try_tracing` and `uses_jax` find out whether the functions are written in JAX, in NumPy, or in code that suits both.
+`NumPyFunctions` presents NumPy functions to the solver as an `Evaluator` on flat real vectors. Its Jacobians come from
+`fun_jac` and `bc_jac`, or from central differences.
+
+`find_breakpoints` samples `fun` in x to decide where panels should end, judging each interval by the *tail* of a short
+Chebyshev series: its last few coefficients. A *knot* is a point at which the function is not smooth, such as a node
+of a table. A narrow feature gets panels of its own, which shrink towards it until it fills enough of one for the
+solver's own samples to meet it.
+"""
 
 import contextlib
 import functools
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -17,55 +27,76 @@ from jaxrsc._tracing.arrays import uneven
 from jaxrsc._tracing.control import is_compiling, without_users_modes
 from jaxrsc._tracing.program import Program, trace_pointwise
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Find where panels should end for a function of x that can only be sampled.
-#
-# A *knot* is a point at which it is not smooth, as a node of a table is. A narrow feature gets panels of its own, which
-# shrink towards it until it is so large a part of one that the solver's own samples meet it.
+_Rows = Callable[[np.ndarray], np.ndarray]  # It takes points of shape (m,) to values of shape (rows, m).
+_Checked = TypeVar("_Checked", jax.Array, np.ndarray)
+_Result = TypeVar("_Result")
+State = tuple[np.ndarray, np.ndarray]  # The values of y at one point, and of p.
+UsersFunction = Callable[..., ArrayLike]
+# For each name, a function to trace and the shapes of its arguments.
+Calls = dict[str, tuple[Callable[..., jax.Array], list[jax.ShapeDtypeStruct]]]
 
+# The search for knots.
+_POINTS = 17  # The samples on an interval. They include its ends, so that no kink hides beside one.
+_TAIL = 3  # The coefficients in a tail, so that both an even and an odd one count.
+_INSIDE = 1e-12  # The ends are sampled this far inside, since the function may jump or be singular on them.
+_NOISE_ULPS = 1e3  # A smaller tail, relative to the function's size, is rounding.
+_CONTRAST = 100  # Across a knot, the tail is this many times larger than on either side.
+_NARROW = 1e-7  # A function that is still rough on this share of the domain has a kink there, or worse.
+_APART = 1e-6  # Knots that are closer than this share of the domain count as one.
+_MOST_ROUGH = 2**13  # More rough intervals than this mean noise, or a table too long to give each piece a panel.
+_MOST_CUTS = 60  # So many bisections reach the spacing of floats.
+_SLOPE_ULPS = 8  # This much rounding in x, times the function's slope, is noise too.
+_UNDERFLOW = 1e-280  # A smaller value may have lost digits to underflow while it was computed.
+_PLACES = chebyshev.chebpts2(_POINTS) * (1 - _INSIDE)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_PLACES, _POINTS - 1)).T
 
-Rows = Callable[[np.ndarray], np.ndarray]  # from points, (m,), to values, (rows, m)
-
-_POINTS = 17  # on an interval, its ends among them, so that no kink hides beside one
-_TAIL = 3  # coefficients, so that both an even and an odd one count
-_INSIDE = 1e-12  # the ends are taken this far inside, since the function may jump or be singular on them
-_NOISE_ULPS = 1e3
-_CONTRAST = 100  # across a knot, a series' tail is this many times what it is to either side
-_NARROW = 1e-7  # of the domain: what is still rough on an interval this short is a kink, or worse
-_APART = 1e-6  # of the domain: knots that are nearer count as one
-_MOST_ROUGH = 2**13  # intervals; with more, it is noise, or a table too long to give each piece a panel
-_MOST_CUTS = 60
-_SLOPE_ULPS = 8  # of x: its rounding, times the slope, is noise too
-_UNDERFLOW = 1e-280  # a smaller value may have lost digits on its way
-
-_CELLS = 256  # their samples are at most 0.04% of the domain apart; the solver itself meets what one cell resolves
+# The search for narrow features.
+_CELLS = 256  # Their samples are at most 0.04% of the domain apart. The solver itself meets what one cell resolves.
 # SciPy samples each interval of `x` at the five Lobatto points, of which the last is the next interval's first.
-_WITNESSES = np.array([0, 1 - (3 / 7) ** 0.5, 1, 1 + (3 / 7) ** 0.5]) / 2
-_UNRESOLVED = 1e-4  # of the variation on an interval: a cubic spline or a power of x leaves a smaller tail
-_FAINT = (1e-11, 1e-7, 1e-3)  # of a row's size: less is no feature; the next is tried if this one meets noise
-_MOST_UNRESOLVED = 2**11  # intervals at once; with more, it is noise
-_FINEST, _FINEST_ULPS = 1e-13, 1e3  # of the domain, and of x: what is unresolved on so short an interval is singular
-_GRADING = 32  # the ratio of the scales at which a feature is enclosed, well below the solver's samples on a panel
+_LOBATTO = np.array([0, 1 - (3 / 7) ** 0.5, 1, 1 + (3 / 7) ** 0.5]) / 2
+_UNRESOLVED = 1e-4  # A cubic spline or a power of x leaves a smaller tail, relative to its variation on an interval.
+_FAINT = (1e-11, 1e-7, 1e-3)  # The least relative height of a feature. The next is tried if one finds only noise.
+_MOST_UNRESOLVED = 2**11  # More unresolved intervals than this at once mean noise.
+_FINEST, _FINEST_ULPS = 1e-13, 1e3  # What is unresolved on this share of the domain, or these ulps of x, is singular.
+_GRADING = 32  # The ratio of the scales at which a feature is enclosed, well below the solver's samples on a panel.
+_OFF_GUESS = 0.01  # The relative shift from the guess, since a tabulated coefficient would not show at y = 0.
+
+# Finite differences.
+_EPS = np.finfo(float).eps
+_STEP = _EPS ** (1 / 3)  # At this relative step, a central difference's truncation error matches its rounding error.
+MOST_CONDITION = 1e9  # That rounding error, 4e-11, makes a singular problem's condition look little worse than this.
+_SMALL = 1e-3  # A larger variable's step keeps enough digits beside terms of size 1.
+_DIFFERENCE_ULPS = 8  # A longer step is trusted if it agrees with the short one to this multiple of its rounding.
+
+_DEEPEST = 3  # `_behaviour` follows functions that call functions to this depth.
+
+_UNTRACEABLE = (
+    "`{}` cannot be traced by JAX, so this call cannot be made under jit, vmap or grad. Call it outside them, or write "
+    "it with jax.numpy in place of numpy or math, and with jnp.where in place of `if`."
+)
 
 
-def find_breakpoints(rows: Rows, x: np.ndarray) -> np.ndarray:
+# --- Breakpoints from samples ---
+
+
+def find_breakpoints(rows: _Rows, x: np.ndarray) -> np.ndarray:
     """Return the knots, and the edges of panels around each narrow feature that `x` or an even grid meets."""
     knots = find_knots(rows, x)
     edges = _around_features(rows, x, knots)
-    if len(edges):  # a feature may have knots of its own, as a box has
+    if len(edges):  # A feature may have knots of its own, as a box has.
         finer = np.union1d(x, edges[np.diff(edges, prepend=x[0]) > _APART * (x[-1] - x[0])])
         if len(more := find_knots(rows, finer)) > len(knots):
             knots, edges = more, _around_features(rows, x, more)
     return np.union1d(knots, edges)
 
 
-def witnesses_of(x: np.ndarray) -> np.ndarray:
+def lobatto_points(x: np.ndarray) -> np.ndarray:
     """Return the points at which SciPy first samples `fun`, in ascending order and without the right end."""
-    return (x[:-1, None] + np.diff(x)[:, None] * _WITNESSES).ravel()
+    return (x[:-1, None] + np.diff(x)[:, None] * _LOBATTO).ravel()
 
 
-def find_knots(rows: Rows, x: np.ndarray) -> np.ndarray:
-    """Any inner points of `x` at which some derivative jumps, and any kinks and jumps between those."""
+def find_knots(rows: _Rows, x: np.ndarray) -> np.ndarray:
+    """Return the inner points of `x` at which some derivative jumps, and any kinks and jumps between the points."""
     tails, sizes = _tails(rows, x[:-1], x[1:])
     floor, knots = np.median(sizes, axis=1, keepdims=True), x[:0]
     if len(x) > 2:
@@ -81,12 +112,12 @@ def find_knots(rows: Rows, x: np.ndarray) -> np.ndarray:
     return np.union1d(knots, found[np.minimum(found - known[after - 1], known[after] - found) > gap])
 
 
-def _around_features(rows: Rows, x: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """At each scale, enclose the intervals of that scale on which a series does not resolve the function."""
+def _around_features(rows: _Rows, x: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Return edges that enclose, at each scale, the intervals on which a series does not resolve the function."""
     walls, length = np.concatenate([x[:1], knots, x[-1:]]), x[-1] - x[0]
     cells = np.union1d(walls, x[0] + length * (np.arange(1, _CELLS) + OFF_CENTRE / 2) / _CELLS)
-    witnesses = np.setdiff1d(witnesses_of(x), walls)
-    seen = witnesses, rows(witnesses)
+    lobatto = np.setdiff1d(lobatto_points(x), walls)
+    seen = lobatto, rows(lobatto)
     found = next((own for faint in _FAINT if (own := _unresolved(rows, cells, walls, seen, faint)) is not None), None)
     if found is None or not found.size:
         return x[:0]
@@ -96,15 +127,16 @@ def _around_features(rows: Rows, x: np.ndarray, knots: np.ndarray) -> np.ndarray
 
 
 def _unresolved(
-    rows: Rows, cells: np.ndarray, walls: np.ndarray, seen: tuple[np.ndarray, np.ndarray], faint: float
+    rows: _Rows, cells: np.ndarray, walls: np.ndarray, seen: tuple[np.ndarray, np.ndarray], faint: float
 ) -> np.ndarray | None:
     """Bisect the cells until each is resolved, and return the ends of all that were not; None if they are too many.
 
     An interval is resolved if its series has a small tail, and agrees with the values already `seen` inside it.
-    Intervals at a wall are left out where the solver needs no help: at a singularity, and on a wide steep rise.
+    The `walls` are the knots and the ends of the domain. An interval that touches one is left out where the solver
+    needs no help: at a singularity, and on a wide steep rise.
     """
     left, right, length = cells[:-1], cells[1:], cells[-1] - cells[0]
-    values, (witnesses, known) = _sample(rows, left, right), seen
+    values, (lobatto, known) = _sample(rows, left, right), seen
     sizes = abs(values[:, 1:-1]).max(axis=-1)
     sizes = np.sort(np.where(np.isfinite(sizes), sizes, 0))
     floor, usual = sizes.mean(axis=1, keepdims=True) + _UNDERFLOW, sizes[:, [sizes.shape[1] // 2]]
@@ -112,10 +144,10 @@ def _unresolved(
     while len(left) <= max(_MOST_UNRESOLVED, len(cells)):
         series = values @ _TO_SERIES
         errors = abs(series[..., -_TAIL:]).max(axis=-1)
-        owners = np.searchsorted(left, witnesses, "right") - 1
-        is_inside = (owners >= 0) & (witnesses < right[owners])
-        witnesses, known, owners = witnesses[is_inside], known[:, is_inside], owners[is_inside]
-        places = 2 * (witnesses - left[owners]) / (right - left)[owners] - 1
+        owners = np.searchsorted(left, lobatto, "right") - 1
+        is_inside = (owners >= 0) & (lobatto < right[owners])
+        lobatto, known, owners = lobatto[is_inside], known[:, is_inside], owners[is_inside]
+        places = 2 * (lobatto - left[owners]) / (right - left)[owners] - 1
         for row, own in enumerate(series):
             np.fmax.at(errors[row], owners, abs(_evaluate(own, owners, places) - known[row]))
         spreads = abs(series[..., 1:]).sum(axis=-1)
@@ -162,8 +194,8 @@ def _halved(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.column_stack([left, cuts]).ravel(), np.column_stack([cuts, right]).ravel()
 
 
-def _bisect(rows: Rows, left: np.ndarray, right: np.ndarray, floor: np.ndarray, length: float) -> np.ndarray:
-    """Follow rough intervals down until they are smooth or cannot be cut. The narrowest of each cluster is a knot."""
+def _bisect(rows: _Rows, left: np.ndarray, right: np.ndarray, floor: np.ndarray, length: float) -> np.ndarray:
+    """Bisect rough intervals until they are smooth or too short. Return a knot for each cluster of narrow ones."""
     narrow = [np.zeros((2, 0))]
     for _ in range(_MOST_CUTS):
         if not 0 < len(left) <= _MOST_ROUGH:
@@ -180,23 +212,23 @@ def _bisect(rows: Rows, left: np.ndarray, right: np.ndarray, floor: np.ndarray, 
     return places[order][np.diff(clusters[order], prepend=0) > 0]
 
 
-def _tails(rows: Rows, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the last coefficients of each row's series on each interval, and its size there: each (rows, intervals).
+def _tails(rows: _Rows, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the tail of each row's series on each interval, and the row's size there: each (rows, intervals).
 
-    The tail is less what the rounding of x explains, at the median slope, which a jump does not raise.
+    The part of the tail that the rounding of x explains is subtracted. It uses the median slope, which ignores a jump.
     """
     tails, sizes = [], []
-    for first in range(0, len(left), _MOST_ROUGH):  # so that a long `x` takes little memory
+    for first in range(0, len(left), _MOST_ROUGH):  # In chunks, a long `x` takes little memory.
         low, high = left[first : first + _MOST_ROUGH], right[first : first + _MOST_ROUGH]
         values = _sample(rows, low, high)
-        partials = np.sort(abs(np.diff(values)) / np.diff(_PLACES))[..., _POINTS // 2] * 2 / (high - low)
-        jitter = _SLOPE_ULPS * np.spacing(np.maximum(abs(low), abs(high))) * partials
+        slopes = np.sort(abs(np.diff(values)) / np.diff(_PLACES))[..., _POINTS // 2] * 2 / (high - low)
+        jitter = _SLOPE_ULPS * np.spacing(np.maximum(abs(low), abs(high))) * slopes
         tails.append((abs(values @ _TO_SERIES[:, -_TAIL:]).max(axis=-1) - jitter).clip(0))
         sizes.append(abs(values).max(axis=-1))
     return np.hstack(tails), np.hstack(sizes)
 
 
-def _sample(rows: Rows, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _sample(rows: _Rows, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return the values at each interval's Chebyshev points: shape (rows, intervals, points)."""
     points = left[:, None] + (right - left)[:, None] * (1 + _PLACES) / 2
     return rows(points.ravel()).reshape(-1, *points.shape)
@@ -206,25 +238,10 @@ def _noise(sizes: np.ndarray, floor: np.ndarray) -> np.ndarray:
     return _NOISE_ULPS * np.finfo(float).eps * np.fmax(sizes, floor) + _UNDERFLOW
 
 
-_PLACES = chebyshev.chebpts2(_POINTS) * (1 - _INSIDE)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_PLACES, _POINTS - 1)).T
+# --- The evaluator ---
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# SciPy's `fun` and `bc`, written in NumPy, as an `Evaluator` on the solver's flat real vectors.
-
-
-State = tuple[np.ndarray, np.ndarray]  # the values of y at one point, and of p
-
-_EPS = np.finfo(float).eps
-_STEP = _EPS ** (1 / 3)  # of a central difference, relative: its truncation then matches its rounding
-MOST_CONDITION = 1e9  # that rounding, 4e-11, makes a singular problem look little worse than this
-_SMALL = 1e-3  # a larger row keeps enough digits beside terms of size 1
-_DIFFERENCE_ULPS = 8
-_OFF_GUESS = 0.01  # relative: at a guess of zero, a tabulated coefficient would not show
-
-
-def shaped(name: str, array: Any, shape: tuple[int, ...], note: str = "") -> Any:
+def shaped(name: str, array: _Checked, shape: tuple[int, ...], note: str = "") -> _Checked:
     if array.shape != shape:
         raise ValueError(f"`{name}` must return shape {shape}{note}, but returned shape {array.shape}.")
     return array
@@ -248,23 +265,30 @@ def as_doubles(value: ArrayLike) -> np.ndarray:
 
 
 class NumPyFunctions:
-    """y' = fun(x, y, p) + S y / (x - a). A *state* lists the real numbers of y, then of p."""
+    """The `Evaluator` for y' = fun(x, y, p) + S y / (x - a) with bc(ya, yb, p) = 0.
 
-    def __init__(self, functions: dict[str, Any], S: Any, start: float, y: np.ndarray, parameters: int) -> None:
+    A *state* here lists the real numbers of y, then those of p. A complex number takes two adjacent rows.
+    """
+
+    def __init__(
+        self, functions: Mapping[str, Any], S: np.ndarray | None, start: float, y: np.ndarray, parameters: int
+    ) -> None:
         self._functions, self._S, self._start, self._size, self._parameters = functions, S, start, len(y), parameters
         self._parts = 1 + np.iscomplexobj(y)
         self._components = self._size * self._parts
         jet = np.arange(2 * self._components + self._parts * parameters)
         self._is_state = (jet % 2 == 0) | (jet >= 2 * self._components)
-        self.refusal: Exception | None = None  # the last error that a function raised at a trial step
-        self._tangent: Any = None  # the arguments of `bc` where it was last differenced, its values and its slopes
+        self.refusal: Exception | None = None  # The last error that a function raised at a trial step.
+        # The arguments at which `bc` was last differenced, its values there, and its Jacobian.
+        self._tangent: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
-    def call(self, name: str, *arguments: Any) -> np.ndarray:
-        """`fun` or `bc`, whose last argument here is always p."""
+    def call(self, name: str, *arguments: np.ndarray) -> np.ndarray:
+        """Call `fun` or `bc`, and check the shape of its result. The last argument is always p, even if it is empty."""
         shape = arguments[1].shape if name == "fun" else (self._size + self._parameters,)
         return shaped(name, as_doubles(self._call(name, *arguments)), shape)
 
     def rates(self, x: np.ndarray, y: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """Return the right-hand side, with its singular term."""
         rates = self._attempt(y.shape, "fun", x, y, p)
         return rates if self._S is None else rates + self._S @ y / (x - self._start)
 
@@ -297,7 +321,7 @@ class NumPyFunctions:
         both = np.concatenate([states[:components, 0], states[:components, 1], states[components:, 0]])[:, None]
         here = residuals(both)[:, 0]
         if self._functions["bc_jac"] is None:
-            if not self._is_on_tangent(both[:, 0], here):
+            if self._tangent is None or not _is_on_tangent(*self._tangent, both[:, 0], here):
                 partials = _differences(lambda stack: np.array([*map(residuals, stack)]), both)
                 self._tangent = both[:, 0], here, partials[..., 0]
             found = self._tangent[2]
@@ -313,7 +337,7 @@ class NumPyFunctions:
         """Find where panels must end for `fun` to be resolved in x, with y and p held at each of these states."""
 
         def rows(points: np.ndarray) -> np.ndarray:
-            order = points.argsort(kind="stable")  # SciPy's points ascend
+            order = points.argsort(kind="stable")  # SciPy always passes ascending points.
             shape, places = (self._size, len(points)), np.empty_like(order)
             places[order] = np.arange(len(order))
             rates = [self._attempt(shape, "fun", points[order], y[:, None].repeat(shape[1], 1), p) for y, p in states]
@@ -322,7 +346,10 @@ class NumPyFunctions:
         return find_breakpoints(rows, x)
 
     def _rates_of_versions(self, x: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """For a stack of states. Those that share p go in one call, with each x repeated: a call costs the most."""
+        """Return the right-hand side for each of a stack of states.
+
+        The overhead of a call is the main cost, so the states that share p go in one call, with each x repeated.
+        """
         count, own = len(states), self._components
         shares_p = (states[:, own:, 0] == states[0, own:, 0]).all(axis=1)
         if not shares_p.all():
@@ -332,32 +359,24 @@ class NumPyFunctions:
         y, p = self._split(states.transpose(1, 2, 0).reshape(states.shape[1], -1))
         return self._real(self.rates(x.repeat(count), y, p)).reshape(own, -1, count).transpose(2, 0, 1)
 
-    def _is_on_tangent(self, both: np.ndarray, residuals: np.ndarray) -> bool:
-        """Whether `bc` has been affine since it was last differenced, as it mostly is."""
-        if self._tangent is None:
-            return False
-        start, at_start, gains = self._tangent
-        terms = abs(gains) @ abs(both - start)
-        return bool((abs(at_start + gains @ (both - start) - residuals) <= _STEP**2 * terms).all())
-
-    def _call(self, name: str, *arguments: Any) -> Any:
-        copies = [np.array(own) for own in arguments[: None if self._parameters else -1]]  # it may write to them
+    def _call(self, name: str, *arguments: np.ndarray) -> Any:
+        copies = [np.array(own) for own in arguments[: None if self._parameters else -1]]  # It may write to them.
         try:
             return self._functions[name](*copies)
         except Exception as error:
             error.add_note(f"It was raised by `{name}`, on arrays of shapes {[own.shape for own in copies]}.")
             raise
 
-    def _attempt(self, shape: tuple[int, ...], name: str, *arguments: Any) -> np.ndarray:
-        """Where it refuses a trial step, as a table does outside its range, it is NaN, and the step is shortened."""
+    def _attempt(self, shape: tuple[int, ...], name: str, *arguments: np.ndarray) -> np.ndarray:
+        """Call a function at a trial step. If it raises, as a table does out of range, NaN shortens the step."""
         try:
             returned = self._call(name, *arguments)
         except (ArithmeticError, ValueError) as error:
             self.refusal, returned = error, np.full(shape, np.nan)
         return shaped(name, as_doubles(returned), shape)
 
-    def _jacobians(self, name: str, shapes: list[Any], *arguments: Any) -> list[np.ndarray]:
-        """The last of `shapes` is that of the one in p."""
+    def _jacobians(self, name: str, shapes: Sequence[tuple[int, ...]], *arguments: np.ndarray) -> list[np.ndarray]:
+        """Call `fun_jac` or `bc_jac`. The last of `shapes` is that of the Jacobian in p, which is absent without p."""
         shapes, returned = shapes[: None if self._parameters else -1], self._call(name, *arguments)
         parts = [returned] if len(shapes) == 1 else list(returned)
         if len(parts) != len(shapes):
@@ -368,31 +387,43 @@ class NumPyFunctions:
         return self._users(state[: self._components]), self._users(state[self._components :, 0])
 
     def _users(self, rows: np.ndarray) -> np.ndarray:
+        """Convert the solver's real rows to the user's numbers, which may be complex. `_real` converts them back."""
         return rows if self._parts == 1 else rows[::2] + 1j * rows[1::2]
 
     def _real(self, rows: np.ndarray) -> np.ndarray:
         if self._parts == 1:
-            # A real problem has left its range where it turns complex, as at the square root of a negative number.
+            # A real problem is undefined where it turns complex, as at the square root of a negative number.
             return np.where(rows.imag == 0, rows.real, np.nan) if np.iscomplexobj(rows) else rows
         return np.stack([rows.real, rows.imag], axis=1).reshape(-1, *rows.shape[1:])
 
     def _real_matrix(self, matrix: np.ndarray) -> np.ndarray:
-        """A complex one is that of an analytic function."""
+        """Return a Jacobian in real rows and columns. A complex one is taken to be that of an analytic function."""
         if self._parts == 1:
             return self._real(matrix)
         return self._real(np.stack([matrix, 1j * matrix], axis=2).reshape(len(matrix), -1, *matrix.shape[2:]))
 
 
+def _is_on_tangent(
+    start: np.ndarray, at_start: np.ndarray, jacobian: np.ndarray, both: np.ndarray, residuals: np.ndarray
+) -> bool:
+    """Return whether `bc` has been affine from `start` to `both`, as it usually is, so that its Jacobian holds."""
+    terms = abs(jacobian) @ abs(both - start)
+    return bool((abs(at_start + jacobian @ (both - start) - residuals) <= _STEP**2 * terms).all())
+
+
 def _differences(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
-    """The derivatives in each row of a function of stacked versions of `rows`: shape (results, rows, points)."""
+    """Return the Jacobian of `function` in `rows` by central differences: shape (results, rows, points).
+
+    `function` takes a stack of perturbed copies of `rows`, and returns a stack of results.
+    """
 
     def along(indices: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Also their rounding. The row is the first axis."""
+        """Return the differences in the rows at `indices`, along the first axis, and their rounding errors."""
         shifts = np.eye(len(rows))[indices, :, None] * steps[:, None, None]
         upper, lower = function(rows + np.concatenate([shifts, -shifts])).reshape(2, len(indices), -1, rows.shape[1])
         widths = ((rows[indices] + steps[:, None]) - (rows[indices] - steps[:, None]))[:, None]
         found = (upper - lower) / widths
-        if not np.isfinite(found).all():  # a step may have left the function's range on one side
+        if not np.isfinite(found).all():  # A step may have left the function's domain on one side.
             here = function(rows[None])
             one_sided = np.where(np.isfinite(upper), upper - here, here - lower) / (widths / 2)
             found = np.where(np.isfinite(found), found, one_sided)
@@ -408,15 +439,7 @@ def _differences(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray)
     return found.swapaxes(0, 1)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Are SciPy's `fun` and `bc` written in JAX, in NumPy, or in what suits both?
-
-
-_DEEPEST = 3  # levels of functions that call functions
-_UNTRACEABLE = (
-    "`{}` cannot be traced by JAX, so this call cannot be made under jit, vmap or grad. Call it outside them, or write "
-    "it with jax.numpy in place of numpy or math, and with jnp.where in place of `if`."
-)
+# --- JAX or NumPy? ---
 
 
 class Obstacle(NamedTuple):
@@ -427,22 +450,24 @@ class Obstacle(NamedTuple):
 
 
 class _Escape(BaseException):
-    """Carries an error past JAX, whose tidying of it would take longer than a solve in NumPy."""
+    """A wrapper that carries an error past JAX, whose tidying of it would take longer than a solve in NumPy."""
+
+# The functions in which NumPy has refused a traced value. Tracing one again would take a sixth of a warm solve.
+_known_to_be_numpy: weakref.WeakKeyDictionary[types.CodeType, set[object]] = weakref.WeakKeyDictionary()
 
 
-# Where NumPy itself has refused a traced value. Trying that function again would be a sixth of a warm solve.
-_known_to_be_numpy: weakref.WeakKeyDictionary[types.CodeType, set[Hashable]] = weakref.WeakKeyDictionary()
+def try_tracing(fun: UsersFunction, calls: Calls, has_tracers: bool) -> list[Program] | Obstacle:
+    """Trace the `calls`, of which the first wraps `fun`. Return their programs, or the obstacle to tracing them.
 
-
-def try_tracing(fun: Any, calls: dict[str, tuple[Any, ...]], has_tracers: bool) -> list[Program] | Obstacle:
-    """Each of `calls` is a function and its arguments; the first wraps `fun`. Under a trace, an obstacle raises."""
+    Under a trace there is no falling back on NumPy, so an obstacle is raised as an error.
+    """
     is_plain, programs = not (has_tracers or is_compiling()), []
     refused = _known_to_be_numpy.setdefault(fun.__code__, set()) if isinstance(fun, types.FunctionType) else set()
     if is_plain and refused and _behaviour(fun) in refused:
         return Obstacle("fun", TypeError(_UNTRACEABLE.format("fun")))
-    for name, (function, *arguments) in calls.items():
+    for name, (function, arguments) in calls.items():
         try:
-            with without_users_modes():  # the dtype is not settled yet
+            with without_users_modes():  # The dtype is not settled yet.
                 programs.append(trace_pointwise(name, _escaping(function), *arguments))
         except _Escape as escape:
             (error,) = escape.args
@@ -457,19 +482,19 @@ def try_tracing(fun: Any, calls: dict[str, tuple[Any, ...]], has_tracers: bool) 
     return programs
 
 
-def _behaviour(value: Any, depth: int = _DEEPEST) -> Any:
-    """What may decide whether a function uses NumPy: the modules, functions and flags that it refers to."""
+def _behaviour(value: object, depth: int = _DEEPEST) -> object:
+    """Return a key for what may decide whether a function uses NumPy: the modules, functions and flags it refers to."""
     if not isinstance(value, types.FunctionType) or not depth:
         return value if isinstance(value, types.ModuleType | bool | str) else type(value)
     referred = [*map(value.__globals__.get, value.__code__.co_names), *(value.__defaults__ or ())]
     for cell in value.__closure__ or ():
-        with contextlib.suppress(ValueError):  # it is empty
+        with contextlib.suppress(ValueError):  # The cell is empty.
             referred.append(cell.cell_contents)
     return id(value.__code__), tuple(_behaviour(own, depth - 1) for own in referred)
 
 
-def _escaping(function: Callable[..., Any]) -> Callable[..., Any]:
-    def wrapped(*arguments: Any) -> Any:
+def _escaping(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    def wrapped(*arguments: object) -> _Result:
         try:
             return function(*arguments)
         except Exception as error:
@@ -483,14 +508,17 @@ def blaming(obstacle: Obstacle) -> Iterator[None]:
     """Where functions that could not be traced fail on NumPy's arrays too, report the error that says more."""
     try:
         yield
-    except jax.errors.JAXTypeError as error:  # they close over a traced value
+    except jax.errors.JAXTypeError as error:  # The functions close over a traced value.
         raise TypeError(_UNTRACEABLE.format(obstacle.name)) from error
     except AttributeError as error:
         raise obstacle.error if error.name == "at" else error from None
 
 
-def uses_jax(name: str, function: Callable[..., Any], *arguments: np.ndarray) -> bool:
-    """Show a traceable function NumPy's arrays, which also refuse an index that JAX would clamp."""
+def uses_jax(name: str, function: UsersFunction, *arguments: np.ndarray) -> bool:
+    """Return whether a traceable function needs JAX, or returns its arrays, when it is called on NumPy arrays.
+
+    NumPy also refuses an index that is out of range, which JAX would clamp.
+    """
     found: list[bool] = []
 
     def show() -> None:
@@ -498,7 +526,7 @@ def uses_jax(name: str, function: Callable[..., Any], *arguments: np.ndarray) ->
 
     try:
         with np.errstate(all="ignore"):
-            jax.make_jaxpr(_escaping(show))()  # so that JAX computes nothing
+            jax.make_jaxpr(_escaping(show))()  # Inside a trace, JAX computes nothing.
     except _Escape as escape:
         (error,) = escape.args
         if isinstance(error, IndexError) and "out of bounds" in str(error):

@@ -1,23 +1,30 @@
-"""What `solve_bvp` reports, and its result for functions written in JAX."""
+"""What `solve_bvp` returns: SciPy's status codes, messages and residuals, and the solution in SciPy's conventions.
+
+For functions written in JAX the result is a `BVPResult`, a pytree whose `sol` is an `Interpolant`. For functions
+written in NumPy, `SplineSource` converts the solution to one of SciPy's piecewise polynomials, which NumPy evaluates
+with nothing to compile.
+"""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev as series_of
 from numpy.polynomial import polynomial
+from numpy.typing import ArrayLike
 
 from jaxrsc._arguments import check_count
 from jaxrsc._discrete import chebyshev
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import SINGLE_PRECISION, Solution, Status
 from jaxrsc._results.storage import Stored
-from jaxrsc._tracing.arrays import first_axes
+from jaxrsc._tracing.arrays import Array, first_axes
 from jaxrsc._tracing.control import (
     has_x64,
     in_current_precision,
@@ -28,17 +35,51 @@ from jaxrsc._tracing.control import (
     with_automatic_axes,
 )
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A `Function` as one of SciPy's piecewise polynomials, which NumPy evaluates with nothing to compile.
-
-
 if TYPE_CHECKING:
     from jaxrsc._scipy.spline import Spline
 
-_DEGREE = 9  # powers of x lose digits beyond this
-_PIECES = 32  # of a panel with more terms; these hold even its fastest mode to 1e-7 of that mode's size
-_OUTER_DEGREE = 3  # it goes on past the ends as a cubic, like SciPy's; a high degree would soon blow up
-_ZERO_ULPS = 8  # an end value this small beside its series is a boundary condition of zero
+_Result = TypeVar("_Result")
+_Values = TypeVar("_Values", jax.Array, np.ndarray)
+
+_DEGREE = 9  # The power basis loses digits beyond this degree.
+_PIECES = 32  # A panel of higher degree is cut into this many, which hold even its fastest mode to a relative 1e-7.
+_OUTER_DEGREE = 3  # Past the ends the solution continues as a cubic, like SciPy's. A high degree would soon blow up.
+_ZERO_ULPS = 8  # An end value this small beside its series is taken to be a boundary condition of zero.
+_GAUSS = np.polynomial.legendre.leggauss(3)  # The quadrature rule for `rms_residuals`.
+_KEYS = ("sol", "p", "x", "y", "yp", "rms_residuals", "niter", "status", "message", "success")
+
+# SciPy's codes: 1 is too many nodes, 2 a singular Jacobian, 3 an iteration that did not meet its conditions.
+_CODES = {Status.SUCCESS: 0, Status.UNRESOLVED: 1, Status.SINGULAR: 2, Status.NONFINITE: 2}
+_OTHER_CODE = 3
+
+_ADVICE = {
+    Status.SUCCESS: "The boundary conditions are not met to `bc_tol`. Loosen it, or rescale them.",
+    Status.NONFINITE: (
+        "`fun`, `bc` or their derivatives are NaN or infinite. Check them across the range of `x`, and give a guess "
+        "`y` at which they are defined, closer to the solution if they overflow easily."
+    ),
+    Status.SINGULAR: (
+        "The problem is singular, or so nearly singular that rounding alone exceeds `tol`: it has no solution or a "
+        "continuum of them. Look for a repeated or missing condition in `bc`, or a resonance. If it is only ill "
+        "conditioned, loosen `tol`; if it is nonlinear, try another guess `y` or `p`."
+    ),
+    Status.NOT_CONVERGED: (
+        "Newton's method stalled. Give a guess `y`, and `p` if there is one, closer to the solution. One way is to "
+        "solve an easier problem first, and pass on its `x` and `y`."
+    ),
+    Status.UNRESOLVED: (
+        "The solution could not be resolved to `tol`. Raise `max_nodes`, loosen `tol`, or look for a singularity in "
+        "`fun`."
+    ),
+    Status.NO_SOLUTION: (
+        "The solution was followed from easier problems until its branch turned back at a fold, so there is probably "
+        "none here. Check the equations; if you expect a solution on another branch, give a guess `y` near it."
+    ),
+    Status.BAD_DOMAIN: "`x` must be strictly increasing and finite.",
+}
+
+
+# --- The solution as a PPoly ---
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +87,7 @@ class SplineSource(Stored):
     """A known vector function on a finite domain, and the derivatives that have been taken of it, in order."""
 
     u: Function
-    steps: tuple[int, ...] = ()  # a negative one is an antiderivative
+    steps: tuple[int, ...] = ()  # The order of each derivative. A negative one is an antiderivative.
 
     def __call__(self) -> "Spline":
         """Return the result as a `scipy.interpolate.PPoly`, with the components first."""
@@ -86,7 +127,10 @@ def _pieces(u: Function) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.lru_cache(maxsize=8)
 def _to_powers(terms: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cuts of [-1, 1], and each T_k on each piece in powers of the share of the way: (terms, pieces, degree + 1)."""
+    """Return the cuts of [-1, 1] into pieces, and a table of shape (terms, pieces, degree + 1).
+
+    The table holds each T_k on each piece, in powers of a variable that runs from 0 to 1 across the piece.
+    """
     cuts = -np.cos(np.linspace(0, np.pi, 2 if terms <= _DEGREE + 1 else _PIECES + 1))
     shares = (1 - np.cos(np.linspace(0, np.pi, _DEGREE + 1))) / 2
     values = series_of.chebvander(cuts[None, :-1] + shares[:, None] * np.diff(cuts)[None], terms - 1)
@@ -95,7 +139,10 @@ def _to_powers(terms: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _taylor(series: np.ndarray, t: int, width: float) -> np.ndarray:
-    """The powers for an outer piece of no width, from series of shape (components, terms)."""
+    """Return the Taylor coefficients at the end t = -1 or 1, from a panel's series of shape (components, terms).
+
+    They make an outer piece of zero width, which `PPoly` uses to extrapolate.
+    """
     powers = _end_derivatives(series.shape[-1], t) @ series.T * (2 / width) ** np.arange(_DEGREE + 1)[:, None]
     powers[0] *= abs(powers[0]) > _ZERO_ULPS * np.finfo(float).eps * abs(series).sum(axis=1)
     return powers
@@ -103,54 +150,21 @@ def _taylor(series: np.ndarray, t: int, width: float) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def _end_derivatives(terms: int, t: int) -> np.ndarray:
-    """The Taylor coefficients of each T_k at an end, as far as the outer degree: shape (degree + 1, terms)."""
+    """Return the Taylor coefficients of each T_k at an end, up to the outer degree: shape (degree + 1, terms)."""
     table = np.zeros((_DEGREE + 1, terms))
     for k in range(_OUTER_DEGREE + 1):
         table[k] = series_of.chebval(t, series_of.chebder(np.eye(terms), k)) / math.factorial(k)
     return table
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What `solve_bvp` reports, and its result for functions written in JAX.
+# --- The result for functions written in JAX ---
 
 
-# SciPy's codes: 1 is too many nodes, 2 a singular Jacobian, 3 an iteration that did not meet its conditions.
-_CODES = {Status.SUCCESS: 0, Status.UNRESOLVED: 1, Status.SINGULAR: 2, Status.NONFINITE: 2}
-_OTHER_CODE = 3
-_ADVICE = {
-    Status.SUCCESS: "The boundary conditions are not met to `bc_tol`. Loosen it, or rescale them.",
-    Status.NONFINITE: (
-        "`fun`, `bc` or their derivatives are NaN or infinite. Check them across the range of `x`, and give a guess "
-        "`y` at which they are defined, closer to the solution if they overflow easily."
-    ),
-    Status.SINGULAR: (
-        "The problem is singular, or so nearly singular that rounding alone exceeds `tol`: it has no solution or a "
-        "continuum of them. Look for a repeated or missing condition in `bc`, or a resonance. If it is only ill "
-        "conditioned, loosen `tol`; if it is nonlinear, try another guess `y` or `p`."
-    ),
-    Status.NOT_CONVERGED: (
-        "Newton's method stalled. Give a guess `y`, and `p` if there is one, closer to the solution. One way is to "
-        "solve an easier problem first, and pass on its `x` and `y`."
-    ),
-    Status.UNRESOLVED: (
-        "The solution could not be resolved to `tol`. Raise `max_nodes`, loosen `tol`, or look for a singularity in "
-        "`fun`."
-    ),
-    Status.NO_SOLUTION: (
-        "The solution was followed from easier problems until its branch turned back at a fold, so there is probably "
-        "none here. Check the equations; if you expect a solution on another branch, give a guess `y` near it."
-    ),
-    Status.BAD_DOMAIN: "`x` must be strictly increasing and finite.",
-}
-_GAUSS = np.polynomial.legendre.leggauss(3)
-_KEYS = ("sol", "p", "x", "y", "yp", "rms_residuals", "niter", "status", "message", "success")
-
-
-def _in_its_own_precision(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Outside a trace, 64-bit data give NumPy's 64-bit results, even in JAX's 32-bit mode."""
+def _in_its_own_precision(method: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Make a method on 64-bit data return 64-bit NumPy arrays outside a trace, even in JAX's 32-bit mode."""
 
     @functools.wraps(method)
-    def wrapped(self: "Interpolant", *arguments: Any, **keywords: Any) -> Any:
+    def wrapped(self: "Interpolant", *arguments: object, **keywords: object) -> _Result:
         if has_x64() or self.u._edges.dtype != np.float64 or is_traced(self, arguments, keywords) or is_compiling():
             return method(self, *arguments, **keywords)
         with jax.enable_x64(True):
@@ -162,12 +176,12 @@ def _in_its_own_precision(method: Callable[..., Any]) -> Callable[..., Any]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Interpolant(Stored):
-    """The solution as SciPy has it: with the components first, and going on past the ends as a cubic."""
+    """The solution in SciPy's conventions: the components come first, and it continues past the ends as a cubic."""
 
     u: Function
 
     @_in_its_own_precision
-    def __call__(self, x: Any, nu: int = 0, extrapolate: bool | None = None) -> jax.Array:
+    def __call__(self, x: ArrayLike, nu: int = 0, extrapolate: bool | None = None) -> jax.Array:
         check_count("nu", nu, 0)
         if extrapolate in (None, True) and not self._is_known_to_hold(x):
             values = _extrapolated(int(nu), *in_current_precision((self.u, jnp.asarray(x))))
@@ -181,17 +195,18 @@ class Interpolant(Stored):
 
     @_in_its_own_precision
     def antiderivative(self, nu: int = 1) -> "Interpolant":
-        """It is zero at the left end."""
+        """Return the antiderivative that is zero at the left end."""
         if nu < 0:
             return self.derivative(-nu)
         return Interpolant(functools.reduce(lambda u, _: u.antiderivative(), range(nu), self.u))
 
     @_in_its_own_precision
-    def integrate(self, a: Any, b: Any, extrapolate: bool | None = None) -> jax.Array:
+    def integrate(self, a: ArrayLike, b: ArrayLike, extrapolate: bool | None = None) -> jax.Array:
         primitive = self.antiderivative()
         return primitive(b, 0, extrapolate) - primitive(a, 0, extrapolate)
 
-    def _is_known_to_hold(self, x: Any) -> bool:
+    def _is_known_to_hold(self, x: ArrayLike) -> bool:
+        """Return whether all of `x` is known to lie in the domain, so that nothing need be extrapolated."""
         if is_traced(x, self.u._anchors) or self.u._count.ndim:
             return False
         (first, last), x = np.asarray(self.u._anchors), np.asarray(x)
@@ -200,18 +215,20 @@ class Interpolant(Stored):
 
 @stage(static="nu")
 def _extrapolated(nu: int, u: Function, x: jax.Array) -> jax.Array:
+    """Return derivative `nu` of u at x, continued past each end by its Taylor polynomial there."""
+
     def on_member(u: Function, x: jax.Array) -> jax.Array:
         if u._count.ndim:
             return jax.vmap(on_member, (0, None))(u, x)
         first, last = u._anchors
         nearest = jnp.where(x < first, first, jnp.where(x > last, last, x))
-        values, degree = u(nearest, nu), u._order + 2  # the solution has order 1
+        values, degree = u(nearest, nu), u._order + 2  # The solution itself has order 1, and continues as a cubic.
         past, is_right = (first_axes(own, values.ndim) for own in (x - nearest, x > last))
         values = values if nu <= degree else jnp.where(past == 0, values, 0)
         for k in range(nu + 1, degree + 1):
             at_first, at_last = (jnp.broadcast_to(own, values.shape) for own in u(u._anchors, k))
-            slope = jnp.where(past == 0, 0, jnp.where(is_right, at_last, at_first))
-            values += slope * past ** (k - nu) / math.factorial(k - nu)
+            derivative = jnp.where(past == 0, 0, jnp.where(is_right, at_last, at_first))
+            values += derivative * past ** (k - nu) / math.factorial(k - nu)
         return values
 
     return with_automatic_axes(on_member)(u, x)
@@ -227,11 +244,11 @@ class BVPResult(Stored, Mapping[str, Any]):
     y: jax.Array
     yp: jax.Array
     rms_residuals: jax.Array
-    niter: Any
-    status: Any
+    niter: jax.Array | np.int32
+    status: jax.Array | np.int32
     _solution: Solution
 
-    __eq__, __hash__ = object.__eq__, object.__hash__  # a mapping's own would compare arrays
+    __eq__, __hash__ = object.__eq__, object.__hash__  # Those of a mapping would compare arrays.
 
     @property
     def sol(self) -> Interpolant:
@@ -245,7 +262,7 @@ class BVPResult(Stored, Mapping[str, Any]):
     def message(self) -> str:
         return explain(self._solution, self.status)
 
-    def keys(self) -> Any:
+    def keys(self) -> Any:  # A list, where `Mapping` declares a view.
         return list(_KEYS)
 
     def __iter__(self) -> Iterator[str]:
@@ -254,7 +271,7 @@ class BVPResult(Stored, Mapping[str, Any]):
     def __len__(self) -> int:
         return len(_KEYS)
 
-    def __getitem__(self, key: str) -> Any:
+    def __getitem__(self, key: str) -> object:
         if key not in _KEYS:
             raise KeyError(key)
         return getattr(self, key)
@@ -263,13 +280,13 @@ class BVPResult(Stored, Mapping[str, Any]):
         return f"BVPResult(status={self.status}, niter={self.niter}, p={self.p}, message={self.message!r})"
 
 
-def status_code(xp: Any, status: Any, is_met: Any) -> Any:
-    """SciPy's, given ours and whether the boundary conditions meet `bc_tol`."""
+def status_code(xp: ModuleType, status: Array, is_met: jax.Array | np.bool_) -> jax.Array | np.int32:
+    """Return SciPy's status code, given ours and whether the boundary conditions meet `bc_tol`."""
     code = xp.select([status == own for own in _CODES], list(_CODES.values()), _OTHER_CODE)
     return xp.where((code == 0) & ~is_met, _OTHER_CODE, code).astype(np.int32)
 
 
-def explain(solution: Solution, code: int | jax.Array) -> str:
+def explain(solution: Solution, code: int | Array) -> str:
     """Return the cause of a failure and what to try, in the terms of `solve_bvp`'s own arguments."""
     if is_traced(code):
         return "The outcome is not known inside a trace: return `status` or the whole result from it."
@@ -286,10 +303,10 @@ def explain(solution: Solution, code: int | jax.Array) -> str:
     return batch + advice + SINGLE_PRECISION * (error.dtype == np.float32)
 
 
-def rms_residuals(xp: Any, x: Any, both_sides: Callable[[Any], tuple[Any, Any]]) -> Any:
-    """SciPy's measure: the root mean square over each interval of the residual relative to 1 + |fun|.
+def rms_residuals(xp: ModuleType, x: _Values, both_sides: Callable[[_Values], tuple[_Values, _Values]]) -> _Values:
+    """Return SciPy's measure of error: the root mean square of (y' - fun) / (1 + |fun|) over each interval of `x`.
 
-    `both_sides(points)` gives y' and what it should be, each of shape (components, points).
+    `both_sides(points)` returns y' and the right-hand side, each of shape (components, points).
     """
     abscissae, weights = (table.astype(x.dtype) for table in _GAUSS)
     slopes, rates = both_sides((x[:-1, None] + xp.diff(x)[:, None] * (1 + abscissae[None]) / 2).ravel())

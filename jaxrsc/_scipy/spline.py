@@ -10,7 +10,7 @@ from scipy.interpolate import PPoly
 if TYPE_CHECKING:
     from jaxrsc._scipy.result import SplineSource
 
-_APART = 1e-9  # of a component's size: it must leave the level by more than its error between two distinct roots
+_APART = 1e-9  # Between distinct roots, a component leaves the level by this share of its size: more than its error.
 
 
 class Spline(PPoly):
@@ -31,12 +31,12 @@ class Spline(PPoly):
     def solve(self, y: float = 0.0, discontinuity: bool = True, extrapolate: bool | str | None = None) -> np.ndarray:
         """Return the roots of `self(x) = y` for each component, as `PPoly.solve` does. `roots` calls this too."""
         found = super().solve(y, discontinuity, extrapolate)
-        if self.source is None or not self._equals(self.source()):  # the user has rewritten it
+        if self.source is None or not self._equals(self.source()):  # The user has changed the coefficients.
             return found
         first, last, sizes = self.x[0], self.x[-1], abs(self.c[-1]).max(axis=0)
         for component, theirs in enumerate(found):
             if np.isnan(theirs).any() and (self.c[-1, :, component] == y).all():
-                continue  # SciPy has its own way to say that every point is a root
+                continue  # SciPy has its own way to say that every point is a root.
             inside = self.source.roots(component, y)
             if not discontinuity:
                 sides = self(np.nextafter(inside, [[-np.inf], [np.inf]]))[component] - y
@@ -48,6 +48,7 @@ class Spline(PPoly):
         return found
 
     def _following(self, result: "Spline", nu: int) -> "Spline":
+        """Record in `result` that it is derivative `nu` of this spline, and return it."""
         if self.source is not None:
             result.source = dataclasses.replace(self.source, steps=(*self.source.steps, int(nu)))
         return result
