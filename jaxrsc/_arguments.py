@@ -1,4 +1,4 @@
-"""Read and check the user's `domain`."""
+"""Checks of the arguments that several entry points share: counts, signatures, domains and sides."""
 
 import inspect
 import itertools
@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Checks on arguments that several entry points share.
+ROUNDING_ULPS = 8  # A point within this many rounding errors of the domain counts as inside it.
+_MOST_APART = 8  # At most this many breakpoints are leaves of their own, since each adds to every stage's compilation.
 
 
 def check_count(name: str, value: object, least: int, most: float = float("inf")) -> None:
@@ -22,11 +23,8 @@ def check_count(name: str, value: object, least: int, most: float = float("inf")
         raise ValueError(f"`{name}` must be {limits}, not {value}.")
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Optional dependencies.
-
-
-def import_tqdm() -> Any:
+def import_tqdm() -> type:
+    """Return tqdm's class of progress bars, which is an optional dependency."""
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
@@ -34,36 +32,26 @@ def import_tqdm() -> Any:
     return tqdm
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What a user's function can be called with.
-
-
 def accepts(function: Any, arguments: list[str]) -> bool:
-    """Whether it takes this many, as far as can be told."""
+    """Tell whether a user's function takes this many positional arguments, as far as its signature shows."""
     code = function.__code__ if isinstance(function, types.FunctionType) else None
     if code is not None and code.co_argcount == len(arguments) and not code.co_kwonlyargcount:
-        return True  # the usual case, for which `inspect` is too slow
+        return True  # This is the usual case, and `inspect` is too slow for it.
     try:
         inspect.signature(function).bind(*arguments)
     except TypeError:
         return False
-    except ValueError:  # it has no signature to check
+    except ValueError:  # It has no signature to check.
         pass
     return True
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Read and check the user's `domain`.
-
-
-ROUNDING_ULPS = 8  # a point this close to the domain counts as inside it
-_MOST_APART = 8  # each breakpoint that is a leaf of its own adds to every stage's compilation
-
-
 class Domain(NamedTuple):
-    finite: list[Any]  # the finite breakpoints; on the whole line with none, 0 stands in
-    infinite: tuple[bool, bool]
-    has_stand_in: bool = False
+    """The user's `domain`, checked, with its infinite ends set apart."""
+
+    finite: list[Any]  # The finite breakpoints: real scalars, any of which may be traced.
+    infinite: tuple[bool, bool]  # Whether the left end is infinite, and whether the right is.
+    has_stand_in: bool = False  # Whether the domain is the whole line with no breakpoint, so that `finite` is [0].
 
     @property
     def is_traced(self) -> bool:
@@ -78,15 +66,17 @@ class Domain(NamedTuple):
         """How many inner breakpoints the user gave."""
         return self.pieces - 1 - self.has_stand_in
 
-    def array(self, dtype: Any) -> Any:
+    def array(self, dtype: DTypeLike) -> jax.Array | np.ndarray:
         return (
             jnp.array([jnp.asarray(p, dtype) for p in self.finite]) if self.is_traced else np.array(self.finite, dtype)
         )
 
-    def leaves(self, dtype: Any) -> tuple[Any, ...]:
-        """A few traced breakpoints stay apart, so that a derivative can tell which of them it moves.
+    def leaves(self, dtype: DTypeLike) -> tuple[jax.Array | np.ndarray, ...]:
+        """Return the finite breakpoints as the leaves of a pytree.
 
-        Others form a column: XLA turns the vector [0, 1] into an iota, and then folds nothing that is made of it.
+        If there are few and some are traced, each is a leaf, so that a derivative can tell which of them it moves.
+        Otherwise they form one column: XLA would turn the vector [0, 1] into an iota, and then fold no constant that is
+        computed from it.
         """
         if not self.is_traced or len(self.finite) > _MOST_APART:
             return (self.array(dtype)[:, None],)
@@ -94,7 +84,7 @@ class Domain(NamedTuple):
         return tuple(point if point.dtype == dtype else point.astype(dtype) for point in points)
 
     def known_ends(self) -> tuple[float, float]:
-        """The ends, as far as they are known while tracing."""
+        """Return the two ends as floats. An end that is traced counts as infinite."""
         first, last = (
             sign * np.inf if infinite or isinstance(point, jax.core.Tracer) else float(point)
             for sign, infinite, point in zip((-1, 1), self.infinite, (self.finite[0], self.finite[-1]), strict=True)
@@ -106,7 +96,7 @@ def parse_domain(domain: Any) -> Domain:
     usage = "`domain` must be ascending real breakpoints, such as (a, b) or (a, c, b)"
     try:
         is_concrete_array = isinstance(domain, jax.Array) and not isinstance(domain, jax.core.Tracer)
-        points = [
+        points: list[Any] = [
             p if isinstance(p, jax.core.Tracer | float) else _scalar(p)
             for p in (np.asarray(domain) if is_concrete_array else domain)
         ]
@@ -123,20 +113,22 @@ def parse_domain(domain: Any) -> Domain:
 
 
 def parse_interval(domain: Any, otherwise: str = "") -> Domain:
+    """Parse a domain that must be two finite ends. `otherwise` is advice to add to the error."""
     parsed = parse_domain(domain)
     if parsed.pieces != 1 or any(parsed.infinite):
         raise ValueError(f"`domain` must be two finite ends, (a, b). {otherwise}".rstrip())
     return parsed
 
 
-def parse_side(side: Any) -> int:
-    """-1 for the left, 1 for the right, and 0 if none is named."""
+def parse_side(side: str | None) -> int:
+    """Return -1 for the left, 1 for the right, and 0 if no side is named."""
     if side is not None and not (isinstance(side, str) and side in ("left", "right")):
         raise ValueError(f'`side` must be "left" or "right", not {side!r}.')
     return {"left": -1, None: 0, "right": 1}[side]
 
 
-def _scalar(point: Any) -> Any:
+def _scalar(point: object) -> float | np.number | np.ndarray:
+    """Convert a known breakpoint. An integer or a weakly typed number becomes a float, which has no dtype to impose."""
     array = np.asarray(point)
     if array.dtype.kind not in "iufc":
         raise TypeError

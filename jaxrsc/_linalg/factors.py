@@ -15,14 +15,18 @@ A constraint cannot see a mode that has yet to grow by many decades where it rea
 constraints, which read the first panel alone, are imposed there, and each leaves a zero vector in the basis. If a
 mode is hidden from the other constraints, the sweep is repeated with each panel measured against the size of the
 iterate there, since in those units the mode does not grow.
+
+Each LU factorisation, of a square or a wide matrix, pivots on columns. That makes it independent of how the equations
+are scaled, and picks a wide matrix's free unknowns. The caller scales the columns. Vectors are rows throughout.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxrsc._discrete.mesh import Index
@@ -31,17 +35,18 @@ from jaxrsc._results.either import uninitialised
 from jaxrsc._tracing.arrays import Array, largest, pad, pick, product, put, take, total
 from jaxrsc._tracing.batching import Batch, as_columns, batched_by, in_turn, in_turn_on_cpu
 
-# ----------------------------------------------------------------------------------------------------------------------
-# LU factorisation with column pivoting, for square and wide matrices. Vectors are rows throughout.
-#
-# Pivoting on columns makes the result independent of how the equations are scaled, and picks a wide matrix's free
-# unknowns. The caller scales the columns.
+_Stored = TypeVar("_Stored")
+
+_ROWS_FOR_INVERSE = 8  # This many right-hand sides for each row of a matrix repay forming its inverse.
+# From this many numbers on, OpenBLAS wakes its threads, which compete with XLA's: a small solve takes 100 times longer.
+_UNTHREADED = 1024
+_WORTH_THREADS = 100  # A matrix with this many rows gains from those threads all the same.
+_WEAKEST_CONSTRAINT = 1e-4  # Constraints that fix a polynomial more weakly than this would spoil a preconditioner.
+_HIDDEN = 0.7  # A mode is hidden if the constraints see less than eps to this power of it.
+_MOST_STORED = 2**24  # If the panels' LU factors would take more numbers than this, each solve computes them again.
 
 
-_ROWS_FOR_INVERSE = 8  # times the matrix's size: enough right-hand sides to repay forming its inverse
-# From this many numbers on OpenBLAS wakes its threads, which then fight XLA's: a small solve takes 100 times as long.
-_UNTHREADED, _WORTH_THREADS = 1024, 100  # the second is a matrix's size
-_WEAKEST_CONSTRAINT = 1e-4  # constraints that fix a polynomial more weakly than this would spoil a preconditioner
+# --- Dense matrices ---
 
 
 class LU(NamedTuple):
@@ -50,7 +55,7 @@ class LU(NamedTuple):
     packed: jax.Array
     places: jax.Array
 
-    def solve(self, rhs: Any) -> jax.Array:
+    def solve(self, rhs: jax.Array | np.ndarray) -> jax.Array:
         """Return a solution for each row of `rhs`. The free unknowns of a wide matrix are zero in it."""
         return _solve(self, rhs)
 
@@ -116,7 +121,9 @@ def _substitute_back(factors: LU, rhs: jax.Array) -> jax.Array:
     return _divide(square, _divide(square, pivoted, lower=True, transposed=True), lower=False, transposed=True)
 
 
-def _batched(substitute: Callable[[LU, jax.Array], jax.Array]) -> Callable[[LU, jax.Array], jax.Array]:
+def _batched(substitute: Callable[[LU, jax.Array], jax.Array]) -> Callable[..., jax.Array]:
+    """Wrap a substitution so that it keeps OpenBLAS on one thread for a small matrix, and is safe under `vmap`."""
+
     def in_blocks(factors: LU, rhs: jax.Array) -> jax.Array:
         count, size = rhs.shape
         if count * size < _UNTHREADED or size >= _WORTH_THREADS:
@@ -125,7 +132,7 @@ def _batched(substitute: Callable[[LU, jax.Array], jax.Array]) -> Callable[[LU, 
         return batch.in_chunks(lambda block: substitute(*block.arguments(block.own)), (_UNTHREADED - 1) // size)
 
     def solve(factors: LU, rhs: jax.Array) -> jax.Array:
-        """For very many right-hand sides a product with the inverse is faster; callers refine what it loses."""
+        """Multiply by the inverse if there are very many right-hand sides. Callers refine away what that loses."""
         count, size = rhs.shape
         if count > _ROWS_FOR_INVERSE * max(size, _ROWS_FOR_INVERSE):
             return product(rhs, in_blocks(factors, jnp.eye(size, dtype=rhs.dtype)))
@@ -139,7 +146,7 @@ def _lu_alone(matrix: jax.Array) -> tuple[jax.Array, ...]:
 
 
 def _lu_as_square(matrix: jax.Array) -> tuple[jax.Array, ...]:
-    """A GPU factorises a batch at once only if the matrices are square. Zero columns change none of the pivots."""
+    """Factorise with zero columns added, which change no pivot. A GPU batches only square factorisations."""
     packed, pivots, _ = lax.linalg.lu(pad(matrix, len(matrix)))
     return packed[:, : matrix.shape[1]], pivots[: matrix.shape[1]]
 
@@ -150,21 +157,21 @@ _svd = in_turn(lambda matrix: tuple(jnp.linalg.svd(matrix)))
 
 
 def _divide(square: jax.Array, rows: jax.Array, *, lower: bool, transposed: bool = False) -> jax.Array:
-    """`rows` times the inverse of one of the triangles."""
+    """Multiply `rows` by the inverse of one of the triangles that are packed in `square`."""
     return lax.linalg.triangular_solve(
         square, rows.T, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=not transposed
     ).T
 
 
 def solve_small(matrix: jax.Array, rhs: jax.Array, *, transposed: bool = False) -> jax.Array:
-    """As `lu_factor(matrix).solve(rhs)`, without LAPACK's kernels in the commonest cases."""
+    """Return `lu_factor(matrix).solve(rhs)`, without LAPACK's kernels for one or two unknowns."""
     if len(matrix) <= 2:
         return product(rhs, small_inverse(matrix) if transposed else small_inverse(matrix).T)
     return lu_factor(matrix).solve_transposed(rhs) if transposed else lu_factor(matrix).solve(rhs)
 
 
 def dense_inverse(matrix: jax.Array) -> jax.Array:
-    """As `jnp.linalg.inv`, with all its derivatives, but with no batched LAPACK call under `vmap`."""
+    """Return `jnp.linalg.inv(matrix)`, with all its derivatives, but with no batched LAPACK call under `vmap`."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return lu_factor(lax.stop_gradient(matrix)).solve_linearly(lambda rows: product(rows, matrix.T), identity).T
 
@@ -182,7 +189,7 @@ def small_inverse(matrices: jax.Array) -> jax.Array:
     size = len(matrices)
     if size == 1:
         return 1 / matrices
-    if size == 2:  # Cramer's rule is stable at this size; scaling the rows keeps the determinant in range
+    if size == 2:  # Cramer's rule is stable at this size. Scaling the rows keeps the determinant in range.
         rows = largest(abs(matrices), axis=1)
         (a, b), (c, d) = matrices / rows[:, None]
         return jnp.stack([jnp.stack([d, -b]), jnp.stack([-c, a])]) / ((a * d - b * c)[None] * rows)[None]
@@ -200,31 +207,7 @@ def small_inverse(matrices: jax.Array) -> jax.Array:
     return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrices, identity], axis=1))[:, size:]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The factorisation of a `Matrix`, as a value: `factor(matrix, units)` can `solve` and `solve_transposed` at will.
-#
-# One panel has a plain LU factorisation. Many are factorised by a sweep whose cost is linear in their number, for any
-# constraints. It is the orthogonalisation method of Godunov (1961) and Conte (1966), applied to the collocation rows.
-# Going from left to right, it keeps an orthonormal basis of the homogeneous solutions so far. On each panel the
-# unknowns
-# are that panel's z and the weights t of the old basis, and the rows
-#
-#     collocation_rows z = f,        own_links z - t old_ends = g
-#
-# form a wide matrix. Its null space, made orthonormal, is the new basis. The map from the new weights to the old is
-# then a contraction, which keeps growing and decaying modes apart. At the right end the constraints fix the last
-# weights, and a pass back recovers z.
-#
-# A constraint cannot see a mode that has yet to grow by many decades where it reads the solution. So *initial*
-# constraints, which read the first panel alone, are imposed there, and each leaves a zero vector in the basis. If a
-# mode is hidden from the other constraints, the sweep is repeated with each panel measured against the size of the
-# iterate there, since in those units the mode does not grow.
-
-
-Stored = TypeVar("Stored")
-
-_HIDDEN = 0.7  # A mode is hidden if the constraints see less than eps to this power of it.
-_MOST_STORED = 2**24  # If the panels' LU factors would take more numbers than this, each solve computes them again.
+# --- The factors on a mesh ---
 
 
 class Growth(NamedTuple):
@@ -308,6 +291,7 @@ class Sweep:
     was_hidden: jax.Array  # Whether a mode was hidden from the constraints in the first sweep.
 
     def step(self, index: Index) -> Step:
+        """Return one panel's factors, computing its LU again if that was not stored."""
         step = look_up(self.steps, index)
         if step.lu is not None:
             return step
@@ -326,7 +310,7 @@ class Sweep:
         return _back_substitute(self.matrix, particular, outputs, self.constraints, self.homogeneous)
 
     def solve_transposed(self, rhs: jax.Array) -> jax.Array:
-        """The transpose of each operation of `solve`, in the reverse order."""
+        """Apply the transpose of each operation of `solve`, in the reverse order."""
         mesh, states = self.matrix.mesh, self.matrix.layout.state_size
 
         def forward(index: Index, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -473,14 +457,14 @@ def _join(matrix: Matrix, index: Index, blocks: Blocks, columns: jax.Array, ends
 
 
 def _first_basis(matrix: Matrix, dtype: jnp.dtype) -> jax.Array:
-    """The outputs that arrive at the first panel. Its link rows then drop one vector for each deferred constraint."""
+    """Return the outputs that arrive at the first panel, whose link rows drop a vector for each deferred constraint."""
     assert matrix.is_initial is not None
     is_initial = matrix.is_initial.astype(dtype)
     return jnp.hstack([jnp.diag(1 - is_initial), jnp.diag(is_initial)])
 
 
 def _columns(matrix: Matrix, units: Units, is_local: jax.Array, index: Index) -> jax.Array:
-    """The size of each of a panel's unknowns. Dividing by sqrt(scale) lets growth by 300 decades stay in range."""
+    """Return the size of each of a panel's unknowns, over sqrt(scale) so that growth by 300 decades stays in range."""
     sizes = units.scale
     if units.growth is not None:
         own = pick(units.growth.sizes, index)
@@ -489,23 +473,23 @@ def _columns(matrix: Matrix, units: Units, is_local: jax.Array, index: Index) ->
     return jnp.pad(own_columns, (0, matrix.layout.state_size), constant_values=1)
 
 
-class _Sweeps(NamedTuple, Generic[Stored]):
-    stored: Stored
+class _Sweeps(NamedTuple, Generic[_Stored]):
+    stored: _Stored
     constraints: jax.Array
     was_hidden: jax.Array
     is_dependent: jax.Array  # Whether the constraints could not tell the last basis's vectors apart.
-    made: jax.Array
+    made: jax.Array  # The number of sweeps so far.
     goes_on: jax.Array
 
 
 def _until_seen(
     matrix: Matrix,
     units: Units,
-    sweep: Callable[[jax.Array, Stored], tuple[Stored, jax.Array]],
-    blank: Stored,
+    sweep: Callable[[jax.Array, _Stored], tuple[_Stored, jax.Array]],
+    blank: _Stored,
     dtype: jnp.dtype,
-) -> tuple[Stored, jax.Array, jax.Array]:
-    """Sweep, and again in local units if a mode was hidden. Return what was stored, and the last two of `Sweep`.
+) -> tuple[_Stored, jax.Array, jax.Array]:
+    """Sweep, and again in local units if a mode was hidden. Return what was stored, `constraints` and `was_hidden`.
 
     `sweep(is_local, room)` returns what it stored and the outputs of the last basis. If the constraints become
     dependent only in local units, as they do at a singular end, a third sweep goes back to the first units.
@@ -518,7 +502,7 @@ def _until_seen(
     smooth = take(units.scale * lax.rsqrt(units.scale[0]), layout.value_of)
     nominal, most = total(growth.gains * smooth[None]), jnp.finfo(dtype).eps ** -_HIDDEN
 
-    def once(state: _Sweeps[Stored]) -> _Sweeps[Stored]:
+    def once(state: _Sweeps[_Stored]) -> _Sweeps[_Stored]:
         stored, _, was_hidden, was_dependent, sweeps, _ = state
         stored, outputs = sweep(sweeps == 1, stored)
         seen = outputs[:, states:]

@@ -1,9 +1,16 @@
-"""`jax.scipy.sparse.linalg.gmres`, or a solver of the user's, with the guards that it lacks.
+"""The iterative solver on one panel: GMRES on the matrix-free system, with a two-level preconditioner.
 
-JAX's routine reports success whatever happens, returns zero for NaN input, treats norms below machine epsilon as
-zero and never reorthogonalises. So it is the inner step of iterative refinement, x <- x + |r| solve(r / |r|) with
-r = b - A x (Higham, Accuracy and Stability of Numerical Algorithms, chapter 12), and only that true residual is
-believed. It is preconditioned on the right, here, since its own `M` is not transposed for us.
+`jax.scipy.sparse.linalg.gmres` reports success whatever happens, returns zero for NaN input, treats norms below machine
+epsilon as zero, and never reorthogonalises. So it, or a solver of the user's, is only the inner step of iterative
+refinement (Higham, Accuracy and Stability of Numerical Algorithms, chapter 12),
+
+    x <- x + |r| solve(r / |r|),    r = b - A x,
+
+and only that true residual is believed. The preconditioner is applied here, on the right, since JAX does not transpose
+its own `M`.
+
+For the high modes, the preconditioner inverts the leading coefficient alone, as the paper's does. For the lowest modes,
+the constants and the constraints, it solves the whole problem, factorised on a subset of the collocation points.
 """
 
 import dataclasses
@@ -27,27 +34,22 @@ from jaxrsc._tracing.arrays import choose, pad, product, take, total
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.control import is_traced, repeat, stage
 
-# ----------------------------------------------------------------------------------------------------------------------
-# `jax.scipy.sparse.linalg.gmres`, or a solver of the user's, with the guards that it lacks.
-#
-# JAX's routine reports success whatever happens, returns zero for NaN input, treats norms below machine epsilon as
-# zero and never reorthogonalises. So it is the inner step of iterative refinement, x <- x + |r| solve(r / |r|) with
-# r = b - A x (Higham, Accuracy and Stability of Numerical Algorithms, chapter 12), and only that true residual is
-# believed. It is preconditioned on the right, here, since its own `M` is not transposed for us.
-
-
 Map = Callable[[jax.Array], jax.Array]
 
-_TARGET_ULPS = 32  # the default relative residual, in units of machine epsilon
-_FLOOR_ULPS = 64  # a residual this small beside the terms that sum to it is rounding
-_STRICTER = 8  # the user's solver may stop at any accuracy, so both of those are this many times lower for it
-_HIGHEST_FLOOR = 1e-3  # past this, the terms are large because the matrix is singular
-_NO_PROGRESS = 0.99  # a cycle that leaves this share of the residual will not do better when repeated
-_CYCLE_MARGIN = 0.25  # a cycle aims below the target, since its own estimate of the residual is optimistic
+_TARGET_ULPS = 32  # The default relative residual, in units of machine epsilon.
+_FLOOR_ULPS = 64  # A residual this small, beside the terms that sum to it, is rounding error.
+_STRICTER = 8  # A user's solver may stop at any accuracy, so both of those limits are this many times lower for it.
+_HIGHEST_FLOOR = 1e-3  # A larger residual never counts as rounding: such large terms come from a singular matrix.
+_NO_PROGRESS = 0.99  # A cycle that leaves this share of the residual will not do better when it is repeated.
+_CYCLE_MARGIN = 0.25  # A cycle aims at this share of the target, since its own estimate of the residual is optimistic.
+_FEWEST_DIAGNOSTIC_MODES = 64  # Whatever the preconditioner, singularity is judged on at least this many modes.
+
+
+# --- Guarded iteration ---
 
 
 def norm(vector: jax.Array) -> jax.Array:
-    """The 2-norm, safe from overflow and underflow."""
+    """Return the 2-norm, safe from overflow and underflow."""
     largest = abs(vector).max()
     return jnp.where(largest == 0, 0, largest * jnp.linalg.norm(vector / largest))
 
@@ -57,22 +59,22 @@ class Iteration(NamedTuple):
 
     matvec: Map
     precondition: Map
-    magnitude: Map  # bounds the norm of the terms that `matvec` adds up
+    magnitude: Map  # It bounds the norm of the terms that `matvec` adds up.
     settings: GMRES
-    trusts_preconditioner: bool = False  # whether its answer is a better start than zero
-    solver: Map | None = None  # takes the place of a cycle of GMRES
+    trusts_preconditioner: bool = False  # Whether the preconditioner's answer is a better start than zero.
+    solver: Map | None = None  # The user's solver, which takes the place of a cycle of GMRES.
 
 
 class _State(NamedTuple):
     x: jax.Array
     residual: jax.Array
-    left: jax.Array  # its norm
+    left: jax.Array  # The norm of the residual.
     cycles: jax.Array
 
 
 @in_turn  # JAX's gmres calls LAPACK, as the user's solver may, so `vmap` must loop over the batch.
 def guarded_solve(iteration: Iteration, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return the solution and its relative residual: zero if that is rounding, infinite if it did not converge."""
+    """Return the solution and its *defect*: the relative residual, but 0 if that is rounding and inf on failure."""
     start, size = _start(rhs)
     state, defect = repeat(lambda state: _cycle(iteration, start.residual, state), start)
     return _rescaled(state.x, size), defect
@@ -122,29 +124,22 @@ def _correction(iteration: Iteration, state: _State, target: float) -> jax.Array
 _rescaled = stage(jnp.multiply)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The iterative solver on one panel: GMRES on the matrix-free system, under a two-level preconditioner.
-#
-# High modes see only the leading coefficient, which is the paper's preconditioner. The lowest modes, the constants and
-# the constraints see the whole problem, through a factorisation of it on a subset of the collocation points.
-
-
-_FEWEST_DIAGNOSTIC_MODES = 64  # whatever the preconditioner, singularity is judged on at least this many
+# --- The two-level preconditioner ---
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class CoarseLevel:
-    """The problem on its lowest modes."""
+class _CoarseLevel:
+    """The problem restricted to its lowest modes, and factorised."""
 
-    fine: Layout
+    fine: Layout  # That of the whole problem.
     layout: Layout
-    scale: Any
-    factors: Any
+    scale: jax.Array  # (1, size): the size of each unknown, by which the matrix's columns were multiplied.
+    factors: Any  # An `LU`, or None while `_coarse_level` is still assembling the matrix.
 
     @property
     def points(self) -> np.ndarray:
-        """A subset of the nodes needs no new samples, and stays close to the Chebyshev points of its size."""
+        """The indices of a subset of the nodes. It needs no new samples, and is close to a set of Chebyshev points."""
         return ((np.arange(self.layout.n) + 0.5) * self.fine.n / max(self.layout.n, 1)).astype(int)
 
     @property
@@ -167,7 +162,7 @@ class CoarseLevel:
         return self.fine.join(forms, self.layout.parameters_in(z))
 
     def restrict(self, rhs: jax.Array) -> jax.Array:
-        """The subset's rows of right-hand sides of shape (columns, size)."""
+        """Take the subset's rows from right-hand sides of shape (columns, size)."""
         rows = (self.fine.n * np.arange(self.fine.components)[:, None] + self.points).ravel()
         return jnp.hstack([rhs[:, rows], rhs[:, -self.fine.state_size :]])
 
@@ -183,26 +178,26 @@ class TwoLevel:
 
     layout: Layout
     settings: GMRES
-    partials: list[jax.Array]  # local
+    partials: list[jax.Array]  # The partial derivatives dF/du^(k), in the panel's own coordinate.
     constraint_rows: jax.Array
-    row_scales: jax.Array  # of each equation and each constraint
+    row_scales: jax.Array  # One for each equation and each constraint.
     scale: jax.Array
-    inverse_leading: jax.Array
-    coarse: CoarseLevel
-    diagnostic: CoarseLevel | None  # if `coarse` is too small for that
+    inverse_leading: jax.Array  # The inverse of the leading coefficient at each point.
+    coarse: _CoarseLevel
+    diagnostic: _CoarseLevel | None  # It judges singularity, if `coarse` has too few modes for that.
 
     def estimate(self, rhs: jax.Array) -> jax.Array:
-        """Rough solutions, from the lowest modes alone."""
+        """Return rough solutions, from the lowest modes alone."""
         level = self.diagnostic or self.coarse
         return level.extend(level.solve(level.restrict(rhs)))
 
     def sizes_of(self, estimates: jax.Array) -> jax.Array:
-        """Their `value_magnitudes`, at the cost of the few modes that they have."""
+        """Return the `value_magnitudes` of such estimates, at the cost of the few modes that they have."""
         level = self.diagnostic or self.coarse
         return value_magnitudes(level.layout, level.truncate(estimates))
 
-    def solve(self, rhs: jax.Array, *_: Any, transposed: bool = False, **__: Any) -> tuple[jax.Array, jax.Array]:
-        """The solutions, as accurate as `settings` say, and their defects as `guarded_solve` gives them."""
+    def solve(self, rhs: jax.Array, *_: object, transposed: bool = False, **__: object) -> tuple[jax.Array, jax.Array]:
+        """Return the solutions and their defects. The accuracy is that of `settings`, whatever else is passed."""
         solve = self._solve_transposed if transposed else self._solve
         if is_traced(self, rhs):
             return lax.map(solve, rhs)
@@ -216,7 +211,7 @@ class TwoLevel:
         y, defect = self._iterate(rhs * self._columns, *maps)
         return y / self._rows, defect
 
-    def _iterate(self, rhs: jax.Array, *maps: Any) -> tuple[jax.Array, jax.Array]:
+    def _iterate(self, rhs: jax.Array, *maps: Callable[..., jax.Array]) -> tuple[jax.Array, jax.Array]:
         matvec, precondition, magnitude = (Partial(function, self) for function in maps)
         return guarded_solve(Iteration(matvec, precondition, magnitude, self.settings, self.coarse.layout.n > 0), rhs)
 
@@ -230,7 +225,7 @@ class TwoLevel:
         return self.layout.spread(self.scale)
 
     def _matvec(self, z: jax.Array) -> jax.Array:
-        # One derivative at a time, which at a million points saves memory and time.
+        # Taking one derivative at a time saves memory and time at a million points.
         layout = self.layout
         groups = [
             chebyshev.to_values(chebyshev.derivative(form, order, k), layout.n)
@@ -238,10 +233,11 @@ class TwoLevel:
             for k in range(order + 1)
         ]
         groups += [layout.parameters_in(z)[:, None]] * bool(layout.parameters)
-        rows = sum(total(slope * own[None], axis=1) for slope, own in zip(self.partials, groups, strict=True))
+        rows = sum(total(partial * own[None], axis=1) for partial, own in zip(self.partials, groups, strict=True))
         return jnp.concatenate([jnp.ravel(rows), product(self.constraint_rows, z)]) / self._rows
 
     def _precondition(self, rhs: jax.Array) -> jax.Array:
+        """Find the high modes from the leading coefficient, then solve the coarse problem for what remains."""
         layout, coarse = self.layout, self.coarse
         rhs, modes = rhs * self._rows, coarse.layout.n
         values = rhs[: -layout.state_size].reshape(layout.components, layout.n)
@@ -254,8 +250,8 @@ class TwoLevel:
         return high + coarse.extend(coarse.solve(jnp.concatenate([rows.ravel(), links])[None])[0])
 
     def _magnitude(self, z: jax.Array) -> jax.Array:
-        sizes = jax.vmap(norm)(self.layout.series(z))  # about the root mean square values
-        rows = self.layout.apply([abs(slope) for slope in self.partials], sizes[:, None]).ravel()
+        sizes = jax.vmap(norm)(self.layout.series(z))  # These are about the root mean square values.
+        rows = self.layout.apply([abs(partial) for partial in self.partials], sizes[:, None]).ravel()
         return norm(jnp.concatenate([rows, product(abs(self.constraint_rows), abs(z))]) / self._rows)
 
     def _vecmat(self, y: jax.Array) -> jax.Array:
@@ -270,10 +266,11 @@ class TwoLevel:
 
 
 def two_level(settings: GMRES, layout: Layout, panel: Panel, scale: jax.Array) -> TwoLevel:
+    """Scale the rows of a panel's system, and factorise its preconditioner."""
     partials, modes = panel.local_partials, coarse_modes(settings, layout)
     # Rows are scaled so that a solution of typical size has terms of about unit norm, in any units.
-    # The barrier keeps XLA from reducing a long constant slope while it compiles, which takes seconds.
-    largest = [abs(slope).max(axis=-1, keepdims=True) for slope in lax.optimization_barrier(partials)]
+    # The barrier keeps XLA from reducing a long constant coefficient while it compiles, which takes seconds.
+    largest = [abs(partial).max(axis=-1, keepdims=True) for partial in lax.optimization_barrier(partials)]
     equations = layout.apply(largest, take(scale, layout.value_of)[:, None])[:, 0] * np.sqrt(layout.n).item()
     links = abs(panel.constraint_rows * layout.spread(scale)[None]).max(axis=1)
     rows, inverse = jnp.concatenate([equations, links]), small_inverse(layout.leading(partials))
@@ -291,11 +288,11 @@ def two_level(settings: GMRES, layout: Layout, panel: Panel, scale: jax.Array) -
     )
 
 
-def _coarse_level(fine: Layout, panel: Panel, scale: jax.Array, link_sizes: jax.Array, modes: int) -> CoarseLevel:
+def _coarse_level(fine: Layout, panel: Panel, scale: jax.Array, link_sizes: jax.Array, modes: int) -> _CoarseLevel:
     layout = dataclasses.replace(fine, n=modes)
-    level = CoarseLevel(fine, layout, layout.spread(scale)[None], None)
+    level = _CoarseLevel(fine, layout, layout.spread(scale)[None], None)
     links = level.truncate(panel.constraint_rows) * level.scale
     if not modes:
         return dataclasses.replace(level, factors=lu_factor(regularise(links, link_sizes)))
-    rows = layout.assemble([slope[..., level.points] for slope in panel.local_partials], level.table)
+    rows = layout.assemble([partial[..., level.points] for partial in panel.local_partials], level.table)
     return dataclasses.replace(level, factors=lu_factor(jnp.concatenate([rows * level.scale, links])))

@@ -1,9 +1,14 @@
-"""The way in to the two linear solvers: a factorisation on any mesh, and GMRES on one long panel."""
+"""The way in to the two linear solvers: a factorisation on any mesh, and GMRES on one long panel.
+
+Under `vmap`, the members of a batch share factors where they can. Members with one matrix become further right-hand
+sides of one solve. Many members with different matrices go in `lockstep`. A few, and those for which lockstep fails,
+are factorised one by one.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +26,9 @@ from jaxrsc._linalg.gmres import TwoLevel, two_level
 from jaxrsc._linalg.solvers import GMRES, Lockstep, Solver
 from jaxrsc._tracing.arrays import Array, largest, pick, product
 from jaxrsc._tracing.batching import Batch, as_columns
-from jaxrsc._tracing.control import is_traced, stage
+from jaxrsc._tracing.control import Result, is_traced, stage
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Solve by factorisation on any mesh, and share the factors among the members of a batch.
-#
-# Under `vmap`, members with one matrix become further right-hand sides of one solve. Many members with different
-# matrices go in `lockstep`. A few, and those for which that fails, are factorised one by one.
-
-
+FULL_ACCURACY = 0.8  # A relative residual of eps to this power is as good as a factorisation's.
 ROUGH = 1e-5  # An iteration on a singular matrix leaves a far larger relative residual than this.
 _FINEST_ULPS = 128  # An iteration is not asked for a smaller residual than this.
 _MOST_SOLVES = 3  # Iterative refinement on many panels takes at most this many solves, and nearly always two.
@@ -37,9 +36,13 @@ _LARGEST_IN_LOCKSTEP = 512  # With more unknowns on a panel, inverting the typic
 _FEWEST_IN_LOCKSTEP = 16, 32  # Fewer members than this, on one panel and on many, do not repay that inversion.
 _CHUNK = 256  # This many members iterate together on a CPU, so that their vectors stay in its cache.
 _CHUNK_NUMBERS, _DEVICE_NUMBERS = 2**23, 2**27  # The most numbers in a chunk's largest array, on a CPU and elsewhere.
+_SMALL = 1e-3  # A component below this share of its largest value on the panel of a constraint may be hidden from it.
 
 
-class Columns(NamedTuple):
+# --- Solving with a `Matrix` ---
+
+
+class _Columns(NamedTuple):
     solutions: jax.Array  # Shaped like the right-hand sides.
     defects: jax.Array  # (columns,): the relative residual that an iteration left, or infinity if it failed.
     was_hidden: jax.Array | None = None  # (columns,): as in `Sweep`; None on one panel.
@@ -67,10 +70,11 @@ class Inverse:
 
     def solve(
         self, rhs: jax.Array, accuracy: jax.Array | float, *, refined: bool = False, transposed: bool = False
-    ) -> Columns:
-        """An iteration stops at the relative residual `accuracy`. On one panel `rhs` may leave out the middle axis.
+    ) -> _Columns:
+        """Solve for `rhs`, which on one panel may leave out the middle axis.
 
-        Iterative refinement makes the error in each row small beside that row's own terms (Skeel, 1980).
+        An iteration stops at the relative residual `accuracy`. If `refined`, iterative refinement makes the error in
+        each row small beside that row's own terms (Skeel, 1980).
         """
         accuracy = jnp.maximum(jnp.asarray(accuracy, rhs.dtype), _FINEST_ULPS * jnp.finfo(rhs.dtype).eps)
         solved = _solve(_Task(self, accuracy, refined, transposed), rhs if rhs.ndim == 3 else rhs[:, None])
@@ -92,7 +96,7 @@ def suits_lockstep(layout: Layout, panels: int, members: int) -> bool:
 
 
 def chunk_length(numbers: int) -> int:
-    """How many members of a batch are handled at once, if each needs this many numbers."""
+    """Return how many members of a batch to handle at once, if each needs this many numbers."""
     return max(min(_CHUNK, _CHUNK_NUMBERS // numbers) if _is_on_cpu() else _DEVICE_NUMBERS // numbers, 1)
 
 
@@ -100,26 +104,27 @@ def _is_on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _alone(task: _Task, rhs: jax.Array) -> Columns:
+def _alone(task: _Task, rhs: jax.Array) -> _Columns:
+    """Solve with one matrix, by its own factors."""
     inverse, by_panel, defects = task.inverse, rhs.swapaxes(0, 1), jnp.zeros(len(rhs), rhs.dtype)
     matrix = inverse.matrix
     if matrix.mesh.capacity > 1 and not (inverse.factors or task.refined or task.transposed):
         found = factor_and_solve(matrix, inverse.units, lambda i: (matrix.blocks(i), pick(by_panel, i), np.True_))
-        return Columns(found[0].swapaxes(0, 1), defects, jnp.full(len(rhs), found[2]))
+        return _Columns(found[0].swapaxes(0, 1), defects, jnp.full(len(rhs), found[2]))
     factors = inverse.factors or factor(matrix, inverse.units)
     solve = factors.solve_transposed if task.transposed else factors.solve
     if isinstance(factors, Dense):
         solutions = solve(by_panel)
         if task.refined:
             solutions += solve(by_panel - product(solutions, factors.matrix if task.transposed else factors.matrix.T))
-        return Columns(solutions.swapaxes(0, 1), defects)
+        return _Columns(solutions.swapaxes(0, 1), defects)
     solutions, is_sound = _refined(task, solve, by_panel) if task.refined else (solve(by_panel), np.True_)
     defects = jnp.where(is_sound, defects, jnp.inf)
-    return Columns(solutions.swapaxes(0, 1), defects, jnp.full(len(rhs), factors.was_hidden))
+    return _Columns(solutions.swapaxes(0, 1), defects, jnp.full(len(rhs), factors.was_hidden))
 
 
 def _refined(task: _Task, solve: lockstep.Map, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Solve again for the residual, which mends the digits lost across panels of unlike sizes, and is the check."""
+    """Refine a solve, to mend the digits lost across panels of unlike sizes. Also tell which columns settled."""
     matrix = task.inverse.matrix
     apply = matrix.apply_transposed if task.transposed else matrix.apply
     units = 1 if task.transposed else matrix.layout.spread(task.inverse.units.scale)[None, None]
@@ -142,13 +147,14 @@ def _without_factors(task: _Task) -> _Task:
     return dataclasses.replace(task, inverse=dataclasses.replace(task.inverse, factors=None))
 
 
-def _on_batch(batch: Batch) -> Columns:
+def _on_batch(batch: Batch) -> _Columns:
+    """Choose how to solve for a batch of tasks: with one shared matrix, in lockstep, or member by member."""
     inverse = batch.shapes()[0].inverse
     layout, mesh = inverse.matrix.layout, inverse.matrix.mesh
     if layout.is_scalar and batch.size and not any(jax.tree.leaves(batch.flags()[0].inverse.matrix)):
         return _with_one_matrix(batch)
 
-    def on_device(members: Batch) -> Columns:
+    def on_device(members: Batch) -> _Columns:
         if suits_lockstep(layout, mesh.capacity, members.size) and not mesh.padded:
             return members.in_chunks(_in_lockstep, chunk_length(mesh.capacity * layout.size * layout.jet_size))
         if _is_on_cpu() or mesh.padded:
@@ -158,8 +164,8 @@ def _on_batch(batch: Batch) -> Columns:
     return on_device(batch) if inverse.is_chunk else batch.on_each_device(on_device)
 
 
-def _with_one_matrix(batch: Batch) -> Columns:
-    """A scalar problem has no ratio of units to respect, so the typical member's serve all that share its matrix."""
+def _with_one_matrix(batch: Batch) -> _Columns:
+    """Solve for members that share a scalar problem's matrix. It has no ratio of units, so the typical ones serve."""
     stacked, rhs = batch.stacked()
     task = batch.arguments([leaf[0] for leaf in batch.own])[0]
     inverse = dataclasses.replace(task.inverse, units=lockstep.typical_units(stacked.inverse.units), factors=None)
@@ -168,7 +174,8 @@ def _with_one_matrix(batch: Batch) -> Columns:
     return jax.tree.map(lambda own: own.reshape(*rhs.shape[:2], *own.shape[1:]), solved)
 
 
-def _in_lockstep(chunk: Batch) -> Columns:
+def _in_lockstep(chunk: Batch) -> _Columns:
+    """Solve a chunk in lockstep, and factorise those members whose solutions cannot be trusted."""
     task, rhs = chunk.stacked()
     matrix, rhs = task.inverse.matrix, jnp.broadcast_to(rhs, (chunk.size, *rhs.shape[1:]))
     # In single precision one pass of the iteration is rough. On many panels the checks would take its noise for a lack
@@ -179,26 +186,21 @@ def _in_lockstep(chunk: Batch) -> Columns:
     solutions, defects, is_sound = lockstep.solve(
         matrix, task.inverse.units, rhs, task.accuracy, refined=refined, transposed=task.transposed
     )
-    solved = Columns(solutions, defects, None if matrix.is_initial is None else jnp.zeros(defects.shape, bool))
+    solved = _Columns(solutions, defects, None if matrix.is_initial is None else jnp.zeros(defects.shape, bool))
     return (chunk.in_turn_where if _is_on_cpu() else chunk.together_where)(~is_sound, _alone, solved)
 
 
 _solve = as_columns(_alone, _on_batch, _without_factors)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The way in to the two linear solvers: a factorisation on any mesh, and GMRES on one long panel.
-
-
-Result = TypeVar("Result")
-
-FULL_ACCURACY = 0.8  # A relative residual of eps to this power is as good as a factorisation's.
-_SMALL = 1e-3  # A component below this share of its largest value on the panel of a constraint may be hidden from it.
+# --- Solving with an `Operator` ---
 
 
 class Step(NamedTuple):
+    """A Newton step, and the responses to the probes that were solved for with it."""
+
     solutions: jax.Array  # (capacity, columns, size)
-    is_finite: jax.Array  # Whether the problem's own numbers were.
+    is_finite: jax.Array  # Whether the residuals and the partial derivatives were finite.
     defect: jax.Array  # The relative residual that an iteration left; infinite if it did not converge.
     was_hidden: jax.Array | None = None  # As in `Sweep`; None on one panel.
 
@@ -233,17 +235,20 @@ def factorised(solver: Solver, operator: Operator) -> Operator:
 
 @stage
 def _factors(solver: Solver, operator: Operator) -> Factors:
-    return inverse_of(solver, operator, None).factors
+    inverse: Any = inverse_of(solver, operator, None)  # A direct solver on one panel always has factors.
+    return inverse.factors
 
 
-def solve_step(solver: Solver, operator: Operator, scale: jax.Array, probes: PanelRHS, wanted: Array = np.True_) -> Step:
+def solve_step(
+    solver: Solver, operator: Operator, scale: jax.Array, probes: PanelRHS, wanted: Array = np.True_
+) -> Step:
     """Solve for a Newton step, and for the responses to `probes`, of which only the sizes matter.
 
     `wanted` may have a flag for each of these. The others may come out as zero, which spares an iteration.
     """
     if isinstance(solver, GMRES):
-        inverse = inverse_of(solver, operator, scale)
-        return _with_responses(inverse, operator, probes, *inverse.solve(step_rhs(operator)))
+        iterative: Any = inverse_of(solver, operator, scale)  # For GMRES it is a `TwoLevel`.
+        return _with_responses(iterative, operator, probes, *iterative.solve(step_rhs(operator)))
     mesh, units, no_defect = operator.mesh, _units(operator, scale), jnp.zeros((), scale.dtype)
 
     def panel_at(index: Index) -> tuple[Blocks, jax.Array, jax.Array]:
@@ -264,12 +269,14 @@ def solve_step(solver: Solver, operator: Operator, scale: jax.Array, probes: Pan
 
 @stage
 def step_rhs(operator: Operator) -> jax.Array:
-    """The right-hand side of a Newton step on one panel: shape (1, size)."""
+    """Return the right-hand side of a Newton step on one panel, of shape (1, size)."""
     return -operator.panel(0).residual[None]
 
 
 @stage
-def _with_responses(inverse: TwoLevel, operator: Operator, probes: PanelRHS, step: jax.Array, defects: jax.Array) -> Step:
+def _with_responses(
+    inverse: TwoLevel, operator: Operator, probes: PanelRHS, step: jax.Array, defects: jax.Array
+) -> Step:
     panel = operator.panel(0)
     return Step(jnp.concatenate([step, inverse.estimate(probes(operator, panel))])[None], panel.is_finite, defects[0])
 
@@ -305,6 +312,7 @@ def _solved(
 
 
 def _units(operator: Operator, scale: jax.Array) -> Units:
+    """Return the sizes to measure the unknowns against and, on many panels, what the iterate shows of their growth."""
     layout, mesh, z = operator.layout, operator.mesh, operator.z
     if mesh.capacity == 1 and layout.is_scalar:  # No scale is needed, so none should keep a batch from sharing factors.
         return Units(jnp.ones(layout.jet_size, mesh.edges.dtype))

@@ -22,7 +22,7 @@ from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._discrete.operator import Blocks, Matrix
 from jaxrsc._linalg.factors import Growth, Sweep, Units, factor, lu_factor, solve_small
-from jaxrsc._tracing.arrays import Array, contract, first_axes, last_axes, pad, product, take, total
+from jaxrsc._tracing.arrays import contract, first_axes, last_axes, pad, product, take, total
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -33,8 +33,9 @@ _AIM = 0.25  # The iteration aims at this share of the accuracy, since its recur
 _OUTLIER = 4  # Coefficients this many times the geometric mean's are left out of the typical member.
 _MOST_GROWTH = 1e3  # A member whose solution outgrows the typical one's by more than this may be singular.
 _MOST_CORRECTION = 1e-3  # On many panels, the relative error that a solve may have by a second measure.
-_SETTLED = 0.4  # A power of eps: see `settled_share`.
-_PASS_ACCURACY = {64: 1.5e-8, 32: 1.5e-5}  # Of each pass of refinement. Two reach rounding level, with digits to spare.
+_SETTLED = 0.4  # A step of refinement may change the solution by at most eps to this power.
+# The accuracy of each pass of refinement, by the bits in a float. Two reach rounding level, with digits to spare.
+_PASS_ACCURACY = {64: 1.5e-8, 32: 1.5e-5}
 
 
 class _Typical(NamedTuple):
@@ -48,9 +49,10 @@ class _Typical(NamedTuple):
     responses: jax.Array  # (capacity, coordinates, size)
     coordinates: Map  # From vectors of rows to shape (capacity, coordinates, columns, members).
     error: jax.Array | float  # The relative residual that rounding leaves in the responses.
-    was_hidden: Array
+    was_hidden: jax.Array | np.bool_
 
     def solve(self, y: jax.Array) -> jax.Array:
+        """Return W y, for vectors in the iteration's shape."""
         return _on_each_panel(self.responses.swapaxes(1, 2), self.coordinates(y)).reshape(y.shape)
 
     def solve_transposed(self, z: jax.Array) -> jax.Array:
@@ -59,7 +61,7 @@ class _Typical(NamedTuple):
 
 
 def settled_share(dtype: jnp.dtype) -> float:
-    """A step of iterative refinement that changes the solution by a larger share shows an unsound solve."""
+    """Return the largest relative change that a step of iterative refinement may make in a sound solve."""
     return float(jnp.finfo(dtype).eps) ** _SETTLED
 
 
@@ -87,9 +89,10 @@ class _Shared(NamedTuple):
     transposed: bool
     rows: jax.Array  # What each row of each member has been divided by.
     columns: jax.Array  # The size of each unknown of each member.
-    weights: Array  # Of the iteration's norm. In the typical member's units, a small component would count for nothing.
+    # The iteration's norm is weighted, since in the typical member's units a small component would count for nothing.
+    weights: jax.Array | int
     disparity: jax.Array | None  # (members,): how far their units are from the typical. None for a scalar problem.
-    terms: Array  # The size of the terms in each row, at the iterate.
+    terms: jax.Array | int  # The size of the terms in each row, at the iterate.
 
     def solve(self, accuracy: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return the solutions, their relative residuals, and whether each is sound."""
@@ -119,6 +122,7 @@ class _Shared(NamedTuple):
 
 
 def _share(matrix: Matrix, units: Units, transposed: bool) -> _Shared:
+    """Choose the typical member, invert its matrix, and prepare the iteration for all the members."""
     layout, (table, divisors) = matrix.layout, _normalised(matrix.layout, matrix.table)
     scale = jnp.ones_like(units.scale[:1]) if layout.is_scalar else units.scale / units.scale[:, :1]
     average = _averager(table, scale)
@@ -130,7 +134,7 @@ def _share(matrix: Matrix, units: Units, transposed: bool) -> _Shared:
         mean_matrix = Matrix.of_table(layout, Mesh(matrix.mesh.edges[0]), mean, matrix.is_initial.all(axis=0))
         typical = _invert_many_panels(mean_matrix, Units(mean_scale, growth))
 
-    weights: Array = 1
+    weights: jax.Array | int = 1
     disparity, power = None, -1 if transposed else 1
     if not layout.is_scalar:
         mean_sizes = _row_sizes(layout, jax.tree.map(lambda own: own[None], mean), mean_scale[None, None])
@@ -215,9 +219,9 @@ def _normalised(layout: Layout, table: Blocks) -> tuple[Blocks, jax.Array]:
 
 
 def _link_maxima(table: Blocks, columns: jax.Array | int) -> tuple[jax.Array, jax.Array | None]:
-    """The largest term in each constraint and in each later link row, for unknowns of the sizes `columns`.
+    """Return the largest term in each constraint and in each later link row, for unknowns of the sizes `columns`.
 
-    These have shape (members, capacity, size), and the results (members, 1 or capacity - 1, state_size).
+    Those have shape (members, capacity, size), and the results (members, 1 or capacity - 1, state_size).
     """
     sizes = first_axes(jnp.asarray(columns, table.constraints.dtype), 3)[:, :, None]
     constraints = abs(table.constraints * sizes).max(axis=(1, 3))[:, None]
@@ -235,7 +239,7 @@ def _by_row(equations: jax.Array, constraints: jax.Array, joins: jax.Array | Non
 
 
 def _row_sizes(layout: Layout, table: Blocks, sizes: jax.Array) -> jax.Array:
-    """The size of the terms in each row, for components whose `sizes` have shape (members, capacity or 1, jet_size)."""
+    """Return the size of each row's terms. The components' `sizes` have shape (members, capacity or 1, jet_size)."""
     values = take(sizes, layout.value_of)
     equations = layout.apply([abs(own) for own in table.coefficients], values[..., None]).max(axis=-1, keepdims=True)
     columns = jax.vmap(jax.vmap(layout.spread))(values)
@@ -248,7 +252,7 @@ def _members_last(array: jax.Array) -> jax.Array:
 
 
 def _averager(table: Blocks, scale: jax.Array) -> Map:
-    """Return the mean over the members, which leaves out any that is not finite or is far from the rest."""
+    """Return a function that averages over the members, leaving out any that is not finite or is far from the rest."""
     means = (abs(part).reshape(len(part), -1).mean(axis=1) for part in jax.tree.leaves(table))
     logs = jnp.log(functools.reduce(jnp.add, means)) + 0 * total(jnp.log(scale))
     is_finite = jnp.isfinite(logs)
@@ -261,7 +265,7 @@ def _averager(table: Blocks, scale: jax.Array) -> Map:
 
 
 def _typical_growth(growth: Growth, divisors: jax.Array, average: Map) -> Growth:
-    """The typical member is swept once. If a mode is then hidden, every member needs factors of its own."""
+    """Return a `Growth` that allows one sweep only. If a mode is then hidden, each member needs factors of its own."""
     return Growth(jnp.zeros_like(growth.sizes[0]), average(growth.gains / divisors[..., None]), jnp.bool_(False))
 
 
@@ -284,7 +288,7 @@ def _invert_many_panels(matrix: Matrix, units: Units) -> _Typical:
     (rows,) = _by_row(equations[None], *_link_maxima(jax.tree.map(lambda own: own[None], matrix.table), columns[None]))
 
     def on_panel(index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The responses to each row, and then to each entry that arrives from the left."""
+        """Return the responses to each row, and then to each entry that arrives from the left."""
         step, rhs = factors.step(index), jnp.eye(size + states, size, dtype=rows.dtype) * rows[index][None]
         found, outputs = step.particular(rhs, pad(jnp.eye(size + states, states, -size, rows.dtype), 2 * states))
         return jnp.concatenate([found, step.homogeneous]), outputs
@@ -356,7 +360,7 @@ def _preconditioned(layout: Layout, table: Blocks, mean: Blocks, typical: _Typic
         return result.reshape(y.shape)
 
     def vecmat(y: jax.Array) -> jax.Array:
-        """JAX's own transpose of the first part would move the members' axis about."""
+        """Multiply by the transpose. JAX's own transpose of the first loop would move the members' axis about."""
         by_panel = y.reshape(capacity, size, *y.shape[1:])
         equations = by_panel[:, : layout.components * width].reshape(capacity, -1, 1, width, *y.shape[1:])
         pulled = jnp.zeros((*typical.responses.shape[:2], *y.shape[1:]), y.dtype)
@@ -394,7 +398,7 @@ def _link_changes(table: Blocks, mean: Blocks, typical: _Typical) -> Map | None:
 
 
 def _as_factor(responses: jax.Array, transposed: bool) -> jax.Array:
-    """XLA would fold the transpose into a product, and then take a kernel that is several times slower."""
+    """Transpose the responses ahead of the product, since XLA would fold that in and use a much slower kernel."""
     return responses if transposed else lax.optimization_barrier(responses.swapaxes(1, 2))
 
 
@@ -416,7 +420,7 @@ def _by_column(solve: Callable[[jax.Array], tuple[jax.Array, ...]], rhs: jax.Arr
 
 
 def _bicgstab(matvec: Map, rhs: jax.Array, accuracy: jax.Array, *, recomputes_residual: bool) -> tuple[jax.Array, ...]:
-    """Return the solutions and their residuals; then the norms of the latter and the former, over that of `rhs`.
+    """Return the solutions x, their residuals r, and the ratios |r| / |rhs| and |x| / |rhs|.
 
     The recurrence's residual drifts from the true one by rounding, which matters only near full accuracy.
     """
@@ -456,7 +460,7 @@ def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
 
 
 def _sum(vectors: jax.Array) -> jax.Array:
-    """XLA's own reductions along a first axis take ten times as long."""
+    """Sum along the first axis by a product, since XLA's own reduction takes ten times as long."""
     return product(np.ones(len(vectors), vectors.dtype), vectors)[None]
 
 

@@ -8,12 +8,12 @@ import jax
 from jaxrsc._arguments import check_count
 from jaxrsc._discrete.layout import Layout
 
-_DEFAULT_MODES = 256  # resolves about 80 wavelengths, and factorises in about a millisecond
-_COARSE_UNKNOWNS = 2048  # systems get fewer modes, to keep the coarse matrix this small
-_FEWEST_DEFAULT_MODES = 32
-_DEFAULT_RESTART = 40  # the paper's
-_KRYLOV_NUMBERS = 2**23  # JAX passes over the whole basis at each step, so long vectors get a shorter cycle
-_SHORTEST_RESTART = 6
+_DEFAULT_MODES = 256  # This many modes resolve about 80 wavelengths, and are factorised in about a millisecond.
+_COARSE_UNKNOWNS = 2048  # A system gets fewer modes, to keep the coarse matrix this small,
+_FEWEST_DEFAULT_MODES = 32  # but never fewer than this.
+_DEFAULT_RESTART = 40  # This is the paper's value.
+_KRYLOV_NUMBERS = 2**23  # JAX reads the whole Krylov basis at each step, so cycles are cut to keep it this small,
+_SHORTEST_RESTART = 6  # but never to fewer steps than this.
 
 
 @jax.tree_util.register_static
@@ -76,7 +76,7 @@ Solver = Direct | GMRES
 
 
 def coarse_modes(solver: Solver, layout: Layout) -> int:
-    """How many modes of each component are factorised; all `n` of them is a direct solve."""
+    """Return how many modes of each component are factorised. With all `n` of them, the solve is direct."""
     if isinstance(solver, Direct):
         return layout.n
     default = min(_DEFAULT_MODES, max(_FEWEST_DEFAULT_MODES, _COARSE_UNKNOWNS // layout.components))
@@ -84,5 +84,6 @@ def coarse_modes(solver: Solver, layout: Layout) -> int:
 
 
 def cycle_length(solver: GMRES, size: int) -> int:
+    """Return the number of GMRES iterations between restarts, for a system of `size` unknowns."""
     default = min(_DEFAULT_RESTART, max(_SHORTEST_RESTART, _KRYLOV_NUMBERS // size - 1))
     return min(size, solver.restart or default)

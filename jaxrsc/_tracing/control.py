@@ -1,7 +1,16 @@
-"""Control flow that is written once, and runs in Python on known values and in XLA on traced ones.
+"""Stages and loops, and the JAX settings that the solver runs under.
 
-A *stage* is a jitted function. The code between stages does no arithmetic, since outside a trace each stray operation
-would be a compilation of its own. So a stage is compiled only when a problem first reaches it, and Ctrl-C is heard.
+Control flow is written once, and runs in Python on known values and in XLA on traced ones. A *stage* is a jitted
+function. The code between stages does no arithmetic, since outside a trace each stray operation would be a compilation
+of its own. So a stage is compiled only when a problem first reaches it, and Ctrl-C can interrupt a solve.
+
+JAX keeps thousands of compiled versions of a jitted function, for equations that may never be solved again. Each takes
+megabytes and some tens of memory maps, of which Linux allows a process 65,530. So `bounded_jit` records the functions
+that were compiled for a user's program, and their caches are cleared from time to time. Functions of arrays alone serve
+every equation, and keep their caches.
+
+JAX refuses many of the solver's operations on a device mesh with explicit axes, so the solver runs
+`with_automatic_axes`. It also runs `in_own_modes`, since JAX's debugging modes are meant for the user's code.
 """
 
 import contextlib
@@ -11,42 +20,65 @@ import itertools
 import os
 import re
 import weakref
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple, ParamSpec, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, get_opaque_trace_state
 from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
 
+from jaxrsc._tracing.arrays import Array, Tree
 from jaxrsc._tracing.jaxprs import apply, bare, interpret, steps_in
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Bound the code that is kept for equations which may never be solved again.
-#
-# JAX keeps thousands of compiled versions of a jitted function. Each takes megabytes and some tens of memory maps, of
-# which Linux allows a process 65,530. So the functions that were compiled for a user's program are noted here, and
-# their
-# caches are emptied from time to time. Those that see arrays alone serve every equation, and are left as they are.
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Carry = TypeVar("Carry")
+_Trait = bool | Callable[..., object]  # A flag, or a function of a stage's positional arguments that gives one.
 
+# The caches are cleared after this many new programs, which take 0.6 GB. A program still in use is then compiled again.
+MOST_PROGRAMS = 128
+# Each pair is the size of a stage's largest array, and LLVM's optimisation level up to that size. Up to the first,
+# calling a stage takes longer than running it. Up to the second, LAPACK and XLA's loops take most of the time, so
+# vectorising would gain nothing.
+_LEVELS = ((2**10, 0), (2**15, 1))
+_QUICKEST: dict[str, int] = {  # These options of XLA give the shortest compilation.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_backend_optimization_level": 0,
+}
+_MOST_PARTS = 32  # By default, XLA splits the code into this many parts, to compile them in parallel.
+_LIGHTNESS = 32  # A light stage's size is divided by this. Of a panel's 32 or so unknowns, it merely copies most.
 
-MOST_PROGRAMS = 128  # new ones between two clearings; they take 0.6 GB, and a program in use is compiled once more
+_REFUSAL = (
+    "This call does not work with explicit mesh axes. Give `jax.make_mesh` axis_types of `jax.sharding.AxisType.Auto`, "
+    "or make the call and its arrays inside `with jax.set_mesh(None):`."
+)
+_NAMES_EXPLICIT_AXES = re.compile(r"axis_types=\([\w, ]*Explicit|\{Explicit:")
 
 _compiled_for_programs: weakref.WeakSet[Any] = weakref.WeakSet()
 _new_programs = itertools.count(1)
 
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+# --- Bounded caches ---
+
 
 class Transient:
-    """A pytree whose structure is that of a user's function, so that there is no end to its kinds."""
+    """The base class of pytrees whose structure depends on a user's function, and so has unlimited variety."""
 
 
-def bounded_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, for a lasting function whose arguments may hold a `Transient`."""
+def bounded_jit(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
+    """Apply `jax.jit`, and let `count_new_program` clear the cache once an argument has held a `Transient`."""
 
     @functools.wraps(function)
-    def noting(*arguments: Any, **settings: Any) -> Any:  # it runs only when JAX traces it
+    def noting(*arguments: object, **settings: object) -> Result:  # This runs only while JAX traces it.
         if any(map(_is_transient, jax.tree.leaves(arguments, is_leaf=_is_transient))):
             _compiled_for_programs.add(jitted)
         return function(*arguments, **settings)
@@ -56,6 +88,7 @@ def bounded_jit(function: Callable[..., Any], **options: Any) -> Callable[..., A
 
 
 def count_new_program() -> None:
+    """Count one more user's program, and clear the caches of `bounded_jit` after every `MOST_PROGRAMS`."""
     if next(_new_programs) % MOST_PROGRAMS == 0:
         for jitted in list(_compiled_for_programs):
             jitted.clear_cache()
@@ -65,49 +98,41 @@ def _is_transient(node: object) -> bool:
     return isinstance(node, Transient)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Control flow that is written once, and runs in Python on known values and in XLA on traced ones.
-#
-# A *stage* is a jitted function. The code between stages does no arithmetic, since outside a trace each stray operation
-# would be a compilation of its own. So a stage is compiled only when a problem first reaches it, and Ctrl-C is heard.
+# --- Stages ---
 
 
-Carry = TypeVar("Carry")
-
-# LLVM's level of optimisation for stages whose arrays are within these sizes. On the first, calling a stage takes
-# longer than running it; on the second, LAPACK and XLA's loops do, so vectorising would gain nothing.
-_LEVELS = ((2**10, 0), (2**15, 1))
-_QUICKEST: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_backend_optimization_level": 0,
-}
-_MOST_PARTS = 32  # XLA's own number
-_LIGHTNESS = 32  # about a panel's unknowns, of which a light stage copies most and computes few
-
-with jax.core.eval_context():
-    _NO_TRACE = get_opaque_trace_state()
-
-
+@overload
 def stage(
-    function: Any = None, *, static: str | tuple[str, ...] = (), is_light: Any = False, is_hot: Any = False
-) -> Any:
+    function: Callable[..., Result], *, static: str | tuple[str, ...] = (), is_light: _Trait = ..., is_hot: _Trait = ...
+) -> Callable[..., Result]: ...
+@overload
+def stage(
+    *, static: str | tuple[str, ...] = (), is_light: _Trait = ..., is_hot: _Trait = ...
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]: ...
+def stage(
+    function: Callable[..., Result] | None = None,
+    *,
+    static: str | tuple[str, ...] = (),
+    is_light: _Trait = False,
+    is_hot: _Trait = False,
+) -> Callable[..., object]:
     """Compile a function once for each set of shapes, and of values of the arguments named in `static`.
 
-    One that `is_light` does so little with its arrays, or so seldom, that it is compiled as if they were smaller.
-    One that `is_hot` runs long or often, and is always optimised. Each may also be a function of the arguments.
+    Outside a trace, a stage with small arrays is optimised less, so that it compiles sooner. A stage that `is_light`
+    does so little with its arrays, or runs so seldom, that it is compiled as if they were smaller. A stage that
+    `is_hot` runs long or often, and is always optimised. Either flag may be a function of the arguments.
     """
     if function is None:
         return functools.partial(stage, static=static, is_light=is_light, is_hot=is_hot)
     nested = bounded_jit(function, static_argnames=static)
 
     @functools.cache
-    def alone(level: int | None) -> Any:
+    def alone(level: int | None) -> Callable[..., Result]:
         return bounded_jit(function, static_argnames=static, compiler_options=_compiler_options(level))
 
     @functools.wraps(function)
-    def call(*arguments: Any, **settings: Any) -> Any:
-        if get_opaque_trace_state() != _NO_TRACE:  # only an outermost `jit` may choose how it is compiled
+    def call(*arguments: object, **settings: object) -> Result:
+        if get_opaque_trace_state() != _NO_TRACE:  # Only an outermost `jit` may have compiler options.
             # In a derivative rule JAX names the mesh even if there is none, and would trace each stage again for that.
             with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
                 return nested(*arguments, **settings)
@@ -121,25 +146,28 @@ def stage(
 
 
 @functools.cache
-def _compiler_options(level: int | None) -> dict[str, Any]:
-    """XLA's older CPU code generator takes half the time for as fast a stage, and half again if it need not be fast."""
+def _compiler_options(level: int | None) -> dict[str, int]:
+    """Return the options that compile a stage at this optimisation level, or at XLA's default if it is None.
+
+    XLA's older CPU code generator compiles in half the time, and its code is as fast. A low level halves that again.
+    """
     if jax.default_backend() != "cpu":
         return {}
-    # Each part that the code is split into takes time to set up, which only a core of its own repays.
+    # Each part of the code takes time to set up, which pays only if the part has a core to itself.
     parts = 1 if level == 0 else min(os.cpu_count() or 1, _MOST_PARTS)
     chosen = _QUICKEST | {"xla_cpu_parallel_codegen_split_count": parts, "xla_backend_optimization_level": level}
-    flags = os.environ.get("XLA_FLAGS", "")  # what the user has set there stands
+    flags = os.environ.get("XLA_FLAGS", "")  # The user's own flags take precedence.
     options = {name: value for name, value in chosen.items() if value is not None and name not in flags}
     return {name: value for name, value in options.items() if name in _known_options()}
 
 
 @functools.cache
 def _known_options() -> set[str]:
-    """Those that this version of XLA has. Each trial is a compilation, so they are first tried together."""
+    """Return the options that this version of XLA has. Each trial is a compilation, so all are first tried at once."""
     return {*_QUICKEST} if _compiles_with(_QUICKEST) else {n for n in _QUICKEST if _compiles_with({n: _QUICKEST[n]})}
 
 
-def _compiles_with(options: dict[str, Any]) -> bool:
+def _compiles_with(options: dict[str, int]) -> bool:
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -147,50 +175,50 @@ def _compiles_with(options: dict[str, Any]) -> bool:
     return True
 
 
-def plainly(*arguments: Any) -> contextlib.AbstractContextManager[Any]:
-    """A context in which work on known `arguments` under a plain `grad` shares the stages compiled without it."""
+def plainly(*arguments: object) -> contextlib.AbstractContextManager[None]:
+    """Return a context in which known `arguments` under a plain `grad` reuse the stages compiled outside it."""
     return contextlib.nullcontext() if is_traced(arguments) or is_compiling() else jax.core.eval_context()
 
 
 def is_compiling() -> bool:
-    """Whether even known values are being traced, as under `jit` but not under a plain `grad` or `vmap`."""
+    """Tell whether even known values are being traced, as under `jit` but not under a plain `grad` or `vmap`."""
     return get_opaque_trace_state() != _NO_TRACE and is_traced(jax.device_put(np.False_))
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def library_for(*trees: Any) -> Any:
-    """`numpy` for known values, in which it compiles nothing; else `jax.numpy`."""
+def library_for(*trees: object) -> ModuleType:
+    """Return `numpy` for known values, since it compiles nothing, and `jax.numpy` for traced ones."""
     return jnp if is_traced(trees) else np
 
 
-def has_values(*arrays: Any) -> bool:
-    """False in a trace, and where a tree function has put other things in place of a result's arrays."""
+def has_values(*arrays: object) -> bool:
+    """Tell whether these are all known arrays, and neither tracers nor objects that a tree function put there."""
     return not is_traced(arrays) and all(isinstance(own, jax.Array | np.ndarray | np.generic) for own in arrays)
 
 
-def is_known(flag: Any) -> bool:
-    """Whether `flag` is true already, so that what it rules out need not even be compiled."""
+def is_known(flag: ArrayLike) -> bool:
+    """Tell whether `flag` is known to be true, so that what it rules out need not even be compiled."""
     return not isinstance(flag, jax.core.Tracer) and bool(flag)
 
 
-def repeat(step: Callable[[Carry], tuple[Carry, Any, Any]], carry: Carry) -> tuple[Carry, Any]:
+def repeat(step: Callable[[Carry], tuple[Carry, Result, ArrayLike]], carry: Carry) -> tuple[Carry, Result]:
     """Call `carry, output, done = step(carry)` until done; return the last carry and output.
 
     Inside a trace, the first carry must hold something traced.
     """
     if not is_traced(carry):
-        done = False
+        done: ArrayLike = False
         while not done:
             carry, output, done = step(carry)
         return carry, output
-    step = jax.jit(step)  # so that finding the output's shapes does not trace it twice
+    step = jax.jit(step)  # Finding the output's shapes then costs no second trace.
 
     # Given a condition on one variable alone, XLA looks for a trip count by copying the whole body, at each of its
     # many passes. That would be a third of the time to compile; a condition on two makes it give up at once.
-    def goes_on(state: Any) -> jax.Array:
+    def goes_on(state: tuple[Carry, Result, jax.Array, jax.Array]) -> jax.Array:
         return ~state[2] & (state[3] >= 0)
 
     start: Any = carry, zeros_for(step, carry)[1], np.False_, np.int32(0)
@@ -198,9 +226,12 @@ def repeat(step: Callable[[Carry], tuple[Carry, Any, Any]], carry: Carry) -> tup
 
 
 def only_if(
-    is_needed: jax.Array, function: Callable[..., Carry], arguments: tuple[Any, ...], otherwise: Carry
+    is_needed: jax.Array, function: Callable[..., Carry], arguments: tuple[object, ...], otherwise: Carry
 ) -> Carry:
-    """Call the function in a loop of one trip or none, since under `vmap` a branch would be taken in any case."""
+    """Return `function(*arguments)` if it is needed, and else `otherwise`.
+
+    This is a loop of one trip or none, since `vmap` would evaluate both sides of a `cond`.
+    """
 
     def once(state: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
         # XLA would hoist out of the loop whatever did not depend on its state.
@@ -210,29 +241,21 @@ def only_if(
     return lax.while_loop(lambda state: state[0], once, (is_needed, otherwise))[1]
 
 
-def zeros_for(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Zeros shaped like what `function` returns."""
+def zeros_for(function: Callable[..., Result], *arguments: object) -> Result:
+    """Return zeros shaped like the result of `function`, without running it."""
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *arguments))
 
 
-def zeros_beside(array: Any, shape: tuple[int, ...]) -> Any:
-    """Zeros of `array`'s type that cost neither a compilation outside a trace nor a large constant inside one."""
+def zeros_beside(array: Array, shape: tuple[int, ...]) -> Any:
+    """Return zeros of `array`'s dtype that cost neither a compilation outside a trace nor a large constant in one."""
     return library_for(array).zeros(shape, array.dtype)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Explicit mesh axes would refuse many of the solver's operations, so it runs with automatic ones in their place.
+# --- Explicit mesh axes ---
 
 
-_REFUSAL = (
-    "This call does not work with explicit mesh axes. Give `jax.make_mesh` axis_types of `jax.sharding.AxisType.Auto`, "
-    "or make the call and its arrays inside `with jax.set_mesh(None):`."
-)
-_NAMES_EXPLICIT_AXES = re.compile(r"axis_types=\([\w, ]*Explicit|\{Explicit:")
-
-
-def explicit_mesh(*arguments: Any) -> Any:
-    """The mesh that the arguments or the context have, if its axes are explicit."""
+def explicit_mesh(*arguments: object) -> jax.sharding.AbstractMesh | None:
+    """Return the device mesh of the context or of the arguments if it has explicit axes, and else None."""
     if jax.device_count() == 1 and not is_traced(arguments) and jax.sharding.get_abstract_mesh().empty:
         return None
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
@@ -243,11 +266,11 @@ def explicit_mesh(*arguments: Any) -> Any:
     return mesh if mesh is not None and mesh.explicit_axes else None
 
 
-def with_automatic_axes(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_automatic_axes(function: Callable[..., Result]) -> Callable[..., Result]:
     """Leave sharding inside `function` to the compiler. Its keyword arguments are static."""
 
     @functools.wraps(function)
-    def wrapped(*arguments: Any, **settings: Any) -> Any:
+    def wrapped(*arguments: object, **settings: object) -> Result:
         if (mesh := explicit_mesh(arguments)) is None:
             return function(*arguments, **settings)
         bound = functools.partial(function, **settings)
@@ -257,25 +280,28 @@ def with_automatic_axes(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def outside_explicit_mesh() -> Any:
-    """A context to trace the user's functions in, so that they can later run `with_automatic_axes`."""
+def outside_explicit_mesh() -> contextlib.AbstractContextManager[object]:
+    """Return a context to trace the user's functions in, so that they can later run `with_automatic_axes`."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return contextlib.nullcontext()
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
-def without_explicit_axes(closed: Any) -> Any:
-    """What a function makes of an array that it closes over has that array's axes, until it is traced anew."""
+def without_explicit_axes(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """Trace a jaxpr again without shardings, if it closes over an array that has explicit axes.
+
+    Otherwise everything that it computes from that array would keep those axes.
+    """
     if not any(map(_is_explicit, (jaxpr := bare(closed)).constvars)):
         return closed
 
-    def step(eqn: Any, *operands: Any) -> Any:
+    def step(eqn: JaxprEqn, *operands: jax.Array) -> Sequence[jax.Array]:
         if eqn.primitive.name == "jit":
             return interpret(step, eqn.params["jaxpr"], *operands)
         if eqn.primitive.name == "reshard":
             return operands
-        unsaid = dict.fromkeys({"sharding", "out_sharding"} & {*eqn.params})
-        return apply(eqn.replace(params=eqn.params | unsaid), *operands)
+        unsharded = dict.fromkeys({"sharding", "out_sharding"} & {*eqn.params})
+        return apply(eqn.replace(params=eqn.params | unsharded), *operands)
 
     inputs, count = [*jaxpr.constvars, *jaxpr.invars], len(jaxpr.constvars)
     types: list[Any] = [own.aval for own in inputs]
@@ -286,40 +312,30 @@ def without_explicit_axes(closed: Any) -> Any:
     return ClosedJaxpr(jaxpr, [*anew.consts, *closed.consts])
 
 
-def blame_explicit_axes(error: Exception) -> None:
-    """Loops and custom rules keep their axes even so, and JAX then refuses them deep inside the solver."""
+def _blame_explicit_axes(error: Exception) -> None:
+    """Raise a clearer error if JAX's own names explicit axes.
+
+    Loops and custom rules keep their axes despite `without_explicit_axes`, and JAX refuses them deep in the solver.
+    """
     if _NAMES_EXPLICIT_AXES.search(str(error)):
         raise TypeError(_REFUSAL) from error
 
 
-def refuse_explicit_axes(jaxpr: Any) -> None:
+def refuse_explicit_axes(jaxpr: Jaxpr) -> None:
     if any(_is_explicit(own) for eqn in steps_in(jaxpr.eqns) for own in eqn.outvars):
         raise TypeError(_REFUSAL)
 
 
-def _is_explicit(variable: Any) -> bool:
+def _is_explicit(variable: Var) -> bool:
     return isinstance(variable.aval, jax.core.ShapedArray) and bool(variable.aval.sharding.mesh.explicit_axes)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# JAX's debugging modes are for the user's code. Ours always runs with jit on and with standard promotion.
-#
-# So all that JAX or the user can call from outside is wrapped `in_own_modes`: entry points, and the rules that a
-# transformation calls after they have returned. Nothing below them need care.
-#
-# The same wrapper asks for full precision in matrix products, which an accelerator would otherwise round to about three
-# digits in float32. That holds in the user's functions too, since no check of a residual can see an error in the
-# equation
-# itself. A product that names its own `precision` keeps it.
-
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+# --- JAX's global modes ---
 
 
 class _Modes(NamedTuple):
     is_jit_disabled: bool
-    promotion: Any
+    promotion: str
 
 
 _OWN = _Modes(False, "standard")
@@ -327,6 +343,16 @@ _set_aside: contextvars.ContextVar[_Modes] = contextvars.ContextVar("the user's 
 
 
 def in_own_modes(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make `function` run with `jit` on, standard dtype promotion, and full precision in matrix products.
+
+    This wraps all that JAX or the user can call from outside: the entry points, and the rules that a transformation
+    calls after they have returned. So no code below them need consider the modes.
+
+    An accelerator would otherwise round float32 products to about three digits. Full precision holds in the user's
+    functions too, since no check of a residual can see an error in the equation itself. A product that names its own
+    `precision` keeps it.
+    """
+
     @functools.wraps(function)
     def wrapped(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         current = _Modes(jax.config.jax_disable_jit, jax.config.jax_numpy_dtype_promotion)  # type: ignore[attr-defined]
@@ -337,13 +363,13 @@ def in_own_modes(function: Callable[Arguments, Result]) -> Callable[Arguments, R
                 with _switched(_OWN, aside=current):
                     return function(*arguments, **keywords)
         except Exception as error:
-            blame_explicit_axes(error)
+            _blame_explicit_axes(error)
             raise
 
     return wrapped
 
 
-def call_in_users_modes(function: Callable[..., Result], *arguments: Any, **keywords: Any) -> Result:
+def call_in_users_modes(function: Callable[..., Result], *arguments: object, **keywords: object) -> Result:
     """Call one of the user's functions in the modes that the entry point was called in."""
     if not has_users_modes():
         return function(*arguments, **keywords)
@@ -352,11 +378,12 @@ def call_in_users_modes(function: Callable[..., Result], *arguments: Any, **keyw
 
 
 def has_users_modes() -> bool:
+    """Tell whether the entry point was called in other modes than the solver's own."""
     return _set_aside.get() != _OWN
 
 
 def without_users_modes() -> contextlib.AbstractContextManager[None]:
-    """For a trial of the user's functions, at dtypes that they may not have been written for."""
+    """Return a context to try the user's functions in, at dtypes that they may not have been written for."""
     return _switched(_OWN, aside=_OWN)
 
 
@@ -372,7 +399,7 @@ def _switched(modes: _Modes, aside: _Modes) -> Iterator[None]:
 
 @contextlib.contextmanager
 def tolerating_nans() -> Iterator[None]:
-    """An iterate may well be NaN on the way to a success, so only a result is for the user's checks to see."""
+    """Turn off the checks for NaN and infinity. They are for results: a solve may well meet NaN and yet succeed."""
     with jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore"):
         yield
 
@@ -381,7 +408,7 @@ def has_x64() -> bool:
     return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
-def in_current_precision(tree: Any) -> Any:
+def in_current_precision(tree: Tree) -> Tree:
     """Round the 64-bit arrays of an earlier result, if 64-bit mode has been turned off since."""
 
     def rounded(leaf: Any) -> Any:
