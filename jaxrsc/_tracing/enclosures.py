@@ -1,8 +1,8 @@
 """Interval arithmetic on a traced function (Moore, Kearfott and Cloud, Introduction to Interval Analysis, 2009).
 
-Samples miss a narrow feature however many there are, but an enclosure over a cell that holds it does not. Each rule
+Any number of samples can miss a narrow feature, but an enclosure over a cell that holds the feature cannot. Each rule
 here names the points of its operands' intervals at which an operation can be extreme, and takes the least and the
-greatest result. An operation with no rule is known by its values at the cell's ends alone. Nothing is rounded outward,
+greatest result. An operation with no rule is known only by its values at the cell's ends. Nothing is rounded outward,
 since the enclosures only say where to look.
 """
 
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxrsc._tracing.analysis import (
     COMPARISONS,
@@ -23,18 +23,32 @@ from jaxrsc._tracing.analysis import (
     PIECEWISE,
     ROUNDINGS,
     called_by,
-    is_gentle,
     is_opaque_call,
+    is_smooth_step,
     varying_steps,
 )
-from jaxrsc._tracing.arrays import Array
-from jaxrsc._tracing.jaxprs import bare, file_in_jax, interpret, scan_counts
+from jaxrsc._tracing.jaxprs import Atom, aval_of, bare, file_in_jax, interpret, scan_counts
 from jaxrsc._tracing.program import Graph, Program
-from jaxrsc._tracing.repairs import IN_NEED, apply_repaired
+from jaxrsc._tracing.repairs import NEEDS_REPAIR, apply_repaired
+
+_LOOK_UPS = frozenset({"gather", "dynamic_slice"})
+_EXPONENTIALS = frozenset({"exp", "exp2", "expm1"})
+# A narrow feature is made by one of these operations, by a division or by a high power. We call those *sharp*.
+_SHARP = {"tanh", "logistic", "erf", "erfc", "atan", "atan2", "tan", "pow", "rsqrt", "sign", "rem", "eq", "ne"}
+_SHARP |= {"reduce_max", "reduce_min"} | COMPARISONS | ROUNDINGS | KINKS | _EXPONENTIALS
+# These have an extremum or a pole where an operand is zero.
+_TURNING = frozenset({"abs", "square", "integer_pow", "cosh", "pow", "sqrt", "rsqrt", "log", "div"})
+# These map bounds to bounds, which is far less to compile than a search among candidates.
+_MONOTONE = LINEAR - {"conj", "fft", "convert_element_type"}
+_RISING = _EXPONENTIALS | {"tanh", "logistic", "erf", "atan", "sinh", "max", "min"}
+_LOW_POWERS = range(9)  # These are not sharp: the peak of cos(x)^8 is still a fifth of its period wide.
+# A larger matrix, or vector of kinks, is taken for a neural network's, whose intervals would grow with each layer.
+_FEW_ENTRIES = 16
+_TABLE_ENTRIES = 256  # A cell samples this many entries of a table, so that the cells cover all of a table of 16,000.
 
 
 class Enclosure(NamedTuple):
-    """A quantity on a cell: its values at the two ends, and its bounds. Complex ones bound each part."""
+    """A quantity's values at the two ends of a cell, and its bounds there. Complex bounds hold for each part alone."""
 
     left: jax.Array
     right: jax.Array
@@ -42,39 +56,27 @@ class Enclosure(NamedTuple):
     high: jax.Array
 
 
-Value = Enclosure | jax.Array  # the second does not vary
-
-_LOOK_UPS = frozenset({"gather", "dynamic_slice"})
-_EXPONENTIALS = frozenset({"exp", "exp2", "expm1"})
-# A narrow feature is made by one of these operations, by a division or by a high power.
-_SHARP = {"tanh", "logistic", "erf", "erfc", "atan", "atan2", "tan", "pow", "rsqrt", "sign", "rem", "eq", "ne"}
-_SHARP |= {"reduce_max", "reduce_min"} | COMPARISONS | ROUNDINGS | KINKS | _EXPONENTIALS
-# These have an extremum or a pole where an operand is zero.
-_TURNING = frozenset({"abs", "square", "integer_pow", "cosh", "pow", "sqrt", "rsqrt", "log", "div"})
-# These take bounds to bounds, which is far less to compile than a search among candidates.
-_MONOTONE = LINEAR - {"conj", "fft", "convert_element_type"}
-_RISING = _EXPONENTIALS | {"tanh", "logistic", "erf", "atan", "sinh", "max", "min"}
-_GENTLE_POWERS = range(9)  # cos(x)^8 is still a fifth of its period wide
-_FEW_ENTRIES = 16  # a larger matrix, or vector of kinks, is a network's, whose intervals would grow with each layer
-_TABLE_ENTRIES = 256  # a cell looks at this many of a table's, which is all of them in a table of 16,000
+Value = Enclosure | jax.Array  # A plain array is constant over the cell.
 
 
 def hull(left: jax.Array, right: jax.Array, *others: jax.Array) -> Enclosure:
-    """Enclose the values at a cell's ends, and any others. NaN is passed over."""
+    """Return the enclosure of the values at a cell's ends and of any others, ignoring NaN."""
     if not (jnp.issubdtype(left.dtype, jnp.number) or left.dtype == bool):
         return Enclosure(left, right, left, right)
-    values = jnp.stack([left, right, *others])  # Pair by pair, XLA would compute them again for each use of a bound.
+    # If the values were compared pair by pair, XLA would compute them again for each use of a bound.
+    values = jnp.stack([left, right, *others])
     low, high = (_by_parts(functools.partial(extreme, axis=0))(values) for extreme in (jnp.nanmin, jnp.nanmax))
     return Enclosure(left, right, low, high)
 
 
 @functools.lru_cache(maxsize=256)
 def may_be_narrow(graph: Graph, variables: range, smooth: range) -> bool:
-    """Whether the function can have a narrow feature as the flat arguments numbered `variables` change.
+    """Return whether the function can have a narrow feature as the flat arguments numbered `variables` change.
 
-    The exponential of an affine function has one only at an end. It does not count for those numbered `smooth`.
+    The exponential of an affine function can be narrow only at an end of the interval. It is ignored if it is affine in
+    the arguments numbered `smooth`.
     """
-    affine = {graph.jaxpr.invars[graph.constants + i] for i in smooth}
+    affine: set[Atom] = {graph.jaxpr.invars[graph.constants + i] for i in smooth}
     for eqn, varies in varying_steps(graph, variables):
         name = eqn.primitive.name
         is_affine = all(atom in affine for atom, own in zip(eqn.invars, varies, strict=True) if own)
@@ -88,10 +90,10 @@ def may_be_narrow(graph: Graph, variables: range, smooth: range) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def shapes_features(graph: Graph, constants: frozenset[int]) -> bool:
-    """Whether any of these constants of a function of x reaches an operation that `sharp_steps` may enclose."""
+    """Return whether any of these constants of a function of x reaches an operation that `sharp_steps` may enclose."""
     reached = varying_steps(graph, frozenset(place - graph.constants for place in constants))
     watched = _SHARP | _LOOK_UPS | {"div", "integer_pow"}
-    return any(eqn.primitive.name in watched or not is_gentle(eqn, varies) for eqn, varies in reached)
+    return any(eqn.primitive.name in watched or not is_smooth_step(eqn, varies) for eqn, varies in reached)
 
 
 def sharp_steps(program: Program, *arguments: Value) -> list[Enclosure]:
@@ -107,13 +109,14 @@ def _is_sharp(eqn: JaxprEqn, varies: list[bool]) -> bool:
         return any(varies[1:])
     if name == "convert_element_type":
         return eqn.params["new_dtype"].kind in "iu"
-    return eqn.params["y"] not in _GENTLE_POWERS if name == "integer_pow" else name in _SHARP
+    return eqn.params["y"] not in _LOW_POWERS if name == "integer_pow" else name in _SHARP
 
 
 def _step(watched: list[Enclosure], eqn: JaxprEqn, *operands: Value) -> Sequence[Value]:
+    """Enclose the results of one equation, and append to `watched` the enclosures that may show a narrow feature."""
     name, title, varies = eqn.primitive.name, eqn.params.get("name"), [isinstance(own, Enclosure) for own in operands]
     run = functools.partial(interpret, functools.partial(_step, watched))
-    if not eqn.outvars:  # The user need not see a debug print for this.
+    if not eqn.outvars:  # Skip the user's debug prints.
         return []
     if not any(varies):
         return apply_repaired(eqn, *operands)
@@ -125,7 +128,7 @@ def _step(watched: list[Enclosure], eqn: JaxprEqn, *operands: Value) -> Sequence
         x, knots, values = map(_as_enclosure, operands[:3])
         slopes = jnp.diff(values.left) / jnp.diff(knots.left).astype(values.left.dtype)
         watched.append(_over_table(knots.left, slopes, x))
-    elif title == PIECEWISE and not any(varies[:-1]):  # A result has narrow panels where it has narrow features.
+    elif title == PIECEWISE and not any(varies[:-1]):  # A solution has narrow panels at its narrow features.
         edges = _as_enclosure(operands[1]).left
         watched.append(_over_table(edges, 1 / jnp.diff(edges), _as_enclosure(operands[-1])))
     elif (called := called_by(eqn)) is not None and title != "searchsorted" and not is_opaque_call(eqn):
@@ -143,6 +146,7 @@ def _step(watched: list[Enclosure], eqn: JaxprEqn, *operands: Value) -> Sequence
 
 
 def _enclosed(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
+    """Enclose the results of one operation by the rule for its primitive."""
     name, first, rest = eqn.primitive.name, _as_enclosure(operands[0]), operands[1:]
     if name in _MONOTONE or (name in _RISING and first.low.dtype.kind == "f"):
         sides = [*map(_as_enclosure, operands)]
@@ -151,7 +155,7 @@ def _enclosed(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
         fields = (apply_repaired(eqn, *own) for own in zip(*sides, strict=True))
         return [Enclosure(*own) for own in zip(*fields, strict=True)]
     is_nesting = any(jaxprs_in_params(eqn.params)) and eqn.params.get("name") != "searchsorted"
-    if (is_nesting and not name.startswith("scatter")) or name in IN_NEED:
+    if (is_nesting and not name.startswith("scatter")) or name in NEEDS_REPAIR:
         return _from_candidates(eqn, operands, [])
     if name in _LOOK_UPS and any(isinstance(own, Enclosure) for own in rest):
         return _looked_up(eqn, operands)
@@ -192,7 +196,10 @@ def _from_candidates(eqn: JaxprEqn, operands: Sequence[Value], candidates: list[
 
 
 def _corners(operands: Sequence[Value]) -> list[list[jax.Array]]:
-    """They hold the extremes of an operation that is monotone in its first operand, and in all the others alike."""
+    """Return the lists of operands at the corners of their box of intervals.
+
+    An operation takes its extremes there if it is monotone in its first operand, and in all the others together.
+    """
     first, *rest = map(_as_enclosure, operands)
     lows, highs = [own.low for own in rest], [own.high for own in rest]
     corners = [[first.low, *lows], [first.high, *highs]]
@@ -206,7 +213,7 @@ def _binary(function: Callable[[jax.Array, jax.Array], jax.Array], first: Value,
 
 
 def _product(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
-    """In midpoints m and radii r, the product has the radius |m_a| r_b + r_a (|m_b| + r_b)."""
+    """Enclose a matrix product. With midpoints m and radii r, its radius is |m_a| r_b + r_a (|m_b| + r_b)."""
     if max(map(_size, eqn.invars)) > _FEW_ENTRIES:
         return _from_candidates(eqn, operands, [])
     (a, a_radius), (b, b_radius) = (
@@ -222,7 +229,7 @@ def _looked_up(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Enclosure]:
     """Enclose a table's entries over the range of its index."""
     table, *indices = map(_as_enclosure, operands)
 
-    def entries(share: Array) -> jax.Array:
+    def entries(share: jax.Array | np.ndarray) -> jax.Array:
         at = [own.low + jnp.round(share * (own.high - own.low)).astype(own.low.dtype) for own in indices]
         return jnp.stack([apply_repaired(eqn, bound, *at)[0] for bound in (table.low, table.high)])
 
@@ -241,6 +248,7 @@ def _over_table(knots: jax.Array, heights: jax.Array, x: Enclosure) -> Enclosure
 
 
 def _through_cond(index: Value, branches: list[list[Value]]) -> list[Value]:
+    """Enclose the results of all the branches that the index can select on the cell."""
     results = branches[0]
     for k, branch in enumerate(branches[1:], 1):
         reached = Enclosure(*(own >= k for own in _as_enclosure(index)))
@@ -268,8 +276,8 @@ def _through_scan(watched: list[Enclosure], eqn: JaxprEqn, operands: Sequence[Va
     return [*carry, *stacked]
 
 
-def _size(atom: Var | Literal) -> int:
-    return atom.aval.size  # type: ignore[attr-defined]
+def _size(atom: Atom) -> int:
+    return aval_of(atom).size
 
 
 def _as_enclosure(value: Value) -> Enclosure:
@@ -277,11 +285,12 @@ def _as_enclosure(value: Value) -> Enclosure:
 
 
 def _nearest(interval: Enclosure, point: jax.typing.ArrayLike) -> jax.Array:
+    """Return the point of the interval that is nearest to `point`."""
     return _by_parts(jnp.clip)(jnp.asarray(point, interval.low.dtype), interval.low, interval.high)
 
 
 def _by_parts(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """Apply a function of real arrays to the real parts, and to the imaginary parts if there are any."""
+    """Extend a function of real arrays to complex ones, by applying it to the real and imaginary parts in turn."""
 
     def wrapped(*arrays: jax.Array) -> jax.Array:
         if not jnp.iscomplexobj(arrays[0]):

@@ -1,7 +1,15 @@
-"""A user's function, traced into a pytree: its structure is static and its numbers are leaves.
+"""Trace a user's function into a `Program`: a pytree whose structure is static and whose numbers are leaves.
 
 Passed to a jitted function, a `Program` compiles once for each structure. A new lambda or a new closed-over number
 costs a trace but no compilation, and since the function is traced on every call it is never stale.
+
+Structures are compared by a *fingerprint*, a key that two jaxprs share only if they compute the same values,
+derivatives and batches. JAX keeps a custom rule as a Python function, which it wraps anew at each trace. So a rule is
+traced too, and compared by what it computes, as are the rules that it calls in turn. Whatever cannot be compared in
+this way is compared by identity, which may cost a compilation but is never stale.
+
+`trace_pointwise` is for the functions that the solver evaluates point by point. It and the checks after it refuse a
+derivative that such a function lacks, with an error that names the function.
 """
 
 import contextlib
@@ -17,13 +25,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from jaxrsc._tracing.arrays import Array
 from jaxrsc._tracing.control import Transient, count_new_program, has_x64, outside_explicit_mesh, without_explicit_axes
 from jaxrsc._tracing.derivatives import generic_direction, lasting_jvp, moving_leaves, split_leaves
 from jaxrsc._tracing.jaxprs import (
     INDEXING,
+    AnyJaxpr,
+    Atom,
     apply,
+    aval_of,
     bare,
     check_indices,
     evaluate,
@@ -32,50 +45,47 @@ from jaxrsc._tracing.jaxprs import (
     lift_numbers,
     steps_in,
 )
-from jaxrsc._tracing.repairs import CALLBACKS, IN_NEED, has_missing_derivative, run_repaired
+from jaxrsc._tracing.repairs import CALLBACKS, NEEDS_REPAIR, has_missing_derivative, run_repaired
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A key that two jaxprs share only if they compute the same, and so do their derivatives and batches.
-#
-# JAX keeps a custom rule as a Python function, wrapped anew at each trace. So a rule is traced, and known by what it
-# computes, as are the rules that it calls in turn. What cannot be compared so is known by its identity, which may cost
-# a
-# compilation but is never stale.
-
-
-# A rule usually calls its own function, so there is no last one. These many orders are always compared: a solve's
-# Hessian takes three. Past them the search ends at a rule that was met before, or else at an order that nobody takes.
+# A rule usually calls its own function, so the chain of rules has no end. The first three orders are always compared,
+# since the Hessian of a solve takes three. After that the search ends at a rule that it has met before, or else at an
+# order of derivative that nobody takes.
 _SURE_ORDERS, _MOST_ORDERS = 3, 6
-_MOST_STEPS = 400  # in a function whose rules are traced; for a larger one, that is hardly quicker than compiling
-_MOST_RULES = 64  # that are traced for one call of a custom function
-# The rules written here follow from the function alone. Those of `defjvps` or `custom_root` wrap the user's.
+_MOST_STEPS = 400  # Tracing the rules of a function with more equations is hardly quicker than compiling it.
+_MOST_RULES = 64  # The search stops after tracing this many rules for one call of a custom function.
+# The rules in these parts of JAX depend on the function alone, unlike those of `defjvps` or `custom_root`, which wrap
+# the user's code.
 _FIXED_RULES = ("_src/numpy/", "_src/scipy/", "_src/nn/", "_src/lax/other.py", "_src/lax/linalg.py", "experimental/ode")
+_NUMPY_MISUSE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
-TracerId = int | None  # None where JAX says that there is a tracer, but not which
+_TracerId = int | None  # It is None if JAX says that there is a tracer, but not which.
 
 
-class Fingerprint:
-    """A jaxpr's key, with what was seen on the way."""
+# --- Fingerprints ---
+
+
+class _Fingerprint:
+    """The key by which jaxprs are compared, and some facts that were gathered while computing it."""
 
     def __init__(
-        self, key: Hashable, primitives: frozenset[str], can_change: bool, tracers: frozenset[TracerId]
+        self, key: Hashable, primitives: frozenset[str], can_change: bool, tracers: frozenset[_TracerId]
     ) -> None:
         self._key, self._hash = key, hash(key)
-        self.primitives = primitives  # the names of those in it and in its rules
-        self.can_change = can_change  # whether the jaxpr refers to a NumPy array, or to a rule that JAX runs anew
-        self.tracers = tracers  # those that a rule closes over
+        self.primitives = primitives  # The names of the primitives in the jaxpr and in its rules.
+        self.can_change = can_change  # Whether the jaxpr refers to a NumPy array, or to a rule that JAX runs anew.
+        self.tracers = tracers  # The `id` of each tracer that a rule closes over.
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fingerprint) and self._key == other._key
+        return isinstance(other, _Fingerprint) and self._key == other._key
 
 
 class _Identity:
-    """It keeps the item alive, so that no other can take its `id`."""
+    """A key that compares an item by identity. It keeps the item alive, so that no other can take its `id`."""
 
-    def __init__(self, item: Any) -> None:
+    def __init__(self, item: object) -> None:
         self._item = item
 
     def __hash__(self) -> int:
@@ -85,38 +95,42 @@ class _Identity:
         return isinstance(other, _Identity) and self._item is other._item
 
 
-_jitted: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
+_jitted: weakref.WeakKeyDictionary[ClosedJaxpr, _Fingerprint] = weakref.WeakKeyDictionary()
 
 
-def fingerprint(closed: Any) -> Fingerprint:
+def _fingerprint(closed: AnyJaxpr) -> _Fingerprint:
     return _Reader(order=0, met=[]).whole(closed)
 
 
 class _Reader:
-    """Reads a jaxpr that lies `order` rules deep, after those in `met`. With no `order`, it leaves rules unread."""
+    """A walk over a jaxpr that computes its fingerprint.
+
+    The jaxpr lies `order` rules deep, and `met` holds the rules traced so far. If `order` is None, rules are skipped.
+    """
 
     def __init__(self, order: int | None, met: list[Hashable]) -> None:
         self._order, self._met = order, met
         self._primitives: set[str] = set()
         self._can_change = False
-        self._tracers: set[TracerId] = set()
+        self._tracers: set[_TracerId] = set()
 
-    def whole(self, closed: Any) -> Fingerprint:
+    def whole(self, closed: AnyJaxpr) -> _Fingerprint:
         key = self._jaxpr(closed)
-        return Fingerprint(key, frozenset(self._primitives), self._can_change, frozenset(self._tracers))
+        return _Fingerprint(key, frozenset(self._primitives), self._can_change, frozenset(self._tracers))
 
-    def _including(self, part: Fingerprint) -> Fingerprint:
+    def _including(self, part: _Fingerprint) -> _Fingerprint:
         self._primitives |= part.primitives
         self._can_change |= part.can_change
         self._tracers |= part.tracers
         return part
 
-    def _jaxpr(self, closed: Any) -> Hashable:
+    def _jaxpr(self, closed: AnyJaxpr) -> Hashable:
+        """Return a key in which each variable is named by its position, so that two traces can agree."""
         jaxpr = bare(closed)
         inputs = [*jaxpr.constvars, *jaxpr.invars]
-        places: dict[Any, Hashable] = {variable: i for i, variable in enumerate(inputs)}
+        places: dict[Var, Hashable] = {variable: i for i, variable in enumerate(inputs)}
 
-        def name(atom: Any) -> Hashable:
+        def name(atom: Atom) -> Hashable:
             return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else places[atom]
 
         steps = []
@@ -127,7 +141,7 @@ class _Reader:
         constants = tuple(map(self._array, getattr(closed, "consts", ())))
         return tuple(variable.aval for variable in inputs), constants, tuple(steps), tuple(map(name, jaxpr.outvars))
 
-    def _params(self, eqn: Any) -> Hashable:
+    def _params(self, eqn: JaxprEqn) -> Hashable:
         params = eqn.params
         if eqn.primitive.name == "jit":
             params = params | {"jaxpr": self._jitted(eqn)}
@@ -138,14 +152,17 @@ class _Reader:
             params = params | {"callback": _callback(params["callback"])}
         return tuple(params), tuple(map(self._item, params.values()))
 
-    def _jitted(self, eqn: Any) -> Hashable:
-        """JAX hands out the same jaxpr for the same call. Those of our stages are keyed on graphs, so never stale."""
+    def _jitted(self, eqn: JaxprEqn) -> Hashable:
+        """Return the key of a jitted call. It can be cached, since JAX hands out the same jaxpr for the same call.
+
+        Identity is enough for our own stages. JAX keys their jaxprs on graphs, so they are never stale.
+        """
         closed = eqn.params["jaxpr"]
         if is_our_stage(eqn):
             return _Identity(closed)
         if self._order != 0:
             return self._jaxpr(closed)
-        found = _jitted.get(closed) or fingerprint(closed)
+        found = _jitted.get(closed) or _fingerprint(closed)
         if not found.can_change:
             _jitted[closed] = found
         return self._including(found)
@@ -163,7 +180,7 @@ class _Reader:
             return _Identity(item)
         return item
 
-    def _array(self, value: Any) -> Hashable:
+    def _array(self, value: object) -> Hashable:
         if isinstance(value, jax.core.Tracer):
             self._tracers.add(id(value))
             return _Identity(value)
@@ -174,19 +191,20 @@ class _Reader:
         array = np.asarray(value)
         return array.shape, array.dtype, array.tobytes()
 
-    def _rules(self, eqn: Any, order: int) -> Hashable:
+    def _rules(self, eqn: JaxprEqn, order: int) -> Hashable:
+        """Return the key of a custom function's rule, found by tracing a transformation that calls the rule."""
         key, transform = _RULES[eqn.primitive.name]
         if file_in_jax(rule := eqn.params.get(key)).startswith(_FIXED_RULES):
-            return rule.debug_info.func_src_info
+            return eqn.params[key].debug_info.func_src_info
         met, identity = self._met if order else [], _Identity(eqn.params if rule is None else rule)
         if len(met) > _MOST_RULES or next(itertools.islice(steps_in([eqn]), _MOST_STEPS, None), None):
             return identity
-        self._can_change |= eqn.primitive.name != "custom_jvp_call"  # whose trace JAX remembers
+        self._can_change |= eqn.primitive.name != "custom_jvp_call"  # JAX caches the trace of that rule alone.
         keys: list[Hashable] = []
         for places in _operand_choices(eqn, is_outermost=order == 0):
             try:
                 traced = jax.make_jaxpr(functools.partial(transform, eqn, places))(*(v.aval for v in eqn.invars))
-            except Exception as error:  # which the user meets only if that derivative is ever taken
+            except Exception as error:  # The user meets this error only if that derivative is ever taken.
                 self._can_change = True
                 if isinstance(error, jax.errors.UnexpectedTracerError):
                     self._tracers.add(None)
@@ -199,8 +217,11 @@ class _Reader:
         return tuple(keys) if any(keys) or not keys else identity
 
 
-def _callback(function: Any) -> Hashable:
-    """Compiled code calls the very function. A new one of the same code and the same variables is as good."""
+def _callback(function: object) -> Hashable:
+    """Return the key of a callback.
+
+    Compiled code calls the original function, which can stand in for a new one with the same code and variables.
+    """
     if hasattr(function, "callback_func"):
         return _callback(function.callback_func), getattr(function, "in_tree", None)
     if isinstance(function, types.FunctionType) and not function.__kwdefaults__:
@@ -211,83 +232,77 @@ def _callback(function: Any) -> Hashable:
     return _Identity(function)
 
 
-def _operand_choices(eqn: Any, is_outermost: bool) -> list[tuple[int, ...]]:
-    """Which operands to transform: all, and each alone if the rule can tell the difference."""
+def _operand_choices(eqn: JaxprEqn, is_outermost: bool) -> list[tuple[int, ...]]:
+    """Return the sets of operands to transform: all together, and each alone if the rule can tell the difference."""
     is_batch = eqn.primitive.name == "custom_vmap_call"
     closed_over = eqn.params["in_tree"].children()[0].num_leaves if is_batch else eqn.params.get("num_consts", 0)
-    places = tuple(i for i, v in enumerate(eqn.invars) if i >= closed_over and (is_batch or _is_inexact(v.aval)))
+    places = tuple(i for i, v in enumerate(eqn.invars) if i >= closed_over and (is_batch or _is_inexact(aval_of(v))))
     can_tell = is_outermost and len(places) > 1 and (is_batch or eqn.params.get("symbolic_zeros"))
     return [places, *((place,) for place in places if can_tell)] if places else []
 
 
-def _is_inexact(like: Any) -> bool:
+def _is_inexact(like: jax.Array | jax.core.ShapedArray) -> bool:
     return jnp.issubdtype(like.dtype, jnp.inexact)
 
 
-def _pushed(eqn: Any, places: tuple[int, ...], *operands: Any) -> Any:
+def _pushed(eqn: JaxprEqn, places: tuple[int, ...], *operands: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
     here, rebuild = split_leaves(operands, places)
     return jax.jvp(lambda moved: apply(eqn, *rebuild(moved)), (here,), (_unrelated(here),))
 
 
-def _pulled(eqn: Any, places: tuple[int, ...], *operands: Any) -> Any:
+def _pulled(eqn: JaxprEqn, places: tuple[int, ...], *operands: jax.Array) -> tuple[list[jax.Array], object]:
     here, rebuild = split_leaves(operands, places)
     results, pull = jax.vjp(lambda moved: list(filter(_is_inexact, apply(eqn, *rebuild(moved)))), here)
     return results, pull(_unrelated(results))
 
 
-def _batched(eqn: Any, places: tuple[int, ...], *operands: Any) -> Any:
+def _batched(eqn: JaxprEqn, places: tuple[int, ...], *operands: jax.Array) -> list[jax.Array]:
     here, rebuild = split_leaves(operands, places)
     return jax.vmap(lambda own: apply(eqn, *rebuild(own)))([jax.lax.broadcast(leaf, (2,)) for leaf in here])
 
 
 def _unrelated(values: list[jax.Array]) -> list[jax.Array]:
-    """Variables of their own, so that a rule that uses a value for its change reads differently."""
+    """Copy values into new variables, so that a rule that uses a value in place of its tangent gets another key."""
     return jax.lax.optimization_barrier(values)
 
 
-# For each custom function: the parameter that holds its rule, and a transformation that calls it.
-_RULES: dict[str, tuple[str, Callable[..., Any]]] = {
+# Each kind of custom function has a parameter that holds its rule, and a transformation that calls the rule.
+_RULES: dict[str, tuple[str, Callable[..., object]]] = {
     "custom_jvp_call": ("jvp_jaxpr_fun", _pushed),
     "custom_vjp_call": ("bwd", _pulled),
     "custom_vmap_call": ("rule", _batched),
 }
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A user's function, traced into a pytree: its structure is static and its numbers are leaves.
-#
-# Passed to a jitted function, a `Program` compiles once for each structure. A new lambda or a new closed-over number
-# costs a trace but no compilation, and since the function is traced on every call it is never stale.
-
-
-_NUMPY_MISUSE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+# --- Programs ---
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """The structure of a traced function. Functions that compute the same thing get the very same graph."""
+    """The structure of a traced function. Functions that compute the same thing share one `Graph` object."""
 
-    jaxpr: Jaxpr = field(repr=False)  # it takes the constants, then the arguments
-    constants: int
-    outputs: Any  # a pytree of ShapeDtypeStruct
-    array_dtypes: frozenset[np.dtype]  # of the arrays that it closes over
-    fingerprint: Fingerprint = field(repr=False)
-    is_repaired: bool
+    jaxpr: Jaxpr = field(repr=False)  # It takes the constants, then the flat arguments: the leaves of the arguments.
+    constants: int  # How many constants there are.
+    outputs: Any  # A pytree of `ShapeDtypeStruct`.
+    array_dtypes: frozenset[np.dtype]  # The dtypes of the arrays that the function closes over.
+    fingerprint: _Fingerprint = field(repr=False)
+    is_repaired: bool  # Whether it must be run by `run_repaired`.
 
 
-# Every stage compares its graphs at every call, which must therefore be quick. JAX's caches keep them alive.
+# Every stage compares its graphs at every call, so they are shared and compared by identity, which is quick. JAX's
+# caches keep them alive.
 _graphs: weakref.WeakValueDictionary[Hashable, Graph] = weakref.WeakValueDictionary()
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Program(Transient):
-    """Call it with arguments of the shapes and dtypes that it was traced with."""
+    """A traced function. Call it with arguments of the shapes and dtypes that it was traced with."""
 
-    constants: tuple[Any, ...]
+    constants: tuple[Array, ...]
     graph: Graph = field(metadata={"static": True})
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         graph, inputs = self.graph, (*self.constants, *jax.tree.leaves(arguments))
         outputs = (run_repaired if graph.is_repaired else evaluate)(graph.jaxpr, *inputs)
         return jax.tree.unflatten(jax.tree.structure(graph.outputs), outputs)
@@ -300,13 +315,13 @@ class Program(Transient):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class WithSlope:
-    """A function whose one result is stacked with its derivative in one direction, where a kink shows as a jump."""
+    """A function's one result, stacked with a directional derivative, in which a kink of the function is a jump."""
 
     function: "Program | WithSlope"
-    steps: dict[int, jax.Array]  # the change of some of its flat arguments
-    places: tuple[int, ...] = field(metadata={"static": True})  # of the constants that change as well
+    steps: dict[int, jax.Array]  # The direction's components along some of the flat arguments, by position.
+    places: tuple[int, ...] = field(metadata={"static": True})  # These constants move too, in a generic direction.
 
-    def __call__(self, *arguments: Any) -> jax.Array:
+    def __call__(self, *arguments: object) -> jax.Array:
         flat, first = jax.tree.leaves(arguments), len(jax.tree.leaves(self.function))
         numbers, rebuild = split_leaves((self.function, flat), [*self.places, *(first + i for i in self.steps)])
         steps = [jnp.full_like(flat[i], step) for i, step in self.steps.items()]
@@ -322,8 +337,8 @@ class WithSlope:
         return self.function.program
 
 
-def trace(name: str, function: Callable[..., Any], *arguments: Any, repair: bool = False) -> Program:
-    """Trace `function` at `arguments` (arrays or `ShapeDtypeStruct`s); errors call it `name`.
+def trace(name: str, function: Callable[..., object], *arguments: object, repair: bool = False) -> Program:
+    """Trace `function` at `arguments` (arrays or `ShapeDtypeStruct`s), and return its program. Errors call it `name`.
 
     With `repair`, it can be batched and differentiated in either mode, at a cost that suits a function of one point.
     """
@@ -337,10 +352,11 @@ def trace(name: str, function: Callable[..., Any], *arguments: Any, repair: bool
                 "and with jnp.where in place of `if`."
             ) from error
         jaxpr, numbers = lift_numbers(without_explicit_axes(closed))
-        dtypes = frozenset(v.aval.dtype for v in bare(closed).constvars if not v.aval.weak_type)  # type: ignore
-        found = fingerprint(jaxpr)
-        graph = _shared(Graph(jaxpr, len(numbers), outputs, dtypes, found, repair and bool(found.primitives & IN_NEED)))
-    # A copy, as the user's own array may be written to while a result still refers to it.
+        dtypes = frozenset(aval_of(v).dtype for v in bare(closed).constvars if not aval_of(v).weak_type)
+        found = _fingerprint(jaxpr)
+        is_repaired = repair and bool(found.primitives & NEEDS_REPAIR)
+        graph = _shared(Graph(jaxpr, len(numbers), outputs, dtypes, found, is_repaired))
+    # Copy NumPy arrays, since the user may write to one while a result still refers to it.
     constants = tuple(n if isinstance(n, jax.Array) else np.array(n) for n in numbers.values())
     if found.primitives & INDEXING:
         check_indices(name, graph.jaxpr, constants)
@@ -348,29 +364,31 @@ def trace(name: str, function: Callable[..., Any], *arguments: Any, repair: bool
 
 
 def _shared(graph: Graph) -> Graph:
-    """An earlier graph that is like this one, and still is what it was; or else this one."""
+    """Return an earlier graph with the same key, if it has not changed since. Otherwise store and return this one."""
     outputs = jax.tree.structure(graph.outputs)
     key = graph.fingerprint, graph.constants, outputs, graph.array_dtypes, graph.is_repaired, has_x64()
     earlier = _graphs.setdefault(key, graph)
-    if earlier is not graph and earlier.fingerprint.can_change and fingerprint(earlier.jaxpr) != earlier.fingerprint:
+    if earlier is not graph and earlier.fingerprint.can_change and _fingerprint(earlier.jaxpr) != earlier.fingerprint:
         earlier = _graphs[key] = graph
     if earlier is graph:
         count_new_program()
     return earlier
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Trace a function that the solver takes point by point, and refuse by name the derivatives that it has not.
+# --- Missing derivatives ---
 
 
-def trace_pointwise(name: str, function: Callable[..., Any], *arguments: Any) -> Program:
-    """`trace`, with repairs. A number that a rule closes over, or a bare callback takes, may not be differentiated."""
+def trace_pointwise(name: str, function: Callable[..., object], *arguments: object) -> Program:
+    """Trace a function of one point, with repairs, and return its program.
+
+    Differentiating a number that a custom rule closes over, or that reaches a callback with no rule, raises TypeError.
+    """
     program = trace(name, function, *arguments, repair=True)
     graph = program.graph
     if not (graph.is_repaired or graph.fingerprint.tracers):
         return program
 
-    def guarded(place: int, number: Any) -> Any:
+    def guarded(place: int, number: Array) -> Array:
         if id(number) in graph.fingerprint.tracers:
             return _refusing(_explain_closure(name), number)
         if isinstance(number, jax.core.Tracer) and _lacks_derivative(graph, range(place, place + 1)):
@@ -382,7 +400,10 @@ def trace_pointwise(name: str, function: Callable[..., Any], *arguments: Any) ->
 
 @contextlib.contextmanager
 def blaming_closures(programs: dict[str, Program]) -> Iterator[None]:
-    """A rule that closes over a traced value works only by luck, and fails deep inside JAX in many ways."""
+    """Turn any error into a TypeError that names the program, if one of them has a rule that closes over a tracer.
+
+    Such a rule works only by luck, and fails deep inside JAX in many ways.
+    """
     try:
         yield
     except Exception as error:
@@ -393,14 +414,14 @@ def blaming_closures(programs: dict[str, Program]) -> Iterator[None]:
 
 
 def check_derivatives(name: str, program: Program, unknowns: int) -> None:
-    """Newton's method needs those in the first flat arguments, which are the `unknowns`."""
+    """Raise a TypeError if Newton's method would lack a derivative in one of the first `unknowns` flat arguments."""
     first = program.graph.constants
     if _lacks_derivative(program.graph, range(first, first + unknowns)):
         raise TypeError(_explain(name, "the solution or its unknown parameters"))
 
 
 def guard_domain(name: str, program: Program, x: int, breakpoints: list[Any]) -> list[Any]:
-    """The breakpoints, which may not be differentiated if the program has no derivative in its flat argument `x`."""
+    """Return the breakpoints, which refuse differentiation if the program has no derivative in flat argument `x`."""
     place = program.graph.constants + x
     if not _lacks_derivative(program.graph, range(place, place + 1)):
         return breakpoints
@@ -428,9 +449,10 @@ def _lacks_derivative(graph: Graph, inputs: range) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _reaches_callback(graph: Graph, inputs: range) -> bool:
-    avals: list[Any] = [variable.aval for variable in graph.jaxpr.invars]
+    """Return whether the derivative in these inputs of the jaxpr passes through a callback that has no rule."""
+    avals = [aval_of(variable) for variable in graph.jaxpr.invars]
 
-    def change(*values: Any) -> Any:
+    def change(*values: jax.Array) -> object:
         here, rebuild = split_leaves(values, [i for i in inputs if jnp.issubdtype(avals[i].dtype, jnp.inexact)])
         return jax.jvp(lambda moved: Program((), graph)(rebuild(moved)), (here,), (here,))[1]
 
@@ -440,11 +462,14 @@ def _reaches_callback(graph: Graph, inputs: range) -> bool:
 
 @functools.partial(lasting_jvp, nondiff_argnums=(0,))
 def _refusing(message: str, number: jax.Array) -> jax.Array:
+    """Return the number unchanged. Differentiating it raises a TypeError with this message."""
     return number
 
 
 @functools.partial(_refusing.defjvp, symbolic_zeros=True)
-def _refusing_jvp(message: str, primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
+def _refusing_jvp(
+    message: str, primals: tuple[jax.Array], tangents: tuple[jax.Array | SymbolicZero]
+) -> tuple[jax.Array, jax.Array | SymbolicZero]:
     if moving_leaves(tangents):
         raise TypeError(message)
     return _refusing(message, *primals), tangents[0]
