@@ -1,9 +1,15 @@
-"""A problem with a free parameter, and what the solver does for it: correct a prediction, and find the tangent.
+"""The corrector of pseudo-arclength continuation (Keller, 1977), and the arcs that its solutions are joined into.
+
+The parameter is one more unknown, and one more constraint keeps the solution on a *section*: a hyperplane that cuts the
+branch. A section reads the jet at a few points, so it means the same on every mesh. Its points and weights are arrays,
+so a new section compiles nothing. Shifting it moves the solution along the branch. The shift that reaches a point is
+that point's *place*, and tangents and slopes are derivatives with respect to the place.
 
 A branch is followed outside a trace, so its own arithmetic is done in NumPy and compiles nothing.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +18,7 @@ import numpy as np
 
 from jaxrsc._discrete import chebyshev, collocation
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._linalg.inverse import solve_columns
 from jaxrsc._linalg.solvers import Solver
@@ -28,21 +34,19 @@ from jaxrsc._solve.inspection import inspected
 from jaxrsc._solve.newton import Aim
 from jaxrsc._solve.options import Options
 from jaxrsc._solve.status import Iterate, Outcome
-from jaxrsc._tracing.arrays import pick, total
+from jaxrsc._tracing.arrays import Array, pick, total
 from jaxrsc._tracing.control import stage
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The hyperplanes that pick one solution from a branch.
-#
-# A section reads the jet at a few points, so it means the same on every mesh. Its points and weights are arrays, so
-# nothing is compiled for a new one.
+POINTS = 16  # A section reads this many points. It need only be roughly normal to the branch.
+_FINEST_ULPS = 1e6  # A place is a quotient of small differences, so it cannot be found to fewer ulps.
+_NOISE_ULPS = 100  # A solution or a parameter has this much error, even if its estimate is less.
 
 
-POINTS = 16  # a section need only be roughly normal to the branch
+# --- Sections ---
 
 
-def at_parameter(problem: Problem, value: Any, unit: float = 1.0) -> Section:
-    """The free parameter is `value` on it, and `unit` more for each unit that it is shifted."""
+def at_parameter(problem: Problem, value: float, unit: float = 1.0) -> Section:
+    """Return the section on which the free parameter is `value + unit * shift`."""
     layout, weights = problem.layout, np.zeros((POINTS, problem.layout.jet_size), problem.dtype)
     weights[0, -layout.parts] = 1 / unit
     return Section(np.full(POINTS, problem.breakpoints[0]), weights, *np.array([value / unit, 0], problem.dtype))
@@ -51,7 +55,7 @@ def at_parameter(problem: Problem, value: Any, unit: float = 1.0) -> Section:
 @stage(static="infinite", is_light=True)
 def across(
     layout: Layout,
-    infinite: Any,
+    infinite: tuple[bool, bool],
     breakpoints: jax.Array,
     mesh: Mesh,
     z: jax.Array,
@@ -59,18 +63,19 @@ def across(
     units: jax.Array,
     parallel: jax.Array,
 ) -> Section:
-    """The one through `z` that is normal to `move`, and that passes through `z + move` when shifted by 1.
+    """Return the section through `z` that is normal to `move`, and passes through `z + move` when shifted by 1.
 
     Each entry of the jet is measured against its entry of `units`, which is infinite if it does not count. The points
-    are spread as the move is, so they find a thin layer. It is then tilted to contain `parallel`, if any.
+    are concentrated where the move is large, so they find a thin layer. The section is then tilted to contain the
+    direction `parallel`, unless that is zero.
     """
 
-    def on_panel(index: Any) -> Any:
+    def on_panel(index: Index) -> tuple[jax.Array, jax.Array]:
         x, jets = collocation.at_nodes(layout, *mesh.ends(index), pick(move, index))
         return x, jets.T
 
     x, moves = mesh.stack(on_panel)
-    for side in np.flatnonzero(infinite).tolist():  # a point near the cut-off would push that out
+    for side in np.flatnonzero(infinite).tolist():  # A point near the cut-off would push the cut-off out.
         is_far = (x - breakpoints[-side]) / (mesh.edges[-side] - breakpoints[-side]) > 1 / GROWTH
         moves = jnp.where(is_far[..., None], 0, moves)
     units = jnp.maximum(
@@ -89,11 +94,11 @@ def across(
     tilt = jnp.where(units[None] > 0, along / units[None] / units[None], 0)
     weights -= jnp.where(tilt == 0, 0, tilt * (weights * along).sum() / (tilt * along).sum())
     section = Section(positions, weights / (weights * moves).sum(), *np.zeros(2, x.dtype))
-    return section._replace(offset=place_of(layout, section, mesh, z))
+    return section._replace(offset=_place_of(layout, section, mesh, z))
 
 
 def _spread_as(density: jax.Array) -> jax.Array:
-    """Flat indices at even shares of a density of shape (capacity, n): first each one's panel, then its node."""
+    """Return the flat indices of `POINTS` evenly spaced quantiles of a density of shape (capacity, n)."""
     totals = density.sum(axis=1)
     ends = jnp.cumsum(totals)
     levels = ((np.arange(POINTS) + 0.5) / POINTS).astype(ends.dtype) * ends[-1]
@@ -103,50 +108,48 @@ def _spread_as(density: jax.Array) -> jax.Array:
 
 
 @stage(is_light=True)
-def place_of(layout: Layout, section: Section, mesh: Mesh, z: jax.Array) -> jax.Array:
-    """How far the section must be shifted to pass through `z`."""
+def _place_of(layout: Layout, section: Section, mesh: Mesh, z: jax.Array) -> jax.Array:
+    """Return how far the section must be shifted to pass through `z`."""
     return section.residual(collocation.jets_at(layout, mesh, z, section.positions))
 
 
 @stage(is_light=lambda solver, operator, scales: operator.mesh.padded)
-def tangent_of(solver: Solver, operator: Operator, scales: Scales) -> jax.Array:
-    """How the solution moves as its section is shifted."""
+def _tangent_of(solver: Solver, operator: Operator, scales: Scales) -> jax.Array:
+    """Return the derivative of the solution with respect to the shift of its section."""
     return solve_columns(solver, operator, scales.size, shift_rhs(operator)[None], 0)[0]
 
 
 def shift_rhs(operator: Operator) -> jax.Array:
+    """Return the right-hand side whose solution is the tangent: 1 in the section's row, and 0 elsewhere."""
     layout = operator.layout
     return jnp.zeros((operator.mesh.capacity, layout.size), operator.mesh.edges.dtype).at[0, -layout.parts].set(1)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A problem with a free parameter, and what the solver does for it: correct a prediction, and find the tangent.
-#
-# A branch is followed outside a trace, so its own arithmetic is done in NumPy and compiles nothing.
-
-
-_FINEST_ULPS = 1e6  # a place is a quotient of small differences
-_NOISE_ULPS = 100  # in a solution or a parameter whose estimated error is less
+# --- The corrector, and arcs ---
 
 
 class Setback(Exception):
-    """A step cannot be taken, or trusted. The next try should be this `share` of it."""
+    """Raised when a step fails or cannot be trusted. The next try should be the fraction `share` of its length."""
 
     def __init__(self, status: int = Status.NOT_CONVERGED, share: float = 0.5) -> None:
         self.status, self.share = Status(status), share
 
 
 class Corrected(NamedTuple):
+    """A solution on a section."""
+
     answer: Outcome
-    panel_errors: Any
-    operator: Operator  # linearised there
-    tangent: Any  # how the solution moves as its section is shifted
+    panel_errors: Array | None  # None on a fixed mesh.
+    operator: Operator  # The linearisation at the solution.
+    tangent: np.ndarray  # The derivative of the solution with respect to the section's shift.
 
 
 class Curve(NamedTuple):
+    """A problem with a free parameter, and the operations that following its branch needs."""
+
     options: Options
     problem: Problem
-    tol: Any
+    tol: Any  # A scalar array of NumPy's or JAX's, which the solver takes as a JAX array.
 
     @property
     def layout(self) -> Layout:
@@ -154,7 +157,7 @@ class Curve(NamedTuple):
 
     @property
     def free(self) -> int:
-        """The parameter's place in a jet, and among a panel's unknowns."""
+        """The parameter's index in a jet, and among a panel's unknowns."""
         return -self.layout.parts
 
     @property
@@ -168,36 +171,36 @@ class Curve(NamedTuple):
 
     @property
     def aim(self) -> float:
-        """The error allowed in a place. On the user's own mesh that goes on to the finest, as Newton's method does."""
+        """The error allowed in a place. On the user's own mesh it is as small as can be, as for Newton's method."""
         return float(self.tol) if self.options.method.is_adaptive else min(float(self.tol), _FINEST_ULPS * self.eps)
 
-    def filled(self, mesh: Mesh, z: Any) -> Any:
-        """As stages take it: arcs keep only the panels in use."""
+    def filled(self, mesh: Mesh, z: Array) -> Any:
+        """Pad `z` to the mesh's capacity, in NumPy, to stand in for a JAX array. An arc keeps only the live panels."""
         z = np.asarray(z, self.problem.dtype)
         return z if len(z) == mesh.capacity else np.pad(z, ((0, mesh.capacity - len(z)), (0, 0)))
 
-    def arc(self, section: Section, like: Iterate, values: list[Any], slopes: list[Any]) -> "Arc":
-        """From the unknowns at its two ends; or at the last alone, which makes it a straight line."""
+    def arc(self, section: Section, like: Iterate, values: Sequence[Array], slopes: Sequence[Array]) -> "Arc":
+        """Return the arc with these unknowns and tangents at its two ends. Given only the last end, it is a line."""
         path = Hermite(np.array([0.0, 1.0])[-len(values) :], _live(like.mesh, values), _live(like.mesh, slopes))
         return Arc(self, section, like._replace(z=None), path)
 
     def cut_by(self, section: Section) -> Problem:
         return dataclasses.replace(self.problem, section=section)
 
-    def across(self, mesh: Mesh, z: Any, move: Any, units: np.ndarray, parallel: Any = None) -> Section:
+    def across(self, mesh: Mesh, z: Array, move: Array, units: np.ndarray, parallel: Array | None = None) -> Section:
         parallel = np.zeros_like(move) if parallel is None else parallel
         z, move, parallel = (self.filled(mesh, own) for own in (z, move, parallel))
         problem, units = self.problem, units.astype(self.problem.dtype)
         return across(self.layout, problem.infinite, problem.breakpoints, mesh, z, move, units, parallel)
 
-    def place_of(self, section: Section, mesh: Mesh, z: Any) -> float:
-        return float(place_of(self.layout, section, mesh, self.filled(mesh, z)))
+    def place_of(self, section: Section, mesh: Mesh, z: Array) -> float:
+        return float(_place_of(self.layout, section, mesh, self.filled(mesh, z)))
 
     def correct(self, section: Section, start: Iterate) -> Corrected:
-        """The solution on the section. One panel is kept to for as long as it will do."""
+        """Solve on the section, or raise `Setback`. A single panel is kept for as long as it is enough."""
         problem, method = self.cut_by(section), self.options.method
         start = start._replace(z=self.filled(start.mesh, start.z))
-        if np.asarray(start.scales.parts)[1].any():  # a component that was zero may not stay so
+        if np.asarray(start.scales.parts)[1].any():  # A component that was zero may not stay zero.
             start = start._replace(scales=_unknown_scales(self.layout, start.mesh))
         if not start.mesh.padded:
             found, stalled = _correct_on_fixed_mesh(self.options, problem, start, self.tol)
@@ -213,44 +216,45 @@ class Curve(NamedTuple):
         operator = self.linearise(section, *answer.iterate[:2])
         return Corrected(answer, attempt.panel_errors, operator, self.tangent(operator, answer.iterate.scales))
 
-    def linearise(self, section: Section, mesh: Mesh, z: Any) -> Operator:
+    def linearise(self, section: Section, mesh: Mesh, z: Array) -> Operator:
         return linearise(self.cut_by(section), mesh, self.filled(mesh, z))
 
     def tangent(self, operator: Operator, scales: Scales) -> np.ndarray:
-        return _checked(tangent_of(self.options.method.solver, operator, scales))
+        return _checked(_tangent_of(self.options.method.solver, operator, scales))
 
-    def values(self, mesh: Mesh, *vectors: Any) -> np.ndarray:
-        """Of each component and parameter: shape (vectors, panels, entries, points)."""
+    def values(self, mesh: Mesh, *vectors: Array) -> np.ndarray:
+        """Sample each component and parameter of the `vectors`: shape (vectors, panels, entries, points)."""
         layout, z = self.layout, _live(mesh, vectors)
         parts = [
             chebyshev.survey(form, order) for form, (order, *_) in zip(layout.forms(z), layout.blocks, strict=True)
         ]
         return np.concatenate([*parts, layout.parameters_in(z)[..., None].repeat(parts[0].shape[-1], -1)], axis=-2)
 
-    def sizes(self, mesh: Mesh, *vectors: Any) -> np.ndarray:
-        """The largest `values`, in their places in a jet: shape (vectors, jet_size)."""
+    def sizes(self, mesh: Mesh, *vectors: Array) -> np.ndarray:
+        """Return the largest of the absolute `values`, each at its index in a jet: shape (vectors, jet_size)."""
         sizes = np.zeros((len(vectors), self.layout.jet_size))
         sizes[:, self.layout.degree == 0] = abs(self.values(mesh, *vectors)).max(axis=(1, 3))
         return sizes
 
     def units(self, scales: Scales) -> np.ndarray:
-        """What each entry of a jet is measured against: zero if it shows no size, and infinite if it does not count."""
+        """Return the unit of each entry of a jet: zero if it has no size yet, and infinite if it does not count."""
         size, stand_in = np.asarray(scales.parts, float)[:2]
         return np.where(self.problem.packing.is_stated_value, np.where(stand_in > 0, 0, size), np.inf)
 
-    def relative_size(self, like: Iterate, vector: Any) -> float:
-        """In the measure of `tol`, for a solution `like` this one."""
+    def relative_size(self, like: Iterate, vector: Array) -> float:
+        """Return the size of `vector` in the norm of `tol`, relative to a solution `like` this one."""
         units = np.maximum(self.units(like.scales), np.asarray(like.scales.parts)[0])
         return float((self.sizes(like.mesh, vector)[0] / units).max())
 
     def with_room(self, iterate: Iterate) -> Iterate:
+        """Return the iterate on a padded mesh, which can be refined."""
         if iterate.mesh.padded:
             return iterate
         mesh, z = _with_room(iterate.mesh, iterate.z, self.options.max_panels)
         return Iterate(mesh, z, iterate.scales)
 
-    def moved(self, like: Iterate, z: Any, mesh: Mesh) -> np.ndarray:
-        """From the mesh of `like` to one that was made from it."""
+    def moved(self, like: Iterate, z: Array, mesh: Mesh) -> Any:
+        """Transfer `z` from the mesh of `like` to a `mesh` that was made from it."""
         if have_same_panels(like.mesh, mesh):
             return self.filled(mesh, z)
         iterate = self.with_room(like._replace(z=self.filled(like.mesh, z)))
@@ -258,12 +262,12 @@ class Curve(NamedTuple):
 
 
 class Arc(NamedTuple):
-    """One step of a branch. A *place* on it is the shift of its section: 0 where it starts, and 1 where it ends."""
+    """One step of a branch, as a Hermite interpolant in the place, which is 0 at its start and 1 at its end."""
 
     curve: Curve
     section: Section
-    like: Iterate  # only its mesh, and the scales at the arc's end
-    path: Hermite  # of the unknowns
+    like: Iterate  # It holds only the mesh, and the scales at the arc's end.
+    path: Hermite  # The interpolant of the unknowns.
 
     @property
     def parameter(self) -> Hermite:
@@ -279,39 +283,45 @@ class Arc(NamedTuple):
         return self._replace(like=self.like._replace(mesh=mesh), path=Hermite(self.path.places, values, slopes))
 
     def corrected_at(self, place: float) -> tuple["Arc", Outcome]:
-        """With one more node, which is the solution there."""
+        """Solve at `place`. Return the arc with that solution as one more node, and the outcome."""
         answer, _, _, tangent = self.curve.correct(self.section.shifted(place), self.iterate_at(place))
         arc = self.on(answer.iterate.mesh)
         return arc._replace(path=arc.path.through(place, *_live(arc.like.mesh, [answer.iterate.z, tangent]))), answer
 
     def last_prediction_error(self) -> float:
-        """How far the other nodes were from foretelling the newest."""
+        """Return the relative error with which the other nodes predict the newest."""
         places, values, _ = self.path
-        foretold = Hermite(*(own[:-1] for own in self.path))(places[-1])
-        return self.curve.relative_size(self.like, values[-1] - foretold)
+        predicted = Hermite(*(own[:-1] for own in self.path))(places[-1])
+        return self.curve.relative_size(self.like, values[-1] - predicted)
 
 
 def have_same_panels(mesh: Mesh, other: Mesh) -> bool:
     return mesh.padded == other.padded and (not mesh.padded or np.array_equal(mesh.edges, other.edges))
 
 
-def _live(mesh: Mesh, vectors: Any) -> Any:
+def _live(mesh: Mesh, vectors: Sequence[Array]) -> Any:
+    """Stack the `vectors`, without their padding."""
     return np.stack([np.asarray(own)[: int(mesh.count)] for own in vectors])
 
 
-def _checked(tangent: jax.Array) -> np.ndarray:
+def _checked(tangent: Array) -> np.ndarray:
     if not np.isfinite(known := np.asarray(tangent)).all():
         raise Setback(Status.SINGULAR)
     return known
 
 
 @stage(is_hot=True)
-def _correct_on_fixed_mesh(options: Options, problem: Problem, start: Iterate, tol: Any) -> tuple[Corrected, jax.Array]:
-    """And whether it stalled. It is compiled whole, as calling its stages one by one would take thrice as long."""
+def _correct_on_fixed_mesh(
+    options: Options, problem: Problem, start: Iterate, tol: jax.Array
+) -> tuple[Corrected, Array]:
+    """Run the Newton corrector on a fixed mesh. Return the solution, and whether Newton's method stalled.
+
+    It is compiled whole, as calling its stages one by one would take three times as long.
+    """
     outcome = solve_on(options, problem, start, Aim(tol, is_warm=np.True_))
     answer = inspected(None, problem, outcome)
     operator = linearise(problem, *answer.iterate[:2]).tabulated()
-    tangent = tangent_of(options.method.solver, operator, answer.iterate.scales)
+    tangent: Any = _tangent_of(options.method.solver, operator, answer.iterate.scales)  # The caller moves it to NumPy.
     return Corrected(answer, None, operator, tangent), outcome.stalled
 
 

@@ -1,14 +1,21 @@
-"""A start for the extended problem, close to the fold that is nearest to the user's guess.
+"""State a fold as an ordinary problem, and find a start for it. After Moore and Spence (1980), the problem is
 
-The guess is moved onto the branch, and the tangent there is the first variation. A full Newton step might leap over
-one fold to another, so short ones are taken.
+    F(u, lam) = 0,    F_u(u, lam) v = 0,    v has a given size.
+
+Here u is every function and parameter but lam, and the null vector v is its *variation*. The solver, its checks and its
+derivative rule treat this *extended* problem like any other. Its functions are the user's, their variations, the
+running integrals, and their variations. Its parameters are the variation of `unknowns`, then the pair of `unknowns` and
+lam.
+
+The start should lie close to the fold that is nearest to the user's guess. So the guess is moved onto the branch, and
+the tangent there is the first v. A full Newton step might leap over one fold to another, so short ones are taken.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +35,7 @@ from jaxrsc._solve.options import Method, Options
 from jaxrsc._solve.status import Iterate
 from jaxrsc._statement.equation import Blanks
 from jaxrsc._tracing.analysis import output_degrees
-from jaxrsc._tracing.arrays import first_axes, pick, uneven
+from jaxrsc._tracing.arrays import Array, first_axes, pick, uneven
 from jaxrsc._tracing.batching import in_turn
 from jaxrsc._tracing.control import (
     bounded_jit,
@@ -43,19 +50,17 @@ from jaxrsc._tracing.control import (
 from jaxrsc._tracing.derivatives import frozen
 from jaxrsc._tracing.program import Program, trace_pointwise
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A fold as an ordinary problem, after Moore and Spence (1980):
-#
-#     F(u, lam) = 0,    F_u(u, lam) v = 0,    v has a given size.
-#
-# Here u is every function and parameter but lam, and v is its *variation*. The solver, its checks and its derivative
-# rule
-# treat this problem like any other. Its functions are the user's, their variations, the running integrals and theirs;
-# its parameters are the variation of `unknowns`, then the pair of `unknowns` and lam.
+_Items = TypeVar("_Items", list[Any], tuple[Any, ...])  # One item, of any kind, for each function.
+_Item = TypeVar("_Item")
+_Derivatives = list[list[jax.Array]]  # Each derivative of each function, at one point.
+_Parameters = tuple[object, tuple[object, jax.Array]]  # (variation of unknowns, (unknowns, lam)), with pytrees.
+
+
+# --- The extended problem ---
 
 
 def extended(problem: Problem) -> Problem:
-    """Of one with a free parameter. It still lacks the section that gives the variation its size."""
+    """Return the extended problem of one with a free parameter. It still lacks the section that fixes the size of v."""
     packing = _doubled(problem.packing)
     blanks, readings = Blanks.of(packing, False), _readings(problem)
     values = [jax.ShapeDtypeStruct(value_shape(packing, reading), packing.dtype) for reading in readings]
@@ -76,28 +81,29 @@ def extended(problem: Problem) -> Problem:
     )
 
 
-def joined(packing: Packing, extra: int, own: Any, varied: Any) -> jax.Array:
-    """Its flat vectors, from those of the problem with this `packing`. `extra` is as in `Packing.unpack`."""
+def _joined(packing: Packing, extra: int, own: Any, varied: jax.Array | np.ndarray) -> jax.Array:
+    """Join flat vectors for u and for v into one of the extended problem. `extra` is as in `Packing.unpack`."""
     widths = [
         packing.parts * math.prod(shape) * (order + extra)
         for order, shape in zip(packing.orders, packing.shapes, strict=True)
     ]
-    (*own, parameters), (*varied, change) = (jnp.split(flat, np.cumsum(widths), axis=-1) for flat in (own, varied))
-    return jnp.concatenate([*_interleaved(packing, own, varied), change[..., : -packing.parts], parameters], axis=-1)
+    (*u, parameters), (*v, change) = (jnp.split(flat, np.cumsum(widths), axis=-1) for flat in (own, varied))
+    return jnp.concatenate([*_interleaved(packing, u, v), change[..., : -packing.parts], parameters], axis=-1)
 
 
-def _interleaved(packing: Packing, own: Any, varied: Any) -> Any:
-    """Something for each function of the extended problem, from that for each of the first and for its variation."""
+def _interleaved(packing: Packing, own: _Items, varied: _Items) -> _Items:
+    """Arrange the items of the functions and of their variations in the order of the extended problem."""
     return own[: packing.stated] + varied[: packing.stated] + own[packing.stated :] + varied[packing.stated :]
 
 
-def _parted(packing: Packing, both: list[Any]) -> tuple[list[Any], list[Any]]:
-    """The inverse of `_interleaved`."""
+def _parted(packing: Packing, both: list[_Item]) -> tuple[list[_Item], list[_Item]]:
+    """Undo `_interleaved`."""
     stated, running = packing.stated, 2 * packing.stated + packing.integrals
     return both[:stated] + both[2 * stated : running], both[stated : 2 * stated] + both[running:]
 
 
 def _doubled(packing: Packing) -> Packing:
+    """Return the packing of the extended problem."""
     unknowns, _ = tree = packing.parameter_tree.unflatten([0] * len(packing.parameter_shapes))
     return dataclasses.replace(
         packing,
@@ -111,18 +117,20 @@ def _doubled(packing: Packing) -> Packing:
     )
 
 
-def _with_variation(packing: Packing, function: Callable[..., Any], own: Any, varied: Any, parameters: Any) -> Any:
-    """The residuals `function(own, parameters)`, and their variation."""
+def _with_variation(
+    packing: Packing, function: Callable[..., list[jax.Array]], own: object, varied: object, parameters: _Parameters
+) -> tuple[list[jax.Array], list[jax.Array]]:
+    """Return the residuals of `function` at `own`, and their derivatives in the direction of the variation."""
     change, (unknowns, lam) = parameters
 
-    def residuals(own: Any, unknowns: Any) -> list[jax.Array]:
+    def residuals(own: object, unknowns: object) -> list[jax.Array]:
         return [jnp.asarray(residual, packing.dtype) for residual in function(own, (unknowns, lam))]
 
     return jax.jvp(residuals, (own, unknowns), (varied, change))
 
 
-def _equation(problem: Problem, derivatives: list[Any], parameters: Any, x: jax.Array) -> list[jax.Array]:
-    def equation(own: Any, parameters: Any) -> Any:
+def _equation(problem: Problem, derivatives: _Derivatives, parameters: _Parameters, x: jax.Array) -> list[jax.Array]:
+    def equation(own: _Derivatives, parameters: object) -> list[jax.Array]:
         return problem.equation(own, parameters, x)
 
     packing = problem.packing
@@ -130,7 +138,9 @@ def _equation(problem: Problem, derivatives: list[Any], parameters: Any, x: jax.
 
 
 def _interfaces(packing: Packing, stated: Interfaces, blanks: Blanks) -> Interfaces:
-    def conditions(program: Program, index: Any, left: list[Any], right: list[Any], parameters: Any) -> list[jax.Array]:
+    def conditions(
+        program: Program, index: jax.Array, left: _Derivatives, right: _Derivatives, parameters: _Parameters
+    ) -> list[jax.Array]:
         own, varied = zip(_parted(packing, left), _parted(packing, right), strict=True)
         values, changes = _with_variation(packing, lambda sides, p: program(index, *sides, p), own, varied, parameters)
         return values + changes
@@ -148,20 +158,24 @@ def _interfaces(packing: Packing, stated: Interfaces, blanks: Blanks) -> Interfa
 
 
 def _moving_readings(problem: Problem) -> list[int]:
-    """Those whose position or weight depends on `unknowns`."""
+    """Return the indices of the constraints' readings whose position or weight depends on `unknowns`."""
     graph, count = problem.constraints.graph, len(problem.readings)
     degrees = output_degrees(graph, range(count, count + len(problem.packing.parameter_shapes) - 1))
     _, *sites, _ = jax.tree.unflatten(jax.tree.structure(graph.outputs), degrees)
     return [i for i, site in enumerate(_by_reading(problem, *sites)) if any(jax.tree.leaves(site))]
 
 
-def _by_reading(problem: Problem, positions: list[Any], weights: list[Any]) -> list[Any]:
+def _by_reading(problem: Problem, positions: list[_Item], weights: list[_Item]) -> list[_Item]:
+    """Merge the points' `positions` and the integrals' `weights` into the order of the readings."""
     points, integrals = iter(positions), iter(weights)
     return [next(integrals if reading.shape is None else points) for reading in problem.readings]
 
 
 def _readings(problem: Problem) -> tuple[Reading, ...]:
-    """Each of the problem's; the same of the variation; then, for each that moves, what the motion changes it by."""
+    """Return the extended problem's readings: those of u, the same of v, then one more for each that moves.
+
+    That one gives the effect of the motion. It is the next derivative at a point, or the integral with a varied weight.
+    """
     packing, readings = problem.packing, problem.readings
     own, varied = _parted(packing, list(range(2 * len(packing.orders))))
     both = [reading._replace(function=places[reading.function]) for places in (own, varied) for reading in readings]
@@ -171,14 +185,15 @@ def _readings(problem: Problem) -> tuple[Reading, ...]:
     return tuple(both)
 
 
-def _constraints(problem: Problem, values: list[jax.Array], parameters: Any) -> Any:
+def _constraints(problem: Problem, values: list[jax.Array], parameters: _Parameters) -> tuple[Sequence[object], ...]:
+    """Evaluate the extended constraints, with the outputs that `Problem.constraints` has."""
     packing, readings, (change, (unknowns, lam)) = problem.packing, problem.readings, parameters
     count, blank = len(readings), blank_readings(packing, readings)
 
-    def sites(unknowns: Any) -> list[Any]:
+    def sites(unknowns: object) -> list[Any]:
         return _by_reading(problem, *problem.constraints(blank, (unknowns, lam))[1:3])
 
-    def variation_of(function: Callable[[Any], jax.Array]) -> jax.Array:
+    def variation_of(function: Callable[[object], jax.Array]) -> jax.Array:
         return jax.jvp(function, (unknowns,), (change,))[1]
 
     own, varied, where = values[:count], values[count : 2 * count], 2 * sites(unknowns)
@@ -189,7 +204,7 @@ def _constraints(problem: Problem, values: list[jax.Array], parameters: Any) -> 
             varied[i] += value
             continue
         speed = first_axes(variation_of(lambda p, i=i: sites(p)[i]), value.ndim)  # type: ignore[misc]
-        if readings[i].derivative == packing.orders[readings[i].function]:  # the next one is not to be had
+        if readings[i].derivative == packing.orders[readings[i].function]:  # No higher derivative can be read.
             value = jnp.where(speed == 0, 0, jnp.nan).astype(value.dtype)
         where.append(where[i])
         varied[i] += speed * value
@@ -204,17 +219,13 @@ def _constraints(problem: Problem, values: list[jax.Array], parameters: Any) -> 
     return residuals + changes, positions, weights, []
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A start for the extended problem, close to the fold that is nearest to the user's guess.
-#
-# The guess is moved onto the branch, and the tangent there is the first variation. A full Newton step might leap over
-# one fold to another, so short ones are taken.
+# --- A start near the fold ---
 
 
 def approach_fold(
     options: Options, problem: Problem, extended: Problem, guess: Guess, is_smooth: bool
 ) -> tuple[Guess, Section]:
-    """The guess for the `extended` problem, and its section. If the user's `is_smooth`, one panel is used."""
+    """Return a guess for the `extended` problem, and its section. If the user's guess `is_smooth`, use one panel."""
     problem, extended, guess = frozen((problem, extended, guess))
     options = dataclasses.replace(options, max_panels=None) if is_smooth and problem.is_one_interval else options
     with plainly(problem, extended, guess), tolerating_nans():
@@ -226,18 +237,18 @@ def approach_fold(
 def _approach(options: Options, problem: Problem, extended: Problem, guess: Guess) -> tuple[Guess, Section]:
     mesh, z, _ = start = first_iterate(problem, guess, options.max_panels)
     amplitude, other = _first_sections(problem.packing, problem.n, problem.infinite, problem.breakpoints, start)
-    z = _walked(options.method, dataclasses.replace(problem, section=amplitude), mesh, z)
+    z = _damped_solve(options.method, dataclasses.replace(problem, section=amplitude), mesh, z)
     operator = linearise(dataclasses.replace(problem, section=other), mesh, z)
     z, section = _varied(options.method.solver, problem.packing, problem.infinite, operator)
-    z = _walked(options.method, dataclasses.replace(extended, section=section), mesh, z)
+    z = _damped_solve(options.method, dataclasses.replace(extended, section=section), mesh, z)
     return as_guess(extended.packing, problem.n, mesh, z), section
 
 
-def _walked(method: Method, problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
-    """Close to a solution or, if that fails, `z` again."""
+def _damped_solve(method: Method, problem: Problem, mesh: Mesh, z: Array) -> jax.Array:
+    """Take short Newton steps from `z`. Return a point close to a solution or, if that fails, `z` again."""
     known, walk = from_guess(z)
 
-    def step(walk: Walk) -> Any:
+    def step(walk: Walk) -> tuple[Walk, jax.Array, jax.Array]:
         return deflated_step(method, problem.packing, linearise(problem, mesh, walk.z), known, walk, np.int32(0))
 
     return repeat(step, walk)[0].z
@@ -248,9 +259,9 @@ _compiled = bounded_jit(with_automatic_axes(in_turn(_approach)))
 
 @stage(static=("n", "infinite"), is_light=True)
 def _first_sections(
-    packing: Packing, n: int, infinite: Any, breakpoints: Any, start: Iterate
+    packing: Packing, n: int, infinite: tuple[bool, bool], breakpoints: jax.Array, start: Iterate
 ) -> tuple[Section, Section]:
-    """One that keeps the guess's amplitude; and one for the tangent, whose direction is the same on almost any."""
+    """Return a section that keeps the guess's amplitude, and a generic one for the tangent, as almost any will do."""
     layout, (mesh, z, _), counts = packing.layout(n), start, _varying(packing)
     amplitude = across(layout, infinite, breakpoints, mesh, z, z, np.where(counts, 0, np.inf).astype(z.dtype), 0 * z)
     (left, right), shares = mesh.ends(mesh.count // 2), ((np.arange(POINTS) + 0.5) / POINTS).astype(z.dtype)
@@ -259,14 +270,16 @@ def _first_sections(
 
 
 def _varying(packing: Packing) -> np.ndarray:
-    """The stated values, but for the free parameter."""
+    """Return which entries of a jet are values of the user's functions and `unknowns`, without the free parameter."""
     counts = packing.is_stated_value
     return counts & (np.arange(len(counts)) < len(counts) - packing.parts)
 
 
 @stage(static="infinite", is_light=True)
-def _varied(solver: Solver, packing: Packing, infinite: Any, operator: Operator) -> tuple[jax.Array, Section]:
-    """The unknowns of the extended problem, and the section that keeps their variation at its size."""
+def _varied(
+    solver: Solver, packing: Packing, infinite: tuple[bool, bool], operator: Operator
+) -> tuple[jax.Array, Section]:
+    """Return the unknowns of the extended problem, with the tangent as v, and the section that fixes the size of v."""
     layout, mesh, scales = operator.layout, operator.mesh, scales_at(operator)
     probe = mesh.stack(lambda index: probe_rhs(scales, operator, operator.panel(index))[0])
     found = solve_columns(solver, operator, scales.size, jnp.stack([shift_rhs(operator), probe]), 0)
@@ -278,5 +291,5 @@ def _varied(solver: Solver, packing: Packing, infinite: Any, operator: Operator)
     positions, weights, *_ = across(
         layout, infinite, operator.breakpoints, mesh, variation, variation, natural, 0 * variation
     )
-    section = Section(positions, joined(packing, 1, 0 * weights, weights), *np.array([0, 1], weights.dtype))
-    return joined(packing, layout.n, operator.z, variation), section
+    section = Section(positions, _joined(packing, 1, 0 * weights, weights), *np.array([0, 1], weights.dtype))
+    return _joined(packing, layout.n, operator.z, variation), section

@@ -1,4 +1,16 @@
-"""Find a fold, a branch point or a value of the parameter within one step."""
+"""Locate a fold, a branch point or a given value of the parameter within one step.
+
+A fold is a zero of the parameter's slope. A branch point is a place where the Jacobian, with the section as its last
+row, is singular. Between the Jacobians A and B at a step's start and end,
+
+    B + t (A - B) is singular at t = -1 / nu,    for each eigenvalue nu of B^-1 (A - B).
+
+Arnoldi's method finds the few large nu. The sign of a determinant would only count the singular places modulo 2. The
+eigenvalues also tell where each one is, show a pair, and give warning of those that lie ahead.
+
+A mesh that resolves a branch may not resolve the modes that bifurcate from it: u = 0 needs no points at all. So the
+mesh is also refined for the linearised equation, and for its null vectors.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,11 +19,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrsc._branches.curve import Arc, Curve, Setback, at_parameter, have_same_panels
 from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._linalg.inverse import column_solver
 from jaxrsc._linalg.solvers import Solver
@@ -21,30 +34,48 @@ from jaxrsc._solve import far_field, remesh
 from jaxrsc._solve.between_nodes import missed_errors, missed_partials
 from jaxrsc._solve.estimate import Scales, probe_rhs, sizes_and_tails
 from jaxrsc._solve.options import Differentiated, Method
-from jaxrsc._solve.sensitivities import measure_changes
+from jaxrsc._solve.sensitivities import Sensitivities, measure_changes
 from jaxrsc._solve.status import Fault, Iterate, Outcome
 from jaxrsc._tracing.analysis import output_degrees
-from jaxrsc._tracing.arrays import pick, product, put
+from jaxrsc._tracing.arrays import Array, pick, product, put
 from jaxrsc._tracing.control import stage
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A mesh that resolves a branch may not resolve the modes that bifurcate from it: u = 0 needs no points at all.
+_LONGEST_PHASE = 0.5  # A wave of this many radians per point, across half a panel, is resolved to 4 digits or more.
+_MOST_DECAY = 8  # A wave that decays by more e-folds than this across half a panel never reaches the other end.
+_STATES_SQUARED, _FEWEST_PROBES = 12, 6  # Waves are sought at every (states^2 / 12)th node, but at 6 or more.
+_SINGULAR_END = 1e-3  # Fine structure in a panel at a breakpoint, under this fraction of the domain, is a singularity.
+_MISSED_PARTIALS = 2e-3  # This relative error in the Jacobian moves a branch point far less than a step's clearance.
+
+_BLOCK = 2  # Arnoldi's method takes this many vectors at a time, so that it sees both copies of a double eigenvalue.
+_MOST_BLOCKS = 6
+_FEWEST_BLOCKS, _HARMLESS = 3, 0.3  # If this many blocks give no projected entry above this, nothing singular is near.
+_EXHAUSTED_ULPS = 1e3  # A vector that orthogonalisation shrinks to this many ulps is noise.
+
+_MOST_TRIES = 16  # Each search converges faster than linearly, or not at all.
+_SLACK = 0.05  # A finer mesh may move a point outside its step by this fraction of the step.
+_APPROACHES = 0.1 / 4.0 ** np.arange(4)  # The branch is solved for at these distances from a branch point.
+_MARGIN = 10  # Comparisons allow this multiple of `tol`, since two solutions and an interpolant each have an error.
+_BELIEVED = 0.5  # An interpolant within `tol` to this power lets the branch go on, though its point is a failure.
+_STRADDLE = 1 / 3  # Jacobians are taken no closer than eps to this power, on either side of a singular one.
+# The place is found again at these multiples of that distance, so that the results differ by rounding. Its error is
+# estimated as `_SPREAD` times their range.
+_RESAMPLES, _SPREAD = (1.3, 1.7), 4
+_MOST_REFINEMENTS = 100  # A jump takes about 40 bisections.
+_NO_PART = 0.4  # A component below eps to this power of a null vector's size is set to zero.
+
+_Krylov = tuple[jax.Array, jax.Array, jax.Array]  # The basis, its overlaps, and how many of its rows are filled.
 
 
-_LONGEST_PHASE = 0.5  # radians across half a panel, for each point: such a wave is resolved to 4 digits or more
-_MOST_DECAY = 8  # likewise, in all: a wave that dies faster never reaches the panel's other end
-_STATES_SQUARED, _FEWEST_PROBES = 12, 6  # a system with more states has its waves looked for at fewer points
-_SINGULAR_END = 1e-3  # of the domain: what is still too fine in so short a panel at a breakpoint is a singularity
-_MISSED_SLOPES = 2e-3  # moves a branch point by far less than a step's clearance of it
+# --- Resolving the modes ---
 
 
 def finer_for_operator(curve: Curve, problem: Problem, operator: Operator, like: Iterate) -> Mesh | None:
-    """If the linearised equation has coefficients or waves that are too fine for some panel."""
+    """Return a finer mesh if a panel does not resolve the linearised equation's coefficients or waves, else None."""
     marked = _has_short_waves(operator)
-    x = problem.varying[-1:]  # without it, the slopes are as smooth as the solution
+    x = problem.varying[-1:]  # If the equation is free of x, its Jacobian is as smooth as the solution.
     if curve.options.method.is_adaptive and any(output_degrees(problem.equation.graph, x)):
         missed = missed_partials(problem, operator, np.asarray(like.scales.parts)[0])
-        marked |= np.asarray(missed)[: len(marked)] > _MISSED_SLOPES
+        marked |= np.asarray(missed)[: len(marked)] > _MISSED_PARTIALS
     if marked.any():
         edges = np.asarray(operator.mesh.edges)[: len(marked) + 1]
         is_wall = np.isin(edges, problem.breakpoints)
@@ -54,7 +85,7 @@ def finer_for_operator(curve: Curve, problem: Problem, operator: Operator, like:
 
 
 def _has_short_waves(operator: Operator) -> np.ndarray:
-    """For each panel, with the coefficients frozen at some of its points."""
+    """Return which panels have waves too short for their nodes, with the coefficients frozen at some of those."""
     layout, mesh = operator.layout, operator.mesh
     count, most = int(mesh.count), max(layout.n // _FEWEST_PROBES, 1)
     every = int(np.clip(layout.state_size**2 // _STATES_SQUARED, 1, most))
@@ -62,36 +93,39 @@ def _has_short_waves(operator: Operator) -> np.ndarray:
     if layout.components == 1 and not _may_exceed(operator, longest / half_widths):
         return np.zeros(count, bool)
     jets = np.zeros((count, len(range(0, layout.n, every)), layout.components, layout.jet_size))
-    for group, slopes in zip(layout.groups, operator.table.partials, strict=True):
-        jets[..., group] = np.moveaxis(np.asarray(slopes)[:count, ..., ::every], -1, 1)
+    for group, partials in zip(layout.groups, operator.table.partials, strict=True):
+        jets[..., group] = np.moveaxis(np.asarray(partials)[:count, ..., ::every], -1, 1)
     rates = _local_rates(layout, jets) * half_widths[:, None, None]
-    spacing = np.sqrt(
-        1 - np.asarray(chebyshev.nodes(layout.n, mesh.edges.dtype))[None, ::every, None] ** 2
-    )  # of the points
+    spacing = np.sqrt(1 - np.asarray(chebyshev.nodes(layout.n, mesh.edges.dtype))[None, ::every, None] ** 2)
     return ((abs(rates.imag) * spacing > longest) & (abs(rates.real) < _MOST_DECAY)).any(axis=(1, 2))
 
 
 def _may_exceed(operator: Operator, rates: np.ndarray) -> bool:
-    """A quick test for a scalar equation, by Cauchy's bound on the roots of a polynomial. `rates` are each panel's."""
-    slopes = operator.table.partials[: operator.layout.orders[0] + 1]
-    *lower, leading = (abs(np.asarray(own)[: len(rates), 0, 0]) * rates[:, None] ** k for k, own in enumerate(slopes))
+    """Return whether a scalar equation may have a local rate above a panel's `rates`, by Cauchy's bound on roots."""
+    partials = operator.table.partials[: operator.layout.orders[0] + 1]
+    *lower, leading = (abs(np.asarray(own)[: len(rates), 0, 0]) * rates[:, None] ** k for k, own in enumerate(partials))
     return bool((sum(lower) > leading).any())
 
 
-def _local_rates(layout: Layout, slopes: np.ndarray) -> np.ndarray:
-    """The r of each solution exp(r x), from slopes of shape (..., components, jet_size)."""
+def _local_rates(layout: Layout, partials: np.ndarray) -> np.ndarray:
+    """Return the r of each solution exp(r x), for frozen `partials` of shape (..., components, jet_size)."""
     state = np.flatnonzero(layout.is_state & ~layout.is_parameter)
-    leading = slopes[..., layout.highest]
-    is_regular = (np.isfinite(slopes).all(axis=(-2, -1)) & (np.linalg.slogdet(leading)[0] != 0))[..., None, None]
-    jets = np.zeros((*slopes.shape[:-2], layout.jet_size, len(state)))
+    leading = partials[..., layout.highest]
+    is_regular = (np.isfinite(partials).all(axis=(-2, -1)) & (np.linalg.slogdet(leading)[0] != 0))[..., None, None]
+    jets = np.zeros((*partials.shape[:-2], layout.jet_size, len(state)))
     jets[..., state, :] = np.eye(len(state))
-    highest = np.linalg.solve(np.where(is_regular, leading, np.eye(layout.components)), -slopes[..., state])
+    highest = np.linalg.solve(np.where(is_regular, leading, np.eye(layout.components)), -partials[..., state])
     jets[..., layout.highest, :] = np.where(is_regular & np.isfinite(highest), highest, 0)
     return np.linalg.eigvals(jets[..., state + 1, :])
 
 
-def finer_for_mode(curve: Curve, problem: Problem, at: Iterate, mode: Any, aim: Any, is_exact: bool) -> Mesh | None:
-    """If a null vector is resolved less well than `aim`. One that `is_exact` is checked between the points too."""
+def finer_for_mode(
+    curve: Curve, problem: Problem, at: Iterate, mode: np.ndarray, aim: ArrayLike, is_exact: bool
+) -> Mesh | None:
+    """Return a finer mesh if the error in the null vector `mode` exceeds `aim`, else None.
+
+    If it `is_exact`, and not an approximation from the ends of a step, it is checked between the nodes too.
+    """
     mode, aim = (np.asarray(own, problem.dtype) for own in (mode, aim))
     method, wrt = curve.options.method, _in_shift(problem)
     outcome, found = _measure(method, problem.layout, problem.breakpoints, at, mode, aim)
@@ -104,12 +138,18 @@ def finer_for_mode(curve: Curve, problem: Problem, at: Iterate, mode: Any, aim: 
 
 
 def _in_shift(problem: Problem) -> Differentiated:
-    """The last leaf. The equation is free of it, so a null vector can pass for a sensitivity to that."""
+    """Select the section's shift, which is the problem's last leaf.
+
+    The equation is free of it, so a null vector can pass for the sensitivity to it.
+    """
     return Differentiated((len(jax.tree.leaves(problem)) - 1,))
 
 
 @stage(is_light=True)
-def _measure(method: Method, layout: Layout, breakpoints: Any, at: Iterate, mode: jax.Array, aim: jax.Array) -> Any:
+def _measure(
+    method: Method, layout: Layout, breakpoints: jax.Array, at: Iterate, mode: jax.Array, aim: jax.Array
+) -> tuple[Outcome, Sensitivities]:
+    """Estimate the error in a null vector, as if it were a sensitivity of the solution `at`."""
     tails = sizes_and_tails(layout, at.mesh, lambda index: pick(at.z, index)[None], 1, 1)[1][:, 0]
     changes = jnp.stack([mode, *[jnp.zeros_like(mode)] * at.mesh.is_adapted])
     found = measure_changes(method, layout, breakpoints, at._replace(z=changes), (tails, jnp.zeros_like(tails)), aim)
@@ -117,6 +157,7 @@ def _measure(method: Method, layout: Layout, breakpoints: Any, at: Iterate, mode
 
 
 def _finer(curve: Curve, like: Iterate, marked: np.ndarray, is_unsettled: np.ndarray) -> Mesh | None:
+    """Halve the `marked` panels and extend the unsettled ends. Return None if that changes nothing."""
     if not (marked.any() or is_unsettled.any()):
         return None
     if curve.options.max_panels is None:
@@ -136,30 +177,19 @@ def _halved(mesh: Mesh, breakpoints: jax.Array, marked: jax.Array, is_unsettled:
     )
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Where near a step is the linearised problem singular? With the section as its last row, those are branch points.
-#
-# Between the matrices at two places, B + t (A - B) is singular where t = -1 / nu for an eigenvalue nu of B^-1 (A - B).
-# The few large ones are found by Arnoldi's method. The sign of a determinant would count them modulo 2; this also tells
-# where each is, sees a pair, and gives warning of those that lie ahead.
-
-
-_BLOCK = 2  # vectors at a time, so that a double eigenvalue shows as one
-_MOST_BLOCKS = 6
-_FEWEST_BLOCKS, _HARMLESS = 3, 0.3  # if that many are all shrunk this much, nothing is near
-_EXHAUSTED_ULPS = 1e3  # a vector that orthogonalising shrinks to this is noise
+# --- Singular places ---
 
 
 class Singularities(NamedTuple):
-    """Nearest to the end first."""
+    """The places where the Jacobian is singular, with the nearest to the step's end first."""
 
-    places: np.ndarray  # complex; 0 is the start, and 1 the end
-    residuals: np.ndarray  # of the eigenvalue problem, relative
-    weights: np.ndarray  # (dimension, places)
-    basis: tuple[jax.Array, jax.Array]  # (capacity, dimension, size), and the units that it is in
+    places: np.ndarray  # They are complex; 0 is the step's start, and 1 its end.
+    residuals: np.ndarray  # The relative residual of each Ritz pair.
+    weights: np.ndarray  # (dimension, places): the Ritz vectors' coordinates in the basis.
+    basis: tuple[jax.Array, jax.Array]  # The vectors, of shape (capacity, dimension, size), and their units.
 
     def mode(self, index: int) -> np.ndarray:
-        """A null vector there."""
+        """Return a real null vector at the place with this `index`."""
         weights = self.weights[:, index]
         weights = (weights / weights[np.argmax(abs(weights))]).real
         basis, units = map(np.asarray, self.basis)
@@ -169,7 +199,10 @@ class Singularities(NamedTuple):
 def find_singularities(
     solver: Solver, start: Operator, end: Operator, scales: Scales, passes: int = 1
 ) -> Singularities:
-    """With more than one pass, each solve is refined, which mends the digits lost across panels of unlike sizes."""
+    """Find the singular places of the line through the Jacobians `start` and `end`.
+
+    More than one pass adds iterative refinement to each solve, which restores the digits lost across unequal panels.
+    """
     noise = _noise(end.mesh.capacity, end.layout.size, scales.parts.dtype)
     basis, projected = _arnoldi(solver, start, end, scales, noise, np.int32(passes))
     projected = np.nan_to_num(np.asarray(projected, float))
@@ -185,28 +218,33 @@ def _noise(capacity: int, size: int, dtype: np.dtype) -> np.ndarray:
 
 
 @stage(is_hot=True)
-def _arnoldi(solver: Solver, start: Operator, end: Operator, scales: Scales, noise: jax.Array, passes: Any) -> Any:
-    """A basis that is orthonormal in scaled units; and, in it, the operator's action on all but its last block."""
+def _arnoldi(
+    solver: Solver, start: Operator, end: Operator, scales: Scales, noise: jax.Array, passes: jax.Array
+) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+    """Run block Arnoldi on B^-1 (A - B). Return the basis with its units, and the block Hessenberg matrix.
+
+    The basis is orthonormal in those units. The matrix gives the operator's action on all of it but the last block.
+    """
     layout, mesh, dimension = end.layout, end.mesh, _BLOCK * (_MOST_BLOCKS + 1)
     units, solve = layout.spread(scales.size)[None], column_solver(solver, end, scales.size)
     at_start, at_end = start.matrix(), end.matrix()
     first = mesh.stack(lambda index: probe_rhs(scales, end, end.panel(index))[:1] * pick(noise, index)).swapaxes(0, 1)
 
-    def orthonormalise(row: jax.Array, carry: Any) -> Any:
+    def orthonormalise(row: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         basis, overlaps = carry
         is_earlier, is_own = jnp.arange(dimension) < row, jnp.arange(dimension) == row
 
         def rewritten(basis: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-            """With this combination in place of the row; and its products with all of them."""
+            """Replace the row by this combination of the basis. Return the basis, and the row's products with it."""
 
-            def on_panel(_: Any, own: jax.Array, products: jax.Array) -> Any:
+            def on_panel(_: Index, own: jax.Array, products: jax.Array) -> tuple[jax.Array, jax.Array]:
                 own = put(own, row, vector := product(weights, own))
                 return own, products + product(own, vector)
 
             return mesh.rewrite(on_panel, basis, jnp.zeros(dimension, basis.dtype))
 
-        def one_pass(turn: jax.Array, state: Any) -> Any:
-            """The first only measures, the next two orthogonalise, and the last scales."""
+        def one_pass(turn: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            """Measure the row on the first pass, orthogonalise it on the next two, and normalise it on the last."""
             basis, products, before, found = state
             length = jnp.sqrt(pick(products, row))
             is_new = length > _EXHAUSTED_ULPS * jnp.finfo(length.dtype).eps * before
@@ -223,27 +261,28 @@ def _arnoldi(solver: Solver, start: Operator, end: Operator, scales: Scales, noi
         basis, _, _, found = lax.fori_loop(0, 4, one_pass, (basis, zeros, zeros[0], zeros))
         return basis, put(overlaps, row, found)
 
-    def extend(carry: Any) -> Any:
+    def extend(carry: _Krylov) -> _Krylov:
         basis, overlaps, filled = carry
         last = mesh.stack(lambda index: lax.dynamic_slice_in_dim(pick(basis, index), filled - _BLOCK, _BLOCK) * units)
         change = (at_start.apply(last) - at_end.apply(last)).swapaxes(0, 1)
-        loads = jnp.where(filled == 0, first, change).at[:, 0, -layout.parts].set(0)  # both have the end's section
+        rhs = jnp.where(filled == 0, first, change).at[:, 0, -layout.parts].set(0)  # Both use the end's section.
 
         def improve(index: jax.Array, found: jax.Array) -> jax.Array:
             def residual() -> jax.Array:
-                return loads - at_end.apply(found.swapaxes(0, 1)).swapaxes(0, 1)
+                return rhs - at_end.apply(found.swapaxes(0, 1)).swapaxes(0, 1)
 
-            return found + solve(lax.cond(index > 0, residual, lambda: loads))
+            return found + solve(lax.cond(index > 0, residual, lambda: rhs))
 
-        block = lax.fori_loop(0, passes, improve, jnp.zeros_like(loads)).swapaxes(0, 1)
+        block = lax.fori_loop(0, passes, improve, jnp.zeros_like(rhs)).swapaxes(0, 1)
 
-        def append(index: Any, own: jax.Array, _: None) -> Any:
+        def append(index: Index, own: jax.Array, _: None) -> tuple[jax.Array, None]:
             return lax.dynamic_update_slice_in_dim(own, pick(block, index) / units, filled, 0), None
 
         basis, _ = mesh.rewrite(append, basis, None)
-        return *lax.fori_loop(filled, filled + _BLOCK, orthonormalise, (basis, overlaps)), filled + _BLOCK
+        basis, overlaps = lax.fori_loop(filled, filled + _BLOCK, orthonormalise, (basis, overlaps))
+        return basis, overlaps, filled + _BLOCK
 
-    def goes_on(carry: Any) -> jax.Array:
+    def goes_on(carry: _Krylov) -> jax.Array:
         _, overlaps, filled = carry
         is_near = abs(overlaps[_BLOCK:]).max() > _HARMLESS
         return (filled < dimension) & (is_near | (filled <= _BLOCK * _FEWEST_BLOCKS))
@@ -256,19 +295,7 @@ def _arnoldi(solver: Solver, start: Operator, end: Operator, scales: Scales, noi
     return (basis, units), overlaps[_BLOCK:].T
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Find a fold, a branch point or a value of the parameter within one step.
-
-
-_MOST_TRIES = 16  # each search converges faster than linearly, or not at all
-_SLACK = 0.05  # of a step: how far outside it a finer mesh may move something
-_APPROACHES = 0.1 / 4.0 ** np.arange(4)  # distances from a branch point at which the branch is solved for
-_FORETOLD = 10  # times `tol`: two solutions and an interpolant each have their own error
-_BELIEVED = 0.5  # `tol` to this power: an interpolant that is this good passes on, though as a failure
-_STRADDLE = 1 / 3  # eps to this power: the closest that two matrices are taken, on either side of a singular one
-_RESAMPLES, _SPREAD = (1.3, 1.7), 4  # times that, for places that differ by rounding; and its reach, over their spread
-_MOST_REFINEMENTS = 100  # a jump takes about 40 bisections
-_NO_PART = 0.4  # eps to this power: a component with a smaller share of a null vector has none
+# --- Locating points ---
 
 
 class Waypoint(NamedTuple):
@@ -276,23 +303,26 @@ class Waypoint(NamedTuple):
 
     answer: Outcome
     parameter: float
-    arc: Any = None  # the step that it is on; None at the start
+    arc: Any = None  # The `Arc` that it lies on. It is None only at the start of a branch.
     place: float = 0.0
-    headings: tuple[Any, ...] = ()  # a fold's tangent; or a branch point's other null vector, then its tangent
+    headings: tuple[np.ndarray, ...] = ()  # A fold's tangent; or a branch point's other null vector, then its tangent.
     is_fold: bool = False
     is_branch_point: bool = False
 
     def without_unknowns(self) -> "Waypoint":
-        """For keeping: its arc has them too, with no padding."""
+        """Return a smaller copy to keep. The arc has the unknowns too, without padding."""
         return self._replace(answer=self.answer._replace(iterate=self.answer.iterate._replace(z=None)), headings=())
 
     def place_of(self, last: "Waypoint") -> float:
-        """Where on this one's arc the point before it is."""
+        """Return the place of the point before this one, on this one's arc."""
         return last.place if last.arc is not None and last.arc.section is self.arc.section else 0.0
 
 
 def at_value(arc: Arc, value: float, low: float, high: float) -> Waypoint:
-    """Between two places that have no fold between them. If it fails, that is near a singular point."""
+    """Return the solution whose parameter is `value`, between two places that have no fold between them.
+
+    A `Setback` means that it is near a singular point.
+    """
     place, curve, status = (low + high) / 2, arc.curve, Status.NOT_CONVERGED
     for _ in range(_MOST_TRIES):
         last, place = place, arc.parameter.reaches(value, low, high, place)
@@ -310,10 +340,10 @@ def at_value(arc: Arc, value: float, low: float, high: float) -> Waypoint:
 
 
 def fold_in(arc: Arc) -> Waypoint:
-    """Where the parameter's slope is zero. The problem is regular there, so it is solved for like any other point."""
+    """Return the point where the parameter's slope is zero. With a section, the problem is regular there."""
     curve, place = arc.curve, arc.parameter.reaches(0, -_SLACK, 1, 0.5, derivative=1)
     length = curve.relative_size(arc.like, arc.path(place, 1))
-    unit = length * np.asarray(arc.like.scales.parts)[0, curve.free]  # of the slope
+    unit = length * np.asarray(arc.like.scales.parts)[0, curve.free]  # The unit of the slope.
     last_place, last_slope = np.inf, np.inf
     for _ in range(_MOST_TRIES):
         arc, answer = arc.corrected_at(place)
@@ -322,7 +352,7 @@ def fold_in(arc: Arc) -> Waypoint:
         shift = slope / ((slope - last_slope) / (place - last_place) if is_close else arc.parameter(place, 2))
         # Where the branch hardly bends, rounding hides the place, though not the parameter's value there.
         is_noise = abs(last_slope) <= abs(slope) <= curve.noise * unit
-        if slope == 0 or is_noise or abs(shift) * length <= curve.aim / _FORETOLD:
+        if slope == 0 or is_noise or abs(shift) * length <= curve.aim / _MARGIN:
             return Waypoint(answer, float(arc.parameter.values[-1]), arc, place, (arc.path.slopes[-1],), is_fold=True)
         last_place, last_slope = place, slope
         place = place - shift if is_close else arc.parameter.reaches(0, -_SLACK, 1, place, derivative=1)
@@ -332,7 +362,7 @@ def fold_in(arc: Arc) -> Waypoint:
 
 
 def branch_points_in(arc: Arc, like: Outcome, places: np.ndarray) -> list[Waypoint]:
-    """Near `places`, which lie close together. A multiple one is listed once.
+    """Return the branch points near `places`, which lie close together. A multiple one is listed once.
 
     The problem is singular there, but the branch is smooth. So it is solved for on either side, and interpolated. If
     the two sides do not join, the step has jumped from one branch to another.
@@ -340,37 +370,40 @@ def branch_points_in(arc: Arc, like: Outcome, places: np.ndarray) -> list[Waypoi
     arc, centre, error = _bridged(arc, float(places.mean()), len(places))
     found: list[Waypoint] = []
     for rank in range(len(places)):
-        point = _pinned(arc, like, centre, (rank, len(places)), error)
+        point = _located(arc, like, centre, (rank, len(places)), error)
         gaps = (arc.curve.relative_size(arc.like, arc.path(point.place) - arc.path(own.place)) for own in found)
-        if all(gap > _FORETOLD * max(arc.curve.aim, point.answer.error) for gap in gaps):
+        if all(gap > _MARGIN * max(arc.curve.aim, point.answer.error) for gap in gaps):
             found.append(point)
     return found
 
 
 def _bridged(arc: Arc, centre: float, count: int) -> tuple[Arc, float, float]:
-    """With nodes ever nearer to the centre, until they are foretold; the centre then; and the error there."""
+    """Add nodes ever nearer to both sides of `centre`, until the arc predicts them.
+
+    Return that arc, the improved centre, and the error of interpolation there.
+    """
     aim, error = arc.curve.aim, np.inf
     for reach in _APPROACHES:
-        nearer, surprise = arc, 0.0
+        nearer, mismatch = arc, 0.0
         try:
             for side in (-1, 1):
                 nearer, answer = nearer.corrected_at(centre + side * reach)
-                surprise, aim = max(surprise, nearer.last_prediction_error()), max(aim, float(answer.error))
+                mismatch, aim = max(mismatch, nearer.last_prediction_error()), max(aim, float(answer.error))
         except Setback:
             break
-        if surprise > max(error / 2, _FORETOLD * aim):
+        if mismatch > max(error / 2, _MARGIN * aim):
             raise Setback
-        arc, error = nearer, surprise
+        arc, error = nearer, mismatch
         centre = float(_singular_near(arc, centre, reach, count)[0].mean())
-        if error <= _FORETOLD * aim:
-            return arc, centre, error / _FORETOLD
+        if error <= _MARGIN * aim:
+            return arc, centre, error / _MARGIN
     if error > aim**_BELIEVED:
         raise Setback(Status.SINGULAR)
     return arc, centre, error
 
 
 def _singular_near(arc: Arc, place: float, reach: float, count: int) -> tuple[np.ndarray, np.ndarray, Singularities]:
-    """The nearest few places, ascending, and their indices among all that were found."""
+    """Return the `count` singular places nearest to `place`, ascending, their indices, and all that were found."""
     curve, (mesh, _, scales) = arc.curve, arc.like
     before, after = (curve.linearise(arc.section, mesh, arc.path(place + side * reach)) for side in (-1, 1))
     found = find_singularities(curve.options.method.solver, before, after, scales, passes=2)
@@ -384,8 +417,8 @@ def _singular_near(arc: Arc, place: float, reach: float, count: int) -> tuple[np
     return place + offsets[nearest].real, nearest, found
 
 
-def _pinned(arc: Arc, like: Outcome, place: float, which: tuple[int, int], error: float) -> Waypoint:
-    """The place of one of a cluster, on a mesh that resolves its null vector."""
+def _located(arc: Arc, like: Outcome, place: float, which: tuple[int, int], error: float) -> Waypoint:
+    """Locate one branch point of a cluster, on a mesh that resolves its null vector. `which` is (rank, count)."""
     curve, (rank, count), tol = arc.curve, which, float(arc.curve.tol)
     length, least = curve.relative_size(arc.like, arc.path(place, 1)), curve.eps**_STRADDLE
     aim = max(tol, curve.noise)
@@ -393,7 +426,7 @@ def _pinned(arc: Arc, like: Outcome, place: float, which: tuple[int, int], error
         for _ in range(_MOST_TRIES):
             places, indices, found = _singular_near(arc, place, least, count)
             shift, place = abs(places[rank] - place), float(places[rank])
-            if shift <= least:  # the next would be its square
+            if shift <= least:  # Convergence is quadratic, so the next shift would be its square.
                 break
         at, mode = arc.iterate_at(place), found.mode(indices[rank])
         finer = finer_for_mode(curve, curve.cut_by(arc.section), at, mode, aim, is_exact=True)
@@ -405,16 +438,16 @@ def _pinned(arc: Arc, like: Outcome, place: float, which: tuple[int, int], error
     others = [_singular_near(arc, place, factor * least, count)[0][rank] for factor in _RESAMPLES]
     error = max(error, _SPREAD * float(np.ptp([place, *others])) * length, float(like.error))
     answer = like._replace(
-        iterate=at._replace(z=_without_traces(arc, at.z, _FORETOLD * max(error, curve.eps))),
+        iterate=at._replace(z=_without_negligible(arc, at.z, _MARGIN * max(error, curve.eps))),
         fault=np.int32(Fault.NONE if error <= tol else Fault.ILL_CONDITIONED),
         error=np.asarray(error, curve.problem.dtype),
     )
-    headings = _without_traces(arc, mode, curve.eps**_NO_PART * curve.relative_size(at, mode)), arc.path(place, 1)
+    headings = _without_negligible(arc, mode, curve.eps**_NO_PART * curve.relative_size(at, mode)), arc.path(place, 1)
     return Waypoint(answer, float(arc.parameter(place)), arc, place, headings, is_branch_point=True)
 
 
-def _without_traces(arc: Arc, z: np.ndarray, share: float) -> np.ndarray:
-    """Zero in each component that is below this share of its scale."""
+def _without_negligible(arc: Arc, z: Array, share: float) -> Any:
+    """Return `z` with zero for each component that is below this `share` of its scale."""
     layout, (mesh, _, scales) = arc.curve.layout, arc.like
     is_kept = arc.curve.sizes(mesh, z)[0] > share * np.asarray(scales.parts)[0]
     return (z * layout.for_unknowns(is_kept)[None]).astype(arc.curve.problem.dtype)

@@ -1,7 +1,13 @@
-"""The algorithm, file by file.
+"""The algorithm for a branch: pseudo-arclength continuation (Keller, 1977). `walk` runs it.
 
-`departure` sets out from a solution, a fold or a branch point. Then, until the branch ends, `step` predicts and
-corrects, `stride` sets back a step that might hide something, and `locate` finds what it passed.
+    set out                           walk      from an ordinary solution, a fold or a branch point
+    until the branch ends:            walk      it leaves its range, closes, fails or runs out of steps
+      predict and correct             curve     on a hyperplane normal to the step
+      judge the step                  step      and shorten it if it might have passed over something
+      find what it passed             locate    folds, branch points and the ends of the range
+
+A fold or a branch point is left along a *heading*, which is a null vector there. Nothing says how far to go, so the
+length of that first step is searched for.
 """
 
 import contextlib
@@ -15,7 +21,7 @@ import numpy as np
 
 from jaxrsc._branches.curve import Corrected, Curve, Setback, at_parameter
 from jaxrsc._branches.locate import Waypoint, at_value
-from jaxrsc._branches.step import Foothold, parameter_noise, step_round_corner, take_step
+from jaxrsc._branches.step import StepEnd, parameter_noise, step_round_corner, take_step
 from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._results.branch import Ending
 from jaxrsc._results.solution import Status
@@ -27,27 +33,46 @@ from jaxrsc._solve.search import search
 from jaxrsc._solve.status import GROSS_ERROR
 from jaxrsc._tracing.control import stage
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The first step of a branch: from an ordinary solution, or from a fold or a branch point.
+# From an ordinary solution, the first step is this fraction of the parameter's size, or of its range if that is less;
+# or, if the parameter is zero, the second fraction of its range.
+_FIRST_SHARE, _FIRST_FROM_ZERO = 0.2, 1e-3
+_FIRST_MOVE = 0.01  # The first move along a heading, relative to the solution. If that is zero, it starts far smaller.
+_DECADES = range(-14, 32, 2)  # That move is scaled by these powers of ten until a solution is found.
+_BEND = 1e-3  # The target gap between the first chord and the tangent at its end, relative to the solution.
+# The target rises to `_BEND_PER_NOISE` eps / tol, up to `_MOST_BEND`, as nearer the start it is too singular for `tol`.
+_MOST_BEND, _BEND_PER_NOISE = 0.05, 300
+_FACTORS, _MOST_TRIES = (2.0, 100.0), 25  # Each try for that target changes the move by a factor in this range.
+_LOBE = 0.3  # A peak below this fraction of the largest may be a ripple, so it does not fix the heading's sign.
+
+_FEWEST_STEPS = 12  # The whole range takes this many steps at least, so that a local effect of the parameter is met.
+_TOWARDS_ZERO = 0.5  # A step goes at most this fraction of the way to a zero outside the range, which may be singular.
+_SHORTEST = 0.6  # A step below eps to this power, relative to the solution, is lost in the solution's errors.
+_PAST_CORNER = 16  # A step this many times the shortest is sure to pass whatever stopped the shortest.
+_MOST_SETBACKS = 60  # One step is shortened at most this often.
+_MOST_REFUSALS = 12  # Failures of the mesh or of rounding are slow, and shorter steps only creep up on them.
+_FORGIVEN = 0.25  # Each step without such a failure takes this much off their count.
+_MERGE_EVERY = 4  # Panels are merged only once in this many steps, since a wrong merge costs a round of refinement.
+_SAME = 100  # Solutions within this multiple of `tol` are the same.
+_ALIGNED = 0.5  # Two tangents with a larger cosine belong to the same branch.
 
 
-_FIRST_SHARE, _FIRST_FROM_ZERO = 0.2, 1e-3  # of the parameter or its range; and of the range, if the parameter is zero
-_FIRST_MOVE = 0.01  # along a heading, relative to the solution; if that is zero, the search starts far below
-_DECADES = range(-14, 32, 2)  # from there, in which a first solution is sought
-_BEND = 1e-3  # between the first chord and the tangent at its end, relative to the solution
-_MOST_BEND, _BEND_PER_NOISE = 0.05, 300  # nearer, the problem is too singular for `tol`
-_FACTORS, _MOST_TRIES = (2.0, 100.0), 25  # for the search for that bend
-_LOBE = 0.3  # of the largest value: less may be a ripple
+# --- The first step ---
 
 
 class _Trial(NamedTuple):
-    size: float  # the multiple of the heading
-    bend: float
-    there: Foothold
+    """One try at the first step along a heading."""
+
+    size: float  # The multiple of the heading.
+    bend: float  # The relative gap between the chord and the last tangent, or the parameter's move if that is larger.
+    there: StepEnd
 
 
 def first_solution(curve: Curve, guess: Guess, value: float) -> Waypoint:
-    """The one that `solve` finds. That too begins with full steps, so the corrector can spare compiling its stages."""
+    """Return the solution that `solve` would find at this `value` of the parameter.
+
+    The corrector is tried first. Like `solve` it begins with full Newton steps, and it saves compiling `solve`'s
+    stages.
+    """
     problem, section = curve.problem, at_parameter(curve.problem, value)
     if problem.is_one_interval and not may_have_poles(problem) and not problem.packing.integrals:
         start, suits_guess = on_fixed_mesh(problem.layout, guess, problem.fixed_mesh)
@@ -57,8 +82,8 @@ def first_solution(curve: Curve, guess: Guess, value: float) -> Waypoint:
     return Waypoint(search(curve.options, curve.cut_by(section), guess, curve.tol), value)
 
 
-def from_solution(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
-    """The start itself, with a straight line to predict from."""
+def _from_solution(curve: Curve, start: Waypoint, direction: int, span: float) -> StepEnd:
+    """Return the start as the end of a step, with its tangent line to predict from."""
     (mesh, z, scales), value = start.answer.iterate, start.parameter
     length = _FIRST_SHARE * min(abs(value), span) or _FIRST_FROM_ZERO * (span if span < np.inf else 1)
     section = at_parameter(curve.problem, value, direction * length)
@@ -66,11 +91,11 @@ def from_solution(curve: Curve, start: Waypoint, direction: int, span: float) ->
     units = curve.units(scales)
     units[curve.free] = min(abs(value), span)
     arc = curve.arc(section, start.answer.iterate, [z], [tangent])
-    return Foothold(arc, Corrected(start.answer, None, operator, tangent), False, units, direction, 1.0)
+    return StepEnd(arc, Corrected(start.answer, None, operator, tangent), False, units, direction, 1.0)
 
 
-def from_special_point(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
-    """A first point along the heading. If its sides go opposite ways in the parameter, `direction` picks by that."""
+def _from_special_point(curve: Curve, start: Waypoint, direction: int, span: float) -> StepEnd:
+    """Take a first step along the heading. If the parameter rises on just one side, `direction` picks by that."""
     # Often the crossing branch is one on which some components are zero. Only from exact zeros do they stay so.
     if len(start.headings) == 2 and (is_zero := _leaving_zero(curve, start)).any():
         (heading, tangent), mask = start.headings, curve.layout.for_unknowns(is_zero)[None]
@@ -83,13 +108,14 @@ def from_special_point(curve: Curve, start: Waypoint, direction: int, span: floa
 
 
 def _leaving_zero(curve: Curve, start: Waypoint) -> np.ndarray:
-    """The components that are zero at a branch point, but not along the branch that it was found on."""
+    """Return which components are zero at a branch point, but not along the branch that it was found on."""
     own, tangent = curve.sizes(*start.answer.iterate[:2], start.headings[1])
     is_function = curve.problem.packing.is_stated_value & ~curve.layout.is_parameter
     return is_function & (own == 0) & (tangent > 0)
 
 
-def _along_heading(curve: Curve, start: Waypoint, direction: int, span: float) -> Foothold:
+def _along_heading(curve: Curve, start: Waypoint, direction: int, span: float) -> StepEnd:
+    """Search for a first step whose bend is just within the target."""
     attempt = functools.partial(_along, curve, start, span)
     most = float(np.clip(_BEND_PER_NOISE * curve.eps / curve.tol, _BEND, _MOST_BEND))
     size, is_blind = _first_size(curve, start)
@@ -98,11 +124,11 @@ def _along_heading(curve: Curve, start: Waypoint, direction: int, span: float) -
         trial = _first_success(attempt, direction * size * share)
         if trial.bend > most:
             return _shortened(attempt, trial, most)
-        return _lengthened(attempt, trial, most, curve.eps**-2) or attempt(direction * size)  # if straight, any will do
+        return _lengthened(attempt, trial, most, curve.eps**-2) or attempt(direction * size)  # None: it is straight.
 
     try:
         trial = search_from(curve.eps if is_blind else 1)
-    except Setback:  # so short a move may be lost in the start's own error
+    except Setback:  # So short a move may be lost in the start's own error.
         if not is_blind:
             raise
         trial = search_from(1)
@@ -111,7 +137,7 @@ def _along_heading(curve: Curve, start: Waypoint, direction: int, span: float) -
 
 
 def _first_size(curve: Curve, start: Waypoint) -> tuple[float, bool]:
-    """A multiple of the heading, signed so that its first lobe rises; and whether the solution gave no hint of it."""
+    """Return a multiple of the heading, signed so that its first lobe rises, and whether that size is a blind guess."""
     (mesh, z, _), heading, layout = start.answer.iterate, start.headings[0], curve.layout
     own, along = curve.sizes(mesh, z, heading)
     has_part = curve.problem.packing.is_stated_value & (along > 0) & ~layout.is_parameter
@@ -147,7 +173,10 @@ def _shortened(attempt: Callable[[float], _Trial], trial: _Trial, most: float) -
 
 
 def _lengthened(attempt: Callable[[float], _Trial], trial: _Trial, most: float, limit: float) -> _Trial | None:
-    """A longer move is better conditioned. None if it has not bent at `limit` times the size."""
+    """Lengthen the move while its bend is within `most`, as a longer one is better conditioned.
+
+    Return None if it has still not bent at `limit` times the size.
+    """
     longest = abs(trial.size) * limit
     with contextlib.suppress(Setback):
         while (longer := attempt(trial.size * np.clip(np.sqrt(most / np.float64(trial.bend)), *_FACTORS))).bend <= most:
@@ -157,7 +186,7 @@ def _lengthened(attempt: Callable[[float], _Trial], trial: _Trial, most: float, 
 
 
 def _along(curve: Curve, start: Waypoint, span: float, size: float) -> _Trial:
-    """The section is parallel to the branch that is being left, so it meets only the other."""
+    """Try a step of `size` times the heading. The section is parallel to the old branch, so it meets only the new."""
     first, (heading, *tangent) = start.answer.iterate, start.headings
     own, along = curve.sizes(first.mesh, first.z, heading)
     units = np.where(curve.problem.packing.is_stated_value, own, np.inf)
@@ -173,32 +202,16 @@ def _along(curve: Curve, start: Waypoint, span: float, size: float) -> _Trial:
     whole = span if span < np.inf else 1
     is_at_zero = abs(start.parameter) <= curve.eps**NEGLIGIBLE * whole
     units[curve.free] = min(max(units[curve.free], whole * is_at_zero), span)
-    counts = (units > 0) & ((own > 0) | (along > 0) | curve.layout.is_parameter)  # others grow from nothing as a power
+    counts = (units > 0) & ((own > 0) | (along > 0) | curve.layout.is_parameter)  # Others grow from zero as a power.
     bends, moves = curve.sizes(mesh, arriving - chord, chord) / np.where(counts, units, np.inf)[None]
-    bend = max(bends.max(), moves[curve.free])  # the step is not searched for branch points, so it must be short
+    bend = max(bends.max(), moves[curve.free])  # The step is not searched for branch points, so it must be short.
 
     units[curve.free], slope = min(abs(arc.parameter.values).max(), span), float(arc.parameter.slopes[-1])
     sense = np.sign(slope) * (abs(slope) > 2 * parameter_noise(curve, answer))
-    return _Trial(size, float(bend), Foothold(arc, end, False, units, sense, 1.0))
+    return _Trial(size, float(bend), StepEnd(arc, end, False, units, sense, 1.0))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The algorithm, file by file.
-#
-# `departure` sets out from a solution, a fold or a branch point. Then, until the branch ends, `step` predicts and
-# corrects, `stride` sets back a step that might hide something, and `locate` finds what it passed.
-
-
-_FEWEST_STEPS = 12  # across the whole range, so that a local effect of the parameter is met
-_TOWARDS_ZERO = 0.5  # of the parameter, if zero is outside its range: it may be singular there
-_SHORTEST = 0.6  # eps to this power: a shorter step, relative to the solution, is lost in its errors
-_PAST_CORNER = 16  # times that: a step that is sure to pass whatever stops those
-_MOST_SETBACKS = 60  # in a row
-_MOST_REFUSALS = 12  # failures of the mesh or of rounding, which shorter steps only creep up on, and which are slow
-_FORGIVEN = 0.25  # of one of those, by each step that has none
-_MERGE_EVERY = 4  # steps; a merge that was wrong costs a round of refinement
-_SAME = 100  # times `tol`: solutions that are this close are one
-_ALIGNED = 0.5  # the cosine between two tangents of the same branch
+# --- Along the branch ---
 
 
 class Range(NamedTuple):
@@ -220,7 +233,7 @@ class End(NamedTuple):
 def walk(
     curve: Curve, start: Waypoint, direction: int, within: Range, most_steps: int
 ) -> Generator[Waypoint, None, End]:
-    """Every point after the start, in order."""
+    """Yield every point after the start, in order, and return how the branch ended."""
     if not start.headings and start.parameter == within[direction > 0]:
         return End(Ending.LEFT)
     last, first = start, None
@@ -244,29 +257,30 @@ def walk(
     return End(Ending.FAILED, Status.STEP_LIMIT)
 
 
-def _steps(curve: Curve, start: Waypoint, direction: int, within: Range) -> Iterator[tuple[Foothold, list[Waypoint]]]:
+def _steps(curve: Curve, start: Waypoint, direction: int, within: Range) -> Iterator[tuple[StepEnd, list[Waypoint]]]:
+    """Yield the end of each step and the points along it, until a `Setback` cannot be overcome."""
     span = within.high - within.low
     if not start.headings:
-        here = from_solution(curve, start, direction, span)
+        here = _from_solution(curve, start, direction, span)
     else:
-        here = from_special_point(curve, start, direction, span)
+        here = _from_special_point(curve, start, direction, span)
         yield here, [Waypoint(here.end.answer, here.parameter, here.arc, 1.0)]
     refusals = 0.0
     for count in itertools.count(1):
         if count % _MERGE_EVERY == 0:
             here = _on_coarser_mesh(here)
-        here, passed, refused = _persevere(here, within, refusals)
+        here, passed, refused = _step_with_retries(here, within, refusals)
         refusals = refused if refused > refusals else max(refusals - _FORGIVEN, 0)
         yield here, passed
 
 
-def _persevere(here: Foothold, within: Range, refusals: float) -> tuple[Foothold, list[Waypoint], float]:
-    """Shorten the step until it can be taken."""
+def _step_with_retries(here: StepEnd, within: Range, refusals: float) -> tuple[StepEnd, list[Waypoint], float]:
+    """Shorten the step until it can be taken. Return its end, its points, and the new count of `refusals`."""
     arc, span, cause = here.arc, within.high - within.low, Status.NOT_CONVERGED
     stride, may_land = min(here.stride, _longest_stride(here, within)), True
     for _ in range(_MOST_SETBACKS):
         bound = within.nearest(predicted := float(arc.parameter(1 + stride)))
-        if bound != predicted and bound != here.parameter and may_land:  # beyond it, the problem may not be defined
+        if bound != predicted and bound != here.parameter and may_land:  # The problem may be undefined beyond.
             with contextlib.suppress(Setback):
                 return *take_step(here, arc.parameter.reaches(bound, 1, 1 + stride, 1) - 1, bound, span), refusals
             may_land = False
@@ -285,15 +299,15 @@ def _persevere(here: Foothold, within: Range, refusals: float) -> tuple[Foothold
     raise Setback(cause)
 
 
-def _longest_stride(here: Foothold, within: Range) -> float:
+def _longest_stride(here: StepEnd, within: Range) -> float:
     slope, longest = float(here.arc.parameter.slopes[-1]), (within.high - within.low) / _FEWEST_STEPS
     if within.nearest(0) != 0 and slope * here.parameter < 0:
         longest = min(longest, _TOWARDS_ZERO * abs(here.parameter))
     return longest / abs(slope) if slope else np.inf
 
 
-def _on_coarser_mesh(here: Foothold) -> Foothold:
-    """Layers move and fade. Merging two panels about takes the square root of their error."""
+def _on_coarser_mesh(here: StepEnd) -> StepEnd:
+    """Merge panels whose error is below tol^2, as layers move and fade. A merge takes about the error's square root."""
     arc = here.arc
     if not here.may_coarsen or not arc.like.mesh.padded:
         return here
@@ -306,14 +320,14 @@ def _merged(mesh: Mesh, is_slack: jax.Array, breakpoints: jax.Array) -> Mesh:
     return remesh.merge(mesh, is_slack, breakpoints)
 
 
-def _closing(start: Waypoint, first: Foothold, here: Foothold, last: Waypoint, point: Waypoint) -> Waypoint | None:
-    """The start again, if the branch comes back to it between the `last` point and this one."""
+def _closing(start: Waypoint, first: StepEnd, here: StepEnd, last: Waypoint, point: Waypoint) -> Waypoint | None:
+    """Return the point at which the branch comes back to its start, between `last` and `point`, or None."""
     curve, value = here.arc.curve, start.parameter
     if start.headings:
         if not point.headings:
             return None
     elif (last.parameter - value) * (rise := first.parameter - value) < 0 <= (point.parameter - value) * rise:
-        with contextlib.suppress(Setback):  # the start was regular, so a failure here is elsewhere
+        with contextlib.suppress(Setback):  # The start was regular, so a failure means that this is another point.
             point = at_value(point.arc, value, point.place_of(last), point.place)
     else:
         return None
@@ -325,8 +339,8 @@ def _closing(start: Waypoint, first: Foothold, here: Foothold, last: Waypoint, p
     return point if not start.headings or _is_aligned(first, here, point) else None
 
 
-def _is_aligned(first: Foothold, here: Foothold, point: Waypoint) -> bool:
-    """A branch may also come back to a branch point as the other one that crosses there."""
+def _is_aligned(first: StepEnd, here: StepEnd, point: Waypoint) -> bool:
+    """Return whether the branch comes back along its first tangent, and not as the other branch that crosses there."""
     curve, section = here.arc.curve, first.arc.section
     arcs = (first.arc, 0.0), (point.arc, point.place)
     units = np.where(here.units > 0, here.units, np.inf)

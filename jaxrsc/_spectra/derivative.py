@@ -1,12 +1,17 @@
-"""The derivative rule of `solve`, for eigenpairs: implicit differentiation of the discrete equations.
+"""Differentiate eigenpairs implicitly, and turn the result of a search into a `Spectrum`.
 
-The values are a block-diagonal matrix L, with a block for each cluster, and the modes Z solve sum_p A_p Z L^p = 0.
-That pair is smooth even where its values are not. `members` then tells which derivatives exist.
+This is the derivative rule of `solve`, applied to the discrete eigenproblem. The values form a block-diagonal matrix L,
+with a block for each cluster of nearly equal values, and the modes Z solve
+
+    sum_p A_p Z L^p = 0.
+
+This invariant pair (Z, L) is smooth even where single values are not. `_members` then takes the single values and modes
+from it, and gives NaN for each derivative that does not exist.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +21,7 @@ from jax import lax
 
 from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._problem.pencil import Pencil, combined, each, pairing, pencil_of, polynomial, slope_at
-from jaxrsc._problem.problem import Problem
+from jaxrsc._problem.problem import Packing, Problem
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Status
 from jaxrsc._results.spectrum import Spectrum
@@ -31,24 +36,24 @@ from jaxrsc._tracing.batching import in_turn, linear_where_needed, tied
 from jaxrsc._tracing.control import is_traced, stage
 from jaxrsc._tracing.derivatives import frozen, frozen_unless, lasting_jvp, poison, split_leaves
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The derivative rule of `solve`, for eigenpairs: implicit differentiation of the discrete equations.
-#
-# The values are a block-diagonal matrix L, with a block for each cluster, and the modes Z solve sum_p A_p Z L^p = 0.
-# That pair is smooth even where its values are not. `members` then tells which derivatives exist.
+_SOLVES = 2  # The second solve removes the error that comes of factorising beside the eigenvalue, and not at it.
+
+_Pair = tuple[jax.Array, jax.Array]  # The change in Z and the change in L, or the two right-hand sides for them.
 
 
-_SOLVES = 2  # the second mends what solving beside the eigenvalue leaves
+# --- The implicit rule ---
 
 
 class _Root(NamedTuple):
+    """The eigenpairs that were found, with their problem and the leaves of it that are differentiated."""
+
     moving: Differentiated
     problem: Problem
     found: Found
 
 
 class _Frozen(NamedTuple):
-    """The linearised equations. Pairs that are in no wanted value's cluster are zero."""
+    """The linearised equations. The vectors of a pair that is in no wanted value's cluster are zero."""
 
     pencil: Pencil
     values: jax.Array
@@ -60,24 +65,30 @@ class _Frozen(NamedTuple):
 
 
 def _tangent(
-    _: Options, moving: Differentiated, problem: Problem, outcome: Candidates, zero: Any, changes: list[jax.Array]
+    _: Options,
+    moving: Differentiated,
+    problem: Problem,
+    outcome: Candidates,
+    zero: Candidates,
+    changes: list[jax.Array],
 ) -> Candidates:
-    """Only each `block` and the right vectors have derivatives."""
+    """Return the tangent of the `outcome`. Only each `block` and the right vectors have derivatives."""
     roots: Any = [found and _Root(moving, dataclasses.replace(problem, n=found.layout.n), found) for found in outcome]
     if all(roots):
-        parts = _on_one_or_many(roots[0], roots[1], changes)
+        parts: Sequence[Any] = _on_one_or_many(roots[0], roots[1], changes)
     else:
         parts = [root and _implicit(root, changes) for root in roots]
-    return Candidates(*(own and own._replace(vectors=new[0], block=new[1]) for own, new in zip(zero, parts, strict=True)))
+    tangents = (own and own._replace(vectors=new[0], block=new[1]) for own, new in zip(zero, parts, strict=True))
+    return Candidates(*tangents)
 
 
-differentiable_search = differentiable(search, _tangent)
+_differentiable_search = differentiable(search, _tangent)
 
 
 @stage
-@functools.partial(jax.checkpoint, prevent_cse=False)  # so that reverse mode compiles one piece, not two
-def _implicit(root: _Root, changes: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """The changes in the `vectors` and in the `block`."""
+@functools.partial(jax.checkpoint, prevent_cse=False)  # Reverse mode then compiles one piece, not two.
+def _implicit(root: _Root, changes: list[jax.Array]) -> _Pair:
+    """Solve the linearised equations of the invariant pair, and return the changes in `vectors` and in `block`."""
     problem, found = root.problem, root.found
     is_used = found.clusters[:-GUARDS].any(axis=0)
     clusters = found.clusters & is_used[None]
@@ -94,28 +105,31 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> tuple[jax.Array, jax.Arr
     system = frozen(_Frozen(pencil, jnp.diagonal(block), found.scales, found.units, right, left, clusters))
     duals = slope_at(system.pencil.transposed_images(system.left), each(system.values))
 
-    @jax.jit  # so that it is not traced again for its transpose
-    def matvec(change: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        """A mode changes by none of its cluster's."""
+    @jax.jit  # This saves tracing it again for its transpose.
+    def matvec(change: _Pair) -> _Pair:
+        """Apply the linearised equations, and the normalisation: a mode's change has no part along its cluster."""
         _, image = jax.jvp(functools.partial(residual, problem), (right, block), (change[0], clusters * change[1]))
         return image, jnp.where(clusters, pairing(duals, change[0]), change[1])
 
     # The second part of a right-hand side is always zero, so neither solve need be exact in it.
-    def solve(_: Any, rhs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def solve(_: object, rhs: _Pair) -> _Pair:
         return _off_the_modes(system, rhs[0]), jnp.where(clusters, pairing(system.left, rhs[0]), rhs[1])
 
-    def solve_transposed(_: Any, rhs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def solve_transposed(_: object, rhs: _Pair) -> _Pair:
         rows = _off_the_duals(system, rhs[0]) + combined(system.left, jnp.where(clusters, rhs[1], 0))
         return rows, jnp.where(clusters, pairing(system.right, rhs[0]), rhs[1])
 
     found_changes = lax.custom_linear_solve(matvec, tied((-forcing, jnp.zeros_like(block))), solve, solve_transposed)
-    kept = 1 + poison(~found.has_derivatives, [block[0, 0]], block.dtype)  # so that further derivatives are NaN too
+    kept = 1 + poison(~found.has_derivatives, [block[0, 0]], block.dtype)  # Higher derivatives are then NaN too.
     lost = poison(~found.has_derivatives, changes, block.dtype)
     return pad(found_changes[0].ravel() * kept + lost, found.vectors.size), found_changes[1] * kept + lost
 
 
 def _reduced_resolvent(system: _Frozen, rhs: jax.Array, transposed: bool) -> jax.Array:
-    """Solve A(lam_j) w_j = rhs_j away from the modes of each cluster. A gradient of values alone has no need of it."""
+    """Solve A(lam_j) w_j = rhs_j with the modes of each cluster projected out, and return w.
+
+    A zero right-hand side, as in a gradient of the values alone, skips the solve.
+    """
     pencil, values, clusters = system.pencil, each(system.values), system.clusters
     sides = [(system.right, pencil.images), (system.left, pencil.transposed_images)]
     (modes, images), (duals, dual_images) = sides[::-1] if transposed else sides
@@ -124,10 +138,10 @@ def _reduced_resolvent(system: _Frozen, rhs: jax.Array, transposed: bool) -> jax
         return vectors - combined(parts, jnp.where(clusters, pairing(tests, vectors), 0))
 
     def solve() -> jax.Array:
-        loads, tests = slope_at(images(modes), values), slope_at(dual_images(duals), values)
+        mode_rhs, tests = slope_at(images(modes), values), slope_at(dual_images(duals), values)
 
-        def improve(_: Any, w: jax.Array) -> jax.Array:
-            left_over = without(rhs - polynomial(images(w), values), loads, duals)
+        def improve(_: jax.Array, w: jax.Array) -> jax.Array:
+            left_over = without(rhs - polynomial(images(w), values), mode_rhs, duals)
             left_over = jnp.where(each(clusters.any(axis=0)), left_over, 0)
             w += solve_beside(pencil, system.values, system.scales, system.units, left_over, transposed)
             return without(w, modes, tests)
@@ -139,11 +153,12 @@ def _reduced_resolvent(system: _Frozen, rhs: jax.Array, transposed: bool) -> jax
 
 _off_the_modes = in_turn(lambda system, rhs: _reduced_resolvent(system, rhs, False))
 _off_the_duals = in_turn(lambda system, rhs: _reduced_resolvent(system, rhs, True))
-# Apart, so that a gradient of values alone makes no padded cotangent for the modes.
+# The two parts are computed separately, so that a gradient of values alone makes no padded cotangent for the modes.
 _parts_where_needed = [linear_where_needed(lambda *inputs, i=i: _implicit(*inputs)[i]) for i in range(2)]
 
 
-def _on_one_or_many(first: _Root, general: _Root, changes: list[jax.Array]) -> Any:
+def _on_one_or_many(first: _Root, general: _Root, changes: list[jax.Array]) -> Sequence[Sequence[jax.Array]]:
+    """Return the changes in both candidates of a traced search. Those of the one that is not used are zero."""
     counts = first.found.status == Status.SUCCESS
     here, rebuild = split_leaves(first.problem, first.moving.leaves)
     here, vectors, block = frozen_unless(counts, (here, first.found.vectors, first.found.block))
@@ -154,17 +169,21 @@ def _on_one_or_many(first: _Root, general: _Root, changes: list[jax.Array]) -> A
     ]
 
 
-def members(found: Found) -> tuple[jax.Array, jax.Array]:
-    """The values and the modes, with NaN for each derivative that does not exist.
+def _members(found: Found) -> tuple[jax.Array, jax.Array]:
+    """Return the values and the modes, with NaN for each derivative that does not exist.
 
-    In reverse mode that spoils only what uses it, and the sum over a cluster keeps its gradient.
+    In reverse mode the NaN reaches only results that use that derivative, and the sum over a cluster keeps its
+    gradient.
     """
     values, is_clustered = jnp.diagonal(found.block), found.clusters.sum(axis=0) > 1
-    return _values_apart(values, found.clusters, ~found.is_smooth), _modes_apart(found.right, each(is_clustered))
+    return _guard_values(values, found.clusters, ~found.is_smooth), _guard_modes(found.right, each(is_clustered))
 
 
-def _with_gaps(is_lost: jax.Array, spoils: Callable[[jax.Array], jax.Array], change: jax.Array) -> jax.Array:
-    """NaN where `is_lost`; in reverse, only if the cotangent `spoils` it. A linear solve may bring its transpose."""
+def _nan_where_lost(is_lost: jax.Array, spoils: Callable[[jax.Array], jax.Array], change: jax.Array) -> jax.Array:
+    """Return `change` with NaN where `is_lost`; in reverse mode, only where `spoils(cotangent)` is true as well.
+
+    It is written as a linear solve, because JAX lets that bring its own transpose.
+    """
     return lax.custom_linear_solve(
         lambda own: own,
         change,
@@ -174,39 +193,38 @@ def _with_gaps(is_lost: jax.Array, spoils: Callable[[jax.Array], jax.Array], cha
 
 
 @lasting_jvp
-def _values_apart(values: jax.Array, clusters: jax.Array, is_lost: jax.Array) -> jax.Array:
+def _guard_values(values: jax.Array, clusters: jax.Array, is_lost: jax.Array) -> jax.Array:
     return values
 
 
-@_values_apart.defjvp
-def _values_apart_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+@_guard_values.defjvp
+def _guard_values_jvp(primals: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
     _, clusters, is_lost = primals
 
     def is_uneven(weights: jax.Array) -> jax.Array:
         slack = jnp.finfo(weights.dtype).eps ** 0.5 * abs(weights)[None]
         return (clusters & (abs(weights[:, None] - weights[None]) > slack)).any(axis=1)
 
-    return _values_apart(*primals), _with_gaps(is_lost, is_uneven, tangents[0])
+    return _guard_values(*primals), _nan_where_lost(is_lost, is_uneven, tangents[0])
 
 
 @lasting_jvp
-def _modes_apart(modes: jax.Array, is_lost: jax.Array) -> jax.Array:
+def _guard_modes(modes: jax.Array, is_lost: jax.Array) -> jax.Array:
     return modes
 
 
-@_modes_apart.defjvp
-def _modes_apart_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return _modes_apart(*primals), _with_gaps(primals[1], lambda weights: weights != 0, tangents[0])
+@_guard_modes.defjvp
+def _guard_modes_jvp(primals: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    return _guard_modes(*primals), _nan_where_lost(primals[1], lambda weights: weights != 0, tangents[0])
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# From an eigenproblem to a `Spectrum`.
+# --- The result ---
 
 
 @launcher
-def spectrum_of(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> tuple[Spectrum, Mesh]:
-    """And its mesh. A strict failure is NaN if its status is traced."""
-    outcome = differentiable_search(options, problem, wanted, tol)
+def spectrum_of(options: Options, problem: Problem, wanted: Wanted, tol: jax.Array) -> tuple[Spectrum, Mesh]:
+    """Return the spectrum and its mesh. A strict failure cannot raise if its status is traced, so it is NaN."""
+    outcome = _differentiable_search(options, problem, wanted, tol)
     last: Any = outcome.on_many or outcome.on_one
     shapes = (
         problem.packing,
@@ -219,7 +237,10 @@ def spectrum_of(options: Options, problem: Problem, wanted: Wanted, tol: Any) ->
 
 
 @stage(static="shapes", is_light=True)
-def _present(breakpoints: jax.Array, outcome: Candidates, shapes: Any) -> Spectrum:
+def _present(
+    breakpoints: jax.Array, outcome: Candidates, shapes: tuple[Packing, tuple[bool, bool], bool, bool, bool]
+) -> Spectrum:
+    """Return the `Spectrum` of the candidate that counts."""
     parts = [found for found in outcome if found is not None]
     capacity, most_points = parts[-1].mesh.capacity, max(found.layout.n for found in parts)
     first, *others = (_as_spectrum(breakpoints, found, capacity, most_points, *shapes) for found in parts)
@@ -231,14 +252,14 @@ def _as_spectrum(
     found: Found,
     capacity: int,
     most_points: int,
-    packing: Any,
-    infinite: Any,
+    packing: Packing,
+    infinite: tuple[bool, bool],
     is_adaptive: bool,
     reuses_mesh: bool,
     blanks: bool,
 ) -> Spectrum:
-    """Padded to this `capacity`, and to as many terms as a panel of `most_points` has."""
-    values, z = members(found)
+    """Return the wanted pairs, padded to `capacity` panels of `most_points`. With `blanks`, a failure is NaN."""
+    values, z = _members(found)
     values, z = values[:-GUARDS], z[:, :-GUARDS]
     if blanks:
         kept = jnp.where(found.status == Status.SUCCESS, 1, jnp.nan).astype(z.dtype)

@@ -1,14 +1,31 @@
-"""The eigenvalues on any mesh: from the whole matrix of T while that is small, else from a block Krylov space."""
+"""Find the eigenpairs of a pencil A(lam) on one mesh: shift and invert, project, then polish.
+
+The eigenvalues nearest to a shift become the largest, theta = spread / (lam - shift), of an operator T that acts on
+right-hand sides. With z = A(shift)^-1 w,
+
+    T w = -spread A'(shift) z,    or, if A is quadratic,    T (w, v) = (-spread A'(shift) z - v, spread^2 A_2 z).
+
+So T is a Green's function at the nodes. It is well scaled at any order, it is nearly normal if the problem is, and the
+infinite eigenvalues that the constraints bring are its exact zeros. A vector lists the right-hand sides of one panel
+after another. Vectors are stored as rows, so the matrix of T multiplies from the right: w T = theta w.
+
+On one panel, `project_densely` forms that matrix. On any mesh, `project_by_krylov` forms it while it is small, and
+otherwise projects T onto a block Krylov space by Arnoldi's method. Both give Ritz pairs, which `polished` turns into
+eigenpairs of the pencil itself, with left and right vectors.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxrsc._discrete import chebyshev
+from jaxrsc._discrete.mesh import Index
 from jaxrsc._linalg.factors import Factors, Units, factor, lu_factor
 from jaxrsc._problem.pencil import Pencil, combined, dots, each, pairing, polynomial, slope_at
 from jaxrsc._results.either import uninitialised
@@ -17,15 +34,41 @@ from jaxrsc._spectra.wanted import Shift, Wanted, as_real, choose_wanted, scales
 from jaxrsc._tracing.arrays import contract, pad, pick, product, put, take
 from jaxrsc._tracing.control import stage
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Solve with A(lam), by the factors that `solve` uses.
+_BESIDE = 0.75  # At a relative distance of eps to this power from an eigenvalue, A is regular, but only just.
+
+_PROBES = 16  # This many probes estimate a vector's roughness to within a third.
+_PERIOD = 9973  # The probes repeat with this period. It is prime, so that no number of equal panels repeats with it.
+_ROUGH = 1e-3  # A vector with over this fraction of its energy in the top third of the degrees is made by the grid.
+
+_EQUAL = 0.7  # Values within eps to this power are one multiple value, whose modes are made orthonormal.
+_CLUSTERED = 0.46  # Within eps to this power, rounding mixes two values' modes too much for their derivatives.
+_TRUSTED = 0.35  # A Ritz value that polishing moves by over eps to this power may have stood for another eigenvalue.
+_TRUSTED_SHARE = 0.01  # It is still trusted if the move is below this fraction of the gap to its neighbour.
+_INVERSE_STEPS = 3  # Two steps find the vectors. The last, like a step of Newton's method, removes rounding errors.
+
+# The subspace has 1.3 vectors for each value, and 12 more. For a vibrating string, the first theta outside it is then
+# under half the last wanted one.
+_SUBSPACE = 1.3, 12
+_DAMPED = 0.6  # The filter damps no theta above this fraction of the estimate of the last wanted one.
+_MOST_STEPS = 10  # More steps of the filter would cost as much as finding all eigenvalues. A string takes five.
+_ROUGH_STEPS = 2  # These are enough for left vectors that serve only to estimate errors.
+_CONVERGED_ULPS = 4e4  # The subspace iteration has converged below this. The filter's rounding is up to a tenth of it.
+
+BLOCK = 16  # T is applied to this many vectors at once. A Krylov space holds no more copies of one eigenvalue.
+_CHUNK = 128  # This many vectors of the basis are multiplied at once. It is also the smallest projected matrix.
+_WHOLE = 512  # Up to this many unknowns, finding all eigenvalues takes about as long as using a Krylov space.
+_FIRST, _MOST = (256, 4), (1024, 8)  # The space's first and largest dimensions, each as (at least, for each value).
+_MEANINGFUL = 0.1  # A Ritz value with a larger relative residual stands for no eigenvalue.
+
+_Count = int | np.int32 | jax.Array  # The number of live panels.
+_Triple = tuple[jax.Array, jax.Array, jax.Array]
 
 
-_BESIDE = 0.75  # eps to this power, relatively, from an eigenvalue: A is regular there, and all but singular
+# --- Solves with A(lam) ---
 
 
-def factors_at(pencil: Pencil, lam: jax.Array, units: jax.Array) -> Factors:
-    """Factorise A(lam). `units` has the typical size of each entry of the jet."""
+def _factors_at(pencil: Pencil, lam: jax.Array, units: jax.Array) -> Factors:
+    """Factorise A(lam), as `solve` does its Jacobian. `units` has the typical size of each entry of the jet."""
     return factor(pencil.at(lam), Units(units))
 
 
@@ -33,10 +76,10 @@ def factors_at(pencil: Pencil, lam: jax.Array, units: jax.Array) -> Factors:
 def solve_beside(
     pencil: Pencil, values: jax.Array, scales: jax.Array, units: jax.Array, rhs: jax.Array, transposed: bool
 ) -> jax.Array:
-    """Solve for each vector next to its own eigenvalue. One that is zero costs nothing."""
+    """Solve A(lam_j) z_j = rhs_j, with each lam_j moved just off its eigenvalue. A zero rhs_j costs nothing."""
 
     def solve(lam: jax.Array, own: jax.Array) -> jax.Array:
-        factors = factors_at(pencil, lam, units)
+        factors = _factors_at(pencil, lam, units)
         return (factors.solve_transposed if transposed else factors.solve)(own[:, None])[:, 0]
 
     def unless_zero(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -46,35 +89,22 @@ def solve_beside(
     return lax.map(unless_zero, (beside, rhs.swapaxes(0, 1))).swapaxes(0, 1)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Shift and invert: the operator T whose largest eigenvalues, theta, are the pencil's nearest to a shift.
-#
-# T takes a load w to the load that lam's terms make of its response, z = A(shift)^-1 w:
-#
-#     T w = -spread A'(shift) z,    or with a second power    T (w, v) = (-spread A'(shift) z - v, spread^2 A_2 z).
-#
-# So it is a Green's function at the nodes. That is well scaled at any order, nearly normal if the problem is, and the
-# constraints' infinite eigenvalues are its exact zeros. A vector lists the loads of one panel after another.
+# --- The operator T ---
 
 
-_PROBES = 16  # they tell a vector's roughness to within a third
-_PERIOD = 9973  # a prime, so that no number of equal panels repeats with it
-_ROUGH = 1e-3  # of its energy: with more in its top third of degrees, it is made by the grid
-
-
-def loads_from(images: jax.Array, shift: Shift) -> list[jax.Array]:
-    """What T makes of w, from the `images` of its response."""
+def _next_rhs(images: jax.Array, shift: Shift) -> list[jax.Array]:
+    """Return the parts of T w, from the `images` A_p z of z = A(shift)^-1 w. The caller subtracts any v."""
     return [-shift.spread * slope_at(images, shift.point), *(shift.spread**2 * own for own in images[2:])]
 
 
-def load_units(pencil: Pencil, shift: Shift, units: jax.Array) -> jax.Array:
-    """The load in each row from a function of unit square integral, about: shape (capacity, size). Many are zero."""
+def _rhs_units(pencil: Pencil, shift: Shift, units: jax.Array) -> jax.Array:
+    """Return the size of the terms in lam in each row, for a function of unit L2 norm: (capacity, size). Many are 0."""
     layout, mesh = pencil.layout, pencil.mesh
     smooth = layout.is_lowest * layout.spread(units)
     read = pencil.constraint_sizes(jnp.broadcast_to(smooth, (mesh.capacity, 1, layout.size)))
     reach = abs(shift.point) + shift.spread
 
-    def on_panel(index: Any) -> jax.Array:
+    def on_panel(index: Index) -> jax.Array:
         rows = pencil.term_sizes(index, units[None])[:, 0]
         equations, links = jnp.split(rows, [layout.size - layout.state_size], axis=1)
         equations *= jnp.sqrt(layout.n * mesh.length / mesh.width(index))
@@ -83,58 +113,55 @@ def load_units(pencil: Pencil, shift: Shift, units: jax.Array) -> jax.Array:
     return mesh.stack(on_panel)
 
 
-def scattered(count: int, length: int, dtype: Any) -> jax.Array:
-    """Rows of numbers with no pattern, and a mean square of 1."""
+def _scattered(count: int, length: int, dtype: DTypeLike) -> jax.Array:
+    """Return `count` rows of fixed pseudo-random numbers, with a mean square of 1."""
     rates = np.sqrt(np.arange(count) + np.pi).astype(dtype)[:, None]
     return 2**0.5 * jnp.sin(rates * (lax.iota(dtype, length)[None] % _PERIOD + np.pi) ** 2)
 
 
-def roughness_probes(pencil: Pencil) -> jax.Array:
-    """Vectors whose products with another tell if it `is_rough`."""
+def _roughness_probes(pencil: Pencil) -> jax.Array:
+    """Return pseudo-random combinations of the top third of the Chebyshev polynomials, as rows, for `_is_rough`."""
     layout, capacity, dtype = pencil.layout, pencil.mesh.capacity, pencil.mesh.edges.dtype
     top = layout.n // 3 or 1
-    weights = scattered(_PROBES, capacity * layout.components * top, dtype).reshape(_PROBES, capacity, -1, top)
+    weights = _scattered(_PROBES, capacity * layout.components * top, dtype).reshape(_PROBES, capacity, -1, top)
     values = (
         chebyshev.to_values(jnp.pad(weights, [(0, 0)] * 3 + [(layout.n - top, 0)]), layout.n) * (2 / layout.n) ** 0.5
     )
     return pad(values.reshape(_PROBES, capacity, -1), pencil.degree * layout.size).reshape(_PROBES, -1)
 
 
-def is_rough(products: jax.Array) -> jax.Array:
-    """From those of unit vectors with the probes, which are along the last axis."""
+def _is_rough(products: jax.Array) -> jax.Array:
+    """Return which unit vectors are made by the grid, from their `products` with the probes along the last axis."""
     return (abs(products) ** 2).mean(axis=-1) > _ROUGH
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# From Ritz vectors to eigenpairs of the pencil itself, with left and right vectors.
-
-
-_EQUAL = 0.7  # values within eps to this power are one multiple value, whose modes are made orthonormal
-_CLUSTERED = 0.46  # within eps to this power, rounding mixes their modes too much for their derivatives
-_TRUSTED = 0.35  # a Ritz value that was off by eps to this power may have stood for another eigenvalue
-_TRUSTED_SHARE = 0.01  # unless that is less than this share of the way to the next
-_INVERSE_STEPS = 3  # two find the vectors; the last, like a step of Newton's method, mends what rounding left
+# --- Polishing ---
 
 
 class Ritz(NamedTuple):
-    values: jax.Array  # complex; NaN where there is none
-    right: jax.Array  # or, if there are no `left` vectors yet, the loads whose responses they are
-    left: Any
+    """The approximate eigenpairs that a projection gives."""
+
+    values: jax.Array  # They are complex, and NaN where there is none.
+    right: jax.Array  # If `left` is None, these are instead the right-hand sides w = A(shift) z.
+    left: jax.Array | None
 
 
 class Pairs(NamedTuple):
-    """A(lam) z = 0 and y A(lam) = 0, with y_i A'(lam) z_j the identity. Those that do not count have zero vectors."""
+    """Eigenpairs: A(lam) z = 0 and y A(lam) = 0, normalised so that y_i A'(lam) z_j is the identity.
+
+    A value that is missing has zero vectors. One that is complex, in a real problem, has a zero left vector.
+    """
 
     values: jax.Array
     right: jax.Array
     left: jax.Array
-    scales: jax.Array  # what their errors are relative to
-    is_trusted: jax.Array  # whether each stayed close to its Ritz value
-    imaginary: jax.Array  # in a real problem, the relative size of the part that was dropped
+    scales: jax.Array  # The error in each value is relative to this.
+    is_trusted: jax.Array  # Whether each stayed close to its Ritz value.
+    imaginary: jax.Array  # In a real problem, the relative size of the imaginary part that was dropped.
 
 
 def are_within(values: jax.Array, distances: jax.Array) -> jax.Array:
-    """For each two values, whether they are nearer than the larger of their `distances`."""
+    """Return, for each two values, whether they are nearer than the larger of their `distances`."""
     is_near = abs(values[:, None] - values[None]) <= jnp.maximum(distances[:, None], distances[None])
     return is_near | np.eye(len(values), dtype=bool)
 
@@ -145,7 +172,11 @@ def cluster_radii(scales: jax.Array) -> jax.Array:
 
 @stage
 def polished(pencil: Pencil, ritz: Ritz, shift: Shift, units: jax.Array) -> Pairs:
-    """A shift costs the distant values their digits. Inverse iteration and a Rayleigh quotient give them back."""
+    """Return eigenpairs of the pencil, restoring the digits that shifting and inverting costs the distant values.
+
+    Each value is corrected by its two-sided Rayleigh quotient. If `ritz` has no left vectors, inverse iteration comes
+    first; only that needs `units`, which may otherwise be None.
+    """
     scales = scales_of(ritz.values, shift)
     values = ritz.values if pencil.dtype.kind == "c" else ritz.values.real
     exists, radii = jnp.isfinite(ritz.values), cluster_radii(scales)
@@ -172,9 +203,12 @@ def polished(pencil: Pencil, ritz: Ritz, shift: Shift, units: jax.Array) -> Pair
 
 
 def _by_inverse_iteration(
-    pencil: Pencil, values: jax.Array, scales: jax.Array, units: jax.Array, loads: jax.Array, counts: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Two-sided Rayleigh quotient iteration. A value that does not count gets only a rough right vector."""
+    pencil: Pencil, values: jax.Array, scales: jax.Array, units: jax.Array, start: jax.Array, counts: jax.Array
+) -> _Triple:
+    """Run two-sided Rayleigh quotient iteration, and return the values, right vectors and left vectors.
+
+    Where `counts` is false, a value gets only a rough right vector.
+    """
 
     def step(turn: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         values, z, y, images = carry
@@ -184,22 +218,22 @@ def _by_inverse_iteration(
             rhs = jnp.where(is_last, polynomial(images, each(values)), slope_at(images, each(values)))
             rhs = jnp.where(is_first, first, _kept(counts, rhs))
             solved = solve_beside(pencil, values, scales, units, rhs, transposed)
-            own = dots(vectors.conj(), solved) / dots(vectors.conj(), vectors)  # large, and it would only rescale
+            own = dots(vectors.conj(), solved) / dots(vectors.conj(), vectors)  # This large part would only rescale.
             across = solved - vectors * each(jnp.where(jnp.isfinite(own), own, 0))
             return _normalised(jnp.where(is_last, vectors - across, solved))
 
-        z = jnp.where(is_first | each(counts), improved(z, images, loads, False), z)
+        z = jnp.where(is_first | each(counts), improved(z, images, start, False), z)
         dual = _kept(counts, z.conj() / pencil.layout.spread(units)[None, None] ** 2)
         y, images = improved(y, pencil.transposed_images(y), _normalised(dual), True), pencil.images(z)
         correction = dots(y, polynomial(images, each(values))) / dots(y, slope_at(images, each(values)))
         return values - jnp.where(jnp.isfinite(correction), correction, 0), z, y, images
 
-    blank = jnp.zeros_like(loads)
+    blank = jnp.zeros_like(start)
     return lax.fori_loop(0, _INVERSE_STEPS, step, (values, blank, blank, jnp.stack([blank] * (pencil.degree + 1))))[:3]
 
 
 def _orthonormal(pencil: Pencil, z: jax.Array, is_equal: jax.Array) -> jax.Array:
-    """In the square integral, among those of each multiple value."""
+    """Return the modes `z`, with those of each multiple value made orthonormal in L2."""
     layout, points = pencil.layout, 2 * pencil.layout.terms
 
     def on_panel(left: jax.Array, right: jax.Array, own: jax.Array) -> jax.Array:
@@ -221,25 +255,21 @@ def _kept(counts: jax.Array, vectors: jax.Array) -> jax.Array:
     return jnp.where(each(counts), vectors, 0)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The eigenpairs on one panel, from the matrix of T. Vectors are rows: w T = theta w.
+# --- One panel: the matrix of T ---
 
 
-_SUBSPACE = 1.3, 12  # vectors for each value, and more: a string's next theta is then under half the last wanted one
-_DAMPED = 0.6  # the filter damps no theta above this share of the last wanted one's estimate
-_MOST_STEPS = 10  # by then all eigenvalues would have been found as soon; a string takes five
-_ROUGH_STEPS = 2  # for left vectors that serve only to estimate errors
-_CONVERGED_ULPS = 4e4  # the filter's own rounding is up to a tenth of this
+def project_densely(pencil: Pencil, wanted: Wanted, shift: Shift, is_plain: jax.Array | bool, is_exact: bool) -> Ritz:
+    """Return the Ritz pairs on a single panel, from the matrix of T.
 
-
-def project_densely(pencil: Pencil, wanted: Wanted, shift: Shift, is_plain: Any, is_exact: bool) -> Ritz:
-    """If it `is_plain`, the values nearest to the shift come first. Unless it `is_exact`, left vectors may be rough."""
+    `is_plain` says that the wanted values are the nearest to the shift, so that subspace iteration may be tried. Unless
+    `is_exact`, the left vectors may then be rough.
+    """
     layout, matrices, dtype = pencil.layout, pencil.matrices(), pencil.dtype
-    units = load_units(pencil, shift, jnp.ones(layout.jet_size, shift.spread.dtype))[0]
+    units = _rhs_units(pencil, shift, jnp.ones(layout.jet_size, shift.spread.dtype))[0]
     units = jnp.where(units > 0, units, 1)[None]
     responses = lu_factor(polynomial(matrices, shift.point)).solve(jnp.diag(units[0]).astype(dtype))
     images = jnp.stack([_times(responses, own.T) / units for own in matrices[1:]])
-    inverted = jnp.hstack(loads_from(jnp.pad(images, ((1, 0), (0, 0), (0, 0))), shift))
+    inverted = jnp.hstack(_next_rhs(jnp.pad(images, ((1, 0), (0, 0), (0, 0))), shift))
     inverted = jnp.vstack([inverted, -jnp.eye(inverted.shape[1] - layout.size, inverted.shape[1], dtype=dtype)])
 
     whole = functools.partial(_from_all, pencil, wanted, shift, inverted)
@@ -254,49 +284,55 @@ def project_densely(pencil: Pencil, wanted: Wanted, shift: Shift, is_plain: Any,
 
 
 def _from_all(pencil: Pencil, wanted: Wanted, shift: Shift, inverted: jax.Array) -> tuple[jax.Array, ...]:
+    """Return the wanted values, right vectors and left vectors, from all eigenpairs of the matrix `inverted` of T."""
     theta, left, right = lax.linalg.eig(inverted.T)
-    places, values = choose_wanted(wanted, shift, theta, True, is_rough(_times(right.T, roughness_probes(pencil).T)))
+    places, values = choose_wanted(wanted, shift, theta, True, _is_rough(_times(right.T, _roughness_probes(pencil).T)))
     return values, *(as_real(pick(own.T, places), inverted.dtype) for own in (right, left.conj()))
 
 
 def _from_largest(
     pencil: Pencil, wanted: Wanted, shift: Shift, inverted: jax.Array, lowest: np.ndarray, is_exact: bool
-) -> tuple[Any, jax.Array]:
-    """Filtered subspace iteration from the `lowest` Chebyshev modes, in a fraction of the time of `_from_all`."""
+) -> tuple[_Triple, jax.Array]:
+    """Return what `_from_all` does, in a fraction of the time, and whether that has converged.
+
+    The method is subspace iteration with a Chebyshev filter, starting from the `lowest` Chebyshev polynomials.
+    """
     dtype, k, identity = inverted.dtype, wanted.k, np.eye(len(inverted), dtype=inverted.dtype)
     ends = lowest[[wanted.count - 1, -1]]
     last, beyond = (_times(ends, inverted) * ends).sum(axis=1) / (ends * ends).sum(axis=1)
     damped = jnp.minimum(beyond, _DAMPED * last)
 
-    def quartic(theta: jax.Array, one: Any, times: Any) -> jax.Array:
-        """Chebyshev's, which is small from 0 to `damped`. A higher degree would lose digits to the largest theta."""
+    def quartic(
+        theta: jax.Array, one: np.ndarray | int, times: Callable[[jax.Array, jax.Array], jax.Array]
+    ) -> jax.Array:
+        """Return T_4(2 theta / damped - 1). A higher degree would lose digits to the largest theta."""
         return functools.reduce(lambda own, _: 2 * times(own, own) - one, range(2), 2 * theta / damped - one)
 
-    sieve, eps = quartic(inverted, identity, _times), jnp.finfo(dtype).eps
+    filter_matrix, eps = quartic(inverted, identity, _times), jnp.finfo(dtype).eps
     steps = jnp.ceil(-np.log(eps) / jnp.log(quartic(last, 1, jnp.multiply)))
     steps = jnp.where(steps < _MOST_STEPS, steps, _MOST_STEPS).astype(jnp.int32)
 
     def step(turn: jax.Array, vectors: jax.Array) -> jax.Array:
-        """The first steps go in pairs, since the last two mend the digits which that loses."""
+        """Apply the filter. Early steps renew the basis only every other time; the last two restore the digits lost."""
         waits = (turn % 2 == 1) & (turn < steps - 2)
-        return lax.cond(waits, lambda own: own, _independent, _times(vectors, sieve))
+        return lax.cond(waits, lambda own: own, _independent, _times(vectors, filter_matrix))
 
     basis = lax.fori_loop(np.int32(1), steps, step, jnp.asarray(lowest))
-    basis = jnp.linalg.qr(_times(basis, sieve).T)[0].T
+    basis = jnp.linalg.qr(_times(basis, filter_matrix).T)[0].T
     images = _times(basis, inverted)
     theta, left, right = lax.linalg.eig(_times(basis, images.T))
-    probes = _times(basis, roughness_probes(pencil).T)
-    places, values = choose_wanted(wanted, shift, theta, True, is_rough(_times(right.T, probes)))
+    probes = _times(basis, _roughness_probes(pencil).T)
+    places, values = choose_wanted(wanted, shift, theta, True, _is_rough(_times(right.T, probes)))
     right, left = (as_real(pick(own.T, places), dtype) for own in (right, left.conj()))
     theta = pick(theta, places).real[:, None]
     z = _times(right, images) / theta
     misses = abs(z - _times(right, basis)).max(axis=1) * abs(values - shift.point) / scales_of(values, shift)
 
-    # Left vectors that are right within the subspace stay so, while the filter mends the rest.
+    # The left vectors are correct within the subspace. That part is kept, while the filter corrects the rest.
     first = _times(lu_factor(_times(right, left.T)).solve(jnp.eye(len(left), dtype=dtype)), _times(left, basis))
 
-    def left_step(_: Any, w: jax.Array) -> jax.Array:
-        w = _times(w, sieve.T) / quartic(theta, 1, jnp.multiply)
+    def left_step(_: jax.Array, w: jax.Array) -> jax.Array:
+        w = _times(w, filter_matrix.T) / quartic(theta, 1, jnp.multiply)
         return w + first - _times(_times(w, z.T), first)
 
     has_converged = ((misses <= _CONVERGED_ULPS * eps) & (theta[:, 0] > damped))[:k].all() & (damped > 0)
@@ -304,25 +340,17 @@ def _from_largest(
 
 
 def _independent(vectors: jax.Array) -> jax.Array:
-    """A sound basis for their span: the lower factor of an LU, which takes a third of the time of a QR."""
+    """Return a well-conditioned basis of the rows' span: the L of an LU, which takes a third of the time of a QR."""
     factors = lu_factor(vectors)
     return factors.unpivoted(jnp.tril(factors.packed, -1) + np.eye(*factors.packed.shape, dtype=vectors.dtype)).T
 
 
-def _times(left: Any, right: Any) -> jax.Array:
-    """XLA would fold a transpose into the product, and then take a kernel that is four times slower."""
+def _times(left: jax.Array | np.ndarray, right: jax.Array | np.ndarray) -> jax.Array:
+    """Multiply matrices behind barriers, or XLA would fold in a transpose and take a kernel four times slower."""
     return lax.optimization_barrier(product(*lax.optimization_barrier((left, right))))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The eigenvalues on any mesh: from the whole matrix of T while that is small, else from a block Krylov space.
-
-
-BLOCK = 16  # vectors that are solved for at once; a Krylov space holds no more copies of one eigenvalue than this
-_CHUNK = 128  # vectors of the basis that are multiplied at once; also the smallest matrix
-_WHOLE = 512  # unknowns: up to here, finding all eigenvalues takes about as long as a Krylov space
-_FIRST, _MOST = (256, 4), (1024, 8)  # its dimension: at least this, and this for each value
-_MEANINGFUL = 0.1  # a Ritz value whose relative residual is larger stands for no eigenvalue
+# --- Any mesh: a block Krylov space ---
 
 
 def first_dimension(wanted: Wanted) -> int:
@@ -337,35 +365,38 @@ def _power_of_two(least: int) -> int:
     return 1 << (least - 1).bit_length()
 
 
-def finds_all(pencil: Pencil, dimension: Any) -> Any:
-    """Whether `project` finds all eigenvalues."""
+def finds_all(pencil: Pencil, dimension: jax.Array | int) -> jax.Array | np.ndarray:
+    """Return whether `project_by_krylov` forms the whole matrix of T, and so finds all eigenvalues."""
     return pencil.mesh.count * pencil.degree * pencil.layout.size <= jnp.maximum(dimension, _WHOLE)
 
 
 @stage
-def project_by_krylov(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dimension: Any) -> Ritz:
-    """`dimension` is a power of two."""
+def project_by_krylov(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dimension: jax.Array) -> Ritz:
+    """Return Ritz pairs without left vectors, from a Krylov space whose `dimension` is a power of two.
+
+    If `finds_all`, the same loop runs over blocks of unit vectors, and so builds the whole matrix of T.
+    """
     layout, mesh, dtype = pencil.layout, pencil.mesh, pencil.dtype
     width = pencil.degree * layout.size
     room = min(most_dimension(wanted), max(_power_of_two(mesh.capacity * width), _CHUNK))
     unknowns, whole = mesh.count * width, finds_all(pencil, dimension)
     used = jnp.where(whole, unknowns, jnp.where(unknowns < dimension + 2 * BLOCK, dimension // 2, dimension))
     used, is_live = used.astype(jnp.int32), jnp.arange(mesh.capacity * width)[None] < unknowns
-    sizes = load_units(pencil, shift, units)[:, None]
-    columns, noise = jnp.where(sizes > 0, sizes, 1), scattered(BLOCK, mesh.capacity * width, sizes.dtype)
-    factors = factors_at(pencil, shift.point, units)
+    sizes = _rhs_units(pencil, shift, units)[:, None]
+    columns, noise = jnp.where(sizes > 0, sizes, 1), _scattered(BLOCK, mesh.capacity * width, sizes.dtype)
+    factors = _factors_at(pencil, shift.point, units)
 
     def transformed(block: jax.Array) -> jax.Array:
         w, *rest = jnp.split(block.reshape(BLOCK, mesh.capacity, width).swapaxes(0, 1), pencil.degree, axis=-1)
-        loads = loads_from(pencil.images(factors.solve(w * sizes)), shift)
-        first, *others = (load / columns for load in loads)
+        parts = _next_rhs(pencil.images(factors.solve(w * sizes)), shift)
+        first, *others = (rhs / columns for rhs in parts)
         return jnp.concatenate([first - sum(rest), *others], axis=-1).swapaxes(0, 1).reshape(BLOCK, -1)
 
-    def unit_block(first: Any) -> jax.Array:
+    def unit_block(first: jax.Array | int) -> jax.Array:
         places = first + jnp.arange(BLOCK)[:, None]
         return ((jnp.arange(mesh.capacity * width)[None] == places) & (places < unknowns)).astype(dtype)
 
-    def step(index: jax.Array, carry: Any) -> Any:
+    def step(index: jax.Array, carry: tuple[_Basis, jax.Array, jax.Array]) -> tuple[_Basis, jax.Array, jax.Array]:
         basis, matrix, block = carry
         first = index * BLOCK
         basis = basis.with_block(jnp.where(whole, 0, mesh.count), first, block)
@@ -387,7 +418,7 @@ def project_by_krylov(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.A
     carry = basis, jnp.zeros((room, room + BLOCK), dtype), start
     basis, matrix, _ = lax.fori_loop(jnp.int32(0), -(-used // BLOCK), step, carry)
 
-    probes = roughness_probes(pencil).astype(dtype)
+    probes = _roughness_probes(pencil).astype(dtype)
     probes = jnp.where(
         whole, pad(probes[:, :room], room), basis.weights_of(jnp.where(whole, 0, mesh.count), used, probes)
     )
@@ -405,15 +436,15 @@ def project_by_krylov(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.A
 
 
 def _ritz_pairs(
-    wanted: Wanted, shift: Shift, first: Any, whole: Any, size: int, matrix: jax.Array, probes: jax.Array
-) -> Any:
-    """The wanted values, and their vectors' weights on the basis."""
+    wanted: Wanted, shift: Shift, first: jax.Array, whole: jax.Array, size: int, matrix: jax.Array, probes: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the wanted values of the leading `size` rows of `matrix`, and their vectors' coordinates in the basis."""
     theta, vectors = jnp.linalg.eig(matrix[:size, :size].T)
     vectors = vectors.T
     residuals = jnp.linalg.norm(product(vectors[:, -BLOCK:], matrix[size - BLOCK : size, size : size + BLOCK]), axis=1)
     is_sound = whole | (residuals <= _MEANINGFUL * abs(theta))
     places, values = choose_wanted(
-        wanted, shift, theta, is_sound, is_rough(product(vectors, probes[:, :size].conj().T)), first
+        wanted, shift, theta, is_sound, _is_rough(product(vectors, probes[:, :size].conj().T)), first
     )
     return values, pad(as_real(pick(vectors, places), matrix.dtype), len(matrix))
 
@@ -424,11 +455,11 @@ class _Basis(NamedTuple):
     chunks: jax.Array  # (capacity, chunks, _CHUNK, width)
 
     @staticmethod
-    def blank(capacity: int, room: int, width: int, dtype: Any) -> "_Basis":
+    def blank(capacity: int, room: int, width: int, dtype: DTypeLike) -> "_Basis":
         return _Basis(uninitialised(jax.ShapeDtypeStruct((capacity, room // _CHUNK, _CHUNK, width), dtype)))
 
-    def with_block(self, panels: Any, first: jax.Array, block: jax.Array) -> "_Basis":
-        """Past the block, its chunk is zero."""
+    def with_block(self, panels: jax.Array, first: jax.Array, block: jax.Array) -> "_Basis":
+        """Write `block` from row `first` on. The rest of its chunk is then zero."""
         chunk, offset = jnp.divmod(first, _CHUNK)
         parts, zero = self._by_panel(block), jnp.int32(0)
 
@@ -441,8 +472,8 @@ class _Basis(NamedTuple):
         chunks = lax.fori_loop(zero, jnp.where(offset == 0, panels, 0).astype(jnp.int32), clear, self.chunks)
         return _Basis(lax.fori_loop(zero, jnp.asarray(panels, jnp.int32), write, chunks))
 
-    def weights_of(self, panels: Any, used: jax.Array, vectors: jax.Array) -> jax.Array:
-        """Their inner products with the basis: shape (vectors, room)."""
+    def weights_of(self, panels: _Count, used: jax.Array, vectors: jax.Array) -> jax.Array:
+        """Return the inner products of `vectors` with the basis: shape (vectors, room)."""
         parts = self._by_panel(vectors)
 
         def add(panel: jax.Array, chunk: jax.Array, own: jax.Array, found: jax.Array) -> jax.Array:
@@ -451,7 +482,7 @@ class _Basis(NamedTuple):
         blank = jnp.zeros((self.chunks.shape[1], len(vectors), _CHUNK), vectors.dtype)
         return self._fold(panels, used, add, blank).swapaxes(0, 1).reshape(len(vectors), -1)
 
-    def combination(self, panels: Any, used: jax.Array, weights: jax.Array) -> jax.Array:
+    def combination(self, panels: _Count, used: jax.Array, weights: jax.Array) -> jax.Array:
         by_chunk = weights.reshape(len(weights), -1, _CHUNK).swapaxes(0, 1)
 
         def add(panel: jax.Array, chunk: jax.Array, own: jax.Array, found: jax.Array) -> jax.Array:
@@ -463,7 +494,10 @@ class _Basis(NamedTuple):
     def _by_panel(self, vectors: jax.Array) -> jax.Array:
         return vectors.reshape(len(vectors), len(self.chunks), -1).swapaxes(0, 1)
 
-    def _fold(self, panels: Any, used: jax.Array, add: Any, blank: jax.Array) -> jax.Array:
+    def _fold(
+        self, panels: _Count, used: jax.Array, add: Callable[..., jax.Array], blank: jax.Array
+    ) -> jax.Array:
+        """Accumulate `add(panel, chunk, its vectors, so far)` over the live panels and the chunks in use."""
         count, zero = -(-used // _CHUNK), jnp.int32(0)
 
         def one(turn: jax.Array, found: jax.Array) -> jax.Array:
@@ -474,10 +508,15 @@ class _Basis(NamedTuple):
         return lax.fori_loop(zero, (panels * count).astype(jnp.int32), one, blank)
 
 
-def _orthonormalised(basis: _Basis, panels: Any, used: jax.Array, image: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The weights of `image` on the basis and on a next block; and that block. Twice is enough (Kahan, Parlett)."""
+def _orthonormalised(
+    basis: _Basis, panels: _Count, used: jax.Array, image: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the coordinates of `image` in the basis and in a new orthonormal block, and that block.
 
-    def once(_: Any, carry: Any) -> Any:
+    Gram-Schmidt is applied twice, since "twice is enough" (Kahan, Parlett).
+    """
+
+    def once(_: jax.Array, carry: _Triple) -> _Triple:
         weights, mixing, block = carry
         found = basis.weights_of(panels, used, block)
         block, triangle = jnp.linalg.qr((block - basis.combination(panels, used, found)).T)
@@ -490,6 +529,6 @@ def _orthonormalised(basis: _Basis, panels: Any, used: jax.Array, image: jax.Arr
 
 
 def _roughened(image: jax.Array, noise: jax.Array, is_live: jax.Array, turn: jax.Array) -> jax.Array:
-    """With rounding in every live entry, so that there is a new direction even once the space holds T's whole range."""
+    """Add noise at rounding level, so that there is a new direction even once the space holds T's whole range."""
     size = jnp.finfo(noise.dtype).eps * jnp.maximum(abs(image).max(), 1) / jnp.sqrt(is_live.sum().astype(noise.dtype))
     return image + size * jnp.where(is_live, jnp.roll(noise, turn, axis=1), 0)

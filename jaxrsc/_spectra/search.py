@@ -1,18 +1,19 @@
-"""The algorithm for a spectrum.
+"""The algorithm for a spectrum. `search` runs it.
 
-    try one long panel               dense      shift and invert; every check
-    else, until `tol` is met:        rounds
-      shift and invert               krylov     the whole matrix, or a block Krylov space
-      polish each pair               pairs      inverse iteration, which also finds the left vectors
-      examine them                   verdict    their errors (`accuracy`), and where one could hide (`hidden`)
-      split panels, move the shift
+    find the finite end, and a shift    dispersion    from the equation with frozen coefficients
+    try one long panel                  _one_attempt  the dense matrix, then every check
+    else, until `tol` is met:           _run_rounds
+      shift and invert                  projection    the whole matrix, or a block Krylov space
+      polish each pair                  projection    inverse iteration, which also finds the left vectors
+      examine and judge the pairs       verdict       their errors, and whether a mode could have been missed
+      split panels, move the shift      _advance      and move the cut-offs of infinite ends
 
-`dispersion` finds the spectrum's finite end, and `derivative` differentiates what this finds.
+`wanted` orders the values, and `derivative` differentiates what the search finds.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ import numpy as np
 
 from jaxrsc._discrete.chebyshev import TABLE_LIMIT
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._problem.pencil import Pencil, degree_of, pencil_of
 from jaxrsc._problem.problem import Problem
 from jaxrsc._results.either import uninitialised
@@ -50,20 +51,40 @@ from jaxrsc._tracing.arrays import choose, largest, pick
 from jaxrsc._tracing.batching import in_turn, where_needed
 from jaxrsc._tracing.control import is_traced, repeat, stage
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Which panels of an eigenproblem to split, and where.
+# The long panel has this many points for the coefficients, and this many for each value. A string's need pi / 2.
+_SCALAR_POINTS, _SYSTEM_POINTS = (80, 1.44), (44, 2.0)
+_MOST_TRIED, _MOST_GIVEN = 420, 1024  # It has at most this many unknowns: if we choose n, and if the user does.
+_STEEPEST = 1 / 40  # A mode that decays at a rate above this times n^2 is not even roughly resolved.
+
+_PANELS_BEFORE_SINGULAR = 16  # Steep growth looks ill conditioned until the panels are short.
+_MOST_ROUNDS = 80  # A jump takes about 40 bisections.
+# A cut-off moves out at most this often. After the first number of moves it is at 1e6 times the equation's length,
+# and a mode that has still not left the continuous spectrum is bound by under 1e-11. The other moves are for its tail.
+_MOST_EXTENSIONS = 8, 12
+_MOST_RETRIES = 4  # Each retry on the same mesh has another shift, and may have a larger Krylov space.
+_MOST_HOPELESS = 5  # The search ends after this many rounds in a row in which rounding leaves no correct digit.
+_SAME = 1e-3  # Values from two rounds that are this near, relatively, are the same eigenvalue.
+_SURE = 1e-6  # A value with a smaller relative error surely exists, so later rounds must find it again.
 
 
-_PANELS_BEFORE_SINGULAR = 16  # steep growth looks ill conditioned until panels are short
+# --- Choosing the panels to split ---
 
 
-def split(
-    layout: Layout, breakpoints: jax.Array, evidence: Observations, judged: Ruling, is_blind: Any, is_trusted: jax.Array
+def _split_panels(
+    layout: Layout,
+    breakpoints: jax.Array,
+    evidence: Observations,
+    judged: Ruling,
+    is_blind: jax.Array,
+    is_trusted: jax.Array,
 ) -> Mesh:
-    """If the search `is_blind`, only for a pair that `is_trusted`."""
+    """Return the mesh with its inadequate panels split.
+
+    If the search `is_blind`, its Krylov space may have missed values, so only the errors of trusted pairs count.
+    """
     mesh, status = judged.found.mesh, judged.found.status
     errors = jnp.where(is_trusted[None] | ~is_blind, judged.panel_errors, 0).max(axis=1)
-    # A mode that leans on a cut-off is not yet the one to resolve.
+    # A mode that reaches a cut-off will change when that moves, so it is resolved only roughly for now.
     is_open = largest(evidence.is_cut_short | evidence.lies_ahead)
     waits = functools.reduce(jnp.logical_or, (are_outer(mesh, breakpoints, s) & evidence.lies_ahead[s] for s in (0, 1)))
     marked = stands_out(errors, 1) & (judged.is_coarse | ~is_open)
@@ -72,7 +93,7 @@ def split(
     is_halved = evidence.too_long | (is_doubtful & ~marked.any() & (mesh.count < _PANELS_BEFORE_SINGULAR))
     is_between_nodes = evidence.accuracy.tails.max(axis=1) < evidence.accuracy.defects.max(axis=1) / layout.n
 
-    def cut(index: Any) -> jax.Array:
+    def cut(index: Index) -> jax.Array:
         guide = pick(pick(judged.found.right, index), jnp.argmax(pick(judged.panel_errors, index)))
         if evidence.sensitivities is not None:
             series = layout.by_order(pick(evidence.sensitivities.guides, index))
@@ -85,49 +106,42 @@ def split(
     return remesh.split(mesh, (marked | ((lags | is_halved) & ~is_blind)) & may_split & ~waits, cut)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Project, polish, examine, then split panels or move the shift, until the tolerance is met.
-
-
-_MOST_ROUNDS = 80  # a jump takes about 40 bisections
-# Of a cut-off. After the first number of them it is at 1e6 times the equation's own length, and a mode that has still
-# not left the continuous spectrum is bound by under 1e-11. The rest are for its tail.
-_MOST_EXTENSIONS = 8, 12
-_MOST_RETRIES = 4  # on one mesh, each with another shift and a larger space
-_MOST_HOPELESS = 5  # rounds in a row on which rounding leaves the values no correct digit
-_SAME, _SURE = 1e-3, 1e-6  # relatively: values this near on two meshes are the same; one with this error is there
+# --- Rounds of refinement ---
 
 
 class _State(NamedTuple):
+    """What one round passes to the next."""
+
     mesh: Mesh
     shift: Shift
     units: jax.Array  # (jet_size,)
-    dimension: jax.Array  # of a Krylov space
-    earlier: jax.Array  # the last round's Ritz values
-    is_sure: jax.Array  # which of them were right, and roughly resolved
-    rounds: Any = np.int32(0)
-    extensions: Any = np.int32(0)
-    retries: Any = np.int32(0)
-    hopeless: Any = np.int32(0)
+    dimension: jax.Array  # The dimension of the Krylov space.
+    earlier: jax.Array  # The last round's Ritz values.
+    is_sure: jax.Array  # Which of them surely exist: they were trusted and accurate, and had decayed by the cut-offs.
+    rounds: jax.Array | np.int32 = np.int32(0)
+    extensions: jax.Array | np.int32 = np.int32(0)
+    retries: jax.Array | np.int32 = np.int32(0)
+    hopeless: jax.Array | np.int32 = np.int32(0)
 
 
 class _Doubts(NamedTuple):
-    """Whether the projection found the mesh's own first values."""
+    """Reasons to doubt that the projection found the first values of the discrete problem."""
 
-    looks_further: jax.Array  # there may be earlier ones, far from the shift
-    has_slipped: jax.Array  # (count,): which of those that an earlier round was sure of are gone
-    may_lack: jax.Array  # for those reasons, or for too small a Krylov space
-    is_steady: jax.Array  # they are those of the last round
+    looks_further: jax.Array  # There may be earlier values, far from the shift.
+    has_slipped: jax.Array  # (count,): which of the values that an earlier round was sure of are gone.
+    may_lack: jax.Array  # Values may be missing, for those reasons or because the Krylov space is too small.
+    is_steady: jax.Array  # The values are those of the last round.
 
 
 _survey = stage(dispersion.survey, is_light=True)
 
 
-def refine(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Found:
+def _run_rounds(options: Options, problem: Problem, wanted: Wanted, tol: jax.Array) -> Found:
+    """Project, polish, examine, then split panels or move the shift, until the tolerance is met or cannot be."""
     mesh, *rest = _start(problem, wanted, options.max_panels)
     wanted, shift = _survey(pencil_of(problem, mesh), wanted)
 
-    def one_round(state: _State) -> Any:
+    def one_round(state: _State) -> tuple[_State, Found, jax.Array]:
         pencil = pencil_of(problem, state.mesh)
         ritz = project_by_krylov(pencil, wanted, state.shift, state.units, state.dimension)
         pairs = polished(pencil, ritz, state.shift, state.units)
@@ -138,7 +152,10 @@ def refine(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Foun
 
 
 @stage(static="capacity", is_light=True)
-def _start(problem: Problem, wanted: Wanted, capacity: int | None) -> tuple[Any, ...]:
+def _start(
+    problem: Problem, wanted: Wanted, capacity: int | None
+) -> tuple[Mesh, jax.Array, jax.Array, jax.Array, jax.Array]:
+    """Return the first mesh, and the fields of the first `_State` that follow the shift."""
     mesh, is_graded = problem.fixed_mesh, jnp.bool_(False)
     if mesh.is_reused:
         shares = jnp.diff(mesh.edges)[:, None] / mesh.length
@@ -160,21 +177,24 @@ def _advance(
     pairs: Pairs,
     evidence: Observations,
     state: _State,
-    tol: Any,
+    tol: jax.Array,
 ) -> tuple[_State, Found, jax.Array]:
-    """`values` are the Ritz values, with their imaginary parts."""
+    """Judge a round, and return the next state, the result so far, and whether to stop.
+
+    `values` are the Ritz values, with their imaginary parts.
+    """
     mesh, is_whole, most = state.mesh, finds_all(pencil, state.dimension), most_dimension(wanted)
     judged = judge(pencil, wanted, pairs, evidence, tol)
     doubts = _doubts(wanted, values, pairs, evidence, state, is_whole)
     is_lost = doubts.may_lack | ~judged.has_converged
-    is_blind = is_lost & ~is_whole  # what it found then says nothing of the mesh
+    is_blind = is_lost & ~is_whole  # What was found then says nothing about the mesh.
 
     finer, may_extend = mesh, state.extensions < jnp.where(evidence.lies_ahead, *_MOST_EXTENSIONS)
     turns_whole = is_blind & finds_all(pencil, most)
     is_extended = (evidence.lies_ahead & ~turns_whole) | (evidence.is_cut_short & ~judged.is_coarse & ~is_blind)
     is_extended &= may_extend
     if mesh.padded:
-        finer = split(pencil.layout, breakpoints, evidence, judged, is_blind, pairs.is_trusted)
+        finer = _split_panels(pencil.layout, breakpoints, evidence, judged, is_blind, pairs.is_trusted)
         finer = far_field.extend(finer, breakpoints, is_extended)
     is_same = finer.count == mesh.count
     is_noise = (judged.rounding > 1) | (is_whole & ~(judged.has_converged | doubts.is_steady))
@@ -209,7 +229,7 @@ def _advance(
 
 
 def _doubts(
-    wanted: Wanted, values: jax.Array, pairs: Pairs, evidence: Observations, state: _State, is_whole: Any
+    wanted: Wanted, values: jax.Array, pairs: Pairs, evidence: Observations, state: _State, is_whole: jax.Array
 ) -> _Doubts:
     k, slack = wanted.k, _SAME * pairs.scales
     is_out_of_reach = wanted.is_from_an_end & (_lead(wanted, evidence, state) > state.shift.spread)
@@ -224,11 +244,12 @@ def _doubts(
 
 
 def _lead(wanted: Wanted, evidence: Observations, state: _State) -> jax.Array:
-    """How far before the shift an unseen mode could be."""
+    """Return how far before the shift the value of an unseen mode could lie."""
     return wanted.along(state.shift.point - evidence.unseen)
 
 
-def _with_doubts(found: Found, evidence: Observations, doubts: _Doubts, is_hopeless: jax.Array) -> Found:
+def _with_doubts(found: Found, evidence: Observations, doubts: _Doubts, is_hopeless: jax.Array | np.bool_) -> Found:
+    """Return `found`, with a failing status if values may be missing or rounding has left no correct digit."""
     is_doubted = doubts.may_lack & ((found.status == Status.SUCCESS) | (found.status == Status.NO_SOLUTION))
     is_singular = is_hopeless & (evidence.fault == Status.SUCCESS)
     status = first_that_holds([(is_singular, Status.SINGULAR), (is_doubted, Status.NOT_CONVERGED)], found.status)
@@ -239,34 +260,22 @@ def _with_doubts(found: Found, evidence: Observations, doubts: _Doubts, is_hopel
     )
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The algorithm for a spectrum.
-#
-#     try one long panel               dense      shift and invert; every check
-#     else, until `tol` is met:        rounds
-#       shift and invert               krylov     the whole matrix, or a block Krylov space
-#       polish each pair               pairs      inverse iteration, which also finds the left vectors
-#       examine them                   verdict    their errors (`accuracy`), and where one could hide (`hidden`)
-#       split panels, move the shift
-#
-# `dispersion` finds the spectrum's finite end, and `derivative` differentiates what this finds.
-
-
-# The points of the long panel: this many for the coefficients, and this many for each value. A string's take pi / 2.
-_SCALAR_POINTS, _SYSTEM_POINTS = (80, 1.44), (44, 2.0)
-_MOST_TRIED, _MOST_GIVEN = 420, 1024  # its unknowns, if we choose them and if `n` does
-_STEEPEST = 1 / 40  # times n^2: a mode that decays faster is not even roughly resolved
+# --- The search, and its first attempt ---
 
 
 class Candidates(NamedTuple):
-    """The first counts if it is a success, or if there is no other. Outside a trace, only one is there."""
+    """The results on one long panel and on many panels. Outside a trace, one of them is None.
+
+    The first counts if it is a success, or if there is no other.
+    """
 
     on_one: Found | None
     on_many: Found | None
 
 
-def search(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Candidates:
-    long = on_long_panel(options, problem, wanted)
+def search(options: Options, problem: Problem, wanted: Wanted, tol: jax.Array) -> Candidates:
+    """Try one long panel, and refine if that fails and the mesh is ours to choose."""
+    long = _on_long_panel(options, problem, wanted)
     if long is None:
         return Candidates(None, _refine(options, problem, wanted, tol))
     first = _attempt(options.method, options.differentiated, long, wanted, tol)
@@ -279,37 +288,39 @@ def search(options: Options, problem: Problem, wanted: Wanted, tol: Any) -> Cand
     return Candidates(None, _refine(options, problem, wanted, tol))
 
 
-def on_long_panel(options: Options, problem: Problem, wanted: Wanted) -> Problem | None:
-    """The problem with the points of the first attempt; None if that is not worth making."""
+def _on_long_panel(options: Options, problem: Problem, wanted: Wanted) -> Problem | None:
+    """Return the problem with the n of the first attempt, or None if that attempt is not worth making."""
     width = problem.layout.components * degree_of(problem)
     if not problem.is_one_interval:
         return None
     if not options.method.is_adaptive:
         return problem if problem.n * width <= _MOST_GIVEN else None
     least, each = _SCALAR_POINTS if problem.layout.components == 1 else _SYSTEM_POINTS
-    n = least + 8 * -int(-each * wanted.k // 8)  # so that few sizes are ever compiled
+    n = least + 8 * -int(-each * wanted.k // 8)  # Rounding up to eights keeps the compiled sizes few.
     fits = n * width <= _MOST_TRIED and n + max(problem.layout.orders) <= TABLE_LIMIT
     return dataclasses.replace(problem, n=n) if fits else None
 
 
-def _one_attempt(method: Method, wrt: Differentiated | None, problem: Problem, wanted: Wanted, tol: Any) -> Found:
+def _one_attempt(method: Method, wrt: Differentiated | None, problem: Problem, wanted: Wanted, tol: jax.Array) -> Found:
     pencil, rate = _evaluate(problem)
     # Only a real scalar equation is sure to have its first values nearest to a shift before them.
     is_plain = problem.layout.components == degree_of(problem) == 1 and problem.packing.dtype.kind != "c"
-    is_plain = is_plain and is_traced(pencil)  # outside a trace, compiling that way takes longer than it ever saves
+    is_plain = is_plain and is_traced(pencil)  # Outside a trace, it takes longer to compile than it ever saves.
     wanted, pairs = _solve(pencil, wanted, rate, is_plain and not wanted.is_near, wrt is not None)
     evidence = examine(method, wrt, problem, pencil, wanted, pairs, tol)
     return _conclude(method, pencil, wanted, pairs, evidence, rate, tol)
 
 
 @stage
-def _evaluate(problem: Problem) -> Any:
+def _evaluate(problem: Problem) -> tuple[Pencil, jax.Array]:
     pencil = pencil_of(problem, Mesh(problem.breakpoints))
     return pencil, boundary_rates(problem, pencil).max()
 
 
 @stage(static=("is_plain", "is_differentiated"))
-def _solve(pencil: Any, wanted: Wanted, rate: jax.Array, is_plain: bool, is_differentiated: bool) -> Any:
+def _solve(
+    pencil: Pencil, wanted: Wanted, rate: jax.Array, is_plain: bool, is_differentiated: bool
+) -> tuple[Wanted, Pairs]:
     wanted, shift = dispersion.survey(pencil, wanted)
     ritz = project_densely(pencil, wanted, shift, is_plain and rate <= STEEP, is_differentiated)
     return wanted, polished(pencil, ritz, shift, None)
@@ -317,8 +328,15 @@ def _solve(pencil: Any, wanted: Wanted, rate: jax.Array, is_plain: bool, is_diff
 
 @stage
 def _conclude(
-    method: Method, pencil: Any, wanted: Wanted, pairs: Any, evidence: Any, rate: jax.Array, tol: Any
+    method: Method,
+    pencil: Pencil,
+    wanted: Wanted,
+    pairs: Pairs,
+    evidence: Observations,
+    rate: jax.Array,
+    tol: jax.Array,
 ) -> Found:
+    """Judge the attempt on one panel. If refinement is possible, inaccurate derivatives make it a failure too."""
     is_steep = wanted.is_from_an_end & (rate > max(STEEP, _STEEPEST * pencil.layout.n**2))
     judged = judge(pencil, wanted, pairs, evidence._replace(too_long=evidence.too_long | is_steep), tol)
     if not method.is_adaptive:
@@ -327,11 +345,11 @@ def _conclude(
     return judged.found._replace(status=jnp.where(lags, jnp.int32(Status.UNRESOLVED), judged.found.status))
 
 
-def _stand_in(shapes: Found) -> Found:
-    """For a search that was not needed."""
+def _placeholder(shapes: Found) -> Found:
+    """Return a result with these shapes, in place of a search that was not needed."""
     found = jax.tree.map(jnp.zeros_like, shapes)
     return found._replace(vectors=uninitialised(found.vectors))
 
 
-_attempt, _refine = in_turn(_one_attempt), in_turn(refine)
-_refine_if = where_needed(lambda arguments, _: refine(*arguments), _stand_in)
+_attempt, _refine = in_turn(_one_attempt), in_turn(_run_rounds)
+_refine_if = where_needed(lambda arguments, _: _run_rounds(*arguments), _placeholder)

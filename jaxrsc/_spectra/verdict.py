@@ -1,7 +1,18 @@
-"""Is a spectrum a success, and if not, why?"""
+"""Estimate the errors of the eigenpairs and of their derivatives, and give a spectrum its status.
+
+`examine` makes every observation that needs the user's functions, and `judge` turns those into a status.
+
+A mode is judged by the tail of its Chebyshev series. A value is judged by its residual r = A(lam) z, which to first
+order moves it by the integral of y r, where y is the left vector and y A'(lam) z = 1. So each estimate includes the
+value's condition number, and none depends on units.
+
+As in `solve`, a differentiated search also probes a few directions that cover whatever is being differentiated. They
+show which derivatives exist, and whether the mesh resolves them.
+"""
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +22,7 @@ from jax import lax
 
 from jaxrsc._discrete import chebyshev, collocation, decay
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._problem.pencil import (
     Pencil,
     at_eigenvalue,
@@ -40,47 +51,52 @@ from jaxrsc._spectra.wanted import GUARDS, Wanted
 from jaxrsc._tracing.arrays import contract, largest, pick, product, take
 from jaxrsc._tracing.control import stage
 
-# ----------------------------------------------------------------------------------------------------------------------
-# How far the discrete eigenpairs are from the true ones.
-#
-# A residual r moves an eigenvalue by the integral of y r, where y is the left vector. So each estimate takes in the
-# value's condition number, and none depends on units.
+_MOMENTS = 3  # This many moments of the residual are taken. With fewer, symmetry could hide it.
+_TYPICAL_ULPS = 0.5  # The typical rounding error of a row, in ulps of the sum of its terms' sizes.
+_LIFT = 1e-3  # A component may be noise, so it is measured against at least this fraction of its mode's largest.
+
+_UNSURE = 100  # Two values that are within this many times their errors may be equal.
+_NULL = 0.45  # A forcing below eps to this power, relative to the value, is cancellation noise.
+
+_NOISE = 10  # A defect below this many times the rounding error is no reason to split a panel.
+_SHORT_OF = 0.3  # A guard may be in error by this fraction of its distance behind the last wanted value.
+_OUT_OF_REACH = 0.5  # A guard that is allowed this relative error need not be resolved at all.
+_PLAINLY_COMPLEX = 100  # Discretisation alone leaves no imaginary part above this many times the mode's tail.
 
 
-_MOMENTS = 3  # of the residual; with fewer, symmetry could hide it
-_TYPICAL_ULPS = 0.5  # of the sum of the terms' sizes
-_LIFT = 1e-3  # a component this much smaller than the mode's largest may be mere noise, and is measured against that
+# --- Errors in the pairs ---
 
 
 class Accuracy(NamedTuple):
-    """All are relative, and have a last axis for the pairs."""
+    """Error estimates and sizes. All are relative, and all but `units` have a last axis for the pairs."""
 
-    tails: jax.Array  # (capacity, ...): the truncation error in the mode
-    defects: jax.Array  # (capacity, ...): what the residual between the nodes does to the value
-    amplitudes: jax.Array  # (capacity, n, ...): of the mode, at each node
-    rounding: jax.Array
-    residual: jax.Array  # what the residual at the nodes could do to the pair
-    units: jax.Array  # (jet_size,): the size of each entry's component, over all modes
+    tails: jax.Array  # (capacity, ...): the truncation error in the mode.
+    defects: jax.Array  # (capacity, ...): the error in the value from the residual between the nodes.
+    amplitudes: jax.Array  # (capacity, n, ...): the size of the mode at each node.
+    rounding: jax.Array  # The error in the value from rounding.
+    residual: jax.Array  # The error in the pair from the residual at the nodes.
+    units: jax.Array  # (jet_size,): the size of each entry's component, over all modes.
 
     @property
     def value_errors(self) -> jax.Array:
         return jnp.maximum(self.defects.sum(axis=0), jnp.maximum(self.rounding, self.residual))
 
 
-def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
+def _measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
     layout, mesh = pencil.layout, pencil.mesh
     images, is_value = pencil.images(pairs.right), layout.degree == 0
     values = _best_fitting(pairs, images)
 
-    def on_panel(index: Any) -> Any:
+    def on_panel(index: Index) -> tuple[jax.Array, ...]:
         z, y = pick(pairs.right, index), abs(pick(pairs.left, index))
         jets = abs(collocation.local_jets(layout, z))
         sizes = jets.max(axis=-1)
-        moments = residual_moments(problem, mesh.ends(index), mesh.walls(index, problem.breakpoints), z, values)
+        moments = _residual_moments(problem, mesh.ends(index), mesh.walls(index, problem.breakpoints), z, values)
         misses = abs(moments).sum(axis=-1)
         if problem.may_be_narrow(at_ends=False):
-            misses += missed_loads(missed_partials(problem, mesh.ends(index), lambda own: own(problem)), sizes, values)
-        defects = (mean_density(layout, y) * misses).sum(axis=-1)
+            missed = missed_partials(problem, mesh.ends(index), lambda own: own(problem))
+            misses += _missed_residuals(missed, sizes, values)
+        defects = (_mean_density(layout, y) * misses).sum(axis=-1)
         rounding = (y * polynomial(pencil.term_sizes(index, sizes), abs(values)[:, None])).sum(axis=-1)
         return take(jets, is_value, 1), take(decay.tails(layout, abs(z)), is_value), defects, rounding
 
@@ -99,23 +115,26 @@ def measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
         defects=defects,
         amplitudes=largest(at_nodes / against[..., None], 2).swapaxes(1, 2),
         rounding=_TYPICAL_ULPS * jnp.finfo(own.dtype).eps * rounding / pairs.scales,
-        residual=_effects(pairs, values, residuals, peaks[:, 0], rounding / pairs.scales),
+        residual=_residual_errors(pairs, values, residuals, peaks[:, 0], rounding / pairs.scales),
         units=take(shares, np.cumsum(is_value) - 1),
     )
 
 
 def _best_fitting(pairs: Pairs, images: jax.Array) -> jax.Array:
-    """The values that leave the least residuals. At any other, a value's error would be amplified a second time."""
+    """Return the values that minimise the weighted residuals. With any other, a value's error is amplified twice."""
     values = jnp.where(jnp.isfinite(pairs.values), pairs.values, 0)
     partials, residuals = (abs(pairs.left) * own(images, each(values)) for own in (slope_at, polynomial))
     changes = dots(partials.conj(), residuals) / dots(partials.conj(), partials)
     return values - jnp.where(jnp.isfinite(changes), changes, 0)
 
 
-def _effects(
+def _residual_errors(
     pairs: Pairs, values: jax.Array, residuals: jax.Array, peaks: jax.Array, conditions: jax.Array
 ) -> jax.Array:
-    """A residual mixes a mode with the others that were found, and, far more weakly, with those further off."""
+    """Estimate the error that its residual causes in each pair.
+
+    A residual mixes a mode with the others that were found, and far more weakly with those further off.
+    """
     apart = jnp.maximum(
         jnp.where(pairs.is_trusted[:, None], abs(values[:, None] - values[None]), 0), pairs.scales[None]
     )
@@ -125,36 +144,39 @@ def _effects(
     return jnp.maximum(near, dots(abs(pairs.left), abs(residuals)) / apart.max(axis=0))
 
 
-def mean_density(layout: Layout, y: jax.Array) -> jax.Array:
-    """The mean size of left vectors, as functions on [-1, 1]: shape (count, components)."""
-    return abs(on_equations(layout, y)).sum(axis=-1) / 2
+def _mean_density(layout: Layout, y: jax.Array) -> jax.Array:
+    """Return the mean size of the left vectors, as functions on [-1, 1]: shape (count, components)."""
+    return abs(_on_equations(layout, y)).sum(axis=-1) / 2
 
 
-def on_equations(layout: Layout, rows: jax.Array) -> jax.Array:
-    """The collocation rows among a panel's: shape (..., components, n)."""
+def _on_equations(layout: Layout, rows: jax.Array) -> jax.Array:
+    """Return the collocation rows among a panel's `rows`: shape (..., components, n)."""
     return rows[..., : layout.components * layout.n].reshape(*rows.shape[:-1], layout.components, layout.n)
 
 
-def residual_moments(problem: Problem, ends: Any, walls: jax.Array, z: jax.Array, values: jax.Array) -> jax.Array:
-    """The integrals of A(lam) z against the first Chebyshev polynomials: shape (count, components, moments)."""
+def _residual_moments(
+    problem: Problem, ends: Sequence[jax.Array], walls: jax.Array, z: jax.Array, values: jax.Array
+) -> jax.Array:
+    """Integrate A(lam) z against the first Chebyshev polynomials: shape (count, components, moments)."""
     layout = problem.layout
-    t, tests = test_functions(layout, walls, problem.dtype)
+    t, tests = _test_functions(layout, walls, problem.dtype)
     partials = local_partials_at(problem, ends[0], ends[1], t)
-    partials = jnp.where(jnp.isfinite(partials), partials, 0)  # rounding may put a point on a singular end
-    partials, tests = lax.optimization_barrier((partials, tests))  # or XLA evaluates them again for each moment
-    on_series = against_basis(partials[:, :, None] * tests[None, None, :, None], layout.terms)
+    partials = jnp.where(jnp.isfinite(partials), partials, 0)  # Rounding may put a point on a singular end.
+    partials, tests = lax.optimization_barrier((partials, tests))  # XLA would evaluate them for each moment.
+    on_series = _against_basis(partials[:, :, None] * tests[None, None, :, None], layout.terms)
     return polynomial(contract("demjt,kjt->dkem", on_series, layout.series(z)), values[:, None, None])
 
 
-def missed_loads(missed: jax.Array, sizes: jax.Array, values: jax.Array) -> jax.Array:
-    """Bound the integral of A(lam) z in the `missed_partials`, for jets of these `sizes`: shape (count, components)."""
+def _missed_residuals(missed: jax.Array, sizes: jax.Array, values: jax.Array) -> jax.Array:
+    """Bound the integral of A(lam) z due to the `missed_partials`, for jets of these `sizes`: (count, components)."""
     return polynomial(contract("dej,kj->dke", missed, sizes), abs(values)[:, None])
 
 
-def test_functions(layout: Layout, walls: jax.Array, dtype: np.dtype) -> tuple[Any, jax.Array]:
-    """Points in [-1, 1], and their weights for each moment.
+def _test_functions(layout: Layout, walls: jax.Array, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
+    """Return quadrature points in [-1, 1], and their weights for each moment.
 
-    A coefficient may be singular at a breakpoint, where it would magnify rounding. So they fade past the outer nodes.
+    A coefficient may be singular at a breakpoint, where it would magnify rounding. So at an end that `walls` marks as
+    one, the weights fade to zero past the outermost node.
     """
     points = max(between_nodes.POINTS, 1 << (2 * layout.terms).bit_length())
     t, margin = jnp.asarray(chebyshev.nodes(points, dtype)), float(1 - np.cos(np.pi / (2 * layout.n)))
@@ -162,54 +184,49 @@ def test_functions(layout: Layout, walls: jax.Array, dtype: np.dtype) -> tuple[A
     return t, jnp.stack([t**0, t, 2 * t * t - 1][:_MOMENTS]) * (window * chebyshev.fejer_weights(points, dtype))[None]
 
 
-def against_basis(weights: jax.Array, terms: int) -> jax.Array:
-    """The weighted sum of each Chebyshev polynomial over first-kind points, which are along the last axis."""
+def _against_basis(weights: jax.Array, terms: int) -> jax.Array:
+    """Return sum_j weights_j T_k(t_j) for each k < `terms`. The t_j are first-kind points, along the last axis."""
     like = jax.ShapeDtypeStruct((*weights.shape[:-1], terms), weights.dtype)
     return jax.linear_transpose(lambda series: chebyshev.to_values(series, weights.shape[-1]), like)(weights)[0]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Which derivatives of a spectrum exist, and does the mesh resolve them?
-#
-# As in `solve`, a differentiated search probes a few directions that cover whatever is being differentiated.
-
-
-_UNSURE = 100  # times their errors: values nearer than this may be equal
-_NULL = 0.45  # a forcing below eps to this power of the value is cancellation noise
+# --- Derivatives ---
 
 
 class ModeSensitivities(NamedTuple):
-    errors: jax.Array  # (capacity, count): relative
-    guides: jax.Array  # (capacity, components, n): the series of the forcing that each panel resolves worst
-    clusters: jax.Array  # (count, count): whether two values belong to one
-    is_smooth: jax.Array  # (count,): whether a value has a derivative of its own
-    has_moving_jump: Any
+    """What probing shows of the derivatives. A *forcing* is the derivative of A(lam) z at fixed lam and z."""
+
+    errors: jax.Array  # (capacity, count): the relative error in each value's derivative.
+    guides: jax.Array  # (capacity, components, n): the series of the forcing that each panel resolves worst.
+    clusters: jax.Array  # (count, count): whether two values belong to one cluster.
+    is_smooth: jax.Array  # (count,): whether a value has a derivative of its own.
+    has_moving_jump: jax.Array | np.bool_  # Whether a jump in a coefficient moves with what is differentiated.
 
 
-def probe(
+def _probe(
     method: Method, wrt: Differentiated, problem: Problem, mesh: Mesh, pairs: Pairs, errors: jax.Array, tol: jax.Array
 ) -> ModeSensitivities:
-    """`errors` are the values' own."""
+    """Find which derivatives exist, and how well each panel resolves them. `errors` are those of the values."""
     layout, values = problem.layout, jnp.where(jnp.isfinite(pairs.values), pairs.values, 0)
     along = functools.partial(along_directions, method, wrt, problem=problem)
     forcing = along(lambda moved: polynomial(pencil_of(moved, mesh).images(pairs.right), each(values)))
     sizes = jax.vmap(dots, (None, 0))(abs(pairs.left), abs(forcing))
     sizes = jnp.maximum(sizes, jnp.finfo(sizes.dtype).eps ** _NULL * pairs.scales[None])
 
-    def on_panel(index: Any) -> tuple[jax.Array, jax.Array]:
+    def on_panel(index: Index) -> tuple[jax.Array, jax.Array]:
         z, walls = pick(pairs.right, index), mesh.walls(index, problem.breakpoints)
-        series = chebyshev.to_series(on_equations(layout, pick(forcing.swapaxes(0, 1), index)))
+        series = chebyshev.to_series(_on_equations(layout, pick(forcing.swapaxes(0, 1), index)))
         moments = along(
-            lambda moved: residual_moments(moved, mesh.following(moved.breakpoints).ends(index), walls, z, values)
+            lambda moved: _residual_moments(moved, mesh.following(moved.breakpoints).ends(index), walls, z, values)
         )
-        tests = against_basis(test_functions(layout, walls, problem.dtype)[1], layout.n)
+        tests = _against_basis(_test_functions(layout, walls, problem.dtype)[1], layout.n)
         misses = abs(moments - product(series, tests.T.astype(series.dtype))).sum(axis=-1)
         misses += abs(series[..., -2:]).max(axis=-1) / layout.n
         if problem.may_be_narrow(at_ends=False):
             jets = abs(collocation.local_jets(layout, z)).max(axis=-1)
             missed = missed_partials(problem, mesh.ends(index), along)
-            misses += jax.vmap(missed_loads, (0, None, None))(missed, jets, values)
-        own = (misses * mean_density(layout, pick(pairs.left, index))[None]).sum(axis=-1) / sizes
+            misses += jax.vmap(_missed_residuals, (0, None, None))(missed, jets, values)
+        own = (misses * _mean_density(layout, pick(pairs.left, index))[None]).sum(axis=-1) / sizes
         return own.max(axis=0), pick(series.reshape(-1, *series.shape[2:]), jnp.argmax(own))
 
     clusters = _clusters(pairs, errors)
@@ -223,6 +240,7 @@ def probe(
 
 
 def _clusters(pairs: Pairs, errors: jax.Array) -> jax.Array:
+    """Return whether each two values are joined by a chain of values that may be equal."""
     radii = jnp.fmax(
         cluster_radii(pairs.scales), _UNSURE * jnp.where(errors < 1 / _UNSURE**2, errors, 0) * pairs.scales
     )
@@ -232,8 +250,10 @@ def _clusters(pairs: Pairs, errors: jax.Array) -> jax.Array:
     return linked > 0
 
 
-def _stay_apart(pairs: Pairs, errors: jax.Array, clusters: jax.Array, couplings: jax.Array, limits: Any) -> jax.Array:
-    """Whether a value's derivative is the same however its error mixes its mode with those of its cluster."""
+def _stay_apart(
+    pairs: Pairs, errors: jax.Array, clusters: jax.Array, couplings: jax.Array, limits: jax.Array
+) -> jax.Array:
+    """Return whether each value's derivative is the same, however its error mixes its mode with its cluster's."""
     doubts = errors * pairs.scales
     mixing = jnp.fmin((doubts[:, None] + doubts[None]) / abs(pairs.values[:, None] - pairs.values[None]), 1)[None]
     own = jnp.diagonal(couplings, axis1=1, axis2=2)
@@ -242,26 +262,19 @@ def _stay_apart(pairs: Pairs, errors: jax.Array, clusters: jax.Array, couplings:
     return (jnp.where(is_mate[None], effects, 0).max(axis=2) <= limits).all(axis=0)
 
 
-def _has_moving_jump(wrt: Differentiated, problem: Problem, mesh: Mesh, pairs: Pairs) -> Any:
-    """A jump in a coefficient shows with any function, and any eigenvalue but a few."""
+def _has_moving_jump(wrt: Differentiated, problem: Problem, mesh: Mesh, pairs: Pairs) -> jax.Array | np.bool_:
+    """Apply the check of `solve` to an arbitrary function and lam, since almost any shows a jump in a coefficient."""
     problem = at_eigenvalue(problem, pairs.values[0] + pairs.scales[0] / np.pi)
     problem = dataclasses.replace(problem, packing=dataclasses.replace(problem.packing, is_analytic=False))
     layout = problem.layout
-    # Its derivatives are in units of the whole domain, or on a narrow panel they would drown the lower terms.
+    # The function's derivatives are in the domain's units, or on a narrow panel they would drown the lower terms.
     degrees = np.concatenate([np.minimum(np.arange(layout.n + order), order) for order in layout.orders])
     shares = (jnp.diff(mesh.edges) / mesh.length)[:, None]
     anything = jnp.where(layout.is_lowest[None], shares ** degrees[None].astype(shares.dtype), 0)
     return has_moving_jump(wrt, problem, Iterate(mesh, anything, unknown_scales(layout, mesh.length)))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Is a spectrum a success, and if not, why?
-
-
-_NOISE = 10  # times the rounding error: a smaller defect is no reason to split a panel
-_SHORT_OF = 0.3  # of its distance behind the last wanted value: the error allowed in a guard
-_OUT_OF_REACH = 0.5  # one that is allowed this much, relatively, need not be resolved at all
-_PLAINLY_COMPLEX = 100  # times a mode's tail: discretisation alone leaves no such imaginary part
+# --- The status ---
 
 
 class Found(NamedTuple):
@@ -269,15 +282,15 @@ class Found(NamedTuple):
 
     layout: Layout
     mesh: Mesh
-    block: jax.Array  # the values, as a diagonal matrix; its derivatives couple those of a cluster
-    vectors: jax.Array  # right, then left; flat and in one array, which XLA passes out of a branch without a copy
+    block: jax.Array  # The values, as a diagonal matrix. Its derivatives couple the values of a cluster.
+    vectors: jax.Array  # Right, then left, in one flat array, which XLA passes out of a branch without a copy.
     scales: jax.Array
     units: jax.Array
     status: jax.Array
     error: jax.Array
-    has_derivatives: Any
-    clusters: Any  # these two are as in `Sensitivities`, if the search is differentiated
-    is_smooth: Any
+    has_derivatives: jax.Array
+    clusters: Any  # These two are as in `ModeSensitivities`, if the search is differentiated.
+    is_smooth: jax.Array | np.ndarray
 
     @property
     def right(self) -> jax.Array:
@@ -292,32 +305,41 @@ class Found(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """All that takes the user's functions."""
+    """Everything that `judge` needs from the user's functions."""
 
     accuracy: Accuracy
     sensitivities: ModeSensitivities | None
-    too_long: jax.Array  # (capacity,)
-    unseen: jax.Array  # about the first value that any well holds
-    is_cut_short: jax.Array  # (2,): whether the modes, or the constraints, reach each end's cut-off
-    lies_ahead: jax.Array  # (2,): whether a wanted mode could lie past it
-    have_decayed: jax.Array  # (count,): whether each mode is quiet well before the cut-offs
-    fault: jax.Array  # a status that no mesh would mend, or SUCCESS
+    too_long: jax.Array  # (capacity,): whether a wanted mode could hide between a panel's nodes.
+    unseen: jax.Array  # An estimate of the first eigenvalue of any well.
+    is_cut_short: jax.Array  # (2,): whether the modes, or the constraints, reach each end's cut-off.
+    lies_ahead: jax.Array  # (2,): whether a wanted mode could lie past that cut-off.
+    have_decayed: jax.Array  # (count,): whether each mode is small well before the cut-offs.
+    fault: jax.Array  # A status that no mesh would change, or SUCCESS.
 
 
 class Ruling(NamedTuple):
+    """A result with its status, and what refinement needs to improve it."""
+
     found: Found
-    panel_errors: jax.Array  # (capacity, count): what splitting could mend, over what is allowed
-    lagging: jax.Array  # (capacity,): likewise for the derivatives
-    is_coarse: jax.Array  # whether some mode is not even roughly resolved
-    has_converged: jax.Array  # whether the pairs are those of the discrete problem
-    rounding: jax.Array
+    panel_errors: jax.Array  # (capacity, count): the error that splitting could remove, over the error allowed.
+    lagging: jax.Array  # (capacity,): the same ratio for the derivatives.
+    is_coarse: jax.Array  # Whether some mode is not even roughly resolved.
+    has_converged: jax.Array  # Whether the pairs solve the discrete problem.
+    rounding: jax.Array  # The largest relative rounding error in a wanted value.
 
 
 @stage
 def examine(
-    method: Method, wrt: Differentiated | None, problem: Problem, pencil: Pencil, wanted: Wanted, pairs: Pairs, tol: Any
+    method: Method,
+    wrt: Differentiated | None,
+    problem: Problem,
+    pencil: Pencil,
+    wanted: Wanted,
+    pairs: Pairs,
+    tol: jax.Array,
 ) -> Observations:
-    mesh, accuracy = pencil.mesh, measure(problem, pencil, pairs)
+    """Measure the errors of the pairs, and look for missed modes and for faults in the problem itself."""
+    mesh, accuracy = pencil.mesh, _measure(problem, pencil, pairs)
     at_nodes = jnp.pad(accuracy.amplitudes[..., : wanted.k].max(axis=-1), ((0, 0), (1, 1)))
     is_quiet = jnp.maximum(jnp.maximum(at_nodes[:, :-2], at_nodes[:, 2:]), at_nodes[:, 1:-1]) < QUIET
     amplitudes = at_nodes.max(axis=1)
@@ -339,7 +361,7 @@ def examine(
     faults += [
         (is_in_continuum(problem, mesh, wanted, side), Status.NO_LIMIT) for side in (0, 1) if problem.infinite[side]
     ]
-    found = None if wrt is None else probe(method, wrt, problem, mesh, pairs, accuracy.value_errors, tol)
+    found = None if wrt is None else _probe(method, wrt, problem, mesh, pairs, accuracy.value_errors, tol)
     outer = [are_outer(mesh, problem.breakpoints, side) for side in np.flatnonzero(problem.infinite).tolist()]
     is_felt = [(own[:, None] & (accuracy.amplitudes.max(axis=1) > QUIET)).any(axis=0) for own in outer]
     return Observations(
@@ -357,6 +379,7 @@ def examine(
 def _inspect_end(
     problem: Problem, mesh: Mesh, wanted: Wanted, pairs: Pairs, is_felt: jax.Array, side: int
 ) -> jax.Array:
+    """Return `is_cut_short` and `lies_ahead` of `Observations` for one infinite end."""
     anchor, (positions, _) = problem.breakpoints[-side], problem.sites(jnp.zeros(0, problem.dtype))
     is_read = jnp.isfinite(positions) & (2 * (positions - anchor) / (mesh.edges[-side] - anchor) > 1)
     is_cut_short = (are_outer(mesh, problem.breakpoints, side) & is_felt).any() | is_read.any()
@@ -364,12 +387,13 @@ def _inspect_end(
 
 
 def are_outer(mesh: Mesh, breakpoints: jax.Array, side: int) -> jax.Array:
-    """Which panels lie mostly in the outer half of the way to an infinite end's cut-off."""
+    """Return which panels lie mostly in the outer half of the way to an infinite end's cut-off."""
     anchor = breakpoints[-side]
     return (mesh.edges[1:] + mesh.edges[:-1] - 2 * anchor) / (mesh.edges[-side] - anchor) > 1
 
 
 def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Observations, tol: jax.Array) -> Ruling:
+    """Give the pairs the status of the first failure that holds, and each panel its share of their errors."""
     mesh, accuracy, probed, k = pencil.mesh, evidence.accuracy, evidence.sensitivities, wanted.k
     is_wanted, exists = np.arange(wanted.count) < k, jnp.isfinite(pairs.values)
 
@@ -394,7 +418,7 @@ def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Observations, 
     is_coarse, is_real = tail > GROSS_ERROR, worst(pairs.imaginary) <= cluster_radii(jnp.ones_like(tol))
     has_converged = pairs.is_trusted[:k].all() & (worst(accuracy.residual) <= jnp.maximum(tol, _NOISE * rounding))
     is_short = (panel_errors > 1).any() | evidence.too_long.any()
-    failures = [
+    failures: list[tuple[jax.Array, jax.Array | Status]] = [
         (evidence.fault != Status.SUCCESS, evidence.fault),
         (~exists[:k].all(), Status.NO_SOLUTION),
         ((evidence.is_cut_short | evidence.lies_ahead).any(), Status.NO_LIMIT),

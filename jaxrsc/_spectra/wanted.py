@@ -1,4 +1,8 @@
-"""Which eigenvalues are wanted, and which of a projection's Ritz values those are."""
+"""Order the eigenvalues, pick the wanted ones from a projection's Ritz values, and place the shift among them.
+
+The wanted values are the first k from the finite end of the spectrum, or else the k nearest to a centre. A search finds
+`GUARDS` more, which are called guards.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -10,24 +14,31 @@ from jax import lax
 
 from jaxrsc._tracing.arrays import choose, pick
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Which eigenvalues are wanted, and which of a projection's Ritz values those are.
-
-
-GUARDS = 3  # values found beyond those wanted: they show the last one's neighbours, and the rest of a cut triplet
-_TILT = 0.55  # eps to this power outweighs rounding, so that a conjugate or opposite pair always comes in one order
-_INFINITE_ULPS = 1e3  # a Ritz value within this of zero, beside the largest, stands for an infinite eigenvalue
-_DEEPER = 1.5  # an unresolved mode's value may lie this much further from the shift than its well's floor
-_FAR = 3  # times the distance from the shift that holds as many values as are sought
-# The error in a value near zero is relative to these shares of the way to its third neighbour, and of the mean spacing.
+GUARDS = 3  # Extra values show the last wanted one's neighbours, and the rest of a triple value that k cuts.
+_TILT = 0.55  # A bias of eps to this power outweighs rounding, so a conjugate or opposite pair has a fixed order.
+_INFINITE_ULPS = 1e3  # A theta within this many ulps of zero, relative to the largest, is an infinite eigenvalue.
+_DEEPER = 1.5  # An unresolved mode's value may lie this many times further from the shift than its well's floor.
+_FAR = 3  # A value is far off beyond this many times the radius, about the shift, that holds `count` values.
+# The error in a value near zero is relative to these fractions of the gap to its third neighbour, and of the mean gap.
 _NEAR_ZERO = 0.1, 1e-3
+
+_OFF_CENTRE = 0.37  # The shift is this fraction of the values' spacing from `near`, which may itself be an eigenvalue.
+_BEFORE_MIDDLE = 0.47  # From an end, the shift lies this fraction of the spread before the middle value.
+# The spread is the distance from the middle value to the last. If the first value is far out, the spread is raised to
+# the larger of these fractions of the distance to it, but by a factor of `_MANY` at most. It is never below the smaller
+# fraction, or the first value would be lost in rounding.
+_FAR_OUT, _MANY = (1e-7, 1e-2), 1e3
+_LEAST_SPREAD = 1e-4  # The spread shrinks by no more than this factor in a round, even if the values are all equal.
+_VARIED = 0.14  # The spread varies by this fraction from round to round, in case the shift has met an eigenvalue.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Wanted:
-    centre: Any  # `near`, or zero
-    direction: Any  # 1, -1, 1j or -1j: where the spectrum runs off; 0 if both ways, or if that is not known
+    """Which eigenvalues to find, and in what order."""
+
+    centre: jax.Array | np.ndarray  # The user's `near`, or zero.
+    direction: Any  # Where the spectrum runs off: 1, -1, 1j or -1j; 0 if both ways or unknown; None before `survey`.
     k: int = dataclasses.field(metadata={"static": True})
     is_near: bool = dataclasses.field(metadata={"static": True})
 
@@ -36,21 +47,22 @@ class Wanted:
         return self.k + GUARDS
 
     @property
-    def is_from_an_end(self) -> Any:
+    def is_from_an_end(self) -> jax.Array:
         return (self.direction != 0) & (not self.is_near)
 
     def along(self, values: jax.Array) -> jax.Array:
+        """Return each value's coordinate in the direction in which the spectrum runs off."""
         return (values * jnp.conj(self.direction)).real
 
     def first_of(self, values: jax.Array) -> jax.Array:
-        """The one furthest towards the finite end, NaN aside."""
+        """Return the value that lies furthest towards the finite end, ignoring NaN."""
         return pick(values.ravel(), jnp.argmin(jnp.nan_to_num(self.along(values.ravel()), nan=jnp.inf)))
 
     def distance(self, values: jax.Array) -> jax.Array:
         return abs(values - self.centre)
 
     def rank(self, values: jax.Array) -> jax.Array:
-        """The least is wanted first. Of two that tie, that is the upper one, or else the right one."""
+        """Return a key that sorts the wanted values first. Ties go to the larger imaginary part, then real part."""
         tilt, offsets = jnp.finfo(values.dtype).eps ** _TILT, values - self.centre
         leaning = tilt * (offsets.imag + offsets.real / np.pi)
         return jnp.where(self.is_from_an_end, self.along(values), self.distance(values)) - leaning
@@ -60,16 +72,22 @@ class Shift(NamedTuple):
     """The eigenvalue lam becomes theta = spread / (lam - point), so that those near the point are the largest."""
 
     point: jax.Array
-    spread: jax.Array  # about the distance to the wanted values; real
+    spread: jax.Array  # It is real, and about the distance to the wanted values.
 
 
 def choose_wanted(
-    wanted: Wanted, shift: Shift, theta: jax.Array, is_sound: Any, is_rough: Any, onset: Any = None
+    wanted: Wanted,
+    shift: Shift,
+    theta: jax.Array,
+    is_sound: jax.Array | bool,
+    is_rough: jax.Array,
+    onset: jax.Array | None = None,
 ) -> tuple[jax.Array, jax.Array]:
-    """The places of the wanted Ritz values, and their eigenvalues: complex, and NaN if there are too few.
+    """Return the indices of the wanted Ritz values, and their eigenvalues, which are complex, or NaN if too few.
 
-    Collocation can make eigenvalues beyond the finite end, which run away as the mesh is refined. They are far off,
-    rough, and before or far beside the `onset`: the first local value, which by default is at the shift.
+    Collocation can make spurious eigenvalues beyond the finite end, which run away as the mesh is refined. A value is
+    dropped as spurious if it is far off, its mode is rough, and it lies before the `onset` or far to the side. The
+    onset is the first local value (see `dispersion`); without one, the first two conditions are enough.
     """
     spare = (0, max(wanted.count - len(theta), 0))
     sizes = jnp.where(is_sound, abs(theta), 0)
@@ -85,38 +103,29 @@ def choose_wanted(
 
 
 def as_real(vectors: jax.Array, dtype: np.dtype) -> jax.Array:
-    """Rounding may turn a double real eigenvalue into a conjugate pair. This keeps its two vectors independent."""
+    """Convert eigenvectors to `dtype`, as Re v + Im v if that is real.
+
+    Rounding may turn a double real eigenvalue into a conjugate pair. The sum keeps its two vectors independent.
+    """
     return vectors if dtype.kind == "c" else vectors.real + vectors.imag
 
 
 def scales_of(values: jax.Array, shift: Shift) -> jax.Array:
-    """What the error in each value is relative to."""
+    """Return the size against which the error in each value is measured: |lam|, with a floor set by the gaps."""
     offsets = abs(values - values[0])
     mean = jnp.where(jnp.isfinite(offsets), offsets, 0).max() / len(values)
-    mean = jnp.where(mean <= jnp.finfo(values.dtype).eps ** 0.5 * shift.spread, shift.spread, mean)  # all may be one
+    mean = jnp.where(mean <= jnp.finfo(values.dtype).eps ** 0.5 * shift.spread, shift.spread, mean)  # All are equal.
     onward = abs(jnp.pad(values[GUARDS:], (0, GUARDS), constant_values=jnp.nan) - values)
     return jnp.fmax(abs(values), jnp.fmax(_NEAR_ZERO[0] * jnp.fmin(onward, GUARDS * mean), _NEAR_ZERO[1] * mean))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Where to put the shift, once some values are known.
-
-
-_OFF_CENTRE = 0.37  # of the values' spacing, as `near` may well be an eigenvalue itself
-_BEFORE_MIDDLE = 0.47  # of the way from the middle value to the last: the shift is this far on the other side
-# Where the first value is far out, that way counts as the larger of these shares of the way to it, unless that is many
-# times its own length. It never counts as less than the smaller, or the first value would be lost in rounding.
-_FAR_OUT, _MANY = (1e-7, 1e-2), 1e3
-_LEAST_SPREAD = 1e-4  # of the last one, should all values be nearly equal
-_VARIED = 0.14  # from round to round, in case the shift has met an eigenvalue
-
-
 def off_centre(wanted: Wanted, spacing: jax.Array) -> jax.Array:
+    """Return a point for the shift that is near the centre, but not on it."""
     return wanted.centre + _OFF_CENTRE * spacing * jnp.where(wanted.direction == 0, 1, -wanted.direction)
 
 
-def next_shift(wanted: Wanted, values: jax.Array, shift: Shift, rounds: jax.Array) -> Shift:
-    """From the later half of the values, since the first may be far out on its own."""
+def next_shift(wanted: Wanted, values: jax.Array, shift: Shift, rounds: jax.Array | np.int32) -> Shift:
+    """Return the next round's shift. It follows the later half of the values, as the first may be far out alone."""
     middle, last = values[wanted.count // 2 - 1], values[-1]
     varied = 1 + _VARIED * jnp.sin(rounds.astype(shift.spread.dtype))
     later, first = abs(last - middle), abs(middle - values[0])
