@@ -1,8 +1,16 @@
-"""What did the collocation points miss? Look between them for a narrow source, or a jump close to a panel's end."""
+"""Look between the collocation points for what they missed: a narrow source, or a jump close to a panel's end.
+
+The residual r is sampled at many points of each panel. The part that the tails and rounding do not explain acts as a
+point source of strength |r| dx, where dx is the width that the point stands for. That causes a relative error of about
+
+    |r| dx / min_L sum_k |a_k| |u| L^(1 - k),
+
+where a_k = dF/du^(k), and L runs over a few trial widths of the response. The denominator is called the *stiffness*.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,42 +20,47 @@ from jax import lax
 from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.features import EXPLAINED, even_cells, worst_near_features
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._problem.problem import Problem, Untraced, padded
-from jaxrsc._solve.estimate import sizes_to_judge_by
+from jaxrsc._solve.estimate import Scales, sizes_to_judge_by
 from jaxrsc._solve.options import Differentiated, Method
 from jaxrsc._solve.sensitivities import Sensitivities, along_directions, probed_iterate
 from jaxrsc._solve.status import Fault, Outcome
-from jaxrsc._tracing.arrays import first_axes, largest, pick, product, take
+from jaxrsc._tracing.arrays import Array, first_axes, largest, pick, product, take
 from jaxrsc._tracing.control import stage
 
-POINTS = 512  # evenly spaced, so even on a single panel they meet anything 0.2% of the domain wide
-_NEAR, _NEARER = 2e-6, 2e-13  # two more points at each end, this far in on [-1, 1]
-_LENGTHS = 4  # trial widths of the operator's response to a point load
-_END_POINTS = 4
-_MOST_ERROR = 1e6  # a solution that is all but zero would make errors overflow
-_POINTS_PER_NODE = 32  # the most in an evaluator's short panels, of which there may be thousands
-_CHUNK_NUMBERS = 2**16  # of an evaluator's slopes; a chunk costs as much to check when it is nearly empty
+POINTS = 512  # They are evenly spaced, so even on a single panel they meet anything 0.2% of the domain wide.
+_NEAR, _NEARER = 2e-6, 2e-13  # Two more points lie at these distances inside each end of [-1, 1].
+_END_POINTS = 4  # The number of those extra points.
+_LENGTHS = 4  # The number of trial widths L.
+_MOST_ERROR = 1e6  # Without this cap, a solution that is all but zero would make errors overflow.
+_POINTS_PER_NODE = 32  # An untraced problem gets no more, as it may have thousands of short panels.
+_CHUNK_NUMBERS = 2**16  # Its Jacobians come in chunks of this size. A nearly empty chunk costs as much as a full one.
 
 
 class _Sampled(NamedTuple):
-    """On one panel, with the points along the last axis."""
+    """The equation at the sample points of one panel, which lie along the last axis."""
 
     x: jax.Array
-    widths: jax.Array  # that each point stands for
-    residuals: jax.Array  # the solution's, then its sensitivities'
+    widths: jax.Array  # The width dx that each point stands for.
+    residuals: jax.Array  # The solution's residuals, and then those of its sensitivities.
     partials: list[jax.Array]
-    drift: jax.Array
+    drift: jax.Array  # dF/dx, which tells what rounding x does to the residual.
 
 
 def missed_errors(
-    method: Method, wrt: Differentiated | None, problem: Problem, mesh: Mesh, outcome: Outcome, found: Any
-) -> jax.Array:
-    """The relative error that each panel's residual implies: shape (capacity, 1 + directions).
+    method: Method,
+    wrt: Differentiated | None,
+    problem: Problem,
+    mesh: Mesh,
+    outcome: Outcome,
+    found: Sensitivities | None,
+) -> jax.Array | np.ndarray:
+    """Return the relative error that each panel's residual implies, with shape (capacity, 1 + directions).
 
-    The first column is the solution's, and any others those of the sensitivities that were `found`. `mesh` is the
-    outcome's, or that emptied. On a mesh that `n` fixes, only narrow features are looked for.
+    The first column is the solution's, and any others belong to the sensitivities that were `found`. `mesh` is the
+    outcome's, or an emptied copy of it. On a mesh that `n` fixes, only narrow features are looked for.
     """
     if isinstance(problem, Untraced):
         return _from_evaluator(problem, int(mesh.count), outcome)
@@ -57,13 +70,13 @@ def missed_errors(
 
 
 def is_checked(method: Method, problem: Problem) -> bool:
-    """Whether there can be any `missed_errors`."""
+    """Tell whether there can be any `missed_errors`."""
     return method.is_adapted or problem.unsampled is not None or problem.may_be_narrow(at_ends=True)
 
 
 @stage
 def _from_programs(
-    method: Method, wrt: Differentiated | None, problem: Problem, mesh: Mesh, outcome: Outcome, found: Any
+    method: Method, wrt: Differentiated | None, problem: Problem, mesh: Mesh, outcome: Outcome, found: Sensitivities
 ) -> jax.Array:
     layout, z = problem.layout, outcome.iterate.z
     sizes, tails = sizes_to_judge_by(outcome.iterate.scales)[None], outcome.tails[:, None]
@@ -72,11 +85,13 @@ def _from_programs(
         base, changes = probed_iterate(method, wrt, layout, z), found.changes.swapaxes(0, 1)
         shifts = along_directions(method, wrt, lambda moved: mesh.following(moved.breakpoints).edges, problem)
 
-    def on_panel(index: Any) -> jax.Array:
+    def on_panel(index: Index) -> jax.Array:
         ends, own = jnp.stack(mesh.ends(index)), pick(z, index)
 
-        def errors(place: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]], widths: Any) -> jax.Array:
-            """`place(unknowns, ends)` gives the points and the jets there."""
+        def errors(
+            place: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]], widths: jax.Array
+        ) -> jax.Array:
+            """Return the errors at the points that `place(unknowns, ends)` returns with their jets."""
             x, jets = place(own, ends)
             residuals = problem.values(x, jets)[None]
             if wrt is not None:
@@ -102,20 +117,20 @@ def _from_programs(
 
 
 def _from_samples(problem: Problem, mesh: Mesh, outcome: Outcome) -> jax.Array:
-    """What the samples of sum_k a_k u^(k) = f miss acts as a point load, of sum_k |missed a_k| |u^(k)| + |missed f|."""
+    """Treat what the samples of sum_k a_k u^(k) = f miss as a point source, sum_k |missed a_k| |u^(k)| + |missed f|."""
     layout, sizes = problem.layout, sizes_to_judge_by(outcome.iterate.scales)
     derivatives = [largest(own) for own in layout.grouped(sizes)[: len(problem.samples) - 1]]
     pairs = zip([*derivatives, jnp.ones_like(derivatives[0])], problem.unsampled or (), strict=True)
-    loads = sum(size * missed for size, missed in pairs if missed is not None)
+    sources = sum(size * missed for size, missed in pairs if missed is not None)
     widths, stiffness = jnp.diff(mesh.edges), []
     for length in _trial_lengths(widths / POINTS, mesh.length):
         terms = (abs(own).mean(axis=1) * length ** (1 - k) for k, own in enumerate(problem.samples[:-1]))
         stiffness.append(derivatives[0] * sum(terms))
-    return jnp.where(loads > 0, loads / functools.reduce(jnp.minimum, stiffness), 0)[:, None]
+    return jnp.where(sources > 0, sources / functools.reduce(jnp.minimum, stiffness), 0)[:, None]
 
 
-def _from_evaluator(problem: Untraced, live: int, outcome: Outcome) -> Any:
-    """A few panels at a time, so that their slopes take little memory."""
+def _from_evaluator(problem: Untraced, live: int, outcome: Outcome) -> np.ndarray:
+    """Check an untraced problem a few panels at a time, so that its Jacobians take little memory."""
     layout, (mesh, z, scales) = problem.layout, outcome.iterate
     points = min(POINTS, _POINTS_PER_NODE * layout.n)
     chunk = int(np.clip(_CHUNK_NUMBERS // (points * layout.components * layout.jet_size), 1, mesh.capacity))
@@ -131,7 +146,9 @@ def _from_evaluator(problem: Untraced, live: int, outcome: Outcome) -> Any:
 
 
 @stage
-def _unexplained_on_panels(problem: Untraced, mesh: Mesh, panels: Any, tables: Any, scales: Any, tails: Any) -> Any:
+def _unexplained_on_panels(
+    problem: Untraced, mesh: Mesh, panels: jax.Array, tables: tuple[jax.Array, ...], scales: Scales, tails: jax.Array
+) -> jax.Array:
     def on_panel(index: jax.Array, x: jax.Array, values: jax.Array, partials: jax.Array, drift: jax.Array) -> jax.Array:
         widths = _widths(problem, mesh, index, len(x) - _END_POINTS)
         sampled = _Sampled(x, widths, values[None], problem.layout.grouped(partials, 1), drift)
@@ -140,58 +157,60 @@ def _unexplained_on_panels(problem: Untraced, mesh: Mesh, panels: Any, tables: A
     return jax.vmap(on_panel)(panels, *tables)
 
 
-def _unexplained(problem: Problem, mesh: Mesh, index: Any, sampled: _Sampled, sizes: Any, tails: Any) -> jax.Array:
-    """A panel's row of `missed_errors`. `sizes` and `tails` have a row for each of its entries."""
+def _unexplained(
+    problem: Problem, mesh: Mesh, index: Index, sampled: _Sampled, sizes: jax.Array, tails: jax.Array
+) -> jax.Array:
+    """Return a panel's row of `missed_errors`. `sizes` and `tails` have a row for each of its entries."""
     layout, (left, right), (x, widths, residuals, partials, drift) = problem.layout, mesh.ends(index), sampled
-    eps, partials = jnp.finfo(x.dtype).eps, [abs(slope) for slope in partials]
+    eps, partials = jnp.finfo(x.dtype).eps, [abs(partial) for partial in partials]
     explained = layout.apply(partials, (tails + eps * sizes)[..., None])
     jitter = eps * abs(x[None] * drift)[None]
-    if len(sizes) > 1:  # what is explained for the solution is explained, in proportion, for its sensitivities
+    if len(sizes) > 1:  # What is explained for the solution is explained, in proportion, for its sensitivities.
         jitter = (explained[:1] + jitter) * (sizes / sizes[:1])[:, :1, None]
 
     stiffness = _point_stiffness(layout, partials, sizes, (right - left) / POINTS, mesh.length)
-    loads = (abs(residuals) - EXPLAINED * (explained + jitter)) * widths[None, None]
-    counts = ((x > left) & (x < right))[None, None] & jnp.isfinite(loads) & (loads > 0) & (stiffness > 0)
-    return largest(jnp.where(counts, jnp.minimum(loads / stiffness, _MOST_ERROR), 0), axis=1).max(axis=1)
+    sources = (abs(residuals) - EXPLAINED * (explained + jitter)) * widths[None, None]
+    counts = ((x > left) & (x < right))[None, None] & jnp.isfinite(sources) & (sources > 0) & (stiffness > 0)
+    return largest(jnp.where(counts, jnp.minimum(sources / stiffness, _MOST_ERROR), 0), axis=1).max(axis=1)
 
 
-def _widths(problem: Problem, mesh: Mesh, index: Any, points: int = POINTS) -> jax.Array:
+def _widths(problem: Problem, mesh: Mesh, index: Index, points: int = POINTS) -> jax.Array:
     (t, inner, outer), walls = _places(points), mesh.walls(index, problem.breakpoints)
     return mesh.width(index) * jnp.where(jnp.where(t < 0, walls[0], walls[1]), outer, inner).astype(problem.dtype)
 
 
 @stage(is_light=True)
 def missed_partials(problem: Problem, operator: Operator, sizes: jax.Array) -> jax.Array:
-    """How far, relatively, each panel's points misjudge the linearised equation: shape (capacity,).
+    """Return the relative error, on each panel, of interpolating the partial derivatives from the nodes.
 
     That shows a feature which the solution does not, such as a narrow well in a term that is zero on it.
     """
     layout, mesh, (t, *_) = problem.layout, operator.mesh, _places(POINTS)
     t = t[_END_POINTS // 2 : -_END_POINTS // 2]
-    sizes = take(sizes, layout.value_of) * layout.to_physical(mesh.length / 2)  # of a smooth change
+    sizes = take(sizes, layout.value_of) * layout.to_physical(mesh.length / 2)  # The jet of a smooth change.
 
-    def on_panel(index: Any) -> jax.Array:
+    def on_panel(index: Index) -> jax.Array:
         ends = jnp.stack(mesh.ends(index))
         partials = problem.partials(*_jets_at(layout, t, pick(operator.z, index), ends))  # type: ignore[arg-type]
         table, width = chebyshev.basis_table(t, layout.n).astype(ends.dtype), (ends[1] - ends[0]) / POINTS
         walls, order = mesh.walls(index, problem.breakpoints), max(layout.orders)
 
-        def tamed(slope: jax.Array, t: Any) -> jax.Array:
-            """A regular singular point at a breakpoint is no feature: rows may be scaled at will."""
+        def tamed(partial: jax.Array, t: jax.Array | np.ndarray) -> jax.Array:
+            """Scale the rows to vanish at a breakpoint, so that a regular singular point there is no feature."""
             distances = jnp.stack([1 + t, 1 - t]).astype(ends.dtype) ** order
-            return slope * jnp.where(walls[:, None], distances, 1).prod(axis=0)[None, None]
+            return partial * jnp.where(walls[:, None], distances, 1).prod(axis=0)[None, None]
 
         at_nodes = (tamed(own, chebyshev.nodes(layout.n, ends.dtype)) for own in operator.evaluation(index).partials)
         misses = [tamed(a, t) - product(chebyshev.to_series(b), table) for a, b in zip(partials, at_nodes, strict=True)]
-        loads = width * layout.apply(list(map(abs, misses)), sizes[:, None])
-        errors = loads / _point_stiffness(layout, [abs(own) for own in partials], sizes[None], width, mesh.length)[0]
+        sources = width * layout.apply(list(map(abs, misses)), sizes[:, None])
+        errors = sources / _point_stiffness(layout, [abs(own) for own in partials], sizes[None], width, mesh.length)[0]
         return jnp.where(jnp.isfinite(errors), errors, 0).sum(axis=-1).max()
 
     return mesh.stack(on_panel)
 
 
 def _jets_at(layout: Layout, t: np.ndarray, z: jax.Array, ends: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The x of fixed places on a panel, and the jets there."""
+    """Return x and the jets at the fixed places `t` of a panel."""
     half_width = (ends[1] - ends[0]) / 2
     jets = layout.jets(z, chebyshev.basis_table(t, layout.terms)) * layout.to_physical(half_width)[:, None]
     return ends[0] + half_width * (1 + t).astype(z.dtype), jets
@@ -200,16 +219,16 @@ def _jets_at(layout: Layout, t: np.ndarray, z: jax.Array, ends: jax.Array) -> tu
 def _jets_at_points(
     layout: Layout, home: jax.Array, x: jax.Array, z: jax.Array, ends: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """`_jets_at` any points of the panel with the ends `home`. They keep their places in it if it moves to `ends`."""
+    """Like `_jets_at`, for any points of the panel `home`. They keep their places in it if it moves to `ends`."""
     t = jnp.clip((x - home[0] - (home[1] - x)) / (home[1] - home[0]), -1, 1)
     jets = chebyshev.evaluate(layout.series(z), t).T * layout.to_physical((ends[1] - ends[0]) / 2)[:, None]
     return x + ((ends[0] - home[0]) * (1 - t) + (ends[1] - home[1]) * (1 + t)) / 2, jets
 
 
 def with_missed_errors(
-    outcome: Outcome, found: Sensitivities | None, missed: jax.Array, tol: jax.Array
+    outcome: Outcome, found: Sensitivities | None, missed: jax.Array, tol: Array
 ) -> tuple[Outcome, Sensitivities | None]:
-    """Count them in, wherever splitting could mend them."""
+    """Include the `missed` errors in the outcome and the sensitivities, wherever splitting could mend them."""
     missed = jnp.where(outcome.iterate.mesh.splittable()[:, None], missed, 0)
     errors = jnp.maximum(outcome.panel_errors, missed[:, 0])
     outcome = outcome.flagged({Fault.MISSED: largest(errors) > tol}).with_error(largest(errors))
@@ -218,7 +237,7 @@ def with_missed_errors(
 
 
 def _places(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points in [-1, 1], and the share of the panel that each stands for: beside a panel, and beside a breakpoint.
+    """Return the points in [-1, 1] and their shares of the panel, for an inner edge and for one at a breakpoint.
 
     The user's functions may be singular at a breakpoint, so the points nearest to it count for little.
     """
@@ -228,8 +247,10 @@ def _places(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return t, inner, outer
 
 
-def _point_stiffness(layout: Layout, partials: list[Any], sizes: jax.Array, shortest: Any, longest: Any) -> jax.Array:
-    """About the smallest point load on each equation that moves the solution by its own size."""
+def _point_stiffness(
+    layout: Layout, partials: list[jax.Array], sizes: jax.Array, shortest: jax.Array, longest: jax.Array
+) -> jax.Array:
+    """Estimate the smallest point source in each equation that moves the solution by its own size."""
     lengths = _trial_lengths(shortest, longest)
     shapes = lengths[:, None] * jax.vmap(layout.to_physical)(lengths)
     costs = shapes[:, None] * take(sizes, layout.value_of)[None]

@@ -1,4 +1,11 @@
-"""The one derivative rule: implicit differentiation of the discrete equations on the final mesh."""
+"""The one derivative rule: implicit differentiation of the discrete equations on the final mesh.
+
+If R(z, p) = 0 are the discrete equations and p the differentiated leaves of the problem, then
+
+    (dR/dz) dz = -(dR/dp) dp.
+
+No iteration is differentiated. `launcher` and `differentiable` serve the search for eigenvalues too.
+"""
 
 import dataclasses
 import functools
@@ -21,7 +28,7 @@ from jaxrsc._solve.newton import linearised
 from jaxrsc._solve.options import Differentiated, Options
 from jaxrsc._solve.search import search
 from jaxrsc._solve.status import Iterate, Outcome
-from jaxrsc._tracing.arrays import as_array
+from jaxrsc._tracing.arrays import Array, as_array
 from jaxrsc._tracing.batching import linear_where_needed
 from jaxrsc._tracing.control import (
     bounded_jit,
@@ -44,19 +51,18 @@ from jaxrsc._tracing.derivatives import (
     twins_in,
 )
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Run a search stage by stage, or compiled as a whole, as its caller's transformations demand.
-
-
 Result = TypeVar("Result")
-Search = Callable[[Options, Problem, Any, Any], Result]  # the last two say where to look, and the tolerance
+Hint = TypeVar("Hint")  # It says where to look: a guess, or a place in the spectrum.
+Tol = TypeVar("Tol", bound=Array)
+Search = Callable[[Options, Problem, Hint, Tol], Result]
 
 
-def launcher(run: Search[Result]) -> Search[Result]:
+def launcher(run: Search[Hint, Tol, Result]) -> Search[Hint, Tol, Result]:
+    """Wrap a search so that it runs stage by stage, or is compiled whole, as its caller's transformations demand."""
     compiled = bounded_jit(with_automatic_axes(run))
 
     @functools.wraps(run)
-    def launch(options: Options, problem: Problem, hint: Any, tol: Any) -> Result:
+    def launch(options: Options, problem: Problem, hint: Hint, tol: Tol) -> Result:
         if is_traced(problem):
             options = dataclasses.replace(options, twins=twins_in(problem))
             problem = problem if problem.samples else with_anchored_domain(problem)  # Sampling has done so already.
@@ -67,18 +73,20 @@ def launcher(run: Search[Result]) -> Search[Result]:
     return launch
 
 
-def differentiable(search: Search[Result], implicit: Callable[..., Result]) -> Search[Result]:
-    """`search`, with derivatives in the problem alone.
+def differentiable(search: Search[Hint, Tol, Result], implicit: Callable[..., Result]) -> Search[Hint, Tol, Result]:
+    """Give `search` derivatives with respect to the problem alone.
 
-    `implicit(options, moving, problem, found, zero, changes)` gives the tangent of what was `found`: it is `zero`, but
-    for the parts that follow the `changes` of the `moving` leaves.
+    `implicit(options, moving, problem, found, zero, changes)` returns the tangent of what was `found`. That is `zero`,
+    except for the parts that follow the `changes` of the `moving` leaves.
     """
     with_rule = lasting_jvp(search, nondiff_argnums=(0,))
 
     @functools.partial(with_rule.defjvp, symbolic_zeros=True)
-    def _jvp(options: Options, primals: Any, tangents: Any) -> tuple[Result, Result]:
+    def _jvp(
+        options: Options, primals: tuple[Problem, Hint, Tol], tangents: tuple[Problem, Hint, Tol]
+    ) -> tuple[Result, Result]:
         changes, primals = moving_leaves(tangents[0]), strongly_typed(primals)
-        with plainly(primals):  # calling itself gives the result the derivatives that higher orders need
+        with plainly(primals):  # Calling the rule itself gives the result the derivatives that higher orders need.
             found = with_rule(options.differentiating(changes), *primals)
         zero = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), found)
         if not changes:
@@ -86,16 +94,12 @@ def differentiable(search: Search[Result], implicit: Callable[..., Result]) -> S
         moving = Differentiated(tuple(changes))
         return found, implicit(options, moving, primals[0], found, zero, list(map(as_array, changes.values())))
 
-    def wrapped(options: Options, problem: Problem, hint: Any, tol: Any) -> Result:
-        if not is_traced(problem, hint, tol):  # spare the cost of calling a custom rule
+    def wrapped(options: Options, problem: Problem, hint: Hint, tol: Tol) -> Result:
+        if not is_traced(problem, hint, tol):  # This spares the cost of calling a custom rule.
             return search(options, problem, hint, tol)
         return with_rule(options, problem, *frozen((hint, tol)))
 
     return wrapped
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The one derivative rule: implicit differentiation of the discrete equations on the final mesh.
 
 
 class _Root(NamedTuple):
@@ -107,9 +111,14 @@ class _Root(NamedTuple):
 
 
 def _tangent(
-    options: Options, moving: Differentiated, problem: Problem, outcome: Outcome, zero: Any, changes: list[jax.Array]
+    options: Options,
+    moving: Differentiated,
+    problem: Problem,
+    outcome: Outcome,
+    zero: Any,
+    changes: list[jax.Array],
 ) -> Outcome:
-    """Only `z` has derivatives; it is relative to the mesh as `Mesh.following` moves it."""
+    """Return the outcome's tangent. Only `z` has one, and it is relative to the mesh as `Mesh.following` moves it."""
     root = _Root(options.method.solver, moving, problem, outcome.iterate, outcome.has_derivatives)
     if outcome.smooth is None:
         return zero._replace(iterate=zero.iterate._replace(z=_implicit(root, changes)))
@@ -132,7 +141,7 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> jax.Array:
 
 
 @stage
-@functools.partial(jax.checkpoint, prevent_cse=False)  # so that reverse mode compiles one piece, not two
+@functools.partial(jax.checkpoint, prevent_cse=False)  # Reverse mode then compiles one piece, not two.
 def _solve_linearised(root: _Root, operator: Operator, scales: Scales, changes: list[jax.Array]) -> jax.Array:
     problem, mesh, z = root.problem, operator.mesh, root.iterate.z
     if operator.z is None:
@@ -141,7 +150,7 @@ def _solve_linearised(root: _Root, operator: Operator, scales: Scales, changes: 
     _, forcing = jax.jvp(lambda moved: residual(rebuild(moved), mesh, z), (here,), (changes,))
     # The operator is frozen, so higher derivatives must come through `matvec`; `custom_linear_solve` sees to that.
     change = lax.custom_linear_solve(
-        jax.jit(lambda v: jax.jvp(lambda moved: residual(problem, mesh, moved), (z,), (v,))[1]),  # it has two callers
+        jax.jit(lambda v: jax.jvp(lambda moved: residual(problem, mesh, moved), (z,), (v,))[1]),  # It is called twice.
         -forcing,
         lambda _, rhs: invert(root.solver, operator, scales.size, rhs, transposed=False),
         lambda _, rhs: invert(root.solver, operator, scales.size, rhs, transposed=True),
@@ -149,7 +158,7 @@ def _solve_linearised(root: _Root, operator: Operator, scales: Scales, changes: 
     # The factor depends on `z`, so that it carries NaN to the derivatives of this one. Nor can JAX differentiate a
     # transposed linear solve unless its matrix or its right-hand side varies, as in a linear problem neither would.
     kept = 1 + poison(~root.has_derivatives, [z[0, 0]], change.dtype)
-    # The second term carries NaN back even to a number in which the equations show no slope, such as a jump's place.
+    # The second term carries NaN back even to a number in which the equations show no derivative, as a jump's place.
     return change * kept + poison(~root.has_derivatives, changes, change.dtype)
 
 
@@ -157,8 +166,10 @@ _implicit_where_needed = linear_where_needed(_implicit)
 
 
 @stage
-def _on_one_or_many(root: _Root, is_smooth: jax.Array, smooth: Iterate, changes: list[jax.Array]) -> Any:
-    """Members on one panel go in lockstep, and the others take turns."""
+def _on_one_or_many(
+    root: _Root, is_smooth: jax.Array, smooth: Iterate, changes: list[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """Return dz on one panel and on many. Members of a batch go in lockstep on one panel, and otherwise one by one."""
     here, rebuild = split_leaves(root.problem, root.moving.leaves)
     here, z = frozen_unless(is_smooth, (here, smooth.z))
     on_one = root._replace(problem=rebuild(here), iterate=smooth._replace(z=z))

@@ -1,4 +1,22 @@
-"""Turn measurements into a condition number and relative errors."""
+"""Estimate the condition number and the errors of an iterate, from probes that are solved beside each Newton step.
+
+A *probe* is an extra right-hand side r that imitates a source of error. Its *response* J^-1 r shows how far the problem
+amplifies that error. With the partial derivatives a_k = dF/du^(k), and m the order, the probes are:
+
+0. Rounding. Each row is perturbed by the size of its own terms, sum_k |a_k| |u^(k)|, times an irregular factor. The
+   ratio |response| / |u| is the condition number of the problem itself, whatever its units and resolution.
+1. Truncation. The equation is perturbed by |a_m| times the defect that the unresolved modes leave in u^(m). The
+   response is the global error.
+2. For a system, rounding again, with each component weighted by its last response. This step of the power method tells
+   a component that rounding swamps because it is zero from one that the problem leaves undetermined.
+
+`probe_rhs` builds the probes, `measure_step` measures the step and the responses, and `diagnose` finds
+
+    error = max(local error, global error, eps * condition / 4),
+
+where the local error is the largest *tail*: the truncation error that a panel's last Chebyshev coefficients imply. Each
+entry of the jet is measured against its own scale, so every error is relative and no unit matters.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,21 +36,27 @@ from jaxrsc._discrete.decay import (
     with_floor,
 )
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._discrete.operator import Operator, Panel
 from jaxrsc._solve.options import Method
 from jaxrsc._tracing.arrays import keeping_nan, largest, pick, put, smallest, take, total, uneven
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What each entry of the jet is measured against, so that every error is relative and no unit matters.
+NEGLIGIBLE = 0.6  # A component below eps to this power of its scale counts as zero.
+_LIFT = 1e-3  # A component's scale is at least this share of the terms that drive it, as it may be zero but for noise.
+_CROWDED = 32  # Where the outer collocation points share a float, a singularity shows about this much too weakly.
+_NOISE_ULPS = 8  # Rounding noise stays below this many times eps times the response to the rounding probe.
+_TYPICAL_ULPS = 0.25  # It is typically this many, since the probe adds up errors that in truth partly cancel.
+_NOISE_CAP = 0.4  # A tail above eps to this power is never put down to noise.
+# Suspected aliasing raises the estimate no higher than this. A faint wave can pass for a kink, and the suspicion alone
+# should fail no solve at the default `tol`.
+_MOST_SUSPECTED = 9e-4
 
 
-NEGLIGIBLE = 0.6  # a component below eps to this power of its scale counts as zero
-_LIFT = 1e-3  # a component this much smaller than the terms that drive it is measured against those instead
+# --- Scales ---
 
 
 class Scales(NamedTuple):
-    """Its parts share one array, as they always move together."""
+    """What each entry of the jet is measured against. The parts share one array, as they always move together."""
 
     parts: jax.Array  # (4, jet_size)
 
@@ -47,7 +71,7 @@ class Scales(NamedTuple):
 
     @property
     def amplification(self) -> jax.Array:
-        """Of rounding in each component, over that in the least affected."""
+        """Each component's relative response to rounding, over that of the least affected component."""
         return self.parts[2]
 
     @property
@@ -62,6 +86,7 @@ class Scales(NamedTuple):
 
 
 def unknown_scales(layout: Layout, length: jax.Array) -> Scales:
+    """Return the scales to use before a first step: those of functions of size 1 that vary over the whole domain."""
     ones = jnp.ones(layout.jet_size, length.dtype)
     return Scales(jnp.stack([layout.to_physical(length / 2), ones, ones, -ones]))
 
@@ -73,10 +98,10 @@ def scales_of(
     natural: jax.Array | None = None,
     ratios: jax.Array | None = None,
 ) -> Scales:
-    """The scales for a jet of these `sizes`.
+    """Return the scales for a jet whose entries have these `sizes`.
 
-    For a system, `natural` is the size that the terms of the equations would give each entry, were nothing to cancel,
-    and `ratios` is each one's response to rounding.
+    For a system, `natural` is the size that the terms of the equations would give each entry if nothing cancelled, and
+    `ratios` is each entry's relative response to rounding.
     """
     eps, values = jnp.finfo(sizes.dtype).eps, component_sizes(layout, sizes)
     least = smallest(jnp.where(values > 0, values, jnp.inf))
@@ -90,39 +115,32 @@ def scales_of(
 
 
 def sizes_to_judge_by(scales: Scales) -> jax.Array:
-    """A solution that is zero throughout has a stand-in for its size, yet any load that it lacks is a gross error."""
+    """Return `scales.size`, made tiny if the solution is zero everywhere: any source it misses is a gross error."""
     return scales.size * jnp.where(largest(scales.share) == 0, jnp.finfo(scales.size.dtype).tiny ** 0.5, 1)
 
 
 def scales_at(operator: Operator) -> Scales:
-    """From the iterate alone. A component that is zero shows no unit, so it is given the size 1."""
+    """Return scales from the iterate alone. A component that is zero shows no unit, so it is given the size 1."""
     layout, mesh = operator.layout, operator.mesh
     own = scales_of(layout, mesh.length, mesh.stack(lambda index: operator.evaluation(index).sizes).max(axis=0))
     return Scales(jnp.where(own.stand_in[None] > 0, unknown_scales(layout, mesh.length).parts, own.parts))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Extra right-hand sides, solved beside each Newton step, whose solutions show how far errors are amplified.
-#
-# 0. Rounding: every row is disturbed by the size of its own terms. The response, over the solution, is the condition
-#    number of the problem itself, whatever its units and resolution.
-# 1. Truncation: the equation is disturbed as the unresolved modes disturb it. The response is the global error.
-# 2. For systems, rounding again, now in proportion to the last response. This step of the power method tells a
-#    component that rounding swamps because it is zero from one that the problem leaves undetermined.
-
-
-_CROWDED = 32  # where the outer collocation points share a float, a singularity shows about this much too weakly
+# --- Probes ---
 
 
 def probe_rhs(scales: Scales, operator: Operator, panel: Panel) -> jax.Array:
-    """With no iterate, the rounding probe is for a solution of size 1, and truncation for a smooth defect of 1."""
+    """Return one panel's rows of the probes, with shape (probes, size).
+
+    Without an iterate, the rounding probe is for a solution of size 1, and the truncation probe for a defect of 1.
+    """
     layout, length, dtype = operator.layout, operator.mesh.length, scales.parts.dtype
     weights = jnp.ones((1, layout.jet_size), dtype)
     if not layout.is_scalar:
         weights = jnp.concatenate([weights, scales.amplification[None]])
 
     sizes = with_floor(layout, panel.sizes, component_sizes(layout, panel.sizes) + scales.stand_in, length)
-    partials = [abs(slope) for slope in panel.partials]
+    partials = [abs(partial) for partial in panel.partials]
     rows = layout.apply(partials, (sizes[None] * weights)[..., None]).reshape(len(weights), -1)
     own, per_unit = operator.link_terms(panel)
     terms = own + per_unit * (scales.stand_in * layout.to_physical(length / 2))[None]
@@ -137,46 +155,48 @@ def probe_rhs(scales: Scales, operator: Operator, panel: Panel) -> jax.Array:
         is_crowded = right - left < layout.n**2 * jnp.finfo(dtype).eps * jnp.maximum(abs(left), abs(right))
         defect *= jnp.where(is_crowded, _CROWDED, hidden_at_ends(layout, pick(operator.z, panel.index)))
     truncation = total(layout.leading(partials) * defect[None, :, None], axis=1).ravel()
-    loads = jnp.concatenate([rounding[:1], jnp.pad(truncation, (0, layout.state_size))[None], rounding[1:]])
+    rhs = jnp.concatenate([rounding[:1], jnp.pad(truncation, (0, layout.state_size))[None], rounding[1:]])
     if operator.mesh.capacity == 1:
-        return loads
-    # Equal panels that each turn a growing solution's sign would otherwise cancel each other's responses exactly.
-    return loads * pick(jnp.asarray(uneven(np.arange(operator.mesh.capacity)) / 1.5, dtype), panel.index)
+        return rhs
+    # Each panel gets its own weight. Equal panels that each flip the sign of a growing solution would otherwise cancel
+    # each other's responses exactly.
+    return rhs * pick(jnp.asarray(uneven(np.arange(operator.mesh.capacity)) / 1.5, dtype), panel.index)
 
 
 def _scatter(size: int, dtype: np.dtype) -> jax.Array:
-    """Irregular numbers in (0, 2): their mean excites smooth modes, and their scatter all others."""
+    """Return irregular numbers in (0, 2). Their mean excites the smooth modes, and their scatter all the others."""
     index = np.arange(size, dtype=np.uint32) if size <= 2**12 else lax.iota(jnp.uint32, size)
-    mixed = (index + np.uint32(1)) * np.uint32(2654435761)  # Knuth's multiplicative hash, then once more
+    mixed = (index + np.uint32(1)) * np.uint32(2654435761)  # Knuth's multiplicative hash, applied twice.
     mixed = (mixed ^ (mixed >> np.uint32(15))) * np.uint32(2654435761)
     return (mixed >> np.uint32(8)).astype(dtype) * dtype.type(2.0**-23)  # type: ignore[return-value]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# How large a Newton step and the responses to its probes are, and how large their tails. All are of jets in x.
+# --- Measurements ---
 
 
-class Measurements(NamedTuple):
-    """The last axis of each has length jet_size."""
+class _Measurements(NamedTuple):
+    """The sizes of jets in x, in the symbols of `newton`. The last axis of each has length jet_size."""
 
-    old: jax.Array  # the iterate
-    new: jax.Array  # after a full step
-    step: jax.Array
-    deviation: jax.Array  # the step's distance from the expected one
-    change: jax.Array  # and from the last one
-    responses: jax.Array  # (probes, ...)
-    tails: jax.Array  # (capacity, ...): of the new iterate
-    noise_tails: jax.Array  # (capacity, ...): of the response to the rounding probe
-    aliasing: Any  # see `hidden_by_aliasing`; 1 on a mesh that can grow, which is checked between its points
+    old: jax.Array  # The iterate z.
+    new: jax.Array  # z + d_new
+    step: jax.Array  # d_new
+    deviation: jax.Array  # d_new - (1 - lambda) d
+    change: jax.Array  # d_new - d
+    responses: jax.Array  # (probes, jet_size)
+    tails: jax.Array  # (capacity, jet_size): the tails of z + d_new.
+    noise_tails: jax.Array  # (capacity, jet_size): the tails of the response to the rounding probe.
+    aliasing: jax.Array | int  # See `hidden_by_aliasing`. It is 1 on an adapted mesh, which is checked between nodes.
 
 
-def sizes_and_tails(layout: Layout, mesh: Mesh, rows: Callable[[Any], jax.Array], count: int, tailed: int) -> Any:
-    """Measure `count` functions, whose unknowns are `rows(panel)`.
+def sizes_and_tails(
+    layout: Layout, mesh: Mesh, rows: Callable[[Index], jax.Array], count: int, tailed: int
+) -> tuple[jax.Array, ...]:
+    """Measure `count` functions, whose unknowns on each panel are `rows(panel)`.
 
-    Returns their sizes, (count, jet_size), and the tails of the first few, (capacity, tailed, jet_size).
+    Returns their sizes, (count, jet_size), and the tails of the first `tailed`, (capacity, tailed, jet_size).
     """
 
-    def on_panel(index: Any, carry: Any) -> Any:
+    def on_panel(index: Index, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         own, factors = rows(index), layout.to_physical(mesh.width(index) / 2)[None]
         sizes = jnp.maximum(carry[0], magnitudes(layout, own) * factors)
         return sizes, put(carry[1], index, decay.tails(layout, own[:tailed]) * factors)
@@ -185,18 +205,20 @@ def sizes_and_tails(layout: Layout, mesh: Mesh, rows: Callable[[Any], jax.Array]
     return mesh.fold(on_panel, tuple(jnp.zeros(shape, mesh.edges.dtype) for shape in shapes))
 
 
-def measure_step(operator: Operator, solutions: jax.Array, last: tuple[jax.Array, Any] | None) -> Measurements:
-    """`solutions` has, for each panel, the step and then the responses. `last` is the step before, and its damping."""
-    iterate: Any = operator.z
+def measure_step(
+    operator: Operator, solutions: jax.Array, last: tuple[jax.Array, jax.Array | np.ndarray] | None
+) -> _Measurements:
+    """Measure `solutions`, which holds d_new and then the responses on each panel. `last` is (d, lambda)."""
+    iterate: Any = operator.z  # It is None only for `measure_only_step`.
 
-    def rows(index: Any) -> jax.Array:
+    def rows(index: Index) -> jax.Array:
         own, z = pick(solutions, index), pick(iterate, index)[None]
         misses = [] if last is None else [own[:1] - share * pick(last[0], index)[None] for share in (1 - last[1], 1)]
         return jnp.concatenate([z + own[:1], own[1:], z, own[:1], *misses])
 
     columns = solutions.shape[1]
     sizes, tails = sizes_and_tails(operator.layout, operator.mesh, rows, columns + (2 if last is None else 4), 2)
-    return Measurements(
+    return _Measurements(
         old=sizes[columns],
         new=sizes[0],
         step=sizes[columns + 1],
@@ -211,10 +233,10 @@ def measure_step(operator: Operator, solutions: jax.Array, last: tuple[jax.Array
 
 def measure_only_step(
     operator: Operator, z: jax.Array, responses: jax.Array, noise_tails: jax.Array, *, derivatives: bool
-) -> Measurements:
-    """On one panel, from zero. Sizes of `derivatives` are measured only on request.
+) -> _Measurements:
+    """Measure the solution `z` of a single step from zero on one panel, and its `derivatives` only on request.
 
-    `responses` and `noise_tails` are local, and for probes of unit size.
+    `responses` and `noise_tails` are in the panel's local coordinate, and belong to probes of unit size.
     """
     layout = operator.layout
     factors = layout.to_physical(operator.mesh.length / 2)[None]
@@ -223,32 +245,27 @@ def measure_only_step(
     tails, noise_tails = decay.tails(layout, z) * factors, noise_tails * factors
     both = jnp.stack([rounding, truncation * largest(decay.smooth_defect(layout, z[0]))])
     aliasing = decay.hidden_by_aliasing(layout, z)
-    return Measurements(jnp.zeros_like(size), size, size, size, size, both, tails, noise_tails, aliasing)
+    return _Measurements(jnp.zeros_like(size), size, size, size, size, both, tails, noise_tails, aliasing)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Turn measurements into a condition number and relative errors.
-
-
-_NOISE_ULPS = 8  # rounding noise stays below this many times the probe's response, in units of machine epsilon
-_TYPICAL_ULPS = 0.25  # and is typically this many, since the probe adds up errors that in truth partly cancel
-_NOISE_CAP = 0.4  # a tail above eps to this power is never put down to noise
-_MOST_SUSPECTED = 9e-4  # a faint wave can pass for a kink, so that suspicion fails no solve at the default `tol`
+# --- Errors ---
 
 
 class Diagnostics(NamedTuple):
+    """What one Newton step shows of the iterate and the problem."""
+
     scales: Scales
-    step: jax.Array  # (jet_size,): the size of the Newton step
-    deviation: jax.Array  # (jet_size,): its distance from the expected one
-    change: jax.Array  # (jet_size,): and from the last one
-    noise: jax.Array  # (jet_size,): what rounding alone would make it
-    vanishes: jax.Array  # (jet_size,): whether the step cancels the component
+    step: jax.Array  # (jet_size,): these three are as in `_Measurements`.
+    deviation: jax.Array
+    change: jax.Array
+    noise: jax.Array  # (jet_size,): how large rounding alone could make the step.
+    vanishes: jax.Array  # (jet_size,): whether the step cancels the component.
     condition: jax.Array
-    local_error: jax.Array  # relative, as are all errors below
-    global_error: jax.Array
-    panel_errors: jax.Array  # (capacity,): what splitting each panel can mend
+    local_error: jax.Array  # The largest tail of a value. This and the next two errors are relative.
+    global_error: jax.Array  # The response to the truncation probe.
+    panel_errors: jax.Array  # (capacity,): the error above the noise that splitting each panel can mend.
     tails: jax.Array  # (capacity, jet_size)
-    noise_tails: jax.Array  # (capacity, jet_size): relative tails that rounding alone would give
+    noise_tails: jax.Array  # (capacity, jet_size): the relative tails that rounding alone would give.
 
     @property
     def rounding_error(self) -> jax.Array:
@@ -259,8 +276,8 @@ class Diagnostics(NamedTuple):
         return jnp.maximum(jnp.maximum(self.local_error, self.global_error), self.rounding_error)
 
 
-def diagnose(method: Method, operator: Operator, measured: Measurements, before: Scales) -> Diagnostics:
-    """`before` are the scales that the probes were made with."""
+def diagnose(method: Method, operator: Operator, measured: _Measurements, before: Scales) -> Diagnostics:
+    """Turn measurements into a condition number and relative errors. The probes were made with the scales `before`."""
     layout, mesh, responses, eps = operator.layout, operator.mesh, measured.responses, jnp.finfo(measured.new.dtype).eps
 
     # The probes were sized by the iterate, so they are judged against it.
@@ -274,6 +291,7 @@ def diagnose(method: Method, operator: Operator, measured: Measurements, before:
     scales = scales_of(layout, mesh.length, jnp.maximum(measured.old, measured.new), natural, ratios)
     size, is_value = scales.size, layout.degree == 0
 
+    # Splitting a panel can mend only the part of its tail that stands above the rounding noise.
     rounding = _NOISE_ULPS * eps * (size[0] / assumed[0] if operator.z is None else before.is_known)
     noise_tails = jnp.minimum(rounding * measured.noise_tails / size[None], eps**_NOISE_CAP)
     tails = measured.tails / size[None]
@@ -289,7 +307,8 @@ def diagnose(method: Method, operator: Operator, measured: Measurements, before:
     global_error = _largest(responses[1] / size, is_value)
     if not method.is_adaptive:
         global_error = jnp.maximum(global_error, jnp.minimum(global_error * measured.aliasing, _MOST_SUSPECTED))
-    # A mode that grows too fast for a panel grows too little on it, in the probes as in the solution.
+    # The estimates are of first order, and beyond this they are not believed: a mode that grows too fast for a panel
+    # grows too little on it, in the probes as in the solution.
     is_unsure = condition * local_error > 1
     if method.most_condition is not None:
         condition = jnp.where(condition > method.most_condition, jnp.maximum(condition, 1 / eps), condition)
@@ -310,10 +329,10 @@ def diagnose(method: Method, operator: Operator, measured: Measurements, before:
 
 
 def worst_tail(method: Method, layout: Layout, tails: jax.Array) -> jax.Array:
-    """A mesh that the solver picks must resolve the whole state; the user's own, only the values."""
+    """Return the largest tail that counts: of the whole state on an adapted mesh, and otherwise of the values alone."""
     wanted = layout.is_converging if method.is_adapted else layout.degree == 0
     return _largest(tails, wanted.reshape((1,) * (tails.ndim - 1) + wanted.shape))
 
 
-def _largest(errors: jax.Array, wanted: Any) -> jax.Array:
+def _largest(errors: jax.Array, wanted: np.ndarray) -> jax.Array:
     return jnp.maximum(largest(jnp.where(wanted, errors, 0)), 0)

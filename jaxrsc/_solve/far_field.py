@@ -4,7 +4,7 @@ Panels grow geometrically, so even 1e20 is a few dozen away. No map is involved,
 one, and it holds exponential tails, algebraic tails and linear growth alike.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,33 +18,33 @@ from jaxrsc._problem.problem import Problem
 from jaxrsc._solve import remesh
 from jaxrsc._solve.estimate import sizes_to_judge_by
 from jaxrsc._solve.sensitivities import Sensitivities, sensitivity_aim
-from jaxrsc._solve.status import Outcome
-from jaxrsc._tracing.arrays import pick, take
+from jaxrsc._solve.status import Count, Outcome
+from jaxrsc._tracing.arrays import Array, pick, take
 from jaxrsc._tracing.control import stage
 
-GROWTH = 4  # from one cut-off to the next: a panel with this ratio still resolves a power law to rounding
-MOST_EXTENSIONS = 48  # 4^48 is 1e29: enough for a tail as slow as x^(-1/3)
-_INTEGRAL_EXTENSIONS = 32  # those that serve only a later `u.integral()`
-_SAMPLES = 17
-_STILL_GROWING = 0.01  # of its size, over the last stretch: true even of a logarithm
-_TRUE_TAIL = 1e-6  # a remnant whose series decays this far is a real algebraic tail, not noise
-LOOK_AHEAD, _LOOK_AHEAD_POINTS = 256, 512  # how far past the cut-off the equation is checked for sources
-_SEARCH_AHEAD = 2.0**32  # and how far its program is searched for them, in cells that double
-_LOOK_AHEAD_SLACK = 100  # a settled solution leaves a residual of about `tol` out there
+GROWTH = 4  # The ratio of two cut-offs. A panel with this ratio still resolves a power law to rounding.
+_MOST_EXTENSIONS = 48  # 4^48 is 1e29, which is enough for a tail as slow as x^(-1/3).
+_INTEGRAL_EXTENSIONS = 32  # Extensions that serve only a later `u.integral()` stop at this many.
+_SAMPLES = 17  # The solution is sampled at this many points between the last two cut-offs.
+_STILL_GROWING = 0.01  # A growing component changes by this share of its size there. Even a logarithm does.
+_TRUE_TAIL = 1e-6  # A remnant whose series decays this far is a real algebraic tail, not noise.
+LOOK_AHEAD, _LOOK_AHEAD_POINTS = 256, 512  # The equation is sampled for sources out to this multiple of the cut-off.
+_SEARCH_AHEAD = 2.0**32  # Its program is searched for narrow ones out to this multiple, in cells that double.
+_LOOK_AHEAD_SLACK = 100  # A residual out there may be this many times `tol`; a settled solution leaves about `tol`.
 
 
 class FarField(NamedTuple):
-    """Each has a first axis for the two ends."""
+    """How the solution behaves towards the cut-offs. Each field has a first axis for the two ends."""
 
     unsettled: jax.Array
     sensitivity_unsettled: jax.Array
-    slow_tail: jax.Array  # settled, though its integral has not
-    is_growing: jax.Array  # (2, jet_size): the components that have no limit, but whose slopes have
-    error: jax.Array  # what the cut-off leaves out of the values that have settled
+    slow_tail: jax.Array  # Whether a component decays too slowly for its integral to have settled.
+    is_growing: jax.Array  # (2, jet_size): the components that have no limit, but whose slopes have one.
+    error: jax.Array  # What the cut-off leaves out of the values that have settled.
 
 
 @stage
-def inspect(problem: Problem, outcome: Outcome, found: Sensitivities | None, tol: jax.Array) -> FarField:
+def inspect(problem: Problem, outcome: Outcome, found: Sensitivities | None, tol: Array) -> FarField:
     no = jnp.zeros((), bool)
     finite_end = no, no, no, jnp.zeros(problem.layout.jet_size, bool), jnp.zeros_like(tol)
     ends = [
@@ -61,12 +61,20 @@ def extend(mesh: Mesh, breakpoints: jax.Array, wanted: jax.Array) -> Mesh:
     return mesh
 
 
-def worth_extending(report: FarField, extensions: jax.Array) -> jax.Array:
-    needed = (report.unsettled | report.sensitivity_unsettled) & (extensions < MOST_EXTENSIONS)
+def worth_extending(report: FarField, extensions: Count) -> jax.Array:
+    needed = (report.unsettled | report.sensitivity_unsettled) & (extensions < _MOST_EXTENSIONS)
     return needed | (report.slow_tail & (extensions < _INTEGRAL_EXTENSIONS))
 
 
-def _inspect_end(problem: Problem, outcome: Outcome, found: Sensitivities | None, tol: jax.Array, side: int) -> Any:
+def _inspect_end(
+    problem: Problem, outcome: Outcome, found: Sensitivities | None, tol: Array, side: int
+) -> tuple[jax.Array, ...]:
+    """Return one end's fields of `FarField`.
+
+    An entry of the jet has settled if it varies by at most `tol` over the last three quarters of the way to the
+    cut-off. An entry that a constraint reads at infinity must settle. Any other value may instead grow with a settled
+    slope. The end is also unsettled if a constraint reads that stretch or beyond, or if a source lies ahead.
+    """
     layout, (mesh, z, scales) = problem.layout, outcome.iterate
     anchor, size, is_value = problem.breakpoints[-side], scales.size, layout.degree == 0
     reach = mesh.edges[-side] - anchor
@@ -76,7 +84,7 @@ def _inspect_end(problem: Problem, outcome: Outcome, found: Sensitivities | None
     outward = jnp.sign(reach) * (positions - anchor)
     is_pinned = ((gains[:, : len(positions)] != 0) & (outward == jnp.inf)[None, :, None]).any(axis=(0, 1))
 
-    def examine(column: jax.Array, size: jax.Array, tol: jax.Array) -> tuple[jax.Array, ...]:
+    def examine(column: jax.Array, size: jax.Array, tol: Array) -> tuple[jax.Array, ...]:
         jets = collocation.jets_at(layout, mesh, column, x)
         variation = abs(jets - jets[-1:]).max(axis=0)
         is_settled = variation <= tol * size
@@ -116,13 +124,13 @@ def _inspect_end(problem: Problem, outcome: Outcome, found: Sensitivities | None
 def _source_ahead(
     problem: Problem, mesh: Mesh, z: jax.Array, size: jax.Array, anchor: jax.Array, reach: jax.Array
 ) -> jax.Array:
-    """The largest relative residual of the settled solution past the cut-off."""
+    """Return the largest relative residual past the cut-off, with the solution continued by `jets_beyond`."""
     layout = problem.layout
 
     def relative_residual(x: jax.Array, _: object = None) -> jax.Array:
         jets = remesh.jets_beyond(layout, mesh, z, size, x).T
         sizes = jnp.maximum(size[:, None], abs(jets))
-        terms = layout.apply([abs(slope) for slope in problem.partials(x, jets)], sizes)
+        terms = layout.apply([abs(partial) for partial in problem.partials(x, jets)], sizes)
         residuals = abs(problem.values(x, jets))
         return jnp.where(jnp.isfinite(residuals) & (terms > 0), residuals / terms, 0).max()
 

@@ -1,56 +1,58 @@
-"""Compare solutions that lie on different meshes, through their values."""
+"""Turn the user's guess into a first mesh and iterate, and compare an iterate with a guess.
+
+A `Guess` is a function of x, so it can be interpolated on any mesh. An earlier solution becomes one too, which lets
+solutions on different meshes be compared through their values.
+"""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxrsc._discrete import chebyshev, collocation
 from jaxrsc._discrete.decay import component_sizes
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._problem.problem import Packing, Problem
 from jaxrsc._solve import remesh
 from jaxrsc._solve.estimate import unknown_scales
 from jaxrsc._solve.far_field import GROWTH
 from jaxrsc._solve.remesh import best_cut
 from jaxrsc._solve.status import Iterate
-from jaxrsc._tracing.arrays import Array, pad, pick, take
+from jaxrsc._tracing.arrays import pad, pick, take
 from jaxrsc._tracing.control import repeat, stage
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The first mesh and iterate, from the user's guess.
-
-
-_GUESS_ERROR = 1e-3  # a guess needs only its shape resolved
-_GUESS_ROUNDS = 10  # enough to reach a layer of 1e-9 at an end, and too few to chase a jump far
-_GUESS_SHARE = 4  # the guess may use one in this many of the panels
-_CHOP_ULPS = 16  # smaller coefficients are noise, which differentiating would amplify
-_INSIDE = 1e-10  # the guess is compared with its interpolant this far inside each end
-_PLAIN_REACH = 16.0  # the first cut-off of an infinite end, where the guess shows no length scale
-FIRST_FAR_PANELS = 3  # each infinite end starts with these
+_GUESS_ERROR = 1e-3  # Only the shape of a guess needs to be resolved.
+_GUESS_ROUNDS = 10  # These are enough to reach a layer of 1e-9 at an end, and too few to chase a jump far.
+_GUESS_SHARE = 4  # The guess may use one in this many of the panels.
+_CHOP_ULPS = 16  # Smaller coefficients are noise, which differentiating would amplify.
+_INSIDE = 1e-10  # The guess is compared with its interpolant this far inside each end of a panel.
+_PLAIN_REACH = 16.0  # This is the first cut-off of an infinite end, if the guess shows no length scale.
+FIRST_FAR_PANELS = 3  # Each infinite end starts with this many panels.
+_VANISHED = 0.75  # A function counts as zero if it is below eps to this power of its scale.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Guess:
-    functions: Callable[..., Any]  # a pytree: x -> what broadcasts to the value of each of the user's functions
-    parameters: list[Any]
-    edges: jax.Array | None  # of an earlier solution
+    functions: Callable[..., Sequence[ArrayLike]]  # A pytree that maps x to each function's value, up to broadcasting.
+    parameters: Sequence[ArrayLike]
+    edges: jax.Array | None  # The edges of the mesh, if the guess is an earlier solution.
     packing: Packing
     is_constant: bool = dataclasses.field(metadata={"static": True})
     avoided: tuple["Avoided", ...] = ()
-    is_given: bool = dataclasses.field(default=True, metadata={"static": True})  # False for the default of zero
+    is_given: bool = dataclasses.field(default=True, metadata={"static": True})  # False for the default of zero.
 
     def values(self, x: jax.Array) -> jax.Array:
-        """Shape (components, points)."""
+        """Return the values at `x`, with shape (components, points)."""
 
         def at(point: jax.Array) -> jax.Array:
             values = [*self.functions(point), *[0] * self.packing.integrals]
@@ -63,14 +65,17 @@ class Avoided(NamedTuple):
     """An earlier solution, from which the next must differ."""
 
     solution: Guess
-    error: Any  # relative; infinite if it is a failure, which counts for nothing
+    error: jax.Array  # Its relative error. That of a failure is infinite, and a failure need not be avoided.
+
+
+# --- The first iterate ---
 
 
 def first_iterate(problem: Problem, guess: Guess, max_panels: int | None) -> Iterate:
     if max_panels is None:
         start, _ = on_fixed_mesh(problem.layout, guess, problem.fixed_mesh)
     else:
-        start = on_own_mesh(problem.layout, guess, problem.breakpoints, problem.infinite, max_panels)
+        start = _on_own_mesh(problem.layout, guess, problem.breakpoints, problem.infinite, max_panels)
     return with_running_integrals(problem, start)
 
 
@@ -83,10 +88,12 @@ def on_fixed_mesh(layout: Layout, guess: Guess, mesh: Mesh) -> tuple[Iterate, ja
 
 
 @stage(static=("infinite", "capacity"))
-def on_own_mesh(layout: Layout, guess: Guess, breakpoints: jax.Array, infinite: Any, capacity: int) -> Iterate:
-    """On a padded mesh that resolves the guess's shape."""
+def _on_own_mesh(
+    layout: Layout, guess: Guess, breakpoints: jax.Array, infinite: tuple[bool, bool], capacity: int
+) -> Iterate:
+    """Return the first iterate on a padded mesh that resolves the shape of the guess."""
 
-    def resolve(carry: tuple[Mesh, jax.Array]) -> tuple[Any, Any, jax.Array]:
+    def resolve(carry: tuple[Mesh, jax.Array]) -> tuple[tuple[Mesh, jax.Array], jax.Array, jax.Array]:
         mesh, rounds = carry
         z, is_rough = _interpolate(layout, guess, mesh)
         marked = is_rough & mesh.splittable()
@@ -109,7 +116,7 @@ def on_mesh(layout: Layout, guess: Guess, mesh: Mesh) -> Iterate:
 
 
 def with_running_integrals(problem: Problem, start: Iterate) -> Iterate:
-    """Give the constraints the guess's own integrals, since they may be singular at zero."""
+    """Start the running integrals from the guess's own, since the constraints may be singular where they are zero."""
     if not problem.packing.integrals or problem.is_linear:
         return start
     at_start = dataclasses.replace(problem, homotopy=None if problem.homotopy is None else np.zeros((), problem.dtype))
@@ -122,7 +129,7 @@ def _integrated(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     count = packing.parts * sum(map(math.prod, packing.shapes[packing.stated :]))
     end = layout.size - layout.parameters
 
-    def on_panel(index: Any, own: jax.Array, so_far: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def on_panel(index: Index, own: jax.Array, so_far: jax.Array) -> tuple[jax.Array, jax.Array]:
         residuals = problem.values(*collocation.at_nodes(layout, *mesh.ends(index), own))[-count:]
         forms = jnp.pad(chebyshev.to_series(-residuals * mesh.width(index) / 2), ((0, 0), (1, 0)))
         first, last = chebyshev.evaluate(chebyshev.derivative(forms, 1, 0), jnp.array([-1, 1], z.dtype))
@@ -132,7 +139,7 @@ def _integrated(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
 
 
 def _interpolate(layout: Layout, guess: Guess, mesh: Mesh) -> tuple[jax.Array, jax.Array]:
-    """The unknowns, and which panels are too long for the guess."""
+    """Return the unknowns that interpolate the guess, and flags for the panels that are too long for it."""
     if guess.is_constant:
         forms = [pad(own, layout.n + order) for order, own in layout.by_order(guess.values(mesh.edges[:1]))]
         z = layout.join(forms, guess.packing.pack(guess.parameters))
@@ -142,7 +149,7 @@ def _interpolate(layout: Layout, guess: Guess, mesh: Mesh) -> tuple[jax.Array, j
 
 
 def _on_panel(layout: Layout, guess: Guess, left: jax.Array, right: jax.Array) -> tuple[jax.Array, ...]:
-    """The panel's unknowns; and each component's size and interpolation error."""
+    """Return one panel's unknowns, and each component's size and interpolation error."""
     dtype = left.dtype
     ends = np.array([_INSIDE - 1, 1 - _INSIDE], dtype)
     values = guess.values(
@@ -162,8 +169,10 @@ def _on_panel(layout: Layout, guess: Guess, left: jax.Array, right: jax.Array) -
     return layout.join(forms, guess.packing.pack(guess.parameters)), sizes, errors
 
 
-def with_far_panels(breakpoints: jax.Array, infinite: tuple[bool, bool], reach: Callable[..., Any]) -> jax.Array:
-    """The first edges. `reach(anchor, outward)` is how far past the last breakpoint an infinite end is cut off."""
+def with_far_panels(
+    breakpoints: jax.Array, infinite: tuple[bool, bool], reach: Callable[[jax.Array, int], jax.Array]
+) -> jax.Array:
+    """Return the first edges. An infinite end is cut off `reach(anchor, outward)` past the nearest breakpoint."""
     pieces = [breakpoints]
     for side in np.flatnonzero(infinite).tolist():
         anchor, outward = breakpoints[-side], 2 * side - 1
@@ -192,7 +201,7 @@ def _with_earlier_edges(edges: jax.Array, earlier: jax.Array, capacity: int) -> 
 
 
 def _reach(guess: Guess, anchor: jax.Array, outward: int) -> jax.Array:
-    """How far out the guess still bends."""
+    """Return the distance from `anchor` out to which the guess still bends, or a default if it shows none."""
     info = jnp.finfo(anchor.dtype)
     plain = _PLAIN_REACH * jnp.maximum(1, abs(anchor) * info.eps**0.5)
     if guess.is_constant:
@@ -208,31 +217,28 @@ def _reach(guess: Guess, anchor: jax.Array, outward: int) -> jax.Array:
     return jnp.where((furthest > 0) & (furthest < distances[-1]), furthest, plain)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Compare solutions that lie on different meshes, through their values.
-
-
-_VANISHED = 0.75  # a function is zero if it is below eps to this power of its scale
+# --- Comparisons ---
 
 
 @stage(static="n", is_light=True)
 def as_guess(packing: Packing, n: int, mesh: Mesh, z: jax.Array) -> Guess:
+    """Wrap the unknowns `z` on a mesh as a `Guess`."""
     parameters = jax.tree.leaves(packing.unpack_parameters(z[0]))
     return Guess(Partial(_values, packing, packing.layout(n), mesh, z), parameters, None, packing, False)
 
 
-def _values(packing: Packing, layout: Any, mesh: Mesh, z: jax.Array, x: jax.Array) -> list[jax.Array]:
+def _values(packing: Packing, layout: Layout, mesh: Mesh, z: jax.Array, x: jax.Array) -> list[jax.Array]:
     functions = packing.unpack(collocation.jets_at(layout, mesh, z, x[None])[0], 1)
     return [own[..., 0] for own in functions[: packing.stated]]
 
 
 @stage(static="n", is_light=True)
 def distance(n: int, iterate: Iterate, other: Guess, units: jax.Array) -> jax.Array:
-    """The largest difference in a value, over the larger of `other`'s size and its entry of `units`, a jet."""
+    """Return the largest difference in a value, over the larger of `other`'s size and its entry in the jet `units`."""
     packing, (mesh, z, _) = other.packing, iterate
     layout, counts = packing.layout(n), packing.is_stated_value
 
-    def on_panel(index: Any) -> jax.Array:
+    def on_panel(index: Index) -> jax.Array:
         x, jets = collocation.at_nodes(layout, *mesh.ends(index), pick(z, index))
         parameters = jnp.broadcast_to(packing.pack(other.parameters)[:, None], (layout.parameters, n))
         values = jnp.concatenate([other.values(x), parameters])
@@ -243,20 +249,20 @@ def distance(n: int, iterate: Iterate, other: Guess, units: jax.Array) -> jax.Ar
 
 
 class Likeness(NamedTuple):
-    """How an iterate compares with the guess, in those of the user's components that the guess gives a size."""
+    """How an iterate compares with the guess, in those of the user's components whose guess is not zero."""
 
-    has_size: jax.Array  # whether there are any
-    is_trivial: jax.Array  # whether one of them has vanished, or the iterate is a constant
-    is_near: jax.Array  # whether it is not trivial, lies beyond no pole, and is nearer to the guess than zero is
+    has_size: jax.Array  # Whether there are any such components.
+    is_trivial: jax.Array  # Whether one of them has vanished, or the iterate is a constant.
+    is_near: jax.Array  # Whether it is not trivial, lies beyond no pole, and is nearer to the guess than zero is.
 
 
 @stage(static="n", is_light=True)
-def likeness_to(packing: Packing, n: int, guess: jax.Array, iterate: Iterate, crosses_pole: Array) -> Likeness:
-    """`guess` holds unknowns on the iterate's mesh. Sizes are integrals of moduli."""
+def likeness_to(packing: Packing, n: int, guess: jax.Array, iterate: Iterate, crosses_pole: jax.Array) -> Likeness:
+    """Compare an iterate with `guess`, which holds unknowns on the same mesh, in the L1 norm."""
     (mesh, z, _), layout = iterate, packing.layout(n)
     counts, tiny = packing.is_stated_value & ~layout.is_parameter, jnp.finfo(z.dtype).eps ** _VANISHED
 
-    def on_panel(index: jax.Array) -> jax.Array:
+    def on_panel(index: Index) -> jax.Array:
         first, last = (collocation.at_nodes(layout, *mesh.ends(index), pick(own, index))[1] for own in (guess, z))
         slopes = take(last, layout.slope_of, 0) * mesh.length
         return abs(jnp.stack([first, last, last - first, slopes])).mean(axis=-1) * mesh.width(index)

@@ -1,10 +1,28 @@
-"""Newton's method for a linear scalar equation on one panel: a single step from zero, with its probes.
+"""Damped Newton's method for the discrete equations F(z) = 0 on one mesh.
 
-That step's matrix and probes are free of the right-hand side, so a batch of right-hand sides shares them.
+Each iteration starts from the trial point z + lambda d, where d is the Newton step at the last accepted point z and
+lambda is the damping factor.
+
+1. `linearise` evaluates F and its Jacobian J at the trial point.
+2. `_step` solves J d_new = -F and, with the same factors, the probes of `estimate`.
+3. `_take_step` has `estimate.diagnose` turn those solutions into a condition number and error estimates.
+4. `_damp` accepts or rejects the trial point and chooses the next lambda, and `_judge` tests for convergence.
+5. `status.step_faults` says what would be wrong if this step were the last, and `_advance` moves to the next point.
+
+Only Newton steps are compared, never residuals, so nothing depends on how the equations are scaled. This is in the
+manner of Deuflhard's affine-covariant Newton methods (Deuflhard, 2004), and the test on the contraction
+
+    theta = |d_new| / |d| < 1
+
+resembles his natural monotonicity test. It differs in that d_new uses the Jacobian at the trial point, where his
+simplified correction reuses the one at z. Norms are maximum norms, with each component divided by its scale.
+
+There are two short cuts. `undamped_newton` leaves out the probes until the last steps, and `_single_step` solves a
+scalar linear equation on one panel.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +34,13 @@ from jax.tree_util import Partial
 from jaxrsc._discrete import decay
 from jaxrsc._discrete.decay import component_sizes, value_magnitudes
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._discrete.operator import Operator
+from jaxrsc._linalg.gmres import TwoLevel
 from jaxrsc._linalg.inverse import (
     FULL_ACCURACY,
     ROUGH,
+    Inverse,
     Step,
     factorised,
     inverse_of,
@@ -44,191 +64,131 @@ from jaxrsc._solve.estimate import (
 )
 from jaxrsc._solve.options import Method, Watch
 from jaxrsc._solve.poles import crosses_divisor, may_have_poles, safe_share
-from jaxrsc._solve.status import GROSS_ERROR, Fault, Iterate, Outcome, first_fault, step_faults, with_growth
+from jaxrsc._solve.status import (
+    GROSS_ERROR,
+    Count,
+    Fault,
+    Flag,
+    Iterate,
+    Outcome,
+    first_fault,
+    step_faults,
+    with_growth,
+)
 from jaxrsc._tracing.arrays import Array, choose, largest, pick
 from jaxrsc._tracing.batching import Batch, batch_any, batched_by
 from jaxrsc._tracing.control import is_known, is_traced, library_for, repeat, stage, zeros_beside
 
-# ----------------------------------------------------------------------------------------------------------------------
-# How far to go along a Newton step, and when to stop.
-#
-# Only Newton steps are ever compared, never residuals, so nothing depends on how the equations are scaled.
+# Convergence.
+_TARGET_SHARE = 0.1  # Newton's own error may be this share of `tol`.
+_FIXED_MESH_TARGET = 0.8  # On a fixed mesh the target is at most eps to this power, whatever `tol` is.
+_PLATEAU = 0.4  # Steps that stop shrinking below eps to this power are noise in the user's function.
+_STEADY_JACOBIAN = 0.1  # While |d_new| times the condition number exceeds this, the Jacobian may yet turn singular.
+_MARGIN = 10  # The checked step of `undamped_newton` may leave this many times the error predicted for it.
+_DEFECT_SHARE = 0.1  # In `_single_step`, an iterative linear solve may add this share of `tol` to the error.
 
+# Damping: see `_damp`.
+_MOST_DEVIATION = 0.6  # A new step within this multiple of |d| of its prediction is accepted, even if it is longer.
+_SAME_STEP = 0.1  # A new step within this multiple of |d| of the last one repeats it.
+_FRESH_START = 0.1  # A theta below this shows that the nonlinearity is past, so lambda returns to 1.
+_STEADY_DAMPING = 0.1  # A step with a smaller lambda makes little progress, and counts as a setback.
 
-_TARGET_SHARE = 0.1  # of `tol`, left to Newton's method
-_FIXED_MESH_TARGET = 0.8  # on the user's own mesh it goes on to eps to this power, whatever `tol` is
-_MOST_DEVIATION = 0.6  # the distance from the expected step that is still accepted, over the last step's length
-_SAME_STEP = 0.1  # a step that differs from the last by less than this share of it
-_STEADY_DAMPING = 0.1  # steps damped more than this make little progress
-_FRESH_START = 0.1  # a step this much shorter than the last shows that the trouble has been left behind
-_WIDTH_SHARE = 0.1  # of the last step: the shortest secant, and so the most that one overshoots a zero
-_LEAST_WIDTH = 1e-6  # of the target: a reaction of order p turns an error e in a dead core into a rate e^p
-_WIDTH_KEPT = 0.5  # secants shorten no faster than this, since the error may lag behind the steps
-_PLATEAU = 0.4  # steps that stop shrinking below eps to this power are noise in the user's function
-_STEADY_JACOBIAN = 0.1  # step times condition number: above it the Jacobian may yet turn singular
-
-
-class History(NamedTuple):
-    """The trial point is the last accepted one, plus `damping` times the step found there."""
-
-    steps: Array
-    damping: Array
-    step_size: Array
-    scales: Scales
-    was_noise: Array  # whether the last step was within the target, or mere rounding
-    is_bold: Array  # whether every step that stays finite is taken in full
-    secant_width: Any  # (jet_size,): as in `Problem`, for the trial point; zero unless secants are wanted
-
-
-class Decision(NamedTuple):
-    accepted: jax.Array
-    damping: jax.Array  # for the next trial
-    length: jax.Array  # of the new step
-    converged: jax.Array
-    remaining: jax.Array  # the error that a full step would leave
-    is_noise: jax.Array
-    is_setback: jax.Array  # whether, even if accepted, it shows little progress
-
-
-def newton_target(method: Method, tol: jax.Array) -> jax.Array:
-    """The relative error at which to stop."""
-    target = _TARGET_SHARE * tol
-    return target if method.is_adaptive else jnp.minimum(target, jnp.finfo(tol.dtype).eps ** _FIXED_MESH_TARGET)
-
-
-@stage
-def least_width(method: Method, scales: Scales, tol: jax.Array, is_wanted: Any) -> jax.Array:
-    """The length at which secants start: far below the error allowed, or a guess if there are no scales yet."""
-    share = jnp.where(scales.is_known, _LEAST_WIDTH * newton_target(method, tol), _WIDTH_SHARE)
-    return jnp.where(is_wanted, share * scales.size, 0)
-
-
-def next_width(method: Method, secant_width: Any, step_size: jax.Array, scales: Scales, tol: jax.Array) -> Any:
-    if secant_width is None:
-        return None
-    following = jnp.maximum(_WIDTH_SHARE * step_size, jnp.minimum(_WIDTH_KEPT * secant_width, scales.size))
-    return jnp.where(secant_width > 0, jnp.maximum(following, least_width(method, scales, tol, True)), 0)
-
-
-def judge(
-    method: Method, layout: Layout, past: History, diagnostics: Diagnostics, tol: jax.Array, is_warm: Any
-) -> Decision:
-    """A warm start gets no damping: it is better to fail early than to wander to another branch."""
-    eps, target = jnp.finfo(tol.dtype).eps, newton_target(method, tol)
-    accepted, damping, length, ratio = _damp(method, layout, past, diagnostics, is_warm)
-    sizes = jnp.stack([diagnostics.step, diagnostics.step - diagnostics.noise]) / diagnostics.scales.size[None]
-    plain, excess = largest(jnp.where(layout.is_converging[None], sizes, 0))  # The excess is over rounding noise.
-    is_bold = past.is_bold & jnp.isfinite(length)
-    is_setback = (past.damping < _STEADY_DAMPING) | is_bold
-    accepted, damping = accepted | is_bold, jnp.where(is_bold, 1, damping)
-    if past.secant_width is not None:  # secants that lengthen with the steps hold them back, in place of damping
-        uses_secants = (past.secant_width[0] > 0) & jnp.isfinite(length)
-        accepted, damping = accepted | uses_secants, jnp.where(uses_secants, 1, damping)
-        is_setback |= uses_secants & (diagnostics.step[0] > past.step_size[0])
-
-    # After a full step, the next one shrinks at least as much again.
-    is_full = (past.steps > 0) & (past.damping == 1)
-    remaining = excess * jnp.where(is_full, jnp.minimum(2 * ratio, 1), 1)
-    is_steady = (plain * diagnostics.condition < _STEADY_JACOBIAN) | past.was_noise
-    arrived = (remaining <= target) & is_steady & (plain < GROSS_ERROR)
-    on_plateau = is_full & (ratio > 0.5) & (plain < jnp.minimum(tol, eps**_PLATEAU))
-    converged = past.scales.is_known & (arrived | on_plateau)
-    remaining = jnp.where(arrived & ~on_plateau, remaining, plain)
-    return Decision(accepted | converged, damping, length, converged, remaining, excess <= target, is_setback)
-
-
-def _damp(
-    method: Method, layout: Layout, past: History, diagnostics: Diagnostics, is_warm: Any
-) -> tuple[jax.Array, ...]:
-    """Keep the trial point if its step is shorter than the last, or points nearly where the Newton path foretold.
-
-    Returns whether to keep it, the next damping, the new step's length, and that over the last one's.
-    """
-    is_first = past.steps == 0
-    scales = choose(is_first, diagnostics.scales, past.scales)
-    # A component that was zero has no size yet by which to judge its first move.
-    counts = (layout.degree == 0) & (scales.share > jnp.finfo(past.damping.dtype).eps ** NEGLIGIBLE)
-    sizes = jnp.stack([past.step_size, diagnostics.step, diagnostics.deviation, diagnostics.change]) / scales.size[None]
-    last, length, deviation, change = largest(sizes * counts[None])
-    ratio = jnp.where(length == 0, 0, length / last)
-    if method.is_linear:
-        return jnp.isfinite(length), jnp.ones_like(ratio), length, ratio
-    accepted = jnp.isfinite(length) & (is_first | (ratio < 1) | (~is_warm & (deviation < _MOST_DEVIATION * last)))
-    # The surprise grows in proportion to the damping, which tells how far the linearisation can be trusted.
-    trusted = past.damping * last / deviation
-    onward = jnp.where(is_first | is_warm | (ratio < _FRESH_START), 1, jnp.fmin(trusted / jnp.maximum(ratio, 0.5), 1))
-    back = jnp.fmin(jnp.fmax(trusted / 2, past.damping / 10), past.damping / 2)
-    # Down an exponential, each step is the last one over again, however far there is to go. So they are stretched.
-    is_marching = ~is_first & ~is_warm & (past.damping >= 0.5) & (change < _SAME_STEP * last)
-    damping = jnp.where(is_marching, 2 * past.damping, jnp.where(accepted, onward, back))
-    return accepted | is_marching, damping, length, ratio
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Damped Newton steps, each with the probes that show its error.
-
-
-_MOST_SETBACKS = 30  # very short steps from a cold start; past this a homotopy is the quicker way
-_MOST_WARM_STEPS = 10  # from a predicted start, or on a linear problem
-_MOST_STEPS = 400  # while they go well: an exponential may take one for each factor of e
+# Giving up.
+_LEAST_DAMPING, _LEAST_AFTER_OVERFLOW = 1e-3, 1e-12  # The least lambda, and the least if F or J was not finite.
+_MOST_SETBACKS = 30  # After this many from a cold start, a homotopy is the quicker way.
+_MOST_WARM_STEPS = 10  # A warm start or a linear problem gets no more steps than this.
+_MOST_STEPS = 400  # Steps that go well get this many, as an exponential may take one for each factor of e.
 _MOST_UNCHECKED = 12  # Convergence that takes more steps than this is not quadratic.
-_MARGIN = 10  # The checked step may leave this many times the error that was predicted for it.
 _HOPELESS_TAIL = 1e3  # Rounding noise could not account for a tail of this many times `tol`.
-_LEAST_DAMPING, _LEAST_AFTER_OVERFLOW = 1e-3, 1e-12
-_CLOSE_WITH_SECANTS = 0.3  # with secants, the share of the tails that Newton's own error may be when the mesh is refined
-_CLOSE_ENOUGH_TO_REFINE = (0.01, 0.3)  # bounds on the step at which an unresolved mesh is not worth more steps
+
+# Stopping to refine an unresolved mesh.
+_CLOSE_ENOUGH_TO_REFINE = (0.01, 0.3)  # |d_new| must be below the worst panel's error, clipped to these bounds.
+_CLOSE_WITH_SECANTS = 0.3  # With secants, Newton's own error must also be below this share of that panel's.
+
+# The width of the secants that replace the partial derivatives of a fractional power near its zero.
+_WIDTH_SHARE = 0.1  # It is at least this share of the last step, which limits how far a step overshoots the zero.
+_WIDTH_KEPT = 0.5  # It shrinks no faster than by this factor, since the error may lag behind the steps.
+_LEAST_WIDTH = 1e-6  # Its least share of the target: a reaction of order p turns an error e in a dead core into e^p.
+
+
+class Aim(NamedTuple):
+    """What one solve is asked for."""
+
+    tol: Array
+    is_warm: Flag = np.False_  # Whether the start is close to the solution, so that no step is damped.
+    is_final: Flag = np.True_  # If not, the checks that only an answer needs are left out.
 
 
 class Tactics(NamedTuple):
-    """Each is a flag, or None where the equation gives no occasion for it."""
+    """Variations on the iteration. One that the equation gives no occasion for is None, and is not compiled."""
 
-    shuns_poles: Any = None  # see `poles`
-    uses_secants: Any = None  # see `secants`
-    is_bold: Any = None  # whether to take every step in full: see `homotopy`
+    shuns_poles: Flag | None = None  # Whether steps stop short of a pole of the equation: see `poles`.
+    uses_secants: Flag | None = None  # Whether to use secants of fractional powers: see `linearisation`.
+    full_steps: Flag | None = None  # Whether every finite step is accepted, with lambda = 1: see `homotopy`.
 
 
 PLAIN = Tactics()
 
 
-class Aim(NamedTuple):
-    tol: Array
-    is_warm: Array = np.False_  # Whether the start is close to the solution, so that no step is damped.
-    is_final: Array = np.True_  # If not, the checks that only an answer needs are left out.
+class _History(NamedTuple):
+    """What is remembered of the steps so far. The trial point is the last accepted one plus lambda d."""
+
+    steps: Count
+    damping: jax.Array | np.ndarray  # lambda
+    step_size: jax.Array | np.ndarray  # (jet_size,): the size of d in each entry of the jet.
+    scales: Scales
+    was_noise: Flag  # Whether the last step, less its rounding noise, was within the target.
+    full_steps: Flag  # As in `Tactics`.
+    secant_width: jax.Array | None  # (jet_size,): as in `Problem`, for the trial point; zero unless secants are wanted.
 
 
 class _State(NamedTuple):
-    z: Any  # the trial point
-    step: Any  # from the last accepted point
-    past: History
+    z: jax.Array  # The trial point.
+    step: jax.Array  # The Newton step d at the last accepted point.
+    past: _History
     outcome: Outcome  # How things stand if the last step is final. Its `panel_errors` are the last accepted point's.
-    ladder: growth.Ladder  # after a success, further solves climb it and leave all else as it is
-    setbacks: Any = np.int32(0)
-    is_over: Any = np.False_  # whether the steps have ended; in a batch, those of other members may go on
+    ladder: growth.Ladder  # After a success, further iterations climb it and leave the other fields as they are.
+    setbacks: Count = np.int32(0)
+    is_over: Flag = np.False_  # Whether the steps have ended. In a batch, those of other members may go on.
+
+
+class _Decision(NamedTuple):
+    accepted: jax.Array
+    damping: jax.Array  # The lambda of the next trial.
+    length: jax.Array  # |d_new|
+    converged: jax.Array
+    remaining: jax.Array  # The error that a full step would leave.
+    is_noise: jax.Array  # Whether d_new, less its rounding noise, is within the target.
+    is_setback: jax.Array | np.ndarray  # Whether the trial shows little progress, even if it is accepted.
 
 
 class _Approach(NamedTuple):
-    """Where steps without checks have led."""
+    """The state of `undamped_newton` while it takes steps without probes."""
 
-    z: jax.Array  # NaN if they were in vain.
-    step_size: Array  # (jet_size,): of the last step in each component.
-    steps: Array
+    z: jax.Array  # NaN if the iteration did not contract.
+    step_size: jax.Array | np.ndarray  # (jet_size,): the size of the last step in each component.
+    steps: Count
+
+
+# --- The iteration ---
 
 
 def newton(
     method: Method, problem: Problem, start: Iterate, aim: Aim, watch: Watch, tactics: Tactics = PLAIN
 ) -> Outcome:
-    """Iterate until converged or stalled or, on a mesh that the solver picks, until it is time to refine.
+    """Iterate until Newton's method converges or stalls or, if the mesh can be refined, until it is time to refine.
 
-    A final solution is then checked for growth that the mesh hides.
+    After a final solution, the same loop goes on to test for a growing mode that the mesh hides: see `growth`.
     """
     mesh = start.mesh
     if takes_single_step(problem) and not mesh.padded:
-        outcome = single_step(method, linearised(problem, mesh, start.z), aim.tol)
+        outcome = _single_step(method, linearised(problem, mesh, start.z), aim.tol)
         watch(mesh, outcome.error)
         return outcome._replace(iterate=outcome.iterate._replace(mesh=mesh))
 
     def iterate(state: _State) -> tuple[_State, tuple[()], jax.Array]:
-        with_secants = problem if state.past.secant_width is None else dataclasses.replace(problem, secant_width=state.past.secant_width)
+        width = state.past.secant_width
+        with_secants = problem if width is None else dataclasses.replace(problem, secant_width=width)
         if isinstance(problem, Untraced):
             state, done = _step_untraced(method, problem, mesh, evaluate_untraced(problem, mesh, state.z), state, aim)
         else:
@@ -241,11 +201,270 @@ def newton(
     return _outcome_of(mesh, repeat(iterate, _first_state(method, start, aim.tol, tactics))[0])
 
 
-def undamped_newton(method: Method, problem: Problem, start: Iterate, tol: Array, watch: Watch) -> Outcome:
-    """Succeed only if each step is shorter than the last. `newton` would then take the very same steps.
+def _first_state(method: Method, start: Iterate, tol: Array, tactics: Tactics) -> _State:
+    mesh, z, scales = start
+    past = _History(
+        steps=np.int32(0),
+        damping=np.ones((), z.dtype),
+        step_size=np.ones(scales.parts.shape[1], z.dtype),
+        scales=scales,
+        was_noise=np.False_,
+        full_steps=np.False_ if tactics.full_steps is None else tactics.full_steps,
+        secant_width=None if tactics.uses_secants is None else _least_width(method, scales, tol, tactics.uses_secants),
+    )
+    zero, errors = zeros_beside(z, ()), zeros_beside(z, (mesh.capacity,))
+    tails = zeros_beside(z, (mesh.capacity, len(past.step_size)))
+    outcome = Outcome(None, np.int32(0), zero, None, zero, np.False_, errors, tails, tails, None, None, None)
+    return _State(z, zeros_beside(z, z.shape), past, outcome, growth.off_ladder(mesh.capacity, z.dtype))
 
-    On one panel the checks cost more than a step, so only the last steps have them. That halves the time of a small
-    solve, and of a batch.
+
+def _outcome_of(mesh: Mesh, state: _State) -> Outcome:
+    found = Iterate(mesh, state.z, state.past.scales)
+    return state.outcome._replace(iterate=found, steps=state.past.steps, has_derivatives=np.True_, progress=1.0)
+
+
+@stage_if_direct
+def _step(method: Method, operator: Operator, state: _State, aim: Aim) -> tuple[_State, jax.Array]:
+    """Solve for the Newton step and the probes, and take the step. Return the new state and whether the loop ends."""
+    scales, slowed = state.past.scales, dataclasses.replace(operator, slowing=state.ladder.slowing)
+    wanted = _wanted_columns(operator.layout, state)
+    solved = solve_step(method.solver, slowed, scales.size, Partial(probe_rhs, scales), wanted)
+    return _take_step(method, operator, solved, state, aim)
+
+
+@stage
+def _wanted_columns(layout: Layout, state: _State) -> jax.Array:
+    """Flag the columns to solve for: the step, and then the probes. The ladder needs only those for rounding."""
+    columns = np.arange(3 if layout.is_scalar else 4)
+    return ~state.is_over | (state.ladder.is_climbing & state.outcome.is_solved & (columns % 2 == 1))
+
+
+@stage(is_light=lambda method, problem, mesh, *_: mesh.padded)
+def _step_untraced(
+    method: Method, problem: Untraced, mesh: Mesh, evaluated: tuple[np.ndarray, ...], state: _State, *rest: Aim
+) -> tuple[_State, jax.Array]:
+    return _step(method, operator_from(problem, mesh, state.z, evaluated), state, *rest)
+
+
+@stage
+def _take_step(
+    method: Method, operator: Operator, solved: Step, state: _State, aim: Aim
+) -> tuple[_State, jax.Array]:
+    """Judge the step that was `solved`, record the outcome so far, and move on. Also return whether the loop ends."""
+    tol, is_warm, is_final = aim
+    past, is_first, is_undamped = state.past, state.past.steps == 0, method.is_linear | is_warm
+    measured = measure_step(operator, solved.solutions, (state.step, past.damping))
+    diagnostics = diagnose(method, operator, measured, past.scales)
+    decision = _judge(method, operator.layout, past, diagnostics, tol, is_warm)
+    converged = decision.converged & solved.is_finite
+    # If a growing mode was hidden from a constraint, the step and the probes may be small for having lost that
+    # constraint. Its residual is then tested directly.
+    if solved.was_hidden is not None:
+        is_met = abs(operator.constraint_residual) <= tol * operator.constraint_terms[0].sum(axis=-1)
+        converged &= is_met.all() | ~solved.was_hidden
+    accepted = decision.accepted & solved.is_finite & jnp.isfinite(solved.defect)
+    scales, step_size, errors = choose(
+        accepted,
+        (diagnostics.scales, diagnostics.step, diagnostics.panel_errors),
+        (past.scales, past.step_size, state.outcome.panel_errors),
+    )
+
+    # Stop on convergence, on a stall, or once the iterate is close enough to show which panels to split.
+    worst = largest(errors)
+    is_close = method.is_linear | (decision.length < jnp.clip(worst, *_CLOSE_ENOUGH_TO_REFINE))
+    if past.secant_width is not None:  # Until the test holds, the tails are mostly those of the iterate's own error.
+        is_close &= (past.secant_width[0] == 0) | (decision.remaining < _CLOSE_WITH_SECANTS * worst)
+    needs_panels = method.is_adaptive & accepted & is_close & (worst > tol)
+    least_damping = jnp.where(solved.is_finite, _LEAST_DAMPING, _LEAST_AFTER_OVERFLOW)
+    setbacks = state.setbacks + (is_undamped | decision.is_setback)
+    is_stuck = (~accepted & (is_first | is_undamped)) | (decision.damping < least_damping)
+    is_stuck |= (setbacks >= jnp.where(is_undamped, _MOST_WARM_STEPS, _MOST_SETBACKS)) | (past.steps >= _MOST_STEPS)
+    stalled, done = is_stuck & ~converged & ~needs_panels, is_stuck | converged | needs_panels
+    if not method.is_adaptive:
+        # The global error is estimated from the iterate before this step, which a rough solve may have left noisy.
+        is_premature = (diagnostics.global_error > tol) & ~decision.is_noise
+        is_premature &= decision.remaining < decision.length / 2
+        done &= is_stuck | ~is_premature
+    faults = step_faults(solved, diagnostics, converged, tol) | {
+        Fault.COARSE: needs_panels | (stalled & ~is_first & (worst > GROSS_ERROR)),
+        Fault.DIVERGED: ~(is_first | method.is_linear | converged),  # Overflow there is not the problem's fault.
+    }
+    outcome = state.outcome._replace(
+        fault=first_fault(faults),
+        error=jnp.maximum(diagnostics.error, decision.remaining),
+        condition=diagnostics.condition,
+        stalled=stalled,
+        panel_errors=errors,
+        tails=diagnostics.tails,
+        noise_tails=diagnostics.noise_tails,
+    )
+
+    # The last step is taken in full. A stall returns to the last accepted point, unless the problem is linear.
+    damping = jnp.where(stalled, method.is_linear & accepted, jnp.where(done, 1, decision.damping)).astype(tol.dtype)
+    damping = jnp.where(state.is_over, past.damping, damping)
+    z, direction = _advance(operator, solved, diagnostics, state, accepted & ~state.is_over, damping, done)
+    past = _History(
+        steps=past.steps + 1,
+        damping=damping,
+        step_size=step_size,
+        scales=scales,
+        was_noise=decision.is_noise,
+        full_steps=past.full_steps,
+        secant_width=_next_width(method, past.secant_width, step_size, scales, tol),
+    )
+    # Once the steps are over, the loop runs only for the ladder or for other members of a batch.
+    kept = state.past, state.outcome, state.setbacks
+    past, outcome, setbacks = choose(state.is_over, kept, (past, outcome, setbacks))
+    state = _State(z, direction, past, outcome, state.ladder, setbacks, state.is_over | done)
+    return _with_ladder(operator, state, diagnostics.condition, is_final)
+
+
+def _advance(
+    operator: Operator,
+    solved: Step,
+    diagnostics: Diagnostics,
+    state: _State,
+    accepted: jax.Array,
+    damping: jax.Array,
+    done: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Return the next trial point, and the step that it lies on: d_new if this point is accepted, and otherwise d."""
+    # A component that the step all but cancels is set to zero. Otherwise, if that is its true value, it would shrink
+    # for ever and never converge in relative terms.
+    kept = operator.layout.spread((~(diagnostics.vanishes & accepted & (damping == 1) & ~done)).astype(damping.dtype))
+    distance = jnp.where(accepted, damping, damping - state.past.damping)
+
+    def on_panel(index: Index, rows: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], None]:
+        direction = jnp.where(accepted, pick(solved.solutions, index)[0], rows[1])
+        return ((rows[0] + distance * direction) * kept, direction), None
+
+    return operator.mesh.rewrite(on_panel, (state.z, state.step), None)[0]
+
+
+def _with_ladder(operator: Operator, state: _State, condition: jax.Array, is_final: Flag) -> tuple[_State, jax.Array]:
+    """Start the ladder once all steps have ended, or go to its next rung. Also return whether the loop ends."""
+    n, ladder, are_all_over = operator.layout.n, state.ladder, ~batch_any(~state.is_over)
+    is_solved = state.outcome.is_solved & is_final
+    starts = are_all_over & ~ladder.is_climbing & batch_any(is_solved)
+    first = growth.first_rung(n, growth.steepness(operator, state.past.scales, starts), is_solved)
+    ladder = choose(ladder.is_climbing, growth.next_rung(n, ladder, condition, is_solved), first)
+    outcome = with_growth(state.outcome, ladder.is_growing & is_solved)
+    return state._replace(outcome=outcome, ladder=ladder), are_all_over & ~ladder.is_climbing
+
+
+@stage
+def _short_of_poles(problem: Problem, mesh: Mesh, state: _State, is_wanted: jax.Array) -> _State:
+    """Reduce lambda, and move the trial point back, if the step to it would cross a pole of the equations."""
+    move = state.past.damping * state.step
+    share = jnp.where(is_wanted & ~state.past.full_steps, safe_share(problem, mesh, state.z - move, state.z), 1)
+    z = jnp.where(share < 1, state.z - (1 - share) * move, state.z)
+    return state._replace(z=z, past=state.past._replace(damping=share * state.past.damping))
+
+
+# --- Damping and convergence ---
+
+
+def _damp(
+    method: Method, layout: Layout, past: _History, diagnostics: Diagnostics, is_warm: Flag
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """Test the trial point z + lambda d. Return whether it is accepted, the next lambda, |d_new| and theta.
+
+    If F were linear, d_new would be (1 - lambda) d. The deviation from that grows in proportion to lambda, so
+
+        h = |d_new - (1 - lambda) d| / (lambda |d|)
+
+    measures the nonlinearity along d, and the linearisation can be trusted up to a damping of about 1 / h.
+
+        accept if      theta < 1   or   |d_new - (1 - lambda) d| < 0.6 |d|
+        if accepted    go along d_new, with lambda = min(1, 1 / (h max(theta, 1/2))), or 1 if theta < 0.1
+        if rejected    go along d again, with lambda = 1 / (2 h), clipped to [lambda / 10, lambda / 2]
+
+    The start is accepted, and its step is taken in full. A warm start needs theta < 1 and is never damped, since it is
+    better to fail early than to wander to another branch.
+    """
+    is_first = past.steps == 0
+    scales = choose(is_first, diagnostics.scales, past.scales)
+    # A component that was zero has no size yet by which to judge its first move.
+    counts = (layout.degree == 0) & (scales.share > jnp.finfo(past.damping.dtype).eps ** NEGLIGIBLE)
+    sizes = jnp.stack([past.step_size, diagnostics.step, diagnostics.deviation, diagnostics.change]) / scales.size[None]
+    last, length, deviation, change = largest(sizes * counts[None])
+    theta = jnp.where(length == 0, 0, length / last)
+    if method.is_linear:
+        return jnp.isfinite(length), jnp.ones_like(theta), length, theta
+    accepted = jnp.isfinite(length) & (is_first | (theta < 1) | (~is_warm & (deviation < _MOST_DEVIATION * last)))
+    trusted = past.damping * last / deviation  # 1 / h
+    is_full = is_first | is_warm | (theta < _FRESH_START)
+    if_accepted = jnp.where(is_full, 1, jnp.fmin(trusted / jnp.maximum(theta, 0.5), 1))
+    if_rejected = jnp.fmin(jnp.fmax(trusted / 2, past.damping / 10), past.damping / 2)
+    # Down an exponential d_new = d, however far there is to go. Such a trial is accepted, and lambda is doubled.
+    is_repeating = ~is_first & ~is_warm & (past.damping >= 0.5) & (change < _SAME_STEP * last)
+    damping = jnp.where(is_repeating, 2 * past.damping, jnp.where(accepted, if_accepted, if_rejected))
+    return accepted | is_repeating, damping, length, theta
+
+
+def _judge(
+    method: Method, layout: Layout, past: _History, diagnostics: Diagnostics, tol: Array, is_warm: Flag
+) -> _Decision:
+    """Decide whether to accept the trial point, how to damp the next step, and whether the iteration has converged.
+
+    Let e be the size of d_new less its rounding noise. Taking d_new leaves an error of about e min(2 theta, 1) if the
+    last step was full, and otherwise of e. The iteration has converged if that is within the target, and d_new is too
+    small to change the Jacobian much. It has also converged if small full steps have stopped shrinking (theta > 1/2).
+    """
+    eps, target = jnp.finfo(tol.dtype).eps, _newton_target(method, tol)
+    accepted, damping, length, theta = _damp(method, layout, past, diagnostics, is_warm)
+    sizes = jnp.stack([diagnostics.step, diagnostics.step - diagnostics.noise]) / diagnostics.scales.size[None]
+    plain, excess = largest(jnp.where(layout.is_converging[None], sizes, 0))  # `excess` is e.
+    full_steps = past.full_steps & jnp.isfinite(length)
+    is_setback = (past.damping < _STEADY_DAMPING) | full_steps
+    accepted, damping = accepted | full_steps, jnp.where(full_steps, 1, damping)
+    if past.secant_width is not None:  # Secants widen with the steps, which restrains them in place of damping.
+        uses_secants = (past.secant_width[0] > 0) & jnp.isfinite(length)
+        accepted, damping = accepted | uses_secants, jnp.where(uses_secants, 1, damping)
+        is_setback |= uses_secants & (diagnostics.step[0] > past.step_size[0])
+
+    # After a full step, the next one contracts at least as much again.
+    is_full = (past.steps > 0) & (past.damping == 1)
+    remaining = excess * jnp.where(is_full, jnp.minimum(2 * theta, 1), 1)
+    is_steady = (plain * diagnostics.condition < _STEADY_JACOBIAN) | past.was_noise
+    arrived = (remaining <= target) & is_steady & (plain < GROSS_ERROR)
+    on_plateau = is_full & (theta > 0.5) & (plain < jnp.minimum(tol, eps**_PLATEAU))
+    converged = past.scales.is_known & (arrived | on_plateau)
+    remaining = jnp.where(arrived & ~on_plateau, remaining, plain)
+    return _Decision(accepted | converged, damping, length, converged, remaining, excess <= target, is_setback)
+
+
+def _newton_target(method: Method, tol: Array) -> Array:
+    """Return the relative error at which Newton's method stops."""
+    target = _TARGET_SHARE * tol
+    return target if method.is_adaptive else jnp.minimum(target, jnp.finfo(tol.dtype).eps ** _FIXED_MESH_TARGET)
+
+
+@stage
+def _least_width(method: Method, scales: Scales, tol: Array, is_wanted: Flag | bool) -> jax.Array:
+    """Return the first secant width: far below the error allowed, or a rough guess if the scales are not known yet."""
+    share = jnp.where(scales.is_known, _LEAST_WIDTH * _newton_target(method, tol), _WIDTH_SHARE)
+    return jnp.where(is_wanted, share * scales.size, 0)
+
+
+def _next_width(
+    method: Method, secant_width: jax.Array | None, step_size: jax.Array, scales: Scales, tol: Array
+) -> jax.Array | None:
+    """Return the next secant width, which follows the size of the step. A width of zero stays zero."""
+    if secant_width is None:
+        return None
+    following = jnp.maximum(_WIDTH_SHARE * step_size, jnp.minimum(_WIDTH_KEPT * secant_width, scales.size))
+    return jnp.where(secant_width > 0, jnp.maximum(following, _least_width(method, scales, tol, True)), 0)
+
+
+# --- Full steps, with probes only at the end ---
+
+
+def undamped_newton(method: Method, problem: Problem, start: Iterate, tol: Array, watch: Watch) -> Outcome:
+    """Take full steps, and succeed only if each has theta < 1. `newton` would then take the very same steps.
+
+    On one panel the probes and checks cost more than a step, so only the last steps have them. That halves the time of
+    a small solve, and of a batch.
     """
     mesh, aim, has_poles = start.mesh, Aim(tol, is_warm=np.True_), may_have_poles(problem)
     if mesh.capacity > 1 or problem.is_linear or problem.is_untraced:
@@ -269,33 +488,11 @@ def undamped_newton(method: Method, problem: Problem, start: Iterate, tol: Array
     return outcome
 
 
-def _first_state(method: Method, start: Iterate, tol: Array, tactics: Tactics) -> _State:
-    mesh, z, scales = start
-    past = History(
-        steps=np.int32(0),
-        damping=np.ones((), z.dtype),
-        step_size=np.ones(scales.parts.shape[1], z.dtype),
-        scales=scales,
-        was_noise=np.False_,
-        is_bold=np.False_ if tactics.is_bold is None else tactics.is_bold,
-        secant_width=None if tactics.uses_secants is None else least_width(method, scales, tol, tactics.uses_secants),
-    )
-    zero, errors = zeros_beside(z, ()), zeros_beside(z, (mesh.capacity,))
-    tails = zeros_beside(z, (mesh.capacity, len(past.step_size)))
-    outcome = Outcome(None, np.int32(0), zero, None, zero, np.False_, errors, tails, tails, None, None, None)
-    return _State(z, zeros_beside(z, z.shape), past, outcome, growth.off_ladder(mesh.capacity, z.dtype))
-
-
-def _outcome_of(mesh: Mesh, state: _State) -> Outcome:
-    found = Iterate(mesh, state.z, state.past.scales)
-    return state.outcome._replace(iterate=found, steps=state.past.steps, has_derivatives=np.True_, progress=1.0)
-
-
 @stage
 def _unchecked_step(
-    method: Method, operator: Operator, last: _Approach, tol: jax.Array
+    method: Method, operator: Operator, last: _Approach, tol: Array
 ) -> tuple[_Approach, jax.Array, jax.Array]:
-    """Take a full step. Also tell whether the steps are in vain, and whether they are over."""
+    """Take a full step without probes. Return the new state, whether to fail if it is the last, and whether it is."""
     layout, eps = operator.layout, jnp.finfo(tol.dtype).eps
     size = component_sizes(layout, operator.evaluation(0).sizes)
     scale = jnp.where(size > 0, size, jnp.where(largest(size) > 0, eps * largest(size), 1))
@@ -310,7 +507,7 @@ def _unchecked_step(
     # With quadratic convergence the next step is theta^2 times this one, and leaves 2 theta^2 times itself.
     share = jnp.maximum(theta**2, defects[0])
     remaining = length * share * jnp.maximum(2 * share, ROUGH)
-    arrived = (last.steps > 0) & ~has_new_component & (_MARGIN * remaining <= newton_target(method, tol))
+    arrived = (last.steps > 0) & ~has_new_component & (_MARGIN * remaining <= _newton_target(method, tol))
     goes_on = jnp.isfinite(largest(step_size)) & ((theta < 1) | (last.steps == 0)) & (last.steps + 1 < _MOST_UNCHECKED)
 
     in_vain, z = ~(arrived & goes_on), jnp.where(goes_on, z, jnp.nan)
@@ -328,7 +525,7 @@ def _given_up_if(
 
 @stage
 def _last_step(method: Method, operator: Operator, approach: _Approach, aim: Aim) -> Outcome:
-    """Take one checked step, and fail if another should follow. With a loop here, XLA would hand work to a thread."""
+    """Take one step with probes, and fail if another should follow. A loop here would make XLA wake a thread."""
     scales = scales_of(operator.layout, operator.mesh.length, operator.evaluation(0).sizes)
     state = _first_state(method, Iterate(operator.mesh, approach.z, scales), aim.tol, PLAIN)
     state = state._replace(past=state.past._replace(steps=approach.steps, step_size=approach.step_size))
@@ -338,150 +535,25 @@ def _last_step(method: Method, operator: Operator, approach: _Approach, aim: Aim
     return _outcome_of(operator.mesh, state).flagged({Fault.UNCONVERGED: ~state.is_over | is_stiff})
 
 
-@stage
-def _short_of_poles(problem: Problem, mesh: Mesh, state: _State, is_wanted: jax.Array) -> _State:
-    move = state.past.damping * state.step
-    share = jnp.where(is_wanted & ~state.past.is_bold, safe_share(problem, mesh, state.z - move, state.z), 1)
-    z = jnp.where(share < 1, state.z - (1 - share) * move, state.z)
-    return state._replace(z=z, past=state.past._replace(damping=share * state.past.damping))
-
-
-@stage_if_direct
-def _step(method: Method, operator: Operator, state: _State, aim: Aim) -> tuple[_State, jax.Array]:
-    scales, slowed = state.past.scales, dataclasses.replace(operator, slowing=state.ladder.slowing)
-    wanted = _wanted(operator.layout, state)
-    solved = solve_step(method.solver, slowed, scales.size, Partial(probe_rhs, scales), wanted)
-    return _take_step(method, operator, solved, state, aim)
-
-
-@stage
-def _wanted(layout: Layout, state: _State) -> jax.Array:
-    """Flag the columns to solve for: the step, and then the probes. The ladder needs only those for rounding."""
-    columns = np.arange(3 if layout.is_scalar else 4)
-    return ~state.is_over | (state.ladder.is_climbing & state.outcome.is_solved & (columns % 2 == 1))
-
-
-@stage(is_light=lambda method, problem, mesh, *_: mesh.padded)
-def _step_untraced(method: Method, problem: Untraced, mesh: Mesh, evaluated: Any, state: _State, *rest: Any) -> Any:
-    return _step(method, operator_from(problem, mesh, state.z, evaluated), state, *rest)
-
-
-@stage
-def _take_step(
-    method: Method, operator: Operator, solved: Step, state: _State, aim: Aim
-) -> tuple[_State, jax.Array]:
-    tol, is_warm, is_final = aim
-    past, is_first, is_undamped = state.past, state.past.steps == 0, method.is_linear | is_warm
-    measured = measure_step(operator, solved.solutions, (state.step, past.damping))
-    diagnostics = diagnose(method, operator, measured, past.scales)
-    step = judge(method, operator.layout, past, diagnostics, tol, is_warm)
-    converged = step.converged & solved.is_finite
-    if solved.was_hidden is not None:  # then a step may be short for having lost a constraint, and so may the probes
-        is_met = abs(operator.constraint_residual) <= tol * operator.constraint_terms[0].sum(axis=-1)
-        converged &= is_met.all() | ~solved.was_hidden
-    accepted = step.accepted & solved.is_finite & jnp.isfinite(solved.defect)
-    scales, step_size, errors = choose(
-        accepted,
-        (diagnostics.scales, diagnostics.step, diagnostics.panel_errors),
-        (past.scales, past.step_size, state.outcome.panel_errors),
-    )
-
-    worst = largest(errors)
-    is_close = method.is_linear | (step.length < jnp.clip(worst, *_CLOSE_ENOUGH_TO_REFINE))
-    if past.secant_width is not None:  # until then the tails are mostly those of the iterate's own error
-        is_close &= (past.secant_width[0] == 0) | (step.remaining < _CLOSE_WITH_SECANTS * worst)
-    needs_panels = method.is_adaptive & accepted & is_close & (worst > tol)
-    least_damping = jnp.where(solved.is_finite, _LEAST_DAMPING, _LEAST_AFTER_OVERFLOW)
-    setbacks = state.setbacks + (is_undamped | step.is_setback)
-    is_stuck = (~accepted & (is_first | is_undamped)) | (step.damping < least_damping)
-    is_stuck |= (setbacks >= jnp.where(is_undamped, _MOST_WARM_STEPS, _MOST_SETBACKS)) | (past.steps >= _MOST_STEPS)
-    stalled, done = is_stuck & ~converged & ~needs_panels, is_stuck | converged | needs_panels
-    if not method.is_adaptive:
-        # The global error is estimated from the iterate before this step, which a rough solve may have left noisy.
-        is_premature = (diagnostics.global_error > tol) & ~step.is_noise & (step.remaining < step.length / 2)
-        done &= is_stuck | ~is_premature
-    faults = step_faults(solved, diagnostics, converged, tol) | {
-        Fault.COARSE: needs_panels | (stalled & ~is_first & (worst > GROSS_ERROR)),
-        Fault.DIVERGED: ~(is_first | method.is_linear | converged),  # Overflow there is not the problem's fault.
-    }
-    outcome = state.outcome._replace(
-        fault=first_fault(faults),
-        error=jnp.maximum(diagnostics.error, step.remaining),
-        condition=diagnostics.condition,
-        stalled=stalled,
-        panel_errors=errors,
-        tails=diagnostics.tails,
-        noise_tails=diagnostics.noise_tails,
-    )
-
-    damping = jnp.where(stalled, method.is_linear & accepted, jnp.where(done, 1, step.damping)).astype(tol.dtype)
-    damping = jnp.where(state.is_over, past.damping, damping)
-    z, direction = _advance(operator, solved, diagnostics, state, accepted & ~state.is_over, damping, done)
-    past = History(
-        steps=past.steps + 1,
-        damping=damping,
-        step_size=step_size,
-        scales=scales,
-        was_noise=step.is_noise,
-        is_bold=past.is_bold,
-        secant_width=next_width(method, past.secant_width, step_size, scales, tol),
-    )
-    kept = state.past, state.outcome, state.setbacks
-    past, outcome, setbacks = choose(state.is_over, kept, (past, outcome, setbacks))
-    state = _State(z, direction, past, outcome, state.ladder, setbacks, state.is_over | done)
-    return _with_ladder(operator, state, diagnostics.condition, is_final)
-
-
-def _with_ladder(
-    operator: Operator, state: _State, condition: jax.Array, is_final: jax.Array
-) -> tuple[_State, jax.Array]:
-    """Start the ladder once all steps have ended, or go to its next rung. Also tell whether nothing is left to do."""
-    n, ladder, are_all_over = operator.layout.n, state.ladder, ~batch_any(~state.is_over)
-    is_solved = state.outcome.is_solved & is_final
-    starts = are_all_over & ~ladder.is_climbing & batch_any(is_solved)
-    first = growth.first_rung(n, growth.steepness(operator, state.past.scales, starts), is_solved)
-    ladder = choose(ladder.is_climbing, growth.next_rung(n, ladder, condition, is_solved), first)
-    outcome = with_growth(state.outcome, ladder.is_growing & is_solved)
-    return state._replace(outcome=outcome, ladder=ladder), are_all_over & ~ladder.is_climbing
-
-
-def _advance(
-    operator: Operator, solved: Step, diagnostics: Diagnostics, state: _State, accepted: Any, damping: Any, done: Any
-) -> tuple[jax.Array, jax.Array]:
-    """The next trial point, and the step that it lies on: the new one if this point is accepted, else the old."""
-    # Without this, a component whose true value is zero would shrink for ever and never converge relatively.
-    kept = operator.layout.spread((~(diagnostics.vanishes & accepted & (damping == 1) & ~done)).astype(damping.dtype))
-    distance = jnp.where(accepted, damping, damping - state.past.damping)
-
-    def on_panel(index: Any, rows: Any, _: None) -> Any:
-        direction = jnp.where(accepted, pick(solved.solutions, index)[0], rows[1])
-        return ((rows[0] + distance * direction) * kept, direction), None
-
-    return operator.mesh.rewrite(on_panel, (state.z, state.step), None)[0]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Newton's method for a linear scalar equation on one panel: a single step from zero, with its probes.
-#
-# That step's matrix and probes are free of the right-hand side, so a batch of right-hand sides shares them.
-
-
-_DEFECT_SHARE = 0.1  # of `tol`: the most that iterating in lockstep may add to the error
+# --- A scalar linear equation on one panel ---
 
 
 def takes_single_step(problem: Problem) -> bool:
     return problem.is_one_interval and problem.is_linear and problem.layout.is_scalar
 
 
-def linearised(problem: Problem, mesh: Mesh, z: Array) -> Operator:
+def linearised(problem: Problem, mesh: Mesh, z: jax.Array) -> Operator:
     """Linearise at a solution just as its solve did, so that XLA finds a single step's factorisation already done."""
     if takes_single_step(problem) and not mesh.padded:
         return linearise(problem, Mesh(problem.breakpoints), None)
     return linearise(problem, mesh, z)
 
 
-def single_step(method: Method, operator: Operator, tol: jax.Array) -> Outcome:
-    """Solve, and climb the ladder of `growth` if the panel is too long for some mode."""
+def _single_step(method: Method, operator: Operator, tol: Array) -> Outcome:
+    """Solve a scalar linear problem by one step from zero, and test for growth if the panel is too long for a mode.
+
+    The matrix and the probes do not depend on the right-hand side, so a batch of right-hand sides shares them.
+    """
     outcome, steepness = _solve_from_zero(method, operator, tol)
     if is_traced(steepness):
         return _with_growth(outcome, _grows_in_turn(steepness, method, operator))
@@ -489,42 +561,17 @@ def single_step(method: Method, operator: Operator, tol: jax.Array) -> Outcome:
 
 
 @stage_if_direct
-def _solve_from_zero(method: Method, operator: Operator, tol: jax.Array) -> tuple[Outcome, jax.Array]:
+def _solve_from_zero(method: Method, operator: Operator, tol: Array) -> tuple[Outcome, jax.Array]:
     inverse, responses, accuracy = _probe(method, operator, tol)
     z, defects, *_ = inverse.solve(step_rhs(operator), accuracy, refined=True)
     return _diagnose_single(method, operator, z, defects, responses, tol)
 
 
 @stage
-def _grows(steepness: jax.Array, method: Method, operator: Operator) -> Array:
-    def climb(ladder: growth.Ladder) -> growth.Ladder:
-        slowed = dataclasses.replace(operator, slowing=ladder.slowing, factors=None)
-        sizes, _ = _probe(method, slowed, ladder.folds)[1]
-        return growth.next_rung(operator.layout.n, ladder, sizes[0, 0])
-
-    first = growth.first_rung(operator.layout.n, steepness)
-    return lax.while_loop(lambda ladder: ladder.is_climbing, climb, first).is_growing
-
-
-def _if_stiff(steepness: jax.Array, method: Method, operator: Operator) -> Array:
-    # Many operands, or any that did not wait for the verdict, would be enough parallel work for XLA to wake a thread.
-    is_stiff, (flat, rebuild) = steepness[0] > 1, ravel_pytree(dataclasses.replace(operator, factors=None))
-    tied = jnp.where(is_stiff, flat, 0)
-    return lax.cond(is_stiff, lambda: _grows(steepness, method, rebuild(tied)), lambda: np.False_)
-
-
-def _where_stiff(batch: Batch) -> jax.Array:
-    is_stiff = jnp.broadcast_to(batch.stacked()[0][:, 0] > 1, (batch.size,))
-    return batch.in_turn_where(is_stiff, _grows, jnp.zeros_like(is_stiff))
-
-
-_grows_in_turn = batched_by(lambda batch: batch.on_each_device(_where_stiff), _if_stiff)
-_with_growth = stage(with_growth)
-
-
-@stage
-def _probe(method: Method, operator: Operator, tol: jax.Array) -> tuple[Any, Any, jax.Array]:
-    """The solver; the sizes of its responses to the probes, and the first one's tails; and the accuracy to solve to."""
+def _probe(
+    method: Method, operator: Operator, tol: Array
+) -> tuple[Inverse | TwoLevel, tuple[jax.Array, jax.Array], jax.Array]:
+    """Solve the probes. Return the inverse, (the responses' sizes, the first one's tails), and the accuracy needed."""
     scales = unknown_scales(operator.layout, operator.mesh.length)
     inverse = inverse_of(method.solver, operator, scales.size)
     responses = inverse.estimate(probe_rhs(scales, operator, operator.panel(0)))
@@ -535,8 +582,14 @@ def _probe(method: Method, operator: Operator, tol: jax.Array) -> tuple[Any, Any
 
 @stage
 def _diagnose_single(
-    method: Method, operator: Operator, z: jax.Array, defects: jax.Array, responses: Any, tol: jax.Array
+    method: Method,
+    operator: Operator,
+    z: jax.Array,
+    defects: jax.Array,
+    responses: tuple[jax.Array, jax.Array],
+    tol: Array,
 ) -> tuple[Outcome, jax.Array]:
+    """Return the outcome of a single step, and the panel's `growth.steepness`."""
     measured = measure_only_step(operator, z, *responses, derivatives=method.is_adapted)
     diagnostics = diagnose(method, operator, measured, unknown_scales(operator.layout, operator.mesh.length))
     left_over = defects[0] * jnp.maximum(diagnostics.condition, 1)
@@ -554,3 +607,33 @@ def _diagnose_single(
         noise_tails=diagnostics.noise_tails,
     )
     return outcome, growth.steepness(operator, diagnostics.scales, outcome.is_solved)
+
+
+@stage
+def _grows(steepness: jax.Array, method: Method, operator: Operator) -> jax.Array:
+    """Climb the ladder of `growth`, and return whether it finds a growing mode."""
+
+    def climb(ladder: growth.Ladder) -> growth.Ladder:
+        slowed = dataclasses.replace(operator, slowing=ladder.slowing, factors=None)
+        sizes, _ = _probe(method, slowed, ladder.folds)[1]
+        return growth.next_rung(operator.layout.n, ladder, sizes[0, 0])
+
+    first = growth.first_rung(operator.layout.n, steepness)
+    return jnp.asarray(lax.while_loop(lambda ladder: ladder.is_climbing, climb, first).is_growing)
+
+
+def _if_stiff(steepness: jax.Array, method: Method, operator: Operator) -> jax.Array:
+    # The operands are packed into one array that depends on `is_stiff`. Many operands, or any that could be computed
+    # sooner, would be enough parallel work for XLA to wake a thread.
+    is_stiff, (flat, rebuild) = steepness[0] > 1, ravel_pytree(dataclasses.replace(operator, factors=None))
+    tied = jnp.where(is_stiff, flat, 0)
+    return lax.cond(is_stiff, lambda: _grows(steepness, method, rebuild(tied)), lambda: np.False_)
+
+
+def _where_stiff(batch: Batch) -> jax.Array:
+    is_stiff = jnp.broadcast_to(batch.stacked()[0][:, 0] > 1, (batch.size,))
+    return batch.in_turn_where(is_stiff, _grows, jnp.zeros_like(is_stiff))
+
+
+_grows_in_turn = batched_by(lambda batch: batch.on_each_device(_where_stiff), _if_stiff)
+_with_growth = stage(with_growth)

@@ -1,15 +1,18 @@
-"""The choices that shape a solve. They are static: each combination is compiled apart."""
+"""The choices that shape a solve. They are static, so each combination is compiled separately."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Collection
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrsc._linalg.solvers import Solver
+from jaxrsc._problem.problem import Problem
 from jaxrsc._tracing.derivatives import Twins
+
+Watch = Callable[..., None]  # It is called with the mesh and the error, which may be traced, after each Newton step.
 
 
 @jax.tree_util.register_static
@@ -21,34 +24,33 @@ class Method:
     is_linear: bool
     is_adaptive: bool  # Whether the mesh is refined.
     is_adapted: bool  # Whether refinement chooses the mesh, now or in an earlier solve. Its checks are then closer.
-    most_condition: float | None = None  # with slopes that are not exact, a problem beyond this may well be singular
+    most_condition: float | None = None  # With an inexact Jacobian, a larger condition number counts as singular.
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Differentiated:
-    leaves: tuple[int, ...]  # the places of those of the problem's leaves that are being differentiated
-    times: int = 1  # how often
-    twins: Twins = ()
+    """What is being differentiated."""
 
-    def fields(self, problem: Any) -> list[str]:
-        """The name of the problem's field that each of those leaves is in."""
+    leaves: tuple[int, ...]  # The places of the differentiated leaves among all the problem's leaves.
+    times: int = 1  # The order of the derivative.
+    twins: Twins = ()  # Those of `Options.twins` that are being differentiated.
+
+    def fields(self, problem: Problem) -> list[str]:
+        """Return the name of the problem's field that holds each differentiated leaf."""
         return [path[0].name for path in self._paths(problem)]
 
-    def stays(self, problem: Any) -> np.ndarray:
-        """Which of the problem's breakpoints are not being differentiated."""
+    def stays(self, problem: Problem) -> np.ndarray:
+        """Flag the problem's breakpoints that are not being differentiated."""
         moving = [path[1].idx for path in self._paths(problem) if path[0].name == "domain"]
         return np.array(problem.is_fixed) | ~np.isin(np.arange(len(problem.domain)), moving)
 
-    def _paths(self, problem: Any) -> list[Any]:
+    def _paths(self, problem: Problem) -> list[jax.tree_util.KeyPath]:
         paths = jax.tree_util.tree_leaves_with_path(problem)
         return [paths[place][0] for place in self.leaves]
 
 
-Watch = Callable[..., None]  # told the mesh and the error after each Newton step, which may be traced
-
-
-def keep_quiet(*_: Any, **__: Any) -> None:
+def _keep_quiet(*_: object, **__: object) -> None:
     pass
 
 
@@ -56,21 +58,21 @@ def keep_quiet(*_: Any, **__: Any) -> None:
 @dataclasses.dataclass(frozen=True)
 class Options:
     method: Method
-    max_panels: int | None  # None when `n` or `mesh` fixes the mesh
+    max_panels: int | None  # It is None when `n` or `mesh` fixes the mesh.
     strict: bool
     reuses_mesh: bool = False  # Whether `mesh` was given. There is then no homotopy.
-    twins: Twins = ()  # among the problem's leaves
+    twins: Twins = ()  # The pairs of the problem's leaves that hold the same traced number.
     differentiated: Differentiated | None = None
-    watch: Watch = dataclasses.field(default=keep_quiet, compare=False)
+    watch: Watch = dataclasses.field(default=_keep_quiet, compare=False)
 
     def differentiating(self, places: Collection[int]) -> "Options":
-        """For a search inside a derivative rule, in which the leaves at these places move."""
+        """Return the options for a search inside a derivative rule, in which the leaves at these places move."""
         earlier = self.differentiated
         leaves = tuple(sorted({*places, *(earlier.leaves if earlier else ())}))
         twins = tuple(pair for pair in self.twins if {*pair} <= {*leaves})
         wrt = Differentiated(leaves, earlier.times + 1 if earlier else 1, twins)
         return dataclasses.replace(self, differentiated=wrt) if places else self
 
-    def watching(self, progress: Any, goal: float) -> "Options":
-        """Have the watcher told where on the homotopy the steps are."""
+    def watching(self, progress: ArrayLike, goal: float) -> "Options":
+        """Return options whose `watch` is also told where on the homotopy the steps are."""
         return dataclasses.replace(self, watch=functools.partial(self.watch, progress=progress, goal=goal))

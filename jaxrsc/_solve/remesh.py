@@ -1,7 +1,6 @@
 """Split, merge and append panels, and carry an iterate to the new mesh."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +9,28 @@ from jax import lax
 
 from jaxrsc._discrete import chebyshev, collocation
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._solve.status import Iterate
-from jaxrsc._tracing.arrays import Array, pick, put, smallest, take, total
+from jaxrsc._tracing.arrays import pick, put, smallest, take, total
 from jaxrsc._tracing.control import stage
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Where to split a panel: near an end if its coefficients point to a layer there, else in the middle.
-
-
-_ONE_SIDED = 0.8  # coefficients whose signs agree to this degree come from something at one end
-_SLOW_DECAY = 1e-3  # with less decay than this, that something is much thinner than the panel
-_NEAR_CUT, _FAR_CUT = 1 / 4, 1 / 8  # they reach a layer in a half, or a third, of bisection's rounds
-_WALL_CUT = 1 / 32  # bolder at a breakpoint, where such a thing is surely a layer and no leak from next door
+_ONE_SIDED = 0.8  # Coefficients whose signs agree, or alternate, to this degree come from a feature at one end.
+_SLOW_DECAY = 1e-3  # With less decay than this, the feature is much thinner than the panel.
+_NEAR_CUT, _FAR_CUT = 1 / 4, 1 / 8  # These cuts reach a layer in a half, or a third, of bisection's rounds.
+_WALL_CUT = 1 / 32  # At a breakpoint the feature is surely a layer, and no error that leaked from the next panel.
+_MERGE_RATIO = 16  # A panel this much narrower than its neighbour holds something that the pair could not.
+# A solution is continued from this share of the last panel inside the cut-off. That keeps the sign of a tail which the
+# cut-off pins to zero.
+_INSET = 0.01
+_LARGE = 1e-4  # A component below this share of its size is not growing, whatever its slope.
 
 
 def best_cut(layout: Layout, z: jax.Array, scale: jax.Array, is_wall: jax.Array) -> jax.Array:
-    """Where to split an unresolved panel, as a share of its width. `is_wall` tells which ends are breakpoints."""
+    """Return where to split a panel, as a share of its width. `is_wall` tells which of its ends are breakpoints.
+
+    A layer at the right end gives the high Chebyshev coefficients one sign, and one at the left end makes them
+    alternate. The cut is then near that end, and otherwise in the middle.
+    """
     n = layout.n
     upper = (layout.highest_series(z) / take(scale, layout.value_of[layout.highest])[:, None])[:, n // 2 :]
     signs = ((-1.0) ** np.arange(n - n // 2)).astype(z.dtype)[None]
@@ -39,19 +43,10 @@ def best_cut(layout: Layout, z: jax.Array, scale: jax.Array, is_wall: jax.Array)
     ).astype(z.dtype)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Split, merge and append panels, and carry an iterate to the new mesh.
-
-
-_INSET = 0.01  # of the last panel: continuing from there keeps the sign of a tail that the cut-off pins to zero
-_LARGE = 1e-4  # of its size: a smaller component is not growing, whatever its slope
-_MERGE_RATIO = 16  # a panel this much narrower than its neighbour holds something that the pair could not
-
-
-def split(mesh: Mesh, marked: jax.Array, cut: Callable[[Any], jax.Array]) -> Mesh:
+def split(mesh: Mesh, marked: jax.Array, cut: Callable[[Index], jax.Array]) -> Mesh:
     """Cut each marked panel at the share `cut(panel)` of its width, while there is room."""
 
-    def emit(index: Any, carry: Any) -> Any:
+    def emit(index: Index, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         edges, written = carry
         left, right = mesh.ends(index)
         divides = pick(marked, index) & (written + mesh.count - index < mesh.capacity)
@@ -66,7 +61,7 @@ def split(mesh: Mesh, marked: jax.Array, cut: Callable[[Any], jax.Array]) -> Mes
 def merge(mesh: Mesh, is_slack: jax.Array, breakpoints: jax.Array) -> Mesh:
     """Join pairs of neighbours that both have resolution to spare."""
 
-    def emit(index: Any, carry: Any) -> Any:
+    def emit(index: Index, carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
         edges, written, is_open = carry
         left, right = mesh.ends(index)
         ratio = (right - left) / (left - pick(edges, jnp.maximum(written - 1, 0)))
@@ -90,11 +85,11 @@ def append(mesh: Mesh, side: int, edge: jax.Array, wanted: jax.Array) -> Mesh:
 
 
 @stage(static="is_infinite", is_light=True)
-def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, kept: Array = 1) -> Iterate:
-    """The iterate on the new mesh. If that differs from the old one, it is multiplied by `kept`."""
+def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, kept: jax.Array | float = 1) -> Iterate:
+    """Interpolate the iterate on the new mesh. If that differs from the old one, also multiply it by `kept`."""
     old, z, size = iterate.mesh, iterate.z, iterate.scales.size
 
-    def resample(left: jax.Array, right: jax.Array, _: Any) -> jax.Array:
+    def resample(left: jax.Array, right: jax.Array, _: object) -> jax.Array:
         half_width = (right - left) / 2
         x = left + half_width * (1 + chebyshev.nodes(layout.n, z.dtype))
         jets = jets_beyond(layout, old, z, size, x) if is_infinite else collocation.jets_at(layout, old, z, x)
@@ -106,7 +101,7 @@ def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, kep
             forms.append(jnp.concatenate([own[:, :order, 0], own[:, order]], axis=1))
         return layout.join(forms, layout.parameters_in(z[0]))
 
-    def move(index: Any, moved: jax.Array) -> jax.Array:
+    def move(index: Index, moved: jax.Array) -> jax.Array:
         left, right = new.ends(index)
         source = jnp.argmax(old.edges == left).astype(jnp.int32)
         is_same = (pick(old.edges, source) == left) & (pick(old.edges, source + 1) == right)
@@ -117,12 +112,12 @@ def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, kep
 
 
 def jets_beyond(layout: Layout, mesh: Mesh, z: jax.Array, size: jax.Array, x: jax.Array) -> jax.Array:
-    """`jets_at`, continued past the mesh: straight on where a component is still growing, else level."""
+    """Return `jets_at`, continued past the mesh: linearly where a component is still growing, else as a constant."""
     first, last = mesh.edges[0] + _INSET * mesh.width(0), mesh.edges[-1] - _INSET * mesh.width(mesh.count - 1)
     inside = jnp.where(x < mesh.edges[0], first, jnp.where(x > mesh.edges[-1], last, x))
     jets, past = collocation.jets_at(layout, mesh, z, inside), (x - inside)[:, None]
     values, degree = take(jets, layout.value_of), layout.degree[None]
-    partials = take(jets, layout.slope_of)
-    grows = (partials * jnp.sign(past) * mesh.length / values > 0.5) & (layout.slope_of != layout.value_of)[None]
-    partials = jnp.where(grows & (abs(values) > _LARGE * take(size, layout.value_of)[None]), partials, 0)
-    return jnp.where(past == 0, jets, jnp.where(degree == 0, values + past * partials, jnp.where(degree == 1, partials, 0)))
+    slopes = take(jets, layout.slope_of)
+    grows = (slopes * jnp.sign(past) * mesh.length / values > 0.5) & (layout.slope_of != layout.value_of)[None]
+    slopes = jnp.where(grows & (abs(values) > _LARGE * take(size, layout.value_of)[None]), slopes, 0)
+    return jnp.where(past == 0, jets, jnp.where(degree == 0, values + past * slopes, jnp.where(degree == 1, slopes, 0)))

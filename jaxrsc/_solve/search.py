@@ -67,8 +67,8 @@ def _on_first_mesh(options: Options, problem: Problem, guess: Guess, tol: Array)
     if is_known(~outcome.is_solved):  # The full search follows, so the other checks need not even be compiled.
         return outcome
     outcome = checked(options, problem, outcome, Aim(tol))
-    suits_guess = suits_guess if options.method.is_adaptive else None
-    return blanked(inspected(options.differentiated, problem, outcome, suits_guess), options.strict)
+    suits_if_adaptive = suits_guess if options.method.is_adaptive else None
+    return blanked(inspected(options.differentiated, problem, outcome, suits_if_adaptive), options.strict)
 
 
 def _in_full(options: Options, problem: Problem, guess: Guess, tol: Array) -> Outcome:

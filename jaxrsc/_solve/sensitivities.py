@@ -1,11 +1,12 @@
-"""Does the mesh resolve the derivatives that are being taken?
+"""Check that the mesh resolves the derivatives that are being taken.
 
-In reverse mode the sensitivities are never formed, so they cannot be checked afterwards. Instead a differentiated
-solve also solves for a few of them, in directions that cover whatever is being differentiated, and resolves those too.
+In reverse mode the sensitivities dz/dp are never formed, so they cannot be checked afterwards. Instead a differentiated
+solve also solves (dR/dz) dz = -(dR/dp) dp for a few directions dp, which between them cover whatever is being
+differentiated, and resolves those too.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +23,21 @@ from jaxrsc._problem.problem import Problem
 from jaxrsc._solve.estimate import Scales, sizes_and_tails, worst_tail
 from jaxrsc._solve.options import Differentiated, Method
 from jaxrsc._solve.status import GROSS_ERROR, Iterate, Outcome
-from jaxrsc._tracing.arrays import largest, pick, take, uneven
+from jaxrsc._tracing.arrays import Array, Tree, largest, pick, take, uneven
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.derivatives import split_leaves
 
-_AIM = 10  # times `tol`: the error in a sensitivity that refinement aims for
-_LIMIT = 1e3  # times `tol`: where derivatives turn NaN
-_ACCURACY = 0.01, 1e-4  # times `tol`: of their linear solves on one panel, and on many, where residuals weigh unevenly
-_MOST_DIRECTIONS = 8  # more numbers than this share directions
-_OFF_ZERO = 1e-9  # probing this far from an exact zero shows effects that start at second order, as of load**2
-_NULL = 0.45  # a sensitivity below eps to this power of the solution is cancellation noise, and counts as zero
-_FLATTEST = 1e-3  # of the solution's slopes: a constant sensitivity has their rounding, however long the domain is
-_NULL_SCALE = 100  # times the solution's
+_AIM = 10  # Refinement aims for an error in a sensitivity of this many times `tol`.
+_LIMIT = 1e3  # With an error above this many times `tol`, derivatives are NaN.
+# Their linear solves reach these multiples of `tol` on one panel and on many, where residuals weigh unevenly.
+_ACCURACY = 0.01, 1e-4
+_MOST_DIRECTIONS = 8  # If more numbers than this are differentiated, they share directions.
+_OFF_ZERO = 1e-9  # Probing this far from an exact zero shows effects that start at second order, as that of p**2 does.
+_NULL = 0.45  # A sensitivity below eps to this power of the solution is cancellation noise, and counts as zero.
+_NULL_SCALE = 100  # Such a sensitivity is measured against this many times the solution's scale.
+# A sensitivity's derivatives are measured against at least this share of the solution's, in proportion. Even a constant
+# sensitivity has their rounding, however long the domain is.
+_FLATTEST = 1e-3
 
 
 class Sensitivities(NamedTuple):
@@ -43,66 +47,74 @@ class Sensitivities(NamedTuple):
     errors: jax.Array  # (capacity, directions)
 
 
-def sensitivity_aim(tol: jax.Array) -> jax.Array:
+def sensitivity_aim(tol: Array) -> jax.Array:
     return _short_of_gross(_AIM, tol)
 
 
-def sensitivity_limit(tol: jax.Array) -> jax.Array:
+def sensitivity_limit(tol: Array) -> jax.Array:
     return _short_of_gross(_LIMIT, tol)
 
 
 @stage
-def are_resolved(found: Sensitivities, tol: jax.Array) -> jax.Array:
+def are_resolved(found: Sensitivities, tol: Array) -> jax.Array:
     return largest(largest(found.errors)) <= sensitivity_limit(tol)
 
 
-def _short_of_gross(factor: float, tol: jax.Array) -> jax.Array:
+def _short_of_gross(factor: float, tol: Array) -> jax.Array:
+    """Return `factor * tol`, but no more than a gross error unless `tol` itself is."""
     return jnp.minimum(factor * tol, jnp.maximum(tol, GROSS_ERROR))
 
 
 def find_sensitivities(
-    method: Method, wrt: Differentiated, problem: Problem, operator: Operator, outcome: Outcome, tol: jax.Array
+    method: Method, wrt: Differentiated, problem: Problem, operator: Operator, outcome: Outcome, tol: Array
 ) -> Sensitivities:
-    """`operator` is the problem linearised at the outcome. If its mesh has been emptied, they are all zero."""
+    """Solve for the sensitivities, with the `operator` linearised at the outcome. On an emptied mesh they are zero."""
     forcing = _forcing(method, wrt, problem, operator.mesh, outcome.iterate.z)
     return _respond(method, operator, forcing, outcome.iterate.scales, (outcome.tails, outcome.noise_tails), tol)
 
 
 def along_directions(
-    method: Method, wrt: Differentiated, function: Callable[..., Any], problem: Problem, *moving: tuple[Any, Any]
-) -> Any:
-    """The derivatives of `function(problem, *values)` in each direction, stacked.
+    method: Method,
+    wrt: Differentiated,
+    function: Callable[..., Tree],
+    problem: Problem,
+    *moving: tuple[jax.Array, jax.Array],
+) -> Tree:
+    """Return the derivatives of `function(problem, *values)` in each direction, stacked.
 
     Each of `moving` is a value and its own change in each direction.
     """
     leaves, rebuild = split_leaves(problem, wrt.leaves)
     starts, changes = _directions(method, wrt, problem, leaves)
 
-    def at(probed: list[jax.Array], *values: Any) -> Any:
+    def at(probed: list[jax.Array], *values: jax.Array) -> Tree:
         return function(rebuild(probed), *values)
 
     primals = (starts, *(value for value, _ in moving))
     return jax.vmap(lambda *tangents: jax.jvp(at, primals, tangents)[1])(changes, *(change for _, change in moving))
 
 
-def _directions(method: Method, wrt: Differentiated, problem: Problem, leaves: list[jax.Array]) -> Any:
-    """Where each leaf is probed, and its change in each direction.
+def _directions(
+    method: Method, wrt: Differentiated, problem: Problem, leaves: list[jax.Array]
+) -> tuple[list[jax.Array], list[jax.Array]]:
+    """Return the value at which each leaf is probed, and its change in each direction.
 
-    Twins move together. Apart, they could part a singularity from its end, or a far value from its equation.
+    Twins, which hold the same traced number, move together. Otherwise they could part a singularity from its end of the
+    domain, or a value at infinity from its equation.
     """
     origins = [dict(wrt.twins).get(place, place) for place in wrt.leaves]
     numbers, fields = dict(zip(origins, leaves, strict=True)), dict(zip(origins, wrt.fields(problem), strict=True))
     if method.is_adapted:
         directions = min(sum(leaf.size for leaf in numbers.values()), _MOST_DIRECTIONS)
-    else:  # each may cost a GMRES solve, and the check is only for a gross failure
+    else:  # Each direction may cost a GMRES solve, and the check is only for a gross failure.
         directions = min(len(numbers), _MOST_DIRECTIONS if problem.layout.terms <= chebyshev.TABLE_LIMIT else 1)
 
     starts, changes, used = {}, {}, 0
     for origin, leaf in numbers.items():
         if fields[origin] == "samples":
-            # Smooth, and in proportion to the samples, so that it keeps whatever regularity they have.
+            # The change is smooth and in proportion to the samples, so that it keeps whatever regularity they have.
             size = jnp.where((leaf == 0).all(), 1, leaf) * (1 + chebyshev.nodes(problem.n, problem.dtype) / 3)[None]
-            column: Any = np.full((1, 1), used)
+            column: np.ndarray = np.full((1, 1), used)
         else:
             column = np.arange(used, used + leaf.size).reshape(leaf.shape)
             size = jnp.maximum(abs(leaf), 1).astype(leaf.dtype) * uneven(column).astype(leaf.dtype)
@@ -114,7 +126,7 @@ def _directions(method: Method, wrt: Differentiated, problem: Problem, leaves: l
 
 
 def probed_iterate(method: Method, wrt: Differentiated, layout: Layout, z: jax.Array) -> jax.Array:
-    """Where to probe. At u = 0 a coefficient has no effect to first order, yet has one in a mixed derivative."""
+    """Move a zero solution slightly: there a coefficient has no effect to first order, yet has a mixed derivative."""
     if not (wrt.times > 1 and method.is_adapted):
         return z
     forms = [np.eye(layout.n + order, dtype=z.dtype)[[0] * count] for order, count, _, _ in layout.blocks]
@@ -129,11 +141,16 @@ def _forcing(method: Method, wrt: Differentiated, problem: Problem, mesh: Mesh, 
 
 @stage_if_direct
 def _respond(
-    method: Method, operator: Operator, forcing: jax.Array, scales: Scales, tails: Any, tol: jax.Array
+    method: Method,
+    operator: Operator,
+    forcing: jax.Array,
+    scales: Scales,
+    tails: tuple[jax.Array, jax.Array],
+    tol: jax.Array,
 ) -> Sensitivities:
-    """`tails` are the solution's own, and those of rounding."""
+    """Solve for the sensitivities and measure them. `tails` holds the solution's own tails, and those of rounding."""
     layout, mesh = operator.layout, operator.mesh
-    if mesh.is_adapted:  # also what each owes to the panels at a singular end
+    if mesh.is_adapted:  # Also solve for the part of each that the panels at a singular end cause.
         is_equation = np.arange(layout.size) < layout.size - layout.state_size
         is_innermost = mesh.is_last_beside(operator.breakpoints)[:, None] & is_equation[None]
         forcing = jnp.concatenate([forcing, jnp.where(is_innermost[None], forcing, 0)])
@@ -143,16 +160,21 @@ def _respond(
 
 @stage
 def measure_changes(
-    method: Method, layout: Layout, breakpoints: jax.Array, found: Iterate, known_tails: Any, tol: jax.Array
+    method: Method,
+    layout: Layout,
+    breakpoints: jax.Array,
+    found: Iterate,
+    known_tails: tuple[jax.Array, jax.Array],
+    tol: Array,
 ) -> Sensitivities:
-    """Each sensitivity is measured against the solution's scales, rescaled to its own largest component."""
+    """Measure each sensitivity in `found.z` against the solution's scales, rescaled to its own largest component."""
     (mesh, changes, scales), (own_tails, noise_tails) = found, known_tails
     by_panel, count = changes.swapaxes(0, 1), len(changes) // (2 if mesh.is_adapted else 1)
     sizes, tails = sizes_and_tails(layout, mesh, lambda index: pick(by_panel, index), len(changes), count)
     sizes, owed = sizes[:count], sizes[count:]
     values, info, share = take(scales.size, layout.value_of), jnp.finfo(sizes.dtype), largest(scales.share)
     ratio = largest(take(sizes, layout.value_of) / values[None])[:, None]
-    # A null one may only have missed a narrow feature, so it keeps a scale: one that is too large for noise.
+    # One that is zero may only have missed a narrow feature, so it keeps a scale: one too large for noise.
     null_sizes = scales.size[None] * jnp.maximum(_NULL_SCALE * share, info.tiny**0.25)
     own_sizes = with_floor(layout, sizes, ratio * values[None], mesh.length)
     own_sizes = jnp.maximum(own_sizes, _FLATTEST * ratio * scales.size[None])
@@ -167,6 +189,6 @@ def measure_changes(
         is_idle = largest(take(at_stake / sizes, layout.degree == 0)) <= tol
         excused = jnp.where(is_idle[:, None] & (layout.degree > 0)[None], jnp.inf, roughness[None])
         relative -= jnp.where(is_singular[:, None], excused[None], 0)
-        if layout.is_algebraic.any():  # where a kink in such an unknown moves, its sensitivity has a jump
+        if layout.is_algebraic.any():  # Where a kink in such an unknown moves, its sensitivity has a jump.
             relative = jnp.where(~mesh.splittable()[:, None, None] & layout.is_algebraic[None, None], 0, relative)
     return Sensitivities(changes[:count], sizes, tails, worst_tail(method, layout, relative))

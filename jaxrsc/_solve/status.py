@@ -1,16 +1,17 @@
 """The record of a solve, and the one table that gives its status.
 
 No check sets a status. Each one reports a `Fault` to `Outcome.flagged`, which keeps the fault that comes first in the
-table, so the order in which the checks run does not matter.
+table, so the order in which the checks run does not matter. `step_faults` has the checks that follow each Newton step.
 """
 
 import enum
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._linalg.inverse import Step
@@ -18,6 +19,10 @@ from jaxrsc._results.solution import Status
 from jaxrsc._solve.estimate import Diagnostics, Scales
 from jaxrsc._tracing.arrays import Array
 from jaxrsc._tracing.control import is_traced
+
+# Scalars that start as NumPy's, since making one outside a stage compiles nothing.
+Flag = jax.Array | np.bool_
+Count = jax.Array | np.int32
 
 GROSS_ERROR = 1e-3  # A solution with a larger relative error is not even roughly resolved.
 _BELIEVED_ERROR = 1e-2  # A failure's estimate above this may be far too small.
@@ -62,58 +67,63 @@ class Iterate(NamedTuple):
     """An approximate solution: `z` has shape (capacity, size), and holds the unknowns of each panel."""
 
     mesh: Mesh
-    z: Array
+    z: jax.Array | Any  # Along a branch it may be held in NumPy, or left out as None.
     scales: Scales
 
 
 class Outcome(NamedTuple):
-    """An iterate, and what is known of it. A stage leaves out, as None, the arrays that its caller has or ignores."""
+    """An iterate, and what is known of it.
 
-    iterate: Iterate
-    fault: Array
-    error: Array  # The estimate of the relative error.
-    steps: Array  # How many steps Newton's method took.
-    condition: Array = None
-    stalled: Array = None  # Whether Newton's method gave up.
-    panel_errors: Array = None  # These three are as in `Diagnostics`.
-    tails: Array = None
-    noise_tails: Array = None
-    has_derivatives: Array = np.True_  # Whether the mesh resolves the derivatives that are being taken.
-    is_growing: Array | None = None  # As in `FarField`; None on a finite domain.
-    progress: Array | float = 1.0  # How far the homotopy came.
+    A stage leaves out, as None, the arrays that its caller already has or ignores. Those fields are typed `T | Any`,
+    because with `T | None` every reader would have to test for a None that it never meets.
+    """
+
+    iterate: Iterate | Any
+    fault: jax.Array | Any
+    error: jax.Array | Any  # The estimate of the relative error.
+    steps: jax.Array | Any  # How many steps Newton's method took.
+    condition: jax.Array | Any = None
+    stalled: jax.Array | Any = None  # Whether Newton's method gave up.
+    panel_errors: jax.Array | Any = None  # These three are as in `Diagnostics`.
+    tails: jax.Array | Any = None
+    noise_tails: jax.Array | Any = None
+    has_derivatives: jax.Array | Any = np.True_  # Whether the mesh resolves the derivatives that are being taken.
+    is_growing: jax.Array | None = None  # As in `FarField`; None on a finite domain.
+    progress: jax.Array | Any = 1.0  # How far the homotopy came.
     # In a trace, whether one panel was enough, and the iterate there. If it was, `iterate` is uninitialised.
     smooth: tuple[jax.Array, Iterate] | None = None
 
     @property
-    def status(self) -> Array:
+    def status(self) -> Count:
         return status_of(self.fault)
 
     @property
-    def is_solved(self) -> Array:
+    def is_solved(self) -> jax.Array:
         return (self.fault if is_traced(self.fault) else np.asarray(self.fault)) == Fault.NONE
 
-    def flagged(self, faults: Mapping[Fault, Array]) -> "Outcome":
+    def flagged(self, faults: Mapping[Fault, ArrayLike]) -> "Outcome":
         """Record those of the faults whose flags are true."""
         return self._replace(fault=first_fault(faults, self.fault))
 
-    def with_error(self, error: Array) -> "Outcome":
+    def with_error(self, error: ArrayLike) -> "Outcome":
         """Raise the error estimate to at least this."""
         return self._replace(error=jnp.maximum(self.error, error))
 
 
-def first_fault(faults: Mapping[Fault, Array], so_far: Array | Fault = Fault.NONE) -> jax.Array:
+def first_fault(faults: Mapping[Fault, ArrayLike], so_far: ArrayLike = Fault.NONE) -> jax.Array:
+    """Return the fault that comes first in the table, among `so_far` and those whose flags are true."""
     first = jnp.asarray(so_far, jnp.int32)
     for fault, holds in faults.items():
         first = jnp.where(holds, jnp.minimum(first, np.int32(fault)), first)
     return first
 
 
-def status_of(fault: Array) -> Array:
+def status_of(fault: Count) -> Count:
     return jnp.asarray(_STATUSES)[fault] if is_traced(fault) else _STATUSES[np.asarray(fault)]
 
 
-def step_faults(solved: Step, diagnostics: Diagnostics, converged: Array, tol: jax.Array) -> dict[Fault, Array]:
-    """Judge the iterate after a Newton step, as if that step were the last."""
+def step_faults(solved: Step, diagnostics: Diagnostics, converged: jax.Array, tol: Array) -> dict[Fault, jax.Array]:
+    """Flag the faults that the iterate would have if this Newton step were the last. A NaN fails each comparison."""
     is_coarse = diagnostics.local_error > GROSS_ERROR  # Such a mesh can be nearly singular on its own account.
     return {
         Fault.NONFINITE: ~solved.is_finite,
@@ -123,18 +133,18 @@ def step_faults(solved: Step, diagnostics: Diagnostics, converged: Array, tol: j
     }
 
 
-def with_growth(outcome: Outcome, is_growing: Array) -> Outcome:
-    """Revoke a success, and its error estimate, if a mode grows unseen."""
+def with_growth(outcome: Outcome, is_growing: Flag) -> Outcome:
+    """Revoke a success, and raise its error estimate to 1, if a mode grows too fast for the mesh to show it."""
     return outcome.flagged({Fault.HIDDEN_GROWTH: is_growing}).with_error(is_growing)
 
 
-def believed_error(status: Array, error: Array) -> jax.Array:
+def believed_error(status: Count, error: jax.Array) -> jax.Array:
     """Return the error to report. Estimates are of first order, so far from a solution they say nothing."""
     is_near = ((status == Status.UNRESOLVED) | (status == Status.SINGULAR)) & (error < _BELIEVED_ERROR)
     return jnp.where((status == Status.SUCCESS) | is_near, error, jnp.inf)
 
 
-def first_that_holds(cases: Sequence[tuple[Array, Array | Status]], otherwise: Array | Status) -> jax.Array:
+def first_that_holds(cases: Sequence[tuple[ArrayLike, ArrayLike]], otherwise: ArrayLike) -> jax.Array:
     """Return the status of the first true case. Spectra and the paper's systems have tables of their own."""
     status = jnp.asarray(otherwise, jnp.int32)
     for condition, code in reversed(cases):
