@@ -30,7 +30,7 @@ from jaxrsc._solve import far_field, remesh
 from jaxrsc._solve.adapt import stands_out
 from jaxrsc._solve.options import Differentiated, Method, Options
 from jaxrsc._solve.remesh import best_cut
-from jaxrsc._solve.status import first_that_holds
+from jaxrsc._solve.status import Count, first_that_holds
 from jaxrsc._spectra import dispersion
 from jaxrsc._spectra.dispersion import STEEP, boundary_rates, first_mesh
 from jaxrsc._spectra.projection import (
@@ -47,7 +47,7 @@ from jaxrsc._spectra.projection import (
 )
 from jaxrsc._spectra.verdict import Found, Observations, Ruling, are_outer, examine, judge
 from jaxrsc._spectra.wanted import Shift, Wanted, as_real, next_shift
-from jaxrsc._tracing.arrays import choose, largest, pick
+from jaxrsc._tracing.arrays import Array, choose, largest, pick
 from jaxrsc._tracing.batching import in_turn, where_needed
 from jaxrsc._tracing.control import is_traced, repeat, stage
 
@@ -118,10 +118,10 @@ class _State(NamedTuple):
     dimension: jax.Array  # The dimension of the Krylov space.
     earlier: jax.Array  # The last round's Ritz values.
     is_sure: jax.Array  # Which of them surely exist: they were trusted and accurate, and had decayed by the cut-offs.
-    rounds: jax.Array | np.int32 = np.int32(0)
-    extensions: jax.Array | np.int32 = np.int32(0)
-    retries: jax.Array | np.int32 = np.int32(0)
-    hopeless: jax.Array | np.int32 = np.int32(0)
+    rounds: Count = np.int32(0)
+    extensions: Count = np.int32(0)
+    retries: Count = np.int32(0)
+    hopeless: Count = np.int32(0)
 
 
 class _Doubts(NamedTuple):
@@ -229,7 +229,7 @@ def _advance(
 
 
 def _doubts(
-    wanted: Wanted, values: jax.Array, pairs: Pairs, evidence: Observations, state: _State, is_whole: jax.Array
+    wanted: Wanted, values: jax.Array, pairs: Pairs, evidence: Observations, state: _State, is_whole: Array
 ) -> _Doubts:
     k, slack = wanted.k, _SAME * pairs.scales
     is_out_of_reach = wanted.is_from_an_end & (_lead(wanted, evidence, state) > state.shift.spread)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrsc._tracing.arrays import choose, pick
 
@@ -79,7 +80,7 @@ def choose_wanted(
     wanted: Wanted,
     shift: Shift,
     theta: jax.Array,
-    is_sound: jax.Array | bool,
+    is_sound: ArrayLike,
     is_rough: jax.Array,
     onset: jax.Array | None = None,
 ) -> tuple[jax.Array, jax.Array]:
