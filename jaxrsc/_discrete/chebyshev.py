@@ -1,44 +1,54 @@
-"""Arithmetic on Chebyshev series over [-1, 1]. The last axis always holds the coefficients.
+"""Chebyshev series on [-1, 1]: calculus, evaluation, transforms and zeros. The last axis holds the coefficients.
 
 A function of order m is stored in *integral form*: m constants, then the series of its m-th derivative. Constant k
 is the T_0 coefficient of derivative k, so every derivative comes from integrating, which loses no accuracy.
+
+The *nodes* are the Chebyshev points of the first kind. A short series goes to and from its values there by a product
+with a table, and a long one by Makhoul's (1980) cosine transform, which takes one real FFT.
 """
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
-from jaxrsc._tracing.arrays import last_axes, pad, pick, product
+from jaxrsc._tracing.arrays import Array, last_axes, pad, pick, product
 from jaxrsc._tracing.derivatives import lasting_jvp
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Arithmetic on Chebyshev series over [-1, 1]. The last axis always holds the coefficients.
-#
-# A function of order m is stored in *integral form*: m constants, then the series of its m-th derivative. Constant k
-# is the T_0 coefficient of derivative k, so every derivative comes from integrating, which loses no accuracy.
-
+_Series = TypeVar("_Series", np.ndarray, jax.Array)
+_Brackets = tuple[jax.Array, jax.Array, jax.Array, jax.Array, jax.Array]  # (t, low, high, is_done, steps)
 
 # Up to this many terms a product with a table beats recurrences and transforms; the tables stay near a megabyte.
 TABLE_LIMIT = 272
-_WORTH_FOLDING = 8192  # values of the basis; folding more would take longer than compiling a kernel for them
-_SURVEY_POINTS = 63  # as many as a panel has terms; a far longer series is only sampled
-_COSINE_TERMS = 11  # the first one left out is 2e-17
+_WORTH_FOLDING = 8192  # XLA takes longer to constant-fold more basis values than to compile a kernel for them.
+_SURVEY_POINTS = 63  # A panel has about this many terms. A far longer series is only sampled.
+_COSINE_TERMS = 11  # The first Taylor term that is left out is 2e-17.
+_TAIL_TERMS = 4  # Symmetry may make every other coefficient zero, and chance may make another one zero.
+_CELLS_PER_TERM, _FEWEST_CELLS = 8, 256  # These size the grid on which sign changes are sought.
+_DERIVATIVES = 3  # The zeros of each derivative separate those of the one below, even four roots in one cell.
+_ROUNDING_ULPS = 4  # The rounding error in a value is taken to be this many eps times sum |c_k|.
+_MOST_STEPS = 100  # This is enough to bisect down to one float.
 
 
-def nodes(n: int, dtype: Any) -> Any:
-    """The n first-kind points, ascending. The sine keeps them exactly symmetric."""
+def nodes(n: int, dtype: DTypeLike) -> np.ndarray | jax.Array:
+    """Return the n first-kind points in ascending order. The sine keeps them exactly symmetric."""
     if n <= 2 * TABLE_LIMIT:
         return np.sin(np.arange(1 - n, n, 2) * (np.pi / (2 * n))).astype(dtype)
     return jnp.sin((2 * lax.iota(dtype, n) + (1 - n)) * (np.pi / (2 * n)))
 
 
-def _integrate(series: Any, constant: Any, xp: Any) -> Any:
-    """The antiderivative with the given T_0 coefficient, by the paper's equation (2.5)."""
+def _integrate(series: _Series, constant: _Series, xp: ModuleType) -> _Series:
+    """Return the antiderivative whose T_0 coefficient is `constant`, by the paper's equation (2.5).
+
+    Its other coefficients are (c_(k-1) - c_(k+1)) / 2k, with c_0 doubled. `xp` is `numpy` or `jax.numpy`.
+    """
     terms = series.shape[-1]
     degree = last_axes(xp.arange(1, terms + 1, dtype=series.real.dtype), series.ndim)
     below = xp.where(degree == 1, 2 * series, series)
@@ -46,7 +56,8 @@ def _integrate(series: Any, constant: Any, xp: Any) -> Any:
     return xp.concatenate([constant, (below - above) / (2 * degree)], axis=-1)
 
 
-def _derivatives(form: Any, order: int, length: int, xp: Any) -> Any:
+def _derivatives(form: _Series, order: int, length: int, xp: ModuleType) -> _Series:
+    """Compute `derivatives` by repeated integration, as an array of the library `xp`."""
     levels = [form[..., order:]]
     for k in reversed(range(order)):
         levels.append(_integrate(levels[-1], form[..., k : k + 1], xp))
@@ -55,33 +66,37 @@ def _derivatives(form: Any, order: int, length: int, xp: Any) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def derivative_table(terms: int, order: int, length: int) -> np.ndarray:
-    """`derivatives` as an array of shape (terms, order + 1, length)."""
+    """Return the linear map `derivatives` as an array of shape (terms, order + 1, length)."""
     return _derivatives(np.eye(terms), order, length, np)
 
 
 def derivatives(form: jax.Array, order: int, length: int) -> jax.Array:
-    """The series of derivatives 0..order of an integral form, padded: shape (..., order + 1, length)."""
+    """Return the series of derivatives 0..order of an integral form, padded to shape (..., order + 1, length)."""
     if form.shape[-1] > TABLE_LIMIT:
         return _derivatives(form, order, length, jnp)
     table = derivative_table(form.shape[-1], order, length).astype(form.dtype)
     return product(form, table.reshape(len(table), -1)).reshape(*form.shape[:-1], order + 1, length)
 
 
-def survey(form: Any, order: int) -> np.ndarray:
-    """In NumPy, the values of an integral form at enough ascending points to show its size and its lobes."""
+def survey(form: np.ndarray, order: int) -> np.ndarray:
+    """Evaluate an integral form in NumPy, at enough ascending points to show its size and its lobes."""
     terms = form.shape[-1]
     if terms <= TABLE_LIMIT:
         return form @ _survey_table(terms, order)
-    return _derivatives(form, order, terms, np)[..., 0, :] @ basis_table(nodes(_SURVEY_POINTS, float), terms)
+    return _derivatives(form, order, terms, np)[..., 0, :] @ _survey_basis(terms)
 
 
 @functools.lru_cache(maxsize=64)
 def _survey_table(terms: int, order: int) -> np.ndarray:
-    return derivative_table(terms, order, terms)[:, 0] @ basis_table(nodes(_SURVEY_POINTS, float), terms)
+    return derivative_table(terms, order, terms)[:, 0] @ _survey_basis(terms)
+
+
+def _survey_basis(terms: int) -> np.ndarray:
+    return basis_table(np.asarray(nodes(_SURVEY_POINTS, float)), terms)
 
 
 def derivative(form: jax.Array, order: int, k: int) -> jax.Array:
-    """The series of derivative k alone; past the order it comes from differentiating."""
+    """Return the series of derivative k of an integral form. Only those above the order need differentiation."""
     if k >= order:
         return functools.reduce(lambda series, _: differentiate(series), range(k - order), form[..., order:])
     terms = form.shape[-1] - k
@@ -91,7 +106,7 @@ def derivative(form: jax.Array, order: int, k: int) -> jax.Array:
 
 
 def differentiate(series: jax.Array) -> jax.Array:
-    """The derivative's series, of the same length."""
+    """Return the series of the derivative, with the same length."""
     terms = series.shape[-1]
     if terms <= TABLE_LIMIT:
         table = np.polynomial.chebyshev.chebder(np.eye(terms + 1)[:, :terms])
@@ -104,22 +119,22 @@ def differentiate(series: jax.Array) -> jax.Array:
 
 
 def basis_table(t: np.ndarray, terms: int) -> np.ndarray:
-    """T_k(t) at fixed points: shape (terms, len(t))."""
+    """Return T_k(t) at fixed points, with shape (terms, len(t))."""
     return np.cos(np.outer(np.arange(terms), np.arccos(t)))
 
 
 def _turns(t: jax.Array, terms: int, stride: int = 1) -> jax.Array:
-    """k * arccos(t) for k = 0, stride, ..., in whole turns."""
-    if t.size * terms <= _WORTH_FOLDING:  # XLA folds a product with a table at fixed points, but not one with an iota
-        degrees: Any = np.tile(stride * np.arange(terms, dtype=t.dtype), (*t.shape, 1))
+    """Return k arccos(t) / 2 pi for k = 0, stride, 2 stride, ..., along a new last axis."""
+    if t.size * terms <= _WORTH_FOLDING:  # At fixed points XLA folds a product with a table, but not with an iota.
+        degrees: Array = np.tile(stride * np.arange(terms, dtype=t.dtype), (*t.shape, 1))
     else:
         degrees = last_axes(stride * lax.iota(t.dtype, terms), t.ndim + 1)
     return (jnp.arccos(t) / (2 * np.pi))[..., None] * degrees
 
 
-@jax.jit  # so that its many terms are traced once
+@jax.jit  # Its many terms are then traced only once.
 def _cosine(turns: jax.Array) -> jax.Array:
-    """cos(2 pi turns), by its Taylor series over a quarter turn. XLA's own is not vectorised, and 5 times slower."""
+    """Return cos(2 pi turns) by a Taylor series on a quarter turn. XLA's own is not vectorised, and 5 times slower."""
     offset = abs(turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN))
     square, value = jnp.minimum(offset, 0.5 - offset) ** 2, jnp.zeros_like(turns)
     for k in reversed(range(_COSINE_TERMS)):
@@ -129,20 +144,20 @@ def _cosine(turns: jax.Array) -> jax.Array:
 
 @functools.partial(lasting_jvp, nondiff_argnums=(1,))
 def basis(t: jax.Array, terms: int) -> jax.Array:
-    """T_k(t) along a new last axis."""
+    """Return T_k(t) along a new last axis."""
     return _cosine(_turns(t, terms))
 
 
 @basis.defjvp
-def _basis_jvp(terms: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    # The arccosine's own derivative is infinite at the ends.
+def _basis_jvp(terms: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    # The chain rule would fail at the ends, where the derivative of the arccosine is infinite.
     values = basis(primals[0], terms)
     (slopes,) = jax.linear_transpose(differentiate, values)(values)
     return values, slopes * tangents[0][..., None]
 
 
 def evaluate(series: jax.Array, t: jax.Array) -> jax.Array:
-    """Series of shape (rows, terms) at points of shape (points,): shape (points, rows)."""
+    """Evaluate series of shape (rows, terms) at a vector of points. The result has shape (points, rows)."""
     if series.shape[-1] <= TABLE_LIMIT:
         return product(series, basis(t, series.shape[-1]).T.astype(series.dtype)).T
     return _evaluate_long(series, t)
@@ -155,7 +170,7 @@ def _evaluate_long(series: jax.Array, t: jax.Array) -> jax.Array:
     square = pad(series, block * block).reshape(-1, block, block).T
     fine, coarse = _turns(t, block), _turns(t, block, block)
 
-    def part(wave: Any) -> jax.Array:
+    def part(wave: Callable[[jax.Array], jax.Array]) -> jax.Array:
         return (product(wave(fine).astype(series.dtype), square) * wave(coarse)[..., None]).sum(axis=1)
 
     return part(_cosine) - part(lambda turns: _cosine(turns - 0.25))
@@ -167,46 +182,40 @@ _evaluate_long.defjvps(
 )
 
 
-def end_value(series: jax.Array, is_right: Any) -> jax.Array:
-    """At 1 or at -1."""
+def end_value(series: jax.Array, is_right: bool | jax.Array) -> jax.Array:
+    """Return the value at t = 1 if `is_right`, and otherwise at t = -1."""
     is_even = last_axes(lax.iota(jnp.int32, series.shape[-1]) % 2 == 0, series.ndim)
     return jnp.where(is_right | is_even, series, -series).sum(axis=-1)
 
 
-def moments(terms: int, dtype: Any) -> Any:
-    """The integral of each T_k over [-1, 1]."""
-    xp: Any = np if terms <= TABLE_LIMIT else jnp
+def moments(terms: int, dtype: DTypeLike) -> np.ndarray | jax.Array:
+    """Return the integral of each T_k over [-1, 1]: 2 / (1 - k^2) for even k, and zero for odd k."""
+    xp = np if terms <= TABLE_LIMIT else jnp
     degree = xp.arange(terms)
     odd = degree % 2
     return ((1 - odd) * 2 / (1 + odd - degree.astype(dtype) ** 2)).astype(dtype)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Between Chebyshev coefficients and values at first-kind points: tables when small, real FFTs when large.
-#
-# The FFT route is Makhoul's (1980) cosine transform. The last axis is the one transformed.
-
-
-_TAIL_TERMS = 4  # symmetry may empty every other one, and chance another
+# --- Transforms between coefficients and values at the nodes ---
 
 
 @functools.lru_cache(maxsize=64)
 def value_table(terms: int, n: int) -> np.ndarray:
-    """T_k at the n nodes: shape (terms, n)."""
+    """Return T_k at the n nodes, with shape (terms, n)."""
     # Reducing the angle in integers keeps high degrees accurate to rounding.
     quarter_turns = np.outer(np.arange(terms), np.arange(2 * n - 1, 0, -2)) % (4 * n)
     return np.cos(quarter_turns * (np.pi / (2 * n)))
 
 
 def to_values(series: jax.Array, n: int) -> jax.Array:
-    """The values at n nodes of series with at most 2 n terms."""
+    """Evaluate series of at most 2 n terms at the n nodes."""
     terms = series.shape[-1]
     if jnp.iscomplexobj(series):
         return lax.complex(to_values(series.real, n), to_values(series.imag, n))
     if terms <= TABLE_LIMIT and terms * n <= TABLE_LIMIT**2:
         return product(series, value_table(terms, n).astype(series.dtype))
     low = pad(series[..., :n], n)
-    if terms > n + 1:  # at the nodes T_n vanishes and T_(n+j) = -T_(n-j)
+    if terms > n + 1:  # At the nodes, T_n = 0 and T_(n+j) = -T_(n-j).
         low = low - jnp.flip(pad(series[..., n + 1 :], n), axis=-1)
     half = n // 2 + 1
     mirrored = jnp.concatenate([jnp.zeros_like(low[..., :1]), jnp.flip(low[..., n - half + 1 :], axis=-1)], axis=-1)
@@ -218,7 +227,7 @@ def to_values(series: jax.Array, n: int) -> jax.Array:
 
 
 def to_series(values: jax.Array) -> jax.Array:
-    """The series that interpolates values at the nodes."""
+    """Return the series that interpolates values at the nodes."""
     n = values.shape[-1]
     if jnp.iscomplexobj(values):
         return lax.complex(to_series(values.real), to_series(values.imag))
@@ -233,7 +242,7 @@ def to_series(values: jax.Array) -> jax.Array:
 
 
 def last_coefficients(values: jax.Array) -> jax.Array:
-    """The last few of `to_series(values)`, which tell whether the points resolve a function."""
+    """Return the last few coefficients of `to_series(values)`, which tell whether the nodes resolve a function."""
     n = values.shape[-1]
     if n > 2 * TABLE_LIMIT:
         return to_series(values)[..., -_TAIL_TERMS:]
@@ -241,7 +250,7 @@ def last_coefficients(values: jax.Array) -> jax.Array:
 
 
 def _twiddles(n: int, like: jax.Array) -> jax.Array:
-    """exp(-i pi k / 2n) for k = 0..n/2, as an outer product of two short tables."""
+    """Return exp(-i pi k / 2n) for k = 0..n/2, computed as an outer product of two short tables."""
     block = math.isqrt(n // 2) + 1
     steps = np.exp(np.outer([1, block], np.arange(block)) * (-0.5j * np.pi / n))
     # The barrier stops XLA from folding the long product at compile time, which takes minutes.
@@ -255,25 +264,18 @@ def _fejer_table(n: int) -> np.ndarray:
     return (np.where(even == 0, 2, 4) / (n * (1.0 - even**2))) @ value_table.__wrapped__(n, n)[::2]
 
 
-def fejer_weights(n: int, dtype: Any) -> Any:
-    """Quadrature weights at the n nodes."""
+def fejer_weights(n: int, dtype: DTypeLike) -> np.ndarray | jax.Array:
+    """Return the weights of Fejér's first quadrature rule, whose points are the n nodes."""
     if n <= 2 * TABLE_LIMIT:
         return _fejer_table(n).astype(dtype)
     return to_values(moments(n, dtype) * jnp.where(jnp.arange(n) == 0, 1 / n, 2 / n).astype(dtype), n)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Where one short Chebyshev series turns, and where it passes through zero.
-
-
-_CELLS_PER_TERM, _FEWEST_CELLS = 8, 256
-_DERIVATIVES = 3  # each one's zeros part the next lower one's, so even four roots in one cell are told apart
-_ROUNDING_ULPS = 4  # of the sum of the coefficients: the error in a value
-_MOST_STEPS = 100  # enough to bisect down to one float
+# --- Turning points and zeros of one short series ---
 
 
 def turning_points(series: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Ascending points from -1 to 1 between which the series is monotone, padded with 1; and how many there are."""
+    """Return ascending points from -1 to 1 between which the series is monotone, padded with 1, and their number."""
     terms = len(series)
     grid = -np.cos(np.linspace(0, np.pi, max(_CELLS_PER_TERM * terms, _FEWEST_CELLS) + 1)).astype(series.dtype)
     derivatives = [series]
@@ -281,7 +283,7 @@ def turning_points(series: jax.Array) -> tuple[jax.Array, jax.Array]:
         derivatives.insert(0, differentiate(derivatives[0]))
 
     def zeros_of(higher_zeros: jax.Array, own: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # Where it is flat, rounding would change its sign more often than there is room for.
+        # Shift the series off zero. Where it is flat, rounding would give more sign changes than the result can hold.
         own = own.at[0].add(-2 * _rounding(own))
         t = jnp.sort(jnp.concatenate([grid, higher_zeros]))
         is_above = values(own[None], t) > 0
@@ -295,10 +297,13 @@ def turning_points(series: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def zero_between(series: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-    """Newton's method, within brackets over which the sign changes. Each has a row of `series`, or all share one."""
+    """Find a zero in each bracket [low, high] over which the sign changes, by Newton's method guarded by bisection.
+
+    Each bracket has its own row of `series`, or all share one row.
+    """
     slopes, rises = differentiate(series), values(series, high) > values(series, low)
 
-    def step(state: Any) -> Any:
+    def step(state: _Brackets) -> _Brackets:
         t, low, high, is_done, steps = state
         value = values(series, t)
         is_past = (value > 0) == rises
@@ -314,7 +319,7 @@ def zero_between(series: jax.Array, low: jax.Array, high: jax.Array) -> jax.Arra
 
 
 def values(series: jax.Array, t: jax.Array) -> jax.Array:
-    """At each point, of its own row of `series` or of the only one."""
+    """Evaluate row i of `series` at point i, or a single row at every point."""
     return (series * basis(t, series.shape[-1])).sum(axis=-1)
 
 

@@ -1,4 +1,8 @@
-"""What a panel's Chebyshev coefficients say about its resolution."""
+"""Estimate the size of a panel's solution, and its truncation error, from its Chebyshev coefficients.
+
+The error is judged by the last coefficients of the highest derivatives, and by how fast they decay. Two further factors
+allow for solutions that are not smooth, whose last coefficients understate the error.
+"""
 
 from typing import NamedTuple
 
@@ -10,15 +14,21 @@ from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._tracing.arrays import keeping_nan, largest, largest_size, last_axes, pad, product, take, total
 
-# ----------------------------------------------------------------------------------------------------------------------
-# How large each entry of a jet is.
+_SURVEY = np.cos(np.linspace(0, np.pi, 29))  # These points are few enough for XLA to take a maximum in one pass.
+_LONG_SERIES_WINDOWS = 64  # A long series is judged on its last n / 64 terms, since its envelope may pass through zero.
+_SLOW = 0.02  # A series that keeps more than this from its third quarter to its last may decay as a power.
+_SLOWED = 0.3  # For a power, the last quarter is below this share of a geometric extrapolation from the first half.
+_NO_KNEE = 0.1  # For a power, the last eighth keeps more than this share of the last quarter's largest coefficient.
+_KEPT_AT_2N = 0.25  # At degree 2n, a power keeps about this share of the last quarter's largest coefficient.
+_MILD_POWER, _MOST_HIDDEN = 0.5, 100  # In trials on d^(a - 1) the shortfall was about 0.5 / a. The second is a cap.
+_NO_DECAY = 0.01  # A series that keeps more than this over its second half may come from a singularity.
 
 
-_SURVEY = np.cos(np.linspace(0, np.pi, 29))  # few enough for XLA to take their maximum in one pass
+# --- The size of each entry of a jet ---
 
 
 def magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
-    """About the largest value of each entry of the local jet."""
+    """Estimate the largest modulus on the panel of each entry of the local jet."""
     if layout.terms <= 2 * len(_SURVEY):
         return keeping_nan(largest_size(layout.jets(z, chebyshev.basis_table(_SURVEY, layout.terms))), z.real)
     # Neither the largest coefficient nor an end value can much exceed the largest value.
@@ -28,7 +38,7 @@ def magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
 
 
 def value_magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
-    """`magnitudes`, but those of derivatives may be left at zero: a third of the work, for a large batch."""
+    """Return `magnitudes`, but perhaps with zeros for the derivatives. In a large batch that is a third of the work."""
     if layout.terms > 2 * len(_SURVEY) or not layout.is_scalar:
         return magnitudes(layout, z)
     order, terms = layout.orders[0], layout.terms
@@ -39,7 +49,7 @@ def value_magnitudes(layout: Layout, z: jax.Array) -> jax.Array:
 
 
 def component_sizes(layout: Layout, sizes: jax.Array) -> jax.Array:
-    """For each entry, the size of its component's value, which the two parts of a complex number share."""
+    """Give each entry of a jet the size of its component's value. A complex number's two parts share the larger."""
     values = take(sizes, layout.value_of)
     return values if layout.parts == 1 else jnp.maximum(values, take(values, layout.partner))
 
@@ -51,36 +61,27 @@ def with_floor(layout: Layout, sizes: jax.Array, values: jax.Array, length: jax.
     return jnp.maximum(sizes, values * last_axes(layout.to_physical(length / 2), sizes.ndim))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What a panel's Chebyshev coefficients say about its resolution.
+# --- The truncation error ---
 
 
-_LONG_SERIES_WINDOWS = 64  # a long series is judged on this fraction, since its envelope may pass through zero
-_MILD_POWER, _MOST_HIDDEN = 0.5, 100  # the factor is about the first over a, by trials on such powers
-_SLOW = 0.02  # a series that keeps more than this from its third quarter to its last may fall as a power
-_SLOWED, _NO_KNEE = 0.3, 0.1  # of the geometric prediction, and of the last quarter's largest
-_KEPT_AT_2N = 0.25  # about what a power keeps of the last quarter's largest
-_NO_DECAY = 0.01  # a series that falls less than this over its second half may come from a singularity
+class _Decay(NamedTuple):
+    """The decay of the series of the highest local derivatives. Each field has shape (..., components)."""
+
+    last: jax.Array  # The largest of the last few coefficients.
+    slowness: jax.Array  # Its ratio to the largest of those half way along, capped at 1.
 
 
-class Decay(NamedTuple):
-    """Of the highest derivatives' series, in local units: shape (..., components)."""
-
-    last: jax.Array  # the largest of the last few coefficients
-    slowness: jax.Array  # their ratio to those half way along, at most 1
-
-
-def decay(layout: Layout, z: jax.Array) -> Decay:
+def _decay(layout: Layout, z: jax.Array) -> _Decay:
     n, series = layout.n, layout.highest_series(z)
-    # Two at least, since symmetry empties every other one.
+    # The window holds at least two coefficients, since symmetry may make every other one zero.
     window = max(min(2, -(-n // 2)), min(4, n // 7), n // _LONG_SERIES_WINDOWS)
     last, middle = map(largest_size, (series[..., -window:], series[..., max(n // 2 - window, 0) : max(n // 2, 1)]))
-    return Decay(last, jnp.where(last < middle, last / middle, 1))
+    return _Decay(last, jnp.where(last < middle, last / middle, 1))
 
 
 def tails(layout: Layout, z: jax.Array) -> jax.Array:
-    """The truncation error in each entry of the local jet: shape (..., jet_size)."""
-    last, slowness = decay(layout, z)
+    """Estimate the truncation error in each entry of the local jet, with shape (..., jet_size)."""
+    last, slowness = _decay(layout, z)
     # Each integration divides the top coefficients by 2n; a series that decays slowly leaves out many like them.
     lowered = np.zeros((layout.components, layout.jet_size))
     for component, (entry, order) in enumerate(zip(layout.highest, layout.orders, strict=True)):
@@ -90,35 +91,37 @@ def tails(layout: Layout, z: jax.Array) -> jax.Array:
 
 
 def smooth_defect(layout: Layout, z: jax.Array) -> jax.Array:
-    """The smooth error in each highest local derivative that matches its truncation's effect far away.
+    """Return the size of a smooth error in each highest local derivative that acts as truncation does far away.
 
-    Modes near 2n alias onto the lowest, and the first mode left out integrates to 1 / n^2.
+    It has two terms: modes near 2n alias onto the lowest, and the first mode left out integrates to about 1 / n^2.
     """
-    last, slowness = decay(layout, z)
+    last, slowness = _decay(layout, z)
     return last * (slowness**2 + 0.5 / layout.n**2)
 
 
 def hidden_by_aliasing(layout: Layout, z: jax.Array) -> jax.Array:
-    """The factor by which `smooth_defect` falls short, on any panel of `z`, if the coefficients fall as a power.
+    """Return the largest factor by which `smooth_defect` falls short if the coefficients decay as a power.
 
-    They do after a kink. They also swing, and aliasing may all but cancel the last few, so whole quarters are compared.
+    They do so after a kink. They also oscillate, and aliasing may all but cancel the last few, so whole quarters of the
+    series are compared. `z` holds every panel.
     """
     n, series = layout.n, layout.highest_series(z)
-    if n < 9:  # so that the last eighth starts two after the last quarter
+    if n < 9:  # From 9 on, the last eighth starts at least two terms after the last quarter does.
         return jnp.ones((), z.dtype)
     half, quarter, eighth = n // 2 - 1, 3 * n // 4 - 1, n - max(n // 8, 2)
     spans = (0, half), (half, quarter), (quarter, n), (eighth, n)
     head, middle, late, last = (largest_size(series[..., start:end]) for start, end in spans)
-    kept = jnp.fmin(jnp.maximum(late / middle, (last / late) ** 2), 1)  # a smooth part may still fill the middle
+    kept = jnp.fmin(jnp.maximum(late / middle, (last / late) ** 2), 1)  # A smooth part may dominate `middle`.
     is_power = (kept > _SLOW) & (late < _SLOWED * head * kept**3) & (last > _NO_KNEE * late)
     rough = jnp.where(is_power, late * jnp.minimum(kept, _KEPT_AT_2N), 0)
     return jnp.fmax(largest(rough, axis=0) / largest(smooth_defect(layout, z), axis=0), 1).max()
 
 
 def hidden_at_ends(layout: Layout, z: jax.Array) -> jax.Array:
-    """The factor by which `smooth_defect` falls short if a highest derivative is like d^(a - 1) at an end, for small a.
+    """Return the factor by which `smooth_defect` falls short if a highest derivative is like d^(a - 1) at an end.
 
-    Most of its integral then lies nearer to the end than any collocation point.
+    Here d is the distance from the end, and a is fitted to the two nearest nodes. For small a, most of the derivative's
+    integral lies nearer to the end than any node.
     """
     if layout.n < 4:
         return jnp.ones((), z.dtype)
@@ -127,4 +130,4 @@ def hidden_at_ends(layout: Layout, z: jax.Array) -> jax.Array:
     distances = 1 - np.cos(np.array([1, 3]) * np.pi / (2 * layout.n))
     power = 1 + jnp.log(values[:, :2] / values[:, 2:]) / float(np.log(distances[0] / distances[1]))
     factor = largest(jnp.where(power > 0, jnp.clip(_MILD_POWER / power, 1, _MOST_HIDDEN), 1))
-    return jnp.where(decay(layout, z).slowness > _NO_DECAY, factor, 1)
+    return jnp.where(_decay(layout, z).slowness > _NO_DECAY, factor, 1)

@@ -1,13 +1,16 @@
-"""Find the features of a user's function that are too narrow for any samples to meet, such as a point source.
+"""Find features of a user's function that are too narrow for samples to meet, such as a point source.
 
-The function's program is run in interval arithmetic on a few dozen cells. A cell is bisected for as long as some
-operation's enclosure on it is wide beside the range of all that operation's samples, which leads to a peak or an edge
-of the feature. The caller then measures what it wants to know at points that close in on that place geometrically.
+The function's program is run in interval arithmetic (Moore, Kearfott and Cloud, 2009) on a few dozen cells. Only its
+*sharp* operations are watched, which are those that can make a narrow feature. A cell is *steep*, and is bisected,
+while the enclosure of some such operation is wide compared with the range of all its samples. That leads to a peak or
+an edge of the feature. The caller then measures an error at points that close in on that place geometrically.
+
+The module also integrates the weight functions of integral constraints, whose error estimate uses this search.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,49 +18,42 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._discrete import chebyshev
-from jaxrsc._tracing.arrays import Array, largest, pick
+from jaxrsc._tracing.arrays import largest, pick
 from jaxrsc._tracing.control import zeros_for
 from jaxrsc._tracing.enclosures import Enclosure, Value, hull, may_be_narrow, sharp_steps
 from jaxrsc._tracing.program import Program
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Find the features of a user's function that are too narrow for any samples to meet, such as a point source.
-#
-# The function's program is run in interval arithmetic on a few dozen cells. A cell is bisected for as long as some
-# operation's enclosure on it is wide beside the range of all that operation's samples, which leads to a peak or an edge
-# of the feature. The caller then measures what it wants to know at points that close in on that place geometrically.
+Weight = Callable[[jax.Array], jax.Array]
+_Measure = Callable[[jax.Array, jax.Array], jax.Array]  # It maps points, and the widths that they stand for, to errors.
 
-
-CELLS = 32  # each finds one feature at a time; any other in it is found once the panel has been split
-EXPLAINED = 8  # a miss within this many times what a series' tail and rounding explain is no news
-_STEEP = 1 / 8  # of an operation's range: eight times what a straight line gains across half a cell
-_FINEST_ULPS = 16  # a cell is not bisected below this, and a jump this near to an end lies on it
-_NOISE_ULPS = 64  # of an operation's largest value; a range below this is rounding
-_HALVED = 3 / 4  # of its first width: a cell that is narrower has been bisected
-_WIDEST = 1 / 4  # of the interval; even a few points meet a wider feature
-
-Arguments = Callable[[jax.Array], Sequence[jax.Array]]  # from x to a program's flat arguments
-Measure = Callable[[jax.Array, jax.Array], jax.Array]  # from points, and the widths that they stand for, to errors
+CELLS = 32  # Each cell finds one feature at a time. Any other in it is found once the panel has been split.
+EXPLAINED = 8  # An interpolation error is ignored up to this multiple of what the series' tail and rounding explain.
+_STEEP = 1 / 8  # A steep enclosure spans this share of the range: eight times what a line gains across half a cell.
+_FINEST_ULPS = 16  # No cell is bisected below this width, and a jump this near to an end counts as on it.
+_NOISE_ULPS = 64  # A range below this many eps times an operation's largest value is only rounding.
+_HALVED = 3 / 4  # A cell that is narrower than this share of its first width has been bisected.
+_WIDEST = 1 / 4  # Even a few points meet a feature that is wider than this share of the interval.
+_FEWEST_POINTS = 512  # A weight may be far rougher than the solution, so it is sampled as finely as the residual is.
 
 
 class Watched(NamedTuple):
-    """A program as a function of x."""
+    """A program whose arguments are all given as functions of x."""
 
     program: Program
-    arguments_at: Arguments
-    varying: range  # the flat arguments that change with x
+    arguments_at: Callable[[jax.Array], Sequence[jax.Array]]  # It maps x to the program's flat arguments.
+    varying: range  # The flat arguments that change with x.
 
 
 class _Search(NamedTuple):
-    cells: jax.Array  # (2, CELLS): their ends
-    is_steep: Array
-    bounds: jax.Array  # (2, entries): the least and the greatest sample so far of the sharp operations
+    cells: jax.Array  # (2, CELLS): the ends of each cell.
+    is_steep: jax.Array | np.ndarray
+    bounds: jax.Array  # (2, entries): the least and the greatest sample so far of each sharp operation.
 
 
-def worst_near_features(watched: Watched, edges: jax.Array, points: int, measure: Measure) -> jax.Array:
-    """The largest `measure` beside the features that so many `points` could miss, or zero if there are none.
+def worst_near_features(watched: Watched, edges: jax.Array, points: int, measure: _Measure) -> jax.Array:
+    """Return the largest `measure` beside the features that so many `points` could miss, or zero if there are none.
 
-    `edges` are those of the first cells, ascending. Nothing here may be differentiated.
+    `edges` holds the ascending edges of the first cells. Nothing here may be differentiated.
     """
     shares = 2.0 ** -np.arange(jnp.finfo(edges.dtype).nmant)
     shares, measure = np.concatenate([-shares, shares]).astype(edges.dtype), jax.jit(measure)
@@ -77,9 +73,9 @@ def worst_near_features(watched: Watched, edges: jax.Array, points: int, measure
 
 
 def has_steep_cell(watched: Watched, edges: jax.Array) -> jax.Array:
-    """If not, `worst_near_features` is zero."""
+    """Return whether any of the first cells is steep. If none is, `worst_near_features` is zero."""
     halve, start = _bisection(watched, edges)
-    return halve(start).is_steep.any()
+    return jnp.any(halve(start).is_steep)
 
 
 def even_cells(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -88,7 +84,7 @@ def even_cells(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def is_plain(term: Program) -> bool:
-    """Whether a function of x alone is known to have no narrow feature, even at an end."""
+    """Return whether a function of x alone is known to have no narrow feature, even at an end."""
     return not may_be_narrow(term.graph, range(1), range(0))
 
 
@@ -99,10 +95,10 @@ def unsampled(
     n: int,
     is_divisor: bool = False,
 ) -> jax.Array:
-    """Estimate the integral of what samples at a panel's n nodes miss of a function that is made of the watched one.
+    """Estimate the integral of what samples at a panel's n nodes miss of `function`, which depends on `watched`.
 
-    The result is stacked with that of the modulus of the function, and both are zero if it has no narrow feature.
-    What a divisor lacks counts for more where the divisor is small.
+    The result stacks that estimate and one of the integral of |function|. Both are zero if there is no narrow feature.
+    If the function `is_divisor`, its error counts for more where the function is small.
     """
     left, right = ends
 
@@ -112,7 +108,7 @@ def unsampled(
         samples, values = jnp.split(found.reshape(len(found), -1), [n])
         series = chebyshev.to_series(samples.T)
         noise = _NOISE_ULPS * jnp.finfo(x.dtype).eps * largest(abs(series))
-        explained = max(EXPLAINED, 2 * n) * largest(abs(series[:, 3 * n // 4 :])) + noise  # as after a jump
+        explained = max(EXPLAINED, 2 * n) * largest(abs(series[:, 3 * n // 4 :])) + noise  # 2n suits a jump.
         misses = abs(values - chebyshev.evaluate(series, (2 * x - left - right) / (right - left))) - explained[None]
         if is_divisor:
             misses *= jnp.maximum(largest(abs(series))[None] / abs(values), 1)
@@ -124,11 +120,12 @@ def unsampled(
 
 
 def term_of_x(term: Program) -> Watched:
+    """Watch a program whose only argument is x."""
     return Watched(term, lambda x: [x], range(1))
 
 
 def _bisection(watched: Watched, edges: jax.Array) -> tuple[Callable[[_Search], _Search], _Search]:
-    """The step, which replaces each steep cell by its steeper half unless neither is steep, and the first state."""
+    """Return the search's step and its first state. The step replaces a cell by its steeper half, if that is steep."""
     info, enclose = jnp.finfo(edges.dtype), jax.jit(functools.partial(_enclosures, watched))
     finest, ends = _FINEST_ULPS * info.eps * jnp.maximum(abs(edges[:-1]), abs(edges[1:])), edges[::CELLS]
 
@@ -168,17 +165,11 @@ def _enclosures(watched: Watched, starts: jax.Array, stops: jax.Array) -> Enclos
     return jax.vmap(on_cell)(starts, stops)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Integrals over one panel, as weights on a series' coefficients.
+# --- Weighted integrals over one panel ---
 
 
-Weight = Callable[[jax.Array], jax.Array]
-
-_FEWEST_POINTS = 512  # a weight may be far rougher than the solution; this is as fine as the residual scan
-
-
-def integral_weights(weight: Weight | None, left: Any, right: Any, terms: int) -> jax.Array:
-    """The integral of `weight(x) * T_k` over the panel, for each k. The weight is real."""
+def integral_weights(weight: Weight | None, left: jax.Array, right: jax.Array, terms: int) -> jax.Array:
+    """Return the integral of `weight(x) * T_k` over the panel, for each k. The weight is real, and None means 1."""
     half_width = (right - left) / 2
     if weight is None:
         return half_width * chebyshev.moments(terms, half_width.dtype)
@@ -188,8 +179,8 @@ def integral_weights(weight: Weight | None, left: Any, right: Any, terms: int) -
     return half_width * summed(values)[0]
 
 
-def weight_error(weight: Program, left: Any, right: Any, terms: int) -> tuple[jax.Array, jax.Array]:
-    """An estimate of the error in the integral of the weight over the panel, and the integral of its modulus."""
+def weight_error(weight: Program, left: jax.Array, right: jax.Array, terms: int) -> tuple[jax.Array, jax.Array]:
+    """Estimate the quadrature error in the integral of the weight over the panel, and the integral of |weight|."""
     weight, left, right = lax.stop_gradient((weight, left, right))
     values = _sample(weight, left, right, terms)
     missed = 0 if is_plain(weight) else unsampled(term_of_x(weight), weight, (left, right), len(values))[0]
@@ -198,9 +189,10 @@ def weight_error(weight: Program, left: Any, right: Any, terms: int) -> tuple[ja
 
 
 def weight_points(terms: int) -> int:
+    """Return the number of quadrature points for a weight times a series of this length."""
     return max(_FEWEST_POINTS, 2 ** int(np.ceil(np.log2(1.5 * terms))))
 
 
-def _sample(weight: Weight, left: Any, right: Any, terms: int) -> jax.Array:
+def _sample(weight: Weight, left: jax.Array, right: jax.Array, terms: int) -> jax.Array:
     t = chebyshev.nodes(weight_points(terms), left.dtype)
     return jax.vmap(weight)(left + (right - left) / 2 * (1 + t)).astype(left.dtype)

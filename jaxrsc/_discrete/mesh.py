@@ -1,4 +1,8 @@
-"""Panels, and loops that cost in proportion to the panels in use."""
+"""The mesh of panels, and loops over it whose cost is in proportion to the panels in use.
+
+JAX needs fixed shapes, so a mesh that refinement may grow is *padded* to a fixed capacity. The panels in use are
+*live*, and the rest are *dead*.
+"""
 
 import dataclasses
 import math
@@ -8,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrsc._arguments import ROUNDING_ULPS
 from jaxrsc._tracing.arrays import first_axes, largest, pick, put, total
@@ -15,12 +20,13 @@ from jaxrsc._tracing.batching import batch_maximum
 from jaxrsc._tracing.control import zeros_for
 from jaxrsc._tracing.derivatives import lasting_jvp
 
-Carry = TypeVar("Carry")
+_Carry = TypeVar("_Carry")
+_Tree = TypeVar("_Tree")  # A pytree of arrays.
 Index = int | jax.Array  # The number of a panel.
 
-_NARROWEST_ULPS = 128  # a narrower panel has too few distinct floats to tell anything by splitting
-_DEEPEST = 0.8  # the share of the range of exponents that a highest derivative may take up
-_BESIDE_ULPS = 2**12  # this near a singularity, interpolating between floats is still off by 1e-8
+_NARROWEST_ULPS = 128  # A narrower panel has too few distinct floats for splitting to tell anything.
+_DEEPEST = 0.8  # A highest derivative may take up this share of the range of floating-point exponents.
+_BESIDE_ULPS = 2**12  # This near to a singularity, interpolating between floats is still off by 1e-8.
 
 
 @jax.tree_util.register_dataclass
@@ -29,12 +35,12 @@ class Mesh:
     """Panels between ascending `edges`. A padded mesh has `used` of them, and repeats its last edge to its capacity."""
 
     edges: jax.Array
-    used: Any = None
+    used: Any = None  # An int32 of JAX or NumPy, or None if the mesh is not padded.
     is_reused: bool = dataclasses.field(default=False, metadata={"static": True})  # Whether an earlier solve chose it.
 
     @property
     def is_adapted(self) -> bool:
-        """Whether refinement made it. Its panels may then be very thin, and its edges are not all breakpoints."""
+        """Whether refinement made the mesh. Its panels may then be very thin, and not all edges are breakpoints."""
         return self.padded or self.is_reused
 
     @property
@@ -42,7 +48,8 @@ class Mesh:
         return self.used is not None
 
     @property
-    def count(self) -> Any:
+    def count(self) -> Index:
+        """The number of live panels."""
         return self.used if self.padded else self.capacity
 
     @property
@@ -57,53 +64,55 @@ class Mesh:
     def length(self) -> jax.Array:
         return self.edges[-1] - self.edges[0]
 
-    def ends(self, panel: Any) -> tuple[jax.Array, jax.Array]:
+    def ends(self, panel: Index) -> tuple[jax.Array, jax.Array]:
         return pick(self.edges, panel), pick(self.edges, panel + 1)
 
-    def width(self, panel: Any) -> jax.Array:
+    def width(self, panel: Index) -> jax.Array:
         left, right = self.ends(panel)
         return right - left
 
-    def walls(self, panel: Any, breakpoints: jax.Array) -> jax.Array:
-        """Whether each end of the panel is a breakpoint."""
+    def walls(self, panel: Index, breakpoints: jax.Array) -> jax.Array:
+        """Return whether each end of the panel is a breakpoint."""
         return largest(jnp.stack(self.ends(panel))[:, None] == breakpoints[None])
 
     def splittable(self) -> jax.Array:
-        """Floats are dense near zero, but there too a panel is narrow enough at some point, unless `may_deepen`."""
+        """Return which panels are wide enough to split. The limit holds near zero too, but see `may_deepen`."""
         left, right = self.edges[:-1], self.edges[1:]
         return right - left > _NARROWEST_ULPS * self._ulp(jnp.maximum(abs(left), abs(right)))
 
     def has_floats(self) -> jax.Array:
-        """Which panels hold more than one float between their ends."""
+        """Return which panels hold more than one float between their ends."""
         left, right = self.edges[:-1], self.edges[1:]
         return right - left > 2 * self._ulp(jnp.maximum(abs(left), abs(right)))
 
     def is_last_beside(self, breakpoints: jax.Array) -> jax.Array:
-        """Which panels are not `splittable`, and lie at a breakpoint or too near to be told from it."""
+        """Return which panels are not `splittable`, and lie at a breakpoint or too near to be told from it."""
         left, right, points = self.edges[:-1, None], self.edges[1:, None], breakpoints[None]
         distance = jnp.maximum(left - points, points - right)
         return ~self.splittable() & largest(distance <= _BESIDE_ULPS * self._ulp(abs(points)))
 
     def may_deepen(self, order: int) -> jax.Array:
-        """Which panels have floats to spare, and are wide enough that 1 / width to this power does not overflow."""
+        """Return which panels have floats to spare, and are wide enough that width^-order does not overflow."""
         left, right, info = self.edges[:-1], self.edges[1:], jnp.finfo(self.edges.dtype)
         deepest = float(info.tiny) ** (_DEEPEST / order)
         return right - left > jnp.maximum(_NARROWEST_ULPS * info.eps * jnp.maximum(abs(left), abs(right)), deepest)
 
     def _ulp(self, distance: jax.Array) -> jax.Array:
+        """Return the spacing of floats at this distance from zero, with a floor of eps^2 min(length, 1)."""
         eps = jnp.finfo(self.edges.dtype).eps
         return eps * jnp.maximum(distance, eps * jnp.minimum(self.length, 1))
 
     def contains(self, x: jax.Array, infinite: tuple[bool, bool]) -> jax.Array:
+        """Return which points lie in the domain, to within rounding. An infinite end sets no bound."""
         first, last = self.edges[0], self.edges[-1]
         reach = jnp.maximum(0 if infinite[0] else abs(first), 0 if infinite[1] else abs(last))
         slack = ROUNDING_ULPS * jnp.finfo(x.dtype).eps * reach
         return (x >= (-jnp.inf if infinite[0] else first - slack)) & (x <= (jnp.inf if infinite[1] else last + slack))
 
-    def locate(self, x: jax.Array, sides: Any = None) -> tuple[Any, jax.Array]:
-        """The panel of each point of a vector, and its place there in [-1, 1]. Points outside go to the nearer end.
+    def locate(self, x: jax.Array, sides: ArrayLike | None = None) -> tuple[jax.Array, jax.Array]:
+        """Return the panel of each point of a vector, and its local coordinate in [-1, 1].
 
-        A point on an edge goes to the right, unless its side is -1.
+        A point outside goes to the nearer end. A point on an edge goes to the right, unless its side is -1.
         """
         first, last = self.edges[0], self.edges[-1]
         slack = ROUNDING_ULPS * jnp.finfo(x.dtype).eps * jnp.maximum(abs(first), abs(last))
@@ -118,68 +127,68 @@ class Mesh:
         return panel, t + lax.stop_gradient(jnp.clip(t, -1, 1) - t)
 
     def following(self, breakpoints: jax.Array) -> "Mesh":
-        """The same mesh, with derivatives that move its edges in proportion between the breakpoints."""
+        """Return the same mesh, with derivatives that move its edges in proportion between the breakpoints."""
         return dataclasses.replace(self, edges=_tied(self.edges, breakpoints) if self.is_adapted else breakpoints)
 
     def with_room(self, capacity: int) -> "Mesh":
-        """The same panels, padded."""
+        """Return the same panels, padded to this capacity."""
         spare = jnp.broadcast_to(self.edges[-1], (capacity - self.capacity,))
         return Mesh(jnp.concatenate([self.edges, spare]), jnp.asarray(self.count, jnp.int32))
 
-    def emptied_unless(self, wanted: Any) -> "Mesh":
-        """Loops over a padded mesh cost nothing once it has no panels, which saves branching around them."""
+    def emptied_unless(self, wanted: ArrayLike) -> "Mesh":
+        """Drop all panels of a padded mesh unless `wanted`. Loops over it then cost nothing, and need no branch."""
         return Mesh(self.edges, jnp.where(wanted, self.used, 0)) if self.padded else self
 
-    def fold(self, step: Callable[[Any, Carry], Carry], carry: Carry, *, when: Any = True) -> Carry:
-        """Run `step(panel, carry)` over the live panels in order; over none unless `when`."""
+    def fold(self, step: Callable[[Index, _Carry], _Carry], carry: _Carry, *, when: ArrayLike = True) -> _Carry:
+        """Run `carry = step(panel, carry)` over the live panels in order, or over none if `when` is false."""
         if self.capacity == 1 and when is True:
             return step(0, carry)
         return lax.fori_loop(jnp.int32(0), jnp.where(when, self.count, 0).astype(jnp.int32), step, carry)
 
-    def stack(self, function: Callable[[Any], Any], *, when: Any = True) -> Any:
-        """`function(panel)` for each live panel, along a new first axis; zeros for the others."""
+    def stack(self, function: Callable[[Index], _Tree], *, when: ArrayLike = True) -> _Tree:
+        """Stack `function(panel)` along a new first axis. It is zero for dead panels, and for all unless `when`."""
         if self.capacity == 1 and when is True:
             return jax.tree.map(lambda row: row[None], function(0))
         if not self.padded and when is True:
             return lax.map(function, jnp.arange(self.capacity, dtype=jnp.int32))
-        function = jax.jit(function)  # so that finding its shapes does not trace it twice
+        function = jax.jit(function)  # Finding its shapes then does not trace it a second time.
         blank = jax.tree.map(lambda row: lax.broadcast(row, (self.capacity,)), zeros_for(function, jnp.int32(0)))
 
-        def write(panel: Any, arrays: Any) -> Any:
+        def write(panel: Index, arrays: _Tree) -> _Tree:
             return jax.tree.map(lambda array, row: put(array, panel, row), arrays, function(panel))
 
         return self.fold(write, blank, when=when)
 
     def rewrite(
-        self, step: Callable[..., tuple[Any, Carry]], arrays: Any, carry: Carry, *, reverse: bool = False
-    ) -> tuple[Any, Carry]:
+        self, step: Callable[..., tuple[_Tree, _Carry]], arrays: _Tree, carry: _Carry, *, reverse: bool = False
+    ) -> tuple[_Tree, _Carry]:
         """Replace each panel's rows of `arrays` by `rows, carry = step(panel, rows, carry)`."""
 
-        def place(turn: Any) -> Any:
+        def place(turn: Index) -> jax.Array:
             return jnp.clip(self.count - 1 - turn if reverse else turn, 0, self.capacity - 1).astype(jnp.int32)
 
-        def read(arrays: Any, turn: Any) -> Any:
+        def read(arrays: _Tree, turn: Index) -> _Tree:
             return jax.tree.map(lambda array: pick(array, place(turn)), arrays)
 
-        def one(turn: Any, state: Any) -> Any:
+        def one(turn: Index, state: tuple[_Tree, _Tree, _Carry]) -> tuple[_Tree, _Tree, _Carry]:
             rows, carry = step(place(turn), *state[1:])
             arrays = jax.tree.map(lambda array, row: put(array, place(turn), row), state[0], rows)
-            # Reading the next rows after the write, not these before it, is what lets XLA update in place.
+            # XLA updates in place only if each trip reads the next rows after its write, and none before it.
             return arrays, read(arrays, turn + 1), carry
 
         arrays, _, carry = self.fold(one, (arrays, read(arrays, 0), carry))
         return arrays, carry
 
-    def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
-        """Stack `function(left, right, *rows)` over the panels; zero if dead. Unlike `fold`, it has a reverse mode."""
+    def map(self, function: Callable[..., _Tree], *arrays: object) -> _Tree:
+        """Stack `function(left, right, *rows)`, with zeros for dead panels. Unlike `fold`, this has a reverse mode."""
         rows = (self.edges[:-1], self.edges[1:], *arrays)
         if not self.padded:
             return jax.vmap(function)(*rows)
-        size = math.isqrt(self.capacity)  # balances the work on dead panels against the trips over dead chunks
-        chunks, function = -(-self.capacity // size), jax.jit(function)  # which is then traced once
+        size = math.isqrt(self.capacity)  # This balances the work on dead panels against the trips over dead chunks.
+        chunks, function = -(-self.capacity // size), jax.jit(function)  # It is then traced only once.
 
-        def live_chunk(live: jax.Array, *chunk: Any) -> Any:
-            # A dead panel repeats the first one: its own zeros might give NaN, which a mask would not stop in reverse.
+        def live_chunk(live: jax.Array, *chunk: object) -> _Tree:
+            # A dead panel repeats the first. Its own zeros might give NaN, which no mask would stop in reverse mode.
             chunk = jax.tree.map(lambda part, row: _mask(live, part, row[None]), chunk, first)
             return jax.tree.map(lambda part: _mask(live, part, 0), jax.vmap(function)(*chunk))
 
@@ -187,7 +196,7 @@ class Mesh:
             padding = [(0, chunks * size - self.capacity)] + [(0, 0)] * (array.ndim - 1)
             return jnp.pad(array, padding).reshape(chunks, size, *array.shape[1:])
 
-        def step(inputs: tuple[Any, ...]) -> Any:
+        def step(inputs: tuple[object, ...]) -> _Tree:
             return lax.cond(inputs[0], live_chunk, lambda *_: empty, *inputs[1:])
 
         first = jax.tree.map(lambda array: array[0], rows)
@@ -197,18 +206,18 @@ class Mesh:
         return jax.tree.map(lambda array: array.reshape(chunks * size, *array.shape[2:])[: self.capacity], stacked)
 
 
-def leaning(x: jax.Array, sides: Any) -> jax.Array:
-    """Finite points, moved to the left (-1) or the right (1) by more than their rounding."""
+def leaning(x: jax.Array, sides: ArrayLike) -> jax.Array:
+    """Move finite points to the left (side -1) or the right (side 1) by more than their rounding error."""
     info = jnp.finfo(x.dtype)
     return x + jnp.asarray(sides, x.dtype) * jnp.clip(ROUNDING_ULPS * info.eps * abs(x), info.tiny, info.max)
 
 
-def _mask(live: jax.Array, array: jax.Array, other: Any) -> jax.Array:
+def _mask(live: jax.Array, array: jax.Array, other: ArrayLike) -> jax.Array:
     return jnp.where(first_axes(live, array.ndim), array, other)
 
 
 def _count_below(edges: jax.Array, x: jax.Array) -> jax.Array:
-    """How many edges are at most each point. A search in two levels needs no loop."""
+    """Count the edges at or below each point, by a search in two levels that needs no loop."""
     size = math.isqrt(len(edges) - 1) + 1
     blocks = jnp.pad(edges, (0, size * size - len(edges)), constant_values=jnp.inf).reshape(size, size)
     block = (blocks[None, :-1, -1] <= x[:, None]).sum(axis=1, dtype=jnp.int32)
@@ -217,11 +226,12 @@ def _count_below(edges: jax.Array, x: jax.Array) -> jax.Array:
 
 @lasting_jvp
 def _tied(edges: jax.Array, breakpoints: jax.Array) -> jax.Array:
+    """Return the edges. Their tangents are interpolated linearly from those of the breakpoints."""
     return edges
 
 
 @_tied.defjvp
-def _tied_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _tied_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     edges, anchors = lax.stop_gradient(primals)
     # Unlike `clip`, these leave no NaN for an uninitialised edge, which would reach the breakpoints in reverse mode.
     passed = jnp.fmin(jnp.fmax((edges[:, None] - anchors[None, :-1]) / jnp.diff(anchors)[None], 0), 1)

@@ -1,4 +1,9 @@
-"""The discrete problem linearised at an iterate: all that the solver ever learns of the user's functions."""
+"""The discrete problem linearised at an iterate, and its matrix.
+
+An `Operator` is all that the solver ever learns of the user's functions. The linear solvers need only its `Matrix`,
+which is a few blocks for each panel. The rows are those that `layout` describes: on each panel, the collocation rows
+sum_k diag(a_k) B_k and then the link rows. A set of vectors, of unknowns or of rows, has shape (capacity, count, size).
+"""
 
 import dataclasses
 import functools
@@ -7,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from jaxrsc._discrete import collocation
@@ -14,14 +20,11 @@ from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._tracing.arrays import pick, product, take, total
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The matrix of a discrete linear problem, as a few blocks for each panel. The linear solvers need nothing else.
-#
-# Its rows are those that `layout` describes: on each panel, the collocation rows sum_k diag(a_k) B_k and then the link
-# rows. Several vectors, of unknowns or of rows, have shape (capacity, count, size).
+_Table = TypeVar("_Table")
+PanelRHS = Callable[["Operator", "Panel"], jax.Array]  # It gives a panel's part of right-hand sides: (columns, size).
 
 
-Table = TypeVar("Table")
+# --- The matrix ---
 
 
 class Blocks(NamedTuple):
@@ -92,37 +95,36 @@ class Matrix:
         return jnp.concatenate([blocks.collocation_rows(self.layout), blocks.constraints])
 
 
-def look_up(table: Table, index: Index) -> Table:
+def look_up(table: _Table, index: Index) -> _Table:
     """Take one panel's row from each array of a pytree."""
     return jax.tree.map(lambda array: pick(array, index), table)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The discrete problem linearised at an iterate: all that the solver ever learns of the user's functions.
+# --- The operator ---
 
 
 class Evaluation(NamedTuple):
     """What the user's functions give on one panel."""
 
-    values: jax.Array  # (components, n): the equations' residuals at the collocation points
-    partials: list[jax.Array]  # each (components, entries, n): their derivatives in the jet
-    sizes: jax.Array  # (jet_size,): the largest value of each entry of the jet
-    constraint_rows: jax.Array  # (state_size, size): the constraints' derivatives in the panel's unknowns
+    values: jax.Array  # (components, n): the equations' residuals at the collocation points.
+    partials: list[jax.Array]  # each (components, entries, n): their derivatives in the jet.
+    sizes: jax.Array  # (jet_size,): the largest value of each entry of the jet.
+    constraint_rows: jax.Array  # (state_size, size): the constraints' derivatives in the panel's unknowns.
 
 
 class Joints(NamedTuple):
     """The linearised conditions at each interface and, in a last row, those of continuity."""
 
-    at_edge: jax.Array  # (capacity + 1,): the row that holds at each edge
-    residuals: jax.Array  # (rows, state_size); the last row's is left to the panels
-    gains: jax.Array  # (rows, 2, state_size, jet_size): their derivatives in the jet on the left, and on the right
-    terms: jax.Array  # (rows, 2, state_size, jet_size): as `Operator.constraint_terms`
+    at_edge: jax.Array  # (capacity + 1,): the row that holds at each edge.
+    residuals: jax.Array  # (rows, state_size). The last row is zero, as the panels compute their own jumps.
+    gains: jax.Array  # (rows, 2, state_size, jet_size): their Jacobians in the left jet and in the right jet.
+    terms: jax.Array  # (rows, 2, state_size, jet_size): as in `Operator.constraint_terms`.
 
 
 class Panel(NamedTuple):
     """One panel's rows of the linear system."""
 
-    index: Any
+    index: Any  # An `Index`. mypy lets no other type override `tuple.index`.
     to_physical: jax.Array  # (jet_size,)
     sizes: jax.Array
     partials: list[jax.Array]
@@ -133,11 +135,8 @@ class Panel(NamedTuple):
 
     @property
     def is_finite(self) -> jax.Array:
-        partials = functools.reduce(jnp.add, (total(total(slope, axis=1), axis=0) for slope in self.partials))
+        partials = functools.reduce(jnp.add, (total(total(a_k, axis=1), axis=0) for a_k in self.partials))
         return jnp.isfinite(self.residual).all() & jnp.isfinite(partials).all()
-
-
-PanelRHS = Callable[["Operator", Panel], jax.Array]  # a panel's part of several right-hand sides: shape (columns, size)
 
 
 @jax.tree_util.register_dataclass
@@ -146,24 +145,24 @@ class Operator:
     layout: Layout
     breakpoints: jax.Array
     mesh: Mesh
-    z: jax.Array | None  # None is zero
-    evaluation: Callable[[Any], Evaluation]  # of each panel; a `Partial`, and so a pytree
+    z: jax.Array | None  # The iterate. None means zero.
+    evaluation: Callable[[Index], Evaluation]  # It evaluates one panel. It is a `Partial`, and so a pytree.
     constraint_residual: jax.Array
-    # (2, state_size, jet_size): the sizes of the constraints' terms in each entry, at `z` and for an entry of size 1
+    # (2, state_size, jet_size): the sizes of the constraints' terms in each entry, at `z` and for an entry of size 1.
     constraint_terms: jax.Array
-    is_initial: Any  # (state_size,): which constraints read the first panel alone; None on one panel
-    weight_errors: jax.Array | None  # (capacity,): of the quadrature of the constraints' weight functions, relative
-    joints: Joints | None = None  # None without interfaces
-    factors: Any = None  # of its matrix, where those were found ahead: see `factorised`
-    slowing: jax.Array | None = None  # (capacity,): multiplies the rates of all modes, to test them: see `growth`
+    is_initial: jax.Array | None  # (state_size,): which constraints read the first panel alone. None on one panel.
+    weight_errors: jax.Array | None  # (capacity,): the relative quadrature error of the constraints' weights.
+    joints: Joints | None = None  # None without interfaces.
+    factors: Any = None  # The matrix's `Factors` from `_linalg`, if they were computed ahead: see `factorised`.
+    slowing: jax.Array | np.ndarray | None = None  # (capacity,): a factor on the rates of all modes: see `growth`.
 
     def tabulated(self) -> "Operator":
-        """The same operator, with every panel evaluated, so that it holds nothing but arrays."""
+        """Return the same operator with every panel evaluated, so that it holds nothing but arrays."""
         return dataclasses.replace(self, evaluation=jax.tree_util.Partial(look_up, self.mesh.stack(self.evaluation)))
 
     @property
     def table(self) -> Evaluation:
-        """Of one that is `tabulated`: the evaluation of all panels."""
+        """The stacked evaluations of all panels of an operator that is `tabulated`."""
         return self.evaluation.args[0]  # type: ignore[attr-defined]
 
     def blocks(self, panel: Panel) -> Blocks:
@@ -172,21 +171,25 @@ class Operator:
         return Blocks(panel.local_partials, panel.viscosity, panel.constraint_rows, links)
 
     def matrix(self) -> Matrix:
-        """On a padded mesh the blocks are computed as they are needed, and on others they are stored."""
+        """Return the Jacobian. On a padded mesh its blocks are computed when needed, and on others they are stored."""
         blocks = jax.tree_util.Partial(_blocks_of, dataclasses.replace(self, factors=None))
         if self.mesh.padded:
             return Matrix(self.layout, self.mesh, blocks, self.is_initial)
         return Matrix.of_table(self.layout, self.mesh, self.mesh.stack(blocks), self.is_initial)
 
     def link_terms(self, panel: Panel) -> jax.Array:
-        """`constraint_terms` for a panel's link rows. Those of continuity count for nothing beside the equations'."""
+        """Return the sizes of the terms in a panel's link rows, as in `constraint_terms`.
+
+        Those of continuity are negligible beside the terms of the equations, and count as zero.
+        """
         elsewhere = 0 if self.joints is None else pick(self.joints.terms, pick(self.joints.at_edge, panel.index))
         return jnp.where(panel.index == 0, self.constraint_terms, elsewhere)
 
-    def panel(self, index: Any) -> Panel:
+    def panel(self, index: Index) -> Panel:
+        """Evaluate one panel, and add the viscosity and the link rows to its residual."""
         layout, mesh, (values, partials, sizes, constraint_rows) = self.layout, self.mesh, self.evaluation(index)
         half_width = mesh.width(index) / 2
-        span = half_width if self.slowing is None else half_width * pick(self.slowing, index)
+        span = half_width if self.slowing is None else half_width * pick(jnp.asarray(self.slowing), index)
         local_partials, viscosity, links = layout.localised(partials, span), None, self.constraint_residual
         if mesh.is_adapted and self.z is not None:
             viscosity = collocation.viscosity(layout, local_partials)
@@ -215,7 +218,7 @@ class Operator:
 def link_rows(
     layout: Layout, to_physical: jax.Array, joints: tuple[jax.Array, jax.Array] | None, index: Index
 ) -> jax.Array:
-    """A panel's `Blocks.links`. `joints` holds `Joints.at_edge` and `Joints.gains`, or is None without interfaces."""
+    """Return a panel's `Blocks.links`. `joints` is (`Joints.at_edge`, `Joints.gains`), or None without interfaces."""
     if joints is None:
         return layout.end_rows.astype(to_physical.dtype) * take(to_physical, layout.is_state)[None, :, None]
     at_edge, gains = joints

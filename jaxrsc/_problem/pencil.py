@@ -1,16 +1,18 @@
-"""A discrete eigenproblem: A(lam) z = 0, where A(lam) = A_0 + lam A_1 (+ lam^2 A_2) has the rows of `layout`.
+"""The discrete eigenproblem A(lam) z = 0, and its evaluation from the user's functions.
 
-Several vectors, of unknowns or of rows, have shape (capacity, count, size). They are complex if the problem is.
+A(lam) = A_0 + lam A_1 (+ lam^2 A_2) has the rows that `layout` describes. A set of vectors, of unknowns or of rows, has
+shape (capacity, count, size), and is complex if the problem is.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.features import unsampled
@@ -27,27 +29,26 @@ from jaxrsc._problem.linearisation import (
 )
 from jaxrsc._problem.problem import Problem
 from jaxrsc._tracing.analysis import output_powers
-from jaxrsc._tracing.arrays import contract, first_axes, pick, product, take, total
+from jaxrsc._tracing.arrays import Array, contract, first_axes, pick, product, take, total
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.program import Program
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A discrete eigenproblem: A(lam) z = 0, where A(lam) = A_0 + lam A_1 (+ lam^2 A_2) has the rows of `layout`.
-#
-# Several vectors, of unknowns or of rows, have shape (capacity, count, size). They are complex if the problem is.
+_Tree = TypeVar("_Tree")  # A pytree of arrays.
+
+PARTS = ("equation", "constraints", "interfaces")  # These are the parts of a problem's statement.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Pencil:
-    """`powers` counts the coefficients A_p. The fields are those of an `Operator`, with that axis added."""
+    """The coefficients A_p. The fields are those of an `Operator`, with an added axis `powers` for p."""
 
     layout: Layout
     mesh: Mesh
     partials: list[jax.Array]  # each (capacity, powers, components, entries, n)
     constraint_rows: jax.Array  # (capacity, powers, state_size, size)
     is_initial: jax.Array
-    at_edge: jax.Array | None  # these two are None without interfaces
+    at_edge: jax.Array | None  # This and `gains` are as in `Joints`, or None without interfaces.
     gains: jax.Array | None  # (powers, rows, 2, state_size, jet_size)
 
     @property
@@ -59,26 +60,28 @@ class Pencil:
         return self.constraint_rows.dtype
 
     def at(self, lam: jax.Array) -> Matrix:
-        """A(lam), for the linear solvers."""
+        """Return A(lam), for the linear solvers."""
         return Matrix(self.layout, self.mesh, jax.tree_util.Partial(_blocks, self, lam), self.is_initial)
 
-    def local_partials(self, index: Any) -> jax.Array:
-        """A panel's, in its own units: shape (powers, components, jet_size, n)."""
-        partials = [pick(slope, index) for slope in self.partials]
+    def local_partials(self, index: Index) -> jax.Array:
+        """Return a panel's partials in its local jet, with shape (powers, components, jet_size, n)."""
+        partials = [pick(a_k, index) for a_k in self.partials]
         return by_entry(self.layout, self.layout.localised(partials, self.mesh.width(index) / 2))
 
     def matrices(self) -> jax.Array:
-        """The coefficients on a single panel: shape (powers, size, size)."""
-        local = self.layout.localised([slope[0] for slope in self.partials], self.mesh.length / 2)
+        """Return the dense A_p of a single panel, with shape (powers, size, size)."""
+        local = self.layout.localised([a_k[0] for a_k in self.partials], self.mesh.length / 2)
         rows = jax.vmap(functools.partial(collocation.rows, self.layout))(local)
         return jnp.concatenate([rows, self.constraint_rows[0]], axis=1)
 
     @stage
     def images(self, z: jax.Array) -> jax.Array:
-        """A_p z for each power p: shape (powers, *z.shape)."""
+        """Return A_p z for each power p, with shape (powers, *z.shape)."""
         layout, mesh = self.layout, self.mesh
 
-        def on_panel(left: jax.Array, right: jax.Array, own: jax.Array, partials: Any, constraints: jax.Array) -> Any:
+        def on_panel(
+            left: jax.Array, right: jax.Array, own: jax.Array, partials: list[jax.Array], constraints: jax.Array
+        ) -> tuple[jax.Array, jax.Array, jax.Array]:
             half_width, jets = (right - left) / 2, collocation.local_jets(layout, own)
             rows = jax.vmap(layout.apply, (0, None))(layout.localised(partials, half_width), jets)
             ends = product(own, layout.end_jet_rows.T.astype(own.dtype)) * layout.to_physical(half_width)[None, :, None]
@@ -93,17 +96,17 @@ class Pencil:
 
     @stage
     def transposed_images(self, y: jax.Array) -> jax.Array:
-        """Likewise for the transposes."""
+        """Return A_p^T y for each power p, with shape (powers, *y.shape)."""
         _, pull = jax.vjp(self.images, jnp.zeros_like(y))
         return jax.vmap(lambda power: pull(first_axes(power, 4) * y[None])[0])(np.eye(self.degree + 1, dtype=y.dtype))
 
-    def term_sizes(self, index: Any, jets: jax.Array) -> jax.Array:
-        """The sum of the sizes of the terms in a panel's rows, for local `jets` of these sizes: (powers, count, size).
+    def term_sizes(self, index: Index, jets: jax.Array) -> jax.Array:
+        """Sum the moduli of the terms in each of a panel's rows, for local `jets` of the given sizes.
 
-        The constraints are left at zero.
+        The result has shape (powers, count, size), with zeros for the constraints.
         """
         layout, half_width = self.layout, self.mesh.width(index) / 2
-        partials = layout.localised([abs(pick(slope, index)) for slope in self.partials], half_width)
+        partials = layout.localised([abs(pick(a_k, index)) for a_k in self.partials], half_width)
         rows = jax.vmap(layout.apply, (0, None))(partials, jets[..., None])
         jets = jets * layout.to_physical(half_width)[None]
         if self.gains is None or self.at_edge is None:
@@ -114,11 +117,11 @@ class Pencil:
         return jnp.concatenate([rows.reshape(*rows.shape[:2], -1), jnp.where(index == 0, 0, links)], axis=-1)
 
     def constraint_sizes(self, z: jax.Array) -> jax.Array:
-        """Likewise for the constraints, from the unknowns themselves: shape (powers, count, state_size)."""
+        """Sum the moduli of the terms in each constraint at `z`. The result has shape (powers, count, state_size)."""
         return contract("pdcs,pks->dkc", abs(self.constraint_rows), abs(z))
 
     def _joins(self, sides: jax.Array) -> jax.Array:
-        """The link rows at the inner edges, from the jets on their two sides: (edges, 2, count, jet_size)."""
+        """Return the link rows at the inner edges, from jets on their sides of shape (edges, 2, count, jet_size)."""
         if self.gains is None or self.at_edge is None:
             jumps = take(sides[:, 1] - sides[:, 0], self.layout.is_state)[:, None]
             return jnp.pad(jumps, ((0, 0), (0, self.degree), (0, 0), (0, 0)))
@@ -127,53 +130,49 @@ class Pencil:
 
 def _blocks(pencil: Pencil, lam: jax.Array, index: Index) -> Blocks:
     layout, half_width = pencil.layout, pencil.mesh.width(index) / 2
-    partials = layout.localised([polynomial(pick(slope, index), lam) for slope in pencil.partials], half_width)
+    partials = layout.localised([polynomial(pick(a_k, index), lam) for a_k in pencil.partials], half_width)
     joints = None if pencil.gains is None or pencil.at_edge is None else (pencil.at_edge, polynomial(pencil.gains, lam))
     links = link_rows(layout, layout.to_physical(half_width), joints, index)
     return Blocks(partials, None, polynomial(pick(pencil.constraint_rows, index), lam), links.astype(pencil.dtype))
 
 
 def by_entry(layout: Layout, partials: list[jax.Array]) -> jax.Array:
-    """The groups as one array, in the order of a jet."""
+    """Join the groups of partials into one array, in the order of a jet's entries."""
     entries = np.concatenate([np.arange(layout.jet_size)[group] for group in layout.groups])
     return take(jnp.concatenate(partials, axis=-2), np.argsort(entries), -2)
 
 
-def polynomial(coefficients: jax.Array, lam: Any) -> jax.Array:
-    """With its coefficients along the first axis. `lam` is one number, or broadcasts against one of them."""
+def polynomial(coefficients: jax.Array, lam: ArrayLike) -> jax.Array:
+    """Return sum_p coefficients[p] lam^p. `lam` is one number, or broadcasts against one coefficient."""
     return functools.reduce(lambda value, own: value * lam + own, list(coefficients)[::-1])
 
 
-def slope_at(coefficients: jax.Array, lam: Any) -> jax.Array:
-    """The derivative of `polynomial`."""
+def slope_at(coefficients: jax.Array, lam: ArrayLike) -> jax.Array:
+    """Return the derivative in `lam` of a `polynomial` of degree 1 or 2."""
     return coefficients[1] if len(coefficients) == 2 else coefficients[1] + 2 * lam * coefficients[2]
 
 
 def each(numbers: jax.Array) -> jax.Array:
-    """One number for each of several vectors, shaped to multiply them."""
+    """Shape one number for each vector of a set, so that it multiplies that vector."""
     return numbers[None, :, None]
 
 
 def pairing(left: jax.Array, right: jax.Array) -> jax.Array:
-    """The products of all vectors of one set with all of another, without conjugation."""
+    """Return the matrix of dot products of one set of vectors with another, without conjugation."""
     return contract("pis,pjs->ij", left, right)
 
 
 def dots(left: jax.Array, right: jax.Array) -> jax.Array:
-    """The diagonal of `pairing`."""
+    """Return the diagonal of `pairing`."""
     return total((left * right).sum(axis=-1), axis=0)
 
 
 def combined(vectors: jax.Array, weights: jax.Array) -> jax.Array:
-    """Vector j of the result is the sum of `weights[i, j]` times vector i."""
+    """Return the set of vectors whose member j is the sum over i of `weights[i, j]` times vector i."""
     return contract("pis,ij->pjs", vectors, weights)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Evaluate an eigenproblem's functions, and hand the solver a `Pencil`.
-
-
-PARTS = ("equation", "constraints", "interfaces")  # of a statement
+# --- From a problem to its pencil ---
 
 
 def programs_by_part(problem: Problem) -> list[tuple[str, Program]]:
@@ -182,7 +181,7 @@ def programs_by_part(problem: Problem) -> list[tuple[str, Program]]:
 
 
 def powers_of_eigenvalue(program: Program) -> tuple[int, ...]:
-    """In each flat output. The eigenvalue is a program's last argument."""
+    """Return the degree of each flat output in the eigenvalue, which is the program's last argument."""
     last = len(program.graph.jaxpr.invars) - program.graph.constants
     return output_powers(program.graph, range(last - 1, last))
 
@@ -191,58 +190,58 @@ def degree_of(problem: Problem) -> int:
     return max(max(powers_of_eigenvalue(program)) for _, program in programs_by_part(problem))
 
 
-def at_eigenvalue(problem: Problem, lam: Any) -> Problem:
+def at_eigenvalue(problem: Problem, lam: ArrayLike) -> Problem:
     return dataclasses.replace(problem, homotopy=jnp.asarray(lam, problem.packing.dtype))
 
 
-def coefficients(problem: Problem, function: Callable[[Problem], Any]) -> Any:
-    """Those of each power of the eigenvalue in `function(problem)`, along a new first axis.
+def _coefficients(problem: Problem, function: Callable[[Problem], _Tree]) -> _Tree:
+    """Return the coefficient of each power of the eigenvalue in `function(problem)`, along a new first axis.
 
-    They are derivatives at zero, since differences of values would cancel in some units.
+    They come from derivatives at zero, since differences of values would cancel in some units.
     """
     zero, one = (np.asarray(number, problem.packing.dtype) for number in (0, 1))
 
-    def with_slope(lam: Any) -> Any:
+    def with_derivative(lam: Array) -> tuple[_Tree, _Tree]:
         return jax.jvp(lambda moved: function(at_eigenvalue(problem, moved)), (lam,), (one,))
 
     if degree_of(problem) == 1:
-        return jax.tree.map(lambda *terms: jnp.stack(terms), *with_slope(zero))
-    lower, (_, curvature) = jax.jvp(with_slope, (zero,), (one,))
-    return jax.tree.map(lambda value, slope, bend: jnp.stack([value, slope, bend / 2]), *lower, curvature)
+        return jax.tree.map(lambda *terms: jnp.stack(terms), *with_derivative(zero))
+    lower, (_, curvature) = jax.jvp(with_derivative, (zero,), (one,))
+    return jax.tree.map(lambda value, first, second: jnp.stack([value, first, second / 2]), *lower, curvature)
 
 
 @stage
-def slopes_at(problem: Problem, x: jax.Array) -> list[jax.Array]:
-    """The equation's coefficients: for each group, shape (powers, components, entries, points)."""
-    return coefficients(problem, lambda own: own.partials(x, _nothing(problem, len(x))))
+def _partials_at(problem: Problem, x: jax.Array) -> list[jax.Array]:
+    """Return the equation's partials at x. Each group has shape (powers, components, entries, points)."""
+    return _coefficients(problem, lambda own: own.partials(x, _zero_jets(problem, len(x))))
 
 
-def local_partials_at(problem: Problem, left: Any, right: Any, t: Any) -> jax.Array:
-    """In a panel's own units, at places `t` in [-1, 1]: shape (powers, components, jet_size, points)."""
+def local_partials_at(problem: Problem, left: jax.Array, right: jax.Array, t: np.ndarray | jax.Array) -> jax.Array:
+    """Return a panel's local partials at places `t` in [-1, 1], with shape (powers, components, jet_size, points)."""
     layout, half_width = problem.layout, (right - left) / 2
-    return by_entry(layout, layout.localised(slopes_at(problem, left + half_width * (1 + t)), half_width))
+    return by_entry(layout, layout.localised(_partials_at(problem, left + half_width * (1 + t)), half_width))
 
 
 def missed_partials(
     problem: Problem, ends: Sequence[jax.Array], along: Callable[[Callable[[Problem], jax.Array]], jax.Array]
 ) -> jax.Array:
-    """Estimate the integral over [-1, 1] of what a panel's nodes miss of the `local_partials_at` a narrow feature.
+    """Estimate the integral over [-1, 1] of what a panel's nodes miss of the local partials, near narrow features.
 
     `along` evaluates a function of the problem, or its derivatives. The last axes are (powers, components, jet_size).
     """
     layout, half_width = problem.layout, (ends[1] - ends[0]) / 2
 
     def partials(x: jax.Array) -> jax.Array:
-        return along(lambda own: by_entry(layout, layout.localised(slopes_at(own, x[None]), half_width))[..., 0])
+        return along(lambda own: by_entry(layout, layout.localised(_partials_at(own, x[None]), half_width))[..., 0])
 
-    watched = at_eigenvalue(problem, 1).along(lambda _: _nothing(problem, 1)[:, 0])
+    watched = at_eigenvalue(problem, 1).along(lambda _: _zero_jets(problem, 1)[:, 0])
     return unsampled(watched, partials, ends, layout.n)[0] / half_width
 
 
 @stage
 def constraints_of(problem: Problem, mesh: Mesh) -> Constraints:
-    """Their `residual` and `gains` have a first axis for the powers."""
-    gains, residual = coefficients(problem, lambda own: _gains_and_residual(linearise_constraints(own, mesh, None)))
+    """Linearise the constraints, with a first axis for the powers in their `residual` and `gains`."""
+    gains, residual = _coefficients(problem, lambda own: _gains_and_residual(linearise_constraints(own, mesh, None)))
     return dataclasses.replace(linearise_constraints(problem, mesh, None), gains=gains, residual=residual)
 
 
@@ -252,14 +251,14 @@ def _gains_and_residual(constraints: Constraints) -> tuple[jax.Array, jax.Array]
 
 @stage(is_light=True)
 def pencil_of(problem: Problem, mesh: Mesh) -> Pencil:
-    """It is differentiable in `problem`, with the mesh `following` its breakpoints."""
+    """Evaluate the pencil on a mesh. It is differentiable in `problem`, and the mesh moves with the breakpoints."""
     layout, mesh = problem.layout, mesh.following(problem.breakpoints)
     constraints = constraints_of(problem, mesh)
 
-    def on_panel(left: jax.Array, right: jax.Array, index: jax.Array) -> Any:
+    def on_panel(left: jax.Array, right: jax.Array, index: jax.Array) -> tuple[list[jax.Array], jax.Array]:
         x, _ = collocation.at_nodes(layout, left, right, None)
         rows = jax.vmap(lambda gains: dataclasses.replace(constraints, gains=gains).rows(index))(constraints.gains)
-        return on_nodes(functools.partial(slopes_at, problem), x, left, right, mesh.is_adapted), rows
+        return on_nodes(functools.partial(_partials_at, problem), x, left, right, mesh.is_adapted), rows
 
     partials, rows = mesh.map(on_panel, np.arange(mesh.capacity, dtype=np.int32))
     is_initial = dataclasses.replace(constraints, gains=abs(constraints.gains).sum(axis=0)).are_initial()
@@ -270,20 +269,21 @@ def pencil_of(problem: Problem, mesh: Mesh) -> Pencil:
 
 
 def sources(problem: Problem, mesh: Mesh) -> jax.Array:
-    """Which of the `PARTS` have a term without the unknown."""
+    """Return which of the `PARTS` are inhomogeneous, that is, have a term without the unknown."""
 
-    def on_panel(index: Any) -> jax.Array:
+    def on_panel(index: Index) -> jax.Array:
         x, _ = collocation.at_nodes(problem.layout, *mesh.ends(index), None)
-        return (abs(coefficients(problem, lambda own: own.values(x, _nothing(problem, len(x))))) > 0).any()
+        return (abs(_coefficients(problem, lambda own: own.values(x, _zero_jets(problem, len(x))))) > 0).any()
 
     in_links = (abs(_at_interfaces(problem)[0]) > 0).any() if problem.interfaces else np.False_
     return jnp.stack([mesh.stack(on_panel).any(), (abs(constraints_of(problem, mesh).residual) > 0).any(), in_links])
 
 
 def _at_interfaces(problem: Problem) -> tuple[jax.Array, jax.Array]:
-    blank = _nothing(problem, len(problem.is_fixed) - 2 + sum(problem.infinite)).T
-    return coefficients(problem, lambda own: links_and_gains(own, (blank, blank)))
+    """Return the interfaces' residuals and gains at u = 0, for each power of the eigenvalue."""
+    blank = _zero_jets(problem, len(problem.is_fixed) - 2 + sum(problem.infinite)).T
+    return _coefficients(problem, lambda own: links_and_gains(own, (blank, blank)))
 
 
-def _nothing(problem: Problem, points: int) -> jax.Array:
+def _zero_jets(problem: Problem, points: int) -> jax.Array:
     return jnp.zeros((problem.layout.jet_size, points), problem.packing.dtype)

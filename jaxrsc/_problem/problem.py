@@ -1,7 +1,9 @@
 """A boundary value problem as traced functions of flat, real vectors.
 
+A `Packing` converts between the user's unknowns (vectors, tuples, complex numbers, pytrees) and those flat vectors.
 A stage that takes a `Problem` is compiled for each equation, so it does little but evaluate. All other stages see
-arrays alone, and serve every equation of the same shapes.
+arrays alone, and serve every equation of the same shapes. If JAX cannot trace the functions, the problem is `Untraced`,
+and they are called from Python between two stages.
 """
 
 import dataclasses
@@ -14,7 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.tree_util import Partial
+from jax.tree_util import Partial, PyTreeDef
+from jax.typing import ArrayLike
 
 from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.features import Watched
@@ -22,35 +25,34 @@ from jaxrsc._discrete.jumps import anchored
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._tracing.analysis import Switches, has_switches, may_jump, switches
-from jaxrsc._tracing.arrays import pick, take, uneven
+from jaxrsc._tracing.arrays import Array, pick, take, uneven
 from jaxrsc._tracing.control import has_x64, library_for, stage
 from jaxrsc._tracing.derivatives import frozen
 from jaxrsc._tracing.enclosures import may_be_narrow
 from jaxrsc._tracing.program import Program
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Between the user's unknowns (vectors, tuples, complex numbers, pytrees) and the solver's flat real vectors.
-
-
 Shape = tuple[int, ...]
+Samples = tuple[jax.Array, ...]  # Data for the equation, at collocation points.
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    orders: tuple[int, ...]  # of each unknown function
+    """The structure of the user's unknown functions and parameters, and their places in flat vectors."""
+
+    orders: tuple[int, ...]  # The order of each unknown function.
     shapes: tuple[Shape, ...]
-    is_tuple: bool  # whether the user sees a tuple of functions
-    parameter_tree: Any
+    is_tuple: bool  # Whether the user sees a tuple of functions.
+    parameter_tree: PyTreeDef
     parameter_shapes: tuple[Shape, ...]
     dtype: np.dtype
-    integrals: int = 0  # how many of the last functions are running integrals for the constraints, and not the user's
-    is_analytic: bool = False  # in the unknowns, as an eigenproblem is; the flat vectors may then be complex
-    is_extended: bool = False  # whether the second half of the user's functions, and of the integrals, are variations
+    integrals: int = 0  # This many of the last functions are running integrals for the constraints, and not the user's.
+    is_analytic: bool = False  # Whether it is analytic in u, as an eigenproblem is. Flat vectors may then be complex.
+    is_extended: bool = False  # Whether the second half of the user's functions, and of the integrals, are variations.
 
     @property
     def stated(self) -> int:
-        """How many functions the user has."""
+        """The number of the user's own functions."""
         return len(self.orders) - self.integrals
 
     def with_integral(self, shape: Shape) -> "Packing":
@@ -75,7 +77,7 @@ class Packing:
 
     @property
     def interface_count(self) -> int:
-        """The user's units of order."""
+        """The number of conditions at an interface: the sum of the orders of the user's components."""
         return sum(self.orders[i] * math.prod(self.shapes[i]) for i in range(self.stated))
 
     def layout(self, n: int) -> Layout:
@@ -83,7 +85,7 @@ class Packing:
 
     @functools.lru_cache(maxsize=64)  # noqa: B019  (packings are small, and layouts cache their tables)
     def _layout(self, n: int, has_x64: bool) -> Layout:
-        """JAX remembers the precision in which it first saw a NumPy array, so each mode has its own tables."""
+        """Cache a layout for each precision, since JAX remembers the one in which it first saw a NumPy table."""
         orders = np.repeat(self.orders, [self.parts * math.prod(shape) for shape in self.shapes])
         return Layout(n, tuple(orders.tolist()), self.parts * sum(map(math.prod, self.parameter_shapes)), self.parts)
 
@@ -93,8 +95,8 @@ class Packing:
         layout, components = self.layout(1), self.parts * sum(map(math.prod, self.shapes[: self.stated]))
         return (layout.degree == 0) & ((np.cumsum(layout.degree == 0) <= components) | layout.is_parameter)
 
-    def present(self, functions: list[Any]) -> Any:
-        """One item for each of the user's functions, as the user expects them."""
+    def present(self, functions: Sequence[object]) -> Any:
+        """Return the items of the user's own functions as the user expects them: in a tuple, or one alone."""
         return tuple(functions[: self.stated]) if self.is_tuple else functions[0]
 
     def unpack(self, flat: jax.Array, extra: int) -> list[jax.Array]:
@@ -109,7 +111,7 @@ class Packing:
         return functions
 
     def unpack_derivatives(self, layout: Layout, groups: list[jax.Array]) -> list[list[jax.Array]]:
-        """Each derivative of each function, from the groups of one jet."""
+        """Return each derivative of each function, from the groups of one jet."""
         functions, blocks, start = [], iter(layout.by_block(groups)), 0
         for shape in self.shapes:
             if start == 0:
@@ -120,30 +122,27 @@ class Packing:
         return functions
 
     def unpack_parameters(self, flat: jax.Array) -> Any:
-        """The parameters' pytree, from the end of a vector."""
+        """Return the user's pytree of parameters, from the end of a vector."""
         leaves, start = [], len(flat) - self.parts * sum(map(math.prod, self.parameter_shapes))
         for shape in self.parameter_shapes:
             part = flat[start : (start := start + self.parts * math.prod(shape))]
             leaves.append(self._combine(part.reshape(*shape, self.parts), -1))
         return self.parameter_tree.unflatten(leaves)
 
-    def pack(self, arrays: list[Any]) -> jax.Array:
-        """One flat vector of all the arrays' entries."""
+    def pack(self, arrays: Sequence[ArrayLike]) -> jax.Array:
+        """Return one flat vector of all the arrays' entries."""
         if not arrays:
             return jnp.zeros(0, self.real_dtype)
         flat = jnp.concatenate([jnp.ravel(jnp.asarray(array, self.dtype)) for array in arrays])
         return flat if self.parts == 1 else jnp.stack([flat.real, flat.imag], axis=-1).ravel()
 
     def _combine(self, array: jax.Array, axis: int) -> jax.Array:
+        """Remove the axis of `parts`, by joining real and imaginary parts if there are two."""
         parts = [lax.index_in_dim(array, i, axis % array.ndim, keepdims=False) for i in range(self.parts)]
         return parts[0] if self.parts == 1 else lax.complex(*parts)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A boundary value problem as traced functions of flat, real vectors.
-#
-# A stage that takes a `Problem` is compiled for each equation, so it does little but evaluate. All other stages see
-# arrays alone, and serve every equation of the same shapes.
+# --- The problem ---
 
 
 class Reading(NamedTuple):
@@ -152,7 +151,7 @@ class Reading(NamedTuple):
     function: int
     derivative: int
     shape: Shape | None
-    side: int = 0  # of a breakpoint: -1 or 1, if the user names one
+    side: int = 0  # The side of a breakpoint, -1 or 1, if the user names one.
 
 
 @jax.tree_util.register_dataclass
@@ -161,17 +160,17 @@ class Interfaces:
     """Inner breakpoints whose conditions have the same structure."""
 
     conditions: Program  # (index, left derivatives, right derivatives, parameters, homotopy) -> residuals
-    indices: Any
-    is_stacked: bool = dataclasses.field(metadata={"static": True})  # whether each has constants of its own
+    indices: np.ndarray | jax.Array  # Their places among the inner breakpoints.
+    is_stacked: bool = dataclasses.field(metadata={"static": True})  # Whether each has constants of its own.
 
 
 class Section(NamedTuple):
-    """A hyperplane across a branch: the last constraint, where the problem's last parameter is left free."""
+    """A hyperplane across a branch. It is the last constraint of a problem whose last parameter is left free."""
 
-    positions: Any  # (points,)
-    weights: Any  # (points, jet_size)
-    offset: Any
-    shift: Any  # adds to the offset; apart from it, so that a new one takes no arithmetic
+    positions: np.ndarray | jax.Array  # (points,)
+    weights: np.ndarray | jax.Array  # (points, jet_size)
+    offset: ArrayLike
+    shift: ArrayLike  # It adds to the offset, but is kept apart so that changing it takes no arithmetic.
 
     def shifted(self, shift: float) -> "Section":
         return self._replace(shift=self.weights.dtype.type(shift))
@@ -180,7 +179,8 @@ class Section(NamedTuple):
         return (self.weights * jets).sum() - self.offset - self.shift
 
 
-def breakpoints_of(domain: tuple[Any, ...]) -> Any:
+def breakpoints_of(domain: tuple[Array, ...]) -> Any:
+    """Return `Problem.domain` as a vector, which is a NumPy array unless it is traced."""
     library = library_for(domain)
     return library.asarray(domain[0])[:, 0] if np.ndim(domain[0]) else library.array(domain)
 
@@ -190,25 +190,26 @@ def breakpoints_of(domain: tuple[Any, ...]) -> Any:
 class Problem:
     """The equation and constraints, with every number that they depend on as a leaf.
 
-    A *site* is a place where the constraints read the jet: each point, the section's first, then each integral.
+    A *site* is a place where the constraints read the jet. The section's points come first, then the constraints' own
+    points, and then each integral.
     """
 
     equation: Program  # (derivatives, parameters, x, samples, homotopy) -> residuals
     constraints: Program  # (readings, parameters, homotopy) -> (residuals, positions, weights, integrands)
-    domain: tuple[Any, ...]  # the finite breakpoints: one by one, or as one column
-    samples: tuple[jax.Array, ...]  # each (pieces, n): data for the equation, at the collocation points
-    homotopy: Any  # the homotopy parameter: 0 at `continue_from`, 1 at `args`. In an eigenproblem, the eigenvalue
-    inflation: Any  # multiplies the highest derivatives, to ease a cold start; None is 1
+    domain: tuple[Array, ...]  # The finite breakpoints, one by one or as one column.
+    samples: Samples  # Each has shape (pieces, n).
+    homotopy: Array | None  # It is 0 at `continue_from` and 1 at `args`. In an eigenproblem it is the eigenvalue.
+    inflation: jax.Array | None  # It multiplies the highest derivatives, to ease a cold start. None means 1.
     packing: Packing = dataclasses.field(metadata={"static": True})
     n: int = dataclasses.field(metadata={"static": True})
     readings: tuple[Reading, ...] = dataclasses.field(metadata={"static": True})
     infinite: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
-    is_fixed: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # which breakpoints are plain numbers
+    is_fixed: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # Which breakpoints are plain numbers.
     is_linear: bool = dataclasses.field(metadata={"static": True})
-    secant_width: Any = None  # (jet_size,): how far to either side the slopes of a fractional power are taken; None is 0
-    interfaces: tuple[Interfaces, ...] = ()  # at any other breakpoint, the state is continuous
-    moving_domain: Program | None = None  # (parameters, homotopy) -> the user's breakpoints, for which `domain` stands
-    unsampled: tuple[jax.Array | None, ...] | None = None  # each (pieces,): about the integral of what `samples` miss
+    secant_width: jax.Array | None = None  # (jet_size,): the least length of a secant. None means no secants.
+    interfaces: tuple[Interfaces, ...] = ()  # At any other breakpoint the state is continuous.
+    moving_domain: Program | None = None  # (parameters, homotopy) -> the user's breakpoints; `domain` maps onto them.
+    unsampled: tuple[jax.Array | None, ...] | None = None  # Each (pieces,): `unsampled` for one of the `samples`.
     mesh: Mesh | None = None  # The panels that `mesh` gives, unless there is just one on each piece.
     section: Section | None = None
 
@@ -236,7 +237,7 @@ class Problem:
 
     @property
     def is_untraced(self) -> bool:
-        """Whether it has no programs: see `Untraced`."""
+        """Whether the problem has no programs: see `Untraced`."""
         return self.equation is None
 
     @property
@@ -250,23 +251,23 @@ class Problem:
 
     @property
     def varying(self) -> range:
-        """Those, and x."""
+        """Which of the equation's flat arguments vary along a solution: the unknowns and x."""
         return range(len(self.unknown) + 1)
 
     @property
     def read(self) -> range:
-        """Which of the constraints' flat arguments are unknown."""
+        """Which of the constraints' flat arguments depend on the unknowns."""
         return range(len(self.readings) + len(self.packing.parameter_shapes))
 
-    def values(self, x: jax.Array, jets: jax.Array, samples: Any = ()) -> jax.Array:
-        """The equations' residuals at jets of shape (jet_size, points): shape (components, points)."""
+    def values(self, x: jax.Array, jets: jax.Array, samples: Samples = ()) -> jax.Array:
+        """Return the equations' residuals F, of shape (components, points), at jets of shape (jet_size, points)."""
         return self._on_groups(x, self.layout.grouped(jets), samples)
 
-    def partials(self, x: jax.Array, jets: jax.Array, samples: Any = ()) -> list[jax.Array]:
-        """Their derivatives in each group of the jet, point by point: each of shape (components, entries, points)."""
+    def partials(self, x: jax.Array, jets: jax.Array, samples: Samples = ()) -> list[jax.Array]:
+        """Return dF/du^(k) at each point, as one (components, entries, points) array for each group of the jet."""
         groups = self.layout.grouped(jets)
 
-        def along(index: int, direction: Any) -> jax.Array:
+        def along(index: int, direction: np.ndarray | jax.Array) -> jax.Array:
             def moved(group: jax.Array) -> jax.Array:
                 return self._on_groups(x, [*groups[:index], group, *groups[index + 1 :]], samples)
 
@@ -280,17 +281,18 @@ class Problem:
         ]
 
     def drift(self, x: jax.Array, jets: jax.Array) -> jax.Array:
-        """Their own derivative in x, which tells what rounding x does to them."""
+        """Return dF/dx at fixed jets, which tells how much rounding x changes F. It is zero where not finite."""
         _, drift = jax.jvp(lambda moved: self.values(moved, jets), (x,), (jnp.ones_like(x),))
         return jnp.where(jnp.isfinite(drift), drift, 0)
 
-    def _on_groups(self, x: jax.Array, groups: list[jax.Array], samples: Any) -> jax.Array:
-        def at_point(x: jax.Array, groups: list[jax.Array], samples: Any) -> jax.Array:
+    def _on_groups(self, x: jax.Array, groups: list[jax.Array], samples: Samples) -> jax.Array:
+        def at_point(x: jax.Array, groups: list[jax.Array], samples: Samples) -> jax.Array:
             return self.packing.pack(self.equation(*self._arguments(x, groups, samples)))
 
         return jax.vmap(at_point, (0, 1, 0), 1)(x, groups, samples)
 
-    def _arguments(self, x: jax.Array, groups: list[jax.Array], samples: Any) -> tuple[Any, ...]:
+    def _arguments(self, x: jax.Array, groups: list[jax.Array], samples: Samples) -> tuple[object, ...]:
+        """Return the arguments of `equation` at one point, with the highest derivatives inflated."""
         derivatives = self.packing.unpack_derivatives(self.layout, groups)
         if self.inflation is not None:
             for own in derivatives[: self.packing.stated]:
@@ -298,12 +300,12 @@ class Problem:
         return derivatives, self.packing.unpack_parameters(groups[-1]), x, samples, self.homotopy
 
     def may_be_narrow(self, *, at_ends: bool) -> bool:
-        """Whether the equation can have a feature that samples miss; a layer `at_ends` may count as one."""
+        """Return whether the equation can have a feature that samples miss. With `at_ends`, a layer there counts."""
         smooth = self.unknown if at_ends else self.varying
         return not self.is_untraced and may_be_narrow(self.equation.graph, self.varying, smooth)
 
     def along(self, jet_at: Callable[[jax.Array], jax.Array]) -> Watched:
-        """The equation as a function of x alone, given the jet at each x."""
+        """Return the equation as a function of x alone, given the jet at each x."""
 
         def arguments_at(x: jax.Array) -> list[jax.Array]:
             return jax.tree.leaves(self._arguments(x, self.layout.grouped(jet_at(x)), ()))
@@ -311,23 +313,23 @@ class Problem:
         return Watched(self.equation, arguments_at, self.varying)
 
     def sites(self, parameters: jax.Array) -> tuple[jax.Array, list[Program | None]]:
-        """The points' positions, and a real weight function (or None) for each integral."""
+        """Return the positions of the points, and a real weight function (or None) for each integral."""
         blank = blank_readings(self.packing, self.readings)
         _, positions, weights, _ = self.constraints(blank, self.packing.unpack_parameters(parameters), self.homotopy)
         return jnp.concatenate([self._section_positions, *map(jnp.ravel, positions)]), weights
 
     @property
-    def _section_positions(self) -> Any:
+    def _section_positions(self) -> np.ndarray | jax.Array:
         return np.zeros(0, self.dtype) if self.section is None else self.section.positions
 
     @property
     def sides(self) -> np.ndarray | None:
-        """Of each point, if any has one."""
+        """The `Reading.side` of each point, or None if no point has one."""
         sides = [r.side for r in self.readings if r.shape is not None for _ in range(math.prod(r.shape))]
         return np.array([0] * len(self._section_positions) + sides) if any(sides) else None
 
     def constraints_at(self, jets: jax.Array, parameters: jax.Array) -> jax.Array:
-        """The constraints' residuals, from the jet at each site: `jets` has shape (sites, jet_size)."""
+        """Return the constraints' residuals, from `jets` of shape (sites, jet_size)."""
         on_section = len(self._section_positions)
         functions = self.packing.unpack(jets[on_section:], 1)
         point, integral = 0, sum(math.prod(r.shape) for r in self.readings if r.shape is not None)
@@ -341,13 +343,13 @@ class Problem:
         residuals, *_ = self.constraints(values, self.packing.unpack_parameters(parameters), self.homotopy)
         if self.section is None:
             return self.packing.pack(residuals)
-        imaginary = parameters[len(parameters) + 1 - self.packing.parts :]  # the free parameter is real
+        imaginary = parameters[len(parameters) + 1 - self.packing.parts :]  # The free parameter must be real.
         return jnp.concatenate(
             [self.packing.pack(residuals), self.section.residual(jets[:on_section])[None], imaginary]
         )
 
     def links_at(self, lefts: jax.Array, rights: jax.Array) -> jax.Array:
-        """The link rows at the inner breakpoints, from the jets on their two sides: each (breakpoints, jet_size)."""
+        """Return the link rows at the inner breakpoints, from the jets on each side, both (breakpoints, jet_size)."""
 
         def at_one(conditions: Program, index: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
             sides = (self.packing.unpack_derivatives(self.layout, self.layout.grouped(jet)) for jet in (left, right))
@@ -362,7 +364,8 @@ class Problem:
             rows = rows.at[indices, : found.shape[1]].set(found, unique_indices=True)
         return rows
 
-    def users_breakpoints(self, parameters: jax.Array) -> Any:
+    def users_breakpoints(self, parameters: jax.Array) -> jax.Array:
+        """Return the breakpoints in the user's coordinate. They differ from the solver's if the domain moves."""
         if self.moving_domain is None:
             return self.breakpoints
         return self.moving_domain(self.packing.unpack_parameters(parameters), self.homotopy)
@@ -373,16 +376,18 @@ def value_shape(packing: Packing, reading: Reading) -> Shape:
 
 
 def blank_readings(packing: Packing, readings: tuple[Reading, ...]) -> list[np.ndarray]:
-    """For those results of the constraints that do not depend on what they read."""
+    """Return zeros for the readings, to get those results of the constraints that do not depend on them."""
     return [np.zeros(value_shape(packing, reading), packing.dtype) for reading in readings]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Give a problem's breakpoints the velocities of the jumps that lie on them: see `anchors`.
+# --- Moving the breakpoints with the jumps that lie on them ---
 
 
 def with_anchored_domain(problem: Problem, terms: Sequence[Program] = ()) -> Problem:
-    """`terms` are the functions of x that the problem will hold as samples."""
+    """Give each inner breakpoint the velocity of any jump that lies on it: see `anchored`.
+
+    `terms` are the functions of x that the problem will hold as samples.
+    """
     is_inner = np.array([problem.infinite[0], *[True] * (len(problem.is_fixed) - 2), problem.infinite[1]])
     if len(problem.is_fixed) == 1:  # Its one breakpoint is inner only on the whole line.
         is_inner = np.array([is_inner.all()])
@@ -400,7 +405,10 @@ def with_anchored_domain(problem: Problem, terms: Sequence[Program] = ()) -> Pro
 
 @stage
 def _reach_and_pins(problem: Problem) -> tuple[jax.Array, jax.Array]:
-    """A jump counts as on a breakpoint if no collocation point lies between them. An interface pins a breakpoint."""
+    """Return how near to each breakpoint a jump counts as on it, and which breakpoints an interface pins.
+
+    A jump counts as on a breakpoint if no collocation point lies between them.
+    """
     widths = jnp.pad(jnp.diff(problem.breakpoints), 1, constant_values=jnp.inf)
     reach = jnp.minimum(widths[:-1], widths[1:]) * float(1 - np.cos(np.pi / (2 * problem.n))) / 2
     is_pinned = jnp.zeros(len(reach), bool)
@@ -416,7 +424,7 @@ def _equation_switches(problem: Problem) -> bool:
 
 
 def _switches(problem: Problem, terms: list[Program], x: jax.Array) -> Switches:
-    """The unknowns get irregular values, so that no switch which depends on them is zero at a breakpoint."""
+    """Return the switches at x. The unknowns get irregular values, so no switch that depends on them is zero there."""
     found = [switches(term, 0, x) for term in terms]
     if _equation_switches(problem):
         jet = jnp.asarray(uneven(1 + np.arange(problem.layout.jet_size)), problem.dtype)
@@ -424,35 +432,34 @@ def _switches(problem: Problem, terms: list[Program], x: jax.Array) -> Switches:
     return [own for jumps, _ in found for own in jumps], [own for _, kinks in found for own in kinks]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A problem whose functions JAX cannot trace. They are called from Python, between two stages.
+# --- Functions that JAX cannot trace ---
 
 
 class Evaluator(Protocol):
-    """On NumPy arrays. Jets have shape (jet_size, points)."""
+    """The user's functions on NumPy arrays. Jets have shape (jet_size, points)."""
 
     def values(self, x: np.ndarray, jets: np.ndarray) -> np.ndarray:
-        """The equations' residuals: shape (components, points)."""
+        """Return the equations' residuals, with shape (components, points)."""
 
     def partials(self, x: np.ndarray, jets: np.ndarray, by_differences: bool) -> np.ndarray:
-        """Their derivatives: shape (components, jet_size, points)."""
+        """Return the residuals' derivatives in the jet, with shape (components, jet_size, points)."""
 
     def constraints(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Their residuals at the jets at the two ends, and their derivatives: shape (state_size, jet_size, 2)."""
+        """Return the residuals at the jets at the two ends, and their Jacobian, of shape (state_size, jet_size, 2)."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Untraced(Problem):
-    """It has no programs. A stage sees all of it but the evaluator, so is compiled once for each shape."""
+    """A problem with no programs. A stage sees all but the last two fields, so it is compiled once for each shape."""
 
-    evaluator: Evaluator = None  # type: ignore[assignment]  # inside a stage there is none
-    detuning: float = 0  # the slopes in the state are too large by this share: see `detuning`
+    evaluator: Evaluator = None  # type: ignore[assignment]  # Inside a stage there is none.
+    detuning: float = 0  # The partials in the state are made too large by this share, to get past a resonance.
 
-    def sites(self, parameters: jax.Array) -> tuple[jax.Array, list[Any]]:
+    def sites(self, parameters: jax.Array) -> tuple[jax.Array, list[Program | None]]:
         return jnp.stack([self.breakpoints[0], self.breakpoints[-1]]), []
 
-    def jets_at(self, t: tuple[float, ...], edges: np.ndarray, z: Any) -> tuple[np.ndarray, np.ndarray]:
-        """x and the jets at the same places `t` of some panels: shapes (panels, places), (jet_size, panels, places)."""
+    def jets_at(self, t: tuple[float, ...], edges: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return x and the jets at places `t` of each panel, shaped (panels, places) and (jet_size, panels, places)."""
         layout, half_widths = self.layout, (edges[1:, None] - edges[:-1, None]) / 2
         blocks = [
             (form @ _table(order, layout.n, t)).reshape(len(z), -1, len(t))
@@ -463,9 +470,9 @@ class Untraced(Problem):
         return x, local.swapaxes(0, 1) / half_widths ** layout.degree[:, None, None]
 
     def tables(self, x: np.ndarray, jets: np.ndarray, rows: int, *, for_check: bool = False) -> list[np.ndarray]:
-        """The values and the slopes there, each with the panel as its first axis, padded to this many `rows`.
+        """Return the residuals and the partials, each with a first axis for the panels that is padded to `rows`.
 
-        A check also gets the drift, and does not rely on the user's Jacobian.
+        With `for_check`, the `drift` is returned too, and the partials do not rely on the user's Jacobian.
         """
         is_state, points = self.layout.is_state[:, None], x.shape[1]
         inflation = np.where(is_state, 1, 1 if self.inflation is None else float(self.inflation))
@@ -480,6 +487,7 @@ class Untraced(Problem):
 
 
 def padded(array: np.ndarray, rows: int) -> np.ndarray:
+    """Append rows of zeros, up to this many rows."""
     if len(array) == rows:
         return array
     table = np.zeros((rows, *array.shape[1:]), array.dtype)
@@ -489,7 +497,7 @@ def padded(array: np.ndarray, rows: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def _table(order: int, n: int, t: tuple[float, ...]) -> np.ndarray:
-    """From an integral form to each of its derivatives at each place."""
+    """Return the matrix that takes an integral form to each of its derivatives at each place `t`."""
     terms = n + order
     table = chebyshev.derivative_table(terms, order, terms) @ chebyshev.basis_table(np.array(t), terms)
     return table.reshape(terms, -1)
