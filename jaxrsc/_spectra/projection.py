@@ -31,7 +31,7 @@ from jaxrsc._problem.pencil import Pencil, combined, dots, each, pairing, polyno
 from jaxrsc._results.either import uninitialised
 from jaxrsc._spectra.dispersion import onset
 from jaxrsc._spectra.wanted import Shift, Wanted, as_real, choose_wanted, scales_of
-from jaxrsc._tracing.arrays import Array, contract, pad, pick, product, put, take
+from jaxrsc._tracing.arrays import contract, pad, pick, product, put, take
 from jaxrsc._tracing.control import stage
 
 _BESIDE = 0.75  # At a relative distance of eps to this power from an eigenvalue, A is regular, but only just.
@@ -365,9 +365,9 @@ def _power_of_two(least: int) -> int:
     return 1 << (least - 1).bit_length()
 
 
-def finds_all(pencil: Pencil, dimension: jax.Array | int) -> jax.Array | np.ndarray:
+def finds_all(pencil: Pencil, dimension: jax.Array | int) -> jax.Array:
     """Return whether `project_by_krylov` forms the whole matrix of T, and so finds all eigenvalues."""
-    return pencil.mesh.count * pencil.degree * pencil.layout.size <= jnp.maximum(dimension, _WHOLE)
+    return jnp.maximum(dimension, _WHOLE) >= pencil.mesh.count * pencil.degree * pencil.layout.size
 
 
 @stage
@@ -436,7 +436,7 @@ def project_by_krylov(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.A
 
 
 def _ritz_pairs(
-    wanted: Wanted, shift: Shift, first: jax.Array, whole: Array, size: int, matrix: jax.Array, probes: jax.Array
+    wanted: Wanted, shift: Shift, first: jax.Array, whole: jax.Array, size: int, matrix: jax.Array, probes: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the wanted values of the leading `size` rows of `matrix`, and their vectors' coordinates in the basis."""
     theta, vectors = jnp.linalg.eig(matrix[:size, :size].T)

@@ -47,7 +47,7 @@ from jaxrsc._spectra.projection import (
 )
 from jaxrsc._spectra.verdict import Found, Observations, Ruling, are_outer, examine, judge
 from jaxrsc._spectra.wanted import Shift, Wanted, as_real, next_shift
-from jaxrsc._tracing.arrays import Array, choose, largest, pick
+from jaxrsc._tracing.arrays import choose, largest, pick
 from jaxrsc._tracing.batching import in_turn, where_needed
 from jaxrsc._tracing.control import is_traced, repeat, stage
 
@@ -229,7 +229,7 @@ def _advance(
 
 
 def _doubts(
-    wanted: Wanted, values: jax.Array, pairs: Pairs, evidence: Observations, state: _State, is_whole: Array
+    wanted: Wanted, values: jax.Array, pairs: Pairs, evidence: Observations, state: _State, is_whole: jax.Array
 ) -> _Doubts:
     k, slack = wanted.k, _SAME * pairs.scales
     is_out_of_reach = wanted.is_from_an_end & (_lead(wanted, evidence, state) > state.shift.spread)
