@@ -241,7 +241,7 @@ def _wanted_columns(layout: Layout, state: _State) -> jax.Array:
 
 @stage(is_light=lambda method, problem, mesh, *_: mesh.padded)
 def _step_untraced(
-    method: Method, problem: Untraced, mesh: Mesh, evaluated: tuple[np.ndarray, ...], state: _State, *rest: Aim
+    method: Method, problem: Untraced, mesh: Mesh, evaluated: tuple[jax.Array, ...], state: _State, *rest: Aim
 ) -> tuple[_State, jax.Array]:
     return _step(method, operator_from(problem, mesh, state.z, evaluated), state, *rest)
 
