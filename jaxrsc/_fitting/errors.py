@@ -1,4 +1,11 @@
-"""The uncertainty of fitted parameters, from the curvature of the loss at its optimum."""
+"""The status, standard errors and covariance of a fit, from the curvature of the loss where the search stopped.
+
+For least squares the covariance is s^2 (J^T J + stiffness)^-1, where s is the standard deviation of the noise.
+
+For a robust loss it is Huber's sandwich A^-1 B A^-1 (Robust Statistics, chapter 7), with A = J^T diag(psi') J and
+B = J^T diag(psi^2) J. An outlier enters with its own psi and psi'. The other residuals share mean values, since one by
+one they would give a noisy estimate, and too small a one where few points decide a parameter.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,153 +16,145 @@ from jax import Array, lax
 
 from jaxrsc._fitting.minimum import FLAT
 from jaxrsc._fitting.objective import Expansion, Objective, RobustLoss, all_finite
-from jaxrsc._fitting.quadratic import Quadratic, Search, approximate, column_norms, doubt, grazes_bound, nonzero
+from jaxrsc._fitting.quadratic import Quadratic, Search, approximate, column_norms, grazes_bound, nonzero, optimum_error
 from jaxrsc._results.solution import Status
 from jaxrsc._tracing.arrays import choose
 from jaxrsc._tracing.batching import in_turn
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The uncertainty of fitted parameters, from the curvature of the loss at its optimum.
-
-
 # A parameter is undetermined if more than this share of its square lies along directions that the data cannot see.
 # Rounding alone leaves a few eps there.
-HIDDEN_SHARE_IN_EPS = 1e4
-MAX_HIDDEN_SHARE = 2e-5  # takes over in float32
+_HIDDEN_SHARE_IN_EPS = 1e4
+_MAX_HIDDEN_SHARE = 2e-5  # This limit is the smaller one in float32.
 # Fewer degrees of freedom than this are rounding error in a count that should be zero.
-MIN_FREEDOM = 1e-2
-# Where the terms of a robust loss are straight, the model's own bend makes a minimum only if it gives this many times
-# the curvature that stands in for theirs. Less is within the error of the probes.
-FIRM_BEND = 100.0
+_MIN_FREEDOM = 1e-2
+# Where the terms of a robust loss are linear, the model's second derivatives make a minimum only if they give this many
+# times the substitute curvature of those terms. Less is within the error of the probes.
+_FIRM_CURVATURE = 100.0
+_OUTLIER_DEVIATIONS = 4.0  # Gaussian noise goes further once in 16,000 times.
+_MEDIAN_DEVIATION = 0.6745  # This is the median size of standard Gaussian noise.
+# The mean of psi' is measured at a scale of at least this many standard deviations times N^(-1/3), which is the rate of
+# Hall and Sheather's bandwidth for the error of a median. Less is noisy, and more is biased by a peaked density.
+_BANDWIDTH = 1.5
+# In that mean, the value for Gaussian noise counts as this many residuals, which steadies it for few data.
+_GAUSSIAN_COUNT = 5.0
+# A loss that is not convex has errors only if its mean curvature exceeds this many of its own standard deviations. In
+# simulations they are up to 1.4 times the scatter at this limit, and their ratio to it grows without bound below.
+_MIN_CURVATURE_IN_DEVIATIONS = 0.5
+# No fit scatters less than least squares does (Cramér and Rao), so errors within this factor of its own also stand.
+_MAX_INFLATION = 1.4
+# The nodes for means over Gaussian noise are even in the logarithm, as `loss_scale` may be far below the noise.
+_NODES = np.exp(np.linspace(-16, 2, 360))
+_DENSITY = _NODES * np.exp(-(_NODES**2) / 2)
 
 
-def whitening(point: Expansion, quadratic: Quadratic) -> Array:
-    """B, of shape (P, K), such that `B @ B.T` is the inverse of `J.T @ J + stiffness` on the determined directions."""
+# --- Curvature, and the errors of least squares ---
+
+
+def _whitening(point: Expansion, quadratic: Quadratic) -> Array:
+    """Return W, of shape (P, K), such that W W^T is the inverse of J^T J + stiffness on the determined directions."""
     basis = quadratic.basis
     if point.stiffness is None:
         return basis
-    # The quadratic left out any negative curvature of the penalty, which widens the errors.
+    # The Gauss–Newton model left out any negative curvature of the penalty, which widens the errors.
     is_unused = quadratic.values == 0
-    values, vectors = jnp.linalg.eigh(curvature(point, basis) + jnp.diag(is_unused).astype(basis.dtype))
+    values, vectors = jnp.linalg.eigh(_curvature(point, basis) + jnp.diag(is_unused).astype(basis.dtype))
     whitened = basis @ vectors / jnp.sqrt(values)[None, :]
     if quadratic.held is None and point.robust is None:
         return whitened
-    return jnp.where(is_unused[None, :], 0, whitened @ vectors.T)  # turned back, so that `unused` can tell
+    return jnp.where(is_unused[None, :], 0, whitened @ vectors.T)  # Rotate back, so that `unused` finds the zeros.
 
 
 def unused(basis: Array) -> Array:
-    """(K, K): the identity on the columns of `basis` that are zero, which makes a matrix in that basis invertible."""
+    """Return the (K, K) identity on the zero columns of `basis`. Adding it makes a matrix in that basis invertible."""
     return jnp.diag(~basis.any(axis=0)).astype(basis.dtype)
 
 
-def curvature(point: Expansion, basis: Array) -> Array:
-    """`J.T @ J + stiffness` in `basis`."""
+def _curvature(point: Expansion, basis: Array) -> Array:
+    """Return J^T J + stiffness in `basis`, with the rows of J weighted for a robust loss."""
     response = point.stiffened(point.jacobian @ basis)
     return response.T @ response + (0 if point.stiffness is None else basis.T @ point.stiffness @ basis)
 
 
-def noise_level(objective: Objective, point: Expansion, parameters_used: Array) -> Array:
-    """The standard deviation of a weighted residual. A penalty makes `parameters_used` fractional."""
+def _noise_level(objective: Objective, point: Expansion, parameters_used: Array) -> Array:
+    """Return the standard deviation s of a weighted residual. A penalty makes `parameters_used` fractional."""
     if objective.noise_is_known:
         return 1 / objective.unit
     freedom = objective.count - parameters_used
     misfit = point.residual @ point.residual
-    # The root's infinite slope at a perfect fit must not spread to the derivatives of the parameters.
-    level = jnp.where(misfit == 0, 0, jnp.sqrt(nonzero(misfit) / jnp.maximum(freedom, MIN_FREEDOM)))
-    return jnp.where(freedom > MIN_FREEDOM, level, jnp.nan)
+    # The infinite derivative of sqrt at a perfect fit must not spread to the derivatives of the parameters.
+    level = jnp.where(misfit == 0, 0, jnp.sqrt(nonzero(misfit) / jnp.maximum(freedom, _MIN_FREEDOM)))
+    return jnp.where(freedom > _MIN_FREEDOM, level, jnp.nan)
 
 
-def undetermined(objective: Objective, quadratic: Quadratic) -> Array:
-    """(P,), true for each parameter that takes part in a direction along which the loss is flat."""
+def _undetermined(objective: Objective, quadratic: Quadratic) -> Array:
+    """Return a mask of the parameters that have a component in the null space of the Gauss–Newton model."""
     hidden = 1 - jnp.sum(quadratic.axes**2, axis=0)
     deficient = jnp.sum(quadratic.values > 0) < len(hidden) if quadratic.held is None else ~quadratic.is_determined
     if quadratic.held is not None:
         hidden = jnp.where(quadratic.held, 0, hidden)
-    return deficient & (hidden > min(HIDDEN_SHARE_IN_EPS * objective.eps, MAX_HIDDEN_SHARE))
+    return deficient & (hidden > min(_HIDDEN_SHARE_IN_EPS * objective.eps, _MAX_HIDDEN_SHARE))
 
 
-def near_corners(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
-    """(N,), true for a residual that may lie on either side of a jump in the curvature of a robust loss."""
+def _near_corners(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
+    """Return a mask of the residuals that may lie on either side of a jump in psi', given the optimum's error."""
     assert point.robust is not None
     reach = jnp.minimum(column_norms((point.jacobian @ quadratic.basis).T), 1)
-    return point.robust.is_near_corner(point.residual, doubt(objective, quadratic) * reach)
+    return point.robust.is_near_corner(point.residual, optimum_error(objective, quadratic) * reach)
 
 
-def on_level_ground(objective: Objective, point: Expansion, quadratic: Quadratic, hessian: Array) -> Array:
-    """(P,), true for each parameter that can move while outliers' pulls cancel, as a median of an even number can."""
+def _on_plateau(objective: Objective, point: Expansion, quadratic: Quadratic, hessian: Array) -> Array:
+    """Return a mask of the parameters that can move while outliers' influences cancel, like an even count's median."""
     assert point.robust is not None
     basis, response = quadratic.basis, point.jacobian @ quadratic.basis
-    sure = jnp.where(near_corners(objective, point, quadratic), 0, point.robust.curvatures(point.residual).clip(0))
+    sure = jnp.where(_near_corners(objective, point, quadratic), 0, point.robust.curvatures(point.residual).clip(0))
     firm = response.T @ (sure[:, None] * response) + unused(basis)
     if point.stiffness is not None:
         firm += basis.T @ point.stiffness @ basis
-    # A bend that is small beside the terms' curvature may have either sign; `minimise` has judged it by the loss.
-    values, vectors = jnp.linalg.eigh(firm + hessian / FIRM_BEND)
+    # A true curvature that is small beside the terms' may have either sign. `minimise` has judged it by the loss.
+    values, vectors = jnp.linalg.eigh(firm + hessian / _FIRM_CURVATURE)
     moves = quadratic.norms[:, None] * (basis @ vectors)
     shares = (moves / nonzero(column_norms(moves))[None, :]) ** 2
-    return jnp.any((values < 1 / 2)[None, :] & (shares > MAX_HIDDEN_SHARE), axis=1)
+    return jnp.any((values < 1 / 2)[None, :] & (shares > _MAX_HIDDEN_SHARE), axis=1)
 
 
-def uncertainty(objective: Objective, point: Expansion, basis: Array) -> tuple[Array, Array]:
-    """Standard errors and covariance of a least-squares fit, from the `whitening` basis."""
-    spread = basis * noise_level(objective, point, jnp.sum((point.jacobian @ basis) ** 2))
+def _uncertainty(objective: Objective, point: Expansion, basis: Array) -> tuple[Array, Array]:
+    """Return the standard errors and covariance of a least-squares fit, given the basis from `_whitening`."""
+    spread = basis * _noise_level(objective, point, jnp.sum((point.jacobian @ basis) ** 2))
     return column_norms(spread.T), spread @ spread.T
 
 
 def smooth_uncertainty(objective: Objective, point: Expansion, basis: Array) -> tuple[Array, Array]:
-    """What `uncertainty` gives, without the SVD, which has no reliable derivative."""
-    matrix = curvature(point, basis) if objective.bounds is None else curvature(point, basis) + unused(basis)
+    """Return what `_uncertainty` does, but without the SVD, which has no reliable derivative."""
+    matrix = _curvature(point, basis) if objective.bounds is None else _curvature(point, basis) + unused(basis)
     inverse = solve_symmetric(matrix, jnp.eye(basis.shape[1], dtype=basis.dtype))
     response = point.jacobian @ basis
-    noise = noise_level(objective, point, jnp.sum((response @ inverse) * response))
-    return from_basis(basis, inverse, noise, may_vanish=objective.bounds is not None)
+    noise = _noise_level(objective, point, jnp.sum((response @ inverse) * response))
+    return _from_basis(basis, inverse, noise, may_vanish=objective.bounds is not None)
 
 
-def from_basis(basis: Array, matrix: Array, noise: Array, may_vanish: bool) -> tuple[Array, Array]:
-    """Standard errors and covariance, if that in `basis` is `noise**2 * matrix`."""
+def _from_basis(basis: Array, matrix: Array, noise: Array, may_vanish: bool) -> tuple[Array, Array]:
+    """Return the parameters' standard errors and covariance, given the covariance `noise**2 * matrix` in `basis`."""
     scale = nonzero(jnp.abs(basis).max(axis=1))
     shape = (basis / scale[:, None]) @ matrix @ (basis / scale[:, None]).T
     size, variances = noise * scale, jnp.diagonal(shape)
-    # The root's infinite slope at a variance of zero must not spread to the derivatives of the others.
+    # The infinite derivative of sqrt at a variance of zero must not spread to the derivatives of the others.
     roots = jnp.where(variances == 0, 0, jnp.sqrt(nonzero(variances))) if may_vanish else jnp.sqrt(variances)
     return size * roots, size[:, None] * shape * size[None, :]
 
 
-def marked(errors: Array, covariance: Array, which: Array, mark: float) -> tuple[Array, Array]:
-    """With `mark` for the errors and variances of some parameters, and NaN for their covariances."""
+def _marked(errors: Array, covariance: Array, which: Array, mark: float) -> tuple[Array, Array]:
+    """Return both with `mark` for the errors and variances of the parameters `which`, and NaN for their covariances."""
     covariance = jnp.where(which[:, None] | which[None, :], jnp.nan, covariance)
     return jnp.where(which, mark, errors), jnp.where(jnp.diag(which), mark, covariance)
 
 
 def solve_symmetric(matrix: Array, rhs: Array) -> Array:
-    """Right in derivatives of any order, and with no batched LAPACK call."""
+    """Return matrix^-1 rhs, with correct derivatives of every order and with no batched LAPACK call."""
     inverse = in_turn(jnp.linalg.inv)(lax.stop_gradient(matrix))
     return lax.custom_linear_solve(lambda v: matrix @ v, rhs, lambda _, b: inverse @ b, symmetric=True)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The covariance of a fit with a robust loss, by Huber's sandwich formula A^-1 B A^-1 (Robust Statistics, chapter 7).
-#
-# With psi half the derivative of a residual's term, A = J^T diag(psi') J and B = J^T diag(psi^2) J. An outlier enters
-# with its own psi and psi'. The other residuals share mean values, since one by one they would give a noisy estimate,
-# and too small a one where few points decide a parameter.
-
-
-OUTLIER_DEVIATIONS = 4.0  # Gaussian noise goes further once in 16,000 times.
-MEDIAN_DEVIATION = 0.6745  # This is the median size of standard Gaussian noise.
-# The mean of psi' is measured at a scale of at least this many standard deviations times N^(-1/3), which is the rate of
-# Hall and Sheather's bandwidth for the error of a median. Less is noisy, and more is biased by a peaked density.
-BANDWIDTH = 1.5
-# In that mean, the value for Gaussian noise counts as this many residuals, which steadies it for few data.
-GAUSSIAN_COUNT = 5.0
-# A loss that is not convex has errors only if its mean curvature exceeds this many of its own standard deviations. In
-# simulations they are up to 1.4 times the scatter at this limit, and their ratio to it grows without bound below.
-MIN_CURVATURE_IN_DEVIATIONS = 0.5
-# No fit scatters less than least squares does (Cramer and Rao), so errors within this factor of its own also stand.
-MAX_INFLATION = 1.4
-# The nodes for means over Gaussian noise are even in the logarithm, as `loss_scale` may be far below the noise.
-_NODES = np.exp(np.linspace(-16, 2, 360))
-_DENSITY = _NODES * np.exp(-(_NODES**2) / 2)
+# --- The errors of a robust loss ---
 
 
 def robust_uncertainty(objective: Objective, point: Expansion, basis: Array) -> tuple[Array, Array]:
@@ -170,12 +169,12 @@ def robust_uncertainty(objective: Objective, point: Expansion, basis: Array) -> 
     own = point.robust.convex_curvatures(point.residual)
     used = jnp.trace(identity - unused(basis))
     if point.stiffness is not None:
-        used = jnp.trace(solve_symmetric(curvature(point, basis) + unused(basis), summed(own)))
-    is_typical, deviation, variance, slope = _noise(objective, point, used)
+        used = jnp.trace(solve_symmetric(_curvature(point, basis) + unused(basis), summed(own)))
+    is_typical, deviation, variance, mean_curvature = _noise(objective, point, used)
 
-    curvatures = jnp.where(is_typical, slope, own)
+    curvatures = jnp.where(is_typical, mean_curvature, own)
     inverse = solve_symmetric(summed(curvatures) + prior + unused(basis), identity)
-    prior_variance = objective.unit**-2 if objective.noise_is_known else variance / slope
+    prior_variance = objective.unit**-2 if objective.noise_is_known else variance / mean_curvature
     # The variances are taken relative to the largest, so that the products below stay in range.
     variances = jnp.where(is_typical, variance, point.influence**2)
     level = lax.stop_gradient(nonzero(variances.max()))
@@ -185,7 +184,7 @@ def robust_uncertainty(objective: Objective, point: Expansion, basis: Array) -> 
         effects = jnp.where(is_typical[:, None], response @ inverse, 0)
         leverages = curvatures * jnp.sum(effects * response, axis=1)
         size *= jnp.where(_formula_holds(point.robust, deviation, leverages, effects @ basis.T), 1, jnp.nan)
-    return from_basis(basis, inverse @ middle @ inverse, size, may_vanish=True)
+    return _from_basis(basis, inverse @ middle @ inverse, size, may_vanish=True)
 
 
 def _noise(objective: Objective, point: Expansion, used: Array) -> tuple[Array, Array, Array, Array]:
@@ -198,14 +197,14 @@ def _noise(objective: Objective, point: Expansion, used: Array) -> tuple[Array, 
     # The fit can make as many residuals vanish as it has parameters, so the median is that of the rest.
     middle = jnp.minimum((measured.sum() + jnp.round(used).astype(int)) // 2, measured.sum() - 1)
     median = jnp.sort(jnp.where(measured, sizes, jnp.inf))[middle]
-    is_typical = measured & (sizes <= OUTLIER_DEVIATIONS / MEDIAN_DEVIATION * median)
+    is_typical = measured & (sizes <= _OUTLIER_DEVIATIONS / _MEDIAN_DEVIATION * median)
     freedom = is_typical.sum().astype(used.dtype) - used
-    has_freedom = freedom > MIN_FREEDOM
+    has_freedom = freedom > _MIN_FREEDOM
     if not objective.noise_is_known:
         return is_typical, *_estimated_means(point, is_typical, jnp.where(has_freedom, freedom, jnp.nan), used)
     estimated = is_typical, *_estimated_means(point, is_typical, jnp.where(has_freedom, freedom, 1), used)
     deviation = 1 / objective.unit
-    is_within = measured & (sizes <= OUTLIER_DEVIATIONS * deviation)
+    is_within = measured & (sizes <= _OUTLIER_DEVIATIONS * deviation)
     stated = is_within, deviation, *_gaussian_means(point.robust, deviation)
     return choose(has_freedom & (2 * is_within.sum() < measured.sum()), estimated, stated)
 
@@ -219,9 +218,9 @@ def _estimated_means(point: Expansion, is_typical: Array, freedom: Array, used: 
     assert point.robust is not None
     residual, psi = jnp.where(is_typical, point.residual, 0), jnp.where(is_typical, point.influence, 0)
     deviation = jnp.sqrt(nonzero(residual @ residual) / freedom) * residual.any()
-    wide = replace(point.robust, scale=jnp.maximum(point.robust.scale, BANDWIDTH * deviation / jnp.cbrt(freedom)))
+    wide = replace(point.robust, scale=jnp.maximum(point.robust.scale, _BANDWIDTH * deviation / jnp.cbrt(freedom)))
     seen = jnp.maximum(jnp.where(is_typical, wide.curvatures(residual), 0).sum() - used, 0)
-    ratio = (seen + GAUSSIAN_COUNT) / (freedom * _gaussian_means(wide, deviation)[1] + GAUSSIAN_COUNT)
+    ratio = (seen + _GAUSSIAN_COUNT) / (freedom * _gaussian_means(wide, deviation)[1] + _GAUSSIAN_COUNT)
     return deviation, psi @ psi / freedom, ratio * _gaussian_means(point.robust, deviation)[1]
 
 
@@ -246,42 +245,41 @@ def _formula_holds(loss: RobustLoss, deviation: Array, leverages: Array, effects
     square, mean = _gaussian_means(loss, deviation)
     shares = (_DENSITY / _DENSITY.sum()).astype(deviation.dtype)
     variance = (loss.curvatures(deviation * _NODES.astype(deviation.dtype)) - mean) ** 2 @ shares
-    is_efficient = jnp.sqrt(square) < MAX_INFLATION * deviation * mean
-    return is_efficient | (mean**2 > MIN_CURVATURE_IN_DEVIATIONS**2 * leverage * variance)
+    is_efficient = jnp.sqrt(square) < _MAX_INFLATION * deviation * mean
+    return is_efficient | (mean**2 > _MIN_CURVATURE_IN_DEVIATIONS**2 * leverage * variance)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What the point at which a search stopped is worth: its status, its errors, and whether it has derivatives.
+# --- The status ---
 
 
-class Footing(NamedTuple):
-    """What the derivatives of an optimum need to know of it. All are floats, which have plain zeros for tangents."""
+class Geometry(NamedTuple):
+    """What the derivative rule needs to know of an optimum. All are floats, so that their tangents are plain zeros."""
 
-    basis: Array  # the whitening of the parameters that are on no bound
-    sides: Array | None = None  # `Bounds.sides`
-    smooth: Array | None = None  # 1, or NaN at a kink; None if there can be none
+    basis: Array  # The `_whitening` of the parameters that are on no bound.
+    sides: Array | None = None  # As from `Bounds.sides`, or None without bounds.
+    smooth: Array | None = None  # 1, or NaN if the optimum has a kink. None if it can have none.
 
 
-def conclude(objective: Objective, search: Search) -> tuple[Array, Array, Array, Footing]:
-    """The status, standard errors, covariance and footing."""
+def conclude(objective: Objective, search: Search) -> tuple[Array, Array, Array, Geometry]:
+    """Return the status, standard errors, covariance and geometry of the point at which a search stopped."""
     point, quadratic, bounds = search.best, search.quadratic, objective.bounds
-    unknown, kinks, sides = undetermined(objective, quadratic), [], None
+    unknown, kinks, sides = _undetermined(objective, quadratic), [], None
     if search.hessian is not None:
-        unknown |= search.converged & on_level_ground(objective, point, quadratic, search.hessian)
-        kinks.append(near_corners(objective, point, quadratic).any())
+        unknown |= search.converged & _on_plateau(objective, point, quadratic, search.hessian)
+        kinks.append(_near_corners(objective, point, quadratic).any())
     if bounds is not None:
         kinks.append(grazes_bound(objective, point, quadratic))
         sides = bounds.sides(point.x, point.half_gradient)
         quadratic = approximate(objective, point, held=sides != 0)
 
-    basis = whitening(point, quadratic)
-    errors, covariance = (uncertainty if objective.robust is None else robust_uncertainty)(objective, point, basis)
+    basis = _whitening(point, quadratic)
+    errors, covariance = (_uncertainty if objective.robust is None else robust_uncertainty)(objective, point, basis)
     if sides is not None:
-        errors, covariance = marked(errors, covariance, sides != 0, jnp.nan)
+        errors, covariance = _marked(errors, covariance, sides != 0, jnp.nan)
     # A flat direction may as well be a plateau or a saddle as a valley of equal optima.
     isolated = ~unknown.any() & all_finite(basis) & ~search.is_too_flat
-    if search.hessian is not None:  # beside a vast outlier's term, rounding hides the way down from a maximum
+    if search.hessian is not None:  # Beside a vast outlier's term, rounding hides the way down from a maximum.
         isolated &= jnp.linalg.eigvalsh(search.hessian)[0] > -FLAT
     status = jnp.where(search.converged, jnp.where(isolated, Status.SUCCESS, Status.SINGULAR), Status.NOT_CONVERGED)
     smooth = jnp.where(jnp.stack(kinks).any(), jnp.nan, 1).astype(basis.dtype) if kinks else None
-    return status, *marked(errors, covariance, unknown, jnp.inf), Footing(basis, sides, smooth)
+    return status, *_marked(errors, covariance, unknown, jnp.inf), Geometry(basis, sides, smooth)

@@ -1,13 +1,14 @@
-"""`fit`: from measurements to parameters with error bars."""
+"""The public function `fit`, and its result `Fit`, which prints as a table and explains how the fit ended."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrsc._arguments import check_count, import_tqdm
 from jaxrsc._fitting.inputs import prepare
@@ -20,12 +21,12 @@ from jaxrsc._results.storage import Stored
 from jaxrsc._tracing.control import has_values, in_own_modes, stage, with_automatic_axes
 from jaxrsc._tracing.jaxprs import steps_in
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The result of a fit, and how it reads.
+if TYPE_CHECKING:
+    import optax
 
-
-MAX_ROWS = 20  # of the printed table: about a screen
-MAX_NAMES = 8  # in a message: about a line
+_MAX_ROWS = 20  # The printed table fills about a screen.
+_MAX_NAMES = 8  # The names in a message fill about a line.
+_LARGE_ARRAY = 2**15  # An array with more numbers makes a model expensive. A padded scalar solution has half as many.
 
 
 @jax.tree_util.register_dataclass
@@ -104,13 +105,13 @@ class Fit(Stored):
         entries = self._entries()
         rows = [("parameter", "value", "standard error")]
         rows += [
-            (name, f"{value:.{_digits(value, error)}g}", f"{error:.2g}") for name, value, error in entries[:MAX_ROWS]
+            (name, f"{value:.{_digits(value, error)}g}", f"{error:.2g}") for name, value, error in entries[:_MAX_ROWS]
         ]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [f"Fit: {Status(int(self.status)).name} after {self._steps_in_words()}, loss {self.loss:.6g}"]
         lines += [f"{name:<{widths[0]}}  {value:>{widths[1]}}  {error:>{widths[2]}}" for name, value, error in rows]
-        if len(entries) > MAX_ROWS:
-            lines.append(f"... and {len(entries) - MAX_ROWS} more")
+        if len(entries) > _MAX_ROWS:
+            lines.append(f"... and {len(entries) - _MAX_ROWS} more")
         if self.status != Status.SUCCESS or self._caveats():
             lines.append(self.message)
         return "\n".join(lines)
@@ -148,6 +149,7 @@ class Fit(Stored):
         )
 
     def _caveats(self) -> list[str]:
+        """Return a sentence on why some standard errors are infinite or NaN, if there is need of one."""
         entries = self._entries()
         names = [name for name, _, error in entries if np.isinf(error)]
         if names:
@@ -167,8 +169,8 @@ class Fit(Stored):
             "far below that, the loss has many minima. Otherwise every parameter is on a bound."
         ]
 
-    def _entries(self) -> list[tuple[str, Any, Any]]:
-        """The name, value and standard error of each scalar parameter."""
+    def _entries(self) -> list[tuple[str, complex, complex]]:
+        """Return the name, value and standard error of each scalar parameter."""
         entries = []
         leaves = zip(jax.tree.leaves_with_path(self.params), jax.tree.leaves(self.standard_errors), strict=True)
         for (path, leaf), errors in leaves:
@@ -183,35 +185,28 @@ class Fit(Stored):
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(names[:MAX_NAMES]) + (f" and {len(names) - MAX_NAMES} more" * (len(names) > MAX_NAMES))
+    return ", ".join(names[:_MAX_NAMES]) + (f" and {len(names) - _MAX_NAMES} more" * (len(names) > _MAX_NAMES))
 
 
-def _digits(value: Any, error: Any) -> int:
-    """Six significant digits, or more if the standard error is smaller than that shows."""
+def _digits(value: complex, error: complex) -> int:
+    """Return how many significant digits to print: six, or more if the standard error is too small to show in six."""
     if not 0 < abs(error) < abs(value) < np.inf:
         return 6
     return int(np.clip(np.log10(abs(value)) - np.log10(abs(error)) + 3, 6, 12))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# `fit`: from measurements to parameters with error bars.
-
-
-_LARGE_ARRAY = 2**15  # numbers, in a model; a padded scalar solution has half as many
-
-
 @in_own_modes
 def fit(
-    model: Callable[[Any], Any],
-    initial: Any,
-    data: Any,
+    model: Callable[[Any], object],
+    initial: object,
+    data: object,
     *,
-    sigma: Any = None,
-    penalty: Callable[[Any], Any] | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    sigma: object = None,
+    penalty: Callable[[Any], ArrayLike] | None = None,
+    bounds: tuple[object, object] | None = None,
     loss: str = "linear",
-    loss_scale: Any = 1.0,
-    optimizer: Any = None,
+    loss_scale: ArrayLike = 1.0,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 500,
     progress: bool = False,
 ) -> Fit:
@@ -258,7 +253,7 @@ def fit(
         import_tqdm()
     objective, params = prepare(model, initial, data, sigma, penalty, bounds, loss, loss_scale)
     if optimizer is None and sum(objective.raveling.sizes) > MAX_DENSE_PARAMETERS:
-        import optax  # here, as it takes long to import
+        import optax  # It is imported late, because that takes long.
 
         optimizer = optax.lbfgs()
     traced_optimizer = None if optimizer is None else trace_optimizer(optimizer, objective)
@@ -268,23 +263,26 @@ def fit(
     return result
 
 
-def _runs_long(objective: Objective, optimizer: Optimizer | None, _: Any) -> bool:
-    """Else its few steps take far less time than optimising its code would."""
+def _runs_long(objective: Objective, optimizer: Optimizer | None, _: object) -> bool:
+    """Test whether the fit's code is worth optimising. A few steps on a small model take far less time than that."""
     arrays = (own.aval for eqn in steps_in(objective.model.graph.jaxpr.eqns) for own in eqn.outvars)
     return optimizer is not None or any(getattr(array, "size", 0) > _LARGE_ARRAY for array in arrays)
 
 
 @stage(static=("max_steps", "progress"), is_hot=_runs_long)
 @with_automatic_axes
-def _fit(objective: Objective, optimizer: Optimizer | None, params: Any, *, max_steps: int, progress: bool) -> Fit:
+def _fit(objective: Objective, optimizer: Optimizer | None, params: object, *, max_steps: int, progress: bool) -> Fit:
     raveling = objective.raveling
     best = find_optimum(max_steps, Progress(progress, max_steps), objective, optimizer, _start(objective, params))
     params, errors = raveling.unflatten(best.x), raveling.unflatten(best.errors)
     return Fit(params, errors, best.covariance, best.loss, best.history, best.steps, best.status)
 
 
-def _start(objective: Objective, params: Any) -> jax.Array:
-    """NaN outside the bounds. They were rounded inwards, so a start that was on one may now be just beyond it."""
+def _start(objective: Objective, params: object) -> jax.Array:
+    """Return the starting vector, or NaN if it is outside the bounds.
+
+    The bounds were rounded inwards, so a start that was on one may now be just beyond it. Such a start is clipped.
+    """
     raveling, bounds = objective.raveling, objective.bounds
     x = raveling.flatten(params)
     if bounds is None:
@@ -294,12 +292,13 @@ def _start(objective: Objective, params: Any) -> jax.Array:
     return inside + (x - fixed) + jnp.where(is_near, 0, jnp.nan)
 
 
-def _explain_bad_start(model: Callable[[Any], Any], objective: Objective, params: Any) -> None:
+def _explain_bad_start(model: Callable[[Any], object], objective: Objective, params: object) -> None:
+    """Raise a `ValueError` that says what is not finite at the start."""
     mend = "Start from parameters at which it works."
     x = _start(objective, params)
     if not jnp.isfinite(objective.residual(x)).all():
         try:
-            model(objective.raveling.unflatten(x))  # outside a trace, a failed solve says why
+            model(objective.raveling.unflatten(x))  # Outside a trace, a failed solve raises and says why.
         except Exception as error:
             raise ValueError(f"`model` fails at `initial`. {mend} The cause: {error}") from error
         raise ValueError(

@@ -1,13 +1,20 @@
-"""Checks and conversions of the arguments of `fit`. Concrete values stay in NumPy, where a check compiles nothing."""
+"""Check the arguments of `fit`, trace its functions, and gather them into an `Objective`.
+
+Concrete values stay in NumPy, where a check compiles nothing. Traced values cannot be checked, so bad ones end the fit
+with the status NONFINITE.
+"""
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr
+from jax.typing import ArrayLike
 
 from jaxrsc._arguments import accepts
 from jaxrsc._fitting.objective import (
@@ -24,19 +31,23 @@ from jaxrsc._tracing.control import call_in_users_modes, stage, with_automatic_a
 from jaxrsc._tracing.program import Program, trace
 from jaxrsc._tracing.repairs import CALLBACKS, LAPACK, has_missing_derivative
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Arrays from whatever holds the user's numbers.
+_FORM = "Give each as one number, or with the structure of `initial`; -inf and inf are no bound."
+
+_Numbers = Array | np.ndarray  # They are in NumPy wherever their values can be inspected.
 
 
-def to_array(name: str, value: Any) -> Any:
-    """An array of real or complex floats, in NumPy unless `value` is traced."""
-    array = to_numbers(name, value)
+# --- Arrays from the user's numbers ---
+
+
+def _to_array(name: str, value: object) -> _Numbers:
+    """Return an array of real or complex floats, which is in NumPy unless `value` is traced."""
+    array = _to_numbers(name, value)
     inexact = jnp.issubdtype(array.dtype, jnp.inexact)
     return array.astype(jax.dtypes.canonicalize_dtype(jnp.promote_types(array.dtype, "float32") if inexact else float))
 
 
-def to_numbers(name: str, value: Any) -> Any:
-    """`to_array`, but of any numeric dtype, so that nothing is rounded."""
+def _to_numbers(name: str, value: Any) -> _Numbers:
+    """Return an array like that of `_to_array`, but of any numeric dtype, so that nothing is rounded."""
     try:
         if any(isinstance(leaf, jax.Array) and not _is_inspectable(leaf) for leaf in jax.tree.leaves(value)):
             array: Any = jnp.asarray(value)
@@ -44,7 +55,7 @@ def to_numbers(name: str, value: Any) -> Any:
             array = np.where(np.ma.getmaskarray(value), np.nan, value.data)
         else:
             array = np.asarray(value)
-        if array.dtype == object:  # None for a missing value
+        if array.dtype == object:  # None may stand for a missing value.
             array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
         if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
             raise TypeError(f"it has dtype {array.dtype}")
@@ -57,31 +68,27 @@ def _is_inspectable(array: Array) -> bool:
     return not isinstance(array, jax.core.Tracer) and array.is_fully_addressable
 
 
-def is_concrete(array: Any) -> bool:
+def _is_concrete(array: _Numbers) -> bool:
     return isinstance(array, np.ndarray)
 
 
-def is_scalar(value: Any) -> bool:
+def _is_scalar(value: object) -> bool:
     return np.isscalar(value) or getattr(value, "ndim", None) == 0
 
 
-def is_list_of_numbers(node: Any) -> bool:
-    return type(node) is list and bool(node) and all(is_scalar(item) or is_list_of_numbers(item) for item in node)
+def _is_list_of_numbers(node: object) -> bool:
+    return type(node) is list and bool(node) and all(_is_scalar(item) or _is_list_of_numbers(item) for item in node)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Checks and conversions of `bounds`, `loss` and `loss_scale`.
+# --- Bounds and the loss ---
 
 
-_FORM = "Give each as one number, or with the structure of `initial`; -inf and inf are no bound."
-
-
-def read_loss_scale(loss: Any, loss_scale: Any) -> Any:
-    """The scale as an array, or None for the linear loss, which has no use for it."""
+def _read_loss_scale(loss: object, loss_scale: ArrayLike) -> _Numbers | None:
+    """Check both, and return the scale as an array, or None for the linear loss, which has no use for it."""
     if not isinstance(loss, str) or loss not in LOSSES:
         raise ValueError(f"`loss` must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}.")
-    scale = to_array("loss_scale", loss_scale)
-    if scale.shape or is_complex(scale) or (is_concrete(scale) and not 0 < scale < np.inf):
+    scale = _to_array("loss_scale", loss_scale)
+    if scale.shape or is_complex(scale) or (_is_concrete(scale) and not 0 < scale < np.inf):
         raise ValueError(
             f"`loss_scale` must be one positive, finite number, not {loss_scale!r}. Give the size of residual at which "
             "outliers begin: in units of `sigma`, which may vary by point, or without it in those of `data`."
@@ -89,29 +96,29 @@ def read_loss_scale(loss: Any, loss_scale: Any) -> Any:
     return None if loss == "linear" else scale
 
 
-def read_bounds(bounds: Any, params: Any, raveling: Raveling) -> Bounds | None:
-    """None if they are known to bound nothing. Traced values go unchecked here, and end the fit as NONFINITE."""
+def _read_bounds(bounds: Any, params: object, raveling: Raveling) -> Bounds | None:
+    """Check the bounds and return them as vectors, or None if they are known to bound nothing."""
     if bounds is None:
         return None
     is_array = isinstance(bounds, np.ndarray | jax.Array) and bounds.ndim > 0
     if not (is_array or isinstance(bounds, tuple | list)) or len(bounds) != 2:
         raise ValueError(f"`bounds` must be a pair (low, high), not {bounds!r}. {_FORM}")
-    lows, highs = (_like(name, side, params) for name, side in zip(("low", "high"), bounds, strict=True))
-    rounded = []
+    lows, highs = (_broadcast_bound(name, side, params) for name, side in zip(("low", "high"), bounds, strict=True))
+    rounded: list[tuple[_Numbers, _Numbers]] = []
     for (path, start), low, high in zip(jax.tree.leaves_with_path(params), lows, highs, strict=True):
         name = "initial" + jax.tree_util.keystr(path)
         if is_complex(start):
             rounded.append(_unbounded(name, start, low, high))
         else:
-            _check(name, start, low, high)
+            _check_bounds(name, start, low, high)
             rounded.append(_round_inwards(low, high, start.dtype))
     if all(_bounds_nothing(*pair) for pair in rounded):
         return None
     return Bounds(*(_flatten(side, raveling.dtype) for side in zip(*rounded, strict=True)))
 
 
-def _like(name: str, side: Any, params: Any) -> list[Any]:
-    """An array of the shape of each leaf of `params`."""
+def _broadcast_bound(name: str, side: object, params: object) -> list[_Numbers]:
+    """Return one side of the bounds as a list of arrays, with the shapes of the leaves of `params`."""
     leaves, tree = jax.tree.flatten(params)
     try:
         parts = _parts(side, params)
@@ -120,12 +127,12 @@ def _like(name: str, side: Any, params: Any) -> list[Any]:
     arrays = []
     for part, leaf in zip(parts, leaves, strict=True):
         try:
-            array = to_numbers("bounds", part)
+            array = _to_numbers("bounds", part)
         except TypeError as error:
             raise ValueError(f"In `bounds`, {name} has {part!r} where `initial` has numbers. {_FORM}") from error
         if is_complex(array):
             raise ValueError(f"In `bounds`, {name} is complex. Give real numbers.")
-        if is_concrete(array) and np.isnan(array).any():
+        if _is_concrete(array) and np.isnan(array).any():
             raise ValueError(f"In `bounds`, {name} holds NaN or None. For no bound, give -inf or inf.")
         fits = array.ndim == leaf.ndim and all(a in (1, b) for a, b in zip(array.shape, leaf.shape, strict=True))
         if array.ndim and not fits:
@@ -135,11 +142,14 @@ def _like(name: str, side: Any, params: Any) -> list[Any]:
     return arrays
 
 
-def _parts(side: Any, params: Any) -> list[Any]:
-    """A number stands for every leaf below it. A list, a tuple and an array may stand for each other."""
-    if side is None or is_scalar(side):
+def _parts(side: Any, params: object) -> list[object]:
+    """Return the part of `side` for each leaf of `params`.
+
+    A number stands for every leaf below it. A list, a tuple and an array may stand for each other.
+    """
+    if side is None or _is_scalar(side):
         return [side] * len(jax.tree.leaves(params))
-    node: Any
+    node: Any  # The stub of `PyTreeDef` lacks `flatten_up_to`.
     children, node = jax.tree.flatten(params, is_leaf=lambda child: child is not params)
     if children and children[0] is params:
         return [side]
@@ -150,19 +160,19 @@ def _parts(side: Any, params: Any) -> list[Any]:
     return [part for pair in zip(sides, children, strict=True) for part in _parts(*pair)]
 
 
-def _check(name: str, start: Any, low: Any, high: Any) -> None:
-    def first(wrong: Any) -> tuple[str, tuple[int, ...]]:
+def _check_bounds(name: str, start: _Numbers, low: _Numbers, high: _Numbers) -> None:
+    def first(wrong: _Numbers) -> tuple[str, tuple[int, ...]]:
         index = tuple(np.argwhere(wrong)[0].tolist())
         return f"`{name}{list(index) or ''}`", index
 
-    if is_concrete(low) and is_concrete(high) and (low > high).any():
+    if _is_concrete(low) and _is_concrete(high) and (low > high).any():
         entry, i = first(low > high)
         raise ValueError(
             f"`bounds` has low > high for {entry}: {low[i]} > {high[i]}. "
             "Give (low, high): first all the lower bounds, then all the upper ones."
         )
     for side, bound, is_beyond in [("below its low", low, np.less), ("above its high", high, np.greater)]:
-        if is_concrete(start) and is_concrete(bound) and (wrong := is_beyond(start, _cast(bound, start.dtype))).any():
+        if _is_concrete(start) and _is_concrete(bound) and (wrong := is_beyond(start, _cast(bound, start.dtype))).any():
             entry, i = first(wrong)
             raise ValueError(
                 f"{entry} is {start[i]}, {side} of {bound[i]} in `bounds`. "
@@ -170,7 +180,8 @@ def _check(name: str, start: Any, low: Any, high: Any) -> None:
             )
 
 
-def _unbounded(name: str, start: Any, low: Any, high: Any) -> tuple[Any, Any]:
+def _unbounded(name: str, start: _Numbers, low: _Numbers, high: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    """Return infinite bounds for both parts of a complex parameter, and refuse any others."""
     if not _bounds_nothing(low, high):
         raise ValueError(
             f"`bounds` cannot apply to `{name}`, which is complex. Give it -inf and inf, "
@@ -179,14 +190,14 @@ def _unbounded(name: str, start: Any, low: Any, high: Any) -> tuple[Any, Any]:
     return np.full(2 * start.size, -np.inf), np.full(2 * start.size, np.inf)
 
 
-def _bounds_nothing(low: Any, high: Any) -> bool:
-    return is_concrete(low) and is_concrete(high) and bool(np.all((low == -np.inf) & (high == np.inf)))
+def _bounds_nothing(low: _Numbers, high: _Numbers) -> bool:
+    return _is_concrete(low) and _is_concrete(high) and bool(np.all((low == -np.inf) & (high == np.inf)))
 
 
-def _round_inwards(low: Any, high: Any, dtype: np.dtype) -> tuple[Any, Any]:
-    """To the precision of the parameter; to the nearest number if none lies between them."""
+def _round_inwards(low: _Numbers, high: _Numbers, dtype: np.dtype) -> tuple[_Numbers, _Numbers]:
+    """Return the bounds rounded inwards to `dtype`, or to the nearest number if none lies between them."""
 
-    def inwards(bound: Any, sign: int) -> Any:
+    def inwards(bound: _Numbers, sign: int) -> _Numbers:
         nearest, xp = _cast(bound, dtype), _library(bound)
         if bound.dtype == dtype:
             return nearest
@@ -200,25 +211,24 @@ def _round_inwards(low: Any, high: Any, dtype: np.dtype) -> tuple[Any, Any]:
     return xp.where(is_empty, _cast(low, dtype), inner[0]), xp.where(is_empty, _cast(high, dtype), inner[1])
 
 
-def _cast(array: Any, dtype: np.dtype) -> Any:
+def _cast(array: _Numbers, dtype: np.dtype) -> _Numbers:
     with np.errstate(over="ignore"):
         return array.astype(dtype)
 
 
-def _flatten(arrays: tuple[Any, ...], dtype: np.dtype) -> Any:
+def _flatten(arrays: tuple[_Numbers, ...], dtype: np.dtype) -> Any:
     return _library(*arrays).concatenate([array.ravel().astype(dtype) for array in arrays])
 
 
-def _library(*arrays: Any) -> Any:
-    return np if all(map(is_concrete, arrays)) else jnp
+def _library(*arrays: _Numbers) -> ModuleType:
+    return np if all(map(_is_concrete, arrays)) else jnp
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Trace `model` and `penalty` so that they have a Jacobian, or say why they have none.
+# --- Tracing `model` and `penalty` so that they have a Jacobian ---
 
 
-def trace_differentiable(name: str, function: Callable[[Any], Any], params: Any) -> Program:
-    """Trace `function`, and repair it if it has no Jacobian or calls LAPACK, whose batched calls can deadlock.
+def _trace_differentiable(name: str, function: Callable[..., object], params: object) -> Program:
+    """Return `function` traced, and repaired if it has no Jacobian or calls LAPACK, whose batched calls can deadlock.
 
     A `custom_vjp` is left alone where possible, since the repair makes its gradient cost a Jacobian.
     """
@@ -238,7 +248,7 @@ def trace_differentiable(name: str, function: Callable[[Any], Any], params: Any)
     return program
 
 
-def _has_jacobian(program: Program, params: Any) -> bool:
+def _has_jacobian(program: Program, params: object) -> bool:
     try:
         _trace_jacobian(program, params)
     except (ValueError, TypeError, NotImplementedError):
@@ -246,7 +256,7 @@ def _has_jacobian(program: Program, params: Any) -> bool:
     return True
 
 
-def _trace_jacobian(program: Program, params: Any) -> Any:
+def _trace_jacobian(program: Program, params: object) -> ClosedJaxpr:
     leaves, tree = jax.tree.flatten(params)
     raveling = Raveling(tree, tuple(leaves), np.dtype(jax.dtypes.canonicalize_dtype(float)))
 
@@ -258,68 +268,79 @@ def _trace_jacobian(program: Program, params: Any) -> Any:
     return jax.make_jaxpr(functools.partial(jacobian_and_value, outputs))(x)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Checks and conversions of the arguments of `fit`. Concrete values stay in NumPy, where a check compiles nothing.
+# --- The objective ---
 
 
 def prepare(
-    model: Any, initial: Any, data: Any, sigma: Any, penalty: Any, bounds: Any, loss: Any, loss_scale: Any
-) -> tuple[Objective, Any]:
-    """The objective, and `initial` with arrays of floats for leaves."""
+    model: Callable[..., object],
+    initial: object,
+    data: object,
+    sigma: object,
+    penalty: Callable[..., object] | None,
+    bounds: object,
+    loss: str,
+    loss_scale: ArrayLike,
+) -> tuple[Objective, object]:
+    """Check the arguments of `fit`. Return the objective, and `initial` with arrays of floats for leaves."""
     if not callable(model):
         raise TypeError(f"`model` must be a function of the parameters, not a {type(model).__name__}.")
     if not accepts(model, ["params"]):
         raise TypeError("`model` must take one argument, shaped like `initial`. For several, write lambda p: f(*p).")
     if penalty is not None and not callable(penalty):
         raise TypeError("`penalty` must be a function of the parameters, such as lambda p: 0.1 * jnp.sum(p**2).")
-    scale = read_loss_scale(loss, loss_scale)
+    scale = _read_loss_scale(loss, loss_scale)
     try:
         params, program, penalty_program = _trace_functions(model, penalty, initial, None)
     except (TypeError, AttributeError):
-        if not any(map(is_list_of_numbers, jax.tree.leaves(initial, is_leaf=is_list_of_numbers))):
+        if not any(map(_is_list_of_numbers, jax.tree.leaves(initial, is_leaf=_is_list_of_numbers))):
             raise
         # A list is a pytree, but these functions want it to be an array.
-        params, program, penalty_program = _trace_functions(model, penalty, initial, is_list_of_numbers)
+        params, program, penalty_program = _trace_functions(model, penalty, initial, _is_list_of_numbers)
 
     predictions = jax.tree.leaves(program.graph.outputs)
     measured = _match("data", data, program.graph.outputs)
     _check_data(measured, program.graph.outputs)
-    if sigma is None or is_scalar(sigma):
-        sigmas = [to_array("sigma", 1.0 if sigma is None else sigma)] * len(measured)
+    if sigma is None or _is_scalar(sigma):
+        sigmas = [_to_array("sigma", 1.0 if sigma is None else sigma)] * len(measured)
     else:
         sigmas = _match("sigma", sigma, program.graph.outputs)
-    for values, deviations in zip(measured, sigmas, strict=True):
-        _check_sigma(deviations, values)
+    for part, deviations in zip(measured, sigmas, strict=True):
+        _check_sigma(deviations, part)
 
     leaves, tree = jax.tree.flatten(params)
     dtype = jnp.finfo(jnp.result_type(np.float32, *(leaf.dtype for leaf in [*leaves, *predictions]))).dtype
     raveling = Raveling(tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves), dtype)
-    box = read_bounds(bounds, params, raveling)
+    box = _read_bounds(bounds, params, raveling)
     values, weights, unit, scale = _weigh(measured, sigmas, scale, dtype=dtype)
     robust = None if scale is None else RobustLoss(scale, loss)
     return Objective(program, penalty_program, values, weights, unit, box, robust, raveling, sigma is not None), params
 
 
-def _trace_functions(model: Any, penalty: Any, initial: Any, is_leaf: Any) -> tuple[Any, Program, Program | None]:
-    params = jax.tree.map(lambda leaf: to_array("initial", leaf), initial, is_leaf=is_leaf)
+def _trace_functions(
+    model: Callable[..., object],
+    penalty: Callable[..., object] | None,
+    initial: object,
+    is_leaf: Callable[[object], bool] | None,
+) -> tuple[object, Program, Program | None]:
+    params = jax.tree.map(lambda leaf: _to_array("initial", leaf), initial, is_leaf=is_leaf)
     leaves = jax.tree.leaves(params)
     if not sum(leaf.size for leaf in leaves):
         raise ValueError("`initial` holds no parameters. Give a starting value for each one to be fitted.")
-    if not all(np.isfinite(leaf).all() for leaf in leaves if is_concrete(leaf)):
+    if not all(np.isfinite(leaf).all() for leaf in leaves if _is_concrete(leaf)):
         raise ValueError("`initial` holds NaN or infinity. Give a finite starting value for each parameter.")
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
-    program = trace_differentiable("model", _returning_values(model), shapes)
+    program = _trace_differentiable("model", _returning_values(model), shapes)
     if penalty is None:
         return params, program, None
-    penalty_program = trace_differentiable("penalty", penalty, shapes)
+    penalty_program = _trace_differentiable("penalty", penalty, shapes)
     value = penalty_program.graph.outputs
     if getattr(value, "shape", None) != () or is_complex(value):
         raise ValueError(f"`penalty` must return one real number, not {value}. Sum its terms with jnp.sum.")
     return params, program, penalty_program
 
 
-def _returning_values(model: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def checked(params: Any) -> Any:
+def _returning_values(model: Callable[..., object]) -> Callable[..., object]:
+    def checked(params: object) -> object:
         predictions = model(params)
         leaves = jax.tree.leaves(predictions, is_leaf=callable)
         if not leaves or any(map(callable, leaves)):
@@ -332,8 +353,8 @@ def _returning_values(model: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return checked
 
 
-def _match(name: str, values: Any, predictions: Any) -> list[Any]:
-    """An array from `values` for each leaf of `predictions`."""
+def _match(name: str, values: Any, predictions: Any) -> list[_Numbers]:
+    """Return an array from `values` for each leaf of `predictions`."""
     tree: Any = jax.tree.structure(predictions)
     try:
         if type(predictions) in (list, tuple) and not isinstance(values, dict):
@@ -344,10 +365,10 @@ def _match(name: str, values: Any, predictions: Any) -> list[Any]:
     except (ValueError, TypeError) as error:
         shapes = jax.tree.map(lambda leaf: str(leaf.shape), predictions)
         raise ValueError(f"`{name}` must have the structure and shapes of what `model` returns: {shapes}.") from error
-    return [to_array(name, part) for part in parts]
+    return [_to_array(name, part) for part in parts]
 
 
-def _check_data(measured: list[Any], predictions: object) -> None:
+def _check_data(measured: list[_Numbers], predictions: object) -> None:
     for values, (path, prediction) in zip(measured, jax.tree.leaves_with_path(predictions), strict=True):
         name = "data" + jax.tree_util.keystr(path)
         if values.shape != prediction.shape:
@@ -365,13 +386,13 @@ def _check_data(measured: list[Any], predictions: object) -> None:
                 f"`{name}` is complex, but `model` predicts real values for it. Pass the quantity that it predicts, "
                 f"such as `{name}.real` or `abs({name})`. If it predicts imaginary parts of zero, add 0j to its result."
             )
-        if is_concrete(values) and np.isinf(values).any():
+        if _is_concrete(values) and np.isinf(values).any():
             raise ValueError("`data` holds infinity. Mark a missing value with NaN.")
-    if all(values.size == 0 or (is_concrete(values) and np.isnan(values).all()) for values in measured):
+    if all(values.size == 0 or (_is_concrete(values) and np.isnan(values).all()) for values in measured):
         raise ValueError("`data` has no finite value to fit: it is empty or all NaN.")
 
 
-def _check_sigma(sigma: Any, data: Any) -> None:
+def _check_sigma(sigma: _Numbers, data: _Numbers) -> None:
     if is_complex(sigma):
         raise ValueError("`sigma` must be real: it is the standard deviation of the real and of the imaginary part.")
 
@@ -384,10 +405,10 @@ def _check_sigma(sigma: Any, data: Any) -> None:
             f"`sigma` has shape {sigma.shape}, which does not match the shape of `data`, {data.shape}, in just one "
             "way. Give one number, or as many axes as `data` has, of length 1 where values are shared."
         )
-    if is_concrete(sigma):
+    if _is_concrete(sigma):
         usable = np.isfinite(sigma) & (sigma > 0)
         # Traced data may be missing anywhere, which excuses a NaN.
-        excused = np.isnan(data) if is_concrete(data) else np.isnan(sigma)
+        excused = np.isnan(data) if _is_concrete(data) else np.isnan(sigma)
         if not (usable | excused).all():
             raise ValueError("`sigma` must be positive and finite. To leave a value out, set it to NaN in `data`.")
 
@@ -397,7 +418,7 @@ def _check_sigma(sigma: Any, data: Any) -> None:
 def _weigh(
     measured: list[Array], sigmas: list[Array], scale: Array | None, *, dtype: np.dtype
 ) -> tuple[list[Array], list[Array], Array, Array | None]:
-    """The `data`, `weights` and `unit` of an `Objective`, and `scale` in that unit. Bad traced values make them NaN."""
+    """Return an `Objective`'s `data`, `weights` and `unit`, and `scale` in that unit. Bad traced values give NaN."""
     data, weights = [], []
     for values, sigma in zip(measured, sigmas, strict=True):
         missing = jnp.isnan(values)
@@ -405,7 +426,7 @@ def _weigh(
         data.append(jnp.where(missing, 0, values).astype(jnp.result_type(dtype, 1j) if is_complex(values) else dtype))
         weights.append(jnp.where(missing, 0, jnp.where((sigma > 0) & (sigma < jnp.inf), 1 / sigma, jnp.nan)))
     largest = jnp.stack([jnp.abs(d * w).max(initial=0) for d, w in zip(data, weights, strict=True)]).max()
-    if scale is not None:  # the largest may be an outlier, beside which all else would underflow
+    if scale is not None:  # The largest value may be an outlier, beside which all else would underflow.
         largest = jnp.minimum(largest, scale.astype(dtype))
     unit = jnp.ldexp(jnp.ones((), dtype), jnp.frexp(lax.stop_gradient(largest))[1])
     unit = jnp.where(jnp.stack([(w != 0).any() for w in weights]).any(), unit, jnp.nan)

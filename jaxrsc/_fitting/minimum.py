@@ -1,14 +1,22 @@
-"""The loop of a fit: descend to a stationary point, see whether it is a minimum, and if not go on from below it.
+"""The loop of a fit: descend to a stationary point, test whether it is a minimum, and if not restart from below it.
 
-The model may hold a whole solver, which would be compiled again for a second call site. So each trip makes one
-expansion, for whichever stage is under way.
+Gauss–Newton omits the second derivatives of the model, so it takes every stationary point for a minimum. The test has
+two stages. Both work in `Quadratic.basis`, in which the Gauss–Newton curvature is 1 in every direction.
+
+1. Lanczos's method finds the lowest eigenvalues of the true Hessian. Each product with the Hessian is a *probe*: a
+   finite difference of the Jacobian, which needs no second derivative of the model.
+2. Along each direction of low curvature, a *walk* goes out on a ray in growing strides until the loss rises. It judges
+   by values, so it also leaves a point that second derivatives cannot tell from a minimum, as of p**3 or -p**4.
+
+The model may hold a whole solver, which would be compiled again for a second call site. So each iteration of the loop
+makes one expansion, for whichever stage is under way.
 """
 
 import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,25 +33,48 @@ from jaxrsc._fitting.quadratic import (
     approximate,
     expand_inside,
     firmly_held,
-    loss_blur,
+    loss_error,
     model_error,
     nonzero,
 )
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A tqdm bar driven from inside a compiled loop.
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
+# A curvature below this does not prove a minimum, since it is also positive just short of an inflection.
+_SOFT = 0.5
+# Errors mix the eigenvectors with less curvature than this at random, so the diagonals between them are walked too.
+FLAT = 1e-2
+# Probing ends once a direction of negative curvature could have at most this share in the first probe, relative to an
+# average direction. So this is about the chance to miss one. With small residuals it takes two or three probes.
+_MISSED_SHARE = 1e-5
+# Lanczos's method finds the ends of a spectrum first, so this many probes locate a strongly negative curvature.
+_ENOUGH_DIRECTIONS = 64
+# A probe's length in standard errors is eps to this power, so that neither rounding nor the third derivative shows.
+_LENGTH_POWER = 0.25
+_MIN_LENGTH_IN_EPS = 100  # It must also be long enough to survive the rounding of the parameters.
+# If the Jacobian changes by more than this fraction along a probe, or the model fails, it is shortened and reversed.
+_MAX_BEND, _SHORTEN, _MAX_SHORTENINGS = 0.1, -1 / 64, 10
+_MAX_WALKED = 4  # This many of the softest directions are walked. With their diagonals, that is up to 80 rays.
+_TURN = 0.1  # A diagonal ray may turn downhill by this many radians at each stride, to find a narrow way down.
+_STRIDE = 4.0  # Each point of a walk is this many times as far out as the last.
+_EXACT_IN_EPS = 10  # Residuals this small are rounding errors. The loss is then zero, which is surely a minimum.
 
 _HANDLE = jax.ShapeDtypeStruct((), np.int32)
 _handles = itertools.count()
-_open_bars: dict[int, Any] = {}
+_open_bars: dict[int, "tqdm"] = {}
+
+_State = TypeVar("_State", bound="_OptimizerState")
+
+
+# --- The progress bar ---
 
 
 @dataclass(frozen=True)
 class Progress:
-    """Each run opens its own bar and passes its handle from call to call, which keeps the calls in order.
+    """A tqdm bar that is driven from inside a compiled loop. Unless it is `shown`, it adds no callback.
 
-    When not `shown`, it adds no callback to the compiled program.
+    Each run opens its own bar and passes its handle from call to call, which keeps the calls in order.
     """
 
     shown: bool
@@ -60,283 +91,262 @@ class Progress:
             io_callback(_close, None, handle)
 
 
-def _open(total: Any) -> np.int32:
+def _open(total: Array) -> np.int32:
     handle = next(_handles)
     _open_bars[handle] = import_tqdm()(total=int(total), desc="fit", unit="step")
     return np.int32(handle)
 
 
-def _show(handle: Any, steps: Any, loss: Any) -> Any:
+def _show(handle: Array, steps: Array, loss: Array) -> Array:
     bar = _open_bars[int(handle)]
     bar.set_postfix_str(f"loss={float(loss):.6g}", refresh=False)
     bar.update(int(steps) - bar.n)
     return handle
 
 
-def _close(handle: Any) -> None:
+def _close(handle: Array) -> None:
     bar = _open_bars.pop(int(handle))
-    bar.total = bar.n  # a fit that stops early is finished, not interrupted
+    bar.total = bar.n  # A fit that stops early is finished, not interrupted.
     bar.close()
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The true curvature of the loss at a stationary point, by Lanczos's method on differences of the Jacobian.
-#
-# Gauss–Newton leaves out the model's own bend, so to it every stationary point is a minimum. Here directions are in
-# `Quadratic.basis`, where it takes the curvature for 1 whichever way. A probe needs no second derivative of the model.
+# --- The true curvature, by Lanczos's method ---
 
 
-# Below this the curvature does not settle the matter: just short of an inflection it is positive too.
-SOFT = 0.5
-# Directions with less curvature than this are mixed at random by its error, so their diagonals are walked too.
-FLAT = 1e-2
-# Probing ends once a direction of negative curvature could have at most this share in the first probe, relative to an
-# average direction. So this is about the chance to miss one. Small residuals get there in two or three probes.
-MISSED_SHARE = 1e-5
-# Lanczos's method finds the ends of a spectrum first, so this many probes give a steep way down well enough to walk.
-ENOUGH_DIRECTIONS = 64
-# A probe is eps to this power of a standard error long, so that neither rounding nor the third derivative shows,
-LENGTH_POWER = 0.25
-MIN_LENGTH_IN_EPS = 100  # but long enough to survive the rounding of the parameters.
-# If the Jacobian changes by more than this share along it, or the model fails, it is shortened and turned round.
-MAX_BEND, SHORTEN, MAX_SHORTENINGS = 0.1, -1 / 64, 10
-
-
-class Look(NamedTuple):
-    """The loss beside a stationary point."""
+class _Sample(NamedTuple):
+    """An evaluation of the loss beside a stationary point."""
 
     point: Expansion
     finite: Array
-    fall: Array  # in the loss, from the stationary point
-    step: Array  # (P,), from there
-    basis: Array  # (P, K), `Quadratic.basis` there
+    fall: Array  # How much lower the loss is than at the stationary point.
+    step: Array  # (P,): The step from the stationary point.
+    basis: Array  # (P, K): `Quadratic.basis` at the stationary point.
 
 
-class Curvature(NamedTuple):
-    """What the probes have shown so far. Directions that are not yet probed are zero."""
+class _Curvature(NamedTuple):
+    """The state of Lanczos's method on half the Hessian. Directions that are not yet probed are zero."""
 
-    directions: Array  # (K, K), orthonormal
-    projected: Array  # (K, K), half the Hessian on them, in the lower triangle; 1 on the rest of the diagonal
-    values: Array  # (K,), its eigenvalues, rising
-    vectors: Array  # (K, K), and its eigenvectors
-    probed: Array  # the number of directions so far
-    log_leak: Array  # of the product of what each probe's image had outside the directions before it
-    shortenings: Array  # of the present probe
-    most_shortenings: Array  # of any
+    directions: Array  # (K, K): The orthonormal Lanczos vectors, as rows.
+    projected: Array  # (K, K): The lower triangle of half the Hessian on them, padded with the identity.
+    values: Array  # (K,): Its eigenvalues, in ascending order.
+    vectors: Array  # (K, K): Its eigenvectors in `Quadratic.basis`, as rows.
+    probed: Array  # How many directions have been probed.
+    log_betas: Array  # The sum of log(beta), where beta is the norm of a product's part outside the Krylov space.
+    shortenings: Array  # How often the present probe has been shortened.
+    most_shortenings: Array  # The largest such count of any probe.
     done: Array
 
 
-def unprobed(search: Search) -> Curvature:
+def _unprobed(search: Search) -> _Curvature:
     size, dtype = search.quadratic.values.size, search.best.x.dtype
     directions = np.zeros((size, size), dtype)
-    first = np.random.default_rng(0).normal(size=size)  # shares no symmetry with the problem
+    first = np.random.default_rng(0).normal(size=size)  # A random vector shares no symmetry with the problem.
     directions[0] = first / np.linalg.norm(first)
     none = jnp.int32(0)
-    return Curvature(
+    return _Curvature(
         directions=jnp.asarray(directions),
         projected=jnp.asarray(np.eye(size, dtype=dtype)),
         values=jnp.ones(size, dtype),
         vectors=jnp.zeros((size, size), dtype),
         probed=none,
-        log_leak=jnp.zeros((), dtype),
+        log_betas=jnp.zeros((), dtype),
         shortenings=none,
         most_shortenings=none,
         done=jnp.bool(False),
     )
 
 
-def probed_hessian(curvature: Curvature) -> Array:
-    """(K, K). Where there was no probe, Gauss–Newton's stands."""
+def _probed_hessian(curvature: _Curvature) -> Array:
+    """Return half the Hessian, of shape (K, K). Outside the probed directions it is Gauss–Newton's, the identity."""
     vectors = curvature.vectors
     return jnp.eye(vectors.shape[1], dtype=vectors.dtype) + vectors.T @ ((curvature.values - 1)[:, None] * vectors)
 
 
-def probe_length(objective: Objective, search: Search, shortenings: Array) -> Array:
-    """With a sign."""
+def _probe_length(objective: Objective, search: Search, shortenings: Array) -> Array:
+    """Return the signed length of a probe that has been shortened this many times."""
     scatter, size = search.quadratic.scatter, nonzero(search.quadratic.size)
-    first = jnp.maximum(objective.eps**LENGTH_POWER * scatter, MIN_LENGTH_IN_EPS * objective.eps * size)
-    return first * jnp.asarray(SHORTEN ** np.arange(MAX_SHORTENINGS + 1), first.dtype)[shortenings]
+    first = jnp.maximum(objective.eps**_LENGTH_POWER * scatter, _MIN_LENGTH_IN_EPS * objective.eps * size)
+    return first * jnp.asarray(_SHORTEN ** np.arange(_MAX_SHORTENINGS + 1), first.dtype)[shortenings]
 
 
-def next_probe(objective: Objective, search: Search, curvature: Curvature) -> Array:
-    return probe_length(objective, search, curvature.shortenings) * curvature.directions[curvature.probed]
+def _next_probe(objective: Objective, search: Search, curvature: _Curvature) -> Array:
+    return _probe_length(objective, search, curvature.shortenings) * curvature.directions[curvature.probed]
 
 
-def record_probe(objective: Objective, search: Search, curvature: Curvature, look: Look) -> Curvature:
-    """Take in the look at `next_probe`."""
-    length = probe_length(objective, search, curvature.shortenings)
-    image, bend = _hessian_times(search, look, curvature.directions[curvature.probed], length)
+def _record_probe(objective: Objective, search: Search, curvature: _Curvature, sample: _Sample) -> _Curvature:
+    """Return the state after the sample at `_next_probe`, which extends the Krylov space or shortens the probe."""
+    length = _probe_length(objective, search, curvature.shortenings)
+    image, bend = _hessian_times(search, sample, curvature.directions[curvature.probed], length)
 
-    def shorten() -> Curvature:
+    def shorten() -> _Curvature:
         count = curvature.shortenings + 1
         return curvature._replace(shortenings=count, most_shortenings=jnp.maximum(curvature.most_shortenings, count))
 
-    again = ~(look.finite & (bend <= MAX_BEND * jnp.abs(length))) & (curvature.shortenings < MAX_SHORTENINGS)
+    again = ~(sample.finite & (bend <= _MAX_BEND * jnp.abs(length))) & (curvature.shortenings < _MAX_SHORTENINGS)
     # Where the model fails on either side, the direction counts as flat, and is judged by the loss along it.
-    return lax.cond(again, shorten, lambda: _extend(curvature, jnp.where(look.finite, image, 0)))
+    return lax.cond(again, shorten, lambda: _extend(curvature, jnp.where(sample.finite, image, 0)))
 
 
-def _hessian_times(search: Search, look: Look, direction: Array, length: Array) -> tuple[Array, Array]:
-    """Half the Hessian times `direction`, and about how far the probe bends away from its tangent."""
-    old, new = search.best, look.point
+def _hessian_times(search: Search, sample: _Sample, direction: Array, length: Array) -> tuple[Array, Array]:
+    """Return half the Hessian times `direction`, and an estimate of how far the probe departs from its tangent.
+
+    Gauss–Newton neglects the term sum_i psi_i Hess(r_i), whose product with the step is about (J_new - J_old)^T psi.
+    """
+    old, new = search.best, sample.point
     change = new.jacobian - old.jacobian
-    # The new residuals stay out of it: their noise, divided by the length, could be of any size.
-    neglected, bend = old.influence @ change, norm(old.stiffened(change @ look.step))
+    # The new residuals are not used, since their noise, divided by the length, could be of any size.
+    neglected, bend = old.influence @ change, norm(old.stiffened(change @ sample.step))
     if old.stiffness is None and old.robust is None:
-        return direction + neglected @ look.basis / length, bend
-    response = old.jacobian @ look.step
+        return direction + neglected @ sample.basis / length, bend
+    response = old.jacobian @ sample.step
     if old.robust is not None:
         response *= old.robust.curvatures(old.residual)
     total = response @ old.jacobian + neglected
     if old.stiffness is not None:
-        surprise = new.pull - old.pull - old.stiffness @ (new.x - old.x)
-        total, bend = total + old.stiffness @ look.step + surprise, bend + jnp.abs(surprise @ look.step / length)
-    image = total @ look.basis / length
-    # A held parameter leaves a direction that leads nowhere, and must not pass for a flat one.
+        remainder = new.pull - old.pull - old.stiffness @ (new.x - old.x)
+        total, bend = total + old.stiffness @ sample.step + remainder, bend + jnp.abs(remainder @ sample.step / length)
+    image = total @ sample.basis / length
+    # A held parameter leaves a zero column in the basis, which must not pass for a flat direction.
     return (image if search.quadratic.held is None else jnp.where(search.quadratic.values > 0, image, direction)), bend
 
 
-def _extend(curvature: Curvature, image: Array) -> Curvature:
-    """One step of Lanczos's method."""
+def _extend(curvature: _Curvature, image: Array) -> _Curvature:
+    """Return the state after one step of Lanczos's method. `image` is half the Hessian times the latest direction."""
     directions, count = curvature.directions, curvature.probed + 1
     rows = jnp.arange(len(directions))[:, None]
     inside = directions @ image
     outside = image - inside @ directions
-    outside -= (directions @ outside) @ directions  # twice, as little may be left
-    leak = norm(outside)
+    outside -= (directions @ outside) @ directions  # Orthogonalise twice, as there may be much cancellation.
+    beta = norm(outside)
 
     projected = jnp.where(rows == curvature.probed, inside[None, :], curvature.projected)
     values, vectors = jnp.linalg.eigh(projected, UPLO="L", symmetrize_input=False)
-    # An eigenvector whose value is not positive has at most the share prod(leaks) / prod(values) in the first probe.
-    log_leak = curvature.log_leak + jnp.log(leak)
-    is_minimum = log_leak - jnp.log(values).sum() < math.log(MISSED_SHARE / math.sqrt(image.size))
-    settled = jnp.where(count < ENOUGH_DIRECTIONS, is_minimum & (values[0] >= SOFT), is_minimum | (values[0] < -SOFT))
+    # An eigenvector whose value is not positive has at most the share prod(betas) / prod(values) in the first probe.
+    log_betas = curvature.log_betas + jnp.log(beta)
+    is_minimum = log_betas - jnp.log(values).sum() < math.log(_MISSED_SHARE / math.sqrt(image.size))
+    done = jnp.where(count < _ENOUGH_DIRECTIONS, is_minimum & (values[0] >= _SOFT), is_minimum | (values[0] < -_SOFT))
     return curvature._replace(
-        directions=jnp.where(rows == count, (outside / nonzero(leak))[None, :], directions),
+        directions=jnp.where(rows == count, (outside / nonzero(beta))[None, :], directions),
         projected=projected,
         values=values,
         vectors=vectors.T @ directions,
         probed=count,
-        log_leak=log_leak,
+        log_betas=log_betas,
         shortenings=jnp.int32(0),
-        done=settled | (leak == 0) | (count == len(directions)),
+        done=done | (beta == 0) | (count == len(directions)),
     )
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The search for a lower loss beside a stationary point, along the directions in which its curvature is soft.
-#
-# A walk goes out along a ray in growing strides, until the loss rises. It judges by values, so it also leaves a point
-# that second derivatives cannot tell from a minimum, as of p**3 or -p**4. Offsets are in `Quadratic.basis`.
+# --- Walks along the directions of low curvature ---
 
 
-MAX_WALKED = 4  # of the softest directions; with the diagonals that is up to 80 rays
-TURN = 0.1  # radians; so far a diagonal ray may turn downhill at each stride, to find a narrow way down
-STRIDE = 4.0  # each point of a walk is this many times as far out as the last
+class _RaySearch(NamedTuple):
+    """The state of the search for a lower loss along rays from a stationary point."""
 
-
-class RaySearch(NamedTuple):
-    ray: Array  # which one is being walked
-    offset: Array  # of the next point
-    corrected: Array  # whether that is the last point, moved to the floor of its valley
-    lowest: Array  # the best parameters seen
-    fall: Array  # in the loss, down to them; zero until one is beyond doubt
+    ray: Array  # The index of the ray that is being walked.
+    offset: Array  # (K,): The next point, relative to the stationary one, in `Quadratic.basis`.
+    corrected: Array  # Whether that is the last point again, moved to the floor of its valley.
+    lowest: Array  # The best parameters seen.
+    fall: Array  # How much lower the loss is there. It stays zero until a reduction is beyond doubt.
     done: Array
 
 
-def unwalked(search: Search) -> RaySearch:
+def _unwalked(search: Search) -> _RaySearch:
     x, no = search.best.x, jnp.bool(False)
-    return RaySearch(jnp.int32(-1), jnp.zeros_like(search.quadratic.values), no, jnp.zeros_like(x), jnp.zeros_like(x[0]), no)
+    return _RaySearch(
+        jnp.int32(-1), jnp.zeros_like(search.quadratic.values), no, jnp.zeros_like(x), jnp.zeros_like(x[0]), no
+    )
 
 
-def next_ray(objective: Objective, search: Search, curvature: Curvature, walk: RaySearch) -> RaySearch:
-    """The walk is done when no ray is left, or the last one led down."""
-    values, vectors = curvature.values[:MAX_WALKED], curvature.vectors[:MAX_WALKED]
+def _next_ray(objective: Objective, search: Search, curvature: _Curvature, walk: _RaySearch) -> _RaySearch:
+    """Return the walk at the start of its next ray. It is done if no ray is left, or if the last one led down."""
+    values, vectors = curvature.values[:_MAX_WALKED], curvature.vectors[:_MAX_WALKED]
     signs = np.array(sorted(itertools.product((1, -1, 0), repeat=len(values)), key=np.count_nonzero)[1:], values.dtype)
-    limits = np.where(np.count_nonzero(signs, axis=1) == 1, SOFT, FLAT)[:, None]
+    limits = np.where(np.count_nonzero(signs, axis=1) == 1, _SOFT, FLAT)[:, None]
     limits = np.where(signs, limits, np.inf).astype(values.dtype)
     rays = np.arange(len(signs), dtype=np.int32)
     ray = jnp.where((values[None, :] < limits).all(axis=1) & (rays > walk.ray), rays, len(rays)).min()
-    offset = probe_length(objective, search, curvature.most_shortenings) * (jnp.asarray(signs)[ray] @ vectors)
+    offset = _probe_length(objective, search, curvature.most_shortenings) * (jnp.asarray(signs)[ray] @ vectors)
     return walk._replace(ray=ray, offset=offset, corrected=jnp.bool(False), done=(ray == len(rays)) | (walk.fall > 0))
 
 
-def record_stride(
-    objective: Objective, search: Search, curvature: Curvature, walk: RaySearch, look: Look
-) -> tuple[RaySearch, Array]:
-    """Take in the look at `walk.offset`. Also returns whether the ray ends there."""
+def _record_stride(
+    objective: Objective, search: Search, curvature: _Curvature, walk: _RaySearch, sample: _Sample
+) -> tuple[_RaySearch, Array]:
+    """Return the walk after the sample at `walk.offset`, and whether the ray ends there."""
     old, quadratic = search.best, search.quadratic
-    before, after = quadratic.offset, look.point.half_gradient @ look.basis
+    before, after = quadratic.offset, sample.point.half_gradient @ sample.basis
     noise = model_error(objective, quadratic._replace(size=objective.data_norm(old) + norm(old.influence)))
-    fall, length = look.fall, norm(walk.offset)
+    fall, length = sample.fall, norm(walk.offset)
 
-    # A fall that the model's noise could fake must be borne out by the slopes.
-    by_slopes = -(before + after) @ walk.offset
-    if objective.bounds is not None:  # they may have cut the stride short
-        by_slopes = -(old.half_gradient + look.point.half_gradient) @ (look.point.x - old.x)
-    certain = jnp.maximum(jnp.minimum(fall, by_slopes), fall - loss_blur(objective, old, noise))
+    # A reduction that the model's noise could fake must be confirmed by the trapezoidal rule on the gradient.
+    by_gradient = -(before + after) @ walk.offset
+    if objective.bounds is not None:  # The bounds may have cut the stride short.
+        by_gradient = -(old.half_gradient + sample.point.half_gradient) @ (sample.point.x - old.x)
+    certain = jnp.maximum(jnp.minimum(fall, by_gradient), fall - loss_error(objective, old, noise))
     negligible = jnp.where(curvature.values[0] < 0, 0, (NEGLIGIBLE_ERRORS * quadratic.scatter) ** 2)
-    rounding = loss_blur(objective, old, 2 * objective.eps * quadratic.size)
-    lower = look.finite & (fall > walk.fall + rounding) & (certain > negligible)
+    rounding = loss_error(objective, old, 2 * objective.eps * quadratic.size)
+    lower = sample.finite & (fall > walk.fall + rounding) & (certain > negligible)
 
     rises = (fall < walk.fall) & ((after @ walk.offset > noise * length) | (walk.fall > 0) & (fall < 0))
     far = ~(length < nonzero(quadratic.size + jnp.sqrt(jnp.abs(old.penalty)))) | (length == 0)
     # The way down may be a curved valley, which a straight ray leaves.
     correction = _stiff_step(curvature, after - before) + _turn(curvature, walk, after - before)
-    offset = jnp.where(walk.corrected, STRIDE * walk.offset, walk.offset - correction)
+    offset = jnp.where(walk.corrected, _STRIDE * walk.offset, walk.offset - correction)
     return walk._replace(
         offset=offset,
         corrected=~walk.corrected,
-        lowest=jnp.where(lower, look.point.x, walk.lowest),
+        lowest=jnp.where(lower, sample.point.x, walk.lowest),
         fall=jnp.where(lower, fall, walk.fall),
-    ), ~look.finite | (walk.corrected & (rises | far))
+    ), ~sample.finite | (walk.corrected & (rises | far))
 
 
-def _stiff_step(curvature: Curvature, half_gradient: Array) -> Array:
-    """Newton's step, backwards, in all but the soft directions."""
-    inverse = jnp.where(curvature.values < SOFT, 0, 1 / curvature.values)
+def _stiff_step(curvature: _Curvature, half_gradient: Array) -> Array:
+    """Return minus Newton's step in all but the soft directions."""
+    inverse = jnp.where(curvature.values < _SOFT, 0, 1 / curvature.values)
     return half_gradient + ((inverse - 1) * (curvature.vectors @ half_gradient)) @ curvature.vectors
 
 
-def _turn(curvature: Curvature, walk: RaySearch, half_gradient: Array) -> Array:
-    """A step uphill, across a diagonal ray and within the flat directions."""
-    slope = jnp.where(curvature.values < FLAT, curvature.vectors @ half_gradient, 0) @ curvature.vectors
+def _turn(curvature: _Curvature, walk: _RaySearch, half_gradient: Array) -> Array:
+    """Return an uphill step across a diagonal ray, within the flat directions. It is zero for any other ray."""
+    gradient = jnp.where(curvature.values < FLAT, curvature.vectors @ half_gradient, 0) @ curvature.vectors
     length = nonzero(norm(walk.offset))
-    across = slope - (slope @ walk.offset / length) * (walk.offset / length)
-    is_diagonal = walk.ray >= 2 * min(len(curvature.values), MAX_WALKED)
-    return jnp.where(is_diagonal, TURN * length * across / nonzero(norm(slope)), 0)
+    across = gradient - (gradient @ walk.offset / length) * (walk.offset / length)
+    is_diagonal = walk.ray >= 2 * min(len(curvature.values), _MAX_WALKED)
+    return jnp.where(is_diagonal, _TURN * length * across / nonzero(norm(gradient)), 0)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The loop of a fit: descend to a stationary point, see whether it is a minimum, and if not go on from below it.
-#
-# The model may hold a whole solver, which would be compiled again for a second call site. So each trip makes one
-# expansion, for whichever stage is under way.
+# --- The loop ---
 
 
-EXACT_IN_EPS = 10  # residuals this small are rounding errors, and no loss is lower than none
+class _OptimizerState(Protocol):
+    @property
+    def search(self) -> Search: ...
+    @property
+    def done(self) -> Array: ...
+    def _replace(self, *, search: Search = ..., done: Array = ...) -> Self: ...
 
 
-class Steps(NamedTuple):
-    """A way to a stationary point. Its state has the fields `search` and `done`."""
+class Iteration(NamedTuple, Generic[_State]):
+    """An optimiser that descends to a stationary point, as three functions of its state."""
 
-    propose: Callable[[Any], tuple[Any, Array]]  # where to expand the loss next; it leaves a state that is done alone
-    absorb: Callable[[Any, Expansion], Any]  # the expansion there
-    restart: Callable[[Any, Array], Any]  # from a point that is lower than the best
-
-
-_Carry = tuple[Any, Curvature, RaySearch]
+    propose: Callable[[_State], tuple[_State, Array]]  # Returns the point to expand next. A done state is kept.
+    absorb: Callable[[_State, Expansion], _State]  # Takes in the expansion at that point.
+    restart: Callable[[_State, Array], _State]  # Starts again from a point that is lower than the best.
 
 
-def minimise(objective: Objective, method: Steps, state: Any, max_steps: int) -> Any:
-    """The method's last state. The looks around a stationary point are not steps, but the move away from it is one."""
-    uninspected = unprobed(state.search), unwalked(state.search)
+_Carry = tuple[_State, _Curvature, _RaySearch]
 
-    def advance(carry: _Carry) -> _Carry:
+
+def minimise(objective: Objective, method: Iteration[_State], state: _State, max_steps: int) -> _State:
+    """Return the optimiser's last state. Probes and walks do not count as steps, but a restart counts as one."""
+    uninspected = _unprobed(state.search), _unwalked(state.search)
+
+    def advance(carry: _Carry[_State]) -> _Carry[_State]:
         state, curvature, walk = carry
         state, proposed = method.propose(state)
         search, basis = state.search, state.search.quadratic.basis
-        step = basis @ jnp.where(curvature.done, walk.offset, next_probe(objective, search, curvature))
+        step = basis @ jnp.where(curvature.done, walk.offset, _next_probe(objective, search, curvature))
         x = jnp.where(state.done, search.best.x + step, proposed)
         if objective.bounds is None:
             # Without a branch, XLA hoists a solve's constants out of the loop, and then factorises equal matrices anew.
@@ -344,29 +354,29 @@ def minimise(objective: Objective, method: Steps, state: Any, max_steps: int) ->
         else:
             new = expand_inside(objective, objective.bounds, search.best, x, mirrors=state.done & ~curvature.done)
 
-        def inspect() -> _Carry:
-            look = Look(new, new.finite, search.best.loss - new.loss, step, basis)
-            probed, walked = _record(objective, search, curvature, walk, look)
+        def inspect() -> _Carry[_State]:
+            sample = _Sample(new, new.finite, search.best.loss - new.loss, step, basis)
+            probed, walked = _record(objective, search, curvature, walk, sample)
             return lax.cond(walked.done & (walked.fall > 0), leave, lambda _: (state, probed, walked), walked.lowest)
 
-        def leave(x: Array) -> _Carry:
+        def leave(x: Array) -> _Carry[_State]:
             moving = state._replace(search=search._replace(converged=jnp.bool(False)), done=search.steps >= max_steps)
             return method.restart(moving, x), *uninspected
 
-        return lax.cond(state.done, inspect, lambda: (_loosened(objective, method.absorb(state, new)), curvature, walk))
+        return lax.cond(state.done, inspect, lambda: (_released(objective, method.absorb(state, new)), curvature, walk))
 
-    def goes_on(carry: _Carry) -> Array:
+    def goes_on(carry: _Carry[_State]) -> Array:
         state, _, walk = carry
-        return ~state.done | (_is_in_doubt(objective, state.search) & ~walk.done)
+        return ~state.done | (_needs_test(objective, state.search) & ~walk.done)
 
     state, curvature, _ = lax.while_loop(goes_on, advance, (state, *uninspected))
-    hessian = None if objective.robust is None else probed_hessian(curvature)
-    is_too_flat = jnp.sum(curvature.values < FLAT) > MAX_WALKED
+    hessian = None if objective.robust is None else _probed_hessian(curvature)
+    is_too_flat = jnp.sum(curvature.values < FLAT) > _MAX_WALKED
     return state._replace(search=state.search._replace(hessian=hessian, is_too_flat=is_too_flat))
 
 
-def _loosened(objective: Objective, state: Any) -> Any:
-    """Once it is done, free the parameters that merely rest on their bounds: the loss may curve down from there."""
+def _released(objective: Objective, state: _State) -> _State:
+    """Return the state with weakly active bounds released once it is done, as the loss may curve down from them."""
     if objective.bounds is None:
         return state
     point, quadratic = state.search.best, state.search.quadratic
@@ -377,23 +387,23 @@ def _loosened(objective: Objective, state: Any) -> Any:
 
 
 def _record(
-    objective: Objective, search: Search, curvature: Curvature, walk: RaySearch, look: Look
-) -> tuple[Curvature, RaySearch]:
-    """First the curvature is probed, and then any soft directions are walked."""
+    objective: Objective, search: Search, curvature: _Curvature, walk: _RaySearch, sample: _Sample
+) -> tuple[_Curvature, _RaySearch]:
+    """Pass a sample to the stage under way, and return both states. The walks begin when the probes are done."""
 
-    def probe() -> tuple[Curvature, RaySearch, Array]:
-        probed = record_probe(objective, search, curvature, look)
+    def probe() -> tuple[_Curvature, _RaySearch, Array]:
+        probed = _record_probe(objective, search, curvature, sample)
         return probed, walk, probed.done
 
-    def stride() -> tuple[Curvature, RaySearch, Array]:
-        return curvature, *record_stride(objective, search, curvature, walk, look)
+    def stride() -> tuple[_Curvature, _RaySearch, Array]:
+        return curvature, *_record_stride(objective, search, curvature, walk, sample)
 
     probed, walked, turns = lax.cond(curvature.done, stride, probe)
-    return probed, lax.cond(turns, lambda: next_ray(objective, search, probed, walked), lambda: walked)
+    return probed, lax.cond(turns, lambda: _next_ray(objective, search, probed, walked), lambda: walked)
 
 
-def _is_in_doubt(objective: Objective, search: Search) -> Array:
-    """Whether the search is about to claim a minimum that may be none. A flat direction is a failure anyway."""
+def _needs_test(objective: Objective, search: Search) -> Array:
+    """Test whether the search would claim a minimum that may be none. A rank-deficient fit fails in any case."""
     quadratic = search.quadratic
     claimed = search.converged & quadratic.is_determined
     if quadratic.held is not None:
@@ -401,4 +411,4 @@ def _is_in_doubt(objective: Objective, search: Search) -> Array:
     if objective.penalty is not None:
         return claimed
     misfit = quadratic.scatter * jnp.sqrt(objective.count) if objective.robust is None else jnp.sqrt(search.best.loss)
-    return claimed & (misfit > EXACT_IN_EPS * objective.eps * quadratic.size)
+    return claimed & (misfit > _EXACT_IN_EPS * objective.eps * quadratic.size)

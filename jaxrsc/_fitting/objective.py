@@ -1,9 +1,17 @@
-"""The loss of a fit as a function of one real vector, and its derivatives."""
+"""The loss of a fit as a function of one real vector x, with its derivatives and the bounds on x.
+
+    loss(x) = sum_i C^2 rho((r_i / C)^2) + penalty(x) / unit^2,    r = (model(x) - data) / (sigma * unit).
+
+Least squares has rho(z) = z. The rho of a robust loss grows more slowly, so that an outlier has little influence.
+
+Throughout this package there are P real parameters and N real residuals, J = dr/dx is the Jacobian, and psi(r) is half
+the derivative of a residual's term in the sum. Most derivatives of the loss are halved, as in J^T psi and J^T J.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +21,19 @@ from jax import Array, lax
 from jaxrsc._tracing.arrays import first_axes
 from jaxrsc._tracing.program import Program
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The box that the parameters must stay in.
+LOSSES = ("linear", "soft_l1", "huber", "cauchy")
+
+_MaybeProgram = TypeVar("_MaybeProgram", Program, Program | None)
 
 
 class Bounds(NamedTuple):
+    """The box low <= x <= high, which the parameters must stay in."""
+
     low: Array  # (P,)
     high: Array  # (P,)
 
     def clip(self, x: Array) -> Array:
-        """On a bound its derivative is 1, where that of `jnp.clip` is a half."""
+        """Return the nearest point in the box. On a bound its derivative is 1, where `jnp.clip` gives a half."""
         return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
 
     def contain(self, x: Array) -> Array:
@@ -32,29 +43,25 @@ class Bounds(NamedTuple):
         return (x == self.low) | (x == self.high)
 
     def gap(self, x: Array) -> Array:
-        """To the nearer bound."""
+        """Return each parameter's distance to its nearer bound."""
         return jnp.minimum(x - self.low, self.high - x)
 
-    def hold(self, x: Array, slope: Array, margin: Array | float = 0) -> Array:
-        """(P,), true for a parameter that has no room, or that the loss presses on a bound by more than `margin`."""
-        return (self.low == self.high) | (x == self.low) & (slope > margin) | (x == self.high) & (slope < -margin)
+    def hold(self, x: Array, gradient: Array, margin: Array | float = 0) -> Array:
+        """Return the active set: a mask of the parameters that a bound keeps from moving downhill.
 
-    def sides(self, x: Array, slope: Array) -> Array:
-        """(P,): -1 on `low`, 1 on `high`, else 0. Where they are equal, it is the one that the loss presses on."""
-        on_low = (x == self.low) & ((x != self.high) | (slope >= 0))
+        The gradient must exceed `margin` in size, unless the two bounds are equal.
+        """
+        return (self.low == self.high) | (x == self.low) & (gradient > margin) | (x == self.high) & (gradient < -margin)
+
+    def sides(self, x: Array, gradient: Array) -> Array:
+        """Return -1 on `low`, 1 on `high` and 0 elsewhere. If they are equal, take the one that blocks descent."""
+        on_low = (x == self.low) & ((x != self.high) | (gradient >= 0))
         return jnp.where(on_low, -1, x == self.high).astype(x.dtype)
 
     def at(self, sides: Array) -> Array:
-        """The bounds that `sides` names, else zero. By products, which in reverse mode hand a NaN on to each bound."""
+        """Return the bounds that `sides` names, else zero. Products let reverse mode pass a NaN to each bound."""
         low, high = (jnp.where(jnp.isinf(bound), 0, bound) for bound in self)
         return jnp.maximum(-sides, 0) * low + jnp.maximum(sides, 0) * high
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Losses that grow more slowly than the square, so that an outlier has little pull.
-
-
-LOSSES = ("linear", "soft_l1", "huber", "cauchy")
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +69,7 @@ LOSSES = ("linear", "soft_l1", "huber", "cauchy")
 class RobustLoss:
     """A residual r adds `scale**2 * rho((r / scale)**2)` to the loss. No large r is squared, as that may overflow."""
 
-    scale: Array  # in the objective's unit
+    scale: Array  # C, in the objective's unit.
     name: str = field(metadata={"static": True})
 
     def terms(self, residual: Array) -> Array:
@@ -74,34 +81,34 @@ class RobustLoss:
             return jnp.where(near, residual**2, self.scale * (2 * jnp.abs(residual) - self.scale))
         square = jnp.where(near, ratio, 0) ** 2
         logarithm = jnp.where(near, jnp.log1p(square), 2 * jnp.log(_hypotenuse(ratio)))
-        tiny = square < jnp.finfo(square.dtype).eps  # it may have underflowed
+        tiny = square < jnp.finfo(square.dtype).eps  # It may have underflowed.
         return jnp.where(near & tiny, residual**2 * (1 - square / 2), self.scale * logarithm * self.scale)
 
     def weights(self, residual: Array) -> Array:
-        """The pull of each residual, relative to that under the square."""
+        """Return psi(r) / r: the influence of each residual, relative to that in least squares."""
         ratio = residual / self.scale
         if self.name == "huber":
             return 1 / jnp.where(jnp.abs(ratio) <= 1, 1, jnp.abs(ratio))
         return (1 / _hypotenuse(ratio)) ** (1 if self.name == "soft_l1" else 2)
 
     def curvatures(self, residual: Array) -> Array:
-        """Half the second derivative of each term: 1 near zero, and far out small, zero or negative."""
+        """Return psi'(r), which is 1 near zero, and small, zero or negative for an outlier."""
         if self.name == "huber":
             return (jnp.abs(residual / self.scale) <= 1).astype(residual.dtype)
         weights = self.weights(residual)
         return weights**3 if self.name == "soft_l1" else weights * (2 * weights - 1)
 
     def convex_curvatures(self, residual: Array, caution: Array | None = None) -> Array:
-        """Positive stand-ins for `curvatures`: at least `caution` times the weights.
+        """Return max(psi'(r), caution * psi(r) / r), a positive substitute for `curvatures`.
 
-        At 1 their parabolas lie above the terms, which makes for safe steps and slow convergence. The default is just
-        enough to keep in sight a slope along which the terms are straight.
+        A `caution` of 1 gives reweighted least squares, whose parabolas lie above the terms, so its steps are safe but
+        slow. The default is just enough not to lose a direction of descent along which the terms are linear.
         """
         least = least_caution(residual) if caution is None else caution
         return jnp.maximum(self.curvatures(residual), least * self.weights(residual))
 
     def is_near_corner(self, residual: Array, margin: Array) -> Array:
-        """Whether the curvature of each term jumps within `margin` of its residual."""
+        """Test whether psi' jumps within `margin` of each residual."""
         return (jnp.abs(jnp.abs(residual) - self.scale) <= margin) & (self.name == "huber")
 
 
@@ -110,20 +117,16 @@ def least_caution(like: Array) -> float:
 
 
 def _hypotenuse(ratio: Array) -> Array:
-    """Of 1 and `ratio`. `jnp.hypot` has the wrong second derivative where they are equal."""
+    """Return sqrt(1 + ratio^2). `jnp.hypot` has the wrong second derivative where its arguments are equal."""
     size = lax.stop_gradient(jnp.maximum(1, jnp.abs(ratio)))
     return size * jnp.sqrt((1 / size) ** 2 + (ratio / size) ** 2)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The loss of a fit as a function of one real vector, and its derivatives.
 
 
 @dataclass(frozen=True)
 class Raveling:
     """Where each leaf of the parameters lies in a real vector. A complex entry takes two adjacent places."""
 
-    tree: Any
+    tree: jax.tree_util.PyTreeDef
     leaves: tuple[jax.ShapeDtypeStruct, ...]
     dtype: np.dtype
 
@@ -131,10 +134,10 @@ class Raveling:
     def sizes(self) -> list[int]:
         return [math.prod(leaf.shape) * (2 if is_complex(leaf) else 1) for leaf in self.leaves]
 
-    def flatten(self, params: Any) -> Array:
+    def flatten(self, params: object) -> Array:
         return jnp.concatenate([real_vector(leaf).astype(self.dtype) for leaf in jax.tree.leaves(params)])
 
-    def unflatten(self, vector: Array) -> Any:
+    def unflatten(self, vector: Array) -> object:
         def restore(part: Array, leaf: jax.ShapeDtypeStruct) -> Array:
             if is_complex(leaf):
                 part = lax.complex(part[::2], part[1::2])
@@ -144,14 +147,14 @@ class Raveling:
 
 
 class Expansion(NamedTuple):
-    """The loss about the point `x`, in the objective's `unit`: `residual @ residual + penalty`, unless `robust`."""
+    """The residuals to first order about the point `x`, and the penalty to second, in the objective's `unit`."""
 
     x: Array  # (P,)
     residual: Array  # (N,)
     jacobian: Array  # (N, P)
     penalty: Array  # ()
-    pull: Array  # (P,), half the penalty's gradient
-    stiffness: Array | None  # (P, P), half the penalty's Hessian; None without a penalty
+    pull: Array  # (P,): Half the penalty's gradient.
+    stiffness: Array | None  # (P, P): Half the penalty's Hessian, or None without a penalty.
     robust: RobustLoss | None
 
     @property
@@ -160,7 +163,7 @@ class Expansion(NamedTuple):
 
     @property
     def influence(self) -> Array:
-        """(N,), half the derivative of the loss in each residual."""
+        """Return psi(r), of shape (N,). For least squares it is r itself."""
         return self.weighted(self.residual)
 
     @property
@@ -172,11 +175,11 @@ class Expansion(NamedTuple):
         return jnp.isfinite(self.loss) & all_finite((self.x, self.jacobian, self.pull, self.stiffness))
 
     def weighted(self, values: Array) -> Array:
-        """One value for each residual, with those of outliers scaled down as their pull is."""
+        """Multiply one value for each residual by psi(r) / r, which scales down those of outliers."""
         return values if self.robust is None else self.robust.weights(self.residual) * values
 
     def stiffened(self, values: Array, caution: Array | None = None) -> Array:
-        """A value or a row for each residual, scaled so that squares add up to the loss's convex curvature."""
+        """Multiply a value or a row for each residual by the square root of its `convex_curvatures`."""
         if self.robust is None:
             return values
         return first_axes(jnp.sqrt(self.robust.convex_curvatures(self.residual, caution)), values.ndim) * values
@@ -185,45 +188,45 @@ class Expansion(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Objective:
-    """What is minimised. `data` and `weights` have an entry for each leaf of the model's output."""
+    """The function to minimise. `data` and `weights` have an entry for each leaf of the model's output."""
 
     model: Program
     penalty: Program | None
-    data: list[Array]  # zero where missing
-    weights: list[Array]  # 1 / (sigma * unit); zero where missing
-    unit: Array  # a power of two near the largest data / sigma, which keeps squares from under- or overflowing
+    data: list[Array]  # Zero where a value is missing.
+    weights: list[Array]  # 1 / (sigma * unit), or zero where a value is missing.
+    unit: Array  # A power of two near the largest data / sigma, which keeps squares from under- or overflowing.
     bounds: Bounds | None
-    robust: RobustLoss | None  # None for the sum of squares
+    robust: RobustLoss | None  # None for least squares.
     raveling: Raveling = field(metadata={"static": True})
     noise_is_known: bool = field(metadata={"static": True})
 
     @property
     def eps(self) -> float:
-        """The rounding unit of the least precise parameter or prediction."""
+        """Return the machine epsilon of the least precise parameter or prediction."""
         leaves = [*self.raveling.leaves, *jax.tree.leaves(self.model.graph.outputs)]
         return max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact))
 
     @property
     def count(self) -> Array:
-        """Of real numbers measured."""
+        """Return how many real numbers were measured."""
         return self.measured.sum().astype(self.raveling.dtype)
 
     @property
     def measured(self) -> Array:
-        """(N,), false for the residual of a missing value."""
+        """Return a mask of shape (N,) that is false for the residual of a missing value."""
         pairs = zip(self.data, self.weights, strict=True)
         return jnp.concatenate([jnp.repeat(w.ravel() != 0, 1 + is_complex(d)) for d, w in pairs])
 
     def data_norm(self, point: Expansion) -> Array:
-        """An outlier counts only as far as it pulls at `point`."""
+        """Return the norm of the weighted data, with outliers scaled down by psi(r) / r at `point`."""
         if self.robust is not None:
             return jnp.linalg.norm(point.weighted(self._residual_of_zero()))
         return jnp.sqrt(sum(jnp.sum(jnp.abs(d * w) ** 2) for d, w in zip(self.data, self.weights, strict=True)))
 
     def with_forward_mode(self) -> "Objective":
-        """For second derivatives, which need it even of a `custom_vjp`."""
+        """Return a copy in which even a `custom_vjp` has forward mode, as second derivatives require."""
 
-        def repaired(program: Any) -> Any:
+        def repaired(program: _MaybeProgram) -> _MaybeProgram:
             if program is None or "custom_vjp_call" not in program.graph.fingerprint.primitives:
                 return program
             return replace(program, graph=replace(program.graph, is_repaired=True))
@@ -252,7 +255,7 @@ class Objective:
         return Expansion(x, residual, jacobian, self.penalise(x), gradient / 2, hessian / 2, self.robust)
 
     def blank(self, x: Array) -> Expansion:
-        """An expansion of infinite loss to start a loop with, which spares compiling the model a second time."""
+        """Return an expansion of infinite loss. A loop that starts from it need not compile the model twice."""
         residual = jnp.zeros_like(self._residual_of_zero())
         stiffness = None if self.penalty is None else jnp.zeros((x.size, x.size), x.dtype)
         jacobian = jnp.zeros((residual.size, x.size), x.dtype)
@@ -273,7 +276,7 @@ def _misfit(robust: RobustLoss | None, residual: Array) -> Array:
 
 
 def jacobian_and_value(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """In forward mode, where every direction shares one factorisation in each solve."""
+    """Return both, by forward mode if possible, where all directions share one factorisation in each solve."""
 
     def twice(y: Array) -> tuple[Array, Array]:
         value = function(y)
@@ -281,11 +284,11 @@ def jacobian_and_value(function: Callable[[Array], Array], x: Array) -> tuple[Ar
 
     try:
         return jax.jacfwd(twice, has_aux=True)(x)
-    except TypeError:  # a custom_vjp has no forward mode
+    except TypeError:  # A `custom_vjp` has no forward mode.
         return jax.jacrev(twice, has_aux=True)(x)
 
 
-def is_complex(array: Any) -> bool:
+def is_complex(array: Array | np.ndarray | jax.ShapeDtypeStruct) -> bool:
     return jnp.issubdtype(array.dtype, jnp.complexfloating)
 
 
@@ -293,5 +296,5 @@ def real_vector(array: Array) -> Array:
     return jnp.stack([array.real, array.imag], axis=-1).ravel() if is_complex(array) else array.ravel()
 
 
-def all_finite(tree: Any) -> Array:
+def all_finite(tree: object) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

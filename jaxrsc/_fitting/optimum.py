@@ -1,4 +1,9 @@
-"""The optimum of a fit as a differentiable function of its data and of whatever its functions close over."""
+"""The optimum of a fit as a differentiable function of its data and of whatever its functions close over.
+
+The steps of the search are never differentiated. The gradient g of the loss stays zero as the inputs change, so by the
+implicit function theorem `hessian @ dx + dg = 0`, with the exact Hessian. With bounds, that holds for the free
+parameters, while the others move with their bounds.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrsc._fitting.errors import Footing, conclude, robust_uncertainty, smooth_uncertainty, solve_symmetric, unused
+from jaxrsc._fitting.errors import Geometry, conclude, robust_uncertainty, smooth_uncertainty, solve_symmetric, unused
 from jaxrsc._fitting.marquardt import levenberg_marquardt
 from jaxrsc._fitting.minimum import Progress
 from jaxrsc._fitting.objective import Expansion, Objective, jacobian_and_value
@@ -21,13 +26,18 @@ from jaxrsc._tracing.batching import Batch, batched_by
 from jaxrsc._tracing.control import in_own_modes
 from jaxrsc._tracing.derivatives import moving_leaves, split_leaves
 
-# Up to here the SVD of a dense Jacobian takes under a second. Beyond, a fit uses gradients only.
+# Up to this size the SVD of a dense Jacobian takes under a second. A larger fit uses only gradients.
 MAX_DENSE_PARAMETERS = 1000
 _CHUNK_NUMBERS = 2**24  # The Jacobians of the fits in lockstep hold this many numbers, and a fit keeps a few copies.
-CHECKPOINTS = 2  # around the derivative rule; reverse mode takes off the outermost before a `scan` looks inside
+# The derivative rule needs two checkpoints around it, as reverse mode removes the outer before a `scan` looks inside.
+_CHECKPOINTS = 2
+
+_Inputs = tuple[Objective, Optimizer | None, Array]  # The last is the start.
 
 
 class Optimum(NamedTuple):
+    """The fields of a `Fit`, with the parameters and their errors as real vectors."""
+
     x: Array
     loss: Array
     errors: Array
@@ -35,27 +45,29 @@ class Optimum(NamedTuple):
     history: Array
     steps: Array
     status: Array
-    footing: Footing
+    geometry: Geometry
 
 
 def find_optimum(
     max_steps: int, progress: Progress, objective: Objective, optimizer: Optimizer | None, start: Array
 ) -> Optimum:
-    """Differentiating a `scan` strips the custom rules from its body, but for those inside a checkpoint."""
-    search: Any = partial(_optimum, max_steps, progress)
-    if not progress.shown:  # a checkpoint admits no callback
-        for _ in range(CHECKPOINTS):
+    """Return the optimum. Checkpoints keep its derivative rule, which JAX would strip from a differentiated `scan`."""
+    search: Callable[..., Optimum] = partial(_optimum, max_steps, progress)
+    if not progress.shown:  # A checkpoint admits no callback.
+        for _ in range(_CHECKPOINTS):
             search = jax.checkpoint(search, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)
     return search(objective, optimizer, start)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _optimum(max_steps: int, progress: Progress, objective: Objective, optimizer: Any, start: Array) -> Optimum:
+def _optimum(
+    max_steps: int, progress: Progress, objective: Objective, optimizer: Optimizer | None, start: Array
+) -> Optimum:
     search = partial(_search, max_steps, progress)
     best = batched_by(partial(_search_batch, search, progress), search)(objective, optimizer, start)
     # Should the rule be lost after all, JAX would differentiate the steps. It refuses at this identity instead.
-    guarded = {name: lax.nextafter(*[getattr(best, name)] * 2) for name in ("x", "loss", "errors", "covariance")}
-    return best._replace(**guarded)
+    x, loss, errors, covariance = (lax.nextafter(v, v) for v in (best.x, best.loss, best.errors, best.covariance))
+    return best._replace(x=x, loss=loss, errors=errors, covariance=covariance)
 
 
 def _search_batch(search: Callable[..., Optimum], progress: Progress, batch: Batch) -> Optimum:
@@ -72,18 +84,19 @@ def _search_batch(search: Callable[..., Optimum], progress: Progress, batch: Bat
 
 
 def _search(max_steps: int, progress: Progress, objective: Objective, optimizer: Any, start: Array) -> Optimum:
+    """Run one fit, and return its results in the units of the user. `fit` supplies an `optimizer` for a large one."""
     if start.size > MAX_DENSE_PARAMETERS:
         descent = descend_untested(objective, optimizer, start, max_steps, progress)
         x, loss, history, steps = descent.best, descent.best_loss, descent.history, descent.steps
         errors, covariance = jnp.full_like(x, jnp.nan), jnp.zeros((0, 0), x.dtype)
-        status, footing = jnp.asarray(Status.NOT_CONVERGED), Footing(covariance)
+        status, geometry = jnp.asarray(Status.NOT_CONVERGED), Geometry(covariance)
     else:
         if optimizer is None:
             search = levenberg_marquardt(objective, start, max_steps, progress)
         else:
             search = descend(objective, optimizer, start, max_steps, progress)
         x, loss, history, steps = search.best.x, search.best.loss, search.history, search.steps
-        status, errors, covariance, footing = conclude(objective, search)
+        status, errors, covariance, geometry = conclude(objective, search)
 
     # An earlier loss can be the lower one by a rounding error, which is not worth recording.
     history = jnp.where(jnp.arange(max_steps + 1) < steps, jnp.maximum(history, loss), loss)
@@ -93,16 +106,13 @@ def _search(max_steps: int, progress: Progress, objective: Objective, optimizer:
         for value in (x, objective.in_user_units(loss), errors, covariance, objective.in_user_units(history))
     )
     status = jnp.where(failed, Status.NONFINITE, status).astype(jnp.int32)
-    return Optimum(x, loss, errors, covariance, history, steps, status, footing)
+    return Optimum(x, loss, errors, covariance, history, steps, status, geometry)
 
 
 @partial(_optimum.defjvp, symbolic_zeros=True)
 @in_own_modes
-def _derivative(max_steps: int, progress: Progress, primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
-    """The gradient of the loss stays zero, so `hessian @ dx + d(gradient) = 0`, with the exact Hessian.
-
-    With bounds that holds for the free parameters, while the others move with their bounds.
-    """
+def _derivative(max_steps: int, progress: Progress, primals: _Inputs, tangents: _Inputs) -> tuple[Optimum, Optimum]:
+    """Return the optimum and its tangent. That is NaN if the fit failed, and for all but the loss at a kink."""
     objective, _, start = primals
     if start.size > MAX_DENSE_PARAMETERS:
         raise ValueError(
@@ -110,14 +120,15 @@ def _derivative(max_steps: int, progress: Progress, primals: Any, tangents: Any)
             "Pass its inputs through jax.lax.stop_gradient."
         )
     optimum = find_optimum(max_steps, progress, *primals)
-    basis, sides, smooth = lax.stop_gradient(optimum.footing)  # the basis only scales the equations
+    basis, sides, smooth = lax.stop_gradient(optimum.geometry)  # The basis only scales the equations.
     x = optimum.x
-    if objective.bounds is not None:  # not even a failed fit may take the model out of them
+    if objective.bounds is not None:  # Not even a failed fit may evaluate the model outside the bounds.
         x, basis = objective.bounds.clip(jnp.where(jnp.isnan(x), 0, x)), jnp.where(jnp.isfinite(basis), basis, 0)
-    # NaN unless the fit succeeded; also for `start`, on which the result then depends.
+    # This factor is NaN if the fit failed. The result then depends on `start`, so that gets a NaN derivative too.
     valid = jnp.where(optimum.status == Status.SUCCESS, 1, jnp.nan).astype(start.dtype)
     d_start = jnp.zeros_like(start) if isinstance(tangents[2], SymbolicZero) else 0 * valid * tangents[2]
     moving = moving_leaves(tangents[0])
+    rebuild: Callable[[list[Array]], Any]  # It gives an `Objective`, which has bounds whenever there are `sides`.
     (inputs, rebuild), d_inputs = split_leaves(objective.with_forward_mode(), list(moving)), list(moving.values())
 
     def expand(x: Array, inputs: list[Array]) -> tuple[Objective, Expansion]:
@@ -143,8 +154,8 @@ def _derivative(max_steps: int, progress: Progress, primals: Any, tangents: Any)
         return moved.in_user_units(point.loss), *spread(moved, point, basis)
 
     d_loss, d_errors, d_covariance = jax.jvp(statistics, (x, inputs), (dx, d_inputs))[1]
-    if smooth is not None:  # at a kink of the optimum, the loss has none
+    if smooth is not None:  # Where the optimum has a kink, the loss is still differentiable.
         dx, d_errors, d_covariance = smooth * dx, smooth * d_errors, smooth * d_covariance
-    d_history, d_footing = jax.tree.map(jnp.zeros_like, (optimum.history, optimum.footing))
+    d_history, d_geometry = jax.tree.map(jnp.zeros_like, (optimum.history, optimum.geometry))
     d_count: Any = np.zeros((), jax.dtypes.float0)
-    return optimum, Optimum(dx, d_loss, d_errors, d_covariance, d_history, d_count, d_count, d_footing)
+    return optimum, Optimum(dx, d_loss, d_errors, d_covariance, d_history, d_count, d_count, d_geometry)

@@ -1,6 +1,11 @@
-"""The Gauss–Newton model of the loss about a point: how far the optimum is, and what the data determine.
+"""The Gauss–Newton model of the loss about a point, and the steps that it gives in a trust region and within bounds.
 
-Distances are measured by how much the weighted predictions change, so they do not depend on the parameters' units.
+Half the Hessian is approximated by R^T R, where R is the Jacobian with rows added for the penalty. The model is kept as
+the SVD of R with unit columns, which shows how far away the optimum is and which directions the data determine. The
+length of a step d is |R d|, the change in the weighted predictions, so it does not depend on the parameters' units.
+
+Bounds are handled by an active set: a parameter is *held* while a bound keeps it from moving downhill. The user's
+functions are never evaluated outside the bounds.
 """
 
 from typing import NamedTuple
@@ -14,60 +19,58 @@ from jax.numpy.linalg import norm
 from jaxrsc._fitting.objective import Bounds, Expansion, Objective
 from jaxrsc._tracing.arrays import choose
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The Gauss–Newton model of the loss about a point: how far the optimum is, and what the data determine.
-#
-# Distances are measured by how much the weighted predictions change, so they do not depend on the parameters' units.
-
-
-# Singular values below this share of the largest are within the error of a solve's derivatives, so count as zero.
-RANK_CUTOFF = 1e-10
-RANK_CUTOFF_IN_EPS = 100  # takes over in float32
 # A point this many standard errors from the optimum is the optimum for every statistical purpose.
 NEGLIGIBLE_ERRORS = 1e-3
+# Singular values below this fraction of the largest are within the error of a solve's derivatives, so count as zero.
+_RANK_CUTOFF = 1e-10
+_RANK_CUTOFF_IN_EPS = 100  # This cutoff is the larger one in float32.
 # A model's own error may reach eps to this power: 5e-7 in float64 and 2e-3 in float32, above the solver's defaults.
-MODEL_ERROR_POWER = 0.4
-# The damping need only bring the step near the radius; Newton's method does so in about three trips.
-RADIUS_SLACK, MAX_DAMPING_TRIPS = 1.1, 30
-# With large residuals a step may cover only a twentieth of the way, and a model rounds more than once.
-DOUBT_IN_STEPS, DOUBT_IN_EPS = 20, 10
+_MODEL_ERROR_POWER = 0.4
+# The damping need only bring the step near the radius, which Newton's method does in about three iterations.
+_RADIUS_SLACK, _MAX_DAMPING_ITERATIONS = 1.1, 30
+# These bound the error of an optimum. With large residuals a step may cover only a twentieth of the way to it, and a
+# model makes more than one rounding error.
+_ERROR_IN_STEPS, _ERROR_IN_EPS = 20, 10
+# A point beside a bound at zero is eps from it, or eps^2, and so on. This many powers suit parameters in any unit.
+_MAX_NUDGES = 4
 
 
 class Quadratic(NamedTuple):
-    """The loss after a step is about `|values * (axes @ (norms * step)) + offset|**2`, plus a constant.
+    """The model `|values * (axes @ (norms * step)) + offset|**2` of the loss after a step, up to a constant.
 
-    With K = min(N, P) directions. Those that the data do not determine have zero `values`, `axes` and `offset`.
+    It has K directions, where K is the smaller dimension of R. Those that the data do not determine have zero `values`,
+    `axes` and `offset`.
     """
 
-    norms: Array  # (P,), of the Jacobian's columns
-    values: Array  # (K,), singular values of the Jacobian with unit columns
-    axes: Array  # (K, P), its right singular vectors
-    offset: Array  # (K,)
-    scatter: Array  # the root mean square of the residuals
-    size: Array  # of the terms that make up the residuals; their rounding is eps times this
-    held: Array | None  # (P,), the parameters that stay on their bounds, and have no part in `axes`
+    norms: Array  # (P,): The norms of the columns of R.
+    values: Array  # (K,): The singular values of R with unit columns.
+    axes: Array  # (K, P): Its right singular vectors.
+    offset: Array  # (K,): Half the gradient of the loss, in `basis`.
+    scatter: Array  # The root mean square of psi(r), which estimates the noise.
+    size: Array  # The size of the terms that make up the residuals, whose rounding error is eps times this.
+    held: Array | None  # (P,): The active set, which has no part in `axes`. None without bounds.
 
     @staticmethod
     def blank(rows: Array, held: Array | None) -> "Quadratic":
-        """To start a loop with."""
+        """Return zeros of the right shapes, to start a loop with."""
         axes = jnp.zeros((min(rows.shape), rows.shape[1]), rows.dtype)
         return Quadratic(axes[0], axes[:, 0], axes, axes[:, 0], axes[0, 0], axes[0, 0], held)
 
     @property
     def is_determined(self) -> Array:
-        """Whether the data determine every parameter that is not held."""
+        """Test whether the data determine every parameter that is not held."""
         if self.held is None:
             return (self.values.size == self.norms.size) & (self.values[-1] > 0)
         return jnp.sum(self.values > 0) == jnp.sum(~self.held)
 
     @property
     def distance(self) -> Array:
-        """To the optimum. Divided by `scatter`, it is in standard errors."""
+        """Return the length |R d| of the Gauss–Newton step d. Divided by `scatter`, it is in standard errors."""
         return jnp.linalg.norm(self.offset)
 
     @property
     def basis(self) -> Array:
-        """(P, K): steps that change the weighted predictions by orthonormal vectors."""
+        """Return B, of shape (P, K), such that R B has orthonormal columns on the determined directions."""
         return self.axes.T / nonzero(self.values)[None, :] / nonzero(self.norms)[:, None]
 
     @property
@@ -75,25 +78,25 @@ class Quadratic(NamedTuple):
         return -(self.offset / nonzero(self.values)) @ self.axes / nonzero(self.norms)
 
     def gain(self, step: Array) -> Array:
-        """The fall in the loss that `step` should bring."""
+        """Return the reduction in the loss that the model predicts for `step`."""
         change = self.values * (self.axes @ (self.norms * step))
         return -change @ (2 * self.offset + change)
 
 
 class Search(NamedTuple):
-    """Where an optimiser stopped. Losses are in the objective's unit."""
+    """The best point that an optimiser has found, and what is known of it. Losses are in the objective's unit."""
 
     best: Expansion
     quadratic: Quadratic
     history: Array
     steps: Array
     converged: Array
-    hessian: Array | None = None  # (K, K): for a robust loss, half the true one in `quadratic.basis`, as probed
-    is_too_flat: Array | np.bool = np.False_  # whether it has more flat directions than were searched for a lower loss
+    hessian: Array | None = None  # (K, K): For a robust loss, half the true Hessian in `quadratic.basis`, as probed.
+    is_too_flat: Array | np.bool = np.False_  # Whether there are more flat directions than could be searched.
 
 
-def unstarted(objective: Objective, start: Array, max_steps: int) -> Search:
-    """The state of a loop whose first trip, step 0, evaluates `start`."""
+def initial_search(objective: Objective, start: Array, max_steps: int) -> Search:
+    """Return the state before step 0, which is the iteration that evaluates `start`."""
     blank = objective.blank(start)
     held = None if objective.bounds is None else jnp.zeros(start.shape, bool)
     quadratic = jax.tree.map(jnp.zeros_like, jax.eval_shape(approximate, objective, blank, held))
@@ -103,12 +106,12 @@ def unstarted(objective: Objective, start: Array, max_steps: int) -> Search:
 def approximate(
     objective: Objective, point: Expansion, held: Array | None = None, caution: Array | None = None
 ) -> Quadratic:
-    """`point` must be finite, or blank. `caution` is that of `RobustLoss.convex_curvatures`."""
-    rows = gauss_newton_rows(point, caution)
+    """Return the model about `point`, which must be finite or blank. For `caution`, see `convex_curvatures`."""
+    rows = _gauss_newton_rows(point, caution)
     norms = column_norms(rows)
-    # The SVD of the rows themselves: the normal equations would square their condition number.
+    # Take the SVD of R itself, since the normal equations would square its condition number.
     left, values, axes, kept = _decompose(objective, rows / nonzero(norms)[None, :], held)
-    if point.robust is not None:  # an outlier's row is tiny and its residual huge, so `left` is too coarse for it
+    if point.robust is not None:  # An outlier's row is tiny and its residual huge, so `left` is too inaccurate.
         offset = axes @ (point.half_gradient / nonzero(norms)) / nonzero(values)
     else:
         offset = point.residual @ left[: point.residual.size]
@@ -126,14 +129,14 @@ def approximate(
     )
 
 
-def gauss_newton_rows(point: Expansion, caution: Array | None = None) -> Array:
-    """R such that `R.T @ R` stands in for half the Hessian."""
+def _gauss_newton_rows(point: Expansion, caution: Array | None = None) -> Array:
+    """Return R, such that R^T R approximates half the Hessian of the loss."""
     rows = point.stiffened(point.jacobian, caution)
-    return rows if point.stiffness is None else jnp.concatenate([rows, convex_root(point.stiffness)])
+    return rows if point.stiffness is None else jnp.concatenate([rows, _convex_root(point.stiffness)])
 
 
-def with_pinned(objective: Objective, quadratic: Quadratic, pinned: Array, step: Array) -> Quadratic:
-    """The quadratic in the other parameters, once the `pinned` ones have made their part of `step`."""
+def _with_pinned(objective: Objective, quadratic: Quadratic, pinned: Array, step: Array) -> Quadratic:
+    """Return the model in the other parameters, once the `pinned` ones have made their part of `step`."""
     matrix = quadratic.values[:, None] * quadratic.axes
     left, values, axes, kept = _decompose(objective, matrix, pinned)
     offset = (quadratic.offset + matrix @ jnp.where(pinned, quadratic.norms * step, 0)) @ left
@@ -142,22 +145,26 @@ def with_pinned(objective: Objective, quadratic: Quadratic, pinned: Array, step:
 
 
 def _decompose(objective: Objective, matrix: Array, held: Array | None) -> tuple[Array, Array, Array, Array]:
-    """The SVD without the `held` columns, and which of its values count."""
+    """Return the SVD of `matrix` with its `held` columns zeroed, and a mask of the values above the rank cutoff."""
     if held is None:
         left, values, axes = jnp.linalg.svd(matrix, full_matrices=False)
     else:
         left, values, axes = jnp.linalg.svd(jnp.where(held[None, :], 0, matrix), full_matrices=False)
-        axes = jnp.where(held[None, :], 0, axes)  # rounding must not move a parameter off its bound
-    return left, values, axes, values > max(RANK_CUTOFF, RANK_CUTOFF_IN_EPS * objective.eps) * values[0]
+        axes = jnp.where(held[None, :], 0, axes)  # Rounding must not move a parameter off its bound.
+    return left, values, axes, values > max(_RANK_CUTOFF, _RANK_CUTOFF_IN_EPS * objective.eps) * values[0]
 
 
 def step_within(quadratic: Quadratic, scale: Array, radius: Array) -> Array:
-    """The step that lowers the quadratic most while `|scale * step| <= radius`."""
+    """Return the step that minimises the model subject to `|scale * step| <= radius`.
+
+    If the Gauss–Newton step is too long, this solves (R^T R + damping * diag(scale)^2) step = -gradient / 2, with
+    the damping that brings it near the radius. Compare Moré (1978).
+    """
 
     def damped() -> Array:
         matrix = quadratic.values[:, None] * quadratic.axes * (quadratic.norms / nonzero(scale))[None, :]
         left, values, axes = jnp.linalg.svd(matrix, full_matrices=False)
-        # In units of the largest singular value and of the radius, so that nothing overflows.
+        # Work in units of the largest singular value and of the radius, so that nothing overflows.
         target = quadratic.offset @ left / (values[0] * radius)
         values = values / values[0]
         target, values = choose(values > jnp.finfo(values.dtype).eps, (target, values), (0, 1))
@@ -166,51 +173,51 @@ def step_within(quadratic: Quadratic, scale: Array, radius: Array) -> Array:
             return values * target / (values**2 + damping)
 
         def improve(carry: tuple[Array, int]) -> tuple[Array, int]:
-            # Newton's method on 1 / length, which is nearly linear in the damping and never overshoots.
-            damping, trips = carry
+            # Apply Newton's method to 1 / length, which is nearly linear in the damping. It never overshoots.
+            damping, count = carry
             length = jnp.linalg.norm(solution(damping))
             return damping + (length - 1) / jnp.sum(
                 (solution(damping) / length) ** 2 / (values**2 + damping)
-            ), trips + 1
+            ), count + 1
 
         def too_long(carry: tuple[Array, int]) -> Array:
-            return (jnp.linalg.norm(solution(carry[0])) > RADIUS_SLACK) & (carry[1] < MAX_DAMPING_TRIPS)
+            return (jnp.linalg.norm(solution(carry[0])) > _RADIUS_SLACK) & (carry[1] < _MAX_DAMPING_ITERATIONS)
 
         least = jnp.max(jnp.abs(values * target) - values**2, initial=0)
         return -radius * (solution(lax.while_loop(too_long, improve, (least, 0))[0]) @ axes) / nonzero(scale)
 
     full = quadratic.full_step
-    return lax.cond(jnp.linalg.norm(scale * full) <= RADIUS_SLACK * radius, lambda: full, damped)
+    return lax.cond(jnp.linalg.norm(scale * full) <= _RADIUS_SLACK * radius, lambda: full, damped)
 
 
 def model_error(objective: Objective, quadratic: Quadratic) -> Array:
-    """The most error in the predictions that may be put down to inexact arithmetic."""
-    return objective.eps**MODEL_ERROR_POWER * quadratic.size
+    """Return the largest error in the predictions that may be put down to inexact arithmetic."""
+    return objective.eps**_MODEL_ERROR_POWER * quadratic.size
 
 
-def loss_blur(objective: Objective, point: Expansion, error: Array) -> Array:
-    """The error in the loss at `point`, if that in the predictions is `error`."""
-    blur = 2 * jnp.linalg.norm(point.influence) * error + 4 * objective.eps * jnp.abs(point.penalty)
+def loss_error(objective: Objective, point: Expansion, error: Array) -> Array:
+    """Return the error in the loss at `point`, given the `error` in the predictions."""
+    total = 2 * jnp.linalg.norm(point.influence) * error + 4 * objective.eps * jnp.abs(point.penalty)
     # `error` leaves out the size of the outliers, whose terms are rounded all the same.
-    return blur if point.robust is None else blur + 4 * objective.eps * (point.loss - point.penalty)
+    return total if point.robust is None else total + 4 * objective.eps * (point.loss - point.penalty)
 
 
-def doubt(objective: Objective, quadratic: Quadratic) -> Array:
-    """How far the exact optimum may be from one that passed for it."""
-    return DOUBT_IN_STEPS * quadratic.distance + DOUBT_IN_EPS * objective.eps * quadratic.size
+def optimum_error(objective: Objective, quadratic: Quadratic) -> Array:
+    """Return how far the exact optimum may be from a point that passed the test of convergence."""
+    return _ERROR_IN_STEPS * quadratic.distance + _ERROR_IN_EPS * objective.eps * quadratic.size
 
 
-def convex_root(matrix: Array) -> Array:
-    """R such that `R.T @ R` is the symmetric `matrix` without its negative curvature."""
+def _convex_root(matrix: Array) -> Array:
+    """Return a factor F such that F^T F is the symmetric `matrix` without its negative curvature."""
     scale = nonzero(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
     values, vectors = jnp.linalg.eigh(matrix / scale[:, None] / scale[None, :])
-    # The root of a rounding error would be large enough to pass for information.
+    # The square root of a rounding error would be large enough to pass for information.
     rounding = len(values) * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
     return jnp.sqrt(jnp.where(values > rounding, values, 0))[:, None] * vectors.T * scale[None, :]
 
 
 def column_norms(matrix: Array) -> Array:
-    """Safe from under- and overflow, as a parameter may come in any unit."""
+    """Return the 2-norm of each column without under- or overflow, as a parameter may come in any unit."""
     largest = nonzero(jnp.abs(matrix).max(axis=0))
     return largest * jnp.linalg.norm(matrix / largest[None, :], axis=0)
 
@@ -219,15 +226,17 @@ def nonzero(divisor: Array) -> Array:
     return jnp.where(divisor == 0, 1, divisor)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Which parameters their bounds hold, and the Gauss–Newton steps of the others.
+# --- The active set, and steps within the bounds ---
 
 
 def approximate_free(objective: Objective, point: Expansion, caution: Array | None = None) -> Quadratic:
-    """The quadratic in the parameters that are free to move. Its `distance` is zero just if the KKT conditions hold."""
+    """Return the model in the free parameters. Its `distance` is zero if and only if the KKT conditions hold.
+
+    Held parameters are released until the Lagrange multipliers of all that remain have the right sign.
+    """
     if objective.bounds is None:
         return approximate(objective, point, caution=caution)
-    bounds, rows = objective.bounds, gauss_newton_rows(point, caution)
+    bounds, rows = objective.bounds, _gauss_newton_rows(point, caution)
 
     def release(carry: tuple[Quadratic, Array, Array]) -> tuple[Quadratic, Array, Array]:
         held = carry[1]
@@ -240,38 +249,39 @@ def approximate_free(objective: Objective, point: Expansion, caution: Array | No
 
 
 def firmly_held(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
-    """(P,): those of `quadratic.held` that are pressed on their bounds by more than the error of the optimum."""
+    """Return a mask of the held parameters whose multipliers exceed what the error of the optimum could explain."""
     assert objective.bounds is not None and quadratic.held is not None
-    rows = gauss_newton_rows(point)
+    rows = _gauss_newton_rows(point)
     response = rows @ quadratic.basis
-    own_effect = column_norms(rows - response @ (response.T @ rows))  # which the free parameters cannot mimic
-    rounding = DOUBT_IN_EPS * objective.eps * (norm(point.influence) * quadratic.norms + jnp.abs(point.pull))
-    margin = doubt(objective, quadratic) * own_effect + rounding
+    own_effect = column_norms(rows - response @ (response.T @ rows))  # The part that no free parameter can mimic.
+    rounding = _ERROR_IN_EPS * objective.eps * (norm(point.influence) * quadratic.norms + jnp.abs(point.pull))
+    margin = optimum_error(objective, quadratic) * own_effect + rounding
     return quadratic.held & objective.bounds.hold(point.x, _multipliers(point, rows, quadratic), margin)
 
 
 def grazes_bound(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
-    """Whether a free parameter is on a bound, to within the error of the optimum, which then has a kink."""
+    """Test whether a free parameter is on a bound, to within the error of the optimum, which then has a kink."""
     assert objective.bounds is not None and quadratic.held is not None
     gap = objective.bounds.gap(point.x)
-    return jnp.any(~quadratic.held & (gap <= doubt(objective, quadratic) * column_norms(quadratic.basis.T)))
+    return jnp.any(~quadratic.held & (gap <= optimum_error(objective, quadratic) * column_norms(quadratic.basis.T)))
 
 
 def step_inside(
     objective: Objective, bounds: Bounds, point: Expansion, quadratic: Quadratic, scale: Array, radius: Array
 ) -> Array:
-    """Where `step_within` leads if each parameter that meets a bound stops exactly there, and the others go on."""
+    """Return the point that `step_within` leads to if each parameter that meets a bound stops there exactly."""
     assert quadratic.held is not None
     start, pressed = point.x, bounds.hold(point.x, point.half_gradient)
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, pinned, _ = carry
-        step = step_within(with_pinned(objective, quadratic, pinned, x - start), scale, radius)
+        step = step_within(_with_pinned(objective, quadratic, pinned, x - start), scale, radius)
         target = jnp.where(pinned, x, start + step)
         clipped, crosses = bounds.clip(target), (target < bounds.low) | (target > bounds.high)
         shares = jnp.where(crosses, (clipped - x) / (target - x), 1)
         first = crosses & (shares == shares.min())
-        # One that the slope leads inwards may only be blocked by way of one that it does not.
+        # A parameter whose descent leads inwards may be blocked only through its coupling to one that is pressed
+        # outwards, so the pressed ones are pinned first.
         first &= pressed | ~(first & pressed).any()
         stopped = jnp.where(first, clipped, bounds.clip(x + shares.min() * (target - x)))
         all_at_once = ~first.any() | (quadratic.gain(clipped - start) > quadratic.gain(stopped - start))
@@ -281,53 +291,46 @@ def step_inside(
 
 
 def _multipliers(point: Expansion, rows: Array, quadratic: Quadratic) -> Array:
-    """Half the gradient once the free parameters have made their step, which may well turn its sign."""
+    """Return the Lagrange multipliers: half the gradient after the free parameters' step, which may flip its sign."""
     return point.half_gradient + (rows @ quadratic.full_step) @ rows
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Expansions on and beyond a bound, from evaluations that are all within the bounds.
-#
-# Each is a loop around one call of the model, which is therefore compiled once.
-
-
-# A point beside a bound is eps from it, or eps squared, and so on. This many powers suit parameters in any unit.
-MAX_NUDGES = 4
+# --- Expansions at a bound: each is a loop around one call of the model, which is thus compiled once ---
 
 
 def expand_inside(objective: Objective, bounds: Bounds, centre: Expansion, x: Array, mirrors: Array) -> Expansion:
-    """The expansion at `x`, clipped; or, if it `mirrors`, at `x` itself to first order about `centre`.
+    """Return the expansion at the clipped `x` or, if `mirrors` is true, at `x` itself to first order about `centre`.
 
-    For that, the part of the step that leaves the bounds is taken backwards, and its effect subtracted.
+    In the second case, the part of the step that leaves the bounds is taken backwards, and its effect is subtracted.
     """
     clipped = bounds.clip(x)
     points = jnp.stack([clipped, centre.x - (x - clipped)])
 
-    def look(index: Array, ahead: Expansion) -> Expansion:
+    def evaluate(index: Array, ahead: Expansion) -> Expansion:
         new = _expand_on_bound(objective, bounds, points[index])
         return choose(index == 0, new, jax.tree.map(lambda a, c, behind: a + (c - behind), ahead, centre, new))
 
-    return lax.fori_loop(0, jnp.where(mirrors & (x != clipped).any(), 2, 1), look, objective.blank(x))
+    return lax.fori_loop(0, jnp.where(mirrors & (x != clipped).any(), 2, 1), evaluate, objective.blank(x))
 
 
 def _expand_on_bound(objective: Objective, bounds: Bounds, x: Array) -> Expansion:
-    """Where only the derivatives fail on a bound, as those of a root do at zero, they are taken just beside it."""
+    """Return the expansion at `x`. Derivatives that fail on a bound, as sqrt's do at 0, are taken just inside it."""
     inwards = (x == bounds.low).astype(x.dtype) - (x == bounds.high).astype(x.dtype)
-    powers = np.maximum(objective.eps ** np.arange(1.0, MAX_NUDGES + 1), np.finfo(x.dtype).tiny ** 0.5)
+    powers = np.maximum(objective.eps ** np.arange(1.0, _MAX_NUDGES + 1), np.finfo(x.dtype).tiny ** 0.5)
     nudges = jnp.asarray(np.append(0, powers), x.dtype)
 
-    def look(carry: tuple[Array, Expansion]) -> tuple[Array, Expansion]:
+    def evaluate(carry: tuple[Array, Expansion]) -> tuple[Array, Expansion]:
         tries, exact = carry
         beside = bounds.clip(x + inwards * jnp.where(x == 0, nudges[tries], objective.eps * jnp.abs(x)))
         y = jnp.where(tries == 0, x, beside)
         new = lax.cond(bounds.contain(y) & jnp.isfinite(y).all(), objective.expand, objective.blank, y)
         change = norm(new.weighted(new.residual - exact.residual))
-        is_close = change <= objective.eps**MODEL_ERROR_POWER * (objective.data_norm(new) + norm(new.influence))
+        is_close = change <= objective.eps**_MODEL_ERROR_POWER * (objective.data_norm(new) + norm(new.influence))
         mended = new._replace(x=x, residual=exact.residual, penalty=exact.penalty)
         return tries + 1, choose(tries == 0, new, choose(is_close, mended, exact))
 
     def goes_on(carry: tuple[Array, Expansion]) -> Array:
         tries, point = carry
-        return (tries == 0) | (tries <= MAX_NUDGES) & jnp.isfinite(point.loss) & ~point.finite & (inwards != 0).any()
+        return (tries == 0) | (tries <= _MAX_NUDGES) & jnp.isfinite(point.loss) & ~point.finite & (inwards != 0).any()
 
-    return lax.while_loop(goes_on, look, (jnp.int32(0), objective.blank(x)))[1]
+    return lax.while_loop(goes_on, evaluate, (jnp.int32(0), objective.blank(x)))[1]
