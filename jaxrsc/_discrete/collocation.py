@@ -99,7 +99,7 @@ def located(layout: Layout, mesh: Mesh, x: jax.Array, sides: Array | None = None
     return panel, chebyshev.basis(t, layout.terms)
 
 
-def jets_at(layout: Layout, mesh: Mesh, z: jax.Array, x: jax.Array) -> jax.Array:
+def jets_at(layout: Layout, mesh: Mesh, z: jax.Array, x: Array) -> jax.Array:
     """Return the jets at any points, with shape (points, jet_size)."""
     return jets_on(layout, mesh, z, *located(layout, mesh, x))
 
