@@ -137,7 +137,7 @@ def test_the_typical_factors_serve_all_members_but_a_singular_one(layout, panels
 @pytest.mark.parametrize("is_on_cpu", [True, False])
 def test_a_member_that_is_unlike_the_rest_gets_factors_of_its_own(is_on_cpu, monkeypatch):
     """An outer `vmap` over right-hand sides adds columns. The batch is too small for LAPACK to use threads."""
-    monkeypatch.setattr(inverse, "_is_on_cpu", lambda: is_on_cpu)
+    monkeypatch.setattr(inverse, "is_on_cpu", lambda: is_on_cpu)
     members = 32 + is_on_cpu  # The two cases must not share a trace.
     tables, rhs = nearby(SCALAR, 3, members), np.random.default_rng(6).normal(size=(2, 1, 3, SCALAR.size))
     for own, other in zip(*map(jax.tree.leaves, (tables, random_blocks(SCALAR, 3, 7))), strict=True):

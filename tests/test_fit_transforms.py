@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrsc import Status, fit
+from jaxrsc._fitting import optimum
 
 T = np.linspace(0, 4, 20)
 DATA = 2 * np.exp(-1.5 * T) + 0.2 * np.cos(5 * T)  # large residuals, so that Gauss–Newton's Hessian would not do
@@ -215,7 +216,7 @@ def test_fits_in_lockstep_are_those_alone(options, monkeypatch):
 
     data = np.stack([DATA, np.nan * DATA, 2 * DATA, 0.3 * np.exp(-0.2 * T) + 0.01 * np.sin(7 * T)])
     alone = jax.lax.map(fitted, data)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(optimum, "is_on_cpu", lambda: False)
     statuses, params, errors = jax.jit(jax.vmap(fitted))(data)
     assert statuses.tolist() == alone[0].tolist() == [Status.SUCCESS, Status.NONFINITE, *[Status.SUCCESS] * 2]
     assert_allclose((params, errors), alone[1:], rtol=1e-5)

@@ -72,6 +72,23 @@ def test_linear_algebra_in_an_equation_takes_one_matrix_at_a_time():
     assert_allclose(lowered.compile()(0.5), [0.25, -0.5])
 
 
+def test_an_eigenproblem_may_print_its_unknown():
+    def equation(x, u, lam):
+        jax.debug.print("{}", u[0])
+        return u[2] + lam * u[0]
+
+    spectrum = jaxrsc.eigs(equation, lambda u, lam: unit_ends(u), order=2, domain=UNIT, n=16, k=1)
+    assert_allclose(spectrum.values, np.pi**2, rtol=1e-9)
+
+
+@pytest.mark.parametrize("n", [8, None])
+def test_an_equation_may_close_over_a_random_key(n):
+    key = jax.random.key(0)
+    load = jax.random.uniform(key, (3,))[np.array([0, 2])].sum()
+    value = middle(lambda x, u: u[2] + 8 * jax.random.uniform(key, (3,))[jnp.array([0, 2])].sum(), n)
+    assert_allclose(value, load, rtol=1e-10)
+
+
 def test_a_debug_print_is_not_unrolled_over_the_points():
     def equation(x, u):
         jax.debug.print("{}", x)

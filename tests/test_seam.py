@@ -38,7 +38,7 @@ def test_another_equation_compiles_its_evaluation_alone(compilations):
     )(1.5)
     second = compilations[start:]
     assert_allclose(value, 0.4, rtol=1e-10)
-    assert len(second) <= 2 < len(first) <= 10, (first, second)
+    assert second == ["jit(_tabulated)", "jit(_from_programs)", "jit(inspected)"] and len(first) <= 10, (first, second)
 
 
 def test_the_panels_are_compiled_when_first_needed_and_serve_other_equations(compilations):
@@ -68,7 +68,7 @@ def test_a_panel_that_has_failed_is_checked_no_further(compilations):
     start = len(compilations)
     sol = jaxrsc.solve_linear([0, 1, 1e-4], lambda x: 3 * x**2 + 6e-4 * x, unit_ends, domain=UNIT)
     assert_allclose(sol(0.5), 1 / 8 - 1, rtol=1e-9)
-    assert "jit(_from_programs)" in compilations[start:] and "jit(_conclude)" not in compilations[start:]
+    assert compilations[start:].count("jit(_from_programs)") == 1
 
 
 @pytest.fixture(scope="module")

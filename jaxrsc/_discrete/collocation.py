@@ -15,7 +15,7 @@ from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.features import Weight, integral_weights
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Index, Mesh
-from jaxrsc._tracing.arrays import Array, largest, pick, product, take, total
+from jaxrsc._tracing.arrays import Array, contract, largest, pick, product, take, total
 
 _SQUARINGS = 4  # The 16th power of a matrix shows its spectral radius well enough to size the viscosity.
 
@@ -113,7 +113,7 @@ def jets_on(layout: Layout, mesh: Mesh, z: jax.Array, panel: jax.Array, basis: j
     if mesh.capacity == 1:
         return product(basis, layout.series(z[0]).T) * layout.to_physical(mesh.length / 2)[None]
     factors = jax.vmap(layout.to_physical)(mesh.width(panel) / 2)
-    return (layout.series(pick(z, panel)) * basis[:, None]).sum(axis=-1) * factors
+    return contract("pjt,pt->pj", layout.series(pick(z, panel)), basis) * factors
 
 
 def panel_integrals(layout: Layout, mesh: Mesh, z: jax.Array, weights: Sequence[Weight | None]) -> jax.Array:

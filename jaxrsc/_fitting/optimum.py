@@ -23,7 +23,7 @@ from jaxrsc._fitting.optax_descent import Optimizer, descend, descend_untested
 from jaxrsc._fitting.quadratic import nonzero
 from jaxrsc._results.solution import Status
 from jaxrsc._tracing.batching import Batch, batched_by
-from jaxrsc._tracing.control import in_own_modes
+from jaxrsc._tracing.control import in_own_modes, is_on_cpu
 from jaxrsc._tracing.derivatives import moving_leaves, split_leaves
 
 # Up to this size the SVD of a dense Jacobian takes under a second. A larger fit uses only gradients.
@@ -75,7 +75,7 @@ def _search_batch(search: Callable[..., Optimum], progress: Progress, batch: Bat
 
     A progress bar also needs one fit at a time, since JAX cannot batch a loop that holds a callback.
     """
-    if jax.default_backend() == "cpu" or progress.shown:
+    if is_on_cpu() or progress.shown:
         return batch.on_each_device(lambda members: members.in_turn(search))
     objective, _, start = batch.shapes()
     point = jax.eval_shape(Objective.blank, objective, start)

@@ -242,7 +242,7 @@ class Dense(NamedTuple):
         return rows if self.columns is None else rows * self.columns[None]
 
 
-class Step(NamedTuple):
+class _PanelFactors(NamedTuple):
     """The sweep's factors on one panel. Its unknowns are z and then t, so they number size + state_size."""
 
     lu: LU | None  # `Sweep` leaves it out for a large system.
@@ -285,12 +285,12 @@ class Sweep:
     """The factors on many panels."""
 
     matrix: Matrix
-    steps: Step  # Stacked along a first axis.
+    steps: _PanelFactors  # Stacked along a first axis.
     arriving: jax.Array  # (capacity, state_size, state_size): the ends of the old basis, which each panel is joined to.
     constraints: jax.Array  # (state_size, state_size): the constraints' values for each vector of the last basis.
     was_hidden: jax.Array  # Whether a mode was hidden from the constraints in the first sweep.
 
-    def step(self, index: Index) -> Step:
+    def step(self, index: Index) -> _PanelFactors:
         """Return one panel's factors, computing its LU again if that was not stored."""
         step = look_up(self.steps, index)
         if step.lu is not None:
@@ -331,7 +331,7 @@ class Sweep:
 
 
 Factors = Dense | Sweep
-_Kept = tuple[Step, jax.Array]  # `Sweep.steps` and `Sweep.arriving`, or one panel's rows of them.
+_Kept = tuple[_PanelFactors, jax.Array]  # `Sweep.steps` and `Sweep.arriving`, or one panel's rows of them.
 
 
 def factor(matrix: Matrix, units: Units) -> Factors:
@@ -413,7 +413,7 @@ class _Pass(NamedTuple):
 
     particular: _Particular
     outputs: jax.Array
-    bases: jax.Array  # Each panel's `Step.homogeneous`.
+    bases: jax.Array  # Each panel's `_PanelFactors.homogeneous`.
     flags: jax.Array
 
 
@@ -437,14 +437,14 @@ def _back_substitute(
 
 def _factor_panel(
     matrix: Matrix, index: Index, blocks: Blocks, columns: jax.Array, arriving: jax.Array
-) -> tuple[Step, jax.Array]:
+) -> tuple[_PanelFactors, jax.Array]:
     """Extend the basis across a panel. `arriving` holds the outputs of the old basis; those of the new are returned."""
     assert blocks.links is not None and matrix.is_initial is not None
     ends, constraints = jnp.split(arriving, 2, axis=1)
     lu = _join(matrix, index, blocks, columns, ends)
     own_outputs = jnp.concatenate([blocks.links[1], jnp.where(matrix.is_initial[:, None], 0, blocks.constraints)]).T
     outputs = jnp.concatenate([own_outputs, jnp.pad(constraints, ((0, 0), (len(constraints), 0)))])
-    step = Step(lu, _orthonormalised(lu.null_space()), columns, outputs, (index == 0) & ~matrix.is_initial)
+    step = _PanelFactors(lu, _orthonormalised(lu.null_space()), columns, outputs, (index == 0) & ~matrix.is_initial)
     return step, product(step.homogeneous, outputs)
 
 

@@ -26,7 +26,7 @@ from jaxrsc._linalg.gmres import TwoLevel, two_level
 from jaxrsc._linalg.solvers import GMRES, Lockstep, Solver
 from jaxrsc._tracing.arrays import Array, largest, pick, product
 from jaxrsc._tracing.batching import Batch, as_columns
-from jaxrsc._tracing.control import Result, is_traced, stage
+from jaxrsc._tracing.control import Result, is_on_cpu, is_traced, stage
 
 FULL_ACCURACY = 0.8  # A relative residual of eps to this power is as good as a factorisation's.
 ROUGH = 1e-5  # An iteration on a singular matrix leaves a far larger relative residual than this.
@@ -97,11 +97,7 @@ def suits_lockstep(layout: Layout, panels: int, members: int) -> bool:
 
 def chunk_length(numbers: int) -> int:
     """Return how many members of a batch to handle at once, if each needs this many numbers."""
-    return max(min(_CHUNK, _CHUNK_NUMBERS // numbers) if _is_on_cpu() else _DEVICE_NUMBERS // numbers, 1)
-
-
-def _is_on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return max(min(_CHUNK, _CHUNK_NUMBERS // numbers) if is_on_cpu() else _DEVICE_NUMBERS // numbers, 1)
 
 
 def _alone(task: _Task, rhs: jax.Array) -> _Columns:
@@ -157,7 +153,7 @@ def _on_batch(batch: Batch) -> _Columns:
     def on_device(members: Batch) -> _Columns:
         if suits_lockstep(layout, mesh.capacity, members.size) and not mesh.padded:
             return members.in_chunks(_in_lockstep, chunk_length(mesh.capacity * layout.size * layout.jet_size))
-        if _is_on_cpu() or mesh.padded:
+        if is_on_cpu() or mesh.padded:
             return members.in_turn(_alone)
         return members.in_chunks(lambda chunk: chunk.together(_alone), chunk_length(mesh.capacity * layout.size**2))
 
@@ -187,7 +183,7 @@ def _in_lockstep(chunk: Batch) -> _Columns:
         matrix, task.inverse.units, rhs, task.accuracy, refined=refined, transposed=task.transposed
     )
     solved = _Columns(solutions, defects, None if matrix.is_initial is None else jnp.zeros(defects.shape, bool))
-    return (chunk.in_turn_where if _is_on_cpu() else chunk.together_where)(~is_sound, _alone, solved)
+    return (chunk.in_turn_where if is_on_cpu() else chunk.together_where)(~is_sound, _alone, solved)
 
 
 _solve = as_columns(_alone, _on_batch, _without_factors)
@@ -316,7 +312,7 @@ def _units(operator: Operator, scale: jax.Array) -> Units:
     layout, mesh, z = operator.layout, operator.mesh, operator.z
     if mesh.capacity == 1 and layout.is_scalar:  # No scale is needed, so none should keep a batch from sharing factors.
         return Units(jnp.ones(layout.jet_size, mesh.edges.dtype))
-    if mesh.capacity == 1 or z is None:
+    if operator.is_initial is None or z is None:  # There is one panel, or no iterate.
         return Units(scale)
     terms, gains = operator.constraint_terms
     gains = jnp.where(operator.is_initial[:, None], 0, gains)

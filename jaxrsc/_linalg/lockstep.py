@@ -19,7 +19,7 @@ from jax import lax
 
 from jaxrsc._discrete import collocation
 from jaxrsc._discrete.layout import Layout
-from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._discrete.operator import Blocks, Matrix
 from jaxrsc._linalg.factors import Growth, Sweep, Units, factor, lu_factor, solve_small
 from jaxrsc._tracing.arrays import contract, first_axes, last_axes, pad, product, take, total
@@ -287,7 +287,7 @@ def _invert_many_panels(matrix: Matrix, units: Units) -> _Typical:
     equations = jax.vmap(lambda blocks: abs(blocks.collocation_rows(layout) * columns).max(axis=1))(matrix.table)
     (rows,) = _by_row(equations[None], *_link_maxima(jax.tree.map(lambda own: own[None], matrix.table), columns[None]))
 
-    def on_panel(index: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def on_panel(index: Index) -> tuple[jax.Array, jax.Array]:
         """Return the responses to each row, and then to each entry that arrives from the left."""
         step, rhs = factors.step(index), jnp.eye(size + states, size, dtype=rows.dtype) * rows[index][None]
         found, outputs = step.particular(rhs, pad(jnp.eye(size + states, states, -size, rows.dtype), 2 * states))

@@ -111,11 +111,11 @@ def integral_of(u: "Function", weight: list[Program] | None) -> jax.Array:
     terms, limit = u._forms.shape[-1], jnp.finfo(u._edges.dtype).eps ** INTEGRAL_DOUBT
     parts: Sequence[Program | None] = weight or [None]
 
-    def on_panel(left: jax.Array, right: jax.Array, form: jax.Array) -> tuple[jax.Array, jax.Array | int | None]:
+    def on_panel(left: jax.Array, right: jax.Array, form: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         real, *imaginary = (integral_weights(part, left, right, terms) for part in parts)
         row = lax.complex(real, *imaginary) if imaginary else real
-        doubts = sum(jnp.stack(weight_error(part, left, right, terms)) for part in weight or [])
-        return product(chebyshev.derivative(form, u._order, 0), row), doubts if weight else None
+        doubts = [jnp.stack(weight_error(part, left, right, terms)) for part in weight or []]
+        return product(chebyshev.derivative(form, u._order, 0), row), sum(doubts[1:], doubts[0]) if doubts else None
 
     shares, doubts = u._mesh.map(on_panel, u._forms)
     is_sound = jnp.bool_(True) if doubts is None else doubts[:, 0].sum() <= limit * doubts[:, 1].sum()

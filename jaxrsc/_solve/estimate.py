@@ -39,7 +39,7 @@ from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._discrete.operator import Operator, Panel
 from jaxrsc._solve.options import Method
-from jaxrsc._tracing.arrays import keeping_nan, largest, pick, put, smallest, take, total, uneven
+from jaxrsc._tracing.arrays import Array, keeping_nan, largest, pick, put, smallest, take, total, uneven
 
 NEGLIGIBLE = 0.6  # A component below eps to this power of its scale counts as zero.
 _LIFT = 1e-3  # A component's scale is at least this share of the terms that drive it, as it may be zero but for noise.
@@ -205,24 +205,22 @@ def sizes_and_tails(
     return mesh.fold(on_panel, tuple(jnp.zeros(shape, mesh.edges.dtype) for shape in shapes))
 
 
-def measure_step(
-    operator: Operator, solutions: jax.Array, last: tuple[jax.Array, jax.Array | np.ndarray] | None
-) -> _Measurements:
+def measure_step(operator: Operator, solutions: jax.Array, last: tuple[jax.Array, Array]) -> _Measurements:
     """Measure `solutions`, which holds d_new and then the responses on each panel. `last` is (d, lambda)."""
     iterate: Any = operator.z  # It is None only for `measure_only_step`.
 
     def rows(index: Index) -> jax.Array:
         own, z = pick(solutions, index), pick(iterate, index)[None]
-        misses = [] if last is None else [own[:1] - share * pick(last[0], index)[None] for share in (1 - last[1], 1)]
+        misses = [own[:1] - share * pick(last[0], index)[None] for share in (1 - last[1], 1)]
         return jnp.concatenate([z + own[:1], own[1:], z, own[:1], *misses])
 
     columns = solutions.shape[1]
-    sizes, tails = sizes_and_tails(operator.layout, operator.mesh, rows, columns + (2 if last is None else 4), 2)
+    sizes, tails = sizes_and_tails(operator.layout, operator.mesh, rows, columns + 4, 2)
     return _Measurements(
         old=sizes[columns],
         new=sizes[0],
         step=sizes[columns + 1],
-        deviation=sizes[-1 if last is None else -2],
+        deviation=sizes[-2],
         change=sizes[-1],
         responses=sizes[1:columns],
         tails=tails[:, 0],

@@ -81,7 +81,7 @@ def steepness(operator: Operator, scales: Scales, when: Flag | bool = True) -> j
         rates = largest(rates_for(weights)[0], axis=0)
         return (rates * chebyshev.fejer_weights(layout.n, rates.dtype)).sum() / (2 * layout.n)
 
-    found = mesh.stack(on_panel, when=when if mesh.padded else True)
+    found = mesh.stack(on_panel, when=when if mesh.capacity > 1 else True)
     return jnp.where(when & (found > 0), jnp.minimum(found, 1 / jnp.finfo(found.dtype).eps), 0)
 
 

@@ -139,7 +139,7 @@ class Chart(NamedTuple):
 def through_chart(
     fixed: jax.Array, moved: jax.Array, infinite: tuple[bool, bool], s: jax.Array, derivatives: Jet
 ) -> tuple[jax.Array, Jet, jax.Array]:
-    """Implement `Chart.at_point`. `analysis.SMOOTH` lists this name, as it has no jump or spike within a piece."""
+    """Implement `Chart.at_point`. `analysis` lists this name as smooth: it has no jump or spike within a piece."""
     chart = Chart(fixed, moved, infinite)
     piece, ends = chart._piece(fixed, s), jnp.pad(moved, tuple(map(int, infinite)), constant_values=(-np.inf, np.inf))
     x = strictly_between(chart.to_x(s), pick(ends, piece), pick(ends, piece + 1))

@@ -63,7 +63,8 @@ class Earlier(NamedTuple):
             edges = _with_breakpoints(edges[is_apart], breakpoints)
         if not self.is_adapted or len(edges) == 2:
             return None
-        return Mesh(_stretched(edges, breakpoints, frozen(domain.array(dtype))), is_reused=True)
+        moved = _stretched(edges, breakpoints, frozen(domain.array(dtype)))  # Known edges stay in NumPy.
+        return Mesh(moved, is_reused=True)  # type: ignore[arg-type]
 
     def guess_on(self, domain: Domain) -> Function | tuple[Function, ...] | None:
         """Return the first solution, stretched to the domain. A spectrum gives no guess."""
@@ -75,7 +76,7 @@ class Earlier(NamedTuple):
 
         def stretched(u: Function) -> Function:
             forms = np.asarray(u._forms)[: len(edges) - 1]
-            return dataclasses.replace(u, _forms=forms, _edges=edges, _anchors=anchors)
+            return dataclasses.replace(u, _forms=forms, _edges=edges, _anchors=anchors)  # type: ignore[arg-type]
 
         functions = tuple(map(stretched, solution._functions))
         return functions if isinstance(solution.u, tuple) else functions[0]

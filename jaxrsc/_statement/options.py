@@ -18,13 +18,13 @@ from jaxrsc._statement.mesh import Earlier
 
 MOST_POINTS = 2**24  # The limit for all components together. So many points take about 15 GB.
 MOST_DENSE = 8192  # The most unknowns in a stored matrix. Each copy of it then takes 0.5 GB.
-_MOST_PANELS = 2**16
+_MOST_PANELS = 2**16  # These two limits are far above real use, so a larger number is a mistake.
 MOST_ORDER = 12
 _MOST_WORKSPACE = 2**29  # So many numbers take 4 GB in float64.
 _DEFAULT_WORKSPACE = 2**25  # A large system gets fewer panels by default, to stay below this many numbers.
 # The default `max_panels`. Even an unused panel costs time, and problems with fast waves are mostly linear.
 _LINEAR_PANELS, _NONLINEAR_PANELS = 512, 256
-_FEWEST_DEFAULT_PANELS = 32
+FEWEST_DEFAULT_PANELS = 32
 _DEFAULT_TOL = {64: 1e-10, 32: 1e-4}  # The key is the number of bits in a float.
 
 ShapeLike = int | Sequence[int | Sequence[int]]  # One shape, or one for each unknown function.
@@ -75,12 +75,12 @@ def choose_options(
     _check_sizes(problem, solver, modes)
 
     per_panel = (layout.size + layout.state_size) * (layout.state_size + 4)
-    least = domain.pieces + (FIRST_FAR_PANELS - 1) * sum(domain.infinite)
+    least = first_panels(domain)
     if max_panels is not None:
         check_count("max_panels", max_panels, least if adaptive else 1, _MOST_PANELS)
     else:
         usual = _LINEAR_PANELS if problem.is_linear else _NONLINEAR_PANELS
-        max_panels = max(4 * least, min(max(_DEFAULT_WORKSPACE // per_panel, _FEWEST_DEFAULT_PANELS), usual))
+        max_panels = max(4 * least, min(max(_DEFAULT_WORKSPACE // per_panel, FEWEST_DEFAULT_PANELS), usual))
     panels = max_panels if adaptive else problem.panels
     if panels > 1 and panels * per_panel > _MOST_WORKSPACE:
         raise ValueError(
@@ -104,6 +104,11 @@ def _check_sizes(problem: Problem, solver: Solver, modes: int) -> None:
         )
     if isinstance(solver, GMRES) and cycle_length(solver, layout.size) * layout.size > _MOST_WORKSPACE:
         raise ValueError(f"GMRES's `restart` may be at most {_MOST_WORKSPACE // layout.size} at this `n`.")
+
+
+def first_panels(domain: Domain) -> int:
+    """Count the panels that an adaptive solve starts with."""
+    return domain.pieces + (FIRST_FAR_PANELS - 1) * sum(domain.infinite)
 
 
 def choose_tol(tol: Any, options: Options, dtype: np.dtype) -> jax.Array | np.ndarray:

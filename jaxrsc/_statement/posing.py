@@ -235,7 +235,7 @@ def state_problem(
         equation=with_flat_roots(equation, unknowns),
         constraints=constraints,
         domain=domain.leaves(packing.real_dtype),
-        samples=samples,
+        samples=samples,  # type: ignore[arg-type]  # These shapes stand in until the terms are sampled.
         homotopy=np.ones((), packing.flat_dtype) if statement.is_continued else None,
         inflation=None,
         packing=whole,

@@ -24,7 +24,18 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxrsc._tracing.arrays import Array
 from jaxrsc._tracing.control import outside_explicit_mesh
-from jaxrsc._tracing.jaxprs import AnyJaxpr, Atom, apply, aval_of, bare, interpret, is_our_stage, scan_counts, steps_in
+from jaxrsc._tracing.jaxprs import (
+    AnyJaxpr,
+    Atom,
+    apply,
+    aval_of,
+    bare,
+    interpret,
+    is_our_stage,
+    kind_of,
+    scan_counts,
+    steps_in,
+)
 from jaxrsc._tracing.program import Graph, Program
 from jaxrsc._tracing.repairs import apply_repaired
 
@@ -149,11 +160,11 @@ def _result_powers(eqn: JaxprEqn, operands: list[int], is_analytic: bool) -> lis
         return [max(outputs) for outputs in zip(*branches, strict=True)]
     if name == "scan":
         return _through_scan(params, operands, is_analytic)
-    if is_analytic and (
-        name in _NOT_ANALYTIC or aval_of(eqn.outvars[0]).dtype.kind != aval_of(eqn.invars[0]).dtype.kind == "c"
-    ):
+    if not eqn.outvars:  # It has only an effect, as a print does.
+        return []
+    if is_analytic and (name in _NOT_ANALYTIC or kind_of(eqn.outvars[0]) != kind_of(eqn.invars[0]) == "c"):
         power = BEYOND_QUADRATIC
-    elif name in LINEAR and aval_of(eqn.outvars[0]).dtype.kind in "fc":
+    elif name in LINEAR and kind_of(eqn.outvars[0]) in "fc":
         power = max(operands)
     elif name in _BILINEAR:
         power = sum(operands)
@@ -234,7 +245,7 @@ def is_smooth_step(eqn: JaxprEqn, varies: list[bool]) -> bool:
     if name == "integer_pow":
         return eqn.params["y"] >= 0
     if name in LINEAR:
-        return aval_of(eqn.outvars[0]).dtype.kind in "fc"
+        return kind_of(eqn.outvars[0]) in "fc"
     return name in _ENTIRE | _BILINEAR or eqn.params.get("name") in _SMOOTH_CALLS
 
 

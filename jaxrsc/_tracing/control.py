@@ -151,7 +151,7 @@ def _compiler_options(level: int | None) -> dict[str, int]:
 
     XLA's older CPU code generator compiles in half the time, and its code is as fast. A low level halves that again.
     """
-    if jax.default_backend() != "cpu":
+    if not is_on_cpu():
         return {}
     # Each part of the code takes time to set up, which pays only if the part has a core to itself.
     parts = 1 if level == 0 else min(os.cpu_count() or 1, _MOST_PARTS)
@@ -178,6 +178,10 @@ def _compiles_with(options: dict[str, int]) -> bool:
 def plainly(*arguments: object) -> contextlib.AbstractContextManager[None]:
     """Return a context in which known `arguments` under a plain `grad` reuse the stages compiled outside it."""
     return contextlib.nullcontext() if is_traced(arguments) or is_compiling() else jax.core.eval_context()
+
+
+def is_on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def is_compiling() -> bool:

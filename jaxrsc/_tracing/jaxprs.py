@@ -56,6 +56,11 @@ def aval_of(atom: Atom) -> jax.core.ShapedArray:
     return atom.aval  # type: ignore[return-value]
 
 
+def kind_of(atom: Atom) -> str:
+    """Return NumPy's letter for the kind of an operand's dtype, or "V" for a PRNG key, whose dtype has none."""
+    return getattr(aval_of(atom).dtype, "kind", "V")
+
+
 def is_our_stage(eqn: JaxprEqn) -> bool:
     """Return whether this calls a jitted part of jaxrsc, as when the user's function solves or evaluates a solution."""
     return eqn.primitive.name == "jit" and _file(bare(eqn.params["jaxpr"])).startswith(_OUR_FOLDER)
@@ -291,7 +296,7 @@ def check_indices(name: str, jaxpr: Jaxpr, constants: tuple[Array, ...]) -> None
 
 
 def _is_index(number: Array) -> bool:
-    return not isinstance(number, jax.core.Tracer) and number.dtype.kind in "iub"
+    return not isinstance(number, jax.core.Tracer) and getattr(number.dtype, "kind", "V") in "iub"
 
 
 @functools.lru_cache(maxsize=256)
@@ -312,7 +317,7 @@ def _search(jaxpr: Jaxpr, inputs: list[np.ndarray | None]) -> tuple[int, int] | 
             found = _bad_index_in(eqn, operands) if name in INDEXING else None
         if found is not None:
             return found
-        is_integer = all(aval_of(own).dtype.kind in "iub" for own in eqn.outvars)
+        is_integer = all(kind_of(own) in "iub" for own in eqn.outvars)
         if is_integer and name in {*_IN_NUMPY, *_SHAPING} and all(own is not None for own in operands):
             values[eqn.outvars[0]] = _evaluated(eqn, operands)
     return None

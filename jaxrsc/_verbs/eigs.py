@@ -21,12 +21,14 @@ from jaxrsc._spectra.wanted import Wanted
 from jaxrsc._statement.equation import InterfacesLike, Statement
 from jaxrsc._statement.mesh import Earlier, MeshLike, read_mesh
 from jaxrsc._statement.options import (
+    FEWEST_DEFAULT_PANELS,
     ShapeLike,
     check_args,
     check_n,
     check_signatures,
     choose_options,
     choose_tol,
+    first_panels,
     parse_orders,
     parse_shapes,
     points_per_panel,
@@ -39,6 +41,7 @@ from jaxrsc._statement.posing import (
     state_problem,
     with_settled_dtype,
 )
+from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.control import call_in_users_modes, in_own_modes, is_traced, library_for
 from jaxrsc._tracing.program import blaming_closures
 from jaxrsc._verbs.run import raise_if_failed
@@ -119,7 +122,7 @@ def eigs(
     wanted = Wanted(centre, None, int(k), near is not None)
     options = _options(problem, parsed, wanted, n, max_panels, strict, earlier)
     with blaming_closures({"equation": problem.equation, "constraints": problem.constraints}):
-        spectrum, last_mesh = spectrum_of(options, problem, wanted, choose_tol(tol, options, problem.dtype))
+        spectrum, last_mesh = spectrum_of(options, problem, wanted, as_array(choose_tol(tol, options, problem.dtype)))
     if not is_traced(spectrum.status) and int(spectrum.status) == Status.INHOMOGENEOUS:
         refuse_sources(problem, last_mesh)
     return raise_if_failed(spectrum, strict)
@@ -166,7 +169,7 @@ def _options(
     elif max_panels is None:
         usual = min(options.max_panels if wanted.is_near else _USUAL_PANELS, _DEFAULT_BASIS // per_panel)
         options = dataclasses.replace(
-            options, max_panels=max(usual, 4 * (domain.pieces + 2 * sum(domain.infinite)), 32)
+            options, max_panels=max(usual, 4 * first_panels(domain), FEWEST_DEFAULT_PANELS)
         )
     if (panels := options.max_panels or problem.panels) * per_panel > _MOST_BASIS:
         raise ValueError(

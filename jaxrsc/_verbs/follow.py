@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 
-from jaxrsc._arguments import check_count
+from jaxrsc._arguments import ROUNDING_ULPS, check_count
 from jaxrsc._branches.curve import Arc, Curve, Setback
 from jaxrsc._branches.locate import Waypoint, at_value
 from jaxrsc._branches.walk import End, Range, first_solution, walk
@@ -96,7 +96,7 @@ def _own_mesh(curve: Curve, u: Function) -> Mesh:
     if capacity is None or (len(edges) == 2 and curve.problem.is_one_interval):
         return Mesh(breakpoints)
     # Drop the edges that differ from a breakpoint only by rounding.
-    is_apart = ~np.isclose(edges[:, None], breakpoints[None], rtol=8 * curve.eps, atol=0).any(axis=1)
+    is_apart = ~np.isclose(edges[:, None], breakpoints[None], rtol=ROUNDING_ULPS * curve.eps, atol=0).any(axis=1)
     edges = np.union1d(edges[is_apart], breakpoints).astype(curve.problem.dtype)
     if len(edges) > capacity:
         raise ValueError(f"`guess` has {len(edges) - 1} panels. Raise `max_panels` above that.")

@@ -158,7 +158,7 @@ def _find_cells(integrand: _Integrand, functions: list[Function]) -> _Cells:
         is_resolved = (doubt <= eps**INTEGRAL_DOUBT * whole) & jnp.isfinite(whole)
         is_inner = first_axes(~cells.is_last_beside(functions[0]._anchors), tails.ndim)
         has_jump = ((excess > eps**LEAST_JUMP) & is_inner).any(axis=0)
-        return finer, (is_resolved, has_jump), finer.count == cells.count
+        return finer, (is_resolved, has_jump), jnp.equal(finer.count, cells.count)
 
     first = Mesh(jnp.pad(panels.edges, (0, _SPARE_CELLS), mode="edge"), jnp.asarray(panels.count, jnp.int32))
     cells, flags = repeat(bisect, first)

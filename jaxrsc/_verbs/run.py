@@ -91,7 +91,7 @@ def _as_solution(options: Options, problem: Problem, outcome: Outcome) -> Soluti
 @stage(static="shapes")
 def _unpack(
     domain: tuple[Array, ...], mesh: Mesh, z: jax.Array, is_growing: jax.Array | None, fault: jax.Array, shapes: _Shapes
-) -> tuple[list[Function], object, jax.Array, Array]:
+) -> tuple[list[Function], object, jax.Array, jax.Array]:
     """Return the user's functions, parameters, breakpoints and status, in shapes that do not depend on refinement."""
     (packing, n, infinite, max_panels), breakpoints = shapes, breakpoints_of(domain)
     mesh, spare = mesh.following(breakpoints), (max_panels or mesh.capacity) - mesh.capacity
@@ -105,7 +105,7 @@ def _unpack(
         for form, flags, order in zip(forms, packing.unpack(is_growing.astype(z.dtype), 1), packing.orders, strict=True)
     ]
     unknowns = packing.unpack_parameters(z[0])
-    return functions[: packing.stated], unknowns, jnp.array(frozen(breakpoints)), status_of(fault)
+    return functions[: packing.stated], unknowns, jnp.array(frozen(breakpoints)), jnp.asarray(status_of(fault))
 
 
 @stage(is_light=True)
