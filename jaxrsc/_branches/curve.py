@@ -52,7 +52,7 @@ def at_parameter(problem: Problem, value: float, unit: float = 1.0) -> Section:
     return Section(np.full(POINTS, problem.breakpoints[0]), weights, *np.array([value / unit, 0], problem.dtype))
 
 
-@stage(static="infinite", is_light=True)
+@stage(static="infinite")
 def across(
     layout: Layout,
     infinite: tuple[bool, bool],
@@ -107,13 +107,13 @@ def _spread_as(density: jax.Array) -> jax.Array:
     return panels * density.shape[1] + (within[:, :-1] < levels[:, None]).sum(axis=1, dtype=jnp.int32)
 
 
-@stage(is_light=True)
+@stage
 def _place_of(layout: Layout, section: Section, mesh: Mesh, z: jax.Array) -> jax.Array:
     """Return how far the section must be shifted to pass through `z`."""
     return section.residual(collocation.jets_at(layout, mesh, z, section.positions))
 
 
-@stage(is_light=lambda solver, operator, scales: operator.mesh.padded)
+@stage
 def _tangent_of(solver: Solver, operator: Operator, scales: Scales) -> jax.Array:
     """Return the derivative of the solution with respect to the shift of its section."""
     return solve_columns(solver, operator, scales.size, shift_rhs(operator)[None], 0)[0]
@@ -330,6 +330,6 @@ def _unknown_scales(layout: Layout, mesh: Mesh) -> Scales:
     return unknown_scales(layout, mesh.length)
 
 
-@stage(static="capacity", is_light=True)
+@stage(static="capacity")
 def _with_room(mesh: Mesh, z: jax.Array, capacity: int) -> tuple[Mesh, jax.Array]:
     return mesh.with_room(capacity), jnp.pad(z, ((0, capacity - len(z)), (0, 0)))

@@ -257,7 +257,7 @@ def _damped_solve(method: Method, problem: Problem, mesh: Mesh, z: Array) -> jax
 _compiled = bounded_jit(with_automatic_axes(in_turn(_approach)))
 
 
-@stage(static=("n", "infinite"), is_light=True)
+@stage(static=("n", "infinite"))
 def _first_sections(
     packing: Packing, n: int, infinite: tuple[bool, bool], breakpoints: jax.Array, start: Iterate
 ) -> tuple[Section, Section]:
@@ -275,7 +275,7 @@ def _varying(packing: Packing) -> np.ndarray:
     return counts & (np.arange(len(counts)) < len(counts) - packing.parts)
 
 
-@stage(static="infinite", is_light=True)
+@stage(static="infinite")
 def _varied(
     solver: Solver, packing: Packing, infinite: tuple[bool, bool], operator: Operator
 ) -> tuple[jax.Array, Section]:

@@ -145,7 +145,7 @@ def _in_shift(problem: Problem) -> Differentiated:
     return Differentiated((len(jax.tree.leaves(problem)) - 1,))
 
 
-@stage(is_light=True)
+@stage
 def _measure(
     method: Method, layout: Layout, breakpoints: jax.Array, at: Iterate, mode: jax.Array, aim: jax.Array
 ) -> tuple[Outcome, Sensitivities]:
@@ -170,7 +170,7 @@ def _finer(curve: Curve, like: Iterate, marked: np.ndarray, is_unsettled: np.nda
     return None if have_same_panels(finer, mesh) else finer
 
 
-@stage(is_light=True)
+@stage
 def _halved(mesh: Mesh, breakpoints: jax.Array, marked: jax.Array, is_unsettled: jax.Array) -> Mesh:
     return far_field.extend(
         remesh.split(mesh, marked & mesh.splittable(), lambda _: jnp.asarray(0.5)), breakpoints, is_unsettled

@@ -315,7 +315,7 @@ def _on_coarser_mesh(here: StepEnd) -> StepEnd:
     return here._replace(arc=arc.on(_merged(arc.like.mesh, is_slack, arc.curve.problem.breakpoints)))
 
 
-@stage(is_light=True)
+@stage
 def _merged(mesh: Mesh, is_slack: jax.Array, breakpoints: jax.Array) -> Mesh:
     return remesh.merge(mesh, is_slack, breakpoints)
 

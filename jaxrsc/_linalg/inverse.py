@@ -203,7 +203,7 @@ class Step(NamedTuple):
 
 def stage_if_direct(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile a function of a `Method`, an `Operator` and more as a stage, unless GMRES must cycle from Python."""
-    compiled = stage(function, is_light=lambda method, operator, *_: operator.mesh.padded)
+    compiled = stage(function)
     return functools.wraps(function)(
         lambda method, *rest: (function if isinstance(method.solver, GMRES) else compiled)(method, *rest)
     )

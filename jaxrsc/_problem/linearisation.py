@@ -322,7 +322,7 @@ def linearise(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
     return dataclasses.replace(_tabulated(problem, mesh, z), z=z)
 
 
-@stage(is_light=lambda problem, mesh, z: mesh.padded)  # Most of a padded mesh is never touched.
+@stage
 def _tabulated(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Operator:
     return dataclasses.replace(_on_demand(problem, mesh, z).tabulated(), z=None)  # Leaving out `z` saves a copy.
 

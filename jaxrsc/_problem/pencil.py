@@ -249,7 +249,7 @@ def _gains_and_residual(constraints: Constraints) -> tuple[jax.Array, jax.Array]
     return constraints.gains, constraints.residual
 
 
-@stage(is_light=True)
+@stage
 def pencil_of(problem: Problem, mesh: Mesh) -> Pencil:
     """Evaluate the pencil on a mesh. It is differentiable in `problem`, and the mesh moves with the breakpoints."""
     layout, mesh = problem.layout, mesh.following(problem.breakpoints)

@@ -68,7 +68,7 @@ def _mode_of(modes: tuple[Function, ...], index: jax.Array) -> tuple[Function, .
     return tuple(dataclasses.replace(u, _forms=u._forms * factor) for u in chosen)
 
 
-_compiled_mode_of = stage(with_automatic_axes(_mode_of), is_light=True)
+_compiled_mode_of = stage(with_automatic_axes(_mode_of))
 
 
 def _normaliser(functions: list[Function]) -> jax.Array:

@@ -417,7 +417,7 @@ def _check_shapes(x: _Data, y: _Data, p: _Data | None, S: _Data | None) -> None:
         raise ValueError(f"`S` must have shape {(len(y), len(y))}, not {S.shape}.")
 
 
-@stage(static="nodes", is_light=True)
+@stage(static="nodes")
 @with_automatic_axes
 def _summarise(solution: Solution, rate: Program, ends: Program, bc_tol: jax.Array, *, nodes: int) -> BVPResult:
     """Return SciPy's fields for a solution, sampled at this many `nodes`."""

@@ -138,7 +138,7 @@ def _if_answer(mesh: Mesh, fault: jax.Array, is_final: jax.Array) -> Mesh:
     return mesh.emptied_unless((fault == Fault.NONE) & is_final)
 
 
-@stage(is_light=True)
+@stage
 def _without_refining(
     method: Method, layout: Layout, outcome: Outcome, estimates: _Estimates, tol: Array
 ) -> Outcome:
@@ -157,7 +157,7 @@ def _without_refining(
     return _with_derivatives(outcome, found, far, tol)
 
 
-@stage(static="has_jumps", is_light=True)
+@stage(static="has_jumps")
 def _mark_and_split(
     method: Method,
     layout: Layout,

@@ -179,7 +179,7 @@ def _widths(problem: Problem, mesh: Mesh, index: Index, points: int = POINTS) ->
     return mesh.width(index) * jnp.where(jnp.where(t < 0, walls[0], walls[1]), outer, inner).astype(problem.dtype)
 
 
-@stage(is_light=True)
+@stage
 def missed_partials(problem: Problem, operator: Operator, sizes: jax.Array) -> jax.Array:
     """Return the relative error, on each panel, of interpolating the partial derivatives from the nodes.
 

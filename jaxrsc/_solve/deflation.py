@@ -96,14 +96,14 @@ def _restarted(known: _Known, restarts: jax.Array | int) -> Walk:
     )
 
 
-@stage(is_light=True)
+@stage
 def from_guess(z: jax.Array) -> tuple[_Known, Walk]:
     """Start a walk with nothing to avoid. It follows Newton's direction to the solution whose basin it starts in."""
     known = _Known(z[None], jnp.zeros(1, bool))
     return known, _restarted(known, 0)
 
 
-@stage(is_light=True)
+@stage
 def deflated_step(
     method: Method, packing: Packing, operator: Operator, known: _Known, walk: Walk, most: Count
 ) -> tuple[Walk, jax.Array, jax.Array]:
@@ -234,7 +234,7 @@ def _search(options: Options, problem: Problem, guess: Guess, tol: Array) -> Out
 _member_by_member = in_turn(_search)
 
 
-@stage(is_light=True)
+@stage
 def _gathered(guess: jax.Array, earlier: list[tuple[jax.Array, jax.Array | np.ndarray]]) -> tuple[_Known, Walk]:
     """Stack the guess and the earlier solutions, with the failures among those last, and start a walk."""
     z = jnp.stack([own for own, _ in earlier])
@@ -245,14 +245,14 @@ def _gathered(guess: jax.Array, earlier: list[tuple[jax.Array, jax.Array | np.nd
     return known, _restarted(known, 0)
 
 
-@stage(static="n", is_light=True)
+@stage(static="n")
 def _differs(n: int, outcome: Outcome, other: Avoided, so_far: Flag) -> jax.Array:
     gap = distance(n, outcome.iterate, other.solution, outcome.iterate.scales.size)
     least = jnp.maximum(_DISTINCT * (outcome.error + other.error), jnp.finfo(gap.dtype).eps ** _LEAST_APART)
     return so_far & (~jnp.isfinite(other.error) | (gap > least))
 
 
-@stage(is_light=True)
+@stage
 def _keep(
     kept: Outcome | None, outcome: Outcome, is_new: jax.Array, walk: Walk, tries: jax.Array
 ) -> tuple[Outcome, Walk, jax.Array]:
@@ -263,6 +263,6 @@ def _keep(
     return kept, walk._replace(restarts=jnp.where(is_over, _RESTARTS + 1, walk.restarts)), is_over
 
 
-@stage(is_light=True)
+@stage
 def _after(known: _Known, walk: Walk, tries: jax.Array, has_arrived: jax.Array) -> tuple[Walk, jax.Array, jax.Array]:
     return _restarted(known, walk.restarts + 1), tries + 1, ~has_arrived

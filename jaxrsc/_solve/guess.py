@@ -110,7 +110,7 @@ def _on_own_mesh(
     return Iterate(mesh, z, unknown_scales(layout, mesh.length))
 
 
-@stage(is_light=True)
+@stage
 def on_mesh(layout: Layout, guess: Guess, mesh: Mesh) -> Iterate:
     return Iterate(mesh, _interpolate(layout, guess, mesh)[0], unknown_scales(layout, mesh.length))
 
@@ -123,7 +123,7 @@ def with_running_integrals(problem: Problem, start: Iterate) -> Iterate:
     return start._replace(z=_integrated(at_start, start.mesh, start.z))
 
 
-@stage(is_light=True)
+@stage
 def _integrated(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     layout, packing = problem.layout, problem.packing
     count = packing.parts * sum(map(math.prod, packing.shapes[packing.stated :]))
@@ -220,7 +220,7 @@ def _reach(guess: Guess, anchor: jax.Array, outward: int) -> jax.Array:
 # --- Comparisons ---
 
 
-@stage(static="n", is_light=True)
+@stage(static="n")
 def as_guess(packing: Packing, n: int, mesh: Mesh, z: jax.Array) -> Guess:
     """Wrap the unknowns `z` on a mesh as a `Guess`."""
     parameters = jax.tree.leaves(packing.unpack_parameters(z[0]))
@@ -232,7 +232,7 @@ def _values(packing: Packing, layout: Layout, mesh: Mesh, z: jax.Array, x: jax.A
     return [own[..., 0] for own in functions[: packing.stated]]
 
 
-@stage(static="n", is_light=True)
+@stage(static="n")
 def distance(n: int, iterate: Iterate, other: Guess, units: jax.Array) -> jax.Array:
     """Return the largest difference in a value, over the larger of `other`'s size and its entry in the jet `units`."""
     packing, (mesh, z, _) = other.packing, iterate
@@ -256,7 +256,7 @@ class Likeness(NamedTuple):
     is_near: jax.Array  # Whether it is not trivial, lies beyond no pole, and is nearer to the guess than zero is.
 
 
-@stage(static="n", is_light=True)
+@stage(static="n")
 def likeness_to(packing: Packing, n: int, guess: jax.Array, iterate: Iterate, crosses_pole: jax.Array) -> Likeness:
     """Compare an iterate with `guess`, which holds unknowns on the same mesh, in the L1 norm."""
     (mesh, z, _), layout = iterate, packing.layout(n)

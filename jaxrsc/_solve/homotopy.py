@@ -118,7 +118,7 @@ def _row(table: Tactics, turn: jax.Array) -> Tactics:
     return jax.tree.map(lambda column: pick(column, turn), table)
 
 
-@stage(static="turns", is_light=True)
+@stage(static="turns")
 def _keep(turn: jax.Array, kept: Outcome | None, outcome: Outcome, turns: int) -> tuple[jax.Array, Outcome, jax.Array]:
     succeeded = outcome.is_solved
     kept = outcome if kept is None else choose(succeeded | (turn == 0), outcome, kept)
@@ -150,7 +150,7 @@ def follow_homotopy(
     return outcome._replace(iterate=path.base.iterate, steps=path.steps, progress=path.progress)
 
 
-@stage(is_light=True)
+@stage
 def _predict(breakpoints: jax.Array, path: _Path, tol: Array) -> tuple[Iterate, Mesh, Aim, jax.Array, jax.Array]:
     """Return the start, mesh, aim, inflation and homotopy parameter of the next attempt."""
     (start, panel_errors, tangent), is_warm, is_final = path.base, path.progress > -jnp.inf, path.trial == path.goal
@@ -191,7 +191,7 @@ def _likeness(problem: Problem, guess: Iterate, found: Iterate) -> Likeness:
     return likeness_to(problem.packing, problem.n, guess.z, found, crosses)
 
 
-@stage(is_light=True)
+@stage
 def _plan(
     layout: Layout,
     path: _Path,

@@ -34,7 +34,7 @@ _COLLAPSED = 1e-4  # An iteration that stalls with a piece at this share of its 
 _NOISE_ULPS = 1e4
 
 
-@stage(is_light=True)
+@stage
 def inspected(
     wrt: Differentiated | None, problem: Problem, outcome: Outcome, suits_guess: jax.Array | None = None
 ) -> Outcome:
@@ -83,7 +83,7 @@ def has_proper_domain(problem: Problem, mesh: Mesh, z: jax.Array, status: Count)
     return smallest(jnp.concatenate(tests))
 
 
-@stage(is_light=True)
+@stage
 def has_wrong_partials(problem: Problem, iterate: Iterate) -> Flag:
     """Tell whether the user's equation has a jump that moves with the solution, which its Jacobian leaves out."""
     packing = problem.packing

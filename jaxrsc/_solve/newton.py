@@ -239,7 +239,7 @@ def _wanted_columns(layout: Layout, state: _State) -> jax.Array:
     return ~state.is_over | (state.ladder.is_climbing & state.outcome.is_solved & (columns % 2 == 1))
 
 
-@stage(is_light=lambda method, problem, mesh, *_: mesh.padded)
+@stage
 def _step_untraced(
     method: Method, problem: Untraced, mesh: Mesh, evaluated: tuple[jax.Array, ...], state: _State, *rest: Aim
 ) -> tuple[_State, jax.Array]:

@@ -84,7 +84,7 @@ def append(mesh: Mesh, side: int, edge: jax.Array, wanted: jax.Array) -> Mesh:
     return Mesh(jnp.where(wanted, edges, mesh.edges), mesh.count + wanted.astype(jnp.int32))
 
 
-@stage(static="is_infinite", is_light=True)
+@stage(static="is_infinite")
 def transfer(layout: Layout, iterate: Iterate, new: Mesh, is_infinite: bool, kept: jax.Array | float = 1) -> Iterate:
     """Interpolate the iterate on the new mesh. If that differs from the old one, also multiply it by `kept`."""
     old, z, size = iterate.mesh, iterate.z, iterate.scales.size

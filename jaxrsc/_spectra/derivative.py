@@ -236,7 +236,7 @@ def spectrum_of(options: Options, problem: Problem, wanted: Wanted, tol: jax.Arr
     return _present(problem.breakpoints, outcome, shapes), last.mesh
 
 
-@stage(static="shapes", is_light=True)
+@stage(static="shapes")
 def _present(
     breakpoints: jax.Array, outcome: Candidates, shapes: tuple[Packing, tuple[bool, bool], bool, bool, bool]
 ) -> Spectrum:

@@ -133,7 +133,7 @@ class _Doubts(NamedTuple):
     is_steady: jax.Array  # The values are those of the last round.
 
 
-_survey = stage(dispersion.survey, is_light=True)
+_survey = stage(dispersion.survey)
 
 
 def _run_rounds(options: Options, problem: Problem, wanted: Wanted, tol: jax.Array) -> Found:
@@ -151,7 +151,7 @@ def _run_rounds(options: Options, problem: Problem, wanted: Wanted, tol: jax.Arr
     return repeat(one_round, _State(mesh, shift, *rest))[1]
 
 
-@stage(static="capacity", is_light=True)
+@stage(static="capacity")
 def _start(
     problem: Problem, wanted: Wanted, capacity: int | None
 ) -> tuple[Mesh, jax.Array, jax.Array, jax.Array, jax.Array]:
@@ -168,7 +168,7 @@ def _start(
     return mesh, units, dimension.astype(jnp.int32), earlier, jnp.zeros(wanted.count, bool)
 
 
-@stage(is_light=True)
+@stage
 def _advance(
     pencil: Pencil,
     breakpoints: jax.Array,

@@ -86,14 +86,14 @@ def _may_be_steep(term: Program, edges: jax.Array) -> bool:
         return bool(_is_steep(Program(constants, term.graph), edges))
 
 
-@stage(is_light=True)
+@stage
 @with_automatic_axes
 def _is_steep(term: Program, edges: jax.Array) -> jax.Array:
     mesh = Mesh(edges)
     return mesh.stack(lambda index: has_steep_cell(term_of_x(term), even_cells(*mesh.ends(index)))).any()
 
 
-@stage(static=("n", "is_divisor"), is_light=True)
+@stage(static=("n", "is_divisor"))
 @with_automatic_axes
 def _unsampled(term: Program, edges: jax.Array, *, n: int, is_divisor: bool) -> jax.Array:
     """Estimate, for each piece, the integral of what n samples miss. The leading coefficient `is_divisor`."""

@@ -42,17 +42,15 @@ _Trait = bool | Callable[..., object]  # A flag, or a function of a stage's posi
 
 # The caches are cleared after this many new programs, which take 0.6 GB. A program still in use is then compiled again.
 MOST_PROGRAMS = 128
-# Each pair is the size of a stage's largest array, and LLVM's optimisation level up to that size. Up to the first,
-# calling a stage takes longer than running it. Up to the second, LAPACK and XLA's loops take most of the time, so
-# vectorising would gain nothing.
-_LEVELS = ((2**10, 0), (2**15, 1))
+# A stage whose arrays have at most this many numbers is compiled without LLVM's optimiser. Optimising all stages makes
+# a first call up to 1.5 times as long, and optimising none makes a system on many panels 2.5 times as slow.
+_SMALL = 2**15
 _QUICKEST: dict[str, int] = {  # These options of XLA give the shortest compilation.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_backend_optimization_level": 0,
 }
 _MOST_PARTS = 32  # By default, XLA splits the code into this many parts, to compile them in parallel.
-_LIGHTNESS = 32  # A light stage's size is divided by this. Of a panel's 32 or so unknowns, it merely copies most.
 
 _REFUSAL = (
     "This call does not work with explicit mesh axes. Give `jax.make_mesh` axis_types of `jax.sharding.AxisType.Auto`, "
@@ -103,32 +101,27 @@ def _is_transient(node: object) -> bool:
 
 @overload
 def stage(
-    function: Callable[..., Result], *, static: str | tuple[str, ...] = (), is_light: _Trait = ..., is_hot: _Trait = ...
+    function: Callable[..., Result], *, static: str | tuple[str, ...] = (), is_hot: _Trait = False
 ) -> Callable[..., Result]: ...
 @overload
 def stage(
-    *, static: str | tuple[str, ...] = (), is_light: _Trait = ..., is_hot: _Trait = ...
+    *, static: str | tuple[str, ...] = (), is_hot: _Trait = False
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]: ...
 def stage(
-    function: Callable[..., Result] | None = None,
-    *,
-    static: str | tuple[str, ...] = (),
-    is_light: _Trait = False,
-    is_hot: _Trait = False,
+    function: Callable[..., Result] | None = None, *, static: str | tuple[str, ...] = (), is_hot: _Trait = False
 ) -> Callable[..., object]:
     """Compile a function once for each set of shapes, and of values of the arguments named in `static`.
 
-    Outside a trace, a stage with small arrays is optimised less, so that it compiles sooner. A stage that `is_light`
-    does so little with its arrays, or runs so seldom, that it is compiled as if they were smaller. A stage that
-    `is_hot` runs long or often, and is always optimised. Either flag may be a function of the arguments.
+    Outside a trace, a stage with small arrays is not optimised, so that it compiles sooner, unless it `is_hot`: it runs
+    long or often. That flag may be a function of the arguments.
     """
     if function is None:
-        return functools.partial(stage, static=static, is_light=is_light, is_hot=is_hot)
+        return functools.partial(stage, static=static, is_hot=is_hot)
     nested = bounded_jit(function, static_argnames=static)
 
     @functools.cache
-    def alone(level: int | None) -> Callable[..., Result]:
-        return bounded_jit(function, static_argnames=static, compiler_options=_compiler_options(level))
+    def alone(is_optimised: bool) -> Callable[..., Result]:
+        return bounded_jit(function, static_argnames=static, compiler_options=_compiler_options(is_optimised))
 
     @functools.wraps(function)
     def call(*arguments: object, **settings: object) -> Result:
@@ -136,29 +129,22 @@ def stage(
             # In a derivative rule JAX names the mesh even if there is none, and would trace each stage again for that.
             with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
                 return nested(*arguments, **settings)
-        if is_hot(*arguments) if callable(is_hot) else is_hot:
-            return alone(None)(*arguments, **settings)
-        size = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)), default=1)
-        size //= _LIGHTNESS if (is_light(*arguments) if callable(is_light) else is_light) else 1
-        return alone(next((level for most, level in _LEVELS if size <= most), None))(*arguments, **settings)
+        is_large = any(getattr(leaf, "size", 1) > _SMALL for leaf in jax.tree.leaves(arguments))
+        return alone(is_large or bool(is_hot(*arguments) if callable(is_hot) else is_hot))(*arguments, **settings)
 
     return call
 
 
 @functools.cache
-def _compiler_options(level: int | None) -> dict[str, int]:
-    """Return the options that compile a stage at this optimisation level, or at XLA's default if it is None.
-
-    XLA's older CPU code generator compiles in half the time, and its code is as fast. A low level halves that again.
-    """
+def _compiler_options(is_optimised: bool) -> dict[str, int]:
+    """Return XLA's options for a stage. Its older CPU code generator takes half the time, and its code is as fast."""
     if not is_on_cpu():
         return {}
     # Each part of the code takes time to set up, which pays only if the part has a core to itself.
-    parts = 1 if level == 0 else min(os.cpu_count() or 1, _MOST_PARTS)
-    chosen = _QUICKEST | {"xla_cpu_parallel_codegen_split_count": parts, "xla_backend_optimization_level": level}
-    flags = os.environ.get("XLA_FLAGS", "")  # The user's own flags take precedence.
-    options = {name: value for name, value in chosen.items() if value is not None and name not in flags}
-    return {name: value for name, value in options.items() if name in _known_options()}
+    parts = min(os.cpu_count() or 1, _MOST_PARTS)
+    optimised = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": parts}
+    chosen, flags = optimised if is_optimised else _QUICKEST, os.environ.get("XLA_FLAGS", "")  # The user's come first.
+    return {name: value for name, value in chosen.items() if name in _known_options() and name not in flags}
 
 
 @functools.cache

@@ -64,7 +64,7 @@ class _Cells(NamedTuple):
     is_lost: jax.Array  # Whether the derivatives that are being taken may move a jump.
 
 
-@stage(is_light=True)
+@stage
 @with_automatic_axes
 def _adaptive_integral(integrand: Program, functions: list[Function]) -> jax.Array:
     """Integrate `integrand(x, derivatives of each function)` over the domain, for each member of a batch."""

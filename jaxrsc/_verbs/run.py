@@ -108,7 +108,7 @@ def _unpack(
     return functions[: packing.stated], unknowns, jnp.array(frozen(breakpoints)), jnp.asarray(status_of(fault))
 
 
-@stage(is_light=True)
+@stage
 def _on_users_domain(
     problem: Problem, functions: Sequence[Function | Either], unknowns: object, progress: jax.Array
 ) -> tuple[list[Function | Either], jax.Array]:
