@@ -24,10 +24,10 @@ def test_components_whose_units_are_far_apart(index):
     assert_allclose(found, family.solution(1.0, case.numbers), rtol=100 * case.tol)
 
 
-def test_the_noise_of_lockstep_fails_no_member():
+@pytest.mark.parametrize(("name", "first", "decades"), [("chains on pieces", 350, 5), ("chains, given n", 100, 0.965)])
+def test_the_noise_of_lockstep_fails_no_member(name, first, decades):
     """In float32, with units that are a few decades apart."""
-    name = "chains on pieces"
-    cases = [sweep.draw(name, index, 5, 1e-4) for index in range(350, 400)]
+    cases = [sweep.draw(name, index, decades, 1e-4) for index in range(first, first + 50)]
     with jax.enable_x64(False):
         batch = jax.tree.map(lambda *own: np.array(own, "float32"), *cases)
         measured = np.transpose(jax.jit(jax.vmap(lambda case: sweep.errors(name, case)))(batch))

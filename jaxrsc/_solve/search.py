@@ -109,11 +109,14 @@ def _first_mesh_for_batch(members: Batch) -> Outcome:
 
 
 def _in_full_for_batch(members: Batch) -> Outcome:
-    """On fixed panels the members go together, and only those that need damping or a homotopy go one by one."""
+    """On fixed panels the members go together, and only those that need damping or a homotopy go one by one.
+
+    On one panel any failure is tried again alone, since the noise of lockstep in float32 can pass for roughness there.
+    """
     options, problem, *_ = members.shapes()
     if options.method.is_adaptive or not isinstance(options.method.solver, Direct):
         return members.in_turn(_in_full)
-    if problem.is_linear or options.reuses_mesh:
+    if problem.panels > 1 and (problem.is_linear or options.reuses_mesh):
         return _together(_in_full, members)
     if not (_may_start_plainly(options, problem) and _suits_lockstep(members)):
         return members.in_turn(_in_full)
