@@ -2,16 +2,15 @@
 
 from jaxrsc._fitting.fit import Fit, fit
 from jaxrsc._linalg.solvers import GMRES, Direct
-from jaxrsc._paper.solve_system import solve_system
-from jaxrsc._paper.system import (
-    System,
+from jaxrsc._paper.matrices import (
     barycentric_weights,
-    build_system,
     chebyshev_points,
     differentiation_matrix,
     integration_matrix,
     resampling_matrix,
 )
+from jaxrsc._paper.solve_system import solve_system
+from jaxrsc._paper.system import System, build_system, linearize
 from jaxrsc._plot import plot_branch, plot_coefficients, plot_history, plot_solution, plot_spectrum
 from jaxrsc._results.branch import Branch, Point
 from jaxrsc._results.function import Function, chebyshev_series
@@ -23,6 +22,7 @@ from jaxrsc._verbs.eigs import eigs
 from jaxrsc._verbs.fold import fold
 from jaxrsc._verbs.follow import follow
 from jaxrsc._verbs.integrate import integrate
+from jaxrsc._verbs.interpolate import interpolate
 from jaxrsc._verbs.solve import solve, solve_linear
 
 __all__ = [
@@ -48,6 +48,8 @@ __all__ = [
     "follow",
     "integrate",
     "integration_matrix",
+    "interpolate",
+    "linearize",
     "plot_branch",
     "plot_coefficients",
     "plot_history",

@@ -1,0 +1,123 @@
+"""The iterate that Newton's step starts from, and that step as an ordinary linear `Problem`.
+
+The step from a solves F(a) + F'(a) (u - a) = 0 for the next iterate u, where F is the equation, the constraints and the
+interface conditions (Ascher, Mattheij and Russell, 1995, call this quasilinearisation). Stated as programs of u, with
+a as a function of x inside them, it gets every check that the solver makes of a linear problem.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxrsc._discrete import chebyshev
+from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.operator import look_up
+from jaxrsc._paper.equations import end_jets
+from jaxrsc._problem.linearisation import locate_sites, site_jets
+from jaxrsc._problem.problem import Interfaces, Problem, blank_readings
+from jaxrsc._results.function import Function
+from jaxrsc._results.reading import values_at
+from jaxrsc._solve.estimate import unknown_scales
+from jaxrsc._solve.guess import Guess, with_running_integrals
+from jaxrsc._solve.status import Iterate
+from jaxrsc._tracing.arrays import pad
+from jaxrsc._tracing.control import stage, with_automatic_axes
+from jaxrsc._tracing.jaxprs import aval_of
+from jaxrsc._tracing.program import Program, trace_pointwise
+from jaxrsc._verbs.interpolate import integral_form, series_on
+
+_Rest = TypeVar("_Rest")
+
+
+def unknowns_of(problem: Problem, at: Guess | tuple[Function, ...]) -> jax.Array:
+    """Return the unknowns z that interpolate `at`, with all their derivatives. Functions must be on one panel."""
+    mesh, layout, packing = Mesh(jnp.asarray(problem.breakpoints)), problem.layout, problem.packing
+    if isinstance(at, Guess):
+        series = mesh.map(lambda left, right: series_on(at.values, left, right, layout.terms))
+    else:  # Their own series serve, which spares n^2 operations to evaluate them.
+        own = [pad(chebyshev.derivative(u._forms[0], u._order, 0)[..., : layout.terms], layout.terms) for u in at]
+        own += [jnp.zeros((*shape, layout.terms), packing.dtype) for shape in packing.shapes[len(at) :]]
+        series = jax.vmap(packing.pack, -1, -1)(own)[None]
+    blocks = layout.by_order(series.swapaxes(0, 1))
+    forms = [integral_form(block[..., : layout.n + order], order).swapaxes(0, 1) for order, block in blocks]
+    start = Iterate(mesh, layout.join(forms, packing.pack([])), unknown_scales(layout, mesh.length))
+    return with_running_integrals(problem, start).z
+
+
+def tangent_problem(problem: Problem, z: jax.Array) -> Problem:
+    """Return the linear problem whose solution is Newton's next iterate after `z`."""
+    functions, readings, sides = _seen_by_programs(problem, z)
+
+    def equation(*arguments: jax.Array) -> object:
+        *u, x = arguments
+        at = [values_at(own, x, k) for own in functions for k in range(own._order + 1)]
+        return _tangent(lambda jet: (problem.equation(jet, x), None), at, u)[0]
+
+    def constraints(*u: jax.Array) -> object:
+        def residuals(values: list[jax.Array]) -> tuple[list[jax.Array], list[object]]:
+            found, *places = problem.constraints(values)
+            return found, places
+
+        found, places = _tangent(residuals, readings, list(u))
+        return found, *places
+
+    def linearised(own: Interfaces) -> Interfaces:
+        def conditions(index: jax.Array, *u: jax.Array) -> object:
+            program = look_up(own.conditions, jnp.argmax(own.indices == index)) if own.is_stacked else own.conditions
+            at = [leaf for side in look_up(sides, index) for leaf in side[: len(u) // 2]]
+            return _tangent(lambda jets: (program(index, jets), None), at, list(u))[0]
+
+        return Interfaces(_traced_like("interfaces", conditions, own.conditions), own.indices, is_stacked=False)
+
+    return dataclasses.replace(
+        problem,
+        equation=_traced_like("equation", equation, problem.equation),
+        constraints=_traced_like("constraints", constraints, problem.constraints),
+        interfaces=tuple(map(linearised, problem.interfaces)),
+        is_linear=True,
+    )
+
+
+def _tangent(
+    function: Callable[[list[jax.Array]], tuple[list[jax.Array], _Rest]], at: list[jax.Array], u: list[jax.Array]
+) -> tuple[list[jax.Array], _Rest]:
+    """Return F(at) + F'(at) (u - at), where F is the first result of `function`, and its second result at `at`."""
+    steps = [new - old for new, old in zip(u, at, strict=True)]
+    values, changes, rest = jax.jvp(function, (at,), (steps,), has_aux=True)
+    return list(map(jnp.add, values, changes)), rest
+
+
+def _traced_like(name: str, function: Callable[..., object], program: Program) -> Program:
+    """Trace a function of the flat arguments that `program` takes."""
+    kinds = map(aval_of, program.graph.jaxpr.invars[program.graph.constants :])
+    return trace_pointwise(name, function, *(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds))
+
+
+@stage
+@with_automatic_axes
+def _seen_by_programs(problem: Problem, z: jax.Array) -> tuple[list[Function], list[jax.Array], list[list[jax.Array]]]:
+    """Return the iterate as functions, as the constraints' readings, and as the derivatives beside each breakpoint.
+
+    The functions are all those of the packing, as the equation takes them, and not only the user's.
+    """
+    mesh, layout, packing = Mesh(jnp.asarray(problem.breakpoints)), problem.layout, problem.packing
+    panels = mesh.edges, jnp.int32(mesh.capacity), mesh.edges[:: mesh.capacity]
+    functions = [
+        Function(forms, *panels, jnp.zeros((2, *shape), jnp.int8), order, False, problem.infinite)
+        for forms, order, shape in zip(packing.unpack(z, problem.n), packing.orders, packing.shapes, strict=True)
+    ]
+
+    # Constraints that return their readings show them, packed as parameters of those shapes would be.
+    none, (blanks, tree) = packing.pack([]), jax.tree.flatten(blank_readings(packing, problem.readings))
+    echo = dataclasses.replace(problem, constraints=lambda values, *_: (values,))  # type: ignore[arg-type]
+    packed = echo.constraints_at(site_jets(problem, mesh, z, locate_sites(problem, mesh, none)), none)
+    unpacking = dataclasses.replace(packing, parameter_tree=tree, parameter_shapes=tuple(own.shape for own in blanks))
+
+    def derivatives(jet: jax.Array) -> list[jax.Array]:
+        return jax.tree.leaves(packing.unpack_derivatives(layout, layout.grouped(jet)))
+
+    sides = list(map(jax.vmap(derivatives), end_jets(layout, mesh, z))) if problem.interfaces else []
+    return functions, unpacking.unpack_parameters(packed), sides
