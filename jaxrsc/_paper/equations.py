@@ -11,8 +11,8 @@ condition number from depending on n or on the units:
 
 - Derivative k is measured as H^k u^(k) on every piece, where H is half of the domain, and each component has a unit in
   which no other drives it much harder than it drives them.
-- A smooth function has a 2-norm of order sqrt(points) at the nodes. The link rows are multiplied by that, so that C is
-  of order 1.
+- The link rows are multiplied by the 2-norm of the coefficients at the nodes, which grows as sqrt(n) or, at a singular
+  end, faster. C is then of order 1.
 - A link row that reads a highest derivative at a point is not bounded in that norm. The equations turn it into one that
   reads lower derivatives.
 
@@ -53,6 +53,7 @@ class Equations(NamedTuple):
     links: jax.Array
     rhs: jax.Array  # (unknowns,)
     units: jax.Array  # (pieces, jet_size): the local jet for which each H^k u^(k) is one unit of its component.
+    link_weight: jax.Array  # The size of the largest term in each link row.
     inverse: jax.Array  # (links, links): the regularised inverse of the link rows on the constants of integration.
 
     @property
@@ -62,10 +63,6 @@ class Equations(NamedTuple):
     @property
     def pieces(self) -> int:
         return len(self.units)
-
-    @property
-    def link_weight(self) -> float:
-        return float(np.sqrt(self.pieces * self.layout.n))
 
     def split(self, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return a vector's entries for the nodes, of shape (pieces, components, n), and those for the links."""
@@ -219,7 +216,9 @@ def assemble(problem: Problem, z: jax.Array | None, *, keeps_constraints: bool) 
     targets = -residuals if z is None else _gathered(jax.vmap(product)(links, z)) - residuals
     rhs, units = jnp.concatenate([forcing.ravel(), targets]), lax.stop_gradient(units)
 
-    equations, multipliers = _divided(Equations(problem.packing, mesh.edges, coefficients, links, rhs, units, targets))
+    unset = jnp.zeros(())  # `_with_inverse` fills in the last two fields.
+    raw = Equations(problem.packing, mesh.edges, coefficients, links, rhs, units, unset, unset)
+    equations, multipliers = _divided(raw)
     reads_highest = any(own.derivative == problem.packing.orders[own.function] for own in problem.readings)
     if (reads_highest or problem.interfaces) and not keeps_constraints:
         equations = _without_highest(equations, take(weights, layout.highest, 2)[..., : layout.n])
@@ -296,7 +295,8 @@ def _with_inverse(equations: Equations) -> Equations:
     inverted. A B then differs from the form above by a matrix of low rank.
     """
     layout, pieces, (on_nodes, on_links) = equations.layout, equations.pieces, equations.split(equations.rhs)
-    sizes, weight = lax.stop_gradient(equations).link_sizes().max(axis=1), equations.link_weight
+    frozen = lax.stop_gradient(equations)
+    sizes, weight = frozen.link_sizes().max(axis=1), jnp.linalg.norm(frozen.row_sizes().max(axis=(1, 2)))
     sizes = jnp.where(sizes > 0, sizes, 1)
     per_piece = sizes.reshape(pieces, -1)
     if pieces > 1:
@@ -309,4 +309,5 @@ def _with_inverse(equations: Equations) -> Equations:
     matrix = regularise(_flat(_gathered(spread)), jnp.ones_like(sizes))
     inverse = small_inverse(matrix) if len(matrix) <= _MOST_WITHOUT_LAPACK else dense_inverse(matrix)
     rhs = equations.joined(on_nodes, on_links * weight / sizes)
-    return equations._replace(links=links * weight, rhs=rhs, inverse=inverse * units.reshape(-1, 1) / weight)
+    inverse = inverse * units.reshape(-1, 1) / weight
+    return equations._replace(links=links * weight, rhs=rhs, link_weight=weight, inverse=inverse)

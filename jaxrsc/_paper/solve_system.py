@@ -87,7 +87,8 @@ def _scaled(equations: Equations, rhs: jax.Array, *, transposed: bool = False) -
     similarity = equations.joined(jnp.broadcast_to(sizes[None, :, None], terms[:, 0].shape), links).astype(rhs.dtype)
     weakness = jnp.maximum((product(from_links, links) / sizes).max(), 1)  # Weak constraints give large constants.
     gains = (terms * (sizes[None] / sizes[:, None])[None, ..., None]).sum(axis=2)
-    return Scaled(equations, None, similarity, similarity, weakness * equations.joined(gains, jnp.ones_like(links)))
+    gains = equations.joined(gains, jnp.full_like(links, equations.link_weight / np.sqrt(len(rhs)).item()))
+    return Scaled(equations, None, similarity, similarity, weakness * gains)
 
 
 @jax.jit

@@ -153,7 +153,7 @@ def build_system(
     problem, _ = state_linear(coefficients, rhs, constraints, parsed, n, interfaces=interfaces)
     _check_size(problem)
     is_analytic = _is_analytic(problem)
-    if not (preconditioned or _is_scalar(problem, is_analytic)):
+    if not (preconditioned or _is_papers(problem, is_analytic)):
         raise ValueError(
             "`preconditioned=False` gives the paper's RSC matrix, which has no place for breakpoints in `domain`, nor "
             "for `integrate`, a conjugate or a real part in `constraints`. Leave `preconditioned` out."
@@ -210,11 +210,11 @@ def linearize(
 def _build(
     problem: Problem, at: Guess | tuple[Function, ...] | None, *, is_analytic: bool, preconditioned: bool
 ) -> System:
-    z, is_scalar = None if at is None else unknowns_of(problem, at), _is_scalar(problem, is_analytic)
+    z, is_papers = None if at is None else unknowns_of(problem, at), _is_papers(problem, is_analytic)
     flat = dataclasses.replace(problem, packing=dataclasses.replace(problem.packing, is_analytic=is_analytic))
-    equations, multipliers = assemble(flat, z, keeps_constraints=is_scalar and bool(problem.samples))
+    equations, multipliers = assemble(flat, z, keeps_constraints=is_papers)
     rhs = equations.rhs - equations.apply(equations.solution(jnp.zeros_like(equations.rhs)))
-    if not is_scalar:
+    if not is_papers:
         return System(rhs, problem, z, equations, None, None)
 
     # The paper does not divide by the leading coefficient. The links get its size, so that its unit does not matter.
@@ -236,9 +236,9 @@ def _is_analytic(problem: Problem) -> bool:
     return all(max(output_powers(*own)) <= 1 for own in inputs)
 
 
-def _is_scalar(problem: Problem, is_analytic: bool) -> bool:
-    """Return whether this is the paper's own problem: one piece, and one component in the system's flat vectors."""
-    return problem.panels == 1 and problem.layout.components == 1 + is_analytic
+def _is_papers(problem: Problem, is_analytic: bool) -> bool:
+    """Return whether this is the paper's own problem: one equation on one piece, given by its coefficients."""
+    return bool(problem.samples) and problem.panels == 1 and problem.layout.components == 1 + is_analytic
 
 
 def _on_one_panel(at: GuessLike, problem: Problem) -> tuple[Function, ...] | None:
