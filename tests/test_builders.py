@@ -206,9 +206,111 @@ def test_a_complex_system_with_gmres_as_the_solver():
     assert_allclose(jax.jit(jax.value_and_grad(wave))(2.0), [np.sin(1), np.cos(1) / 2], rtol=1e-10)
 
 
-def test_a_constraint_on_a_real_part_gives_no_complex_system():
-    system = jaxrsc.build_system([1j, 1], 0, lambda u: [u(0.0) + 2 * u(0.0).real - 1], n=16)
-    assert np.isnan(system.rhs).any()
+def directly(system):
+    return system.function(jnp.linalg.solve(system.matrix(), system.rhs))
+
+
+def test_a_constraint_on_a_real_part_gives_a_real_system():
+    system = jaxrsc.build_system([1j, 1], 0, lambda u: [u(0.0) + 2 * u(0.0).real - 3 - 1j], n=16)
+    assert system.rhs.shape == (34,)
+    assert_allclose(directly(system)(X), (1 + 1j) * np.exp(-1j * X))
+
+
+def test_layers_have_the_gradient_of_their_resistances():
+    def flux(p):  # The conductivity is 1, and then k from x = c on.
+        k, c = p
+        layers = {"domain": (0, c, 1), "interfaces": lambda i, a, b: [b[0] - a[0], k * b[1] - a[1]]}
+        return directly(jaxrsc.build_system([0, 0, 1], 0, lambda u: [u(0.0), u(1.0) - 1], n=4, **layers))(0.0, 1)
+
+    assert_allclose(jax.jit(jax.grad(flux))(np.array([5.0, 0.3])), np.array([0.7 / 25, -0.8]) / 0.44**2, rtol=1e-12)
+
+
+def in_units(a, b, length, n, at=None):
+    """Linearise a problem whose solution is u = a exp(x / length) and the algebraic w = b exp(2 x / length)."""
+
+    def equation(x, unknowns):
+        (u, _, curvature), (w,) = unknowns
+        return length**2 * curvature / a * (u / a) - w / b, 1e7 * (w / b - (u / a) * jnp.exp(x / length))
+
+    def constraints(unknowns):
+        u, w = unknowns
+        return [w(0.0) - b, (length * u(length, 1) / a) ** 2 - np.e**2]
+
+    at = at or (lambda x: a * (1 + 2 * x / length), b)
+    return jaxrsc.linearize(equation, constraints, order=(2, 0), n=n, domain=(0, 0.4 * length, length), at=at)
+
+
+@pytest.mark.parametrize("units", [(1e-9, 1e9, 1e-5), (1e9, 1e-9, 1e6)])
+def test_newtons_steps_for_a_system_are_well_conditioned_in_any_units(units):
+    u, x = None, np.linspace(0, 1, 9)
+    for _ in range(7):
+        system = in_units(*units, 12, u)
+        u = system.function(gmres(system.matvec, system.rhs, tol=1e-13, solve_method="incremental")[0])
+    for found in (u, jaxrsc.solve_system(system, solver=gmres).u):
+        values = [own(units[2] * x) / unit for own, unit in zip(found, units, strict=False)]
+        assert_allclose(values, [np.exp(x), np.exp(2 * x)], rtol=1e-11)
+    coarse, fine = (np.linalg.cond(in_units(*units, n).matrix()) for n in (12, 96))
+    assert fine < 1.05 * coarse < 100
+
+
+def test_the_condition_number_is_level_at_a_singular_end():
+    def condition(n):
+        problem = lambda x, u: x * u[2] + 2 * u[1] + x * u[0] ** 5, lambda u: [u(0.0, 1), u(1.0) - 0.9]
+        return np.linalg.cond(jaxrsc.linearize(*problem, order=2, n=n, domain=(0, 1), at=1.0).matrix())
+
+    assert condition(128) < 1.05 * condition(16) < 10
+
+
+def test_an_unconverged_step_is_newtons_and_so_is_its_gradient():
+    """The solution is u = s x, and Newton's method for the constraint is s <- (s + square / s) / 2."""
+
+    def slope(p):
+        square, start, c = p
+        system = jaxrsc.linearize(
+            lambda x, u: u[2],
+            lambda u: [u(0.0), (2 * jaxrsc.integrate(lambda x, u: u[0], u)) ** 2 - square],
+            order=2,
+            n=4,
+            domain=(0, c, 1),
+            at=lambda x: start * x,
+        )
+        return directly(system)(0.5, 1)
+
+    value, gradient = jax.jit(jax.value_and_grad(slope))(np.array([2.0, 3.0, 0.3]))
+    assert_allclose([value, *gradient], [11 / 6, 1 / 6, 7 / 18, 0], atol=1e-12)
+
+
+def test_a_nonlinear_interface_in_a_scan_with_a_conjugate():
+    def right_end(z):  # u = z to the left of the breakpoint, and the root of w |w|^2 = z to the right.
+        def linearised(u):
+            joint = {"domain": (-1, 0, 1), "interfaces": lambda i, a, b: [b[0] * abs(b[0]) ** 2 - a[0]]}
+            return jaxrsc.linearize(lambda x, u: u[1], lambda u: [u(-1.0) - z], order=1, n=4, at=u, **joint)
+
+        first = directly(linearised(z))
+        return jax.lax.scan(lambda u, _: (directly(linearised(u)), None), first, length=8)[0](1.0)
+
+    exact = jax.jvp(lambda z: z / abs(z) ** (2 / 3), (1 + 2j,), (1j,))
+    assert_allclose(jax.jit(lambda z: jax.jvp(right_end, (z,), (1j,)))(1 + 2j), exact, rtol=1e-12)
+
+
+def test_a_checked_step_has_derivatives_in_the_coefficients_of_its_iterate():
+    """At the constant c, the step for u'' = exp(u) solves u'' - e^c u = e^c (1 - c)."""
+
+    def middle(c):
+        at = jaxrsc.chebyshev_series(jnp.pad(c[None], (0, 20)))
+        return jaxrsc.solve_system(jaxrsc.linearize(lambda x, u: u[2] - jnp.exp(u[0]), ends, order=2, n=20, at=at))(0.0)
+
+    exact = jax.grad(lambda c: hanging_middle((jnp.exp(c), jnp.exp(c) * (1 - c), 1.0, 1.0)))
+    assert_allclose(jax.jit(jax.grad(middle))(2.0), exact(2.0), rtol=1e-10)
+
+
+def test_a_tiny_uncoupled_component_keeps_its_gradient():
+    def total(loads):
+        system = jaxrsc.linearize(lambda x, u: u[2] - k * u[0] - loads, ends, order=2, n=24, shape=(2,))
+        return jaxrsc.solve_system(system, solver=gmres)(0.0).sum()
+
+    k = np.array([1.0, 30])
+    assert_allclose(jax.jit(jax.grad(total))(np.array([1, 1e-30])), (1 / np.cosh(k**0.5) - 1) / k, rtol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -256,7 +358,10 @@ def test_a_batch_of_integration_matrices_is_differentiable_and_does_not_batch_la
         (lambda: jaxrsc.barycentric_weights(np.arange(10**5)), "`x`"),
         (lambda: jaxrsc.integration_matrix([0, 1], [0, 1], ends), "more points"),
         (lambda: jaxrsc.build_system([0, 0, 1], 0, ends, n=10**6, preconditioned=False), "`n`"),
-        (lambda: jaxrsc.build_system([0, 0, 1], 0, ends, n=8, domain=(-1, 0, 1)), "`domain`"),
+        (lambda: jaxrsc.build_system([0, 0, 1], 0, ends, n=8, domain=(-1, 0, 1), preconditioned=False), "breakpoints"),
+        (lambda: jaxrsc.build_system([0, 0, 1], 0, ends, n=8, domain=(-1, np.inf)), "finite `domain`"),
+        (lambda: jaxrsc.linearize(lambda x, u: u[2], ends, order=2, n=8, at=np.ones(3), shape=2), "`at` has shape"),
+        (lambda: jaxrsc.linearize(lambda x, u: u[2], ends, order=2, n=8, domain=np.linspace(-1, 1, 9999)), "fewer"),
     ],
 )
 def test_bad_input(call, word):

@@ -59,6 +59,7 @@ def test_adaptive_panels_are_refined_for_the_function():
 
     like = step(0.0)
     assert_allclose(jax.jit(jax.value_and_grad(pulse))(1e-5), np.sqrt(np.pi) * np.array([1e-5, 1]), rtol=1e-8)
+    assert_allclose(jaxrsc.interpolate(lambda x: x < 0.3217, like).integral(), 0.3217, rtol=1e-11)
 
 
 def test_a_cut_off_moves_out_until_the_function_has_settled():
@@ -68,6 +69,7 @@ def test_a_cut_off_moves_out_until_the_function_has_settled():
         u = jaxrsc.interpolate(lambda x, slope=slope: slope * x + jnp.exp(-x / 100), like)
         assert form(u) == form(like.u)
         assert_allclose(u(x), slope * x + np.exp(-x / 100), rtol=1e-7, atol=1e-7)
+    assert_allclose(jaxrsc.interpolate(lambda x: 1 + jnp.exp(-((x - 5000) ** 2)), like)(5000.0), 2)
     with pytest.raises(ValueError, match="must settle"):
         jaxrsc.interpolate(jnp.sin, like)
 

@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -144,8 +143,6 @@ class Mesh:
         """Run `carry = step(panel, carry)` over the live panels in order, or over none if `when` is false."""
         if self.capacity == 1 and when is True:
             return step(0, carry)
-        if not self.padded and when is True:  # With a known number of trips, the loop has a reverse mode.
-            return lax.fori_loop(np.int32(0), np.int32(self.capacity), step, carry)
         return lax.fori_loop(jnp.int32(0), jnp.where(when, self.count, 0).astype(jnp.int32), step, carry)
 
     def stack(self, function: Callable[[Index], _Tree], *, when: ArrayLike = True) -> _Tree:
@@ -183,7 +180,7 @@ class Mesh:
         return arrays, carry
 
     def map(self, function: Callable[..., _Tree], *arrays: object) -> _Tree:
-        """Stack `function(left, right, *rows)`, with zeros for dead panels. It has a reverse mode even if padded."""
+        """Stack `function(left, right, *rows)`, with zeros for dead panels. Unlike `fold`, this has a reverse mode."""
         rows = (self.edges[:-1], self.edges[1:], *arrays)
         if not self.padded:
             return jax.vmap(function)(*rows)

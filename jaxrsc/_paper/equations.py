@@ -202,7 +202,9 @@ def assemble(problem: Problem, z: jax.Array | None, *, keeps_constraints: bool) 
     """
     mesh, layout = Mesh(jnp.asarray(problem.breakpoints)), problem.layout
 
-    def on_piece(left: jax.Array, right: jax.Array, own: jax.Array | None, samples: Samples) -> tuple[object, ...]:
+    def on_piece(
+        left: jax.Array, right: jax.Array, own: jax.Array | None, samples: Samples
+    ) -> tuple[list[jax.Array], jax.Array, jax.Array]:
         x, jets = collocation.at_nodes(layout, left, right, own)
         jets = jets.astype(problem.packing.flat_dtype)
         partials, values = problem.partials(x, jets, samples), problem.values(x, jets, samples)
@@ -211,17 +213,16 @@ def assemble(problem: Problem, z: jax.Array | None, *, keeps_constraints: bool) 
 
     coefficients, forcing, units = mesh.map(on_piece, z, problem.samples)
     weights, residuals = _link_weights(problem, mesh, z)
-    blank = jax.ShapeDtypeStruct((*weights.shape[:2], layout.size), weights.dtype)
-    (links,) = jax.linear_transpose(layout.series, blank)(weights)
+    links = _on_forms(layout, weights)
     targets = -residuals if z is None else _gathered(jax.vmap(product)(links, z)) - residuals
     rhs, units = jnp.concatenate([forcing.ravel(), targets]), lax.stop_gradient(units)
 
     unset = jnp.zeros(())  # `_with_inverse` fills in the last two fields.
     raw = Equations(problem.packing, mesh.edges, coefficients, links, rhs, units, unset, unset)
-    equations, multipliers = _divided(raw)
+    equations, multipliers, is_regular = _divided(raw)
     reads_highest = any(own.derivative == problem.packing.orders[own.function] for own in problem.readings)
     if (reads_highest or problem.interfaces) and not keeps_constraints:
-        equations = _without_highest(equations, take(weights, layout.highest, 2)[..., : layout.n])
+        equations = _without_highest(equations, weights, is_regular)
     return _with_inverse(_balanced(equations) if layout.components > 1 else equations), multipliers
 
 
@@ -243,15 +244,22 @@ def _link_weights(problem: Problem, mesh: Mesh, z: jax.Array | None) -> tuple[ja
     unused = jnp.zeros_like(gains[:1, 0])  # The domain's own ends have no link.
     sides = jnp.concatenate([unused, gains[:-1, 1]]), jnp.concatenate([gains[:-1, 0], unused])
     joins = [own[..., None] * factors * last_axes(basis, 4) for own, basis in zip(sides, at_ends, strict=True)]
-    weights = jnp.concatenate([jax.vmap(constraints.on_series)(np.arange(mesh.capacity)), *joins], axis=1)
+    weights = jnp.concatenate([jax.vmap(constraints.on_series)(jnp.arange(mesh.capacity)), *joins], axis=1)
     return weights, jnp.concatenate([constraints.residual, residuals.ravel()])
 
 
-def _divided(equations: Equations) -> tuple[Equations, jax.Array]:
-    """Multiply by the inverse of the leading coefficient at each node. Return that too: (pieces, rows, columns, n).
+def _on_forms(layout: Layout, weights: jax.Array) -> jax.Array:
+    """Turn weights on the series of the local jets into rows that act on the integral forms."""
+    blank = jax.ShapeDtypeStruct((*weights.shape[:2], layout.size), weights.dtype)
+    return jax.linear_transpose(layout.series, blank)(weights)[0]
 
-    The leading coefficient is singular only where it is tiny beside both the other coefficients and its own maximum.
-    There each equation is divided by the sum of the moduli of all its coefficients.
+
+def _divided(equations: Equations) -> tuple[Equations, jax.Array, jax.Array]:
+    """Multiply by the inverse of the leading coefficient at each node.
+
+    That coefficient is singular only where it is tiny beside both the other coefficients and its own maximum. There
+    each equation is divided by the sum of the moduli of all its coefficients. Also return the multipliers, of shape
+    (pieces, components, components, n), and whether each piece is free of such nodes.
     """
     frozen, layout = lax.stop_gradient(equations), equations.layout
     sizes, leading = frozen.row_sizes(), layout.leading(lax.optimization_barrier(frozen.coefficients))
@@ -267,24 +275,31 @@ def _divided(equations: Equations) -> tuple[Equations, jax.Array]:
 
     on_nodes, on_links = equations.split(equations.rhs)
     rhs = equations.joined(multiplied(on_nodes[:, :, None]), on_links)
-    return equations._replace(coefficients=list(map(multiplied, equations.coefficients)), rhs=rhs), inverse
+    divided = equations._replace(coefficients=list(map(multiplied, equations.coefficients)), rhs=rhs)
+    return divided, inverse, is_regular.all(axis=1)
 
 
-def _without_highest(equations: Equations, weights: jax.Array) -> Equations:
+def _without_highest(equations: Equations, weights: jax.Array, is_regular: jax.Array) -> Equations:
     """Subtract from each link row the combination of the divided equations that has the same highest derivatives.
 
-    `weights` is the link rows' Jacobian in the series of those derivatives, with shape (pieces, rows, components, n).
+    `weights` is as `_link_weights` gives it. A piece is left alone unless its leading coefficient `is_regular`. The
+    terms that cancel are made exactly zero, since their rounding could outweigh a component that has a small unit.
     """
     layout, (on_nodes, on_links) = equations.layout, equations.split(equations.rhs)
-    (shares,) = jax.linear_transpose(chebyshev.to_series, weights)(lax.stop_gradient(weights))
+    cancels = is_regular[:, None, None, None] & last_axes(~layout.is_state[:, None], 4)
+    cancelled = lax.stop_gradient(jnp.where(cancels, weights, 0))
+    highest = take(cancelled, layout.highest, 2)[..., : layout.n]
+    (shares,) = jax.linear_transpose(chebyshev.to_series, highest)(highest)
     shares = shares * take(equations.units, layout.highest)[:, None, :, None]
+    groups = zip(equations.coefficients, layout.groups, strict=True)
+    lower = [a_k if layout.is_state[group.start] else a_k - lax.stop_gradient(a_k) for a_k, group in groups]
 
     def combined(coefficients: list[jax.Array], own: jax.Array) -> jax.Array:
         blank = jax.ShapeDtypeStruct(equations.links.shape[1:], own.dtype)
         return jax.linear_transpose(functools.partial(_collocate, layout, coefficients), blank)(own)[0]
 
+    links = _on_forms(layout, weights - cancelled) - jax.vmap(combined)(lower, shares)
     targets = on_links - _gathered((shares * on_nodes[:, None]).sum(axis=(2, 3)))
-    links = equations.links - jax.vmap(combined)(equations.coefficients, shares)
     return equations._replace(links=links, rhs=equations.joined(on_nodes, targets))
 
 

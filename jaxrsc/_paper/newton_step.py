@@ -11,10 +11,12 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxrsc._discrete import chebyshev
-from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._discrete.operator import look_up
 from jaxrsc._paper.equations import end_jets
 from jaxrsc._problem.linearisation import locate_sites, site_jets
@@ -30,7 +32,7 @@ from jaxrsc._tracing.jaxprs import aval_of
 from jaxrsc._tracing.program import Program, trace_pointwise
 from jaxrsc._verbs.interpolate import integral_form, series_on
 
-_Rest = TypeVar("_Rest")
+_Tree = TypeVar("_Tree")
 
 
 class _Seen(NamedTuple):
@@ -46,15 +48,36 @@ class _Seen(NamedTuple):
     sides: list[list[jax.Array]]  # To the left and to the right of all inner breakpoints, each flat argument.
 
 
-def unknowns_of(problem: Problem, at: Guess | tuple[Function, ...]) -> jax.Array:
-    """Return the unknowns z that interpolate `at`, with all their derivatives. Functions must be on one panel."""
-    mesh, layout, packing = Mesh(jnp.asarray(problem.breakpoints)), problem.layout, problem.packing
-    if isinstance(at, Guess):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _CountedMesh(Mesh):
+    """A plain mesh whose loops make a known number of trips. Unlike the solver's, they then have a reverse mode."""
+
+    def fold(self, step: Callable[[Index, _Tree], _Tree], carry: _Tree, *, when: ArrayLike = True) -> _Tree:
+        assert when is True
+        return lax.fori_loop(np.int32(0), np.int32(self.capacity), step, carry)
+
+
+def unknowns_of(problem: Problem, at: Guess, functions: tuple[Function, ...] | None) -> jax.Array:
+    """Return the unknowns z that interpolate `at`, in a way that passes all its derivatives on.
+
+    If `at` is made of `functions` with one panel for each piece, their own series serve. Samples would take n^2
+    operations, and on a thin piece they lose the digits of the higher derivatives.
+    """
+    mesh, layout, packing = _CountedMesh(jnp.asarray(problem.breakpoints)), problem.layout, problem.packing
+
+    def own_series(functions: tuple[Function, ...]) -> jax.Array:
+        own = [pad(chebyshev.derivative(u._forms, u._order, 0)[..., : layout.terms], layout.terms) for u in functions]
+        own += [jnp.zeros((mesh.capacity, *shape, layout.terms), packing.dtype) for shape in packing.shapes[len(own) :]]
+        return jax.vmap(jax.vmap(packing.pack, -1, -1))(own)
+
+    if functions and mesh.capacity == 1:  # A guess is stretched onto the domain, which leaves its series as it is.
+        series = own_series(functions)
+    else:
         series = mesh.map(lambda left, right: series_on(at.values, left, right, layout.terms))
-    else:  # Their own series serve, which spares n^2 operations to evaluate them.
-        own = [pad(chebyshev.derivative(u._forms[0], u._order, 0)[..., : layout.terms], layout.terms) for u in at]
-        own += [jnp.zeros((*shape, layout.terms), packing.dtype) for shape in packing.shapes[len(at) :]]
-        series = jax.vmap(packing.pack, -1, -1)(own)[None]
+        if functions:  # The derivatives still come from the samples, since the two sets of edges may move apart.
+            is_aligned = jnp.stack([u._edges == mesh.edges for u in functions]).all()
+            series += lax.stop_gradient(jnp.where(is_aligned, own_series(functions) - series, 0))
     blocks = layout.by_order(series.swapaxes(0, 1))
     forms = [integral_form(block[..., : layout.n + order], order).swapaxes(0, 1) for order, block in blocks]
     start = Iterate(mesh, layout.join(forms, packing.pack([])), unknown_scales(layout, mesh.length))
@@ -97,8 +120,8 @@ def tangent_problem(problem: Problem, z: jax.Array) -> Problem:
 
 
 def _tangent(
-    function: Callable[[list[jax.Array]], tuple[list[jax.Array], _Rest]], at: list[jax.Array], u: list[jax.Array]
-) -> tuple[list[jax.Array], _Rest]:
+    function: Callable[[list[jax.Array]], tuple[list[jax.Array], _Tree]], at: list[jax.Array], u: list[jax.Array]
+) -> tuple[list[jax.Array], _Tree]:
     """Return F(at) + F'(at) (u - at), where F is the first result of `function`, and its second result at `at`."""
     steps = [new - old for new, old in zip(u, at, strict=True)]
     values, changes, rest = jax.jvp(function, (at,), (steps,), has_aux=True)

@@ -145,7 +145,7 @@ def _trace_solver(solver: _UsersSolver, system: System) -> TracedSolver:
     equations, plain, rhs = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (system._equations, system._plain, system.rhs)
     )
-    gains = jax.ShapeDtypeStruct(rhs.shape, np.finfo(rhs.dtype).dtype)
+    gains = rhs.update(dtype=np.finfo(rhs.dtype).dtype)
 
     def traced(times: Callable[[Scaled, jax.Array], jax.Array], plain: jax.Array | None) -> Program:
         def solve(matrix: Scaled, rhs: jax.Array) -> jax.Array:

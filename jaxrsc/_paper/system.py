@@ -200,7 +200,7 @@ def linearize(
         posed = pose(equation, constraints, guess=at, unknowns=None, **stated)  # type: ignore[arg-type]
     _check_size(posed.problem)
     problem = with_anchored_domain(posed.problem) if is_traced(posed.problem) else posed.problem
-    start = None if problem.is_linear else _on_one_panel(at, problem) or posed.guess
+    start = None if problem.is_linear else (posed.guess, _on_the_pieces(at, problem))
     with posed.blaming_closures():
         return _build(problem, start, is_analytic=_is_analytic(problem), preconditioned=True)
 
@@ -208,9 +208,9 @@ def linearize(
 @functools.partial(bounded_jit, static_argnames=("is_analytic", "preconditioned"))
 @with_automatic_axes
 def _build(
-    problem: Problem, at: Guess | tuple[Function, ...] | None, *, is_analytic: bool, preconditioned: bool
+    problem: Problem, at: tuple[Guess, tuple[Function, ...] | None] | None, *, is_analytic: bool, preconditioned: bool
 ) -> System:
-    z, is_papers = None if at is None else unknowns_of(problem, at), _is_papers(problem, is_analytic)
+    z, is_papers = None if at is None else unknowns_of(problem, *at), _is_papers(problem, is_analytic)
     flat = dataclasses.replace(problem, packing=dataclasses.replace(problem.packing, is_analytic=is_analytic))
     equations, multipliers = assemble(flat, z, keeps_constraints=is_papers)
     rhs = equations.rhs - equations.apply(equations.solution(jnp.zeros_like(equations.rhs)))
@@ -241,15 +241,14 @@ def _is_papers(problem: Problem, is_analytic: bool) -> bool:
     return bool(problem.samples) and problem.panels == 1 and problem.layout.components == 1 + is_analytic
 
 
-def _on_one_panel(at: GuessLike, problem: Problem) -> tuple[Function, ...] | None:
-    """Return the functions in `at`, if each is a single polynomial of the right shape and the problem has one piece."""
+def _on_the_pieces(at: GuessLike, problem: Problem) -> tuple[Function, ...] | None:
+    """Return the functions in `at`, if each has the shape of its unknown and one panel for each piece."""
     solution = at.solution if isinstance(at, Point) else at
     found: object = solution.u if isinstance(solution, Solution) else solution
     functions, packing = found if isinstance(found, tuple) else (found,), problem.packing
-    is_plain = problem.panels == 1 and all(isinstance(u, Function) and not any(u._infinite) for u in functions)
-    if is_plain and [u._forms.shape[:-1] for u in functions] == [(1, *own) for own in packing.shapes[: packing.stated]]:
-        return in_current_precision(functions)
-    return None
+    shapes = [u._forms.shape[:-1] if isinstance(u, Function) and not any(u._infinite) else None for u in functions]
+    is_alike = shapes == [(problem.panels, *own) for own in packing.shapes[: packing.stated]]
+    return in_current_precision(functions) if is_alike else None
 
 
 @contextlib.contextmanager
@@ -281,7 +280,7 @@ def _finite(domain: DomainLike, n: int, verb: str) -> Domain:
 def _check_size(problem: Problem) -> None:
     layout, pieces = problem.layout, problem.panels
     if problem.n > (most := MOST_POINTS * layout.parts // (pieces * layout.components**2)):
-        raise ValueError(f"`n` may be at most {most} for a system of this size, not {problem.n}.")
+        raise ValueError(f"`n` may be at most {most} here, not {problem.n}. Lower it, or use fewer components.")
     if pieces * layout.state_size > _MOST_LINKS:
         raise ValueError(
             f"A system takes at most {_MOST_LINKS} constraints and conditions at breakpoints, but this one has "

@@ -17,14 +17,14 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxrsc._discrete import chebyshev
-from jaxrsc._discrete.features import is_plain, term_of_x, unsampled
+from jaxrsc._discrete.features import CELLS, is_plain, term_of_x, unsampled, worst_near_features
 from jaxrsc._discrete.jumps import Sampling, guarded
 from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._results.function import Function
 from jaxrsc._results.reading import LEVEL, STRAIGHT
 from jaxrsc._results.solution import Solution
 from jaxrsc._solve.status import GROSS_ERROR
-from jaxrsc._tracing.arrays import uneven
+from jaxrsc._tracing.arrays import keeping_nan, uneven
 from jaxrsc._tracing.control import (
     call_in_users_modes,
     in_current_precision,
@@ -44,9 +44,9 @@ _Functions = tuple[Function, ...]
 _CHOP_ULPS = 4  # Smaller coefficients are noise, which differentiating would amplify.
 _NOISE_ULPS = 64  # An error this small beside a function's largest component is rounding, whatever its own size.
 _AIM = 0.7  # Refinement aims at a relative error of eps to this power, which is below the solver's default `tol`.
-_MOST_ROUNDS = 64  # So many bisections pass the spacing of floats, and so many doublings reach any decay.
+_MOST_ROUNDS = 100  # Half of these bisect a jump down to the spacing of floats. A cut-off stays within range.
 _WORST_SHARE = 1e-3  # A round mends only the errors that are at least this share of the largest.
-_FAR = (1.3, 2.0, 5.0, 31.0, 1e3, 1e6)  # Past a cut-off, the function is read at these multiples of its distance.
+_FAR_POINTS = 4  # Past a cut-off, the function is read at this many points for each doubling of the distance.
 
 
 @in_own_modes
@@ -74,8 +74,10 @@ def interpolate(
     functions = tuple(found) if isinstance(found, tuple | list) else (found,)
     if not functions or not all(isinstance(u, Function) for u in functions):
         raise TypeError(f"`like` must be a Function, a tuple of them or a Solution, not {like!r}.")
-    if len({(u._edges.shape, u._padded, u._infinite) for u in functions}) > 1:
-        raise ValueError("The functions in `like` must come from one solve. Call `interpolate` for each of them.")
+    edges = [u._edges for u in functions]
+    is_alike = len({(u._edges.shape, u._edges.dtype, u._padded, u._infinite) for u in functions}) == 1
+    if not (is_alike and (is_traced(edges) or all(np.array_equal(own, edges[0]) for own in edges[1:]))):
+        raise ValueError("The functions in `like` must have the same panels. Call `interpolate` for each of them.")
     if not (is_traced(tol) or (np.ndim(tol) == 0 and np.isrealobj(tol) and tol > 0)):
         raise ValueError(f"`tol` must be a positive number, not {tol!r}.")
     functions = in_current_precision(functions)
@@ -97,7 +99,7 @@ def _trace(f: _Entry | Sequence[_Entry], like: _Functions, is_tuple: bool) -> Pr
     def checked(entry: object, u: Function) -> jax.Array:
         try:
             value, shape = jnp.asarray(entry), _shape(u)
-        except TypeError as error:
+        except (TypeError, ValueError) as error:
             raise TypeError(f"`f` must be a function of x that returns numbers, or a constant: {error}") from error
         if value.shape not in (shape, ()):
             raise ValueError(f"`f` must return a scalar or the shape {shape} that `like` does, not {value.shape}.")
@@ -182,7 +184,8 @@ def _interpolated(f: Program, like: _Functions, tol: ArrayLike) -> tuple[_Functi
         mesh = mesh.following(first._edges)
     else:
         survey = _survey(*frozen((f, like, mesh)))
-    factor = jnp.where(survey.error <= tol, 1, jnp.nan).astype(mesh.edges.dtype)
+    is_sound = (survey.error <= tol) & jnp.stack([u._edges == first._edges for u in like]).all()
+    factor = jnp.where(is_sound, 1, jnp.nan).astype(mesh.edges.dtype)
     forms = mesh.map(lambda left, right: _forms_on(f, like, left, right))
     sampling = Sampling((False,) * len(mesh.edges), max(u._forms.shape[-1] for u in like), None)
     factor = guarded(factor, _merged(f, mesh.edges.dtype), mesh.edges, sampling)  # A moving jump has no derivative.
@@ -210,15 +213,15 @@ def _by_function(like: _Functions, array: jax.Array) -> list[jax.Array]:
     return jnp.split(array, np.cumsum([int(np.prod(_shape(u))) for u in like])[:-1])
 
 
-def _series(f: Program, like: _Functions, left: jax.Array, right: jax.Array) -> list[jax.Array]:
-    """Return each function's series on a panel, with shape (components, terms)."""
-    whole = series_on(jax.vmap(f, out_axes=1), left, right, max(u._forms.shape[-1] for u in like))
-    return [own[:, : u._forms.shape[-1]] for u, own in zip(like, _by_function(like, whole), strict=True)]
-
-
 def _forms_on(f: Program, like: _Functions, left: jax.Array, right: jax.Array) -> list[jax.Array]:
-    pairs = zip(like, _series(f, like, left, right), strict=True)
-    return [integral_form(own, u._order).reshape(u._forms.shape[1:]) for u, own in pairs]
+    """Return each function's integral forms on one panel."""
+    whole = series_on(jax.vmap(f, out_axes=1), left, right, max(u._forms.shape[-1] for u in like))
+
+    def form_of(u: Function, series: jax.Array) -> jax.Array:
+        series = series if jnp.iscomplexobj(u._forms) else series.real
+        return integral_form(series[:, : u._forms.shape[-1]], u._order).reshape(u._forms.shape[1:])
+
+    return list(map(form_of, like, _by_function(like, whole)))
 
 
 def _survey(f: Program, like: _Functions, mesh: Mesh) -> _Survey:
@@ -230,9 +233,10 @@ def _survey(f: Program, like: _Functions, mesh: Mesh) -> _Survey:
         pairs = zip(like, _forms_on(f, like, left, right), strict=True)
         series = (chebyshev.derivative(form, u._order, 0).reshape(-1, form.shape[-1]) for u, form in pairs)
         found = jnp.concatenate([chebyshev.to_values(own, 2 * terms) for own in series])
-        errors, sizes = abs(found - exact).max(axis=1), abs(exact).max(axis=1)
+        gaps = abs(found - exact)
+        errors, sizes = keeping_nan(gaps.max(axis=1), gaps), abs(exact).max(axis=1)
         missed = jnp.zeros((2, len(sizes)), dtype) if is_plain(f) else unsampled(term_of_x(f), f, (left, right), terms)
-        return jnp.stack([errors + 0 * (found - exact).real.sum(axis=1), sizes, missed[0], sizes * (right - left)])
+        return jnp.stack([errors, sizes, missed[0], abs(exact).mean(axis=1) * (right - left)])
 
     errors, sizes, missed, masses = mesh.stack(on_panel).swapaxes(0, 1)
     sizes = sizes.max(axis=0)
@@ -242,26 +246,37 @@ def _survey(f: Program, like: _Functions, mesh: Mesh) -> _Survey:
     def relative(error: jax.Array, size: jax.Array) -> jax.Array:
         return jnp.where(error == 0, 0, error / jnp.maximum(size[None], error))
 
-    # What the samples miss of a narrow feature is known only as an integral, so it is compared with that of |f|.
-    errors = jnp.maximum(relative(jnp.maximum(errors - noise[None], 0), sizes), relative(missed, masses.sum(axis=0)))
+    # Two errors count by their integrals, beside that of |f|: what the samples miss of a narrow feature, and that of a
+    # panel which has closed in on a jump.
+    errors, is_wide = jnp.maximum(errors - noise[None], 0), mesh.splittable()[:, None]
+    missed += jnp.where(is_wide, 0, errors * jnp.diff(mesh.edges)[:, None])
+    errors = jnp.maximum(relative(jnp.where(is_wide, errors, 0), sizes), relative(missed, masses.sum(axis=0)))
     misses = jnp.zeros((2, 2, len(sizes)), dtype)
     for side in np.flatnonzero(like[0]._infinite).tolist():
-        far = _misses_past(values, like[0]._anchors[side], mesh.edges[-side])
+        far = _misses_past(f, like[0]._anchors[side], mesh.edges[-side], terms)
         misses = misses.at[:, side].set(relative(jnp.maximum(far - noise[None], 0), sizes))
     is_straight = (misses[0] > jnp.finfo(dtype).eps ** _AIM) & (misses[1] < GROSS_ERROR * misses[0])
     return _Survey(errors.max(axis=1), jnp.where(is_straight, misses[1], misses[0]).max(axis=1), is_straight)
 
 
-def _misses_past(values: Callable[[jax.Array], jax.Array], anchor: jax.Array, cut_off: jax.Array) -> jax.Array:
+def _misses_past(f: Program, anchor: jax.Array, cut_off: jax.Array, terms: int) -> jax.Array:
     """Return the errors of a constant and of a straight line past a cut-off, with shape (2, components).
 
     The line's error is divided by the distance, as its size grows with that. A value that overflows to NaN is ignored.
     """
-    multiples = np.array([1, *_FAR], anchor.dtype)
-    found = values(anchor + (cut_off - anchor) * multiples)
-    rises = found[:, 1:] - found[:, :1]
-    slopes = rises / (multiples[None, 1:] - 1)
-    return jnp.nanmax(abs(jnp.stack([rises, slopes - slopes[:, :1]])), axis=-1)
+    multiples = 2 ** (np.arange(CELLS * _FAR_POINTS + 1, dtype=anchor.dtype) / _FAR_POINTS)
+    points = anchor + (cut_off - anchor) * multiples
+    start, following = jax.vmap(f)(points[: _FAR_POINTS + 1 : _FAR_POINTS])[:, None]
+
+    def misses(x: jax.Array, *_: jax.Array) -> jax.Array:
+        rises, past = jax.vmap(f)(x) - start, ((x - cut_off) / (cut_off - anchor))[:, None]
+        found = abs(jnp.stack([rises, (rises - (following - start) * past) / jnp.maximum(past, 1)]))
+        return jnp.fmax(found, 0).max(axis=1)
+
+    if is_plain(f):
+        return misses(points)
+    cells = jnp.sort(points[::_FAR_POINTS])
+    return jnp.maximum(misses(points), worst_near_features(term_of_x(f), cells, terms, misses))
 
 
 def _refined(f: Program, like: _Functions) -> tuple[Mesh, _Survey]:
