@@ -19,6 +19,7 @@ from jaxrsc._results.solution import Solution, SolveError, Status
 from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._results.storage import _restore as _restore
 from jaxrsc._scipy.solve_bvp import solve_bvp
+from jaxrsc._statement.divergence import diff
 from jaxrsc._verbs.eigs import eigs
 from jaxrsc._verbs.fold import fold
 from jaxrsc._verbs.follow import follow
@@ -41,6 +42,7 @@ __all__ = [
     "build_system",
     "chebyshev_points",
     "chebyshev_series",
+    "diff",
     "differentiation_matrix",
     "eigs",
     "fit",

@@ -3,9 +3,8 @@
     F(u, lam) = 0,    F_u(u, lam) v = 0,    v has a given size.
 
 Here u is every function and parameter but lam, and the null vector v is its *variation*. The solver, its checks and its
-derivative rule treat this *extended* problem like any other. Its functions are the user's, their variations, the
-running integrals, and their variations. Its parameters are the variation of `unknowns`, then the pair of `unknowns` and
-lam.
+derivative rule treat this *extended* problem like any other. Each kind of function in the `Packing` is followed by
+its variations. The parameters are the variation of `unknowns`, then the pair of `unknowns` and lam.
 
 The start should lie close to the fold that is nearest to the user's guess. So the guess is moved onto the branch, and
 the tangent there is the first v. A full Newton step might leap over one fold to another, so short ones are taken.
@@ -13,6 +12,7 @@ the tangent there is the first v. A full Newton step might leap over one fold to
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -27,7 +27,7 @@ from jaxrsc._discrete.operator import Operator
 from jaxrsc._linalg.inverse import solve_columns
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._problem.linearisation import linearise
-from jaxrsc._problem.problem import Interfaces, Packing, Problem, Reading, Section, blank_readings, value_shape
+from jaxrsc._problem.problem import Interfaces, Jet, Packing, Problem, Reading, Section, blank_readings, value_shape
 from jaxrsc._solve.deflation import Walk, deflated_step, from_guess
 from jaxrsc._solve.estimate import probe_rhs, scales_at, sizes_and_tails
 from jaxrsc._solve.guess import Guess, as_guess, first_iterate
@@ -50,9 +50,7 @@ from jaxrsc._tracing.control import (
 from jaxrsc._tracing.derivatives import frozen
 from jaxrsc._tracing.program import Program, trace_pointwise
 
-_Items = TypeVar("_Items", list[Any], tuple[Any, ...])  # One item, of any kind, for each function.
 _Item = TypeVar("_Item")
-_Derivatives = list[list[jax.Array]]  # Each derivative of each function, at one point.
 _Parameters = tuple[object, tuple[object, jax.Array]]  # (variation of unknowns, (unknowns, lam)), with pytrees.
 
 
@@ -91,27 +89,31 @@ def _joined(packing: Packing, extra: int, own: Any, varied: jax.Array | np.ndarr
     return jnp.concatenate([*_interleaved(packing, u, v), change[..., : -packing.parts], parameters], axis=-1)
 
 
-def _interleaved(packing: Packing, own: _Items, varied: _Items) -> _Items:
+def _interleaved(packing: Packing, own: Sequence[_Item], varied: Sequence[_Item]) -> list[_Item]:
     """Arrange the items of the functions and of their variations in the order of the extended problem."""
-    return own[: packing.stated] + varied[: packing.stated] + own[packing.stated :] + varied[packing.stated :]
+    kinds = itertools.pairwise((0, packing.stated, packing.joined, len(own)))
+    return [item for start, end in kinds for item in (*own[start:end], *varied[start:end])]
 
 
 def _parted(packing: Packing, both: list[_Item]) -> tuple[list[_Item], list[_Item]]:
     """Undo `_interleaved`."""
-    stated, running = packing.stated, 2 * packing.stated + packing.integrals
-    return both[:stated] + both[2 * stated : running], both[stated : 2 * stated] + both[running:]
+    count = len(both) // 2
+    is_own = _interleaved(packing, [True] * count, [False] * count)
+    return list(itertools.compress(both, is_own)), [item for item, own in zip(both, is_own, strict=True) if not own]
 
 
 def _doubled(packing: Packing) -> Packing:
     """Return the packing of the extended problem."""
     unknowns, _ = tree = packing.parameter_tree.unflatten([0] * len(packing.parameter_shapes))
+    places = _parted(packing, list(range(2 * len(packing.orders))))
     return dataclasses.replace(
         packing,
-        orders=_interleaved(packing, packing.orders, packing.orders),
-        shapes=_interleaved(packing, packing.shapes, packing.shapes),
+        orders=tuple(_interleaved(packing, packing.orders, packing.orders)),
+        shapes=tuple(_interleaved(packing, packing.shapes, packing.shapes)),
         is_tuple=True,
         parameter_tree=jax.tree.structure((unknowns, tree)),
         parameter_shapes=packing.parameter_shapes[:-1] + packing.parameter_shapes,
+        fluxes=tuple(own[i] for own in places for i in packing.fluxes),
         integrals=2 * packing.integrals,
         is_extended=True,
     )
@@ -129,8 +131,8 @@ def _with_variation(
     return jax.jvp(residuals, (own, unknowns), (varied, change))
 
 
-def _equation(problem: Problem, derivatives: _Derivatives, parameters: _Parameters, x: jax.Array) -> list[jax.Array]:
-    def equation(own: _Derivatives, parameters: object) -> list[jax.Array]:
+def _equation(problem: Problem, derivatives: Jet, parameters: _Parameters, x: jax.Array) -> list[jax.Array]:
+    def equation(own: Jet, parameters: object) -> list[jax.Array]:
         return problem.equation(own, parameters, x)
 
     packing = problem.packing
@@ -139,13 +141,13 @@ def _equation(problem: Problem, derivatives: _Derivatives, parameters: _Paramete
 
 def _interfaces(packing: Packing, stated: Interfaces, blanks: Blanks) -> Interfaces:
     def conditions(
-        program: Program, index: jax.Array, left: _Derivatives, right: _Derivatives, parameters: _Parameters
+        program: Program, index: jax.Array, left: Jet, right: Jet, parameters: _Parameters
     ) -> list[jax.Array]:
         own, varied = zip(_parted(packing, left), _parted(packing, right), strict=True)
         values, changes = _with_variation(packing, lambda sides, p: program(index, *sides, p), own, varied, parameters)
         return values + changes
 
-    sides, index = blanks.derivatives[: 2 * packing.stated], jax.ShapeDtypeStruct((), stated.indices.dtype)
+    sides, index = blanks.derivatives[: 2 * packing.joined], jax.ShapeDtypeStruct((), stated.indices.dtype)
 
     def traced(program: Program) -> Program:
         return trace_pointwise(

@@ -27,7 +27,7 @@ from jaxrsc._results.branch import Ending
 from jaxrsc._results.solution import Status
 from jaxrsc._solve import remesh
 from jaxrsc._solve.estimate import NEGLIGIBLE
-from jaxrsc._solve.guess import Guess, as_guess, distance, on_fixed_mesh
+from jaxrsc._solve.guess import Guess, as_guess, completed, distance, on_fixed_mesh
 from jaxrsc._solve.poles import may_have_poles
 from jaxrsc._solve.search import search
 from jaxrsc._solve.status import GROSS_ERROR
@@ -74,11 +74,11 @@ def first_solution(curve: Curve, guess: Guess, value: float) -> Waypoint:
     stages.
     """
     problem, section = curve.problem, at_parameter(curve.problem, value)
-    if problem.is_one_interval and not may_have_poles(problem) and not problem.packing.integrals:
+    if problem.is_one_interval and not may_have_poles(problem):
         start, suits_guess = on_fixed_mesh(problem.layout, guess, problem.fixed_mesh)
         with contextlib.suppress(Setback):
             if suits_guess:
-                return Waypoint(curve.correct(section, start).answer, value)
+                return Waypoint(curve.correct(section, completed(problem, start)).answer, value)
     return Waypoint(search(curve.options, curve.cut_by(section), guess, curve.tol), value)
 
 

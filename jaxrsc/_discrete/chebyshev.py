@@ -118,6 +118,13 @@ def differentiate(series: jax.Array) -> jax.Array:
     return sums[..., :terms].at[..., 0].multiply(0.5)
 
 
+def raised(form: jax.Array, order: int, higher: int) -> jax.Array:
+    """Return the integral form of a higher order for the same polynomial. It gains a term for each unit of order."""
+    for k in range(order, higher):
+        form = jnp.concatenate([form[..., : k + 1], differentiate(form[..., k:])], axis=-1)
+    return form
+
+
 def basis_table(t: np.ndarray, terms: int) -> np.ndarray:
     """Return T_k(t) at fixed points, with shape (terms, len(t))."""
     return np.cos(np.outer(np.arange(terms), np.arccos(t)))

@@ -9,7 +9,7 @@ and they are called from Python between two stages.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -33,12 +33,16 @@ from jaxrsc._tracing.program import Program
 
 Shape = tuple[int, ...]
 Samples = tuple[jax.Array, ...]  # Data for the equation, at collocation points.
+Jet = list[list[jax.Array]]  # At one point, jet[i][k] is the k-th derivative of the i-th unknown function.
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    """The structure of the user's unknown functions and parameters, and their places in flat vectors."""
+    """The structure of the unknown functions and parameters, and their places in flat vectors.
+
+    The user's functions come first, then the fluxes that `diff` adds, and then the constraints' running integrals.
+    """
 
     orders: tuple[int, ...]  # The order of each unknown function.
     shapes: tuple[Shape, ...]
@@ -46,14 +50,38 @@ class Packing:
     parameter_tree: PyTreeDef
     parameter_shapes: tuple[Shape, ...]
     dtype: np.dtype
-    integrals: int = 0  # This many of the last functions are running integrals for the constraints, and not the user's.
+    fluxes: tuple[int, ...] = ()  # For each flux, the function whose order it has lowered.
+    integrals: int = 0  # The number of running integrals.
     is_analytic: bool = False  # Whether it is analytic in u, as an eigenproblem is. Flat vectors may then be complex.
-    is_extended: bool = False  # Whether the second half of the user's functions, and of the integrals, are variations.
+    is_extended: bool = False  # Whether the second half of each of the three kinds of function are variations.
 
     @property
     def stated(self) -> int:
         """The number of the user's own functions."""
+        return self.joined - len(self.fluxes)
+
+    @property
+    def joined(self) -> int:
+        """The number of functions that an interface's conditions join: the user's and the fluxes."""
         return len(self.orders) - self.integrals
+
+    @property
+    def kinds(self) -> tuple[int, int, int]:
+        """The numbers of the user's functions, of fluxes and of running integrals."""
+        return self.stated, len(self.fluxes), self.integrals
+
+    @property
+    def stated_orders(self) -> list[int]:
+        """The orders of the user's functions, with each `diff` written out."""
+        return [self.orders[i] + self.fluxes.count(i) for i in range(self.stated)]
+
+    def blank_jet(self) -> list[list[jax.ShapeDtypeStruct]]:
+        pairs = zip(self.orders, self.shapes, strict=True)
+        return [[jax.ShapeDtypeStruct(shape, self.dtype)] * (order + 1) for order, shape in pairs]
+
+    def with_flux(self, lowered: int) -> "Packing":
+        orders, shapes = (*self.orders, 1), (*self.shapes, self.shapes[lowered])
+        return dataclasses.replace(self, orders=orders, shapes=shapes, fluxes=(*self.fluxes, lowered))
 
     def with_integral(self, shape: Shape) -> "Packing":
         orders, shapes = (*self.orders, 1), (*self.shapes, shape)
@@ -78,7 +106,11 @@ class Packing:
     @property
     def interface_count(self) -> int:
         """The number of conditions at an interface: the sum of the orders of the user's components."""
-        return sum(self.orders[i] * math.prod(self.shapes[i]) for i in range(self.stated))
+        return sum(self.orders[i] * math.prod(self.shapes[i]) for i in range(self.joined))
+
+    def by_component(self, items: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Repeat an item of each function for each of its real components."""
+        return np.repeat(items, [self.parts * math.prod(shape) for shape in self.shapes])
 
     def layout(self, n: int) -> Layout:
         return self._layout(n, has_x64())
@@ -86,8 +118,8 @@ class Packing:
     @functools.lru_cache(maxsize=64)  # noqa: B019  (packings are small, and layouts cache their tables)
     def _layout(self, n: int, has_x64: bool) -> Layout:
         """Cache a layout for each precision, since JAX remembers the one in which it first saw a NumPy table."""
-        orders = np.repeat(self.orders, [self.parts * math.prod(shape) for shape in self.shapes])
-        return Layout(n, tuple(orders.tolist()), self.parts * sum(map(math.prod, self.parameter_shapes)), self.parts)
+        orders = tuple(self.by_component(self.orders).tolist())
+        return Layout(n, orders, self.parts * sum(map(math.prod, self.parameter_shapes)), self.parts)
 
     @functools.cached_property
     def is_stated_value(self) -> np.ndarray:
@@ -110,7 +142,12 @@ class Packing:
             functions.append(self._combine(part.reshape(*flat.shape[:-1], *shape, self.parts, order + extra), -2))
         return functions
 
-    def unpack_derivatives(self, layout: Layout, groups: list[jax.Array]) -> list[list[jax.Array]]:
+    def stated_forms(self, z: jax.Array, n: int) -> list[jax.Array]:
+        """Return the integral form of each of the user's functions, of its `stated_orders`, from panels' unknowns."""
+        forms = zip(self.unpack(z, n), self.orders, self.stated_orders, strict=False)
+        return [chebyshev.raised(form, order, stated) for form, order, stated in forms]
+
+    def unpack_derivatives(self, layout: Layout, groups: list[jax.Array]) -> Jet:
         """Return each derivative of each function, from the groups of one jet."""
         functions, blocks, start = [], iter(layout.by_block(groups)), 0
         for shape in self.shapes:
@@ -287,16 +324,26 @@ class Problem:
 
     def _on_groups(self, x: jax.Array, groups: list[jax.Array], samples: Samples) -> jax.Array:
         def at_point(x: jax.Array, groups: list[jax.Array], samples: Samples) -> jax.Array:
-            return self.packing.pack(self.equation(*self._arguments(x, groups, samples)))
+            residuals = self.equation(*self._arguments(x, groups, samples, unlowered))
+            if self.inflation is not None and defining:
+                inflated = self.equation(*self._arguments(x, groups, samples, defining))
+                residuals = [inflated[row] if row in defining.values() else own for row, own in enumerate(residuals)]
+            return self.packing.pack(residuals)
 
+        # In (a u')' + b u', inflation must spare the second u'. So it acts only where the innermost flux is defined.
+        stated = self.packing.stated
+        defining = {i: stated + flux for flux, i in enumerate(self.packing.fluxes) if i < stated}
+        unlowered = [i for i in range(stated) if self.packing.orders[i] and i not in defining]
         return jax.vmap(at_point, (0, 1, 0), 1)(x, groups, samples)
 
-    def _arguments(self, x: jax.Array, groups: list[jax.Array], samples: Samples) -> tuple[object, ...]:
-        """Return the arguments of `equation` at one point, with the highest derivatives inflated."""
+    def _arguments(
+        self, x: jax.Array, groups: list[jax.Array], samples: Samples, inflated: Iterable[int] = ()
+    ) -> tuple[object, ...]:
+        """Return the arguments of `equation` at one point, with the highest derivatives of some functions inflated."""
         derivatives = self.packing.unpack_derivatives(self.layout, groups)
         if self.inflation is not None:
-            for own in derivatives[: self.packing.stated]:
-                own[-1] *= self.inflation if len(own) > 1 else 1
+            for i in inflated:
+                derivatives[i][-1] *= self.inflation
         return derivatives, self.packing.unpack_parameters(groups[-1]), x, samples, self.homotopy
 
     def may_be_narrow(self, *, at_ends: bool) -> bool:
@@ -353,8 +400,8 @@ class Problem:
 
         def at_one(conditions: Program, index: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
             sides = (self.packing.unpack_derivatives(self.layout, self.layout.grouped(jet)) for jet in (left, right))
-            stated = (own[: self.packing.stated] for own in sides)
-            return self.packing.pack(conditions(index, *stated, self.packing.unpack_parameters(left), self.homotopy))
+            joined = (own[: self.packing.joined] for own in sides)
+            return self.packing.pack(conditions(index, *joined, self.packing.unpack_parameters(left), self.homotopy))
 
         rows = take(rights - lefts, self.layout.is_state)
         for own in self.interfaces:

@@ -55,7 +55,7 @@ class Guess:
         """Return the values at `x`, with shape (components, points)."""
 
         def at(point: jax.Array) -> jax.Array:
-            values = [*self.functions(point), *[0] * self.packing.integrals]
+            values = [*self.functions(point), *[0] * (len(self.packing.orders) - self.packing.stated)]
             return self.packing.pack(list(map(jnp.broadcast_to, values, self.packing.shapes)))
 
         return jax.vmap(at, out_axes=1)(x)
@@ -76,7 +76,7 @@ def first_iterate(problem: Problem, guess: Guess, max_panels: int | None) -> Ite
         start, _ = on_fixed_mesh(problem.layout, guess, problem.fixed_mesh)
     else:
         start = _on_own_mesh(problem.layout, guess, problem.breakpoints, problem.infinite, max_panels)
-    return with_running_integrals(problem, start)
+    return completed(problem, start)
 
 
 @stage
@@ -115,18 +115,37 @@ def on_mesh(layout: Layout, guess: Guess, mesh: Mesh) -> Iterate:
     return Iterate(mesh, _interpolate(layout, guess, mesh)[0], unknown_scales(layout, mesh.length))
 
 
-def with_running_integrals(problem: Problem, start: Iterate) -> Iterate:
-    """Start the running integrals from the guess's own, since the constraints may be singular where they are zero."""
-    if not problem.packing.integrals or problem.is_linear:
+def completed(problem: Problem, start: Iterate) -> Iterate:
+    """Give the fluxes and running integrals the guess's own values. Where they are zero, Jacobians may be singular."""
+    if problem.packing.stated == len(problem.packing.orders) or problem.is_linear:
         return start
     at_start = dataclasses.replace(problem, homotopy=None if problem.homotopy is None else np.zeros((), problem.dtype))
-    return start._replace(z=_integrated(at_start, start.mesh, start.z))
+    z = _with_fluxes(at_start, start.mesh, start.z) if problem.packing.fluxes else start.z
+    return start._replace(z=_integrated(at_start, start.mesh, z) if problem.packing.integrals else z)
+
+
+@stage
+def _with_fluxes(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
+    """Subtract from each flux q its residual q - Q. The Q of one flux may hold another, so that is repeated."""
+    layout, packing = problem.layout, problem.packing
+    is_flux = packing.by_component([packing.stated <= i < packing.joined for i in range(len(packing.orders))])
+
+    def on_panel(index: Index, own: jax.Array, _: None) -> tuple[jax.Array, None]:
+        def corrected(_: jax.Array, own: jax.Array) -> jax.Array:
+            residuals = problem.values(*collocation.at_nodes(layout, *mesh.ends(index), own))
+            series = chebyshev.to_series(jnp.where(is_flux[:, None] & jnp.isfinite(residuals), residuals, 0))
+            forms = [chebyshev.raised(block, 0, order) for order, block in layout.by_order(series)]
+            return own - layout.join(forms, jnp.zeros(layout.parameters, z.dtype))
+
+        return lax.fori_loop(0, len(packing.fluxes), corrected, own), None
+
+    return mesh.rewrite(on_panel, z, None)[0]
 
 
 @stage
 def _integrated(problem: Problem, mesh: Mesh, z: jax.Array) -> jax.Array:
     layout, packing = problem.layout, problem.packing
-    count = packing.parts * sum(map(math.prod, packing.shapes[packing.stated :]))
+    count = packing.parts * sum(map(math.prod, packing.shapes[packing.joined :]))
     end = layout.size - layout.parameters
 
     def on_panel(index: Index, own: jax.Array, so_far: jax.Array) -> tuple[jax.Array, jax.Array]:

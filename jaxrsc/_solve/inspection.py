@@ -7,7 +7,6 @@ then NaN. A breakpoint that is differentiated takes the mesh along with its jump
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax
@@ -89,9 +88,8 @@ def has_wrong_partials(problem: Problem, iterate: Iterate) -> Flag:
     packing = problem.packing
     is_own = np.ones(len(packing.orders), bool)
     if packing.is_extended:  # The equation of a variation jumps at a mere kink, so it is left out.
-        is_own = np.repeat([True, False] * 2, [packing.stated // 2] * 2 + [packing.integrals // 2] * 2)
-    rows = np.repeat(is_own, [packing.parts * math.prod(shape) for shape in packing.shapes])
-    return has_moving_jump(Differentiated(()), problem, iterate, rows)
+        is_own = np.repeat([True, False] * 3, np.repeat(packing.kinds, 2) // 2)
+    return has_moving_jump(Differentiated(()), problem, iterate, packing.by_component(is_own))
 
 
 def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate, watched: np.ndarray | bool = True) -> Flag:

@@ -24,7 +24,7 @@ from jaxrsc._results.either import uninitialised
 from jaxrsc._solve import between_nodes
 from jaxrsc._solve.adapt import checked
 from jaxrsc._solve.deflation import search_elsewhere
-from jaxrsc._solve.guess import Guess, first_iterate, on_fixed_mesh, with_running_integrals
+from jaxrsc._solve.guess import Guess, completed, first_iterate, on_fixed_mesh
 from jaxrsc._solve.homotopy import solve_from
 from jaxrsc._solve.inspection import blanked, inspected
 from jaxrsc._solve.newton import Aim, takes_single_step, undamped_newton
@@ -63,7 +63,7 @@ def _may_start_plainly(options: Options, problem: Problem) -> bool:
 def _on_first_mesh(options: Options, problem: Problem, guess: Guess, tol: Array) -> Outcome:
     """Succeed only if no panel is split and each step is shorter than the last. `_in_full` would take those steps."""
     start, suits_guess = on_fixed_mesh(problem.layout, guess, problem.fixed_mesh)
-    outcome = undamped_newton(options.method, problem, with_running_integrals(problem, start), tol, options.watch)
+    outcome = undamped_newton(options.method, problem, completed(problem, start), tol, options.watch)
     if is_known(~outcome.is_solved):  # The full search follows, so the other checks need not even be compiled.
         return outcome
     outcome = checked(options, problem, outcome, Aim(tol))

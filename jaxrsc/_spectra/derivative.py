@@ -268,7 +268,7 @@ def _as_spectrum(
     edges = mesh.with_room(capacity).edges
     anchors, count = jnp.stack([breakpoints[0], breakpoints[-1]]), jnp.asarray(mesh.count, jnp.int32)
     functions = []
-    for forms, order in zip(packing.unpack(z, found.layout.n), packing.orders, strict=True):
+    for forms, order in zip(packing.stated_forms(z, found.layout.n), packing.stated_orders, strict=True):
         forms = jnp.pad(pad(forms, most_points + order), [(0, capacity - mesh.capacity)] + [(0, 0)] * (forms.ndim - 1))
         level = jnp.zeros((2, *forms.shape[1:-1]), jnp.int8)
         functions.append(Function(forms, edges, count, anchors, level, order, capacity > 1 and is_adaptive, infinite))

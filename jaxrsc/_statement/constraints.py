@@ -20,36 +20,31 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend.core import JaxprEqn, Primitive, get_opaque_trace_state
-from jax.interpreters import ad, batching, partial_eval
+from jax.interpreters import ad, batching
 from jax.typing import ArrayLike
 
 from jaxrsc._arguments import ROUNDING_ULPS, Domain, check_count, parse_side
-from jaxrsc._problem.problem import Interfaces, Packing, Reading, value_shape
+from jaxrsc._problem.problem import Interfaces, Jet, Packing, Reading, value_shape
 from jaxrsc._results.function import trace_weight
-from jaxrsc._statement.equation import (
-    Blanks,
-    Chart,
-    ChartAt,
-    InterfacesLike,
-    Jet,
-    Statement,
-    explaining_misuse,
-    shown_to,
-)
+from jaxrsc._statement.divergence import Written
+from jaxrsc._statement.equation import Blanks, Chart, ChartAt, InterfacesLike, Statement, explaining_misuse, shown_to
 from jaxrsc._tracing.analysis import Degree, output_degrees
 from jaxrsc._tracing.arrays import as_array, first_axes
 from jaxrsc._tracing.control import call_in_users_modes, in_own_modes, is_traced, library_for
-from jaxrsc._tracing.jaxprs import apply, bare, interpret, scan_counts, steps_in
+from jaxrsc._tracing.jaxprs import intercepting, pruned
 from jaxrsc._tracing.program import Graph, Program, check_derivatives, trace_pointwise
 
 _INTEGRAND = -1  # As `Reading.function`, this marks the integral of a function of all the unknowns.
-_MOST_TRIPS = 256  # A longer scan is not unrolled for its readings. One array of points is far quicker to compile.
+_HIDDEN = (
+    "`constraints` may not use u at a traced position, or with a traced weight, inside a while_loop, a long scan or a "
+    "function with a custom rule. Read u outside it; u takes an array of points."
+)
 
 # A function that makes a reading. Its second argument depends on the kind of reading: it is the array of positions,
 # the weight of an integral (a `Program` or None), or the integrand (a `Program`).
 _Read = Callable[[Reading, Any], jax.Array]
+_StatedJets = Callable[[jax.Array, int, Jet], Jet]  # It is `Written.jets`, at the present parameters.
 _Where = jax.Array | np.ndarray | Program | None
 
 
@@ -66,40 +61,12 @@ def _deferred(packing: Packing, reading: Reading, where: Any) -> jax.Array:
 def _answering(read: _Read, function: Callable[[], list[jax.Array]]) -> list[jax.Array]:
     """Return `function()`, with `read` making each deferred reading that the result depends on."""
 
-    def step(eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
-        if eqn.primitive is _primitive:
-            weight = eqn.params["weight"]
-            return [read(eqn.params["reading"], Program(operands, weight) if weight else next(iter(operands), None))]
-        if not any(inner.primitive is _primitive for inner in steps_in([eqn])):
-            return apply(eqn, *operands)
-        return _inlined(functools.partial(interpret, step), eqn, *operands)
+    def answer(eqn: JaxprEqn, *operands: jax.Array) -> jax.Array:
+        weight = eqn.params["weight"]
+        return read(eqn.params["reading"], Program(operands, weight) if weight else next(iter(operands), None))
 
-    closed = jax.make_jaxpr(function)()
     # Drop the unused readings: the value that `grad` discards might be that of a function with no limit at infinity.
-    used, _ = partial_eval.dce_jaxpr(bare(closed), True, instantiate=True)
-    return interpret(step, closed.replace(jaxpr=used))
-
-
-def _inlined(run: Callable[..., list[jax.Array]], eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
-    """Evaluate a call, a branch or a scan as straight-line code, since each reading is recorded exactly once."""
-    name, params = eqn.primitive.name, eqn.params
-    if name in ("jit", "remat2"):
-        return run(params["jaxpr"], *operands)
-    if name == "cond":
-        by_branch = [run(branch, *operands[1:]) for branch in params["branches"]]
-        return [lax.select_n(operands[0], *choices) for choices in zip(*by_branch, strict=True)]
-    if name == "scan" and 0 < params["length"] <= _MOST_TRIPS:
-        (first, count), direction = scan_counts(params), -1 if params["reverse"] else 1
-        carry, rows = list(operands[first : first + count]), []
-        for trip in range(params["length"])[::direction]:
-            results = run(params["jaxpr"], *operands[:first], *carry, *(xs[trip] for xs in operands[first + count :]))
-            carry = results[:count]
-            rows.append(results[count:])
-        return [*carry, *(jnp.stack(column) for column in zip(*rows[::direction], strict=True))]
-    raise TypeError(
-        "`constraints` may not use u at a traced position, or with a traced weight, inside a while_loop, a long scan "
-        "or a function with a custom rule. Read u outside it; u takes an array of points."
-    )
+    return intercepting(_primitive, answer, _HIDDEN, jax.make_jaxpr(pruned(function))())
 
 
 def _abstract_eval(*_: object, packing: Packing, reading: Reading, weight: Any) -> jax.core.ShapedArray:
@@ -161,18 +128,33 @@ batching.primitive_batchers[_primitive] = _batch
 class Unknown:
     """What the constraints receive in place of a `Function`. It passes each use of the solution on to `read`."""
 
-    def __init__(self, read: _Read, packing: Packing, index: int, chart: Chart | None) -> None:
-        self._read, self._packing, self._index, self._chart = read, packing, index, chart
+    def __init__(self, read: _Read, packing: Packing, index: int, chart: Chart | None, stated: _StatedJets) -> None:
+        self._read, self._packing, self._index, self._chart, self._stated = read, packing, index, chart, stated
 
     @in_own_modes
     def __call__(self, x: ArrayLike | Sequence[ArrayLike], derivative: int = 0, side: str | None = None) -> jax.Array:
-        check_count("derivative", derivative, 0, self._packing.orders[self._index])
+        check_count("derivative", derivative, 0, self._packing.stated_orders[self._index])
         points = library_for(x).asarray(x, self._packing.real_dtype)
         reading = Reading(self._index, int(derivative), points.shape, parse_side(side))
+        read = self._read if derivative <= self._packing.orders[self._index] else self._from_fluxes
         if self._chart is None:
-            return self._read(reading, points)
+            return read(reading, points)
         s, piece = self._chart.to_s(jnp.asarray(points), reading.side)
-        return self._chart.in_x(piece, self._read(reading, s), reading.derivative)
+        return self._chart.in_x(piece, read(reading, s), reading.derivative)
+
+    def _from_fluxes(self, reading: Reading, points: jax.Array) -> jax.Array:
+        """Read a derivative that the mixed form lacks, by reading all that it has."""
+        jets = [
+            [self._read(reading._replace(function=i, derivative=k), points) for k in range(order + 1)]
+            for i, order in enumerate(self._packing.orders)
+        ]
+
+        def at_point(x: jax.Array, jets: Jet) -> jax.Array:
+            return self._stated(x, reading.side or 1, jets)[reading.function][reading.derivative]
+
+        for _ in points.shape:
+            at_point = jax.vmap(at_point)
+        return pruned(at_point)(jnp.asarray(points), jets)
 
     @in_own_modes
     def integral(self, weight: Callable[[jax.Array], ArrayLike] | None = None) -> jax.Array:
@@ -202,16 +184,22 @@ def integral_of_unknowns(integrand: Callable[[jax.Array, Jet], jax.Array], u: li
     read, packing, chart = u[0]._read, u[0]._packing, u[0]._chart
 
     def at_point(x: jax.Array, derivatives: Jet) -> jax.Array:
-        own = [derivatives[unknown._index] for unknown in u]
+        stated = u[0]._stated(x, 0, derivatives)
+        own = [stated[unknown._index] for unknown in u]
         if chart is None:
             return integrand(x, own)
         x, own, stretch = chart.at_point(x, own)
         return stretch * integrand(x, own)
 
     blanks = Blanks.of(packing, False)
-    program = trace_pointwise("integrand", at_point, blanks.x, blanks.derivatives)
+    program = trace_pointwise("integrand", _without_unused(packing, at_point), blanks.x, blanks.derivatives)
     value = read(Reading(_INTEGRAND, 0, None), program)
     return value if program.graph.outputs.dtype.kind == "c" else value.real
+
+
+def _without_unused(packing: Packing, function: Callable[..., object]) -> Callable[..., object]:
+    """Drop what `Written.jets` computes in vain. Without fluxes there is nothing to drop, and a trace is saved."""
+    return pruned(function) if packing.fluxes else function
 
 
 class _InsideTransformation(Exception):
@@ -247,7 +235,7 @@ class _Tape:
         """Read a running integral at the left (0) or right (1) end of the domain."""
         x = (2 * end - 1) * np.inf if self.domain.infinite[end] else self.domain.finite[-end]
         x = library_for(x).asarray(x, self.packing.real_dtype)
-        return self.read(Reading(self.packing.stated + index, 0, ()), x)
+        return self.read(Reading(self.packing.joined + index, 0, ()), x)
 
     def read_if_safe(self, reading: Reading, where: _Where) -> jax.Array:
         if is_traced(where) and get_opaque_trace_state() != self._trace:
@@ -259,16 +247,17 @@ class _Tape:
 
 
 def trace_constraints(
-    statement: Statement, packing: Packing, domain: Domain, blanks: Blanks, chart_at: ChartAt
+    statement: Statement, written: Written, blanks: Blanks, chart_at: ChartAt
 ) -> tuple[Program, tuple[Reading, ...], Packing]:
     """Return `Problem.constraints`, its readings, and the packing extended by any running integrals."""
+    _, packing, domain = written
     name, count = statement.names[1], packing.constraint_count - statement.is_free
     tapes: list[tuple[tuple[Reading, ...], Packing]] = []
 
     def record(values: list[jax.Array], parameters: object, homotopy: jax.Array | None) -> tuple[Sequence[_Where], ...]:
         def residuals_by(read: _Read) -> list[jax.Array]:
-            chart = chart_at(parameters, homotopy)
-            u = packing.present([Unknown(read, packing, i, chart) for i in range(len(packing.orders))])
+            chart, stated = chart_at(parameters, homotopy), functools.partial(written.jets, parameters, homotopy)
+            u = packing.present([Unknown(read, packing, i, chart, stated) for i in range(packing.stated)])
             returned = call_in_users_modes(statement.constraints, u, *statement.rest(parameters, homotopy))
             each = "each unit of order and each unknown parameter"
             return _as_residuals("constraints", returned, count, each)
@@ -327,7 +316,7 @@ def _check_inside(x: np.ndarray, domain: Domain) -> None:
 
 
 def trace_interfaces(
-    statement: Statement, packing: Packing, domain: Domain, blanks: Blanks, chart_at: ChartAt
+    statement: Statement, written: Written, blanks: Blanks, chart_at: ChartAt
 ) -> tuple[Interfaces, ...]:
     """Trace the conditions at the inner breakpoints, in groups of the same structure that are each compiled once.
 
@@ -336,13 +325,16 @@ def trace_interfaces(
     """
     if statement.interfaces is None and statement.moving_domain is None:
         return ()
-    index = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
+    (_, packing, domain), index = written, jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
     arguments = index, blanks.derivatives, blanks.derivatives, blanks.parameters, blanks.homotopy
 
     def trace(function: Callable[..., object] | None, known: int | None) -> Program:
         def conditions(
             i: jax.Array, left: Jet, right: Jet, parameters: object, homotopy: jax.Array | None
         ) -> list[jax.Array]:
+            if function is not None and packing.fluxes:
+                x = jnp.asarray(domain.array(packing.real_dtype))[i + (not domain.infinite[0])]
+                left, right = (written.jets(parameters, homotopy, x, *own) for own in ((-1, left), (1, right)))
             if (chart := chart_at(parameters, homotopy)) is not None:
                 left, right = chart.derivatives_on(i, left), chart.derivatives_on(i + 1, right)
             if function is None:
@@ -355,7 +347,7 @@ def trace_interfaces(
                 returned = call_in_users_modes(function, i if known is None else known, *sides, *rest)
             return _as_residuals("interfaces", returned, packing.interface_count, "each unit of order")
 
-        program = trace_pointwise("interfaces", conditions, *arguments)
+        program = trace_pointwise("interfaces", _without_unused(packing, conditions), *arguments)
         check_derivatives("interfaces", program, _unknowns(blanks).stop)
         return program
 

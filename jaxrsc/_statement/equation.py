@@ -19,7 +19,8 @@ from jax.typing import ArrayLike
 
 from jaxrsc._arguments import Domain
 from jaxrsc._discrete.mesh import leaning
-from jaxrsc._problem.problem import Packing, Reading, blank_readings
+from jaxrsc._problem.problem import Jet, Packing, Reading, blank_readings
+from jaxrsc._statement.divergence import in_mixed_form
 from jaxrsc._tracing.analysis import output_degrees
 from jaxrsc._tracing.arrays import as_array, first_axes, pick, strictly_between
 from jaxrsc._tracing.control import call_in_users_modes
@@ -27,7 +28,6 @@ from jaxrsc._tracing.program import Program, trace_pointwise
 
 NAMES = ("equation", "constraints")  # What error messages call the two functions.
 
-Jet = list[list[jax.Array]]  # At one point, jet[i][k] is the k-th derivative of the i-th unknown function.
 InterfacesLike = Callable[..., object] | Sequence[Callable[..., object] | None]
 # A function of the unknown parameters and the homotopy parameter. It returns None if the domain does not move.
 ChartAt = Callable[[object, jax.Array | None], "Chart | None"]
@@ -59,10 +59,9 @@ class Blanks(NamedTuple):
         def like(shape: tuple[int, ...], dtype: np.dtype = packing.dtype) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(shape, dtype)
 
-        derivatives = [[like(shape)] * (order + 1) for order, shape in zip(packing.orders, packing.shapes, strict=True)]
         parameters = packing.parameter_tree.unflatten([like(shape) for shape in packing.parameter_shapes])
         homotopy = like((), packing.flat_dtype) if is_continued else None
-        return cls(derivatives, parameters, like((), packing.real_dtype), homotopy)
+        return cls(packing.blank_jet(), parameters, like((), packing.real_dtype), homotopy)
 
     @property
     def unknowns(self) -> int:
@@ -220,31 +219,39 @@ def _not_a_value(reader: str) -> str:
 
 
 def trace_equation(
-    statement: Statement, packing: Packing, blanks: Blanks, data: tuple[jax.ShapeDtypeStruct, ...], chart_at: ChartAt
-) -> Program:
-    """Return `Problem.equation`. `data` holds the shapes of the samples at one point."""
+    statement: Statement, packing: Packing, data: tuple[jax.ShapeDtypeStruct, ...], chart_at: ChartAt
+) -> tuple[Program, Packing]:
+    """Return `Problem.equation`, and the packing with any fluxes. `data` holds the shapes of a point's samples."""
 
-    def at_point(
+    def traced(at_point: Callable[..., list[jax.Array]], packing: Packing) -> Program:
+        derivatives, parameters, x, homotopy = Blanks.of(packing, statement.is_continued)
+        return trace_pointwise(statement.names[0], at_point, derivatives, parameters, x, data, homotopy)
+
+    def in_x(
         derivatives: Jet, parameters: object, x: jax.Array, data: tuple[jax.Array, ...], homotopy: jax.Array | None
     ) -> list[jax.Array]:
-        if (chart := chart_at(parameters, homotopy)) is not None:
-            x, derivatives, stretch = chart.at_point(x, derivatives)
         u = packing.present(shown_to("equation", derivatives))
         try:
             with explaining_misuse("equation"):
-                residuals = _as_residuals(statement.equation(x, u, parameters, data, homotopy), packing)
+                return _as_residuals(statement.equation(x, u, parameters, data, homotopy), packing)
         except (IndexError, TypeError, ValueError) as error:
             if "`" not in str(error) and packing.shapes == ((),):
                 error.add_note("In `equation`, each u[k] is a scalar. For a vector, give its `shape` or a `guess`.")
             raise
-        if chart is None:
-            return residuals
+
+    def in_s(
+        derivatives: Jet, parameters: object, s: jax.Array, data: tuple[jax.Array, ...], homotopy: jax.Array | None
+    ) -> list[jax.Array]:
+        if (chart := chart_at(parameters, homotopy)) is None:
+            return equation(derivatives, parameters, s, data, homotopy)
+        x, derivatives, stretch = chart.at_point(s, derivatives)
         # Scaled so, the length T multiplies the forcing, as in u' = T f(u), and Newton's method can find it from a
         # constant guess.
-        return [residual * stretch**order for residual, order in zip(residuals, packing.orders, strict=True)]
+        residuals = zip(equation(derivatives, parameters, x, data, homotopy), mixed.orders, strict=True)
+        return [residual * stretch**order for residual, order in residuals]
 
-    derivatives, parameters, x, homotopy = blanks
-    return trace_pointwise(statement.names[0], at_point, derivatives, parameters, x, data, homotopy)
+    equation, mixed = in_mixed_form(traced(in_x, packing), packing)
+    return equation if statement.moving_domain is None else traced(in_s, mixed), mixed
 
 
 def with_integrands(
@@ -260,10 +267,10 @@ def with_integrands(
     def at_point(
         derivatives: Jet, parameters: object, x: jax.Array, data: tuple[jax.Array, ...], homotopy: jax.Array | None
     ) -> list[jax.Array]:
-        stated, running = derivatives[: packing.stated], derivatives[packing.stated :]
+        joined, running = derivatives[: packing.joined], derivatives[packing.joined :]
         *_, integrands = constraints(blank_readings(packing, readings), parameters, homotopy)
-        added = [rate - integrand(x, stated) for (_, rate), integrand in zip(running, integrands, strict=True)]
-        return [*equation(stated, parameters, x, data, homotopy), *added]
+        added = [rate - integrand(x, joined) for (_, rate), integrand in zip(running, integrands, strict=True)]
+        return [*equation(joined, parameters, x, data, homotopy), *added]
 
     derivatives, parameters, x, homotopy = blanks
     return trace_pointwise("integrand", at_point, derivatives, parameters, x, data, homotopy)
@@ -273,6 +280,11 @@ def check_order(equation: Program, packing: Packing) -> None:
     """Raise unless the equation uses the highest derivative of each unknown, and determines any algebraic one."""
     places = np.cumsum(np.add(packing.orders, 1)).tolist()
     is_used = np.array([output_degrees(equation.graph, range(end - 1, end)) for end in places], bool)
+    if packing.fluxes and not _can_be_solved_for(is_used, packing):
+        raise ValueError(
+            "With `diff`, the residuals of `equation` must come in the order of the unknowns, each with the highest "
+            "derivative of its own. Reorder them, and check `order`."
+        )
     if 0 in packing.orders and not _can_be_solved_for(is_used, packing):
         raise ValueError(
             "`equation` does not fix an unknown whose `order` is 0: with the highest derivatives of the others, it "

@@ -29,6 +29,7 @@ from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution
 from jaxrsc._solve.guess import Avoided, Guess
 from jaxrsc._statement.constraints import are_linear, trace_constraints, trace_interfaces
+from jaxrsc._statement.divergence import Written
 from jaxrsc._statement.equation import (
     NAMES,
     Blanks,
@@ -212,13 +213,13 @@ def state_problem(
     samples: tuple[jax.ShapeDtypeStruct, ...] = (),
     mesh: Earlier | None = None,
 ) -> Problem:
-    """Trace and check the statement's functions. The problem's packing gains any running integrals that they need."""
-    blanks = Blanks.of(packing, statement.is_continued)
+    """Trace and check the statement's functions. The packing gains any fluxes and running integrals that they need."""
     data = tuple(jax.ShapeDtypeStruct((), array.dtype) for array in samples)
-    moving_domain, chart_at = trace_domain(statement, domain, blanks)
-    equation = trace_equation(statement, packing, blanks, data, chart_at)
-    constraints, readings, whole = trace_constraints(statement, packing, domain, blanks, chart_at)
-    interfaces = trace_interfaces(statement, packing, domain, blanks, chart_at)
+    moving_domain, chart_at = trace_domain(statement, domain, Blanks.of(packing, statement.is_continued))
+    equation, packing = trace_equation(statement, packing, data, chart_at)
+    blanks, written = Blanks.of(packing, statement.is_continued), Written(equation, packing, domain)
+    constraints, readings, whole = trace_constraints(statement, written, blanks, chart_at)
+    interfaces = trace_interfaces(statement, written, blanks, chart_at)
     check_derivatives(statement.names[0], equation, blanks.unknowns)
     check_order(equation, packing)
 
@@ -345,10 +346,11 @@ def pose(
 
 def _suits_a_scalar(statement: Statement, problem: Problem, domain: Domain) -> bool:
     """Return whether the problem also traces for a scalar unknown, so that its components are uncoupled copies."""
-    if problem.packing.is_tuple or problem.packing.integrals or problem.equation.graph.fingerprint.primitives & _MIXING:
+    packing = problem.packing
+    if len(packing.orders) > 1 or packing.is_tuple or problem.equation.graph.fingerprint.primitives & _MIXING:
         return False
     try:
-        state_problem(statement, dataclasses.replace(problem.packing, shapes=((),)), domain, problem.n)
+        state_problem(statement, dataclasses.replace(packing, shapes=((),)), domain, problem.n)
     except (IndexError, TypeError, ValueError):
         return False
     return True

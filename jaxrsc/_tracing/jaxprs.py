@@ -15,7 +15,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
+from jax.interpreters import partial_eval
 from jax.typing import ArrayLike
 
 from jaxrsc._tracing.arrays import Array
@@ -29,6 +30,8 @@ _KnownIndex = tuple[tuple[int, ...], tuple[int, ...]]  # The shape and entries o
 
 _OUR_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+
+_MOST_TRIPS = 256  # A longer scan is not unrolled. The same work on one array is far quicker to compile.
 
 INDEXING = frozenset({"dynamic_slice", "gather", "scatter", "scatter-add", "scatter-mul"})
 # `jax.numpy` applies these operations to an index. Repeating them in NumPy compiles nothing.
@@ -139,6 +142,50 @@ def interpret(step: Callable[..., Sequence[_Value]], closed: AnyJaxpr, *argument
     for eqn in jaxpr.eqns:
         values.update(zip(eqn.outvars, step(eqn, *map(read, eqn.invars)), strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def pruned(function: Callable[..., _Value]) -> Callable[..., _Value]:
+    """Return the function without the operations that its result does not depend on."""
+
+    def run(*arguments: object) -> _Value:
+        closed, result = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+        used, _ = partial_eval.dce_jaxpr(bare(closed), True, instantiate=True)
+        return jax.tree.unflatten(jax.tree.structure(result), evaluate(closed.replace(jaxpr=used)))
+
+    return run
+
+
+def intercepting(
+    primitive: Primitive, answer: Callable[..., jax.Array], refusal: str, closed: AnyJaxpr, *arguments: object
+) -> list[jax.Array]:
+    """Run a jaxpr, with `answer(eqn, *operands)` called once in the place of each use of a primitive.
+
+    A call, a branch or a short scan around it becomes straight-line code. Anything else raises TypeError(refusal).
+    """
+    run = functools.partial(intercepting, primitive, answer, refusal)
+
+    def step(eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
+        name, params = eqn.primitive.name, eqn.params
+        if eqn.primitive is primitive:
+            return [answer(eqn, *operands)]
+        if not any(inner.primitive is primitive for inner in steps_in([eqn])):
+            return apply(eqn, *operands)
+        if name in ("jit", "remat2"):
+            return run(params["jaxpr"], *operands)
+        if name == "cond":
+            by_branch = [run(branch, *operands[1:]) for branch in params["branches"]]
+            return [lax.select_n(operands[0], *choices) for choices in zip(*by_branch, strict=True)]
+        if name != "scan" or not 0 < params["length"] <= _MOST_TRIPS:
+            raise TypeError(refusal)
+        (first, count), direction = scan_counts(params), -1 if params["reverse"] else 1
+        carry, rows = list(operands[first : first + count]), []
+        for trip in range(params["length"])[::direction]:
+            results = run(params["jaxpr"], *operands[:first], *carry, *(xs[trip] for xs in operands[first + count :]))
+            carry = results[:count]
+            rows.append(results[count:])
+        return [*carry, *(jax.numpy.stack(column) for column in zip(*rows[::direction], strict=True))]
+
+    return interpret(step, closed, *arguments)
 
 
 # --- Lifting numbers ---

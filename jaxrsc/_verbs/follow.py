@@ -27,7 +27,7 @@ from jaxrsc._linalg.solvers import Solver
 from jaxrsc._results.branch import Branch, Ending, Point, Spans, series_through, span_through
 from jaxrsc._results.function import Function
 from jaxrsc._results.solution import Solution, Status
-from jaxrsc._solve.guess import Guess, on_mesh, with_running_integrals
+from jaxrsc._solve.guess import Guess, completed, on_mesh
 from jaxrsc._solve.status import Fault, Outcome
 from jaxrsc._statement.equation import InterfacesLike
 from jaxrsc._statement.options import ShapeLike, check_parameter, choose_options, choose_tol
@@ -79,7 +79,7 @@ def _as_point(curve: Curve, waypoint: Waypoint) -> Point:
 def _as_waypoint(curve: Curve, point: Point, guess: Guess) -> Waypoint:
     """Convert a fold or a branch point, from which `guess` was made, back to a waypoint to start from."""
     problem, mesh = curve.problem, _own_mesh(curve, point.solution._functions[0])
-    iterate = with_running_integrals(problem, on_mesh(problem.layout, guess, mesh))
+    iterate = completed(problem, on_mesh(problem.layout, guess, mesh))
     answer = Outcome(iterate, Fault.behind(int(point.status)), point.solution.error_estimate, np.int32(0))
 
     def interpolated(u: Function | tuple[Function, ...], *parameters: object) -> np.ndarray:

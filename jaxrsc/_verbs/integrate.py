@@ -24,12 +24,13 @@ from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.features import Watched, unsampled
 from jaxrsc._discrete.jumps import LEAST_JUMP, OFF_CENTRE, with_slivers
 from jaxrsc._discrete.mesh import Mesh, leaning
+from jaxrsc._problem.problem import Jet
 from jaxrsc._results.function import Function
 from jaxrsc._results.reading import INTEGRAL_DOUBT, converges, values_at
 from jaxrsc._results.solution import Solution
 from jaxrsc._solve import remesh
 from jaxrsc._statement.constraints import Unknown, integral_of_unknowns
-from jaxrsc._statement.equation import Jet, explaining_misuse, shown_to
+from jaxrsc._statement.equation import explaining_misuse, shown_to
 from jaxrsc._tracing.analysis import may_jump
 from jaxrsc._tracing.arrays import first_axes, pick, product, strictly_between, uneven
 from jaxrsc._tracing.batching import in_turn

@@ -96,16 +96,16 @@ def _unpack(
     (packing, n, infinite, max_panels), breakpoints = shapes, breakpoints_of(domain)
     mesh, spare = mesh.following(breakpoints), (max_panels or mesh.capacity) - mesh.capacity
     edges = mesh.with_room(mesh.capacity + spare).edges
-    forms = packing.unpack(jnp.pad(z, ((0, spare), (0, 0))) if spare else z, n)
+    forms = packing.stated_forms(jnp.pad(z, ((0, spare), (0, 0))) if spare else z, n)
     anchors, count = jnp.stack([breakpoints[0], breakpoints[-1]]), jnp.asarray(mesh.count, jnp.int32)
     is_growing = jnp.zeros((2, packing.layout(n).jet_size)) if is_growing is None else is_growing
-    is_padded = max_panels is not None
+    is_padded, growing = max_panels is not None, packing.unpack(is_growing.astype(z.dtype), 1)
     functions = [
         Function(form, edges, count, anchors, (flags[..., 0] != 0).astype(jnp.int8), order, is_padded, infinite)
-        for form, flags, order in zip(forms, packing.unpack(is_growing.astype(z.dtype), 1), packing.orders, strict=True)
+        for form, flags, order in zip(forms, growing, packing.stated_orders, strict=False)
     ]
     unknowns = packing.unpack_parameters(z[0])
-    return functions[: packing.stated], unknowns, jnp.array(frozen(breakpoints)), jnp.asarray(status_of(fault))
+    return functions, unknowns, jnp.array(frozen(breakpoints)), jnp.asarray(status_of(fault))
 
 
 @stage
