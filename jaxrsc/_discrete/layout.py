@@ -37,6 +37,7 @@ class Layout:
     orders: tuple[int, ...]  # The order of each real component.
     parameters: int  # The number of real unknown parameters.
     parts: int  # It is 2 if neighbours are the real and imaginary parts of one number, and otherwise 1.
+    fluxes: int = 0  # How many of the components `diff` has added.
 
     @property
     def components(self) -> int:
@@ -64,6 +65,11 @@ class Layout:
     def is_scalar(self) -> bool:
         """Whether there is just one real or complex unknown, so that no relative units need to be found."""
         return self.components == self.parts and not self.parameters
+
+    @property
+    def has_one_unit(self) -> bool:
+        """Whether there is one unknown beside its fluxes, so that the matrix fixes the ratios of their units."""
+        return self.components - self.fluxes == self.parts and not self.parameters
 
     @functools.cached_property
     def blocks(self) -> list[tuple[int, int, slice, slice]]:

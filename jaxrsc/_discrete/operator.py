@@ -121,6 +121,15 @@ class Joints(NamedTuple):
     terms: jax.Array  # (rows, 2, state_size, jet_size): as in `Operator.constraint_terms`.
 
 
+class Misreadings(NamedTuple):
+    """The errors where a constraint or an interface condition reads a highest derivative: see `misreadings`."""
+
+    panels: jax.Array  # (sites,): the panel that is read.
+    errors: jax.Array  # (sites, jet_size): the error in each entry of the jet that is read, and zero in the others.
+    owners: jax.Array  # (sites,): the panel whose link rows hold the conditions.
+    links: jax.Array  # (sites, state_size): the error that results in each of those rows.
+
+
 class Panel(NamedTuple):
     """One panel's rows of the linear system."""
 
@@ -153,6 +162,7 @@ class Operator:
     is_initial: jax.Array | None  # (state_size,): which constraints read the first panel alone. None on one panel.
     weight_errors: jax.Array | None  # (capacity,): the relative quadrature error of the constraints' weights.
     joints: Joints | None = None  # None without interfaces.
+    misreadings: Misreadings | None = None
     factors: Any = None  # The matrix's `Factors` from `_linalg`, if they were computed ahead: see `factorised`.
     slowing: jax.Array | np.ndarray | None = None  # (capacity,): a factor on the rates of all modes: see `growth`.
 

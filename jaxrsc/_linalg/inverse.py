@@ -147,7 +147,7 @@ def _on_batch(batch: Batch) -> _Columns:
     """Choose how to solve for a batch of tasks: with one shared matrix, in lockstep, or member by member."""
     inverse = batch.shapes()[0].inverse
     layout, mesh = inverse.matrix.layout, inverse.matrix.mesh
-    if layout.is_scalar and batch.size and not any(jax.tree.leaves(batch.flags()[0].inverse.matrix)):
+    if layout.has_one_unit and batch.size and not any(jax.tree.leaves(batch.flags()[0].inverse.matrix)):
         return _with_one_matrix(batch)
 
     def on_device(members: Batch) -> _Columns:
@@ -161,7 +161,7 @@ def _on_batch(batch: Batch) -> _Columns:
 
 
 def _with_one_matrix(batch: Batch) -> _Columns:
-    """Solve for members that share a scalar problem's matrix. It has no ratio of units, so the typical ones serve."""
+    """Solve for members that share the matrix of one unknown. Its units cancel, so the typical ones serve."""
     stacked, rhs = batch.stacked()
     task = batch.arguments([leaf[0] for leaf in batch.own])[0]
     inverse = dataclasses.replace(task.inverse, units=lockstep.typical_units(stacked.inverse.units), factors=None)

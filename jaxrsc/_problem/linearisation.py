@@ -17,12 +17,14 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
+from jaxrsc._arguments import ROUNDING_ULPS
 from jaxrsc._discrete import chebyshev, collocation
 from jaxrsc._discrete.decay import component_sizes, magnitudes, with_floor
 from jaxrsc._discrete.features import integral_weights, weight_error
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Index, Mesh
-from jaxrsc._discrete.operator import Evaluation, Joints, Operator, look_up
+from jaxrsc._discrete.operator import Evaluation, Joints, Misreadings, Operator, look_up
+from jaxrsc._linalg.factors import small_inverse
 from jaxrsc._problem.problem import Problem, Samples, Untraced, padded
 from jaxrsc._tracing.analysis import factors, has_factors, radicand
 from jaxrsc._tracing.arrays import Array, largest, largest_size, pick, product, total
@@ -31,6 +33,7 @@ from jaxrsc._tracing.program import Program
 
 _Tree = TypeVar("_Tree")  # A pytree of arrays.
 
+_MISREADING_MARGIN = 2  # Beside a square root, the first-order estimate fell short by up to this factor.
 _REACH = 100  # Within this many times `secant_width` of a radicand's zero, the secant replaces the tangent.
 
 
@@ -269,6 +272,51 @@ def linearise_constraints(problem: Problem, mesh: Mesh, z: jax.Array | None) -> 
     return Constraints(layout, mesh, residual, gains, parameter_gains, *sites)
 
 
+# --- Readings of the highest derivatives ---
+
+
+def misreadings(problem: Problem, constraints: Constraints, z: jax.Array) -> Misreadings | None:
+    """Estimate the errors in the conditions that read a highest derivative, or return None if there are none.
+
+    The state is an integral, and so is far more accurate at a point than the highest derivative, which is merely
+    interpolated from the nodes. With `diff`, the u' of a condition on the flux is such a derivative.
+    """
+    mesh, sites, found = constraints.mesh, problem.highest_sites, []
+    if len(sites):
+        panels, gains = constraints.site_panels[sites], constraints.gains[:, sites].swapaxes(0, 1)
+        found.append((panels, constraints.site_basis[sites, 1], jnp.zeros_like(panels), gains))
+    if problem.joins_highest:
+        after = panels_after_interfaces(problem, mesh).astype(jnp.int32)
+        gains, ends = links_and_gains(problem, _jets_beside(problem.layout, mesh, z, after))[1], jnp.ones(len(after))
+        found += [(after - 1, ends, after, gains[:-1, 0]), (after, -ends, after, gains[:-1, 1])]
+    if not found:
+        return None
+    panels, t, owners, gains = map(jnp.concatenate, zip(*found, strict=True))
+    errors = _errors_in_highest(problem, mesh, z, panels, t.astype(problem.dtype))
+    errors = jnp.where((gains != 0).any(axis=1) & jnp.isfinite(errors), errors, 0)
+    return Misreadings(panels, errors, owners, total(abs(gains) * errors[:, None]))
+
+
+def _errors_in_highest(problem: Problem, mesh: Mesh, z: jax.Array, panels: jax.Array, t: jax.Array) -> jax.Array:
+    """Return |a_m^-1 F| at places `t` of some panels, in the highest entries of an array of shape (points, jet_size).
+
+    That is the change which would make the residuals F vanish there. The leading coefficient a_m is taken at the
+    nearest node, as it may vanish at an end.
+    """
+    layout, (left, right) = problem.layout, mesh.ends(panels)
+
+    def at(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        margin = ROUNDING_ULPS * jnp.finfo(t.dtype).eps * jnp.maximum(abs(left), abs(right))
+        x = jnp.clip(left + (right - left) / 2 * (1 + t), left + margin, right - margin)
+        return x, collocation.jets_on(layout, mesh, z, panels, chebyshev.basis(t, layout.terms)).T
+
+    nodes = jnp.asarray(chebyshev.nodes(layout.n, t.dtype))
+    leading = layout.leading(problem.partials(*at(pick(nodes, abs(t[:, None] - nodes[None]).argmin(axis=1)))))
+    residuals = problem.values(*at(t))
+    errors = total(small_inverse(leading) * jnp.where(jnp.isfinite(residuals), residuals, 0)[None], axis=1)
+    return jnp.zeros((len(t), layout.jet_size), t.dtype).at[:, layout.highest].set(_MISREADING_MARGIN * abs(errors).T)
+
+
 # --- Secants for fractional powers ---
 
 
@@ -373,6 +421,7 @@ def _operator(
         is_initial=constraints.are_initial() if mesh.capacity > 1 else None,
         weight_errors=constraints.weight_errors(),
         joints=_linearise_interfaces(problem, mesh, z) if problem.interfaces and z is not None else None,
+        misreadings=None if z is None else misreadings(problem, constraints, z),
     )
 
 

@@ -24,7 +24,7 @@ from jaxrsc._discrete.features import Watched
 from jaxrsc._discrete.jumps import anchored
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Mesh
-from jaxrsc._tracing.analysis import Switches, has_switches, may_jump, switches
+from jaxrsc._tracing.analysis import Switches, has_switches, may_jump, output_degrees, switches
 from jaxrsc._tracing.arrays import Array, pick, take, uneven
 from jaxrsc._tracing.control import has_x64, library_for, stage
 from jaxrsc._tracing.derivatives import frozen
@@ -119,7 +119,9 @@ class Packing:
     def _layout(self, n: int, has_x64: bool) -> Layout:
         """Cache a layout for each precision, since JAX remembers the one in which it first saw a NumPy table."""
         orders = tuple(self.by_component(self.orders).tolist())
-        return Layout(n, orders, self.parts * sum(map(math.prod, self.parameter_shapes)), self.parts)
+        parameters, fluxes = self.parameter_shapes, self.shapes[self.stated : self.joined]
+        parameter_count, flux_count = (self.parts * sum(map(math.prod, own)) for own in (parameters, fluxes))
+        return Layout(n, orders, parameter_count, self.parts, flux_count)
 
     @functools.cached_property
     def is_stated_value(self) -> np.ndarray:
@@ -295,6 +297,21 @@ class Problem:
     def read(self) -> range:
         """Which of the constraints' flat arguments depend on the unknowns."""
         return range(len(self.readings) + len(self.packing.parameter_shapes))
+
+    @property
+    def highest_sites(self) -> np.ndarray:
+        """The points at which the constraints read a highest derivative, of an equation that is known between nodes."""
+        flags = [False] * len(self._section_positions)
+        for function, derivative, shape, _ in self.readings:
+            flags += [] if shape is None else [derivative == self.packing.orders[function]] * math.prod(shape)
+        return np.flatnonzero([] if self.samples else flags)
+
+    @property
+    def joins_highest(self) -> bool:
+        """Whether the conditions at an interface read a highest derivative, in the same sense."""
+        places = np.cumsum(np.tile(np.add(self.packing.orders[: self.packing.joined], 1), 2)).tolist()
+        graphs = [] if self.samples else [own.conditions.graph for own in self.interfaces]
+        return any(any(output_degrees(graph, range(place, place + 1))) for graph in graphs for place in places)
 
     def values(self, x: jax.Array, jets: jax.Array, samples: Samples = ()) -> jax.Array:
         """Return the equations' residuals F, of shape (components, points), at jets of shape (jet_size, points)."""

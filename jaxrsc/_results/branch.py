@@ -235,6 +235,9 @@ class Point(Judged, Stored):
         """A `Status` code, as an integer array."""
         return self.solution.status
 
+    def _caveat(self) -> str:
+        return self.solution._caveat()
+
     def _explain(self, index: tuple[int, ...]) -> str:
         is_lost = np.asarray(self.status)[index] in (Status.SINGULAR, Status.NOT_CONVERGED, Status.NO_SOLUTION)
         if self._is_branch_point:

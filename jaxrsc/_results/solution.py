@@ -94,6 +94,22 @@ _GMRES_STALLED = (
     "GMRES did not converge, or the function given as `solver` did not. Raise `coarse`, `restart` or `max_restarts` in "
     "`GMRES(...)`; have a function solve with the `matvec` that it is given, for longer; or pass `solver=Direct()`."
 )
+_UNCHECKED_FAILURE = " For a closer diagnosis, solve again without `check=False`."
+_UNCHECKED_DERIVATIVES = " With `n` or `mesh`, `check=False` gives the derivatives of the discrete problem."
+
+
+def why_no_derivatives(has_derivatives: jax.Array, is_adaptive: bool, reuses_mesh: bool) -> str:
+    """Return the sentences that explain a success whose derivatives are NaN, or "" if they are not."""
+    if not len(lacking := np.argwhere(~np.asarray(has_derivatives))):
+        return ""
+    whose = f"of {len(lacking)}, first at index {lacking[0].tolist()}, " * bool(lacking.size)
+    mend = "Raise `max_panels`, or loosen `tol`" if is_adaptive else "Raise `n`, or leave it out"
+    if reuses_mesh:
+        mend = "Add the mesh of a differentiated solve to `mesh`"
+    return (
+        f" But the derivatives {whose}are NaN, as they are not resolved. {mend}. If a differentiated number moves a "
+        "jump, put a breakpoint in `domain` that moves with it."
+    )
 
 
 class Judged:
@@ -112,12 +128,16 @@ class Judged:
             return "The outcome is not known inside a trace: return `status` or the whole solution from it."
         failed = np.argwhere(np.asarray(self.status) != Status.SUCCESS)
         if not len(failed):
-            return ADVICE[Status.SUCCESS]
+            return ADVICE[Status.SUCCESS] + self._caveat()
         index = tuple(failed[0].tolist())
         batch = (
             f"{len(failed)} of {self.status.size} solves failed. The first is at index {list(index)}. " if index else ""
         )
         return batch + self._explain(index)
+
+    def _caveat(self) -> str:
+        """Return what a success must add to its message."""
+        return ""
 
     def _explain(self, index: tuple[int, ...]) -> str:
         """Return the message for the failed member at this index of the batch, which is () for a single result."""
@@ -134,7 +154,7 @@ class Solution(Judged, Stored):
         unknowns: The parameters that were found, shaped like their guess; None without any.
         status: A `Status` code, as an integer array.
         error_estimate: The estimated error, relative to each unknown's largest value. Infinite after a failure that
-            leaves it unknown.
+            leaves it unknown, and NaN with `check=False`.
 
     >>> sol = jaxrsc.solve_linear([0, 0, 1], 2, lambda u: [u(-1), u(1)], n=8)  # x^2 - 1
     >>> bool(sol.success), sol.message, round(float(sol(0.5, derivative=1)), 10)
@@ -145,6 +165,7 @@ class Solution(Judged, Stored):
     unknowns: Any
     status: jax.Array
     error_estimate: jax.Array
+    _resolves_derivatives: jax.Array
     _steps: jax.Array  # How many steps Newton's method took.
     _progress: jax.Array  # The share of the way from `continue_from` to `args`; negative if the first solve failed.
     _reached: Sequence[jax.Array] | None  # The leaves of `args` there; None without `continue_from`.
@@ -159,6 +180,21 @@ class Solution(Judged, Stored):
             return tuple(function(x, derivative, side) for function in self.u)
         return self.u(x, derivative, side)
 
+    @property
+    def has_derivatives(self) -> jax.Array:
+        """False if the derivatives taken of this solve are NaN, because it failed or its mesh does not resolve them.
+
+        `message` then says what to try. To see it under `grad`, return the solution with `has_aux=True`.
+
+        >>> def middle(k):
+        ...     sol = jaxrsc.solve_linear([-k, 0, 1], 1, lambda u: [u(-1), u(1)], n=16)
+        ...     return sol(0.0), sol
+        >>> slope, sol = jax.grad(middle, has_aux=True)(1.0)
+        >>> bool(sol.has_derivatives)
+        True
+        """
+        return self.success & self._resolves_derivatives
+
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> object:
@@ -166,6 +202,10 @@ class Solution(Judged, Stored):
                 return object.__getattribute__(self, name)
             mend = f"Write sol.u.{name}." if hasattr(Function, name) else "For its values, call it: sol(x)."
             raise AttributeError(f"A Solution has no attribute {name!r}. {mend}")
+
+    def _caveat(self) -> str:
+        advice = why_no_derivatives(self._resolves_derivatives, self._functions[0]._padded, self._reuses_mesh)
+        return advice and advice + _UNCHECKED_DERIVATIVES
 
     def _explain(self, index: tuple[int, ...]) -> str:
         def own(array: jax.Array) -> np.ndarray:
@@ -185,6 +225,8 @@ class Solution(Judged, Stored):
             advice += " Try other `unknowns` too. If `domain` is a function of them, its points may be bound to cross."
         if self._reuses_mesh and status in (Status.SINGULAR, Status.NOT_CONVERGED, Status.NONFINITE):
             advice += _MESH_MAY_BE_AT_FAULT
+        if np.isnan(own(self.error_estimate)):
+            advice += _UNCHECKED_FAILURE
         if self.error_estimate.dtype == np.float32 and status != Status.BAD_DOMAIN:
             advice += SINGLE_PRECISION
         if self._reached is None or status == Status.BAD_DOMAIN:

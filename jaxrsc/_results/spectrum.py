@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxrsc._discrete import chebyshev
 from jaxrsc._results.function import Function
-from jaxrsc._results.solution import ADAPT_AGAIN, ADVICE, SINGLE_PRECISION, Judged, Status
+from jaxrsc._results.solution import ADAPT_AGAIN, ADVICE, SINGLE_PRECISION, Judged, Status, why_no_derivatives
 from jaxrsc._results.storage import Stored
 from jaxrsc._tracing.arrays import product, uneven
 from jaxrsc._tracing.control import has_values, in_current_precision, in_own_modes, stage, with_automatic_axes
@@ -118,6 +118,7 @@ class Spectrum(Judged, Stored):
     values: jax.Array
     status: jax.Array
     error_estimate: jax.Array
+    _resolves_derivatives: jax.Array
     _modes: Function | tuple[Function, ...]  # They are not normalised, and their values have a first axis for the mode.
     _breakpoints: jax.Array  # The finite breakpoints.
     _is_adaptive: bool = dataclasses.field(metadata={"static": True})  # Whether refinement chose the panels.
@@ -143,8 +144,16 @@ class Spectrum(Judged, Stored):
         return found if isinstance(modes, tuple) else found[0]
 
     @property
+    def has_derivatives(self) -> jax.Array:
+        """As for a `Solution`. A multiple eigenvalue may still lack derivatives of its own."""
+        return self.success & self._resolves_derivatives
+
+    @property
     def _functions(self) -> tuple[Function, ...]:
         return self._modes if isinstance(self._modes, tuple) else (self._modes,)
+
+    def _caveat(self) -> str:
+        return why_no_derivatives(self._resolves_derivatives, self._is_adaptive, self._reuses_mesh)
 
     def _explain(self, index: tuple[int, ...]) -> str:
         status, error = Status(int(np.asarray(self.status)[index])), np.asarray(self.error_estimate)[index]

@@ -112,6 +112,8 @@ def solve_on(options: Options, problem: Problem, start: Iterate, aim: Aim, tacti
 
 def checked(options: Options, problem: Problem, outcome: Outcome, aim: Aim) -> Outcome:
     """Check a solution on a mesh that cannot grow. Whatever would call for more panels is a fault."""
+    if not options.method.is_checked:
+        return outcome
     estimates = _estimate(options, problem, outcome, aim)
     if all(own is None for own in estimates):
         return outcome
@@ -273,7 +275,7 @@ def _cut(layout: Layout, breakpoints: jax.Array, evidence: _Evidence, is_halved:
 def _has_pole(layout: Layout, breakpoints: jax.Array, outcome: Outcome, tol: Array) -> jax.Array:
     """Tell whether the only error left is a gross one on a panel that cannot be split, so that refining is in vain."""
     mesh, _, scales = outcome.iterate
-    is_gross = largest((outcome.tails > jnp.maximum(tol, GROSS_ERROR) * scales.size[None]) & layout.is_converging[None])
+    is_gross = largest((outcome.tails > jnp.maximum(tol, GROSS_ERROR) * scales.size[None]) & layout.is_state[None])
     is_stuck = mesh.live & ~mesh.splittable() & ~mesh.is_last_beside(breakpoints)
     return (largest(outcome.panel_errors) <= tol) & (is_gross & is_stuck).any()
 

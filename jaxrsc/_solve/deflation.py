@@ -28,7 +28,7 @@ from jaxrsc._problem.problem import Packing, Problem
 from jaxrsc._solve.estimate import Scales, probe_rhs, scales_at
 from jaxrsc._solve.guess import Avoided, Guess, distance, first_iterate, on_mesh
 from jaxrsc._solve.homotopy import solve_from
-from jaxrsc._solve.inspection import blanked, inspected
+from jaxrsc._solve.inspection import finished
 from jaxrsc._solve.options import Method, Options
 from jaxrsc._solve.status import Count, Fault, Flag, Iterate, Outcome
 from jaxrsc._tracing.arrays import Array, choose, pick, product, take, uneven
@@ -228,7 +228,7 @@ def _search(options: Options, problem: Problem, guess: Guess, tol: Array) -> Out
         kept = zeros_for(solve_and_compare, start)[0]
     first: _Attempt = start, walk, kept, np.int32(0)
     (_, _, outcome, _), _ = repeat(attempt, first)
-    return blanked(inspected(options.differentiated, problem, outcome), options.strict)
+    return finished(options, problem, outcome)
 
 
 _member_by_member = in_turn(_search)

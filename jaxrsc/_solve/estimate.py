@@ -5,8 +5,8 @@ amplifies that error. With the partial derivatives a_k = dF/du^(k), and m the or
 
 0. Rounding. Each row is perturbed by the size of its own terms, sum_k |a_k| |u^(k)|, times an irregular factor. The
    ratio |response| / |u| is the condition number of the problem itself, whatever its units and resolution.
-1. Truncation. The equation is perturbed by |a_m| times the defect that the unresolved modes leave in u^(m). The
-   response is the global error.
+1. Truncation. The equation is perturbed by |a_m| times the defect that the unresolved modes leave in u^(m), and
+   a condition that reads u^(m) by its error there. The response is the global error.
 2. For a system, rounding again, with each component weighted by its last response. This step of the power method tells
    a component that rounding swamps because it is zero from one that the problem leaves undetermined.
 
@@ -155,7 +155,12 @@ def probe_rhs(scales: Scales, operator: Operator, panel: Panel) -> jax.Array:
         is_crowded = right - left < layout.n**2 * jnp.finfo(dtype).eps * jnp.maximum(abs(left), abs(right))
         defect *= jnp.where(is_crowded, _CROWDED, hidden_at_ends(layout, pick(operator.z, panel.index)))
     truncation = total(layout.leading(partials) * defect[None, :, None], axis=1).ravel()
-    rhs = jnp.concatenate([rounding[:1], jnp.pad(truncation, (0, layout.state_size))[None], rounding[1:]])
+    if (misread := operator.misreadings) is None:
+        truncation = jnp.pad(truncation, (0, layout.state_size))
+    else:
+        in_links = total(jnp.where((misread.owners == panel.index)[:, None], misread.links, 0), axis=0)
+        truncation = jnp.concatenate([truncation, in_links])
+    rhs = jnp.concatenate([rounding[:1], truncation[None], rounding[1:]])
     if operator.mesh.capacity == 1:
         return rhs
     # Each panel gets its own weight. Equal panels that each flip the sign of a growing solution would otherwise cancel
@@ -296,18 +301,22 @@ def diagnose(method: Method, operator: Operator, measured: _Measurements, before
     errors, local_errors = worst_tail(method, layout, tails - noise_tails), _largest(tails, is_value[None])
     if operator.weight_errors is not None:
         errors, local_errors = (jnp.maximum(own, operator.weight_errors) for own in (errors, local_errors))
+    global_error = _largest(responses[1] / size, is_value)
+    if (misread := operator.misreadings) is not None:  # A large error in u' is harmless where it carries no flux.
+        errors = errors.at[misread.panels].max(jnp.minimum(largest(misread.errors / size[None]), global_error))
     mendable = jnp.where(mesh.splittable(), errors, 0)
     if mesh.is_adapted:  # A derivative may be singular at a breakpoint. Elsewhere, the narrowest panel hides a pole.
         is_singular = mesh.is_last_beside(operator.breakpoints)
         mendable = jnp.where(is_singular & mesh.may_deepen(max(layout.orders)), local_errors, mendable)
         local_errors = jnp.maximum(local_errors, jnp.where(mesh.splittable() | is_singular, 0, errors))
     local_error = keeping_nan(largest(local_errors), total(measured.tails))
-    global_error = _largest(responses[1] / size, is_value)
     if not method.is_adaptive:
         global_error = jnp.maximum(global_error, jnp.minimum(global_error * measured.aliasing, _MOST_SUSPECTED))
     # The estimates are of first order, and beyond this they are not believed: a mode that grows too fast for a panel
     # grows too little on it, in the probes as in the solution.
     is_unsure = condition * local_error > 1
+    if not method.is_checked:
+        local_error, global_error, is_unsure, mendable = map(jnp.zeros_like, (condition, condition, is_unsure, errors))
     if method.most_condition is not None:
         condition = jnp.where(condition > method.most_condition, jnp.maximum(condition, 1 / eps), condition)
     return Diagnostics(

@@ -19,8 +19,8 @@ from jaxrsc._discrete.jumps import LEAST_JUMP, carried, is_rough, jump_moves
 from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._problem.problem import Problem
 from jaxrsc._results.solution import Status
-from jaxrsc._solve.options import Differentiated
-from jaxrsc._solve.status import Count, Fault, Flag, Iterate, Outcome, believed_error
+from jaxrsc._solve.options import Differentiated, Options
+from jaxrsc._solve.status import Count, Fault, Flag, Iterate, Outcome, believed_error, without_checks
 from jaxrsc._tracing.analysis import may_jump
 from jaxrsc._tracing.arrays import pick, smallest, uneven
 from jaxrsc._tracing.control import is_traced, stage
@@ -62,9 +62,13 @@ def inspected(
     )
 
 
-def blanked(outcome: Outcome, strict: bool) -> Outcome:
-    """Turn a strict failure into NaN if it cannot be raised, because its status is traced."""
-    if not (strict and is_traced(outcome.fault)):
+def finished(options: Options, problem: Problem, outcome: Outcome, suits_guess: jax.Array | None = None) -> Outcome:
+    """Inspect the outcome, and turn a strict failure into NaN if it cannot be raised, as its status is traced."""
+    if options.method.is_checked:
+        outcome = inspected(options.differentiated, problem, outcome, suits_guess)
+    else:
+        outcome = without_checks(inspected(None, problem, outcome))
+    if not (options.strict and is_traced(outcome.fault)):
         return outcome
     z = outcome.iterate.z
     z *= jnp.where(outcome.is_solved, 1, jnp.nan).astype(z.dtype)

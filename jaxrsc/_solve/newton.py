@@ -285,7 +285,7 @@ def _take_step(
         is_premature = (diagnostics.global_error > tol) & ~decision.is_noise
         is_premature &= decision.remaining < decision.length / 2
         done &= is_stuck | ~is_premature
-    faults = step_faults(solved, diagnostics, converged, tol) | {
+    faults = step_faults(method, solved, diagnostics, converged, tol) | {
         Fault.COARSE: needs_panels | (stalled & ~is_first & (worst > GROSS_ERROR)),
         Fault.DIVERGED: ~(is_first | method.is_linear | converged),  # Overflow there is not the problem's fault.
     }
@@ -316,6 +316,8 @@ def _take_step(
     kept = state.past, state.outcome, state.setbacks
     past, outcome, setbacks = choose(state.is_over, kept, (past, outcome, setbacks))
     state = _State(z, direction, past, outcome, state.ladder, setbacks, state.is_over | done)
+    if not method.is_checked:
+        return state, ~batch_any(~state.is_over)
     return _with_ladder(operator, state, diagnostics.condition, is_final)
 
 
@@ -511,7 +513,7 @@ def _unchecked_step(
     goes_on = jnp.isfinite(largest(step_size)) & ((theta < 1) | (last.steps == 0)) & (last.steps + 1 < _MOST_UNCHECKED)
 
     in_vain, z = ~(arrived & goes_on), jnp.where(goes_on, z, jnp.nan)
-    if layout.is_scalar:
+    if layout.is_scalar and method.is_checked:
         in_vain |= decay.tails(layout, z)[0, 0] > _HOPELESS_TAIL * tol * (size + step_size)[0]
     return _Approach(z, step_size, last.steps + 1), in_vain, arrived | ~goes_on
 
@@ -531,7 +533,8 @@ def _last_step(method: Method, operator: Operator, approach: _Approach, aim: Aim
     state = state._replace(past=state.past._replace(steps=approach.steps, step_size=approach.step_size))
     solved = solve_step(method.solver, operator, scales.size, Partial(probe_rhs, scales))
     state, _ = _take_step(method, operator, solved, state, aim)
-    is_stiff = growth.steepness(operator, state.past.scales)[0] > 1  # Only the ladder could then rule out growth.
+    # If the panel is stiff, only the ladder could rule out growth.
+    is_stiff = method.is_checked and growth.steepness(operator, state.past.scales)[0] > 1
     return _outcome_of(operator.mesh, state).flagged({Fault.UNCONVERGED: ~state.is_over | is_stiff})
 
 
@@ -539,7 +542,8 @@ def _last_step(method: Method, operator: Operator, approach: _Approach, aim: Aim
 
 
 def takes_single_step(problem: Problem) -> bool:
-    return problem.is_one_interval and problem.is_linear and problem.layout.is_scalar
+    is_plain = problem.is_one_interval and problem.is_linear and problem.layout.is_scalar
+    return is_plain and not len(problem.highest_sites)
 
 
 def linearised(problem: Problem, mesh: Mesh, z: jax.Array) -> Operator:
@@ -555,6 +559,8 @@ def _single_step(method: Method, operator: Operator, tol: Array) -> Outcome:
     The matrix and the probes do not depend on the right-hand side, so a batch of right-hand sides shares them.
     """
     outcome, steepness = _solve_from_zero(method, operator, tol)
+    if not method.is_checked:
+        return outcome
     if is_traced(steepness):
         return _with_growth(outcome, _grows_in_turn(steepness, method, operator))
     return _with_growth(outcome, _grows(steepness, method, operator)) if np.asarray(steepness)[0] > 1 else outcome
@@ -597,7 +603,7 @@ def _diagnose_single(
     solved = Step(z, operator.panel(0).is_finite, defects[0])
     outcome = Outcome(
         iterate=Iterate(operator.mesh, z, diagnostics.scales),
-        fault=first_fault(step_faults(solved, diagnostics, jnp.bool_(True), tol)),
+        fault=first_fault(step_faults(method, solved, diagnostics, jnp.bool_(True), tol)),
         error=diagnostics.error,
         steps=jnp.int32(1),
         condition=diagnostics.condition,

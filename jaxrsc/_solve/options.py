@@ -24,6 +24,7 @@ class Method:
     is_linear: bool
     is_adaptive: bool  # Whether the mesh is refined.
     is_adapted: bool  # Whether refinement chooses the mesh, now or in an earlier solve. Its checks are then closer.
+    is_checked: bool = True  # If not, a solution of the discrete equations is a success, whatever its error.
     most_condition: float | None = None  # With an inexact Jacobian, a larger condition number counts as singular.
 
 

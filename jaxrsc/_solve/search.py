@@ -26,7 +26,7 @@ from jaxrsc._solve.adapt import checked
 from jaxrsc._solve.deflation import search_elsewhere
 from jaxrsc._solve.guess import Guess, completed, first_iterate, on_fixed_mesh
 from jaxrsc._solve.homotopy import solve_from
-from jaxrsc._solve.inspection import blanked, inspected
+from jaxrsc._solve.inspection import finished
 from jaxrsc._solve.newton import Aim, takes_single_step, undamped_newton
 from jaxrsc._solve.options import Options
 from jaxrsc._solve.status import Outcome
@@ -68,12 +68,12 @@ def _on_first_mesh(options: Options, problem: Problem, guess: Guess, tol: Array)
         return outcome
     outcome = checked(options, problem, outcome, Aim(tol))
     suits_if_adaptive = suits_guess if options.method.is_adaptive else None
-    return blanked(inspected(options.differentiated, problem, outcome, suits_if_adaptive), options.strict)
+    return finished(options, problem, outcome, suits_if_adaptive)
 
 
 def _in_full(options: Options, problem: Problem, guess: Guess, tol: Array) -> Outcome:
     outcome = solve_from(options, problem, first_iterate(problem, guess, options.max_panels), tol, guess.is_given)
-    return blanked(inspected(options.differentiated, problem, outcome), options.strict)
+    return finished(options, problem, outcome)
 
 
 def _with_short_arrays_first(options: Options, problem: Problem, guess: Guess, tol: Array) -> Outcome:

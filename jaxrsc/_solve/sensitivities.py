@@ -22,13 +22,15 @@ from jaxrsc._problem.linearisation import residual
 from jaxrsc._problem.problem import Problem
 from jaxrsc._solve.estimate import Scales, sizes_and_tails, worst_tail
 from jaxrsc._solve.options import Differentiated, Method
-from jaxrsc._solve.status import GROSS_ERROR, Iterate, Outcome
+from jaxrsc._solve.status import GROSS_ERROR, Flag, Iterate, Outcome
 from jaxrsc._tracing.arrays import Array, Tree, largest, pick, take, uneven
 from jaxrsc._tracing.control import stage
 from jaxrsc._tracing.derivatives import split_leaves
 
 _AIM = 10  # Refinement aims for an error in a sensitivity of this many times `tol`.
 _LIMIT = 1e3  # With an error above this many times `tol`, derivatives are NaN.
+# They are NaN above this many times a gross error too. At a point, their error is often that far below its estimate.
+_PESSIMISM = 5
 # Their linear solves reach these multiples of `tol` on one panel and on many, where residuals weigh unevenly.
 _ACCURACY = 0.01, 1e-4
 _MOST_DIRECTIONS = 8  # If more numbers than this are differentiated, they share directions.
@@ -48,11 +50,11 @@ class Sensitivities(NamedTuple):
 
 
 def sensitivity_aim(tol: Array) -> jax.Array:
-    return _short_of_gross(_AIM, tol)
+    return jnp.minimum(_AIM * tol, jnp.maximum(tol, GROSS_ERROR))
 
 
 def sensitivity_limit(tol: Array) -> jax.Array:
-    return _short_of_gross(_LIMIT, tol)
+    return jnp.minimum(_LIMIT * tol, _PESSIMISM * jnp.maximum(tol, GROSS_ERROR))
 
 
 @stage
@@ -60,17 +62,20 @@ def are_resolved(found: Sensitivities, tol: Array) -> jax.Array:
     return largest(largest(found.errors)) <= sensitivity_limit(tol)
 
 
-def _short_of_gross(factor: float, tol: Array) -> jax.Array:
-    """Return `factor * tol`, but no more than a gross error unless `tol` itself is."""
-    return jnp.minimum(factor * tol, jnp.maximum(tol, GROSS_ERROR))
-
-
 def find_sensitivities(
     method: Method, wrt: Differentiated, problem: Problem, operator: Operator, outcome: Outcome, tol: Array
 ) -> Sensitivities:
     """Solve for the sensitivities, with the `operator` linearised at the outcome. On an emptied mesh they are zero."""
     forcing = _forcing(method, wrt, problem, operator.mesh, outcome.iterate.z)
-    return _respond(method, operator, forcing, outcome.iterate.scales, (outcome.tails, outcome.noise_tails), tol)
+    tails, are_mixed = (outcome.tails, outcome.noise_tails), np.bool_(_numbers_in(wrt, problem) >= 2 * len(forcing))
+    return _respond(method, operator, forcing, outcome.iterate.scales, tails, tol, are_mixed)
+
+
+def _numbers_in(wrt: Differentiated, problem: Problem) -> int:
+    """Count the differentiated numbers. An array of samples counts as one, as it does in `_directions`."""
+    leaves, copies = jax.tree.leaves(problem), dict(wrt.twins)
+    own = ((place, field) for place, field in zip(wrt.leaves, wrt.fields(problem), strict=True) if place not in copies)
+    return sum(1 if field == "samples" else np.size(leaves[place]) for place, field in own)
 
 
 def along_directions(
@@ -147,6 +152,7 @@ def _respond(
     scales: Scales,
     tails: tuple[jax.Array, jax.Array],
     tol: jax.Array,
+    are_mixed: Flag,
 ) -> Sensitivities:
     """Solve for the sensitivities and measure them. `tails` holds the solution's own tails, and those of rounding."""
     layout, mesh = operator.layout, operator.mesh
@@ -155,7 +161,7 @@ def _respond(
         is_innermost = mesh.is_last_beside(operator.breakpoints)[:, None] & is_equation[None]
         forcing = jnp.concatenate([forcing, jnp.where(is_innermost[None], forcing, 0)])
     changes = solve_columns(method.solver, operator, scales.size, forcing, _ACCURACY[mesh.capacity > 1] * tol)
-    return measure_changes(method, layout, operator.breakpoints, Iterate(mesh, changes, scales), tails, tol)
+    return measure_changes(method, layout, operator.breakpoints, Iterate(mesh, changes, scales), tails, tol, are_mixed)
 
 
 @stage
@@ -166,12 +172,18 @@ def measure_changes(
     found: Iterate,
     known_tails: tuple[jax.Array, jax.Array],
     tol: Array,
+    are_mixed: Flag = np.False_,
 ) -> Sensitivities:
-    """Measure each sensitivity in `found.z` against the solution's scales, rescaled to its own largest component."""
+    """Measure each sensitivity in `found.z` against the solution's scales, rescaled to its own largest component.
+
+    If the directions `are_mixed` from several numbers each, one of them may be small by mere cancellation. They are
+    then all measured against the largest.
+    """
     (mesh, changes, scales), (own_tails, noise_tails) = found, known_tails
     by_panel, count = changes.swapaxes(0, 1), len(changes) // (2 if mesh.is_adapted else 1)
     sizes, tails = sizes_and_tails(layout, mesh, lambda index: pick(by_panel, index), len(changes), count)
     sizes, owed = sizes[:count], sizes[count:]
+    sizes = jnp.where(are_mixed, largest(sizes, axis=0)[None], sizes)
     values, info, share = take(scales.size, layout.value_of), jnp.finfo(sizes.dtype), largest(scales.share)
     ratio = largest(take(sizes, layout.value_of) / values[None])[:, None]
     # One that is zero may only have missed a narrow feature, so it keeps a scale: one too large for noise.

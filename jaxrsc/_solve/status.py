@@ -17,8 +17,9 @@ from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._linalg.inverse import Step
 from jaxrsc._results.solution import Status
 from jaxrsc._solve.estimate import Diagnostics, Scales
+from jaxrsc._solve.options import Method
 from jaxrsc._tracing.arrays import Array
-from jaxrsc._tracing.control import is_traced
+from jaxrsc._tracing.control import is_traced, stage
 
 # Scalars that start as NumPy's, since making one outside a stage compiles nothing.
 Flag = jax.Array | np.bool_
@@ -122,8 +123,13 @@ def status_of(fault: Count) -> Count:
     return jnp.asarray(_STATUSES)[fault] if is_traced(fault) else _STATUSES[np.asarray(fault)]
 
 
-def step_faults(solved: Step, diagnostics: Diagnostics, converged: jax.Array, tol: Array) -> dict[Fault, jax.Array]:
+def step_faults(
+    method: Method, solved: Step, diagnostics: Diagnostics, converged: jax.Array, tol: Array
+) -> dict[Fault, jax.Array]:
     """Flag the faults that the iterate would have if this Newton step were the last. A NaN fails each comparison."""
+    if not method.is_checked:  # What a singular matrix returns is no solution of the discrete equations.
+        has_digits = jnp.isfinite(solved.defect) & (diagnostics.rounding_error < _BELIEVED_ERROR)
+        return {Fault.NONFINITE: ~solved.is_finite, Fault.UNCONVERGED: ~(converged & has_digits)}
     is_coarse = diagnostics.local_error > GROSS_ERROR  # Such a mesh can be nearly singular on its own account.
     return {
         Fault.NONFINITE: ~solved.is_finite,
@@ -136,6 +142,14 @@ def step_faults(solved: Step, diagnostics: Diagnostics, converged: jax.Array, to
 def with_growth(outcome: Outcome, is_growing: Flag) -> Outcome:
     """Revoke a success, and raise its error estimate to 1, if a mode grows too fast for the mesh to show it."""
     return outcome.flagged({Fault.HIDDEN_GROWTH: is_growing}).with_error(is_growing)
+
+
+@stage
+def without_checks(outcome: Outcome) -> Outcome:
+    """Drop the error estimate, and reduce any fault to one of the two that an unchecked solve reports."""
+    is_undefined = (outcome.fault == Fault.NONFINITE) | (outcome.fault == Fault.BAD_DOMAIN)
+    fault = first_fault({Fault.NONFINITE: is_undefined, Fault.UNCONVERGED: ~outcome.is_solved})
+    return outcome._replace(fault=fault, error=jnp.full_like(outcome.error, jnp.nan))
 
 
 def believed_error(status: Count, error: jax.Array) -> jax.Array:

@@ -273,4 +273,5 @@ def _as_spectrum(
         level = jnp.zeros((2, *forms.shape[1:-1]), jnp.int8)
         functions.append(Function(forms, edges, count, anchors, level, order, capacity > 1 and is_adaptive, infinite))
     modes, breakpoints = packing.present(functions), jnp.array(frozen(breakpoints))
-    return Spectrum(values, found.status, found.error, modes, breakpoints, is_adaptive, reuses_mesh)
+    judged = found.status, found.error, found.has_derivatives
+    return Spectrum(values, *judged, modes, breakpoints, is_adaptive, reuses_mesh)

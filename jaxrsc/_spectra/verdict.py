@@ -23,6 +23,7 @@ from jax import lax
 from jaxrsc._discrete import chebyshev, collocation, decay
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Index, Mesh
+from jaxrsc._problem.linearisation import linearise_constraints, misreadings
 from jaxrsc._problem.pencil import (
     Pencil,
     at_eigenvalue,
@@ -106,6 +107,8 @@ def _measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
     own = at_nodes.max(axis=(0, 3))
     peaks = jnp.maximum(largest(own), jnp.finfo(own.dtype).tiny)[:, None]
     against = jnp.maximum(own, _LIFT * peaks)[None]
+    if len(problem.highest_sites) or problem.joins_highest:
+        defects += jax.vmap(functools.partial(_misread, problem, mesh), (0, 1, 1), 1)(values, pairs.right, pairs.left)
     weight_errors = constraints_of(problem, mesh).weight_errors()
     defects = defects / pairs.scales[None] + (0 if weight_errors is None else weight_errors[:, None])
     residuals = polynomial(images, each(values))
@@ -118,6 +121,15 @@ def _measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
         residual=_residual_errors(pairs, values, residuals, peaks[:, 0], rounding / pairs.scales),
         units=take(shares, np.cumsum(is_value) - 1),
     )
+
+
+def _misread(problem: Problem, mesh: Mesh, value: jax.Array, z: jax.Array, y: jax.Array) -> jax.Array:
+    """Return each panel's share of the error in one value that comes of `misreadings`."""
+    problem = at_eigenvalue(problem, value)
+    misread = misreadings(problem, linearise_constraints(problem, mesh, None), z)
+    assert misread is not None
+    effects = (abs(pick(y, misread.owners)[:, -problem.layout.state_size :]) * misread.links).sum(axis=1)
+    return jnp.zeros(mesh.capacity, effects.dtype).at[misread.panels].add(effects)
 
 
 def _best_fitting(pairs: Pairs, images: jax.Array) -> jax.Array:

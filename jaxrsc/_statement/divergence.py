@@ -75,8 +75,14 @@ def diff(expression: ArrayLike) -> jax.Array:
     0.9090909091
     """
     if callable(expression):
-        raise TypeError("`diff` takes an expression inside an equation, such as diff(a(x) * u[1]), and no function.")
+        raise TypeError("`diff` takes an expression inside an equation, such as diff(a(x) * u[1]) or diff(u[0]).")
     return _primitive.bind(jnp.asarray(expression) * 1.0)
+
+
+def refuse_diff(program: Program) -> None:
+    """Raise a TypeError if a function that is no equation calls `diff`."""
+    if _primitive.name in program.graph.fingerprint.primitives:
+        _refuse()
 
 
 def _refuse(*_: object) -> NoReturn:
@@ -88,6 +94,7 @@ _primitive.def_abstract_eval(lambda operand: operand)
 _primitive.def_impl(_refuse)
 mlir.register_lowering(_primitive, _refuse)
 ad.defjvp(_primitive, lambda change, _: _primitive.bind(change))
+ad.primitive_transposes[_primitive] = _refuse
 batching.primitive_batchers[_primitive] = lambda operands, axes: (_primitive.bind(*operands), axes[0])
 
 

@@ -27,6 +27,7 @@ from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._problem.problem import Packing, Problem, with_anchored_domain
 from jaxrsc._solve.options import Options
+from jaxrsc._statement.divergence import refuse_diff
 from jaxrsc._statement.equation import Derivatives, InterfacesLike, Statement
 from jaxrsc._statement.mesh import Earlier
 from jaxrsc._statement.options import MOST_ORDER, check_n, choose_options, is_adapted, points_per_panel
@@ -50,13 +51,15 @@ Term = ArrayLike | Callable[[jax.Array], ArrayLike]  # A number, samples, or a f
 _Traced = ArrayLike | Program
 
 
-def _with_samples(terms: list[_Traced], problem: Problem) -> Problem:
-    """Return the problem with its `samples` and `unsampled` filled in."""
+def _with_samples(terms: list[_Traced], problem: Problem, check: bool) -> Problem:
+    """Return the problem with its `samples` filled in and, for the checks, its `unsampled`."""
     problem = with_anchored_domain(problem, [term for term in terms if isinstance(term, Program)])
     breakpoints, n, dtype = problem.breakpoints, problem.n, problem.packing.dtype
     x = _nodes(breakpoints, n)
 
     def sample(place: int, term: _Traced) -> tuple[Array, jax.Array | None]:
+        if isinstance(term, Program) and not check:
+            return _sampled(term, x, dtype=dtype), None
         if isinstance(term, Program):
             known, missed = frozen((term, breakpoints)), None
             if is_searched := _may_be_steep(*known):
@@ -132,6 +135,7 @@ def state_linear(
     strict: bool = True,
     interfaces: InterfacesLike | None = None,
     mesh: Earlier | None = None,
+    check: bool = True,
 ) -> tuple[Problem, Options]:
     """Return the problem and its options. The terms are sampled last, once all the sizes have been checked."""
     check_n(n)
@@ -163,9 +167,9 @@ def state_linear(
     if not problem.is_linear:
         names = "`constraints`" if interfaces is None else "`constraints` and `interfaces`"
         raise ValueError(f"{names} must be affine in u for a linear solve. Use `jaxrsc.solve` for nonlinear ones.")
-    options = choose_options(problem, domain, n, solver, max_panels, strict, mesh)
+    options = choose_options(problem, domain, n, solver, max_panels, strict, mesh, check)
     if is_sampled:
-        problem = _with_samples(traced, problem)
+        problem = _with_samples(traced, problem, check)
     return problem, options
 
 
@@ -200,6 +204,7 @@ def _trace_term(name: str, term: Term, dtype: np.dtype) -> _Traced:
     if not callable(term):
         return term
     program = trace_pointwise(name, lambda x: as_array(call_in_users_modes(term, x)), jax.ShapeDtypeStruct((), dtype))
+    refuse_diff(program)
     if program.graph.outputs.shape:
         raise ValueError(f"`{name}` must return a scalar for a scalar x, not shape {program.graph.outputs.shape}.")
     return program

@@ -60,10 +60,15 @@ def choose_options(
     max_panels: int | None,
     strict: bool,
     mesh: Earlier | None = None,
+    check: bool = True,
 ) -> Options:
     """Choose the linear solver and the most panels, and check that the problem will fit in memory."""
     layout, adapted = problem.layout, is_adapted(n, domain, mesh)
     adaptive = adapted and mesh is None
+    if adaptive and not check:
+        raise ValueError(
+            "`check=False` needs `mesh`, or `n` on a finite domain: without the checks, no panels can be chosen."
+        )
     solver = GMRES() if solver is None else solver
     if not isinstance(solver, Direct | GMRES):
         raise TypeError(
@@ -86,7 +91,7 @@ def choose_options(
         raise ValueError(
             f"{panels} panels of this size need too much memory. Lower `max_panels` to {_MOST_WORKSPACE // per_panel}."
         )
-    method = Method(solver, problem.is_linear, adaptive, adapted)
+    method = Method(solver, problem.is_linear, adaptive, adapted, bool(check))
     return Options(method, int(max_panels) if adaptive else None, bool(strict), reuses_mesh=mesh is not None)
 
 

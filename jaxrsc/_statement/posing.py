@@ -59,6 +59,7 @@ from jaxrsc._tracing.control import (
     has_x64,
     in_current_precision,
     is_traced,
+    library_for,
     stage,
     without_users_modes,
 )
@@ -430,7 +431,9 @@ def _as_avoided(posed: Posed, solution: Solution) -> Avoided:
         chart = problem.breakpoints, problem.moving_domain(solution.unknowns, problem.homotopy)
     values = jax.tree_util.Partial(_values, functions, chart)
     edges = None if chart or not functions[0]._padded else functions[0]._edges
-    return Avoided(Guess(values, parameters, edges, packing, False), solution.error_estimate)
+    library, error = library_for(solution.status), solution.error_estimate  # An unchecked solve leaves it NaN.
+    error = library.where(library.isnan(error), library.where(solution.success, 0, np.inf).astype(error.dtype), error)
+    return Avoided(Guess(values, parameters, edges, packing, False), error)
 
 
 def _values(

@@ -78,6 +78,7 @@ def _as_solution(options: Options, problem: Problem, outcome: Outcome) -> Soluti
         unknowns=unknowns,
         status=status,
         error_estimate=outcome.error,
+        _resolves_derivatives=outcome.has_derivatives,
         _steps=outcome.steps,
         _progress=outcome.progress,
         _reached=None,

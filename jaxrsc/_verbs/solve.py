@@ -53,6 +53,7 @@ def solve(
     progress: bool = False,
     avoid: AvoidLike = (),
     mesh: MeshLike | None = None,
+    check: bool = True,
 ) -> Solution:
     """Solve `equation(x, u, *args) = 0` with `constraints(u, *args) = 0`, linear or not.
 
@@ -82,6 +83,9 @@ def solve(
         avoid: Earlier solutions of the same problem. The result differs from them all, or is a failure.
         mesh: An earlier `Solution`, `Spectrum` or `Point`, or a list of them. The problem is solved on its panels,
             stretched to `domain`, and checked but not refined. With no `guess`, it starts from that result.
+        check: If false, which needs `n` or `mesh`, return the solution of the discrete equations and its derivatives,
+            however far they are from the true ones. `error_estimate` is then NaN, and a failure is NONFINITE or
+            NOT_CONVERGED.
 
     >>> sol = jaxrsc.solve(lambda x, u: u[2] + jnp.exp(u[0]), lambda u: [u(0.0), u(1.0)], order=2, domain=(0, 1))
     >>> round(float(sol(0.5)), 10)
@@ -103,7 +107,7 @@ def solve(
         mesh=earlier,
     )
     problem, start = posed.problem, with_avoided(posed, avoid)
-    chosen = choose_options(problem, posed.domain, n, solver, max_panels, strict, earlier)
+    chosen = choose_options(problem, posed.domain, n, solver, max_panels, strict, earlier, check)
     with with_bar(chosen, progress) as options, posed.blaming_closures():
         solution = run(options, problem, start, choose_tol(tol, options, problem.dtype))
     if continue_from is not None and not problem.is_linear:
@@ -127,6 +131,7 @@ def solve_linear(
     max_panels: int | None = None,
     strict: bool = True,
     mesh: MeshLike | None = None,
+    check: bool = True,
 ) -> Solution:
     """Solve `a_0 u + a_1 u' + ... + a_m u^(m) = rhs` with affine constraints.
 
@@ -136,15 +141,17 @@ def solve_linear(
         rhs: Of the same kinds.
         constraints: A function of the solution that returns m residuals, made from `u(x)`, `u(x, k)` and
             `u.integral(weight)`.
-        domain, interfaces, n, tol, solver, max_panels, strict, mesh: As for `solve`.
+        domain, interfaces, n, tol, solver, max_panels, strict, mesh, check: As for `solve`.
 
     >>> sol = jaxrsc.solve_linear([-1, 0, 1], 0, lambda u: [u(0.0) - 1, u(0.0, 1) - 1], domain=(0, 1), n=16)
     >>> round(float(sol(1.0)), 10)
     2.7182818285
     """
     parsed, earlier = parse_domain(domain), read_mesh(mesh, n)
-    stated = state_linear(coefficients, rhs, constraints, parsed, n, solver, max_panels, strict, interfaces, earlier)
-    return solve_stated(*stated, tol)
+    problem, options = state_linear(
+        coefficients, rhs, constraints, parsed, n, solver, max_panels, strict, interfaces, earlier, check
+    )
+    return solve_stated(problem, options, tol)
 
 
 def solve_stated(problem: Problem, options: Options, tol: ArrayLike | None) -> Solution:
