@@ -5,8 +5,7 @@ No expression under `diff` is differentiated. It becomes a further unknown, the 
     -diff(a u') = f    becomes    -q' = f,   q = a u'.
 
 The state that links the panels is then (u, q), so the flux is continuous wherever `a` jumps. This is the *mixed form*
-of the equation, and q is a quasi-derivative in the sense of Everitt and Zettl (1979). The step is repeated for a `diff`
-inside another, until none is left.
+of the equation. The step is repeated for a `diff` inside another, until none is left.
 
 A *term* is the derivative E_j' of an *operand* E_j. Each `diff` is one, and so is u^(m) once the order of u is below m.
 If a residual holds as many terms as it has entries, their operands are the flux. If it holds more, it must be a sum
@@ -316,7 +315,7 @@ class Written(NamedTuple):
         if not side:
             return x
         points = self.domain.array(x.dtype)
-        step = jax.lax.stop_gradient(ROUNDING_ULPS * jnp.finfo(x.dtype).eps * abs(points).max())
+        step = jax.lax.stop_gradient(ROUNDING_ULPS * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(points)))
         is_first, is_last = (sign * (x - points[-end]) >= -step for end, sign in enumerate((-1, 1)))
         inward = jnp.where(is_first & (not self.domain.infinite[0]), 1, side)
         inward = jnp.where(is_last & (not self.domain.infinite[1]), -1, inward)
