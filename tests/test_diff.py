@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.optimize import brentq
@@ -32,6 +34,19 @@ def test_the_flux_is_continuous_at_an_undeclared_jump():
     sol = jaxrsc.solve(lambda x, u: diff(layered(x) * u[1]), rising, **UNIT)
     assert_allclose(sol(X), IN_SERIES, atol=1e-9)
     assert_allclose(jaxrsc.integrate(lambda x, u: layered(x) * u[1] ** 2, sol.u), 1 / 0.46, rtol=1e-8)
+
+
+@given(st.floats(-8, 8), st.floats(0.01, 0.99), st.floats(-15, 15), st.floats(-9, 9))
+def test_two_layers_in_any_units(decades, joint, unit, length):
+    ratio, unit, length = 10**decades, 10**unit, 10**length
+    sol = jaxrsc.solve(
+        lambda x, u: diff(unit * layered(x / length, ratio, joint) * u[1]),
+        lambda u: [u(0.0), u(length) - 1],
+        order=2,
+        domain=(0, joint * length, length),
+        n=4,
+    )
+    assert_allclose(sol(joint * length), joint / (joint + (1 - joint) / ratio), atol=1e-12)
 
 
 def test_derivatives_in_a_layer_and_in_its_place():
@@ -96,6 +111,18 @@ def test_a_shock_from_a_cold_start():
 def test_a_coefficient_that_vanishes_at_an_end():
     sol = jaxrsc.solve(lambda r, u: diff(r * u[1]) / r - 4 * u[0], lambda u: [u(0.0, 1), u(1.0) - 1], **UNIT)
     assert_allclose(sol(X), i0(2 * X) / i0(2), rtol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_growing_mode_that_nothing_excites_is_singular(unit):  # u = x, but the least error grows by exp(10,000)
+    sol = jaxrsc.solve(
+        lambda x, u: diff(1e-4 * unit * u[1]) - unit * (u[1] - 1),
+        lambda u: [u(0.0), u(0.0, 1) - 1],
+        n=24,
+        strict=False,
+        **UNIT,
+    )
+    assert sol.status == jaxrsc.Status.SINGULAR
 
 
 def test_conditions_on_derivatives_above_the_flux():  # A tapered cantilever has a point load at its middle.

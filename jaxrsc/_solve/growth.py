@@ -15,10 +15,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.mesh import Index
 from jaxrsc._discrete.operator import Operator
+from jaxrsc._linalg.factors import small_inverse
 from jaxrsc._solve.estimate import Scales
 from jaxrsc._solve.status import Flag
 from jaxrsc._tracing.arrays import largest, take, total
@@ -31,7 +33,7 @@ _RUNGS = ((24, 8, 8), (12, 4, 4), (0, 2, 8))
 _RISES = (50, 1e3)  # A rise in the condition number by exp(n / 3), clipped to these bounds, counts as growth.
 _ONSET, _STEEP_RISE = 1.5, 6  # On the closest rungs, two rises in a row by these factors count as growth too.
 _LAST_RUNG = 0.5  # With s = 1 a solve would show the problem's own condition number, which has been judged already.
-_BALANCING_STEPS = 3  # This many steps of the power method weight the components of a system.
+_BALANCING_STEPS = 6  # Each step of the power method about halves the decades by which a system's bound is loose.
 
 
 class Ladder(NamedTuple):
@@ -57,28 +59,34 @@ def steepness(operator: Operator, scales: Scales, when: Flag | bool = True) -> j
     """Bound the e-folds of the fastest mode across each panel, over n. Above 1, the panel is too long for it.
 
     The roots of det sum_k a_k rate^k = 0 are about max_b |a_(m-b) / a_m|^(1/b) at most, as in Fujiwara's bound for a
-    polynomial. A system's rows are summed with a weight for each component. These start as its size, and a few steps
-    of the power method make the bound tight, whatever the units.
+    polynomial. A system is first solved for its highest derivatives. Its rows are then summed with a weight for each
+    component, and a few steps of the power method make the bound tight, whatever the units. The weights start as the
+    components' sizes or, for one unknown and its fluxes, as 1, so that a batch of loads shares every rung's matrix.
     """
     layout, mesh = operator.layout, operator.mesh
 
     def on_panel(index: Index) -> jax.Array:
         partials = layout.localised(operator.evaluation(index).partials, mesh.width(index))
-        terms = [abs(layout.leading(partials, below)) for below in range(max(layout.orders) + 1)]
+        leading, *lower = (layout.leading(partials, below) for below in range(max(layout.orders) + 1))
+        if layout.is_scalar:  # For a complex unknown, these are sums over its two parts.
+            terms = [total(abs(own[:1]), axis=1)[None] / total(abs(leading[:1]), axis=1)[None] for own in lower]
+        else:
+            terms = [abs(total(small_inverse(leading)[:, :, None] * own[None], axis=1)) for own in lower]
+        terms = [jnp.where(jnp.isfinite(own), own, 0) for own in terms]
 
-        def rates_for(weights: jax.Array | np.ndarray) -> tuple[jax.Array, jax.Array]:
-            leading, *lower = (total(own * weights[None], axis=1) for own in terms)
-            leading = jnp.where(leading > 0, leading, jnp.inf)
-            roots = (_root(own / leading, below) for below, own in enumerate(lower, 1))
-            return functools.reduce(jnp.maximum, roots, jnp.zeros_like(leading)), leading
+        def rates_for(weights: jax.Array) -> jax.Array:
+            roots = (_root(total(own * weights[None], axis=1) / weights, below) for below, own in enumerate(terms, 1))
+            return functools.reduce(jnp.maximum, roots)
 
-        weights: jax.Array | np.ndarray = np.ones((layout.components, 1), scales.size.dtype)
-        if not layout.is_scalar:
-            weights = take(scales.size, (layout.degree == 0) & ~layout.is_parameter)[:, None]
-            for _ in range(_BALANCING_STEPS):
-                rates, leading = rates_for(weights)
-                weights *= jnp.sqrt(jnp.maximum(weights * total(terms[0] * (rates / leading)[:, None], axis=0), 1))
-        rates = largest(rates_for(weights)[0], axis=0)
+        def balanced(_: jax.Array, weights: jax.Array) -> jax.Array:
+            return weights * jnp.sqrt(jnp.maximum(rates_for(weights), 1))
+
+        weights = jnp.ones_like(terms[0][0])
+        if not layout.has_one_unit:
+            weights *= take(scales.size, (layout.degree == 0) & ~layout.is_parameter)[:, None]
+        if len(weights) > 1:
+            weights = lax.fori_loop(0, _BALANCING_STEPS, balanced, weights)
+        rates = largest(rates_for(weights), axis=0)
         return (rates * chebyshev.fejer_weights(layout.n, rates.dtype)).sum() / (2 * layout.n)
 
     found = mesh.stack(on_panel, when=when if mesh.capacity > 1 else True)
