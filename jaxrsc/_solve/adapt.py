@@ -21,10 +21,11 @@ from jaxrsc._problem.problem import Problem
 from jaxrsc._results.solution import Status
 from jaxrsc._solve import far_field, remesh
 from jaxrsc._solve.between_nodes import is_checked, missed_errors, with_missed_errors
-from jaxrsc._solve.newton import PLAIN, Aim, Tactics, linearised, newton
+from jaxrsc._solve.newton import PLAIN, Aim, Tactics, newton
 from jaxrsc._solve.options import Method, Options
 from jaxrsc._solve.remesh import best_cut
 from jaxrsc._solve.sensitivities import Sensitivities, are_resolved, find_sensitivities, sensitivity_aim
+from jaxrsc._solve.single_step import linearised
 from jaxrsc._solve.status import GROSS_ERROR, Count, Fault, Flag, Iterate, Outcome
 from jaxrsc._tracing.analysis import may_jump
 from jaxrsc._tracing.arrays import Array, largest, pick, smallest, take

@@ -24,9 +24,9 @@ from jaxrsc._linalg.solvers import Solver
 from jaxrsc._problem.linearisation import residual
 from jaxrsc._problem.problem import Problem, with_anchored_domain
 from jaxrsc._solve.estimate import Scales, unknown_scales
-from jaxrsc._solve.newton import linearised
 from jaxrsc._solve.options import Differentiated, Options
 from jaxrsc._solve.search import search
+from jaxrsc._solve.single_step import linearised
 from jaxrsc._solve.status import Iterate, Outcome
 from jaxrsc._tracing.arrays import Array, as_array
 from jaxrsc._tracing.batching import linear_where_needed

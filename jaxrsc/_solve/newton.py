@@ -17,7 +17,7 @@ manner of Deuflhard's affine-covariant Newton methods (Deuflhard, 2004), and the
 resembles his natural monotonicity test. It differs in that d_new uses the Jacobian at the trial point, where his
 simplified correction reuses the one at z. Norms are maximum norms, with each component divided by its scale.
 
-There are two short cuts. `undamped_newton` leaves out the probes until the last steps, and `_single_step` solves a
+There are two short cuts. `undamped_newton` leaves out the probes until the last steps, and `single_step` solves a
 scalar linear equation on one panel.
 """
 
@@ -27,8 +27,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jaxrsc._discrete import decay
@@ -36,11 +34,8 @@ from jaxrsc._discrete.decay import component_sizes, value_magnitudes
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._discrete.operator import Operator
-from jaxrsc._linalg.gmres import TwoLevel
 from jaxrsc._linalg.inverse import (
-    FULL_ACCURACY,
     ROUGH,
-    Inverse,
     Step,
     factorised,
     inverse_of,
@@ -56,14 +51,13 @@ from jaxrsc._solve.estimate import (
     Diagnostics,
     Scales,
     diagnose,
-    measure_only_step,
     measure_step,
     probe_rhs,
     scales_of,
-    unknown_scales,
 )
 from jaxrsc._solve.options import Method, Watch
 from jaxrsc._solve.poles import crosses_divisor, may_have_poles, safe_share
+from jaxrsc._solve.single_step import linearised, single_step, takes_single_step
 from jaxrsc._solve.status import (
     GROSS_ERROR,
     Count,
@@ -76,8 +70,8 @@ from jaxrsc._solve.status import (
     with_growth,
 )
 from jaxrsc._tracing.arrays import Array, choose, largest, pick
-from jaxrsc._tracing.batching import Batch, batch_any, batched_by
-from jaxrsc._tracing.control import is_known, is_traced, library_for, repeat, stage, zeros_beside
+from jaxrsc._tracing.batching import batch_any
+from jaxrsc._tracing.control import is_known, library_for, repeat, stage, zeros_beside
 
 # Convergence.
 _TARGET_SHARE = 0.1  # Newton's own error may be this share of `tol`.
@@ -85,7 +79,6 @@ _FIXED_MESH_TARGET = 0.8  # On a fixed mesh the target is at most eps to this po
 _PLATEAU = 0.4  # Steps that stop shrinking below eps to this power are noise in the user's function.
 _STEADY_JACOBIAN = 0.1  # While |d_new| times the condition number exceeds this, the Jacobian may yet turn singular.
 _MARGIN = 10  # The checked step of `undamped_newton` may leave this many times the error predicted for it.
-_DEFECT_SHARE = 0.1  # In `_single_step`, an iterative linear solve may add this share of `tol` to the error.
 
 # Damping: see `_damp`.
 _MOST_DEVIATION = 0.6  # A new step within this multiple of |d| of its prediction is accepted, even if it is longer.
@@ -182,7 +175,7 @@ def newton(
     """
     mesh = start.mesh
     if takes_single_step(problem) and not mesh.padded:
-        outcome = _single_step(method, linearised(problem, mesh, start.z), aim.tol)
+        outcome = single_step(method, linearised(problem, mesh, start.z), aim.tol)
         watch(mesh, outcome.error)
         return outcome._replace(iterate=outcome.iterate._replace(mesh=mesh))
 
@@ -536,110 +529,3 @@ def _last_step(method: Method, operator: Operator, approach: _Approach, aim: Aim
     # If the panel is stiff, only the ladder could rule out growth.
     is_stiff = method.is_checked and growth.steepness(operator, state.past.scales)[0] > 1
     return _outcome_of(operator.mesh, state).flagged({Fault.UNCONVERGED: ~state.is_over | is_stiff})
-
-
-# --- A scalar linear equation on one panel ---
-
-
-def takes_single_step(problem: Problem) -> bool:
-    is_plain = problem.is_one_interval and problem.is_linear and problem.layout.is_scalar
-    return is_plain and not len(problem.highest_sites)
-
-
-def linearised(problem: Problem, mesh: Mesh, z: jax.Array) -> Operator:
-    """Linearise at a solution just as its solve did, so that XLA finds a single step's factorisation already done."""
-    if takes_single_step(problem) and not mesh.padded:
-        return linearise(problem, Mesh(problem.breakpoints), None)
-    return linearise(problem, mesh, z)
-
-
-def _single_step(method: Method, operator: Operator, tol: Array) -> Outcome:
-    """Solve a scalar linear problem by one step from zero, and test for growth if the panel is too long for a mode.
-
-    The matrix and the probes do not depend on the right-hand side, so a batch of right-hand sides shares them.
-    """
-    outcome, steepness = _solve_from_zero(method, operator, tol)
-    if not method.is_checked:
-        return outcome
-    if is_traced(steepness):
-        return _with_growth(outcome, _grows_in_turn(steepness, method, operator))
-    return _with_growth(outcome, _grows(steepness, method, operator)) if np.asarray(steepness)[0] > 1 else outcome
-
-
-@stage_if_direct
-def _solve_from_zero(method: Method, operator: Operator, tol: Array) -> tuple[Outcome, jax.Array]:
-    inverse, responses, accuracy = _probe(method, operator, tol)
-    z, defects, *_ = inverse.solve(step_rhs(operator), accuracy, refined=True)
-    return _diagnose_single(method, operator, z, defects, responses, tol)
-
-
-@stage
-def _probe(
-    method: Method, operator: Operator, tol: Array
-) -> tuple[Inverse | TwoLevel, tuple[jax.Array, jax.Array], jax.Array]:
-    """Solve the probes. Return the inverse, (the responses' sizes, the first one's tails), and the accuracy needed."""
-    scales = unknown_scales(operator.layout, operator.mesh.length)
-    inverse = inverse_of(method.solver, operator, scales.size)
-    responses = inverse.estimate(probe_rhs(scales, operator, operator.panel(0)))
-    sizes, noise_tails = inverse.sizes_of(responses), decay.tails(operator.layout, responses[:1])
-    accuracy = jnp.minimum(jnp.finfo(tol.dtype).eps ** FULL_ACCURACY, _DEFECT_SHARE * tol / sizes[0].max())
-    return inverse, (sizes, noise_tails), accuracy
-
-
-@stage
-def _diagnose_single(
-    method: Method,
-    operator: Operator,
-    z: jax.Array,
-    defects: jax.Array,
-    responses: tuple[jax.Array, jax.Array],
-    tol: Array,
-) -> tuple[Outcome, jax.Array]:
-    """Return the outcome of a single step, and the panel's `growth.steepness`."""
-    measured = measure_only_step(operator, z, *responses, derivatives=method.is_adapted)
-    diagnostics = diagnose(method, operator, measured, unknown_scales(operator.layout, operator.mesh.length))
-    left_over = defects[0] * jnp.maximum(diagnostics.condition, 1)
-    diagnostics = diagnostics._replace(global_error=jnp.maximum(diagnostics.global_error, left_over))
-    solved = Step(z, operator.panel(0).is_finite, defects[0])
-    outcome = Outcome(
-        iterate=Iterate(operator.mesh, z, diagnostics.scales),
-        fault=first_fault(step_faults(method, solved, diagnostics, jnp.bool_(True), tol)),
-        error=diagnostics.error,
-        steps=jnp.int32(1),
-        condition=diagnostics.condition,
-        stalled=jnp.bool_(False),
-        panel_errors=diagnostics.panel_errors,
-        tails=diagnostics.tails,
-        noise_tails=diagnostics.noise_tails,
-    )
-    return outcome, growth.steepness(operator, diagnostics.scales, outcome.is_solved)
-
-
-@stage
-def _grows(steepness: jax.Array, method: Method, operator: Operator) -> jax.Array:
-    """Climb the ladder of `growth`, and return whether it finds a growing mode."""
-
-    def climb(ladder: growth.Ladder) -> growth.Ladder:
-        slowed = dataclasses.replace(operator, slowing=ladder.slowing, factors=None)
-        sizes, _ = _probe(method, slowed, ladder.folds)[1]
-        return growth.next_rung(operator.layout.n, ladder, sizes[0, 0])
-
-    first = growth.first_rung(operator.layout.n, steepness)
-    return jnp.asarray(lax.while_loop(lambda ladder: ladder.is_climbing, climb, first).is_growing)
-
-
-def _if_stiff(steepness: jax.Array, method: Method, operator: Operator) -> jax.Array:
-    # The operands are packed into one array that depends on `is_stiff`. Many operands, or any that could be computed
-    # sooner, would be enough parallel work for XLA to wake a thread.
-    is_stiff, (flat, rebuild) = steepness[0] > 1, ravel_pytree(dataclasses.replace(operator, factors=None))
-    tied = jnp.where(is_stiff, flat, 0)
-    return lax.cond(is_stiff, lambda: _grows(steepness, method, rebuild(tied)), lambda: np.False_)
-
-
-def _where_stiff(batch: Batch) -> jax.Array:
-    is_stiff = jnp.broadcast_to(batch.stacked()[0][:, 0] > 1, (batch.size,))
-    return batch.in_turn_where(is_stiff, _grows, jnp.zeros_like(is_stiff))
-
-
-_grows_in_turn = batched_by(lambda batch: batch.on_each_device(_where_stiff), _if_stiff)
-_with_growth = stage(with_growth)

@@ -27,8 +27,9 @@ from jaxrsc._solve.deflation import search_elsewhere
 from jaxrsc._solve.guess import Guess, completed, first_iterate, on_fixed_mesh
 from jaxrsc._solve.homotopy import solve_from
 from jaxrsc._solve.inspection import finished
-from jaxrsc._solve.newton import Aim, takes_single_step, undamped_newton
+from jaxrsc._solve.newton import Aim, undamped_newton
 from jaxrsc._solve.options import Options
+from jaxrsc._solve.single_step import takes_single_step
 from jaxrsc._solve.status import Outcome
 from jaxrsc._tracing.arrays import Array, choose
 from jaxrsc._tracing.batching import Batch, batched_by, where_needed
