@@ -21,10 +21,11 @@ from jaxrsc._problem.problem import Problem
 from jaxrsc._results.solution import Status
 from jaxrsc._solve import far_field, remesh
 from jaxrsc._solve.between_nodes import is_checked, missed_errors, with_missed_errors
-from jaxrsc._solve.newton import PLAIN, Aim, Tactics, linearised, newton
+from jaxrsc._solve.newton import PLAIN, Aim, Tactics, newton
 from jaxrsc._solve.options import Method, Options
 from jaxrsc._solve.remesh import best_cut
 from jaxrsc._solve.sensitivities import Sensitivities, are_resolved, find_sensitivities, sensitivity_aim
+from jaxrsc._solve.single_step import linearised
 from jaxrsc._solve.status import GROSS_ERROR, Count, Fault, Flag, Iterate, Outcome
 from jaxrsc._tracing.analysis import may_jump
 from jaxrsc._tracing.arrays import Array, largest, pick, smallest, take
@@ -112,6 +113,8 @@ def solve_on(options: Options, problem: Problem, start: Iterate, aim: Aim, tacti
 
 def checked(options: Options, problem: Problem, outcome: Outcome, aim: Aim) -> Outcome:
     """Check a solution on a mesh that cannot grow. Whatever would call for more panels is a fault."""
+    if not options.method.is_checked:
+        return outcome
     estimates = _estimate(options, problem, outcome, aim)
     if all(own is None for own in estimates):
         return outcome
@@ -273,7 +276,7 @@ def _cut(layout: Layout, breakpoints: jax.Array, evidence: _Evidence, is_halved:
 def _has_pole(layout: Layout, breakpoints: jax.Array, outcome: Outcome, tol: Array) -> jax.Array:
     """Tell whether the only error left is a gross one on a panel that cannot be split, so that refining is in vain."""
     mesh, _, scales = outcome.iterate
-    is_gross = largest((outcome.tails > jnp.maximum(tol, GROSS_ERROR) * scales.size[None]) & layout.is_converging[None])
+    is_gross = largest((outcome.tails > jnp.maximum(tol, GROSS_ERROR) * scales.size[None]) & layout.is_state[None])
     is_stuck = mesh.live & ~mesh.splittable() & ~mesh.is_last_beside(breakpoints)
     return (largest(outcome.panel_errors) <= tol) & (is_gross & is_stuck).any()
 
