@@ -253,6 +253,18 @@ def test_newtons_steps_for_a_system_are_well_conditioned_in_any_units(units):
     assert fine < 1.05 * coarse < 100
 
 
+def test_a_flux_condition_in_divergence_form_keeps_the_condition_number_level():
+    def linearised(at, n):  # (u u')' = 0 has the solution sqrt(1 + x).
+        problem = lambda x, u: jaxrsc.diff(u[0] * u[1]), lambda u: [u(0.0) - 1, u(1.0, 1) - 8**-0.5]
+        return jaxrsc.linearize(*problem, order=2, n=n, domain=(0, 0.4, 1), at=at)
+
+    u = 1.0
+    for _ in range(6):
+        u = directly(linearised(u, 16))
+    assert_allclose(u(0.7), np.sqrt(1.7), rtol=1e-12)
+    assert np.linalg.cond(linearised(u, 128).matrix()) < 1.05 * np.linalg.cond(linearised(u, 16).matrix()) < 100
+
+
 def test_the_condition_number_is_level_at_a_singular_end():
     def condition(n):
         problem = lambda x, u: x * u[2] + 2 * u[1] + x * u[0] ** 5, lambda u: [u(0.0, 1), u(1.0) - 0.9]

@@ -24,13 +24,13 @@ from jaxrsc._problem.problem import Interfaces, Problem, blank_readings
 from jaxrsc._results.function import Function
 from jaxrsc._results.reading import values_at
 from jaxrsc._solve.estimate import unknown_scales
-from jaxrsc._solve.guess import Guess, with_running_integrals
+from jaxrsc._solve.guess import Guess, completed
 from jaxrsc._solve.status import Iterate
 from jaxrsc._tracing.arrays import last_axes, pad
 from jaxrsc._tracing.control import stage, with_automatic_axes
 from jaxrsc._tracing.jaxprs import aval_of
 from jaxrsc._tracing.program import Program, trace_pointwise
-from jaxrsc._verbs.interpolate import integral_form, series_on
+from jaxrsc._verbs.interpolate import series_on
 
 _Tree = TypeVar("_Tree")
 
@@ -79,9 +79,9 @@ def unknowns_of(problem: Problem, at: Guess, functions: tuple[Function, ...] | N
             is_aligned = jnp.stack([u._edges == mesh.edges for u in functions]).all()
             series += lax.stop_gradient(jnp.where(is_aligned, own_series(functions) - series, 0))
     blocks = layout.by_order(series.swapaxes(0, 1))
-    forms = [integral_form(block[..., : layout.n + order], order).swapaxes(0, 1) for order, block in blocks]
+    forms = [chebyshev.raised(block, 0, order)[..., : layout.n + order].swapaxes(0, 1) for order, block in blocks]
     start = Iterate(mesh, layout.join(forms, packing.pack([])), unknown_scales(layout, mesh.length))
-    return with_running_integrals(problem, start).z
+    return completed(problem, start).z
 
 
 def tangent_problem(problem: Problem, z: jax.Array) -> Problem:

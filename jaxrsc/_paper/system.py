@@ -93,8 +93,9 @@ class System:
 
     def __repr__(self) -> str:
         kind, problem = "P-RSC" if self._plain is None else "RSC", self._problem
+        order = problem.packing.present(problem.packing.stated_orders)
         pieces = f", {problem.panels} pieces" * (problem.panels > 1)
-        return f"System({kind}, n={problem.n}, order={problem.packing.present(problem.packing.orders)}{pieces})"
+        return f"System({kind}, n={problem.n}, order={order}{pieces})"
 
 
 def matvec_of(equations: Equations, plain: jax.Array | None, v: jax.Array) -> jax.Array:

@@ -147,15 +147,6 @@ def series_on(values: Callable[[jax.Array], jax.Array], left: jax.Array, right: 
     return series - lax.stop_gradient(jnp.where(abs(series) < noise, series, 0))
 
 
-def integral_form(series: jax.Array, order: int) -> jax.Array:
-    """Return the integral form of this order that has the same length as the series, and stands for it."""
-    constants = []
-    for _ in range(order):
-        constants.append(series[..., :1])
-        series = chebyshev.differentiate(series)
-    return jnp.concatenate([*constants, series[..., : series.shape[-1] - order]], axis=-1)
-
-
 # --- The whole domain ---
 
 
@@ -219,7 +210,7 @@ def _forms_on(f: Program, like: _Functions, left: jax.Array, right: jax.Array) -
 
     def form_of(u: Function, series: jax.Array) -> jax.Array:
         series = series if jnp.iscomplexobj(u._forms) else series.real
-        return integral_form(series[:, : u._forms.shape[-1]], u._order).reshape(u._forms.shape[1:])
+        return chebyshev.raised(series, 0, u._order)[:, : u._forms.shape[-1]].reshape(u._forms.shape[1:])
 
     return list(map(form_of, like, _by_function(like, whole)))
 
