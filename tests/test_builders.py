@@ -265,6 +265,15 @@ def test_a_flux_condition_in_divergence_form_keeps_the_condition_number_level():
     assert np.linalg.cond(linearised(u, 128).matrix()) < 1.05 * np.linalg.cond(linearised(u, 16).matrix()) < 100
 
 
+def test_conditions_on_a_displacement_give_the_stress_its_unit():
+    def bar(x, u):  # A steel bar in SI units, under its own weight, and on a foundation too soft to matter.
+        return jnp.array([u[1][0] - u[0][1] / 2e11, u[1][1] - u[0][0] + 8e4])
+
+    system = jaxrsc.linearize(bar, lambda u: [u(-1.0)[0], u(1.0)[0]], order=1, shape=(2,), n=4)
+    assert np.linalg.cond(system.matrix()) < 30
+    assert_allclose(directly(system)(0.5), [1.5e-7, -4e4], rtol=1e-10)
+
+
 def test_the_condition_number_is_level_at_a_singular_end():
     def condition(n):
         problem = lambda x, u: x * u[2] + 2 * u[1] + x * u[0] ** 5, lambda u: [u(0.0, 1), u(1.0) - 0.9]

@@ -39,7 +39,9 @@ from jaxrsc._tracing.arrays import last_axes, product, take, total
 from jaxrsc._verbs.run import _unpack
 
 _VANISHING = 0.5  # A leading coefficient below eps to this power, relative to its scale, counts as zero.
-_VISIBLE = 0.1  # A component takes part in a link row if it has this share of the row's largest term.
+_VISIBLE = 0.5  # A link row sees a component that has this share of its largest term.
+_STRONG = 0.07  # A larger coupling is strong. The number is not round, so that rounding does not decide a common case.
+_MOST_PASSES = 4  # Raising one group's unit may hide another. This many passes serve a beam written as a system.
 _MOST_WITHOUT_LAPACK = 12  # A matrix up to this size is inverted in plain array code, which a batch does all at once.
 
 
@@ -170,20 +172,42 @@ def _beside_diagonal(couplings: jax.Array) -> jax.Array:
     return couplings / jnp.maximum(jnp.diagonal(couplings), 1)[:, None]
 
 
+def _strongest(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Return the matrix product with maxima in place of sums."""
+    return (left[:, :, None] * right[None]).max(axis=1)
+
+
+def _along_paths(steps: jax.Array) -> jax.Array:
+    """Return the largest product of `steps`, which are at most 1, on any path between each two components."""
+    paths = jnp.where(np.eye(len(steps), dtype=bool), 1, steps)
+    return lax.fori_loop(0, (len(steps) - 2).bit_length(), lambda _, own: _strongest(own, own), paths)
+
+
 def _balanced(equations: Equations) -> Equations:
     """Raise the units of the components, no further than the equations and the links demand.
 
-    A component has as many constants of integration as it has links of its own. If it takes part in fewer link rows
-    than that, though more read it, its unit is too small for those rows to see it.
+    No component may drive another too hard. And each group of components needs as many link rows that see it as it has
+    constants of integration, which is Hall's condition for a matching. A row may see it through the equations: two
+    conditions on a displacement fix a stress, whose unit must then be the elastic modulus.
     """
     frozen, layout = lax.stop_gradient(equations), equations.layout
-    couplings = _beside_diagonal(frozen.row_sizes().max(axis=(0, 3)))
+    couplings, links = _beside_diagonal(frozen.row_sizes().max(axis=(0, 3))), frozen.link_sizes()
+    constants = equations.pieces * np.array(layout.orders)
+
+    def made_visible(_: jax.Array, sizes: jax.Array) -> jax.Array:
+        steps, terms = jnp.minimum(couplings * (sizes[None] / sizes[:, None]), 1), links * sizes[None]
+        # The groups are each component alone, with all that drive it strongly, and with all that are so joined to it.
+        strong = (steps > _STRONG).astype(sizes.dtype)
+        groups = jnp.concatenate(jax.vmap(_along_paths)(jnp.stack([0 * strong, strong, jnp.maximum(strong, strong.T)])))
+        seen = _strongest(terms / terms.max(axis=1, keepdims=True), _strongest(_along_paths(steps), groups.T))
+        needed = jnp.where(groups > 0, constants[None], 0).sum(axis=1)
+        share = jnp.sort(seen, axis=0)[-needed, np.arange(len(groups))]
+        factors = jnp.where((needed > 0) & (share > 0), jnp.maximum(_VISIBLE / share, 1), 1)
+        return driven_sizes(couplings, sizes * _strongest(factors[None], groups)[0])
+
     sizes = driven_sizes(couplings, jnp.ones_like(couplings[0]))
-    terms, needed = frozen.link_sizes() * sizes[None], equations.pieces * np.array(layout.orders)
-    shares = jnp.sort(terms / terms.max(axis=1, keepdims=True), axis=0)[-needed, np.arange(layout.components)]
-    raised = jnp.where((shares > 0) & (needed > 0), jnp.maximum(_VISIBLE / shares, 1), 1)
-    sizes = driven_sizes(couplings, sizes * raised)
-    sizes = sizes / sizes.min()
+    sizes = lax.fori_loop(0, min(layout.components - 1, _MOST_PASSES), made_visible, sizes)
+    sizes /= sizes.max()  # The right-hand side then errs on the large side. JAX's gmres takes a tiny one for zero.
     (on_nodes, on_links), per_jet = equations.split(equations.rhs), jnp.repeat(sizes, np.add(layout.orders, 1))
     return equations._replace(
         coefficients=[a_k / sizes[None, :, None, None] for a_k in equations.coefficients],

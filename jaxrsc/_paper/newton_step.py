@@ -1,8 +1,8 @@
 """The iterate that Newton's step starts from, and that step as an ordinary linear `Problem`.
 
 The step from a solves F(a) + F'(a) (u - a) = 0 for the next iterate u, where F is the equation, the constraints and the
-interface conditions (Ascher, Mattheij and Russell, 1995, call this quasilinearisation). Stated as programs of u, with
-a as a function of x inside them, it gets every check that the solver makes of a linear problem.
+interface conditions. This is quasilinearisation (Bellman and Kalaba, 1965). Stated as programs of u, with a as a
+function of x inside them, it gets every check that the solver makes of a linear problem.
 """
 
 import dataclasses
