@@ -278,8 +278,8 @@ def test_optax_backs_away_from_failed_steps():
 
 
 def test_very_many_parameters_get_no_jacobian_and_no_claim_of_success():
-    data = np.linspace(1, 2, 1500)
-    result = fit(jnp.exp, np.zeros(1500), data, max_steps=30)
+    data = np.linspace(1, 2, 8193)
+    result = fit(jnp.exp, np.zeros(8193), data, max_steps=30)
     assert_allclose(result.params, np.log(data), atol=1e-6)
     assert result.status == Status.NOT_CONVERGED and "not tested" in result.message
     assert np.isnan(result.standard_errors).all() and result.covariance.shape == (0, 0)

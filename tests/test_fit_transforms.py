@@ -128,7 +128,7 @@ def test_float32_derivatives_do_not_depend_on_the_units():
 
 def test_a_very_large_fit_refuses_derivatives():
     with pytest.raises(ValueError, match="cannot be differentiated"):
-        jax.grad(lambda data: fit(jnp.exp, np.zeros(1001), data, optimizer=optax.sgd(0.1)).loss)(np.ones(1001))
+        jax.grad(lambda data: fit(jnp.exp, np.zeros(8193), data, optimizer=optax.sgd(0.1)).loss)(np.ones(8193))
 
 
 def logarithm(s, **options):

@@ -5,6 +5,9 @@ For least squares the covariance is s^2 (J^T J + stiffness)^-1, where s is the s
 For a robust loss it is Huber's sandwich A^-1 B A^-1 (Robust Statistics, chapter 7), with A = J^T diag(psi') J and
 B = J^T diag(psi^2) J. An outlier enters with its own psi and psi'. The other residuals share mean values, since one by
 one they would give a noisy estimate, and too small a one where few points decide a parameter.
+
+A covariance is kept as its *spread*: a matrix F of shape (P, K) such that the covariance is F F^T. The error of a
+quantity with gradient g is |g F|, which has neither the cancellation of g F F^T g nor its range of magnitudes.
 """
 
 from dataclasses import replace
@@ -14,19 +17,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrsc._fitting.minimum import FLAT
-from jaxrsc._fitting.objective import Expansion, Objective, RobustLoss, all_finite
-from jaxrsc._fitting.quadratic import Quadratic, Search, approximate, column_norms, grazes_bound, nonzero, optimum_error
+from jaxrsc._fitting.matrices import all_finite, cholesky, column_norms, nonzero, solve_symmetric, unused
+from jaxrsc._fitting.objective import Expansion, Objective, RobustLoss
+from jaxrsc._fitting.quadratic import Quadratic, Search, approximate, grazes_bound, optimum_error
 from jaxrsc._results.solution import Status
 from jaxrsc._tracing.arrays import choose
-from jaxrsc._tracing.batching import in_turn
 
 # A parameter is undetermined if more than this share of its square lies along directions that the data cannot see.
 # Rounding alone leaves a few eps there.
 _HIDDEN_SHARE_IN_EPS = 1e4
 _MAX_HIDDEN_SHARE = 2e-5  # This limit is the smaller one in float32.
+# Cholesky's factor serves for the errors as it is if its defect is below this, and else it is refined.
+_NEGLIGIBLE_DEFECT = 1e-8
 # Fewer degrees of freedom than this are rounding error in a count that should be zero.
-_MIN_FREEDOM = 1e-2
+MIN_FREEDOM = 1e-2
 # Where the terms of a robust loss are linear, the model's second derivatives make a minimum only if they give this many
 # times the substitute curvature of those terms. Less is within the error of the probes.
 _FIRM_CURVATURE = 100.0
@@ -50,23 +54,19 @@ _DENSITY = _NODES * np.exp(-(_NODES**2) / 2)
 # --- Curvature, and the errors of least squares ---
 
 
-def _whitening(point: Expansion, quadratic: Quadratic) -> Array:
-    """Return W, of shape (P, K), such that W W^T is the inverse of J^T J + stiffness on the determined directions."""
-    basis = quadratic.basis
-    if point.stiffness is None:
-        return basis
-    # The Gauss–Newton model left out any negative curvature of the penalty, which widens the errors.
-    is_unused = quadratic.values == 0
-    values, vectors = jnp.linalg.eigh(_curvature(point, basis) + jnp.diag(is_unused).astype(basis.dtype))
-    whitened = basis @ vectors / jnp.sqrt(values)[None, :]
-    if quadratic.held is None and point.robust is None:
-        return whitened
-    return jnp.where(is_unused[None, :], 0, whitened @ vectors.T)  # Rotate back, so that `unused` finds the zeros.
+def whitening(point: Expansion, quadratic: Quadratic) -> Array:
+    """Return W, of shape (P, K), such that W W^T is the inverse of J^T J + stiffness on the determined directions.
+
+    The SVD left out any negative curvature of the penalty, and Cholesky's factor may be inexact. So either is refined.
+    """
+    basis, defect = quadratic.basis, quadratic.factor.defect
+    is_exact = (defect <= _NEGLIGIBLE_DEFECT) | (jnp.isnan(defect) & (point.stiffness is None))
+    return lax.cond(is_exact, lambda: basis, lambda: _refined(point, basis))
 
 
-def unused(basis: Array) -> Array:
-    """Return the (K, K) identity on the zero columns of `basis`. Adding it makes a matrix in that basis invertible."""
-    return jnp.diag(~basis.any(axis=0)).astype(basis.dtype)
+def _refined(point: Expansion, basis: Array) -> Array:
+    """Return a whitening as a smooth function of `point`, given a `basis` that is nearly one. Its zero columns stay."""
+    return basis @ cholesky(_curvature(point, basis) + unused(basis))[1].T
 
 
 def _curvature(point: Expansion, basis: Array) -> Array:
@@ -82,17 +82,16 @@ def _noise_level(objective: Objective, point: Expansion, parameters_used: Array)
     freedom = objective.count - parameters_used
     misfit = point.residual @ point.residual
     # The infinite derivative of sqrt at a perfect fit must not spread to the derivatives of the parameters.
-    level = jnp.where(misfit == 0, 0, jnp.sqrt(nonzero(misfit) / jnp.maximum(freedom, _MIN_FREEDOM)))
-    return jnp.where(freedom > _MIN_FREEDOM, level, jnp.nan)
+    level = jnp.where(misfit == 0, 0, jnp.sqrt(nonzero(misfit) / jnp.maximum(freedom, MIN_FREEDOM)))
+    return jnp.where(freedom > MIN_FREEDOM, level, jnp.nan)
 
 
 def _undetermined(objective: Objective, quadratic: Quadratic) -> Array:
     """Return a mask of the parameters that have a component in the null space of the Gauss–Newton model."""
-    hidden = 1 - jnp.sum(quadratic.axes**2, axis=0)
-    deficient = jnp.sum(quadratic.values > 0) < len(hidden) if quadratic.held is None else ~quadratic.is_determined
+    hidden = 1 - jnp.sum(quadratic.factor.inverse * quadratic.factor.root.T, axis=1)
     if quadratic.held is not None:
         hidden = jnp.where(quadratic.held, 0, hidden)
-    return deficient & (hidden > min(_HIDDEN_SHARE_IN_EPS * objective.eps, _MAX_HIDDEN_SHARE))
+    return ~quadratic.is_determined & (hidden > min(_HIDDEN_SHARE_IN_EPS * objective.eps, _MAX_HIDDEN_SHARE))
 
 
 def _near_corners(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
@@ -111,54 +110,53 @@ def _on_plateau(objective: Objective, point: Expansion, quadratic: Quadratic, he
     if point.stiffness is not None:
         firm += basis.T @ point.stiffness @ basis
     # A true curvature that is small beside the terms' may have either sign. `minimise` has judged it by the loss.
-    values, vectors = jnp.linalg.eigh(firm + hessian / _FIRM_CURVATURE)
-    moves = quadratic.norms[:, None] * (basis @ vectors)
-    shares = (moves / nonzero(column_norms(moves))[None, :]) ** 2
-    return jnp.any((values < 1 / 2)[None, :] & (shares > _MAX_HIDDEN_SHARE), axis=1)
+    firm += hessian / _FIRM_CURVATURE - jnp.eye(len(firm), dtype=firm.dtype) / 2
+
+    def loose() -> Array:
+        values, vectors = jnp.linalg.eigh(firm)
+        moves = quadratic.factor.inverse @ vectors
+        shares = (moves / nonzero(column_norms(moves))[None, :]) ** 2
+        return jnp.any((values < 0)[None, :] & (shares > _MAX_HIDDEN_SHARE), axis=1)
+
+    return lax.cond(all_finite(jnp.linalg.cholesky(firm)), lambda: jnp.zeros(len(basis), bool), loose)
 
 
-def _uncertainty(objective: Objective, point: Expansion, basis: Array) -> tuple[Array, Array]:
-    """Return the standard errors and covariance of a least-squares fit, given the basis from `_whitening`."""
-    spread = basis * _noise_level(objective, point, jnp.sum((point.jacobian @ basis) ** 2))
-    return column_norms(spread.T), spread @ spread.T
+def _spread(objective: Objective, point: Expansion, basis: Array) -> Array:
+    """Return the spread, given a `whitening`."""
+    if point.robust is not None:
+        return _robust_spread(objective, point, basis)
+    return basis * _noise_level(objective, point, jnp.sum((point.jacobian @ basis) ** 2))
 
 
-def smooth_uncertainty(objective: Objective, point: Expansion, basis: Array) -> tuple[Array, Array]:
-    """Return what `_uncertainty` does, but without the SVD, which has no reliable derivative."""
-    matrix = _curvature(point, basis) if objective.bounds is None else _curvature(point, basis) + unused(basis)
-    inverse = solve_symmetric(matrix, jnp.eye(basis.shape[1], dtype=basis.dtype))
-    response = point.jacobian @ basis
-    noise = _noise_level(objective, point, jnp.sum((response @ inverse) * response))
-    return _from_basis(basis, inverse, noise, may_vanish=objective.bounds is not None)
+def smooth_spread(objective: Objective, point: Expansion, basis: Array) -> Array:
+    """Return the spread as a smooth function of `point`, given the `whitening` at a point close by."""
+    return _spread(objective, point, _refined(point, basis) if point.robust is None else basis)
 
 
-def _from_basis(basis: Array, matrix: Array, noise: Array, may_vanish: bool) -> tuple[Array, Array]:
-    """Return the parameters' standard errors and covariance, given the covariance `noise**2 * matrix` in `basis`."""
-    scale = nonzero(jnp.abs(basis).max(axis=1))
-    shape = (basis / scale[:, None]) @ matrix @ (basis / scale[:, None]).T
-    size, variances = noise * scale, jnp.diagonal(shape)
-    # The infinite derivative of sqrt at a variance of zero must not spread to the derivatives of the others.
-    roots = jnp.where(variances == 0, 0, jnp.sqrt(nonzero(variances))) if may_vanish else jnp.sqrt(variances)
-    return size * roots, size[:, None] * shape * size[None, :]
+def errors_and_covariance(spread: Array, marks: Array) -> tuple[Array, Array]:
+    """Return both. A mark that is not zero replaces a parameter's error and variance, and makes its covariances NaN."""
+    which = marks != 0
+    covariance = jnp.where(which[:, None] | which[None, :], jnp.nan, spread @ spread.T)
+    return jnp.where(which, marks, column_norms(spread.T)), jnp.where(jnp.diag(which), marks[:, None], covariance)
 
 
-def _marked(errors: Array, covariance: Array, which: Array, mark: float) -> tuple[Array, Array]:
-    """Return both with `mark` for the errors and variances of the parameters `which`, and NaN for their covariances."""
-    covariance = jnp.where(which[:, None] | which[None, :], jnp.nan, covariance)
-    return jnp.where(which, mark, errors), jnp.where(jnp.diag(which), mark, covariance)
+def propagated(jacobian: Array, spread: Array, errors: Array) -> Array:
+    """Return the standard errors of the quantities with this (M, P) Jacobian, given the parameters' own `errors`.
 
-
-def solve_symmetric(matrix: Array, rhs: Array) -> Array:
-    """Return matrix^-1 rhs, with correct derivatives of every order and with no batched LAPACK call."""
-    inverse = in_turn(jnp.linalg.inv)(lax.stop_gradient(matrix))
-    return lax.custom_linear_solve(lambda v: matrix @ v, rhs, lambda _, b: inverse @ b, symmetric=True)
+    A parameter on a bound, whose error is NaN, is held fixed, so a quantity that depends on no other has NaN too.
+    One that depends on an undetermined parameter has infinity.
+    """
+    free, depends = jnp.isfinite(errors), jacobian != 0
+    own = column_norms((jnp.where(free[None, :], jacobian, 0) @ jnp.where(free[:, None], spread, 0)).T)
+    own = jnp.where(depends.any(axis=1) & ~(depends & free[None, :]).any(axis=1), jnp.nan, own)
+    return jnp.where((depends & jnp.isinf(errors)[None, :]).any(axis=1), jnp.inf, own)
 
 
 # --- The errors of a robust loss ---
 
 
-def robust_uncertainty(objective: Objective, point: Expansion, basis: Array) -> tuple[Array, Array]:
-    """Return the standard errors and covariance, as smooth functions of `point`. `basis` only scales the equations."""
+def _robust_spread(objective: Objective, point: Expansion, basis: Array) -> Array:
+    """Return the spread of the sandwich, as a smooth function of `point`. `basis` only scales the equations."""
     assert point.robust is not None
     response, identity = point.jacobian @ basis, jnp.eye(basis.shape[1], dtype=basis.dtype)
     prior = 0 * identity if point.stiffness is None else basis.T @ point.stiffness @ basis
@@ -184,7 +182,10 @@ def robust_uncertainty(objective: Objective, point: Expansion, basis: Array) -> 
         effects = jnp.where(is_typical[:, None], response @ inverse, 0)
         leverages = curvatures * jnp.sum(effects * response, axis=1)
         size *= jnp.where(_formula_holds(point.robust, deviation, leverages, effects @ basis.T), 1, jnp.nan)
-    return _from_basis(basis, inverse @ middle @ inverse, size, may_vanish=True)
+    # Where residuals vanish the middle matrix is singular, so its diagonal is raised by the size of its rounding error.
+    diagonal = jnp.diagonal(middle)
+    raised = middle + jnp.diag(jnp.where(diagonal == 0, 1, (len(middle) + 1) * jnp.finfo(size.dtype).eps * diagonal))
+    return size * basis @ (inverse @ jnp.where(diagonal[None, :] == 0, 0, cholesky(raised)[0]))
 
 
 def _noise(objective: Objective, point: Expansion, used: Array) -> tuple[Array, Array, Array, Array]:
@@ -199,7 +200,7 @@ def _noise(objective: Objective, point: Expansion, used: Array) -> tuple[Array, 
     median = jnp.sort(jnp.where(measured, sizes, jnp.inf))[middle]
     is_typical = measured & (sizes <= _OUTLIER_DEVIATIONS / _MEDIAN_DEVIATION * median)
     freedom = is_typical.sum().astype(used.dtype) - used
-    has_freedom = freedom > _MIN_FREEDOM
+    has_freedom = freedom > MIN_FREEDOM
     if not objective.noise_is_known:
         return is_typical, *_estimated_means(point, is_typical, jnp.where(has_freedom, freedom, jnp.nan), used)
     estimated = is_typical, *_estimated_means(point, is_typical, jnp.where(has_freedom, freedom, 1), used)
@@ -255,13 +256,16 @@ def _formula_holds(loss: RobustLoss, deviation: Array, leverages: Array, effects
 class Geometry(NamedTuple):
     """What the derivative rule needs to know of an optimum. All are floats, so that their tangents are plain zeros."""
 
-    basis: Array  # The `_whitening` of the parameters that are on no bound.
+    basis: Array  # The `whitening` of the parameters that are on no bound.
     sides: Array | None = None  # As from `Bounds.sides`, or None without bounds.
     smooth: Array | None = None  # 1, or NaN if the optimum has a kink. None if it can have none.
 
 
 def conclude(objective: Objective, search: Search) -> tuple[Array, Array, Array, Geometry]:
-    """Return the status, standard errors, covariance and geometry of the point at which a search stopped."""
+    """Return the status, spread, marks and geometry of the point at which a search stopped.
+
+    The marks are infinite for undetermined parameters, NaN for those on a bound, and zero for the rest.
+    """
     point, quadratic, bounds = search.best, search.quadratic, objective.bounds
     unknown, kinks, sides = _undetermined(objective, quadratic), [], None
     if search.hessian is not None:
@@ -272,14 +276,10 @@ def conclude(objective: Objective, search: Search) -> tuple[Array, Array, Array,
         sides = bounds.sides(point.x, point.half_gradient)
         quadratic = approximate(objective, point, held=sides != 0)
 
-    basis = _whitening(point, quadratic)
-    errors, covariance = (_uncertainty if objective.robust is None else robust_uncertainty)(objective, point, basis)
-    if sides is not None:
-        errors, covariance = _marked(errors, covariance, sides != 0, jnp.nan)
+    basis = whitening(point, quadratic)
+    marks = jnp.where(unknown, jnp.inf, 0 if sides is None else jnp.where(sides != 0, jnp.nan, 0)).astype(basis.dtype)
     # A flat direction may as well be a plateau or a saddle as a valley of equal optima.
-    isolated = ~unknown.any() & all_finite(basis) & ~search.is_too_flat
-    if search.hessian is not None:  # Beside a vast outlier's term, rounding hides the way down from a maximum.
-        isolated &= jnp.linalg.eigvalsh(search.hessian)[0] > -FLAT
+    isolated = ~unknown.any() & all_finite(basis) & ~search.is_doubtful
     status = jnp.where(search.converged, jnp.where(isolated, Status.SUCCESS, Status.SINGULAR), Status.NOT_CONVERGED)
     smooth = jnp.where(jnp.stack(kinks).any(), jnp.nan, 1).astype(basis.dtype) if kinks else None
-    return status, *_marked(errors, covariance, unknown, jnp.inf), Geometry(basis, sides, smooth)
+    return status, _spread(objective, point, basis), marks, Geometry(basis, sides, smooth)

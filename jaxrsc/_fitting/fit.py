@@ -1,8 +1,8 @@
 """The public function `fit`, and its result `Fit`, which prints as a table and explains how the fit ended."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrsc._arguments import check_count, import_tqdm
-from jaxrsc._fitting.inputs import prepare
+from jaxrsc._fitting.errors import errors_and_covariance, propagated
+from jaxrsc._fitting.evidence import Choice
+from jaxrsc._fitting.inputs import prepare, trace_differentiable
+from jaxrsc._fitting.matrices import jacobian_and_value, nonzero
 from jaxrsc._fitting.minimum import Progress
-from jaxrsc._fitting.objective import Objective
+from jaxrsc._fitting.objective import Objective, Raveling
 from jaxrsc._fitting.optax_descent import Optimizer, trace_optimizer
 from jaxrsc._fitting.optimum import MAX_DENSE_PARAMETERS, find_optimum
 from jaxrsc._results.solution import Status
 from jaxrsc._results.storage import Stored
 from jaxrsc._tracing.control import has_values, in_own_modes, stage, with_automatic_axes
 from jaxrsc._tracing.jaxprs import steps_in
+from jaxrsc._tracing.program import Program
 
 if TYPE_CHECKING:
     import optax
@@ -27,6 +31,33 @@ if TYPE_CHECKING:
 _MAX_ROWS = 20  # The printed table fills about a screen.
 _MAX_NAMES = 8  # The names in a message fill about a line.
 _LARGE_ARRAY = 2**15  # An array with more numbers makes a model expensive. A padded scalar solution has half as many.
+
+_Values = TypeVar("_Values")
+
+_NO_WEIGHT = {
+    Choice.ZERO: (
+        "`penalty_weight` runs off to zero: the data are most probable with no penalty, as if they had no noise. "
+        "Give `sigma`, or raise it if it leaves out the model's own error, or give `penalty_weight` a number."
+    ),
+    Choice.INFINITE: (
+        "`penalty_weight` runs off to infinity: the data are most probable where `penalty` is least, so they show "
+        "nothing more than that. Check that `sigma` is not too large, fit a simpler model, or give `penalty_weight` a "
+        "number."
+    ),
+    Choice.UNDETERMINED: (
+        "The data do not determine `penalty_weight`: the evidence has no clear peak. Give `sigma` or more data, start "
+        "closer to the optimum, or give `penalty_weight` a number."
+    ),
+    Choice.IMPRECISE: (
+        "`penalty_weight` cannot be chosen, since rounding hides in which directions `penalty` is flat. Use 64 bits, "
+        "fewer parameters or a lower derivative in `penalty`, or give `penalty_weight` a number."
+    ),
+    Choice.NOT_GAUSSIAN: (
+        'penalty_weight="evidence" needs a `penalty` that is a Gaussian prior: a sum of squares of terms that are '
+        "linear in the parameters. Fit the variables in which it is one, such as logarithms, or give `penalty_weight` "
+        "a number."
+    ),
+}
 
 
 @jax.tree_util.register_dataclass
@@ -41,8 +72,11 @@ class Fit(Stored):
             of its real and imaginary parts, as one complex number.
         covariance: Shape (P, P), over the raveled leaves of `params` in the order of `jax.tree.leaves`. A complex
             entry counts twice: its real part, then its imaginary part.
-        loss: The weighted sum of squares, or of the terms of a robust loss, plus the penalty, at `params`.
+        residuals: `model(params) - data`, shaped like `data`, with NaN for a missing value.
+        penalty_weight: The number that multiplies the penalty: the one given, or the one that the evidence chose.
+        loss: The weighted sum of squares, or of the terms of a robust loss, plus the weighted penalty, at `params`.
         history: Shape (max_steps + 1,): the lowest loss after 0, 1, ... steps. From `steps` on it repeats `loss`.
+            While the evidence chooses the weight, each entry has the weight of its time, so it may rise.
         steps: How many trial steps were made, rejected ones included.
         status: A `Status` code: SUCCESS, NOT_CONVERGED, SINGULAR or NONFINITE.
 
@@ -63,6 +97,10 @@ class Fit(Stored):
     history: Array
     steps: Array
     status: Array
+    residuals: Any
+    penalty_weight: Array
+    _spread: Array  # (P, K): A factor F of the covariance F F^T, in the rows of the parameters with finite errors.
+    _choice: Array  # A `Choice`, which says why the evidence chose no weight.
 
     @property
     def success(self) -> Array:
@@ -86,9 +124,37 @@ class Fit(Stored):
             return (
                 "The loss or its derivative is not finite. Choose an `initial` at which the model works, "
                 "and check that `data` has finite values and that `sigma` is positive. "
-                "Any `bounds` must contain `initial`, and `loss_scale` must be positive."
+                "Any `bounds` must contain `initial`, `loss_scale` must be positive, and `penalty_weight` must not be "
+                "negative. A covariance for `sigma` must be symmetric and positive definite."
             )
         return " ".join([self._ending(), *self._caveats()])
+
+    @in_own_modes
+    def propagate(self, f: Callable[[Any], _Values]) -> tuple[_Values, _Values]:
+        """Return `f(params)` and its standard errors, to first order in the errors of `params`.
+
+        Args:
+            f: Maps one set of parameters to an array of any shape, or a pytree of arrays. It may call a solver.
+
+        Returns:
+            The values, and their errors in the same shapes; for a batch of fits, with the batch axes in front. The two
+            parts of a complex value have their errors as one complex number. Parameters on a bound are held fixed, and
+            a value that depends on no others has the error NaN. One that depends on an undetermined parameter has inf.
+
+        >>> x = np.arange(4.0)
+        >>> line = jaxrsc.fit(lambda p: p[0] + p[1] * x, np.zeros(2), [1.1, 2.9, 5.1, 6.9], sigma=0.1)
+        >>> value, error = line.propagate(lambda p: p[0] + p[1] * 1.5)
+        >>> print(f"{value:.2f} +- {error:.2f}")
+        4.00 +- 0.05
+        """
+        if not callable(f):
+            raise TypeError(f"`f` must be a function of the parameters, not a {type(f).__name__}.")
+        axes = np.ndim(self.status)
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[axes:], jax.typeof(a).dtype), self.params)
+        program = trace_differentiable("f", f, shapes)
+        if not jax.tree.leaves(program.graph.outputs):
+            raise TypeError(f"`f` must return an array or a pytree of arrays, not {program.graph.outputs!r}.")
+        return _propagate(program, self.params, self.standard_errors, self._spread)
 
     def __repr__(self) -> str:
         if not self._has_values():
@@ -127,6 +193,8 @@ class Fit(Stored):
     def _ending(self) -> str:
         if self.status == Status.SUCCESS:
             return f"Converged in {self._steps_in_words()}."
+        if self._choice != Choice.MADE:
+            return f"{_NO_WEIGHT[Choice(int(self._choice))]} The result is that of the last weight tried."
         if self.status == Status.SINGULAR:
             return (
                 "The loss has stopped falling, but this is not an isolated optimum: "
@@ -203,6 +271,7 @@ def fit(
     *,
     sigma: object = None,
     penalty: Callable[[Any], ArrayLike] | None = None,
+    penalty_weight: ArrayLike | Literal["evidence"] = 1.0,
     bounds: tuple[object, object] | None = None,
     loss: str = "linear",
     loss_scale: ArrayLike = 1.0,
@@ -210,10 +279,11 @@ def fit(
     max_steps: int = 500,
     progress: bool = False,
 ) -> Fit:
-    """Minimise `sum(|(model(params) - data) / sigma|**2) + penalty(params)`, and estimate the errors of `params`.
+    """Minimise `sum(|(model(params) - data) / sigma|**2) + penalty_weight * penalty(params)`, and estimate the errors.
 
-    It works under `jit` and `vmap`, and can be differentiated with respect to `data`, `sigma`, `bounds`, `loss_scale`
-    and whatever `model` and `penalty` close over. A fit that does not converge raises nothing: check `success`.
+    It works under `jit` and `vmap`, and can be differentiated with respect to `data`, `sigma`, `penalty_weight`,
+    `bounds`, `loss_scale` and whatever `model` and `penalty` close over. A fit that does not converge raises nothing:
+    check `success`.
 
     Args:
         model: Maps the parameters to the predictions: an array of any shape, or a pytree of arrays. Where it or its
@@ -221,9 +291,12 @@ def fit(
         initial: The starting parameters: any pytree of real or complex numbers and arrays.
         data: With exactly the shape of the predictions, and complex just where they are. NaN marks a missing value.
         sigma: The standard deviation of the noise (of each part, for complex data): a number, or an array that
-            broadcasts to `data` in just one way. Without it, one level for all the data is estimated from the
-            residuals.
+            broadcasts to `data` in just one way. For `data` of shape (N,), an array of shape (N, N) is the noise's
+            covariance. Without `sigma`, one level for all the data is estimated from the residuals.
         penalty: Maps the parameters to a real number; twice differentiable.
+        penalty_weight: A number that multiplies `penalty`, or "evidence" for the one that makes the data most
+            probable. `penalty` must then be a Gaussian prior: a sum of squares of terms that are linear in the
+            parameters. It may be flat in some directions. A weight that runs off to zero or infinity is no success.
         bounds: `(low, high)`, each a number or a pytree like `initial`, in which a number may stand for an array.
             -inf and inf are no bound. `model` and `penalty` are never evaluated outside. A parameter that ends on a
             bound has a standard error of NaN, and the errors of the others hold it fixed.
@@ -232,7 +305,7 @@ def fit(
         loss_scale: The size of `(model(params) - data) / sigma` at which outliers begin: SciPy's `f_scale`. If it
             is far below the noise, "cauchy" has many minima, and its standard errors are NaN.
         optimizer: Any optax optimiser. The default is Levenberg–Marquardt, which needs no scaling or tuning.
-            With more than 1000 parameters it is `optax.lbfgs()`, and with any optimiser there are then no standard
+            With more than 8192 parameters it is `optax.lbfgs()`, and with any optimiser there are then no standard
             errors and no test of convergence.
         max_steps: The limit on trial steps, rejected ones included.
         progress: Show a bar with the loss. It needs tqdm.
@@ -251,15 +324,23 @@ def fit(
     check_count("max_steps", max_steps, 0)
     if progress:
         import_tqdm()
-    objective, params = prepare(model, initial, data, sigma, penalty, bounds, loss, loss_scale)
-    if optimizer is None and sum(objective.raveling.sizes) > MAX_DENSE_PARAMETERS:
+    objective, params = prepare(model, initial, data, sigma, penalty, penalty_weight, bounds, loss, loss_scale)
+    is_large = sum(objective.raveling.sizes) > MAX_DENSE_PARAMETERS
+    if is_large and objective.penalty_weight is None:
+        raise ValueError(f'penalty_weight="evidence" allows up to {MAX_DENSE_PARAMETERS} parameters. Give it a number.')
+    if is_large and optimizer is None:
         import optax  # It is imported late, because that takes long.
 
         optimizer = optax.lbfgs()
     traced_optimizer = None if optimizer is None else trace_optimizer(optimizer, objective)
     result = _fit(objective, traced_optimizer, params, max_steps=int(max_steps), progress=bool(progress))
-    if not isinstance(result.status, jax.core.Tracer) and int(result.status) == Status.NONFINITE and not result.steps:
-        _explain_bad_start(model, objective, params)
+    if has_values(result.status):
+        if int(result.status) == Status.NONFINITE and not result.steps:
+            _explain_bad_start(model, objective, params)
+        if int(result._choice) == Choice.NOT_GAUSSIAN:
+            raise ValueError(_NO_WEIGHT[Choice.NOT_GAUSSIAN])
+    if isinstance(result.residuals, list | tuple) and hasattr(data, "ndim"):  # An array stood for a list.
+        return replace(result, residuals=jnp.asarray(result.residuals))
     return result
 
 
@@ -274,8 +355,43 @@ def _runs_long(objective: Objective, optimizer: Optimizer | None, _: object) -> 
 def _fit(objective: Objective, optimizer: Optimizer | None, params: object, *, max_steps: int, progress: bool) -> Fit:
     raveling = objective.raveling
     best = find_optimum(max_steps, Progress(progress, max_steps), objective, optimizer, _start(objective, params))
-    params, errors = raveling.unflatten(best.x), raveling.unflatten(best.errors)
-    return Fit(params, errors, best.covariance, best.loss, best.history, best.steps, best.status)
+    errors, covariance = best.marks, jnp.zeros((0, 0), raveling.dtype)
+    if best.spread.size:
+        errors, covariance = errors_and_covariance(best.spread, best.marks)
+    return Fit(
+        params=raveling.unflatten(best.x),
+        standard_errors=raveling.unflatten(errors),
+        covariance=covariance,
+        loss=best.loss,
+        history=best.history,
+        steps=best.steps,
+        status=best.status,
+        residuals=objective.differences(best.deviation),
+        penalty_weight=best.weight,
+        _spread=best.spread,
+        _choice=best.choice,
+    )
+
+
+@stage
+@with_automatic_axes
+def _propagate(f: Program, params: object, errors: object, spread: Array) -> tuple[object, object]:
+    """Return the values of `f` and their standard errors, for one fit or a batch."""
+
+    def alone(params: object, errors: object, spread: Array) -> tuple[object, object]:
+        inputs, outputs = Raveling.of(params, spread.dtype), Raveling.of(f.graph.outputs, spread.dtype)
+        if not spread.size:
+            return f(params), outputs.unflatten(jnp.full(sum(outputs.sizes), jnp.nan, spread.dtype))
+        x, sizes = inputs.flatten(params), inputs.flatten(errors)
+        # With each parameter in units of its error, the Jacobian neither under- nor overflows.
+        units = jax.lax.stop_gradient(nonzero(jnp.where(jnp.isfinite(sizes), sizes, 0)))
+        jacobian = jacobian_and_value(lambda z: outputs.flatten(f(inputs.unflatten(x + units * z))), 0 * units)[0]
+        return f(params), outputs.unflatten(propagated(jacobian, spread / units[:, None], sizes))
+
+    each: Callable[..., tuple[object, object]] = alone
+    for _ in spread.shape[:-2]:
+        each = jax.vmap(each)
+    return each(params, errors, spread)
 
 
 def _start(objective: Objective, params: object) -> jax.Array:
@@ -304,6 +420,8 @@ def _explain_bad_start(model: Callable[[Any], object], objective: Objective, par
         raise ValueError(
             f"`model` fails at `initial`: it returns NaN or infinity. {mend} A solution is also NaN outside its domain."
         )
+    if objective.penalty_weight is None:
+        objective = objective.with_weight(jnp.ones((), x.dtype))
     if not jnp.isfinite(objective.penalise(x)):
         raise ValueError(f"`penalty` is not finite at `initial`. {mend}")
     if not jnp.isfinite(objective.loss(x)):

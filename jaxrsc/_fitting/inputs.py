@@ -4,6 +4,7 @@ Concrete values stay in NumPy, where a check compiles nothing. Traced values can
 with the status NONFINITE.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from types import ModuleType
@@ -17,21 +18,17 @@ from jax.extend.core import ClosedJaxpr
 from jax.typing import ArrayLike
 
 from jaxrsc._arguments import accepts
-from jaxrsc._fitting.objective import (
-    LOSSES,
-    Bounds,
-    Objective,
-    Raveling,
-    RobustLoss,
-    is_complex,
-    jacobian_and_value,
-    real_vector,
-)
+from jaxrsc._fitting.matrices import cholesky, jacobian_and_value
+from jaxrsc._fitting.objective import LOSSES, Bounds, Objective, Raveling, RobustLoss, is_complex, real_vector
 from jaxrsc._tracing.control import call_in_users_modes, stage, with_automatic_axes
 from jaxrsc._tracing.program import Program, trace
 from jaxrsc._tracing.repairs import CALLBACKS, LAPACK, has_missing_derivative
 
 _FORM = "Give each as one number, or with the structure of `initial`; -inf and inf are no bound."
+# A covariance counts as singular if rounding could change its inverse by more than this fraction.
+_MAX_ROUNDING = 1e-2
+# The two halves of a computed covariance may differ by eps to this power, relative to its diagonal.
+_ASYMMETRY_POWER = 0.5
 
 _Numbers = Array | np.ndarray  # They are in NumPy wherever their values can be inspected.
 
@@ -80,7 +77,21 @@ def _is_list_of_numbers(node: object) -> bool:
     return type(node) is list and bool(node) and all(_is_scalar(item) or _is_list_of_numbers(item) for item in node)
 
 
-# --- Bounds and the loss ---
+# --- Bounds, the loss and the penalty's weight ---
+
+
+def _read_weight(weight: object, penalty: object) -> _Numbers | None:
+    """Check the weight and return it as an array, or None if the evidence is to choose it."""
+    if isinstance(weight, str) and weight == "evidence":
+        if penalty is None:
+            raise ValueError(
+                'penalty_weight="evidence" needs a `penalty` to weigh, such as lambda p: jnp.sum(jnp.diff(p)**2).'
+            )
+        return None
+    array = None if weight is None or isinstance(weight, str) else _to_array("penalty_weight", weight)
+    if array is None or array.shape or is_complex(array) or (_is_concrete(array) and not 0 <= array < np.inf):
+        raise ValueError(f'`penalty_weight` must be "evidence" or one finite number of at least 0, not {weight!r}.')
+    return array
 
 
 def _read_loss_scale(loss: object, loss_scale: ArrayLike) -> _Numbers | None:
@@ -227,7 +238,7 @@ def _library(*arrays: _Numbers) -> ModuleType:
 # --- Tracing `model` and `penalty` so that they have a Jacobian ---
 
 
-def _trace_differentiable(name: str, function: Callable[..., object], params: object) -> Program:
+def trace_differentiable(name: str, function: Callable[..., object], params: object) -> Program:
     """Return `function` traced, and repaired if it has no Jacobian or calls LAPACK, whose batched calls can deadlock.
 
     A `custom_vjp` is left alone where possible, since the repair makes its gradient cost a Jacobian.
@@ -257,8 +268,7 @@ def _has_jacobian(program: Program, params: object) -> bool:
 
 
 def _trace_jacobian(program: Program, params: object) -> ClosedJaxpr:
-    leaves, tree = jax.tree.flatten(params)
-    raveling = Raveling(tree, tuple(leaves), np.dtype(jax.dtypes.canonicalize_dtype(float)))
+    raveling = Raveling.of(params, np.dtype(jax.dtypes.canonicalize_dtype(float)))
 
     def outputs(x: jax.Array) -> jax.Array:
         parts = jax.tree.leaves(program(raveling.unflatten(x)))
@@ -277,6 +287,7 @@ def prepare(
     data: object,
     sigma: object,
     penalty: Callable[..., object] | None,
+    penalty_weight: object,
     bounds: object,
     loss: str,
     loss_scale: ArrayLike,
@@ -288,7 +299,7 @@ def prepare(
         raise TypeError("`model` must take one argument, shaped like `initial`. For several, write lambda p: f(*p).")
     if penalty is not None and not callable(penalty):
         raise TypeError("`penalty` must be a function of the parameters, such as lambda p: 0.1 * jnp.sum(p**2).")
-    scale = _read_loss_scale(loss, loss_scale)
+    scale, weight = _read_loss_scale(loss, loss_scale), _read_weight(penalty_weight, penalty)
     try:
         params, program, penalty_program = _trace_functions(model, penalty, initial, None)
     except (TypeError, AttributeError):
@@ -304,16 +315,16 @@ def prepare(
         sigmas = [_to_array("sigma", 1.0 if sigma is None else sigma)] * len(measured)
     else:
         sigmas = _match("sigma", sigma, program.graph.outputs)
-    for part, deviations in zip(measured, sigmas, strict=True):
-        _check_sigma(deviations, part)
 
-    leaves, tree = jax.tree.flatten(params)
-    dtype = jnp.finfo(jnp.result_type(np.float32, *(leaf.dtype for leaf in [*leaves, *predictions]))).dtype
-    raveling = Raveling(tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves), dtype)
+    dtype = jnp.finfo(jnp.result_type(np.float32, *(own.dtype for own in jax.tree.leaves((params, predictions))))).dtype
+    for part, noise in zip(measured, sigmas, strict=True):
+        _check_sigma(noise, part, dtype)
+    raveling = Raveling.of(params, dtype)
     box = _read_bounds(bounds, params, raveling)
-    values, weights, unit, scale = _weigh(measured, sigmas, scale, dtype=dtype)
+    weight, values, weights, decorrelations, unit, scale = _weigh(weight, measured, sigmas, scale, dtype=dtype)
     robust = None if scale is None else RobustLoss(scale, loss)
-    return Objective(program, penalty_program, values, weights, unit, box, robust, raveling, sigma is not None), params
+    fields = weight, values, weights, decorrelations, unit, box, robust, raveling
+    return Objective(program, penalty_program, *fields, noise_is_known=sigma is not None), params
 
 
 def _trace_functions(
@@ -329,10 +340,10 @@ def _trace_functions(
     if not all(np.isfinite(leaf).all() for leaf in leaves if _is_concrete(leaf)):
         raise ValueError("`initial` holds NaN or infinity. Give a finite starting value for each parameter.")
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
-    program = _trace_differentiable("model", _returning_values(model), shapes)
+    program = trace_differentiable("model", _returning_values(model), shapes)
     if penalty is None:
         return params, program, None
-    penalty_program = _trace_differentiable("penalty", penalty, shapes)
+    penalty_program = trace_differentiable("penalty", penalty, shapes)
     value = penalty_program.graph.outputs
     if getattr(value, "shape", None) != () or is_complex(value):
         raise ValueError(f"`penalty` must return one real number, not {value}. Sum its terms with jnp.sum.")
@@ -392,9 +403,14 @@ def _check_data(measured: list[_Numbers], predictions: object) -> None:
         raise ValueError("`data` has no finite value to fit: it is empty or all NaN.")
 
 
-def _check_sigma(sigma: _Numbers, data: _Numbers) -> None:
+def _check_sigma(sigma: _Numbers, data: _Numbers, dtype: np.dtype) -> None:
     if is_complex(sigma):
         raise ValueError("`sigma` must be real: it is the standard deviation of the real and of the imaginary part.")
+    if _is_covariance(sigma, data):
+        if isinstance(sigma, np.ndarray):  # Traced data may be missing anywhere, which excuses a variance of NaN.
+            seen = ~np.isnan(data if _is_concrete(data) else np.diagonal(sigma))
+            _check_covariance(sigma[np.ix_(seen, seen)], _epsilon(sigma, dtype))
+        return
 
     def fits_at(axis: int) -> bool:
         return all(s in (1, d) for s, d in zip(sigma.shape, data.shape[axis:], strict=False))
@@ -403,7 +419,8 @@ def _check_sigma(sigma: _Numbers, data: _Numbers) -> None:
     if spare < 0 or not fits_at(spare) or (sigma.size > 1 and any(map(fits_at, range(spare)))):
         raise ValueError(
             f"`sigma` has shape {sigma.shape}, which does not match the shape of `data`, {data.shape}, in just one "
-            "way. Give one number, or as many axes as `data` has, of length 1 where values are shared."
+            "way. Give one number, or as many axes as `data` has, of length 1 where values are shared. "
+            "A covariance has shape (N, N), for `data` of shape (N,)."
         )
     if _is_concrete(sigma):
         usable = np.isfinite(sigma) & (sigma > 0)
@@ -413,15 +430,63 @@ def _check_sigma(sigma: _Numbers, data: _Numbers) -> None:
             raise ValueError("`sigma` must be positive and finite. To leave a value out, set it to NaN in `data`.")
 
 
+def _is_covariance(sigma: _Numbers, data: _Numbers) -> bool:
+    return data.ndim == 1 and sigma.shape == 2 * data.shape
+
+
+def _epsilon(array: _Numbers, dtype: np.dtype) -> float:
+    return float(max(jnp.finfo(array.dtype).eps, jnp.finfo(dtype).eps))
+
+
+def _check_covariance(covariance: np.ndarray, eps: float) -> None:
+    subject = "`sigma` has shape (N, N), so it is the covariance of the noise, but it is not"
+    variances = np.diagonal(covariance).astype(float)
+    if not (np.isfinite(covariance).all() and (variances > 0).all()):
+        raise ValueError(
+            f"{subject} positive definite: it must be finite, with a positive diagonal. "
+            "To leave a value out, set it to NaN in `data`."
+        )
+    correlation = covariance / np.sqrt(variances)[:, None] / np.sqrt(variances)
+    if not _is_symmetric(correlation, eps):
+        raise ValueError(f"{subject} symmetric and positive definite. If you have a factor L of it, give L @ L.T.")
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if _is_invertible(np.linalg.inv(np.linalg.cholesky(correlation)), eps):
+            return
+    raise ValueError(
+        f"{subject} positive definite, to within rounding. Add the variance of some independent noise to its diagonal."
+    )
+
+
+def _is_symmetric(correlation: _Numbers, eps: float) -> _Numbers:
+    return abs(correlation - correlation.T).max(initial=0) <= eps**_ASYMMETRY_POWER
+
+
+def _is_invertible(decorrelation: _Numbers, eps: float) -> _Numbers:
+    """Test a correlation matrix L L^T by the diagonal of its inverse, given L^-1."""
+    return eps * (decorrelation**2).sum(axis=0).max(initial=0) <= _MAX_ROUNDING
+
+
+def _decorrelation(covariance: Array, missing: Array, dtype: np.dtype) -> tuple[Array, Array]:
+    """Return the standard deviations, and L^-1 for the correlation L L^T of the measured values. Bad ones give NaN."""
+    eps, identity = _epsilon(covariance, dtype), jnp.eye(len(covariance), dtype=dtype)
+    covariance = jnp.where(missing[:, None] | missing[None, :], identity, covariance.astype(dtype))
+    sigma = jnp.sqrt(jnp.diagonal(covariance))
+    correlation = covariance / sigma[:, None] / sigma[None, :]
+    inverse = cholesky((correlation + correlation.T) / 2)[1]
+    return jnp.where(_is_symmetric(correlation, eps) & _is_invertible(inverse, eps), sigma, jnp.nan), inverse
+
+
 @stage(static="dtype")
 @with_automatic_axes
 def _weigh(
-    measured: list[Array], sigmas: list[Array], scale: Array | None, *, dtype: np.dtype
-) -> tuple[list[Array], list[Array], Array, Array | None]:
-    """Return an `Objective`'s `data`, `weights` and `unit`, and `scale` in that unit. Bad traced values give NaN."""
-    data, weights = [], []
-    for values, sigma in zip(measured, sigmas, strict=True):
+    weight: Array | None, measured: list[Array], sigmas: list[Array], scale: Array | None, *, dtype: np.dtype
+) -> tuple[Array | None, list[Array], list[Array], list[Array | None], Array, Array | None]:
+    """Return an `Objective`'s fields from `penalty_weight` to `unit`, and `scale` in that unit. Bad values give NaN."""
+    data, weights, decorrelations = [], [], []
+    for values, noise in zip(measured, sigmas, strict=True):
         missing = jnp.isnan(values)
+        sigma, decorrelation = _decorrelation(noise, missing, dtype) if _is_covariance(noise, values) else (noise, None)
+        decorrelations.append(decorrelation)
         sigma = jnp.where(missing, 1, jnp.broadcast_to(sigma, values.shape)).astype(dtype)
         data.append(jnp.where(missing, 0, values).astype(jnp.result_type(dtype, 1j) if is_complex(values) else dtype))
         weights.append(jnp.where(missing, 0, jnp.where((sigma > 0) & (sigma < jnp.inf), 1 / sigma, jnp.nan)))
@@ -433,4 +498,6 @@ def _weigh(
     if scale is not None:
         unit = jnp.where((scale > 0) & (scale < jnp.inf), unit, jnp.nan)
         scale = scale.astype(dtype) / unit
-    return data, [w / unit for w in weights], unit, scale
+    if weight is not None:
+        weight = jnp.where(weight >= 0, weight, jnp.nan).astype(dtype)
+    return weight, data, [w / unit for w in weights], decorrelations, unit, scale

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.numpy.linalg import norm
 
+from jaxrsc._fitting.matrices import nonzero
 from jaxrsc._fitting.minimum import Iteration, Progress, minimise
 from jaxrsc._fitting.objective import Bounds, Expansion, Objective, least_caution
 from jaxrsc._fitting.quadratic import (
@@ -21,10 +22,8 @@ from jaxrsc._fitting.quadratic import (
     Quadratic,
     Search,
     approximate_free,
-    initial_search,
     loss_error,
     model_error,
-    nonzero,
     step_inside,
     step_within,
 )
@@ -85,13 +84,12 @@ class _State(NamedTuple):
     radius: Array  # The limit on |scale * step|.
     failures: Array
     done: Array
-    bar: Array  # The handle of the progress bar.
     refusals: Array | None  # None without bounds.
     caution: Array | None  # None for least squares.
 
 
-def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, progress: Progress) -> Search:
-    """Minimise the loss from `start`, and return the state in which the search ended."""
+def levenberg_marquardt(objective: Objective, search: Search, limit: Array | int, progress: Progress) -> Search:
+    """Minimise the loss from an `initial_search` in at most `limit` steps, and return the state in which it ended."""
 
     def absorb(state: _State, new: Expansion) -> _State:
         old, steps, alone = state.search.best, state.search.steps + 1, state.trial.alone
@@ -115,28 +113,26 @@ def levenberg_marquardt(objective: Objective, start: Array, max_steps: int, prog
         converged = _has_converged(objective, best, quadratic)
         converged |= ~state.trial.first & (quadratic.distance <= _observed_noise(objective, old, new, quadratic))
         converged |= stalled & (quadratic.distance <= NEGLIGIBLE_ERRORS * quadratic.scatter)
-        done = converged | stalled | ~jnp.isfinite(best.loss) | (steps >= max_steps)
+        done = converged | stalled | ~jnp.isfinite(best.loss) | (steps >= limit)
 
         history = state.search.history.at[steps].set(jnp.minimum(best.loss, state.search.history[steps - 1]))
         trial = _propose(objective, state.trial, verdict, base, local, scale, radius)
-        bar = progress.show(state.bar, steps, objective.in_user_units(best.loss))
-        search = Search(best, quadratic, history, steps, converged)
-        return _State(search, trial, scale, radius, verdict.failures, done, bar, verdict.refusals, caution)
+        bar = progress.show(state.search.bar, steps, objective.in_user_units(best.loss))
+        search = Search(best, quadratic, history, steps, converged, bar)
+        return _State(search, trial, scale, radius, verdict.failures, done, verdict.refusals, caution)
 
+    start = search.best.x
     zeros, no = jnp.zeros_like(start), jnp.bool(False)
     trial = _Trial(start, predicted=zeros[0], first=~no, alone=no, corrected=no, suspects=zeros.astype(bool))
     refusals = None if objective.bounds is None else jnp.int32(0)
     caution = None if objective.robust is None else jnp.ones((), start.dtype)
-    search = initial_search(objective, start, max_steps)
-    state = _State(search, trial, zeros, zeros[0], jnp.int32(0), no, progress.open(), refusals, caution)
+    state = _State(search, trial, zeros, zeros[0], jnp.int32(0), no, refusals, caution)
     method = Iteration(
         propose=lambda state: (state, state.trial.x),
         absorb=absorb,
         restart=lambda state, x: state._replace(trial=trial._replace(x=x)),
     )
-    state = minimise(objective, method, state, max_steps)
-    progress.close(state.bar)
-    return state.search
+    return minimise(objective, method, state, limit).search
 
 
 def _judge(objective: Objective, state: _State, new: Expansion) -> _Verdict:
@@ -264,8 +260,7 @@ def _next_caution(state: _State, verdict: _Verdict) -> Array | None:
 
 def _has_converged(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
     """Test for convergence: the Gauss–Newton step is negligible, or within the rounding error of the residuals."""
-    errors = quadratic.scatter * norm(quadratic.axes / nonzero(quadratic.values)[:, None], axis=0)
-    scale = jnp.maximum(jnp.abs(point.x), errors / nonzero(quadratic.norms))
+    scale = jnp.maximum(jnp.abs(point.x), quadratic.scatter * quadratic.reach)
     settled = jnp.all(jnp.abs(quadratic.full_step) <= max(_STEP_TOLERANCE, 4 * objective.eps) * scale)
     # A small relative step is not enough where a parameter is a large offset, such as a date.
     settled &= quadratic.distance <= NEGLIGIBLE_ERRORS * quadratic.scatter

@@ -26,6 +26,7 @@ from jax.experimental import io_callback
 from jax.numpy.linalg import norm
 
 from jaxrsc._arguments import import_tqdm
+from jaxrsc._fitting.matrices import nonzero
 from jaxrsc._fitting.objective import Expansion, Objective
 from jaxrsc._fitting.quadratic import (
     NEGLIGIBLE_ERRORS,
@@ -35,7 +36,7 @@ from jaxrsc._fitting.quadratic import (
     firmly_held,
     loss_error,
     model_error,
-    nonzero,
+    random_direction,
 )
 
 if TYPE_CHECKING:
@@ -44,12 +45,14 @@ if TYPE_CHECKING:
 # A curvature below this does not prove a minimum, since it is also positive just short of an inflection.
 _SOFT = 0.5
 # Errors mix the eigenvectors with less curvature than this at random, so the diagonals between them are walked too.
-FLAT = 1e-2
+_FLAT = 1e-2
 # Probing ends once a direction of negative curvature could have at most this share in the first probe, relative to an
 # average direction. So this is about the chance to miss one. With small residuals it takes two or three probes.
 _MISSED_SHARE = 1e-5
 # Lanczos's method finds the ends of a spectrum first, so this many probes locate a strongly negative curvature.
 _ENOUGH_DIRECTIONS = 64
+# This many probes prove a minimum whose curvatures differ a thousandfold. Gauss–Newton would not converge to a worse.
+_MOST_DIRECTIONS = 256
 # A probe's length in standard errors is eps to this power, so that neither rounding nor the third derivative shows.
 _LENGTH_POWER = 0.25
 _MIN_LENGTH_IN_EPS = 100  # It must also be long enough to survive the rounding of the parameters.
@@ -100,7 +103,7 @@ def _open(total: Array) -> np.int32:
 def _show(handle: Array, steps: Array, loss: Array) -> Array:
     bar = _open_bars[int(handle)]
     bar.set_postfix_str(f"loss={float(loss):.6g}", refresh=False)
-    bar.update(int(steps) - bar.n)
+    bar.update(int(steps > 0))  # Step 0 only evaluates a start.
     return handle
 
 
@@ -120,38 +123,36 @@ class _Sample(NamedTuple):
     finite: Array
     fall: Array  # How much lower the loss is than at the stationary point.
     step: Array  # (P,): The step from the stationary point.
-    basis: Array  # (P, K): `Quadratic.basis` at the stationary point.
 
 
 class _Curvature(NamedTuple):
-    """The state of Lanczos's method on half the Hessian. Directions that are not yet probed are zero."""
+    """The state of Lanczos's method on half the Hessian, with room for M directions. Those not yet probed are zero."""
 
-    directions: Array  # (K, K): The orthonormal Lanczos vectors, as rows.
-    projected: Array  # (K, K): The lower triangle of half the Hessian on them, padded with the identity.
-    values: Array  # (K,): Its eigenvalues, in ascending order.
-    vectors: Array  # (K, K): Its eigenvectors in `Quadratic.basis`, as rows.
+    directions: Array  # (M, K): The orthonormal Lanczos vectors, as rows.
+    projected: Array  # (M, M): The lower triangle of half the Hessian on them, padded with the identity.
+    values: Array  # (M,): Its eigenvalues, in ascending order.
+    vectors: Array  # (M, K): Its eigenvectors in `Quadratic.basis`, as rows.
     probed: Array  # How many directions have been probed.
     log_betas: Array  # The sum of log(beta), where beta is the norm of a product's part outside the Krylov space.
     shortenings: Array  # How often the present probe has been shortened.
     most_shortenings: Array  # The largest such count of any probe.
+    is_exhausted: Array  # Whether the room ran out before the probes had settled anything.
     done: Array
 
 
 def _unprobed(search: Search) -> _Curvature:
-    size, dtype = search.quadratic.values.size, search.best.x.dtype
-    directions = np.zeros((size, size), dtype)
-    first = np.random.default_rng(0).normal(size=size)  # A random vector shares no symmetry with the problem.
-    directions[0] = first / np.linalg.norm(first)
-    none = jnp.int32(0)
+    size, dtype = search.quadratic.factor.offset.size, search.best.x.dtype
+    room, none = min(size, _MOST_DIRECTIONS), jnp.int32(0)
     return _Curvature(
-        directions=jnp.asarray(directions),
-        projected=jnp.asarray(np.eye(size, dtype=dtype)),
-        values=jnp.ones(size, dtype),
-        vectors=jnp.zeros((size, size), dtype),
+        directions=jnp.zeros((room, size), dtype).at[0].set(random_direction(size).astype(dtype)),
+        projected=jnp.eye(room, dtype=dtype),
+        values=jnp.ones(room, dtype),
+        vectors=jnp.zeros((room, size), dtype),
         probed=none,
         log_betas=jnp.zeros((), dtype),
         shortenings=none,
         most_shortenings=none,
+        is_exhausted=jnp.bool(False),
         done=jnp.bool(False),
     )
 
@@ -192,12 +193,12 @@ def _hessian_times(search: Search, sample: _Sample, direction: Array, length: Ar
 
     Gauss–Newton neglects the term sum_i psi_i Hess(r_i), whose product with the step is about (J_new - J_old)^T psi.
     """
-    old, new = search.best, sample.point
+    old, new, quadratic = search.best, sample.point, search.quadratic
     change = new.jacobian - old.jacobian
     # The new residuals are not used, since their noise, divided by the length, could be of any size.
     neglected, bend = old.influence @ change, norm(old.stiffened(change @ sample.step))
     if old.stiffness is None and old.robust is None:
-        return direction + neglected @ sample.basis / length, bend
+        return direction + quadratic.in_basis(neglected) / length, bend
     response = old.jacobian @ sample.step
     if old.robust is not None:
         response *= old.robust.curvatures(old.residual)
@@ -205,9 +206,9 @@ def _hessian_times(search: Search, sample: _Sample, direction: Array, length: Ar
     if old.stiffness is not None:
         remainder = new.pull - old.pull - old.stiffness @ (new.x - old.x)
         total, bend = total + old.stiffness @ sample.step + remainder, bend + jnp.abs(remainder @ sample.step / length)
-    image = total @ sample.basis / length
+    image = quadratic.in_basis(total) / length
     # A held parameter leaves a zero column in the basis, which must not pass for a flat direction.
-    return (image if search.quadratic.held is None else jnp.where(search.quadratic.values > 0, image, direction)), bend
+    return (image if quadratic.held is None else jnp.where(quadratic.factor.kept, image, direction)), bend
 
 
 def _extend(curvature: _Curvature, image: Array) -> _Curvature:
@@ -225,6 +226,7 @@ def _extend(curvature: _Curvature, image: Array) -> _Curvature:
     log_betas = curvature.log_betas + jnp.log(beta)
     is_minimum = log_betas - jnp.log(values).sum() < math.log(_MISSED_SHARE / math.sqrt(image.size))
     done = jnp.where(count < _ENOUGH_DIRECTIONS, is_minimum & (values[0] >= _SOFT), is_minimum | (values[0] < -_SOFT))
+    done |= (beta == 0) | (count == image.size)
     return curvature._replace(
         directions=jnp.where(rows == count, (outside / nonzero(beta))[None, :], directions),
         projected=projected,
@@ -233,7 +235,8 @@ def _extend(curvature: _Curvature, image: Array) -> _Curvature:
         probed=count,
         log_betas=log_betas,
         shortenings=jnp.int32(0),
-        done=done | (beta == 0) | (count == len(directions)),
+        is_exhausted=~done & (count == len(directions)),
+        done=done | (count == len(directions)),
     )
 
 
@@ -253,16 +256,15 @@ class _RaySearch(NamedTuple):
 
 def _unwalked(search: Search) -> _RaySearch:
     x, no = search.best.x, jnp.bool(False)
-    return _RaySearch(
-        jnp.int32(-1), jnp.zeros_like(search.quadratic.values), no, jnp.zeros_like(x), jnp.zeros_like(x[0]), no
-    )
+    offset = jnp.zeros_like(search.quadratic.factor.offset)
+    return _RaySearch(jnp.int32(-1), offset, no, jnp.zeros_like(x), jnp.zeros_like(x[0]), no)
 
 
 def _next_ray(objective: Objective, search: Search, curvature: _Curvature, walk: _RaySearch) -> _RaySearch:
     """Return the walk at the start of its next ray. It is done if no ray is left, or if the last one led down."""
     values, vectors = curvature.values[:_MAX_WALKED], curvature.vectors[:_MAX_WALKED]
     signs = np.array(sorted(itertools.product((1, -1, 0), repeat=len(values)), key=np.count_nonzero)[1:], values.dtype)
-    limits = np.where(np.count_nonzero(signs, axis=1) == 1, _SOFT, FLAT)[:, None]
+    limits = np.where(np.count_nonzero(signs, axis=1) == 1, _SOFT, _FLAT)[:, None]
     limits = np.where(signs, limits, np.inf).astype(values.dtype)
     rays = np.arange(len(signs), dtype=np.int32)
     ray = jnp.where((values[None, :] < limits).all(axis=1) & (rays > walk.ray), rays, len(rays)).min()
@@ -275,7 +277,7 @@ def _record_stride(
 ) -> tuple[_RaySearch, Array]:
     """Return the walk after the sample at `walk.offset`, and whether the ray ends there."""
     old, quadratic = search.best, search.quadratic
-    before, after = quadratic.offset, sample.point.half_gradient @ sample.basis
+    before, after = quadratic.factor.offset, quadratic.in_basis(sample.point.half_gradient)
     noise = model_error(objective, quadratic._replace(size=objective.data_norm(old) + norm(old.influence)))
     fall, length = sample.fall, norm(walk.offset)
 
@@ -309,7 +311,7 @@ def _stiff_step(curvature: _Curvature, half_gradient: Array) -> Array:
 
 def _turn(curvature: _Curvature, walk: _RaySearch, half_gradient: Array) -> Array:
     """Return an uphill step across a diagonal ray, within the flat directions. It is zero for any other ray."""
-    gradient = jnp.where(curvature.values < FLAT, curvature.vectors @ half_gradient, 0) @ curvature.vectors
+    gradient = jnp.where(curvature.values < _FLAT, curvature.vectors @ half_gradient, 0) @ curvature.vectors
     length = nonzero(norm(walk.offset))
     across = gradient - (gradient @ walk.offset / length) * (walk.offset / length)
     is_diagonal = walk.ray >= 2 * min(len(curvature.values), _MAX_WALKED)
@@ -338,15 +340,16 @@ class Iteration(NamedTuple, Generic[_State]):
 _Carry = tuple[_State, _Curvature, _RaySearch]
 
 
-def minimise(objective: Objective, method: Iteration[_State], state: _State, max_steps: int) -> _State:
+def minimise(objective: Objective, method: Iteration[_State], state: _State, limit: Array | int) -> _State:
     """Return the optimiser's last state. Probes and walks do not count as steps, but a restart counts as one."""
     uninspected = _unprobed(state.search), _unwalked(state.search)
 
     def advance(carry: _Carry[_State]) -> _Carry[_State]:
         state, curvature, walk = carry
         state, proposed = method.propose(state)
-        search, basis = state.search, state.search.quadratic.basis
-        step = basis @ jnp.where(curvature.done, walk.offset, _next_probe(objective, search, curvature))
+        search = state.search
+        offset = jnp.where(curvature.done, walk.offset, _next_probe(objective, search, curvature))
+        step = search.quadratic.step_to(offset)
         x = jnp.where(state.done, search.best.x + step, proposed)
         if objective.bounds is None:
             # Without a branch, XLA hoists a solve's constants out of the loop, and then factorises equal matrices anew.
@@ -355,12 +358,12 @@ def minimise(objective: Objective, method: Iteration[_State], state: _State, max
             new = expand_inside(objective, objective.bounds, search.best, x, mirrors=state.done & ~curvature.done)
 
         def inspect() -> _Carry[_State]:
-            sample = _Sample(new, new.finite, search.best.loss - new.loss, step, basis)
+            sample = _Sample(new, new.finite, search.best.loss - new.loss, step)
             probed, walked = _record(objective, search, curvature, walk, sample)
             return lax.cond(walked.done & (walked.fall > 0), leave, lambda _: (state, probed, walked), walked.lowest)
 
         def leave(x: Array) -> _Carry[_State]:
-            moving = state._replace(search=search._replace(converged=jnp.bool(False)), done=search.steps >= max_steps)
+            moving = state._replace(search=search._replace(converged=jnp.bool(False)), done=search.steps >= limit)
             return method.restart(moving, x), *uninspected
 
         return lax.cond(state.done, inspect, lambda: (_released(objective, method.absorb(state, new)), curvature, walk))
@@ -370,9 +373,10 @@ def minimise(objective: Objective, method: Iteration[_State], state: _State, max
         return ~state.done | (_needs_test(objective, state.search) & ~walk.done)
 
     state, curvature, _ = lax.while_loop(goes_on, advance, (state, *uninspected))
-    hessian = None if objective.robust is None else _probed_hessian(curvature)
-    is_too_flat = jnp.sum(curvature.values < FLAT) > _MAX_WALKED
-    return state._replace(search=state.search._replace(hessian=hessian, is_too_flat=is_too_flat))
+    hessian, is_doubtful = None, curvature.is_exhausted | (jnp.sum(curvature.values < _FLAT) > _MAX_WALKED)
+    if objective.robust is not None:  # Beside a vast outlier's term, rounding hides the way down from a maximum.
+        hessian, is_doubtful = _probed_hessian(curvature), is_doubtful | ~(curvature.values[0] > -_FLAT)
+    return state._replace(search=state.search._replace(hessian=hessian, is_doubtful=is_doubtful))
 
 
 def _released(objective: Objective, state: _State) -> _State:

@@ -1,7 +1,8 @@
 """The loss of a fit as a function of one real vector x, with its derivatives and the bounds on x.
 
-    loss(x) = sum_i C^2 rho((r_i / C)^2) + penalty(x) / unit^2,    r = (model(x) - data) / (sigma * unit).
+    loss(x) = sum_i C^2 rho((r_i / C)^2) + weight * penalty(x) / unit^2,    r = (model(x) - data) / (sigma * unit).
 
+If the noise has the correlation matrix L L^T, then r is multiplied by L^-1, which makes its entries independent.
 Least squares has rho(z) = z. The rho of a robust loss grows more slowly, so that an outlier has little influence.
 
 Throughout this package there are P real parameters and N real residuals, J = dr/dx is the Jacobian, and psi(r) is half
@@ -9,7 +10,6 @@ the derivative of a residual's term in the sum. Most derivatives of the loss are
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrsc._fitting.matrices import all_finite, hessian_and_gradient, jacobian_and_value, nonzero
 from jaxrsc._tracing.arrays import first_axes
 from jaxrsc._tracing.program import Program
 
@@ -124,11 +125,18 @@ def _hypotenuse(ratio: Array) -> Array:
 
 @dataclass(frozen=True)
 class Raveling:
-    """Where each leaf of the parameters lies in a real vector. A complex entry takes two adjacent places."""
+    """Where each leaf of a pytree lies in a real vector. A complex entry takes two adjacent places."""
 
     tree: jax.tree_util.PyTreeDef
     leaves: tuple[jax.ShapeDtypeStruct, ...]
     dtype: np.dtype
+
+    @staticmethod
+    def of(like: object, dtype: np.dtype) -> "Raveling":
+        """Return the raveling of a pytree of arrays or shapes. A leaf of integers is restored as one of `dtype`."""
+        leaves, tree = jax.tree.flatten(like)
+        kinds = (leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else dtype for leaf in leaves)
+        return Raveling(tree, tuple(map(jax.ShapeDtypeStruct, (leaf.shape for leaf in leaves), kinds)), dtype)
 
     @property
     def sizes(self) -> list[int]:
@@ -138,18 +146,22 @@ class Raveling:
         return jnp.concatenate([real_vector(leaf).astype(self.dtype) for leaf in jax.tree.leaves(params)])
 
     def unflatten(self, vector: Array) -> object:
+        return self.tree.unflatten(self.parts(vector))
+
+    def parts(self, vector: Array) -> list[Array]:
         def restore(part: Array, leaf: jax.ShapeDtypeStruct) -> Array:
             if is_complex(leaf):
                 part = lax.complex(part[::2], part[1::2])
             return part.reshape(leaf.shape).astype(leaf.dtype)
 
-        return self.tree.unflatten(map(restore, jnp.split(vector, np.cumsum(self.sizes)[:-1]), self.leaves))
+        return list(map(restore, jnp.split(vector, np.cumsum(self.sizes)[:-1]), self.leaves))
 
 
 class Expansion(NamedTuple):
     """The residuals to first order about the point `x`, and the penalty to second, in the objective's `unit`."""
 
     x: Array  # (P,)
+    deviation: Array  # (N,): The residuals before any correlation is removed.
     residual: Array  # (N,)
     jacobian: Array  # (N, P)
     penalty: Array  # ()
@@ -188,12 +200,14 @@ class Expansion(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Objective:
-    """The function to minimise. `data` and `weights` have an entry for each leaf of the model's output."""
+    """The function to minimise. Each list has an entry for each leaf of the model's output."""
 
     model: Program
     penalty: Program | None
+    penalty_weight: Array | None  # None while it is left to the evidence.
     data: list[Array]  # Zero where a value is missing.
     weights: list[Array]  # 1 / (sigma * unit), or zero where a value is missing.
+    decorrelations: list[Array | None]  # L^-1, or None for independent noise. It leaves a missing value alone.
     unit: Array  # A power of two near the largest data / sigma, which keeps squares from under- or overflowing.
     bounds: Bounds | None
     robust: RobustLoss | None  # None for least squares.
@@ -219,9 +233,14 @@ class Objective:
 
     def data_norm(self, point: Expansion) -> Array:
         """Return the norm of the weighted data, with outliers scaled down by psi(r) / r at `point`."""
-        if self.robust is not None:
-            return jnp.linalg.norm(point.weighted(self._residual_of_zero()))
-        return jnp.sqrt(sum(jnp.sum(jnp.abs(d * w) ** 2) for d, w in zip(self.data, self.weights, strict=True)))
+        sizes = [real_vector(d * w) for d, w in zip(self.data, self.weights, strict=True)]
+        for i, matrix in enumerate(self.decorrelations):
+            if matrix is not None:  # The rounding errors of the data do not cancel, as the data themselves may.
+                sizes[i] = jnp.sqrt(matrix**2 @ sizes[i].reshape(len(matrix), -1) ** 2).ravel()
+        return jnp.linalg.norm(point.weighted(jnp.concatenate(sizes)))
+
+    def with_weight(self, weight: Array) -> "Objective":
+        return replace(self, penalty_weight=weight)
 
     def with_forward_mode(self) -> "Objective":
         """Return a copy in which even a `custom_vjp` has forward mode, as second derivatives require."""
@@ -233,13 +252,25 @@ class Objective:
 
         return replace(self, model=repaired(self.model), penalty=repaired(self.penalty))
 
+    def deviation(self, x: Array) -> Array:
+        """Return (model - data) / (sigma * unit) as a real vector. The model may be NaN where nothing was measured."""
+        triples = zip(jax.tree.leaves(self.model(self.raveling.unflatten(x))), self.data, self.weights, strict=True)
+        return jnp.concatenate([real_vector((jnp.where(w == 0, 0, p) - d) * w) for p, d, w in triples])
+
     def residual(self, x: Array) -> Array:
-        return self._weigh(jax.tree.leaves(self.model(self.raveling.unflatten(x))))
+        return self._decorrelated(self.deviation(x))
+
+    def differences(self, deviation: Array) -> object:
+        """Return model - data in the user's units, with the structure of the predictions and NaN for missing values."""
+        parts = zip(Raveling.of(self.data, deviation.dtype).parts(deviation), self.weights, strict=True)
+        leaves = [jnp.where(w == 0, jnp.nan, part / nonzero(w)) for part, w in parts]
+        return jax.tree.structure(self.model.graph.outputs).unflatten(leaves)
 
     def penalise(self, x: Array) -> Array:
         if self.penalty is None:
             return jnp.zeros((), x.dtype)
-        return self.penalty(self.raveling.unflatten(x)).astype(x.dtype) / self.unit / self.unit
+        assert self.penalty_weight is not None
+        return self.penalty(self.raveling.unflatten(x)).astype(x.dtype) * (self.penalty_weight / self.unit) / self.unit
 
     def loss(self, x: Array) -> Array:
         return _misfit(self.robust, self.residual(x)) + self.penalise(x)
@@ -248,44 +279,32 @@ class Objective:
         return loss * self.unit * self.unit
 
     def expand(self, x: Array) -> Expansion:
-        jacobian, residual = jacobian_and_value(self.residual, x)
+        jacobian, deviation = jacobian_and_value(self.deviation, x)
+        misfit = deviation, self._decorrelated(deviation), self._decorrelated(jacobian)
         if self.penalty is None:
-            return Expansion(x, residual, jacobian, self.penalise(x), jnp.zeros_like(x), None, self.robust)
-        hessian, gradient = jacobian_and_value(lambda y: jacobian_and_value(self.penalise, y)[0], x)
-        return Expansion(x, residual, jacobian, self.penalise(x), gradient / 2, hessian / 2, self.robust)
+            return Expansion(x, *misfit, self.penalise(x), jnp.zeros_like(x), None, self.robust)
+        stiffness, pull = hessian_and_gradient(lambda y: self.penalise(y) / 2, x)
+        return Expansion(x, *misfit, self.penalise(x), pull, stiffness, self.robust)
 
     def blank(self, x: Array) -> Expansion:
         """Return an expansion of infinite loss. A loop that starts from it need not compile the model twice."""
-        residual = jnp.zeros_like(self._residual_of_zero())
+        residual = jnp.zeros(self.measured.size, x.dtype)
         stiffness = None if self.penalty is None else jnp.zeros((x.size, x.size), x.dtype)
         jacobian = jnp.zeros((residual.size, x.size), x.dtype)
         infinite = jnp.full((), jnp.inf, x.dtype)
-        return Expansion(x, residual, jacobian, infinite, jnp.zeros_like(x), stiffness, self.robust)
+        return Expansion(x, residual, residual, jacobian, infinite, jnp.zeros_like(x), stiffness, self.robust)
 
-    def _residual_of_zero(self) -> Array:
-        return self._weigh([jnp.zeros(own.shape, own.dtype) for own in jax.tree.leaves(self.model.graph.outputs)])
-
-    def _weigh(self, predictions: list[Array]) -> Array:
-        # The model may be NaN where nothing was measured.
-        triples = zip(predictions, self.data, self.weights, strict=True)
-        return jnp.concatenate([real_vector((jnp.where(w == 0, 0, p) - d) * w) for p, d, w in triples])
+    def _decorrelated(self, rows: Array) -> Array:
+        """Multiply a value or a row for each residual by L^-1. The two parts of complex data are treated alike."""
+        if all(matrix is None for matrix in self.decorrelations):
+            return rows
+        ends = np.cumsum(Raveling.of(self.data, rows.dtype).sizes)
+        pairs = zip(self.decorrelations, jnp.split(rows, ends[:-1]), strict=True)
+        return jnp.concatenate([r if m is None else (m @ r.reshape(len(m), -1)).reshape(r.shape) for m, r in pairs])
 
 
 def _misfit(robust: RobustLoss | None, residual: Array) -> Array:
     return residual @ residual if robust is None else robust.terms(residual).sum()
-
-
-def jacobian_and_value(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """Return both, by forward mode if possible, where all directions share one factorisation in each solve."""
-
-    def twice(y: Array) -> tuple[Array, Array]:
-        value = function(y)
-        return value, value
-
-    try:
-        return jax.jacfwd(twice, has_aux=True)(x)
-    except TypeError:  # A `custom_vjp` has no forward mode.
-        return jax.jacrev(twice, has_aux=True)(x)
 
 
 def is_complex(array: Array | np.ndarray | jax.ShapeDtypeStruct) -> bool:
@@ -294,7 +313,3 @@ def is_complex(array: Array | np.ndarray | jax.ShapeDtypeStruct) -> bool:
 
 def real_vector(array: Array) -> Array:
     return jnp.stack([array.real, array.imag], axis=-1).ravel() if is_complex(array) else array.ravel()
-
-
-def all_finite(tree: object) -> Array:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsc._fitting.matrices import all_finite, nonzero
 from jaxrsc._fitting.minimum import Iteration, Progress, minimise
-from jaxrsc._fitting.objective import Expansion, Objective, all_finite
-from jaxrsc._fitting.quadratic import NEGLIGIBLE_ERRORS, Search, approximate_free, initial_search, model_error, nonzero
+from jaxrsc._fitting.objective import Expansion, Objective
+from jaxrsc._fitting.quadratic import NEGLIGIBLE_ERRORS, Search, approximate_free, model_error
 from jaxrsc._tracing.arrays import choose
 from jaxrsc._tracing.control import refuse_explicit_axes
 from jaxrsc._tracing.program import Program, trace
@@ -185,12 +186,14 @@ class _State(NamedTuple):
     done: Array
 
 
-def descend(objective: Objective, optimizer: Optimizer, start: Array, max_steps: int, progress: Progress) -> Search:
-    """Minimise the loss from `start`, with tests of convergence, and return the state in which the search ended."""
-    interval = max(_MIN_STEPS_BETWEEN_TESTS, start.size)
+def descend(
+    objective: Objective, optimizer: Optimizer, search: Search, limit: Array | int, progress: Progress
+) -> Search:
+    """Minimise the loss from an `initial_search` in at most `limit` steps, and return the state in which it ended."""
+    interval = max(_MIN_STEPS_BETWEEN_TESTS, search.best.x.size)
 
     def propose(state: _State) -> tuple[_State, Array]:
-        until = jnp.minimum(jnp.maximum(state.descent.steps, 0) + interval, max_steps)
+        until = jnp.minimum(jnp.maximum(state.descent.steps, 0) + interval, limit)
         descent = _run(objective, optimizer, state.descent, jnp.where(state.done, 0, until), progress)
         return state._replace(descent=descent), descent.best
 
@@ -212,33 +215,29 @@ def descend(objective: Objective, optimizer: Optimizer, start: Array, max_steps:
         # Momentum can go many steps without a new best, so wait as long again as the search has taken.
         idle = descent.best_loss >= descent.history[descent.steps // 2]
         done = converged & (arrived | idle)
-        search = Search(best, quadratic, descent.history, descent.steps, converged)
-        return _State(descent, search, done | ~_can_go_on(descent, max_steps))
+        search = Search(best, quadratic, descent.history, descent.steps, converged, descent.bar)
+        return _State(descent, search, done | ~_can_go_on(descent, limit))
 
     def restart(state: _State, x: Array) -> _State:
         opt_state = _initial_state(objective, optimizer, x)  # The old one may pull back, or have a decayed rate.
         return state._replace(descent=state.descent._replace(x=x, step=jnp.zeros_like(x), opt_state=opt_state))
 
-    descent = _begin(objective, optimizer, start, max_steps, progress)
-    state = _State(descent, initial_search(objective, start, max_steps), jnp.bool(False))
-    state = minimise(objective, Iteration(propose, absorb, restart), state, max_steps)
-    progress.close(state.descent.bar)
-    return state.search
+    state = _State(_begin(objective, optimizer, search.best.x, search.history, search.bar), search, jnp.bool(False))
+    return minimise(objective, Iteration(propose, absorb, restart), state, limit).search
 
 
 def descend_untested(
     objective: Objective, optimizer: Optimizer, start: Array, max_steps: int, progress: Progress
 ) -> Descent:
     """Return the state after `max_steps` steps with no test of convergence, for a fit too large for a Jacobian."""
-    descent = _run(objective, optimizer, _begin(objective, optimizer, start, max_steps, progress), max_steps, progress)
-    progress.close(descent.bar)
-    return descent
-
-
-def _begin(objective: Objective, optimizer: Optimizer, start: Array, max_steps: int, progress: Progress) -> Descent:
-    opt_state = _initial_state(objective, optimizer, start)
     history = jnp.full(max_steps + 1, jnp.inf, start.dtype)
-    return Descent(start, jnp.zeros_like(start), opt_state, start, history[0], history, jnp.int32(-1), progress.open())
+    descent = _begin(objective, optimizer, start, history, progress.open())
+    return _run(objective, optimizer, descent, max_steps, progress)
+
+
+def _begin(objective: Objective, optimizer: Optimizer, start: Array, history: Array, bar: Array) -> Descent:
+    opt_state = _initial_state(objective, optimizer, start)
+    return Descent(start, jnp.zeros_like(start), opt_state, start, history[0], history, jnp.int32(-1), bar)
 
 
 def _initial_state(objective: Objective, optimizer: Optimizer, x: Array) -> object:

@@ -2,7 +2,8 @@
 
 The steps of the search are never differentiated. The gradient g of the loss stays zero as the inputs change, so by the
 implicit function theorem `hessian @ dx + dg = 0`, with the exact Hessian. With bounds, that holds for the free
-parameters, while the others move with their bounds.
+parameters, while the others move with their bounds. A weight that the evidence chose moves too, so that the slope of
+the evidence stays zero.
 """
 
 from collections.abc import Callable
@@ -11,23 +12,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxrsc._fitting.errors import Geometry, conclude, robust_uncertainty, smooth_uncertainty, solve_symmetric, unused
+from jaxrsc._fitting.errors import Geometry, conclude, smooth_spread
+from jaxrsc._fitting.evidence import Choice, Prior, choose_weight, evidence_slope
 from jaxrsc._fitting.marquardt import levenberg_marquardt
+from jaxrsc._fitting.matrices import hessian_and_gradient, nonzero, solve_symmetric, unused
 from jaxrsc._fitting.minimum import Progress
-from jaxrsc._fitting.objective import Expansion, Objective, jacobian_and_value
+from jaxrsc._fitting.objective import Expansion, Objective
 from jaxrsc._fitting.optax_descent import Optimizer, descend, descend_untested
-from jaxrsc._fitting.quadratic import nonzero
+from jaxrsc._fitting.quadratic import Search, initial_search
 from jaxrsc._results.solution import Status
 from jaxrsc._tracing.batching import Batch, batched_by
 from jaxrsc._tracing.control import in_own_modes, is_on_cpu
 from jaxrsc._tracing.derivatives import moving_leaves, split_leaves
 
-# Up to this size the SVD of a dense Jacobian takes under a second. A larger fit uses only gradients.
-MAX_DENSE_PARAMETERS = 1000
+# At this size a (P, P) matrix takes half a gigabyte, and its factors take seconds. A larger fit uses only gradients.
+MAX_DENSE_PARAMETERS = 8192
 _CHUNK_NUMBERS = 2**24  # The Jacobians of the fits in lockstep hold this many numbers, and a fit keeps a few copies.
 # The derivative rule needs two checkpoints around it, as reverse mode removes the outer before a `scan` looks inside.
 _CHECKPOINTS = 2
@@ -36,16 +38,20 @@ _Inputs = tuple[Objective, Optimizer | None, Array]  # The last is the start.
 
 
 class Optimum(NamedTuple):
-    """The fields of a `Fit`, with the parameters and their errors as real vectors."""
+    """What a `Fit` is made from, with real vectors for the parameters and the residuals."""
 
     x: Array
+    weight: Array
     loss: Array
-    errors: Array
-    covariance: Array
+    deviation: Array
+    spread: Array  # (P, K), where K is zero if the fit is too large to have errors.
+    marks: Array  # (P,): As from `conclude`.
     history: Array
     steps: Array
     status: Array
+    choice: Array  # A `Choice`.
     geometry: Geometry
+    prior: Prior | None  # None unless the evidence chose the weight.
 
 
 def find_optimum(
@@ -66,12 +72,11 @@ def _optimum(
     search = partial(_search, max_steps, progress)
     best = batched_by(partial(_search_batch, search, progress), search)(objective, optimizer, start)
     # Should the rule be lost after all, JAX would differentiate the steps. It refuses at this identity instead.
-    x, loss, errors, covariance = (lax.nextafter(v, v) for v in (best.x, best.loss, best.errors, best.covariance))
-    return best._replace(x=x, loss=loss, errors=errors, covariance=covariance)
+    return Optimum(*(lax.nextafter(value, value) for value in best[:5]), *best[5:])
 
 
 def _search_batch(search: Callable[..., Optimum], progress: Progress, batch: Batch) -> Optimum:
-    """Fit the members in lockstep, or one by one on a CPU, where the SVD of each step must not be batched.
+    """Fit the members in lockstep, or one by one on a CPU, where the factorisation of each step must not be batched.
 
     A progress bar also needs one fit at a time, since JAX cannot batch a loop that holds a callback.
     """
@@ -85,28 +90,41 @@ def _search_batch(search: Callable[..., Optimum], progress: Progress, batch: Bat
 
 def _search(max_steps: int, progress: Progress, objective: Objective, optimizer: Any, start: Array) -> Optimum:
     """Run one fit, and return its results in the units of the user. `fit` supplies an `optimizer` for a large one."""
+
+    def minimise(objective: Objective, start: Array, limit: Array | int, bar: Array) -> Search:
+        search = initial_search(objective, start, max_steps, bar)
+        if optimizer is None:
+            return levenberg_marquardt(objective, search, limit, progress)
+        return descend(objective, optimizer, search, limit, progress)
+
+    weight, choice, prior = objective.penalty_weight, jnp.int32(Choice.MADE), None
     if start.size > MAX_DENSE_PARAMETERS:
         descent = descend_untested(objective, optimizer, start, max_steps, progress)
-        x, loss, history, steps = descent.best, descent.best_loss, descent.history, descent.steps
-        errors, covariance = jnp.full_like(x, jnp.nan), jnp.zeros((0, 0), x.dtype)
-        status, geometry = jnp.asarray(Status.NOT_CONVERGED), Geometry(covariance)
+        x, loss, history, steps, bar = descent.best, descent.best_loss, descent.history, descent.steps, descent.bar
+        deviation, spread, marks = objective.deviation(x), jnp.zeros((x.size, 0), x.dtype), jnp.full_like(x, jnp.nan)
+        status, geometry = jnp.asarray(Status.NOT_CONVERGED), Geometry(spread)
     else:
-        if optimizer is None:
-            search = levenberg_marquardt(objective, start, max_steps, progress)
+        if weight is None:
+            search, weight, choice, prior = choose_weight(
+                objective, minimise, start, max_steps, progress.open(), can_pause=optimizer is None
+            )
         else:
-            search = descend(objective, optimizer, start, max_steps, progress)
-        x, loss, history, steps = search.best.x, search.best.loss, search.history, search.steps
-        status, errors, covariance, geometry = conclude(objective, search)
+            search = minimise(objective, start, max_steps, progress.open())
+        x, loss, history, steps, bar = search.best.x, search.best.loss, search.history, search.steps, search.bar
+        deviation = search.best.deviation
+        status, spread, marks, geometry = conclude(objective.with_weight(weight), search)
+    progress.close(bar)
 
-    # An earlier loss can be the lower one by a rounding error, which is not worth recording.
-    history = jnp.where(jnp.arange(max_steps + 1) < steps, jnp.maximum(history, loss), loss)
+    if prior is None:  # An earlier loss can be the lower one by a rounding error, which is not worth recording.
+        history = jnp.maximum(history, loss)
+    history = jnp.where(jnp.arange(max_steps + 1) < steps, history, loss)
     failed = ~jnp.isfinite(loss)
-    x, loss, errors, covariance, history = (
+    x, weight, loss, deviation, marks, history = (
         jnp.where(failed, jnp.nan, value)
-        for value in (x, objective.in_user_units(loss), errors, covariance, objective.in_user_units(history))
+        for value in (x, weight, objective.in_user_units(loss), deviation, marks, objective.in_user_units(history))
     )
     status = jnp.where(failed, Status.NONFINITE, status).astype(jnp.int32)
-    return Optimum(x, loss, errors, covariance, history, steps, status, geometry)
+    return Optimum(x, weight, loss, deviation, spread, marks, history, steps, status, choice, geometry, prior)
 
 
 @partial(_optimum.defjvp, symbolic_zeros=True)
@@ -121,7 +139,7 @@ def _derivative(max_steps: int, progress: Progress, primals: _Inputs, tangents: 
         )
     optimum = find_optimum(max_steps, progress, *primals)
     basis, sides, smooth = lax.stop_gradient(optimum.geometry)  # The basis only scales the equations.
-    x = optimum.x
+    x, weight, prior = optimum.x, optimum.weight, lax.stop_gradient(optimum.prior)
     if objective.bounds is not None:  # Not even a failed fit may evaluate the model outside the bounds.
         x, basis = objective.bounds.clip(jnp.where(jnp.isnan(x), 0, x)), jnp.where(jnp.isfinite(basis), basis, 0)
     # This factor is NaN if the fit failed. The result then depends on `start`, so that gets a NaN derivative too.
@@ -131,31 +149,58 @@ def _derivative(max_steps: int, progress: Progress, primals: _Inputs, tangents: 
     rebuild: Callable[[list[Array]], Any]  # It gives an `Objective`, which has bounds whenever there are `sides`.
     (inputs, rebuild), d_inputs = split_leaves(objective.with_forward_mode(), list(moving)), list(moving.values())
 
-    def expand(x: Array, inputs: list[Array]) -> tuple[Objective, Expansion]:
-        return rebuild(inputs), rebuild(inputs).expand(x)
+    # With each parameter in units of its error, no tangent under- or overflows.
+    units = nonzero(jnp.abs(basis).max(axis=1))
+    axes = basis / units[:, None]
 
-    def gradient(x: Array, inputs: list[Array]) -> Array:
-        # This is (J^T psi + pull) @ basis. With each parameter in units of its error, no tangent under- or overflows.
-        point, units = expand(x, inputs)[1], nonzero(jnp.abs(basis).max(axis=1))
-        return (point.influence @ (point.jacobian * units[None, :]) + point.pull * units) @ (basis / units[:, None])
+    def expand(x: Array, weight: Array, inputs: list[Array]) -> tuple[Objective, Expansion]:
+        moved = rebuild(inputs) if prior is None else rebuild(inputs).with_weight(weight)
+        return moved, moved.expand(x)
 
-    hessian = jacobian_and_value(lambda z: gradient(x + basis @ z, inputs), jnp.zeros(basis.shape[1], start.dtype))[0]
+    def at_optimum(x: Array, weight: Array, inputs: list[Array]) -> tuple[Array, tuple[Objective, Expansion]]:
+        moved, point = expand(x, weight, inputs)
+        return (point.influence @ (point.jacobian * units[None, :]) + point.pull * units) @ axes, (moved, point)
+
     if sides is None:
-        d_gradient = jax.jvp(partial(gradient, x), (inputs,), (d_inputs,))[1]
+        _, d_gradient, (here, point) = jax.jvp(partial(at_optimum, x, weight), (inputs,), (d_inputs,), has_aux=True)
     else:
         d_held = jax.jvp(lambda inputs: rebuild(inputs).bounds.at(sides), (inputs,), (d_inputs,))[1]
-        d_gradient = jax.jvp(gradient, (x, inputs), (d_held, d_inputs))[1]
-        hessian, d_start = hessian + unused(basis), d_start + valid * d_held
+        _, d_gradient, (here, point) = jax.jvp(
+            lambda x, inputs: at_optimum(x, weight, inputs), (x, inputs), (d_held, d_inputs), has_aux=True
+        )
+        d_start += valid * d_held
+    hessian = _half_hessian(here, point, units, axes) + unused(basis)
     dx = d_start - valid * (basis @ solve_symmetric(hessian, d_gradient))
 
-    def statistics(x: Array, inputs: list[Array]) -> tuple[Array, Array, Array]:
-        moved, point = expand(x, inputs)
-        spread = smooth_uncertainty if objective.robust is None else robust_uncertainty
-        return moved.in_user_units(point.loss), *spread(moved, point, basis)
+    d_weight = jnp.zeros_like(weight)
+    if prior is not None:
 
-    d_loss, d_errors, d_covariance = jax.jvp(statistics, (x, inputs), (dx, d_inputs))[1]
-    if smooth is not None:  # Where the optimum has a kink, the loss is still differentiable.
-        dx, d_errors, d_covariance = smooth * dx, smooth * d_errors, smooth * d_covariance
-    d_history, d_geometry = jax.tree.map(jnp.zeros_like, (optimum.history, optimum.geometry))
-    d_count: Any = np.zeros((), jax.dtypes.float0)
-    return optimum, Optimum(dx, d_loss, d_errors, d_covariance, d_history, d_count, d_count, d_geometry)
+        def slope(x: Array, weight: Array, inputs: list[Array]) -> Array:
+            return evidence_slope(*expand(x, weight, inputs), prior)
+
+        by_log_weight = -basis @ solve_symmetric(hessian, point.pull * units @ axes)
+        curvature = jax.jvp(partial(slope, inputs=inputs), (x, weight), (by_log_weight, weight))[1]
+        d_log_weight = -jax.jvp(lambda x, inputs: slope(x, weight, inputs), (x, inputs), (dx, d_inputs))[1] / curvature
+        dx, d_weight = dx + by_log_weight * d_log_weight, weight * d_log_weight
+
+    def results(x: Array, weight: Array, inputs: list[Array]) -> tuple[Array, ...]:
+        moved, point = expand(x, weight, inputs)
+        loss = moved.in_user_units(point.loss)
+        return x, jnp.asarray(moved.penalty_weight), loss, point.deviation, smooth_spread(moved, point, basis)
+
+    changes = list(jax.jvp(results, (x, weight, inputs), (dx, d_weight, d_inputs))[1])
+    if smooth is not None:  # At a kink of the optimum, a given weight and its loss are still differentiable.
+        changes = [own if prior is None and i in (1, 2) else smooth * own for i, own in enumerate(changes)]
+    return optimum, Optimum(*changes, *jax.tree.map(zero_from_primal, optimum[len(changes) :]))
+
+
+def _half_hessian(objective: Objective, point: Expansion, units: Array, axes: Array) -> Array:
+    """Return J^T diag(psi') J + sum_i psi_i Hess(r_i) + stiffness, in the basis `units[:, None] * axes`."""
+
+    def weighted_sum(step: Array) -> Array:
+        x = point.x + units * step
+        return point.influence @ objective.residual(x) + objective.penalise(x) / 2
+
+    response = point.jacobian * units[None, :] @ axes
+    bent = response if point.robust is None else point.robust.curvatures(point.residual)[:, None] * response
+    return response.T @ bent + axes.T @ hessian_and_gradient(weighted_sum, jnp.zeros_like(units))[0] @ axes

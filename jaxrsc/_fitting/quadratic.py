@@ -1,13 +1,17 @@
 """The Gauss–Newton model of the loss about a point, and the steps that it gives in a trust region and within bounds.
 
-Half the Hessian is approximated by R^T R, where R is the Jacobian with rows added for the penalty. The model is kept as
-the SVD of R with unit columns, which shows how far away the optimum is and which directions the data determine. The
-length of a step d is |R d|, the change in the weighted predictions, so it does not depend on the parameters' units.
+Half the Hessian is approximated by R^T R = J^T J + stiffness. The model is kept as a factor of that matrix and its
+inverse, which show how far away the optimum is and which directions the data determine. The length of a step d is
+|R d|, the change in the weighted predictions, so it does not depend on the parameters' units.
+
+The factor is Cholesky's, which costs a twentieth of an SVD. It squares the condition number and cannot show a rank, so
+the SVD of R takes its place where the matrix is nearly singular, and where there are too few parameters to gain.
 
 Bounds are handled by an active set: a parameter is *held* while a bound keeps it from moving downhill. The user's
 functions are never evaluated outside the bounds.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.numpy.linalg import norm
+from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jaxrsc._fitting.matrices import FEW_PARAMETERS, column_norms, nonzero, triangular_factors
 from jaxrsc._fitting.objective import Bounds, Expansion, Objective
 from jaxrsc._tracing.arrays import choose
 
@@ -24,6 +30,11 @@ NEGLIGIBLE_ERRORS = 1e-3
 # Singular values below this fraction of the largest are within the error of a solve's derivatives, so count as zero.
 _RANK_CUTOFF = 1e-10
 _RANK_CUTOFF_IN_EPS = 100  # This cutoff is the larger one in float32.
+# Cholesky's factor is used if rounding changes no curvature by more than this fraction. A step then gains two digits.
+_MAX_DEFECT = 1e-2
+_POWER_STEPS = 3  # The power method needs only one step for a matrix that is singular but for rounding.
+# The eigenvalues of a matrix of order P have errors of up to P eps times the largest, but hardly ever this many eps.
+_MAX_EIGENVALUE_ERROR = 64
 # A model's own error may reach eps to this power: 5e-7 in float64 and 2e-3 in float32, above the solver's defaults.
 _MODEL_ERROR_POWER = 0.4
 # The damping need only bring the step near the radius, which Newton's method does in about three iterations.
@@ -35,52 +46,68 @@ _ERROR_IN_STEPS, _ERROR_IN_EPS = 20, 10
 _MAX_NUDGES = 4
 
 
-class Quadratic(NamedTuple):
-    """The model `|values * (axes @ (norms * step)) + offset|**2` of the loss after a step, up to a constant.
+class Factor(NamedTuple):
+    """A factor of R^T R with unit diagonal, in K directions. Those that are held or not determined are zero."""
 
-    It has K directions, where K is the smaller dimension of R. Those that the data do not determine have zero `values`,
-    `axes` and `offset`.
-    """
+    root: Array  # (K, P): root^T root is the matrix.
+    inverse: Array  # (P, K): The pseudo-inverse of `root`.
+    offset: Array  # (K,): Half the gradient of the loss, in `Quadratic.basis`.
+    kept: Array  # (K,): A mask of the directions that are not zero.
+    defect: Array  # The relative error of Cholesky's factor in the weakest direction, or NaN if the SVD was taken.
+
+
+class Quadratic(NamedTuple):
+    """The model `|root @ (norms * step) + offset|**2` of the loss after a step, up to a constant."""
 
     norms: Array  # (P,): The norms of the columns of R.
-    values: Array  # (K,): The singular values of R with unit columns.
-    axes: Array  # (K, P): Its right singular vectors.
-    offset: Array  # (K,): Half the gradient of the loss, in `basis`.
+    factor: Factor
     scatter: Array  # The root mean square of psi(r), which estimates the noise.
     size: Array  # The size of the terms that make up the residuals, whose rounding error is eps times this.
-    held: Array | None  # (P,): The active set, which has no part in `axes`. None without bounds.
+    held: Array | None  # (P,): The active set, which has no part in the factor. None without bounds.
 
     @staticmethod
-    def blank(rows: Array, held: Array | None) -> "Quadratic":
+    def blank(point: Expansion, held: Array | None) -> "Quadratic":
         """Return zeros of the right shapes, to start a loop with."""
-        axes = jnp.zeros((min(rows.shape), rows.shape[1]), rows.dtype)
-        return Quadratic(axes[0], axes[:, 0], axes, axes[:, 0], axes[0, 0], axes[0, 0], held)
+        count = min(point.jacobian.shape) if point.stiffness is None else point.x.size
+        root, zero = jnp.zeros((count, point.x.size), point.x.dtype), jnp.zeros((), point.x.dtype)
+        return Quadratic(root[0], Factor(root, root.T, root[:, 0], jnp.zeros(count, bool), zero), zero, zero, held)
 
     @property
     def is_determined(self) -> Array:
         """Test whether the data determine every parameter that is not held."""
-        if self.held is None:
-            return (self.values.size == self.norms.size) & (self.values[-1] > 0)
-        return jnp.sum(self.values > 0) == jnp.sum(~self.held)
+        return self.factor.kept.sum() == (self.norms.size if self.held is None else jnp.sum(~self.held))
 
     @property
     def distance(self) -> Array:
         """Return the length |R d| of the Gauss–Newton step d. Divided by `scatter`, it is in standard errors."""
-        return jnp.linalg.norm(self.offset)
+        return norm(self.factor.offset)
 
     @property
     def basis(self) -> Array:
         """Return B, of shape (P, K), such that R B has orthonormal columns on the determined directions."""
-        return self.axes.T / nonzero(self.values)[None, :] / nonzero(self.norms)[:, None]
+        return self.factor.inverse / nonzero(self.norms)[:, None]
+
+    @property
+    def reach(self) -> Array:
+        """Return how far each parameter can move in a step of length 1: the norms of the rows of `basis`."""
+        return norm(self.factor.inverse, axis=1) / nonzero(self.norms)
 
     @property
     def full_step(self) -> Array:
-        return -(self.offset / nonzero(self.values)) @ self.axes / nonzero(self.norms)
+        return self.step_to(-self.factor.offset)
+
+    def step_to(self, coordinates: Array) -> Array:
+        """Return `basis @ coordinates`, without forming the matrix."""
+        return self.factor.inverse @ coordinates / nonzero(self.norms)
+
+    def in_basis(self, gradient: Array) -> Array:
+        """Return `gradient @ basis`, without forming the matrix."""
+        return gradient / nonzero(self.norms) @ self.factor.inverse
 
     def gain(self, step: Array) -> Array:
         """Return the reduction in the loss that the model predicts for `step`."""
-        change = self.values * (self.axes @ (self.norms * step))
-        return -change @ (2 * self.offset + change)
+        change = self.factor.root @ (self.norms * step)
+        return -change @ (2 * self.factor.offset + change)
 
 
 class Search(NamedTuple):
@@ -91,103 +118,134 @@ class Search(NamedTuple):
     history: Array
     steps: Array
     converged: Array
+    bar: Array  # The handle of the progress bar.
     hessian: Array | None = None  # (K, K): For a robust loss, half the true Hessian in `quadratic.basis`, as probed.
-    is_too_flat: Array | np.bool = np.False_  # Whether there are more flat directions than could be searched.
+    is_doubtful: Array | np.bool = np.False_  # Whether the probes and walks left it open that this is no minimum.
 
 
-def initial_search(objective: Objective, start: Array, max_steps: int) -> Search:
+def initial_search(objective: Objective, start: Array, max_steps: int, bar: Array) -> Search:
     """Return the state before step 0, which is the iteration that evaluates `start`."""
-    blank = objective.blank(start)
-    held = None if objective.bounds is None else jnp.zeros(start.shape, bool)
-    quadratic = jax.tree.map(jnp.zeros_like, jax.eval_shape(approximate, objective, blank, held))
-    return Search(blank, quadratic, jnp.full(max_steps + 1, jnp.inf, start.dtype), jnp.int32(-1), jnp.bool(False))
+    blank, history = objective.blank(start), jnp.full(max_steps + 1, jnp.inf, start.dtype)
+    quadratic = Quadratic.blank(blank, None if objective.bounds is None else jnp.zeros(start.shape, bool))
+    return Search(blank, quadratic, history, jnp.int32(-1), jnp.bool(False), bar)
 
 
 def approximate(
     objective: Objective, point: Expansion, held: Array | None = None, caution: Array | None = None
 ) -> Quadratic:
     """Return the model about `point`, which must be finite or blank. For `caution`, see `convex_curvatures`."""
-    rows = _gauss_newton_rows(point, caution)
+    rows, stiffness = point.stiffened(point.jacobian, caution), point.stiffness
     norms = column_norms(rows)
-    # Take the SVD of R itself, since the normal equations would square its condition number.
-    left, values, axes, kept = _decompose(objective, rows / nonzero(norms)[None, :], held)
-    if point.robust is not None:  # An outlier's row is tiny and its residual huge, so `left` is too inaccurate.
-        offset = axes @ (point.half_gradient / nonzero(norms)) / nonzero(values)
-    else:
-        offset = point.residual @ left[: point.residual.size]
-        if point.stiffness is not None:
-            offset += axes @ (point.pull / nonzero(norms)) / nonzero(values)
-    misfit = jnp.linalg.norm(point.influence)
-    return Quadratic(
-        norms,
-        jnp.where(kept, values, 0),
-        jnp.where(kept[:, None], axes, 0),
-        jnp.where(kept, offset, 0),
-        scatter=misfit / jnp.sqrt(objective.count),
-        size=objective.data_norm(point) + misfit + jnp.linalg.norm(norms * point.x),
-        held=held,
-    )
-
-
-def _gauss_newton_rows(point: Expansion, caution: Array | None = None) -> Array:
-    """Return R, such that R^T R approximates half the Hessian of the loss."""
-    rows = point.stiffened(point.jacobian, caution)
-    return rows if point.stiffness is None else jnp.concatenate([rows, _convex_root(point.stiffness)])
+    if stiffness is not None:
+        norms = jnp.hypot(norms, jnp.sqrt(jnp.diagonal(stiffness).clip(0)))
+    scale = nonzero(norms)
+    if stiffness is not None:
+        stiffness = stiffness / scale[:, None] / scale[None, :]
+    # An outlier's row is tiny and its residual huge, so a robust loss is given by its gradient alone.
+    residual, pull = (point.residual, point.pull) if point.robust is None else (0 * point.residual, point.half_gradient)
+    factor = _factorise(objective, rows / scale[None, :], residual, stiffness, pull / scale, held)
+    misfit = norm(point.influence)
+    size = objective.data_norm(point) + misfit + norm(norms * point.x)
+    return Quadratic(norms, factor, misfit / jnp.sqrt(objective.count), size, held)
 
 
 def _with_pinned(objective: Objective, quadratic: Quadratic, pinned: Array, step: Array) -> Quadratic:
     """Return the model in the other parameters, once the `pinned` ones have made their part of `step`."""
-    matrix = quadratic.values[:, None] * quadratic.axes
-    left, values, axes, kept = _decompose(objective, matrix, pinned)
-    offset = (quadratic.offset + matrix @ jnp.where(pinned, quadratic.norms * step, 0)) @ left
-    values, offset = choose(kept, (values, offset), (0, 0))
-    return quadratic._replace(values=values, axes=jnp.where(kept[:, None], axes, 0), offset=offset, held=pinned)
+    root = quadratic.factor.root
+    offset = quadratic.factor.offset + root @ jnp.where(pinned, quadratic.norms * step, 0)
+    factor = _factorise(objective, root, offset, None, jnp.zeros_like(step), pinned)
+    return quadratic._replace(factor=factor, held=pinned)
 
 
-def _decompose(objective: Objective, matrix: Array, held: Array | None) -> tuple[Array, Array, Array, Array]:
-    """Return the SVD of `matrix` with its `held` columns zeroed, and a mask of the values above the rank cutoff."""
-    if held is None:
-        left, values, axes = jnp.linalg.svd(matrix, full_matrices=False)
-    else:
-        left, values, axes = jnp.linalg.svd(jnp.where(held[None, :], 0, matrix), full_matrices=False)
-        axes = jnp.where(held[None, :], 0, axes)  # Rounding must not move a parameter off its bound.
-    return left, values, axes, values > max(_RANK_CUTOFF, _RANK_CUTOFF_IN_EPS * objective.eps) * values[0]
+def _factorise(
+    objective: Objective, rows: Array, residual: Array, stiffness: Array | None, pull: Array, held: Array | None
+) -> Factor:
+    """Factorise the model |rows @ d + residual|^2 + d @ stiffness @ d + 2 pull @ d, in which `held` entries are 0."""
+    free = jnp.ones(pull.size, bool) if held is None else ~held
+
+    def by_svd() -> Factor:
+        matrix = rows if stiffness is None else jnp.concatenate([rows, _convex_root(stiffness)])
+        left, values, axes = jnp.linalg.svd(jnp.where(free[None, :], matrix, 0), full_matrices=False)
+        kept = values > max(_RANK_CUTOFF, _RANK_CUTOFF_IN_EPS * objective.eps) * values[0]
+        axes = jnp.where(kept[:, None] & free[None, :], axes, 0)  # Rounding must not move a parameter off its bound.
+        inverse = axes.T / jnp.where(kept, values, 1)[None, :]
+        offset = jnp.where(kept, residual @ left[: residual.size], 0) + pull @ inverse
+        return Factor(values[:, None] * axes, inverse, offset, kept, jnp.full_like(values[0], jnp.nan))
+
+    if pull.size <= FEW_PARAMETERS or (stiffness is None and len(rows) < pull.size):
+        return by_svd()
+    matrix, inside = rows.T @ rows + (0 if stiffness is None else stiffness), free[:, None] & free[None, :]
+    factors = triangular_factors(jnp.where(inside, matrix, jnp.eye(pull.size, dtype=pull.dtype)))
+    root, inverse = (jnp.where(inside, part.T, 0) for part in factors)
+    # Rounding changes the matrix by about eps. The power method finds its least eigenvalue, to compare with that.
+    weakest = jnp.asarray(random_direction(pull.size), pull.dtype)
+    for _ in range(_POWER_STEPS):
+        weakest = inverse @ (weakest / nonzero(norm(weakest)) @ inverse)
+    factor = Factor(root, inverse, (residual @ rows + pull) @ inverse, free, objective.eps * norm(weakest))
+    # A point that is not finite is never used, so it is spared the SVD.
+    return lax.cond((factor.defect <= _MAX_DEFECT) | ~jnp.isfinite(jnp.trace(matrix)), lambda: factor, by_svd)
+
+
+def random_direction(size: int) -> np.ndarray:
+    """Return a fixed unit vector that shares no symmetry with any problem."""
+    direction = np.random.default_rng(0).normal(size=size)
+    return direction / np.linalg.norm(direction)
 
 
 def step_within(quadratic: Quadratic, scale: Array, radius: Array) -> Array:
     """Return the step that minimises the model subject to `|scale * step| <= radius`.
 
     If the Gauss–Newton step is too long, this solves (R^T R + damping * diag(scale)^2) step = -gradient / 2, with
-    the damping that brings it near the radius. Compare Moré (1978).
+    the damping that brings it near the radius. Compare Moré (1978). The unknown below is z = -scale * step / radius.
     """
+    factor, full, ratios = quadratic.factor, quadratic.full_step, quadratic.norms / nonzero(scale)
 
-    def damped() -> Array:
-        matrix = quadratic.values[:, None] * quadratic.axes * (quadratic.norms / nonzero(scale))[None, :]
-        left, values, axes = jnp.linalg.svd(matrix, full_matrices=False)
-        # Work in units of the largest singular value and of the radius, so that nothing overflows.
-        target = quadratic.offset @ left / (values[0] * radius)
+    def by_svd() -> Array:
+        left, values, axes = jnp.linalg.svd(factor.root * ratios[None, :], full_matrices=False)
+        # Work in units of the largest singular value, so that nothing overflows.
+        target = factor.offset @ left / (values[0] * radius)
         values = values / values[0]
         target, values = choose(values > jnp.finfo(values.dtype).eps, (target, values), (0, 1))
 
-        def solution(damping: Array) -> Array:
-            return values * target / (values**2 + damping)
+        def solve(damping: Array) -> tuple[Array, Array]:
+            z = values * target / (values**2 + damping)
+            return z, jnp.sum((z / norm(z)) ** 2 / (values**2 + damping))
 
-        def improve(carry: tuple[Array, int]) -> tuple[Array, int]:
-            # Apply Newton's method to 1 / length, which is nearly linear in the damping. It never overshoots.
-            damping, count = carry
-            length = jnp.linalg.norm(solution(damping))
-            return damping + (length - 1) / jnp.sum(
-                (solution(damping) / length) ** 2 / (values**2 + damping)
-            ), count + 1
+        return _damped(solve, jnp.max(jnp.abs(values * target) - values**2, initial=0)) @ axes
 
-        def too_long(carry: tuple[Array, int]) -> Array:
-            return (jnp.linalg.norm(solution(carry[0])) > _RADIUS_SLACK) & (carry[1] < _MAX_DAMPING_ITERATIONS)
+    def by_cholesky() -> Array:
+        rows = factor.root * ratios[None, :]
+        matrix, target = rows.T @ rows, factor.offset @ rows / radius
 
-        least = jnp.max(jnp.abs(values * target) - values**2, initial=0)
-        return -radius * (solution(lax.while_loop(too_long, improve, (least, 0))[0]) @ axes) / nonzero(scale)
+        def solve(damping: Array) -> tuple[Array, Array]:
+            lower = jnp.linalg.cholesky(matrix + damping * jnp.eye(len(rows), dtype=rows.dtype), symmetrize_input=False)
+            z = cho_solve((lower, True), target)
+            return z, jnp.sum(solve_triangular(lower, z / norm(z), lower=True) ** 2)
 
-    full = quadratic.full_step
-    return lax.cond(jnp.linalg.norm(scale * full) <= _RADIUS_SLACK * radius, lambda: full, damped)
+        length = norm(scale * full)  # The first step of Newton's method, from no damping, needs no new factor.
+        return _damped(solve, (length / radius - 1) / jnp.sum(quadratic.in_basis(scale * (scale * full / length)) ** 2))
+
+    def damped() -> Array:
+        is_svd = full.size <= FEW_PARAMETERS or factor.kept.size < full.size
+        return -radius * (by_svd() if is_svd else lax.cond(factor.defect >= 0, by_cholesky, by_svd)) / nonzero(scale)
+
+    return lax.cond(norm(scale * full) <= _RADIUS_SLACK * radius, lambda: full, damped)
+
+
+def _damped(solve: Callable[[Array], tuple[Array, Array]], damping: Array) -> Array:
+    """Raise the damping until |z| is nearly 1, and return z. `solve(damping)` gives z and -d log|z| / d damping.
+
+    This is Newton's method on 1 / |z|, which is nearly linear in the damping. It never overshoots.
+    """
+
+    def improve(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        z, rate = solve(carry[1])
+        return z, carry[1] + (norm(z) - 1) / rate, carry[2] + 1
+
+    def too_long(carry: tuple[Array, Array, int]) -> Array:
+        return (norm(carry[0]) > _RADIUS_SLACK) & (carry[2] <= _MAX_DAMPING_ITERATIONS)
+
+    return lax.while_loop(too_long, improve, (jnp.full_like(jax.eval_shape(solve, damping)[0], jnp.inf), damping, 0))[0]
 
 
 def model_error(objective: Objective, quadratic: Quadratic) -> Array:
@@ -212,18 +270,8 @@ def _convex_root(matrix: Array) -> Array:
     scale = nonzero(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
     values, vectors = jnp.linalg.eigh(matrix / scale[:, None] / scale[None, :])
     # The square root of a rounding error would be large enough to pass for information.
-    rounding = len(values) * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    rounding = min(len(values), _MAX_EIGENVALUE_ERROR) * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
     return jnp.sqrt(jnp.where(values > rounding, values, 0))[:, None] * vectors.T * scale[None, :]
-
-
-def column_norms(matrix: Array) -> Array:
-    """Return the 2-norm of each column without under- or overflow, as a parameter may come in any unit."""
-    largest = nonzero(jnp.abs(matrix).max(axis=0))
-    return largest * jnp.linalg.norm(matrix / largest[None, :], axis=0)
-
-
-def nonzero(divisor: Array) -> Array:
-    return jnp.where(divisor == 0, 1, divisor)
 
 
 # --- The active set, and steps within the bounds ---
@@ -236,34 +284,34 @@ def approximate_free(objective: Objective, point: Expansion, caution: Array | No
     """
     if objective.bounds is None:
         return approximate(objective, point, caution=caution)
-    bounds, rows = objective.bounds, _gauss_newton_rows(point, caution)
+    bounds = objective.bounds
 
     def release(carry: tuple[Quadratic, Array, Array]) -> tuple[Quadratic, Array, Array]:
         held = carry[1]
         quadratic = approximate(objective, point, held, caution)
-        still = held & bounds.hold(point.x, _multipliers(point, rows, quadratic))
+        still = held & bounds.hold(point.x, _multipliers(point, quadratic, caution))
         return quadratic, still, (still != held).any()
 
     pressed = bounds.hold(point.x, point.half_gradient)
-    return lax.while_loop(lambda carry: carry[2], release, (Quadratic.blank(rows, pressed), pressed, jnp.bool(True)))[0]
+    start = Quadratic.blank(point, pressed), pressed, jnp.bool(True)
+    return lax.while_loop(lambda carry: carry[2], release, start)[0]
 
 
 def firmly_held(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
     """Return a mask of the held parameters whose multipliers exceed what the error of the optimum could explain."""
     assert objective.bounds is not None and quadratic.held is not None
-    rows = _gauss_newton_rows(point)
-    response = rows @ quadratic.basis
-    own_effect = column_norms(rows - response @ (response.T @ rows))  # The part that no free parameter can mimic.
+    shared = _curvature_times(point, quadratic.basis) / nonzero(quadratic.norms)[:, None]
+    own_effect = quadratic.norms * jnp.sqrt((1 - jnp.sum(shared**2, axis=1)).clip(0))  # No free parameter mimics this.
     rounding = _ERROR_IN_EPS * objective.eps * (norm(point.influence) * quadratic.norms + jnp.abs(point.pull))
     margin = optimum_error(objective, quadratic) * own_effect + rounding
-    return quadratic.held & objective.bounds.hold(point.x, _multipliers(point, rows, quadratic), margin)
+    return quadratic.held & objective.bounds.hold(point.x, _multipliers(point, quadratic), margin)
 
 
 def grazes_bound(objective: Objective, point: Expansion, quadratic: Quadratic) -> Array:
     """Test whether a free parameter is on a bound, to within the error of the optimum, which then has a kink."""
     assert objective.bounds is not None and quadratic.held is not None
     gap = objective.bounds.gap(point.x)
-    return jnp.any(~quadratic.held & (gap <= optimum_error(objective, quadratic) * column_norms(quadratic.basis.T)))
+    return jnp.any(~quadratic.held & (gap <= optimum_error(objective, quadratic) * quadratic.reach))
 
 
 def step_inside(
@@ -290,9 +338,15 @@ def step_inside(
     return lax.while_loop(lambda carry: carry[2], advance, (start, quadratic.held, jnp.bool(True)))[0]
 
 
-def _multipliers(point: Expansion, rows: Array, quadratic: Quadratic) -> Array:
+def _multipliers(point: Expansion, quadratic: Quadratic, caution: Array | None = None) -> Array:
     """Return the Lagrange multipliers: half the gradient after the free parameters' step, which may flip its sign."""
-    return point.half_gradient + (rows @ quadratic.full_step) @ rows
+    return point.half_gradient + _curvature_times(point, quadratic.full_step, caution)
+
+
+def _curvature_times(point: Expansion, steps: Array, caution: Array | None = None) -> Array:
+    """Return (J^T J + stiffness) @ steps, with the rows of J weighted for a robust loss."""
+    rows = point.stiffened(point.jacobian, caution)
+    return rows.T @ (rows @ steps) + (0 if point.stiffness is None else point.stiffness @ steps)
 
 
 # --- Expansions at a bound: each is a loop around one call of the model, which is thus compiled once ---
@@ -326,7 +380,7 @@ def _expand_on_bound(objective: Objective, bounds: Bounds, x: Array) -> Expansio
         new = lax.cond(bounds.contain(y) & jnp.isfinite(y).all(), objective.expand, objective.blank, y)
         change = norm(new.weighted(new.residual - exact.residual))
         is_close = change <= objective.eps**_MODEL_ERROR_POWER * (objective.data_norm(new) + norm(new.influence))
-        mended = new._replace(x=x, residual=exact.residual, penalty=exact.penalty)
+        mended = new._replace(x=x, deviation=exact.deviation, residual=exact.residual, penalty=exact.penalty)
         return tries + 1, choose(tries == 0, new, choose(is_close, mended, exact))
 
     def goes_on(carry: tuple[Array, Expansion]) -> Array:

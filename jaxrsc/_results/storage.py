@@ -13,7 +13,7 @@ import numpy as np
 
 _Leaf = TypeVar("_Leaf")
 
-FORMAT = 3  # Raise this when a stored class changes its fields, and migrate the older formats in `_restore`.
+FORMAT = 4  # Raise this when a stored class changes its fields, and migrate the older formats in `_restore`.
 
 _KINDS: dict[str, type["Stored"]] = {}  # The stored classes, by name.
 
@@ -42,10 +42,23 @@ def _restore(kind: str, version: int, fields: dict[str, Any]) -> Stored:
         anchors = np.asarray(u._anchors)
         has_one = any(u._infinite) and (anchors[..., 0] == anchors[..., 1]).all()
         fields = fields | {"_breakpoints": anchors[..., : 2 - has_one], "_reuses_mesh": False}
+    if version <= 3 and kind == "Fit":  # Formats 1 to 3 had no weight, and kept neither residuals nor a factor.
+        status, covariance = np.asarray(fields["status"]), np.asarray(fields["covariance"])
+        weight, choice = np.ones(status.shape, covariance.dtype), np.zeros_like(status)
+        fields = fields | {"residuals": None, "penalty_weight": weight, "_spread": _root(covariance), "_choice": choice}
     return _KINDS[kind](**_convert(fields, np.ndarray, _to_device))
 
 
 _restore.__module__ = "jaxrsc"  # Pickles refer to `jaxrsc._restore`, so that name must always exist.
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """Return F such that F F^T is the covariance, or a batch of them, with zeros for entries that are not finite."""
+    known = np.where(np.isfinite(covariance), covariance, 0)
+    errors = np.sqrt(np.diagonal(known, axis1=-2, axis2=-1))[..., None]
+    scale = np.where(errors == 0, 1, errors)
+    values, vectors = np.linalg.eigh(known / scale / scale.swapaxes(-1, -2))
+    return errors * vectors * np.sqrt(values.clip(0))[..., None, :]
 
 
 def _to_device(array: np.ndarray) -> jax.Array | np.ndarray:
