@@ -45,7 +45,10 @@ _MIN_PEAK = 1e-6  # A peak of -2 log evidence must stand out from both ends of t
 _SHORT_OF_END = 100.0
 # The weight has settled if its logarithm would change by less than the first number. Rounding or a loose optimiser may
 # prevent that, so the second is enough once the change has stopped falling. Its standard error is rarely below 0.1.
-_TOLERANCE, _LOOSE_TOLERANCE = 1e-7, 3e-3
+_TOLERANCE, _LOOSE_TOLERANCE = 1e-7, 2e-2
+# A linearisation far from the data is poor, and a weak prior then makes a narrow, curved valley. So each round's weight
+# is at least the one at which the misfit is predicted to fall by another factor of this size.
+_MISFIT_PER_ROUND = 1e-3
 _SECANT_RANGE = 0.1, 4.0  # The secant method may scale the change of the weight's logarithm by a factor in this range.
 # Round k may take k times this many steps, so that a poor early weight does not use them all up.
 _STEPS_PER_ROUND = 10
@@ -91,6 +94,7 @@ class _Round(NamedTuple):
     x: Array
     weight: Array
     expected: Array  # The `Choice` that led to this weight.
+    least: Array  # The least misfit that the next weight may aim at.
     change: Array  # The change in log(weight) that the last round asked for, or NaN if that is no guide.
     stride: Array  # The change that was made.
     number: Array
@@ -131,31 +135,38 @@ def choose_weight(
 
         modes = _modes(weighted, search.best)
         change, choice = _best_change(objective, modes)
+        floor = _change_for_misfit(objective, modes, state.least)
         drift = jnp.abs(_stiffness(search.best) @ probe / state.weight - image)
-        is_gaussian = jnp.all(drift <= objective.eps**_QUADRATIC_POWER * allowed) & (modes.flaw != Choice.NOT_GAUSSIAN)
+        is_gaussian = jnp.all(drift <= objective.eps**_QUADRATIC_POWER * allowed)
         has_stalled = (jnp.abs(change) <= _LOOSE_TOLERANCE) & (2 * jnp.abs(change) >= jnp.abs(state.change))
         is_small = jnp.abs(change) <= max(_TOLERANCE, _NOISE_IN_EPS * objective.eps)
-        has_settled = has_ended & jnp.where(choice == Choice.MADE, is_small | has_stalled, choice == state.expected)
+        runs_off = (choice == state.expected) & (change >= floor)
+        has_settled = has_ended & jnp.where(choice == Choice.MADE, is_small | has_stalled, runs_off)
 
         is_usable, is_last = search.best.finite, state.number >= _MAX_ROUNDS
         ending = jnp.select(
-            [~is_usable, ~is_gaussian, has_settled & (modes.flaw != Choice.MADE), has_settled, is_last],
+            [~is_usable, ~is_gaussian, modes.flaw != Choice.MADE, has_settled, is_last],
             [Choice.MADE, Choice.NOT_GAUSSIAN, modes.flaw, choice, Choice.UNDETERMINED],
         ).astype(jnp.int32)
         converged = search.converged & has_settled & (ending == Choice.MADE)
-        done = has_settled | ~is_usable | ~is_gaussian | is_last | (steps >= max_steps)
+        done = has_settled | ~is_usable | (ending != Choice.MADE) | (steps >= max_steps)
 
         guide = jnp.where(search.converged & (choice == Choice.MADE), change, jnp.nan)
         secant = state.stride / (state.change - guide)
         stride = change * jnp.where(secant > 0, jnp.clip(secant, *_SECANT_RANGE), 1)
-        weight = state.weight * jnp.exp(stride)
-        following = _Round(search.best.x, weight, choice, guide, stride, state.number + 1, history, steps, search.bar)
+        stride = jnp.maximum(stride, floor)
+        weight, least = state.weight * jnp.exp(stride), _MISFIT_PER_ROUND * state.least
+        following = _Round(
+            search.best.x, weight, choice, least, guide, stride, state.number + 1, history, steps, search.bar
+        )
         search = search._replace(history=history, steps=steps, converged=converged)
         return following, (search, state.weight, ending, modes), done
 
-    change, choice = _best_change(objective, _modes(unweighted, first))
-    history = jnp.full(max_steps + 1, jnp.inf, start.dtype)
-    state = _Round(start, jnp.exp(change), choice, jnp.nan * one, one, jnp.int32(1), history, jnp.int32(0), bar)
+    modes, least = _modes(unweighted, first), _MISFIT_PER_ROUND * jnp.sum(_as_least_squares(first).residual ** 2)
+    change, choice = _best_change(objective, modes)
+    weight = jnp.exp(jnp.maximum(change, _change_for_misfit(objective, modes, least)))
+    history, least = jnp.full(max_steps + 1, jnp.inf, start.dtype), _MISFIT_PER_ROUND * least
+    state = _Round(start, weight, choice, least, jnp.nan * one, one, jnp.int32(1), history, jnp.int32(0), bar)
     search, weight, ending, modes = repeat(fit_once, state)[1]
     quadratic = search.quadratic if bounds is None else approximate(objective, search.best, bounds.low == bounds.high)
     return search, weight, ending, Prior(quadratic.basis, modes.flat, modes.shift)
@@ -220,6 +231,20 @@ def _modes(objective: Objective, point: Expansion) -> _Modes:
     )
 
 
+def _grid(objective: Objective, modes: _Modes) -> Array:
+    """Return values of log t, from where the prior is lost in rounding to where it decides alone."""
+    lowest, highest = 2 * math.log(_NOISE_IN_EPS * objective.eps), jnp.log(_OVERWHELMING * nonzero(modes.ratios.max()))
+    return jnp.linspace(lowest, highest, _GRID, dtype=highest.dtype)
+
+
+def _change_for_misfit(objective: Objective, modes: _Modes, misfit: Array) -> Array:
+    """Return the largest change in log(weight) that keeps the linearised misfit below `misfit`, or else -inf."""
+    grid = _grid(objective, modes)
+    misfits = modes.rest + (1 + jnp.exp(-grid)[:, None] * modes.ratios[None, :]) ** -2 @ modes.squares
+    is_below = (misfits < misfit) & (grid < grid[-1] - math.log(_OVERWHELMING))
+    return jnp.where(is_below, grid, -jnp.inf).max() + jnp.log(modes.balance)
+
+
 def _best_change(objective: Objective, modes: _Modes) -> tuple[Array, Array]:
     """Return the change in log(weight) to the highest peak of the evidence, or towards an end, and a `Choice`."""
 
@@ -235,8 +260,7 @@ def _best_change(objective: Objective, modes: _Modes) -> tuple[Array, Array]:
         has_noise = (total > modes.rounding) & (modes.count - shares.sum() > MIN_FREEDOM)
         return cost + volume, modes.count * (terms @ shares) / total - shares.sum(), has_noise
 
-    lowest, highest = 2 * math.log(_NOISE_IN_EPS * objective.eps), jnp.log(_OVERWHELMING * nonzero(modes.ratios.max()))
-    grid = jnp.linspace(lowest, highest, _GRID, dtype=highest.dtype)
+    grid = _grid(objective, modes)
     costs, slopes, is_valid = jax.vmap(evaluate)(grid)
     peaks = jnp.where(is_valid[:-1] & (slopes[:-1] < 0) & (slopes[1:] >= 0), costs[:-1], jnp.inf)
     cell, bottom = jnp.argmin(peaks), jnp.argmax(is_valid)
@@ -254,7 +278,7 @@ def _best_change(objective: Objective, modes: _Modes) -> tuple[Array, Array]:
     choice = jnp.select(cases, [Choice.UNDETERMINED, Choice.MADE, Choice.INFINITE], Choice.ZERO)
     # A weight below sqrt(eps) of the balance would leave the fit nearly singular.
     weakest = jnp.maximum(grid[bottom], math.log(objective.eps) / 2)
-    log_t = jnp.select(cases, [0, log_t, highest - math.log(_SHORT_OF_END)], weakest)
+    log_t = jnp.select(cases, [0, log_t, grid[-1] - math.log(_SHORT_OF_END)], weakest)
     return log_t + jnp.log(modes.balance), choice.astype(jnp.int32)
 
 

@@ -72,7 +72,11 @@ def _traced(optimizer: "optax.GradientTransformation", objective: Objective) -> 
     if getattr(init, "__module__", "").endswith(".lookahead"):  # Its state would tell us too, but only after a warning.
         init, update = _holding_slow_weights(optimizer)
 
-    def step(gradient: object, opt_state: object, params: object, loss: Array, held: Array | None) -> object:
+    def step(
+        gradient: object, opt_state: object, params: object, loss: Array, weight: Array, held: Array | None
+    ) -> object:
+        weighted = objective.with_weight(weight)
+
         def allowed(trial: object) -> Array:
             """Return the point to evaluate: a line search sees a loss that is constant beyond and on active bounds."""
             x = raveling.flatten(trial)
@@ -82,13 +86,13 @@ def _traced(optimizer: "optax.GradientTransformation", objective: Objective) -> 
 
         # A line search passes on the extra arguments that it does not use itself.
         def loss_of(trial: object, obj_fn: object = None, grad_fn: object = None) -> Array:
-            return objective.in_user_units(objective.loss(allowed(trial)))
+            return objective.in_user_units(weighted.loss(allowed(trial)))
 
         def loss_for_hessian(trial: object) -> Array:
-            return objective.in_user_units(objective.with_forward_mode().loss(allowed(trial)))
+            return objective.in_user_units(weighted.with_forward_mode().loss(allowed(trial)))
 
         def gradient_of(trial: object, _step: object = None) -> object:
-            full = objective.in_user_units(jax.grad(objective.loss)(allowed(trial)))
+            full = objective.in_user_units(jax.grad(weighted.loss)(allowed(trial)))
             return raveling.unflatten(full if held is None else jnp.where(held, 0, full))
 
         extras = {
@@ -107,9 +111,8 @@ def _traced(optimizer: "optax.GradientTransformation", objective: Objective) -> 
     params = raveling.tree.unflatten(raveling.leaves)
     first = trace("optimizer", init, params)
     held = None if objective.bounds is None else jax.ShapeDtypeStruct(objective.bounds.low.shape, bool)
-    later = trace(
-        "optimizer", step, params, first.graph.outputs, params, jax.ShapeDtypeStruct((), raveling.dtype), held
-    )
+    number = jax.ShapeDtypeStruct((), raveling.dtype)
+    later = trace("optimizer", step, params, first.graph.outputs, params, number, number, held)
     return Optimizer(first, later, _trace_average(later.graph.outputs[1], params))
 
 
@@ -287,7 +290,8 @@ def _run(
         def go_on() -> tuple[Array, Array, object]:
             grads, value = raveling.unflatten(objective.in_user_units(gradient)), objective.in_user_units(loss)
             opt_state = jax.tree.map(_cast_like, descent.opt_state, optimizer.init.graph.outputs)
-            updates, opt_state = optimizer.update(grads, opt_state, raveling.unflatten(trial), value, held)
+            params = raveling.unflatten(trial)
+            updates, opt_state = optimizer.update(grads, opt_state, params, value, objective.penalty_weight, held)
             return (
                 trial,
                 raveling.flatten(updates) if held is None else jnp.where(held, 0, raveling.flatten(updates)),
