@@ -32,8 +32,8 @@ from jaxrsc._tracing.control import repeat
 
 # The prior is flat in a mode whose curvature is within the first of these multiples of its rounding error. If a mode
 # lies between the two, the curvatures fade into rounding with no gap, and the flat modes cannot be counted.
-_FLAT_IN_EPS, _CURVED_IN_EPS = 2, 8
-_NOISE_IN_EPS = 100  # A mode's response or a misfit that is this small is a rounding error.
+_FLAT_IN_EPS, _CURVED_IN_EPS = 0.5, 8
+_NOISE_IN_EPS = 10  # A mode's response or a misfit that is this small is a rounding error.
 # A penalty is quadratic if its Hessian changes by less than eps to this power, which allows for a solve inside it.
 _QUADRATIC_POWER = 0.4
 # The search for t ends where the prior has this many times the data's curvature in every mode, and so decides alone.
@@ -46,6 +46,7 @@ _SHORT_OF_END = 100.0
 # The weight has settled if its logarithm would change by less than the first number. Rounding or a loose optimiser may
 # prevent that, so the second is enough once the change has stopped falling. Its standard error is rarely below 0.1.
 _TOLERANCE, _LOOSE_TOLERANCE = 1e-7, 2e-2
+_TOLERANCE_IN_EPS = 1000  # This tolerance is the larger one in float32.
 # A linearisation far from the data is poor, and a weak prior then makes a narrow, curved valley. So each round's weight
 # is at least the one at which the misfit is predicted to fall by another factor of this size.
 _MISFIT_PER_ROUND = 1e-3
@@ -139,7 +140,7 @@ def choose_weight(
         drift = jnp.abs(_stiffness(search.best) @ probe / state.weight - image)
         is_gaussian = jnp.all(drift <= objective.eps**_QUADRATIC_POWER * allowed)
         has_stalled = (jnp.abs(change) <= _LOOSE_TOLERANCE) & (2 * jnp.abs(change) >= jnp.abs(state.change))
-        is_small = jnp.abs(change) <= max(_TOLERANCE, _NOISE_IN_EPS * objective.eps)
+        is_small = jnp.abs(change) <= max(_TOLERANCE, _TOLERANCE_IN_EPS * objective.eps)
         runs_off = (choice == state.expected) & (change >= floor)
         has_settled = has_ended & jnp.where(choice == Choice.MADE, is_small | has_stalled, runs_off)
 
@@ -188,7 +189,8 @@ def _as_least_squares(point: Expansion) -> Expansion:
 def _modes(objective: Objective, point: Expansion) -> _Modes:
     """Return the modes about `point`, from the SVD of J in a basis in which J^T J + balance * stiffness is I.
 
-    The balance gives the two matrices diagonals of the same size, so that neither is lost in the other's rounding.
+    With the stiffness scaled to a unit diagonal, the balance is the trace of J^T J. The two matrices then have norms of
+    about the same size, so that neither is lost in the other's rounding.
     """
     eps, bounds = objective.eps, objective.bounds
     rounding = (_NOISE_IN_EPS * eps * objective.data_norm(point)) ** 2
@@ -196,7 +198,7 @@ def _modes(objective: Objective, point: Expansion) -> _Modes:
     diagonal = _stiffness(point).diagonal()
     is_penalised = diagonal > 0 if fixed is None else (diagonal > 0) & ~fixed
     quotients = jnp.where(is_penalised, column_norms(point.jacobian) / jnp.sqrt(diagonal), 0)
-    balance = nonzero(quotients @ quotients / nonzero(is_penalised.sum()).astype(diagonal.dtype))
+    balance = nonzero(quotients @ quotients)
     stiffness, pull = balance * _stiffness(point), balance * point.pull
     point = point._replace(stiffness=stiffness, pull=pull)
     basis = whitening(point, approximate(objective, point, fixed))
@@ -272,7 +274,7 @@ def _best_change(objective: Objective, modes: _Modes) -> tuple[Array, Array]:
 
     log_t = lax.fori_loop(0, _BISECTIONS, bisect, (grid[cell], grid[cell + 1]))[0]
     peak, end = jnp.where(jnp.isfinite(peaks[cell]), evaluate(log_t)[0], jnp.inf), jnp.minimum(costs[bottom], costs[-1])
-    margin = _MIN_PEAK + _FLAT_IN_EPS * objective.eps * (jnp.abs(end) + modes.count)
+    margin = _MIN_PEAK + _NOISE_IN_EPS * objective.eps * (jnp.abs(end) + modes.count)
     is_level = ~is_valid.any() | ~(jnp.abs(jnp.where(is_valid, slopes, 0)).max() > objective.eps**_QUADRATIC_POWER)
     cases = [is_level, peak < end - margin, costs[-1] <= costs[bottom]]
     choice = jnp.select(cases, [Choice.UNDETERMINED, Choice.MADE, Choice.INFINITE], Choice.ZERO)
