@@ -283,6 +283,7 @@ def test_very_many_parameters_get_no_jacobian_and_no_claim_of_success():
     assert_allclose(result.params, np.log(data), atol=1e-6)
     assert result.status == Status.NOT_CONVERGED and "not tested" in result.message
     assert np.isnan(result.standard_errors).all() and result.covariance.shape == (0, 0)
+    assert np.isnan(result.propagate(jnp.sum)[1]) and np.abs(result.residuals).max() < 1e-5
 
 
 def test_a_model_with_only_a_reverse_mode():

@@ -27,9 +27,21 @@ def test_each_format_still_opens(version):
     assert_allclose(
         [stored["fit"].params["slope"], stored["fit"].standard_errors["slope"]], [2, 0.1 / np.linalg.norm(X)]
     )
+    assert stored["fit"].penalty_weight == 1 and stored["fit"].residuals is None
+    assert_allclose(stored["fit"].propagate(lambda p: 3 * p["slope"]), [6, 0.3 / np.linalg.norm(X)])
     assert_allclose(stored["bvp"].sol(X / 3), [np.exp(X / 3)], rtol=1e-6)
     assert stored["failure"].solution.status == jaxrsc.Status.UNRESOLVED and "Raise `n`" in str(stored["failure"])
     assert stored["settings"] == [jaxrsc.GMRES(coarse=0), jaxrsc.Direct(), jaxrsc.Status.SINGULAR]
+
+
+def test_a_batch_of_fits_in_format_3_propagates_its_covariances():
+    covariance = np.array([[[4, -1e-9], [-1e-9, 1e-18]], [[9, np.nan], [np.nan, np.nan]]])
+    errors, counts = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)), np.zeros(2, np.int32)
+    fields = {"params": np.ones((2, 2)), "standard_errors": errors, "covariance": covariance, "loss": np.ones(2)}
+    fits = jaxrsc._restore("Fit", 3, fields | {"history": np.ones((2, 1)), "steps": counts, "status": counts})
+    fits = pickle.loads(pickle.dumps(fits))
+    assert fits.penalty_weight.tolist() == [1, 1]
+    assert_allclose(fits.propagate(lambda p: p[0] + 1e9 * p[1])[1], [np.sqrt(4 - 2 + 1), 3])
 
 
 def test_a_stored_solution_keeps_its_breakpoints():

@@ -135,8 +135,8 @@ def smooth_spread(objective: Objective, point: Expansion, basis: Array) -> Array
 
 def errors_and_covariance(spread: Array, marks: Array) -> tuple[Array, Array]:
     """Return both. A mark that is not zero replaces a parameter's error and variance, and makes its covariances NaN."""
-    which = marks != 0
-    covariance = jnp.where(which[:, None] | which[None, :], jnp.nan, spread @ spread.T)
+    which, lost = marks != 0, 0 * marks
+    covariance = jnp.where(which[:, None] | which[None, :], lost[:, None] + lost[None, :], spread @ spread.T)
     return jnp.where(which, marks, column_norms(spread.T)), jnp.where(jnp.diag(which), marks[:, None], covariance)
 
 

@@ -82,7 +82,7 @@ class _Modes(NamedTuple):
     ratios: Array  # (K,): s^2, or zero for a flat mode.
     squares: Array  # (K,): d^2, or zero for a flat mode.
     rest: Array
-    count: Array  # n
+    freedom: Array  # n
     rounding: Array  # The rounding error of Q.
     flaw: Array  # The `Choice` IMPRECISE or NOT_GAUSSIAN if the modes show that, and else MADE.
     flat: Array  # This and `shift` are as in `Prior`.
@@ -95,6 +95,7 @@ class _Round(NamedTuple):
     x: Array
     weight: Array
     expected: Array  # The `Choice` that led to this weight.
+    image: Array  # The last `_sampled_stiffness`, which is the same everywhere for a quadratic penalty.
     least: Array  # The least misfit that the next weight may aim at.
     change: Array  # The change in log(weight) that the last round asked for, or NaN if that is no guide.
     stride: Array  # The change that was made.
@@ -123,8 +124,7 @@ def choose_weight(
         first = unweighted.expand(start)
     else:
         first = expand_inside(unweighted, bounds, unweighted.blank(start), start, jnp.bool(False))
-    probe = random_direction(start.size).astype(start.dtype) / nonzero(jnp.sqrt(jnp.abs(_stiffness(first).diagonal())))
-    image, allowed = _stiffness(first) @ probe, jnp.abs(_stiffness(first)) @ jnp.abs(probe)
+    probe = jnp.asarray(random_direction(start.size), start.dtype)
 
     def fit_once(state: _Round) -> tuple[_Round, tuple[Search, Array, Array, _Modes], Array]:
         left, weighted = max_steps - state.steps, objective.with_weight(state.weight)
@@ -137,12 +137,14 @@ def choose_weight(
         modes = _modes(weighted, search.best)
         change, choice = _best_change(objective, modes)
         floor = _change_for_misfit(objective, modes, state.least)
-        drift = jnp.abs(_stiffness(search.best) @ probe / state.weight - image)
-        is_gaussian = jnp.all(drift <= objective.eps**_QUADRATIC_POWER * allowed)
+        # The start is not trusted, since JAX gives abs(z)**2 no curvature at z = 0. A change there costs another round.
+        image, error = _sampled_stiffness(objective, search.best, state.weight, probe)
+        is_steady = jnp.all(jnp.abs(image - state.image) <= error)
+        is_gaussian = is_steady | (state.number == 1)
         has_stalled = (jnp.abs(change) <= _LOOSE_TOLERANCE) & (2 * jnp.abs(change) >= jnp.abs(state.change))
         is_small = jnp.abs(change) <= max(_TOLERANCE, _TOLERANCE_IN_EPS * objective.eps)
         runs_off = (choice == state.expected) & (change >= floor)
-        has_settled = has_ended & jnp.where(choice == Choice.MADE, is_small | has_stalled, runs_off)
+        has_settled = has_ended & is_steady & jnp.where(choice == Choice.MADE, is_small | has_stalled, runs_off)
 
         is_usable, is_last = search.best.finite, state.number >= _MAX_ROUNDS
         ending = jnp.select(
@@ -158,7 +160,7 @@ def choose_weight(
         stride = jnp.maximum(stride, floor)
         weight, least = state.weight * jnp.exp(stride), _MISFIT_PER_ROUND * state.least
         following = _Round(
-            search.best.x, weight, choice, least, guide, stride, state.number + 1, history, steps, search.bar
+            search.best.x, weight, choice, image, least, guide, stride, state.number + 1, history, steps, search.bar
         )
         search = search._replace(history=history, steps=steps, converged=converged)
         return following, (search, state.weight, ending, modes), done
@@ -167,7 +169,8 @@ def choose_weight(
     change, choice = _best_change(objective, modes)
     weight = jnp.exp(jnp.maximum(change, _change_for_misfit(objective, modes, least)))
     history, least = jnp.full(max_steps + 1, jnp.inf, start.dtype), _MISFIT_PER_ROUND * least
-    state = _Round(start, weight, choice, least, jnp.nan * one, one, jnp.int32(1), history, jnp.int32(0), bar)
+    image = _sampled_stiffness(objective, first, one, probe)[0]
+    state = _Round(start, weight, choice, image, least, jnp.nan * one, one, jnp.int32(1), history, jnp.int32(0), bar)
     search, weight, ending, modes = repeat(fit_once, state)[1]
     quadratic = search.quadratic if bounds is None else approximate(objective, search.best, bounds.low == bounds.high)
     return search, weight, ending, Prior(quadratic.basis, modes.flat, modes.shift)
@@ -176,6 +179,13 @@ def choose_weight(
 def _stiffness(point: Expansion) -> Array:
     assert point.stiffness is not None
     return point.stiffness
+
+
+def _sampled_stiffness(objective: Objective, point: Expansion, weight: Array, probe: Array) -> tuple[Array, Array]:
+    """Return the unweighted stiffness times a vector that is `probe` in its own units, and the error of that."""
+    stiffness = _stiffness(point) / weight
+    vector = probe / nonzero(jnp.sqrt(jnp.abs(stiffness.diagonal())))
+    return stiffness @ vector, objective.eps**_QUADRATIC_POWER * jnp.abs(stiffness) @ jnp.abs(vector)
 
 
 def _as_least_squares(point: Expansion) -> Expansion:
@@ -225,7 +235,7 @@ def _modes(objective: Objective, point: Expansion) -> _Modes:
         ratios=responses**2 / divisors,
         squares=misses**2,
         rest=jnp.sum((point.residual - left @ parts) ** 2),
-        count=objective.count - is_flat.sum().astype(balance.dtype),
+        freedom=objective.count - is_flat.sum().astype(balance.dtype),
         rounding=rounding,
         flaw=jnp.select([is_improper, is_blurred], [Choice.NOT_GAUSSIAN, Choice.IMPRECISE]).astype(jnp.int32),
         flat=jnp.where(is_flat[None, :], left, 0),
@@ -258,9 +268,9 @@ def _best_change(objective: Objective, modes: _Modes) -> tuple[Array, Array]:
         if objective.noise_is_known:
             cost, energy = objective.in_user_units(total), objective.in_user_units(terms @ shares)
             return cost + volume, energy - shares.sum(), jnp.bool(True)
-        cost = modes.count * jnp.log(total / (modes.rest + modes.squares.sum()))
-        has_noise = (total > modes.rounding) & (modes.count - shares.sum() > MIN_FREEDOM)
-        return cost + volume, modes.count * (terms @ shares) / total - shares.sum(), has_noise
+        cost = modes.freedom * jnp.log(total / (modes.rest + modes.squares.sum()))
+        has_noise = (total > modes.rounding) & (modes.freedom - shares.sum() > MIN_FREEDOM)
+        return cost + volume, modes.freedom * (terms @ shares) / total - shares.sum(), has_noise
 
     grid = _grid(objective, modes)
     costs, slopes, is_valid = jax.vmap(evaluate)(grid)
@@ -274,7 +284,7 @@ def _best_change(objective: Objective, modes: _Modes) -> tuple[Array, Array]:
 
     log_t = lax.fori_loop(0, _BISECTIONS, bisect, (grid[cell], grid[cell + 1]))[0]
     peak, end = jnp.where(jnp.isfinite(peaks[cell]), evaluate(log_t)[0], jnp.inf), jnp.minimum(costs[bottom], costs[-1])
-    margin = _MIN_PEAK + _NOISE_IN_EPS * objective.eps * (jnp.abs(end) + modes.count)
+    margin = _MIN_PEAK + _NOISE_IN_EPS * objective.eps * (jnp.abs(end) + modes.freedom)
     is_level = ~is_valid.any() | ~(jnp.abs(jnp.where(is_valid, slopes, 0)).max() > objective.eps**_QUADRATIC_POWER)
     cases = [is_level, peak < end - margin, costs[-1] <= costs[bottom]]
     choice = jnp.select(cases, [Choice.UNDETERMINED, Choice.MADE, Choice.INFINITE], Choice.ZERO)

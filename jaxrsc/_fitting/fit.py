@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -154,7 +154,7 @@ class Fit(Stored):
         program = trace_differentiable("f", f, shapes)
         if not jax.tree.leaves(program.graph.outputs):
             raise TypeError(f"`f` must return an array or a pytree of arrays, not {program.graph.outputs!r}.")
-        return _propagate(program, self.params, self.standard_errors, self._spread)
+        return cast("tuple[_Values, _Values]", _propagate(program, self.params, self.standard_errors, self._spread))
 
     def __repr__(self) -> str:
         if not self._has_values():
@@ -385,8 +385,9 @@ def _propagate(f: Program, params: object, errors: object, spread: Array) -> tup
         x, sizes = inputs.flatten(params), inputs.flatten(errors)
         # With each parameter in units of its error, the Jacobian neither under- nor overflows.
         units = jax.lax.stop_gradient(nonzero(jnp.where(jnp.isfinite(sizes), sizes, 0)))
-        jacobian = jacobian_and_value(lambda z: outputs.flatten(f(inputs.unflatten(x + units * z))), 0 * units)[0]
-        return f(params), outputs.unflatten(propagated(jacobian, spread / units[:, None], sizes))
+        jacobian, values = jacobian_and_value(lambda z: outputs.flatten(f(inputs.unflatten(x + units * z))), 0 * units)
+        found = propagated(jacobian, spread / units[:, None], sizes)
+        return f(params), outputs.unflatten(jnp.where(jnp.isfinite(values), found, jnp.nan))
 
     each: Callable[..., tuple[object, object]] = alone
     for _ in spread.shape[:-2]:

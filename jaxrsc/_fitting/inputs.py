@@ -458,7 +458,7 @@ def _check_covariance(covariance: np.ndarray, eps: float) -> None:
 
 
 def _is_symmetric(correlation: _Numbers, eps: float) -> _Numbers:
-    return abs(correlation - correlation.T).max(initial=0) <= eps**_ASYMMETRY_POWER
+    return _library(correlation).abs(correlation - correlation.T).max(initial=0) <= eps**_ASYMMETRY_POWER
 
 
 def _is_invertible(decorrelation: _Numbers, eps: float) -> _Numbers:

@@ -20,12 +20,12 @@ _SPARE_CHUNK = 8  # XLA reserves memory even for a branch that is not taken, so 
 _Function = Callable[[Array], Array]
 
 
-def jacobian_and_value(function: _Function, x: Array) -> tuple[Array, Array]:
+def jacobian_and_value(function: _Function, x: Array, *, prefers_forward: bool = False) -> tuple[Array, Array]:
     """Return both at the vector `x`: by reverse mode if there are fewer values than parameters, and else by forward.
 
     Either mode stands in where the function lacks the other. All directions of a chunk share each solve's factors.
     """
-    if x.size <= FEW_PARAMETERS or jax.eval_shape(function, x).size >= x.size:
+    if prefers_forward or x.size <= FEW_PARAMETERS or jax.eval_shape(function, x).size >= x.size:
         try:
             return _by_columns(function, x, _CHUNK)
         except TypeError:  # A `custom_vjp` has no forward mode.

@@ -264,7 +264,7 @@ class Objective:
         """Return model - data in the user's units, with the structure of the predictions and NaN for missing values."""
         parts = zip(Raveling.of(self.data, deviation.dtype).parts(deviation), self.weights, strict=True)
         leaves = [jnp.where(w == 0, jnp.nan, part / nonzero(w)) for part, w in parts]
-        return jax.tree.structure(self.model.graph.outputs).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.model.graph.outputs), leaves)
 
     def penalise(self, x: Array) -> Array:
         if self.penalty is None:
@@ -278,8 +278,8 @@ class Objective:
     def in_user_units(self, loss: Array) -> Array:
         return loss * self.unit * self.unit
 
-    def expand(self, x: Array) -> Expansion:
-        jacobian, deviation = jacobian_and_value(self.deviation, x)
+    def expand(self, x: Array, *, prefers_forward: bool = False) -> Expansion:
+        jacobian, deviation = jacobian_and_value(self.deviation, x, prefers_forward=prefers_forward)
         misfit = deviation, self._decorrelated(deviation), self._decorrelated(jacobian)
         if self.penalty is None:
             return Expansion(x, *misfit, self.penalise(x), jnp.zeros_like(x), None, self.robust)

@@ -33,6 +33,7 @@ MAX_DENSE_PARAMETERS = 8192
 _CHUNK_NUMBERS = 2**24  # The Jacobians of the fits in lockstep hold this many numbers, and a fit keeps a few copies.
 # The derivative rule needs two checkpoints around it, as reverse mode removes the outer before a `scan` looks inside.
 _CHECKPOINTS = 2
+_MOVING = "x", "weight", "loss", "deviation", "spread", "marks"  # These fields of an `Optimum` have derivatives.
 
 _Inputs = tuple[Objective, Optimizer | None, Array]  # The last is the start.
 
@@ -72,7 +73,8 @@ def _optimum(
     search = partial(_search, max_steps, progress)
     best = batched_by(partial(_search_batch, search, progress), search)(objective, optimizer, start)
     # Should the rule be lost after all, JAX would differentiate the steps. It refuses at this identity instead.
-    return Optimum(*(lax.nextafter(value, value) for value in best[:5]), *best[5:])
+    guarded = jax.tree.map(lambda value: lax.nextafter(value, value), {name: getattr(best, name) for name in _MOVING})
+    return best._replace(**guarded)
 
 
 def _search_batch(search: Callable[..., Optimum], progress: Progress, batch: Batch) -> Optimum:
@@ -114,6 +116,7 @@ def _search(max_steps: int, progress: Progress, objective: Objective, optimizer:
         deviation = search.best.deviation
         status, spread, marks, geometry = conclude(objective.with_weight(weight), search)
     progress.close(bar)
+    assert weight is not None
 
     if prior is None:  # An earlier loss can be the lower one by a rounding error, which is not worth recording.
         history = jnp.maximum(history, loss)
@@ -155,7 +158,8 @@ def _derivative(max_steps: int, progress: Progress, primals: _Inputs, tangents: 
 
     def expand(x: Array, weight: Array, inputs: list[Array]) -> tuple[Objective, Expansion]:
         moved = rebuild(inputs) if prior is None else rebuild(inputs).with_weight(weight)
-        return moved, moved.expand(x)
+        # The Hessian takes P passes through the model in any case, and derivatives of forward mode compile sooner.
+        return moved, moved.expand(x, prefers_forward=True)
 
     def at_optimum(x: Array, weight: Array, inputs: list[Array]) -> tuple[Array, tuple[Objective, Expansion]]:
         moved, point = expand(x, weight, inputs)
@@ -183,15 +187,17 @@ def _derivative(max_steps: int, progress: Progress, primals: _Inputs, tangents: 
         d_log_weight = -jax.jvp(lambda x, inputs: slope(x, weight, inputs), (x, inputs), (dx, d_inputs))[1] / curvature
         dx, d_weight = dx + by_log_weight * d_log_weight, weight * d_log_weight
 
-    def results(x: Array, weight: Array, inputs: list[Array]) -> tuple[Array, ...]:
+    def results(x: Array, weight: Array, inputs: list[Array]) -> tuple[Array | None, ...]:
         moved, point = expand(x, weight, inputs)
         loss = moved.in_user_units(point.loss)
-        return x, jnp.asarray(moved.penalty_weight), loss, point.deviation, smooth_spread(moved, point, basis)
+        # The marks are constant, but their derivatives too are NaN if the fit failed.
+        return x, moved.penalty_weight, loss, point.deviation, smooth_spread(moved, point, basis), 0 * x
 
-    changes = list(jax.jvp(results, (x, weight, inputs), (dx, d_weight, d_inputs))[1])
+    changes = dict(zip(_MOVING, jax.jvp(results, (x, weight, inputs), (dx, d_weight, d_inputs))[1], strict=True))
     if smooth is not None:  # At a kink of the optimum, a given weight and its loss are still differentiable.
-        changes = [own if prior is None and i in (1, 2) else smooth * own for i, own in enumerate(changes)]
-    return optimum, Optimum(*changes, *jax.tree.map(zero_from_primal, optimum[len(changes) :]))
+        spared = ("weight", "loss") if prior is None else ()
+        changes = {name: change if name in spared else smooth * change for name, change in changes.items()}
+    return optimum, jax.tree.map(zero_from_primal, optimum)._replace(**changes)
 
 
 def _half_hessian(objective: Objective, point: Expansion, units: Array, axes: Array) -> Array:

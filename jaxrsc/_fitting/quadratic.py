@@ -177,13 +177,17 @@ def _factorise(
     matrix, inside = rows.T @ rows + (0 if stiffness is None else stiffness), free[:, None] & free[None, :]
     factors = triangular_factors(jnp.where(inside, matrix, jnp.eye(pull.size, dtype=pull.dtype)))
     root, inverse = (jnp.where(inside, part.T, 0) for part in factors)
-    # Rounding changes the matrix by about eps. The power method finds its least eigenvalue, to compare with that.
+    # The power method finds the direction of least curvature, which is scaled so that the factor gives it 1.
     weakest = jnp.asarray(random_direction(pull.size), pull.dtype)
     for _ in range(_POWER_STEPS):
-        weakest = inverse @ (weakest / nonzero(norm(weakest)) @ inverse)
-    factor = Factor(root, inverse, (residual @ rows + pull) @ inverse, free, objective.eps * norm(weakest))
+        image = weakest @ inverse
+        weakest = inverse @ (image / nonzero(norm(image)))
+    # Rounding changes the matrix by about eps, or by more where it sums many rows, which the true curvature then shows.
+    curvature = jnp.sum((rows @ weakest) ** 2) + (0 if stiffness is None else weakest @ stiffness @ weakest)
+    defect = jnp.maximum(objective.eps * weakest @ weakest, jnp.abs(curvature - 1) * free.any())
+    factor = Factor(root, inverse, (residual @ rows + pull) @ inverse, free, defect)
     # A point that is not finite is never used, so it is spared the SVD.
-    return lax.cond((factor.defect <= _MAX_DEFECT) | ~jnp.isfinite(jnp.trace(matrix)), lambda: factor, by_svd)
+    return lax.cond((defect <= _MAX_DEFECT) | ~jnp.isfinite(jnp.trace(matrix)), lambda: factor, by_svd)
 
 
 def random_direction(size: int) -> np.ndarray:
