@@ -25,9 +25,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsc._fitting.errors import MIN_FREEDOM, whitening
-from jaxrsc._fitting.matrices import all_finite, column_norms, nonzero, solve_symmetric, unused
+from jaxrsc._fitting.matrices import all_finite, column_norms, hessian_and_gradient, nonzero, solve_symmetric, unused
 from jaxrsc._fitting.objective import Expansion, Objective
-from jaxrsc._fitting.quadratic import Search, approximate, expand_inside, random_direction
+from jaxrsc._fitting.quadratic import Search, approximate, expand_inside
 from jaxrsc._tracing.control import repeat
 
 # The prior is flat in a mode whose curvature is within the first of these multiples of its rounding error. If a mode
@@ -95,7 +95,6 @@ class _Round(NamedTuple):
     x: Array
     weight: Array
     expected: Array  # The `Choice` that led to this weight.
-    image: Array  # The last `_sampled_stiffness`, which is the same everywhere for a quadratic penalty.
     least: Array  # The least misfit that the next weight may aim at.
     change: Array  # The change in log(weight) that the last round asked for, or NaN if that is no guide.
     stride: Array  # The change that was made.
@@ -124,7 +123,6 @@ def choose_weight(
         first = unweighted.expand(start)
     else:
         first = expand_inside(unweighted, bounds, unweighted.blank(start), start, jnp.bool(False))
-    probe = jnp.asarray(random_direction(start.size), start.dtype)
 
     def fit_once(state: _Round) -> tuple[_Round, tuple[Search, Array, Array, _Modes], Array]:
         left, weighted = max_steps - state.steps, objective.with_weight(state.weight)
@@ -137,16 +135,13 @@ def choose_weight(
         modes = _modes(weighted, search.best)
         change, choice = _best_change(objective, modes)
         floor = _change_for_misfit(objective, modes, state.least)
-        # The start is not trusted, since JAX gives abs(z)**2 no curvature at z = 0. A change there costs another round.
-        image, error = _sampled_stiffness(objective, search.best, state.weight, probe)
-        is_steady = jnp.all(jnp.abs(image - state.image) <= error)
-        is_gaussian = is_steady | (state.number == 1)
         has_stalled = (jnp.abs(change) <= _LOOSE_TOLERANCE) & (2 * jnp.abs(change) >= jnp.abs(state.change))
         is_small = jnp.abs(change) <= max(_TOLERANCE, _TOLERANCE_IN_EPS * objective.eps)
         runs_off = (choice == state.expected) & (change >= floor)
-        has_settled = has_ended & is_steady & jnp.where(choice == Choice.MADE, is_small | has_stalled, runs_off)
+        has_settled = has_ended & jnp.where(choice == Choice.MADE, is_small | has_stalled, runs_off)
 
         is_usable, is_last = search.best.finite, state.number >= _MAX_ROUNDS
+        is_gaussian = _is_quadratic(weighted, search.best, modes.shift)
         ending = jnp.select(
             [~is_usable, ~is_gaussian, modes.flaw != Choice.MADE, has_settled, is_last],
             [Choice.MADE, Choice.NOT_GAUSSIAN, modes.flaw, choice, Choice.UNDETERMINED],
@@ -158,19 +153,16 @@ def choose_weight(
         secant = state.stride / (state.change - guide)
         stride = change * jnp.where(secant > 0, jnp.clip(secant, *_SECANT_RANGE), 1)
         stride = jnp.maximum(stride, floor)
-        weight, least = state.weight * jnp.exp(stride), _MISFIT_PER_ROUND * state.least
-        following = _Round(
-            search.best.x, weight, choice, image, least, guide, stride, state.number + 1, history, steps, search.bar
-        )
+        weight, least, number = state.weight * jnp.exp(stride), _MISFIT_PER_ROUND * state.least, state.number + 1
+        after = _Round(search.best.x, weight, choice, least, guide, stride, number, history, steps, search.bar)
         search = search._replace(history=history, steps=steps, converged=converged)
-        return following, (search, state.weight, ending, modes), done
+        return after, (search, state.weight, ending, modes), done
 
     modes, least = _modes(unweighted, first), _MISFIT_PER_ROUND * jnp.sum(_as_least_squares(first).residual ** 2)
     change, choice = _best_change(objective, modes)
     weight = jnp.exp(jnp.maximum(change, _change_for_misfit(objective, modes, least)))
     history, least = jnp.full(max_steps + 1, jnp.inf, start.dtype), _MISFIT_PER_ROUND * least
-    image = _sampled_stiffness(objective, first, one, probe)[0]
-    state = _Round(start, weight, choice, image, least, jnp.nan * one, one, jnp.int32(1), history, jnp.int32(0), bar)
+    state = _Round(start, weight, choice, least, jnp.nan * one, one, jnp.int32(1), history, jnp.int32(0), bar)
     search, weight, ending, modes = repeat(fit_once, state)[1]
     quadratic = search.quadratic if bounds is None else approximate(objective, search.best, bounds.low == bounds.high)
     return search, weight, ending, Prior(quadratic.basis, modes.flat, modes.shift)
@@ -181,11 +173,13 @@ def _stiffness(point: Expansion) -> Array:
     return point.stiffness
 
 
-def _sampled_stiffness(objective: Objective, point: Expansion, weight: Array, probe: Array) -> tuple[Array, Array]:
-    """Return the unweighted stiffness times a vector that is `probe` in its own units, and the error of that."""
-    stiffness = _stiffness(point) / weight
-    vector = probe / nonzero(jnp.sqrt(jnp.abs(stiffness.diagonal())))
-    return stiffness @ vector, objective.eps**_QUADRATIC_POWER * jnp.abs(stiffness) @ jnp.abs(vector)
+def _is_quadratic(objective: Objective, point: Expansion, shift: Array) -> Array:
+    """Test whether the stiffness is the same halfway to the prior's mean, which lies at `point.x - shift`."""
+    halfway = point.x - jnp.where(jnp.isfinite(shift), shift, 0) / 2
+    halfway = halfway if objective.bounds is None else objective.bounds.clip(halfway)
+    change = hessian_and_gradient(objective.penalise, halfway)[0] / 2 - _stiffness(point)
+    scale = jnp.sqrt(jnp.abs(_stiffness(point).diagonal()))
+    return jnp.all(jnp.abs(change) <= objective.eps**_QUADRATIC_POWER * scale[:, None] * scale[None, :])
 
 
 def _as_least_squares(point: Expansion) -> Expansion:
