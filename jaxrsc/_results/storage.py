@@ -42,6 +42,8 @@ def _restore(kind: str, version: int, fields: dict[str, Any]) -> Stored:
         anchors = np.asarray(u._anchors)
         has_one = any(u._infinite) and (anchors[..., 0] == anchors[..., 1]).all()
         fields = fields | {"_breakpoints": anchors[..., : 2 - has_one], "_reuses_mesh": False}
+    if version <= 3 and kind in ("Solution", "Spectrum"):  # Formats 1 to 3 did not say if derivatives were refused.
+        fields = fields | {"_resolves_derivatives": np.ones(np.shape(fields["status"]), bool)}
     if version <= 3 and kind == "Fit":  # Formats 1 to 3 had no weight, and kept neither residuals nor a factor.
         status, covariance = np.asarray(fields["status"]), np.asarray(fields["covariance"])
         weight, choice = np.ones(status.shape, covariance.dtype), np.zeros_like(status)
