@@ -53,7 +53,7 @@ _MISFIT_PER_ROUND = 1e-3
 _SECANT_RANGE = 0.1, 4.0  # The secant method may scale the change of the weight's logarithm by a factor in this range.
 # Round k may take k times this many steps, so that a poor early weight does not use them all up.
 _STEPS_PER_ROUND = 10
-_MAX_ROUNDS = 30  # A weight that settles at all takes under ten.
+_MAX_ROUNDS = 30  # Each round lowers the misfit a thousandfold or is a secant step, so few are needed.
 
 
 class Choice(enum.IntEnum):
