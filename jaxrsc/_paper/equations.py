@@ -35,7 +35,8 @@ from jaxrsc._problem.linearisation import linearise_constraints, links_and_gains
 from jaxrsc._problem.problem import Packing, Problem, Samples
 from jaxrsc._results.function import Function
 from jaxrsc._solve.status import Fault
-from jaxrsc._tracing.arrays import last_axes, product, take, total
+from jaxrsc._tracing.arrays import last_axes, product, take, total, uneven
+from jaxrsc._tracing.batching import in_turn
 from jaxrsc._verbs.run import _unpack
 
 _VANISHING = 0.5  # A leading coefficient below eps to this power, relative to its scale, counts as zero.
@@ -345,8 +346,23 @@ def _with_inverse(equations: Equations) -> Equations:
     blocks = zip(layout.forms(links), layout.blocks, strict=True)
     constants = jnp.concatenate([form[..., :order].reshape(*links.shape[:2], -1) for form, (order, *_) in blocks], -1)
     spread = (constants * units[:, None])[:, :, None] * np.eye(pieces, dtype=units.dtype)[:, None, :, None]
-    matrix = regularise(_flat(_gathered(spread)), jnp.ones_like(sizes))
+    stated = _flat(_gathered(spread))
+    matrix = regularise(stated, jnp.ones_like(sizes))
+    if layout.components > 1:
+        matrix = stated + _oriented(lax.stop_gradient(matrix - stated))
     inverse = small_inverse(matrix) if len(matrix) <= _MOST_WITHOUT_LAPACK else dense_inverse(matrix)
     rhs = equations.joined(on_nodes, on_links * weight / sizes)
     inverse = inverse * units.reshape(-1, 1) / weight
     return equations._replace(links=links * weight, rhs=rhs, link_weight=weight, inverse=inverse)
+
+
+@in_turn  # It calls LAPACK.
+def _oriented(correction: jax.Array) -> jax.Array:
+    """Return the isometry between the same two null spaces that is nearest to a fixed, irregular matrix.
+
+    Rounding decides how the singular vectors pair up those spaces, and would make the condition number jump with n.
+    """
+    places, adjoint = np.arange(len(correction)), correction.conj().T
+    irregular = jnp.cos(jnp.asarray(np.pi * uneven(places))[:, None] * (places[None] + 1)).astype(correction.dtype)
+    left, _, right = jnp.linalg.svd(functools.reduce(product, [correction, adjoint, irregular, adjoint, correction]))
+    return product(jnp.where(places[None] < jnp.round((abs(correction) ** 2).sum()), left, 0), right)

@@ -38,7 +38,7 @@ from jaxrsc._tracing.control import (
     with_automatic_axes,
 )
 
-_MOST_LINKS = 2048  # The preconditioner takes the singular values of a dense matrix of this size in a few seconds.
+_MOST_LINKS = 2048  # The preconditioner takes the singular values of a dense matrix of this size, in some seconds.
 
 
 @jax.tree_util.register_dataclass
