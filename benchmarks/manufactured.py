@@ -22,6 +22,7 @@ class Family(NamedTuple):
     orders: tuple = (2,)
     ends: tuple = (0.0, 1.0)
     n: int | None = None
+    flux: Callable | None = None  # (s, v, p) -> an expression whose derivative is added to the first equation
 
 
 def _at_the_start(v, p):
@@ -135,6 +136,13 @@ FAMILIES = {
         {"place": (0.02, 0.98), "height": (1e-3, 10)},
         lambda s, p: [p["height"] * abs(s - p["place"]) ** 3 + jnp.cos(2 * s)],
         _screened,
+    ),
+    "divergence form": Family(
+        {"width": (1e-4, 1), "contrast": (-4, 4), "k": (1, 10)},
+        lambda s, p: [jnp.exp(-s / p["width"]) + jnp.sin(p["k"] * s)],
+        lambda s, v, p: [-v[0][0]],
+        lambda v, p: [v(0, 0.0, 0), v(0, 1.0, 1)],
+        flux=lambda s, v, p: p["width"] ** 2 * jnp.exp(p["contrast"] * s * s) * (1 + v[0][0] ** 2) * v[0][1],
     ),
     "given n": Family(
         {"width": (0.03, 1), "k": (1, 30)},

@@ -74,9 +74,16 @@ def solve(family, case, p, mesh=None):
     def equation(x, u):
         s = (x - start) / length
         found = [[own[k] / units[i] * length**k for k in range(len(own))] for i, own in enumerate(u)]
-        chosen = [[_jets(family, s, p)(i, k) for k in range(len(own))] for i, own in enumerate(u)]
-        sides = zip(family.operator(s, found, p), family.operator(s, chosen, p), strict=True)
-        return tuple(units[-1] * (left - right) for left, right in sides)
+
+        def chosen(s):
+            return [[_jets(family, s, p)(i, k) for k in range(len(own))] for i, own in enumerate(u)]
+
+        sides = zip(family.operator(s, found, p), family.operator(s, chosen(s), p), strict=True)
+        residuals = [left - right for left, right in sides]
+        if family.flux is not None:
+            load = jax.jacfwd(lambda s: family.flux(s, chosen(s), p))(s)
+            residuals[0] += length * jaxrsc.diff(family.flux(s, found, p)) - load
+        return tuple(units[-1] * residual for residual in residuals)
 
     def place(s):
         return s if np.isinf(s) else start + length * s if s else start

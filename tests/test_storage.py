@@ -13,7 +13,7 @@ import jaxrsc
 X = np.linspace(0, 3, 7)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_format_still_opens(version):
     """`stored/write_sample.py` wrote the files. They must never be written again: a new format gets a new file."""
     stored = pickle.loads((Path(__file__).parent / "stored" / f"format_{version}.pickle").read_bytes())
@@ -27,7 +27,12 @@ def test_each_format_still_opens(version):
     assert_allclose(
         [stored["fit"].params["slope"], stored["fit"].standard_errors["slope"]], [2, 0.1 / np.linalg.norm(X)]
     )
-    assert stored["fit"].penalty_weight == 1 and stored["fit"].residuals is None
+    assert stored["fit"].penalty_weight == 1 and sol.has_derivatives
+    if version < 4:
+        assert stored["fit"].residuals is None
+    else:
+        assert_allclose(stored["fit"].residuals, np.zeros(7), atol=1e-12)
+        assert stored["without derivatives"].success and not stored["without derivatives"].has_derivatives
     assert_allclose(stored["fit"].propagate(lambda p: 3 * p["slope"]), [6, 0.3 / np.linalg.norm(X)])
     assert_allclose(stored["bvp"].sol(X / 3), [np.exp(X / 3)], rtol=1e-6)
     assert stored["failure"].solution.status == jaxrsc.Status.UNRESOLVED and "Raise `n`" in str(stored["failure"])
@@ -50,10 +55,10 @@ def test_a_stored_solution_keeps_its_breakpoints():
     assert_allclose([stored(0.5), again(0.5), *again.u.edges], [-0.75, -1.5, -1, -0.25, 1])
 
 
-@pytest.mark.parametrize("name", ["format_2_spectrum", "format_3"])
+@pytest.mark.parametrize("name", ["format_2_spectrum", "format_3", "format_4"])
 def test_a_stored_spectrum_still_opens(name):
     spectrum = pickle.loads((Path(__file__).parent / "stored" / f"{name}.pickle").read_bytes())["spectrum"]
-    assert spectrum.success and "4.0000" in repr(spectrum)
+    assert spectrum.has_derivatives and "4.0000" in repr(spectrum)
     assert_allclose(spectrum.values, [1, 4])
     assert_allclose([u(X) for u in spectrum.mode(0)], np.array([np.sin(X), np.cos(X)]) / np.sqrt(np.pi), atol=1e-10)
 

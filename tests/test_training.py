@@ -42,6 +42,15 @@ def test_a_derivative_is_refused_only_if_it_is_poor_and_the_solution_says_so():
     assert plume(5.5).has_derivatives and plume(5.5).message == "Solved."
 
 
+def test_a_linear_solve_says_that_a_jump_moves():
+    def solve(joint):
+        return jaxrsc.solve_linear([0, 0, 1], lambda x: 2 + 1e-3 * (x > joint), ends, domain=(0, 1), n=24)
+
+    slopes, sols = jax.vmap(with_solution(solve))(np.array([0.3, 2.0]))
+    assert_allclose(slopes, [np.nan, 0])
+    assert sols.success.all() and sols.has_derivatives.tolist() == [False, True] and "index [0]" in sols.message
+
+
 def test_a_spectrum_says_that_a_jump_moves():
     def lowest(joint):
         found = jaxrsc.eigs(

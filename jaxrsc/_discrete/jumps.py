@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -29,7 +30,7 @@ from jaxrsc._discrete.mesh import Mesh, leaning
 from jaxrsc._tracing.analysis import Switches, has_switches, may_jump, switches
 from jaxrsc._tracing.arrays import Array, first_axes, largest, uneven
 from jaxrsc._tracing.batching import in_chunks
-from jaxrsc._tracing.control import bounded_jit, only_if
+from jaxrsc._tracing.control import bounded_jit, is_traced, only_if
 from jaxrsc._tracing.derivatives import generic_direction, lasting_jvp, moving_leaves, poison, split_leaves
 from jaxrsc._tracing.program import Program, WithSlope
 
@@ -37,6 +38,7 @@ _Tree = TypeVar("_Tree")
 _Rows = Callable[[list[jax.Array], jax.Array], jax.Array]  # It maps (numbers, point) to a vector.
 _Bracket = tuple[jax.Array, jax.Array, jax.Array]  # The start and width of a part of [0, 1], and whether it is rough.
 _Points = tuple[jax.Array, ...]  # Numbers or arrays, which are read as one vector.
+_Guarded = tuple[jax.Array, jax.Array]
 _Edges = jax.Array | tuple[Array, ...]  # A vector, or separate numbers if a derivative must tell them apart.
 
 LEAST_JUMP = 0.45  # A relative step below eps to this power may be the rounding error of a sum that cancels.
@@ -303,15 +305,17 @@ class Sampling(NamedTuple):
     samples: int | None  # The number of samples on each piece, or None if they are known to miss no feature.
 
 
-def guarded(value: jax.Array, term: Program, edges: _Edges, sampling: Sampling) -> jax.Array:
+def guarded(value: jax.Array, term: Program, edges: _Edges, sampling: Sampling) -> tuple[jax.Array, jax.Array | None]:
     """Return a `value` that was computed from samples of `term(x)`, with NaN derivatives where samples cannot give any.
 
     That is so if the differentiated numbers move a jump, or bring out a narrow feature that the samples miss, as when
     its height starts from zero. The derivative of a kink is a jump, so each further derivative searches the one before
-    it. The last edge may repeat.
+    it. The last edge may repeat. The second result says whether derivatives were refused, or is None if none can be.
     """
     sampling = sampling._replace(samples=None) if is_plain(term) else sampling
-    return _guard(sampling, value, term, edges) if may_jump(term.graph, range(1)) or sampling.samples else value
+    if is_traced(term, edges) and (may_jump(term.graph, range(1)) or sampling.samples):
+        return _guard(sampling, value, term, edges)
+    return value, None
 
 
 def nodes_of(edges: jax.Array, n: int) -> jax.Array:
@@ -320,25 +324,26 @@ def nodes_of(edges: jax.Array, n: int) -> jax.Array:
 
 
 @functools.partial(lasting_jvp, nondiff_argnums=(0,))
-def _guard(sampling: Sampling, value: jax.Array, term: Program | WithSlope, edges: _Edges) -> jax.Array:
-    """Return `value`. Adding a guarded zero would not do, as `vmap` must batch a rule just as it does the function."""
-    return value
+def _guard(sampling: Sampling, value: jax.Array, term: Program | WithSlope, edges: _Edges) -> _Guarded:
+    """Return `value` and False. Both depend on `value`, as `vmap` must batch a rule just as it does the function."""
+    return value, value.ravel()[0].real < -jnp.inf
 
 
 @functools.partial(_guard.defjvp, symbolic_zeros=True)
-def _guard_jvp(sampling: Sampling, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    (_, term, edges), value = primals, _guard(sampling, *primals)
+def _guard_jvp(sampling: Sampling, primals: tuple, tangents: tuple) -> tuple[_Guarded, _Guarded]:
+    (_, term, edges), (value, was_lost) = primals, _guard(sampling, *primals)
     changes, constants, moving = moving_leaves(tangents[1:]), moving_leaves(tangents[1]), moving_leaves(tangents[2])
-    change = moving_leaves(tangents[0]).get(0, jnp.zeros_like(value))
+    change, no_change = moving_leaves(tangents[0]).get(0, jnp.zeros_like(value)), zero_from_primal(was_lost, True)
     if not changes:
-        return value, change
+        return (value, was_lost), (change, no_change)
     stays = (fixed or (i if isinstance(edges, tuple) else 0) not in moving for i, fixed in enumerate(sampling.is_fixed))
     is_lost = _is_lost(sampling._replace(is_fixed=tuple(stays)), tuple(changes), *lax.stop_gradient((term, edges)))
     change += poison(is_lost, changes.values(), value.dtype)
-    if not may_jump(term.program.graph, range(1)):
-        return value, change
-    extended = WithSlope(term, {0: lax.stop_gradient(edges[-1] - edges[0])} if moving else {}, tuple(constants))
-    return value, change * _guard(sampling, jnp.ones((), value.dtype), extended, edges)
+    if may_jump(term.program.graph, range(1)):
+        extended = WithSlope(term, {0: lax.stop_gradient(edges[-1] - edges[0])} if moving else {}, tuple(constants))
+        one, is_next_lost = _guard(sampling, jnp.ones((), value.dtype), extended, edges)
+        change, is_lost = change * one, is_lost | is_next_lost
+    return (value, was_lost | is_lost), (change, no_change)
 
 
 @functools.partial(bounded_jit, static_argnums=(0, 1))

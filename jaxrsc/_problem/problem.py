@@ -249,6 +249,7 @@ class Problem:
     interfaces: tuple[Interfaces, ...] = ()  # At any other breakpoint the state is continuous.
     moving_domain: Program | None = None  # (parameters, homotopy) -> the user's breakpoints; `domain` maps onto them.
     unsampled: tuple[jax.Array | None, ...] | None = None  # Each (pieces,): `unsampled` for one of the `samples`.
+    refusals: tuple[jax.Array, ...] = ()  # Whether the derivatives of some `samples` are NaN: see `guarded`.
     mesh: Mesh | None = None  # The panels that `mesh` gives, unless there is just one on each piece.
     section: Section | None = None
 

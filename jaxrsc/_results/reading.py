@@ -124,7 +124,7 @@ def integral_of(u: "Function", weight: list[Program] | None) -> jax.Array:
     integral = shares.sum(axis=0) * jnp.where(is_sound, 1, jnp.nan).astype(u._edges.dtype)
     for part in weight or []:
         sampling = Sampling((False,) * len(u._edges), _JUMP_POINTS, weight_points(terms))
-        integral = guarded(integral, part, u._edges, sampling)
+        integral, _ = guarded(integral, part, u._edges, sampling)
     for unit, part in zip((1, 1j), weight or [], strict=False):
         integral = with_slivers(integral, part, Partial(_weighted, part, unit), Partial(_value_at, u), u._mesh)
     return integral

@@ -52,14 +52,14 @@ _Traced = ArrayLike | Program
 
 
 def _with_samples(terms: list[_Traced], problem: Problem, check: bool) -> Problem:
-    """Return the problem with its `samples` filled in and, for the checks, its `unsampled`."""
+    """Return the problem with its `samples` filled in and, for the checks, its `unsampled` and `refusals`."""
     problem = with_anchored_domain(problem, [term for term in terms if isinstance(term, Program)])
     breakpoints, n, dtype = problem.breakpoints, problem.n, problem.packing.dtype
     x = _nodes(breakpoints, n)
 
-    def sample(place: int, term: _Traced) -> tuple[Array, jax.Array | None]:
+    def sample(place: int, term: _Traced) -> tuple[Array, jax.Array | None, jax.Array | None]:
         if isinstance(term, Program) and not check:
-            return _sampled(term, x, dtype=dtype), None
+            return _sampled(term, x, dtype=dtype), None, None
         if isinstance(term, Program):
             known, missed = frozen((term, breakpoints)), None
             if is_searched := _may_be_steep(*known):
@@ -67,14 +67,15 @@ def _with_samples(terms: list[_Traced], problem: Problem, check: bool) -> Proble
                     missed = _unsampled(*known, n=n, is_divisor=place == len(terms) - 2)
             edges = problem.domain if len(problem.domain) > 1 else breakpoints
             sampling = Sampling(problem.is_fixed, n, n if is_searched else None)
-            return guarded(_sampled(term, x, dtype=dtype), term, edges, sampling), missed
+            return *guarded(_sampled(term, x, dtype=dtype), term, edges, sampling), missed
         if isinstance(term, jax.Array) or x.size > chebyshev.TABLE_LIMIT:
-            return jnp.broadcast_to(jnp.asarray(term, dtype), x.shape), None
-        return np.broadcast_to(np.asarray(term, dtype), x.shape), None
+            return jnp.broadcast_to(jnp.asarray(term, dtype), x.shape), None, None
+        return np.broadcast_to(np.asarray(term, dtype), x.shape), None, None
 
-    samples, missed = zip(*itertools.starmap(sample, enumerate(terms)), strict=True)
+    samples, refusals, missed = zip(*itertools.starmap(sample, enumerate(terms)), strict=True)
     unsampled = None if all(own is None for own in missed) else missed
-    return dataclasses.replace(problem, samples=samples, unsampled=unsampled)
+    refusals = tuple(own for own in refusals if own is not None)
+    return dataclasses.replace(problem, samples=samples, unsampled=unsampled, refusals=refusals)
 
 
 def _may_be_steep(term: Program, edges: jax.Array) -> bool:

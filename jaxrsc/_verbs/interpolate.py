@@ -179,7 +179,7 @@ def _interpolated(f: Program, like: _Functions, tol: ArrayLike) -> tuple[_Functi
     factor = jnp.where(is_sound, 1, jnp.nan).astype(mesh.edges.dtype)
     forms = mesh.map(lambda left, right: _forms_on(f, like, left, right))
     sampling = Sampling((False,) * len(mesh.edges), max(u._forms.shape[-1] for u in like), None)
-    factor = guarded(factor, _merged(f, mesh.edges.dtype), mesh.edges, sampling)  # A moving jump has no derivative.
+    factor, _ = guarded(factor, _merged(f, mesh.edges.dtype), mesh.edges, sampling)  # A moving jump has no derivative.
 
     def finished(u: Function, own: jax.Array, is_straight: jax.Array) -> Function:
         degrees = jnp.where(is_straight.T.reshape(u._far_degrees.shape), STRAIGHT, LEVEL).astype(u._far_degrees.dtype)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -73,12 +74,13 @@ def _as_solution(options: Options, problem: Problem, outcome: Outcome) -> Soluti
         unknowns = choose(is_smooth, unknowns_on_one, unknowns)
     if problem.moving_domain is not None:
         functions, breakpoints = _on_users_domain(problem, functions, unknowns, outcome.progress)
+    has_derivatives = functools.reduce(lambda so_far, own: so_far & ~own, problem.refusals, outcome.has_derivatives)
     return Solution(
         u=functions,
         unknowns=unknowns,
         status=status,
         error_estimate=outcome.error,
-        _resolves_derivatives=outcome.has_derivatives,
+        _resolves_derivatives=has_derivatives,
         _steps=outcome.steps,
         _progress=outcome.progress,
         _reached=None,

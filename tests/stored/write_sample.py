@@ -52,5 +52,9 @@ sample = {
 wall = [0, 0, 1], 2, lambda u: [u(-1.0), u(1.0)]  # x^2 - 1
 first = jaxrsc.solve_linear(*wall, domain=(-1, 0, 1))
 sample["on a mesh"] = jaxrsc.solve_linear(*wall, domain=(-1, 0.5, 1), mesh=first)
+sample["without derivatives"] = jax.grad(  # The derivative moves a jump.
+    lambda c: ((sol := jaxrsc.solve_linear([0, 0, 1], lambda x: 2 + 1e-3 * (x > c), wall[2], n=24))(0.0), sol),
+    has_aux=True,
+)(0.3)[1]
 with open(sys.argv[1], "xb") as file:
     pickle.dump({name: sample[name] for name in sys.argv[2:] or sample}, file, protocol=4)
