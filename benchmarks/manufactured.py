@@ -141,7 +141,7 @@ FAMILIES = {
         {"width": (1e-4, 1), "contrast": (-4, 4), "k": (1, 10)},
         lambda s, p: [jnp.exp(-s / p["width"]) + jnp.sin(p["k"] * s)],
         lambda s, v, p: [-v[0][0]],
-        lambda v, p: [v(0, 0.0, 0), v(0, 1.0, 1)],
+        lambda v, p: [v(0, 0.0, 0), (1 + v(0, 1.0, 0) ** 2) * v(0, 1.0, 1)],
         flux=lambda s, v, p: p["width"] ** 2 * jnp.exp(p["contrast"] * s * s) * (1 + v[0][0] ** 2) * v[0][1],
     ),
     "given n": Family(

@@ -37,7 +37,7 @@ from jaxrsc._results.function import Function
 from jaxrsc._solve.status import Fault
 from jaxrsc._tracing.arrays import last_axes, product, take, total, uneven
 from jaxrsc._tracing.batching import in_turn
-from jaxrsc._verbs.run import _unpack
+from jaxrsc._verbs.run import unpack
 
 _VANISHING = 0.5  # A leading coefficient below eps to this power, relative to its scale, counts as zero.
 _VISIBLE = 0.5  # A link row sees a component that has this share of its largest term.
@@ -101,7 +101,7 @@ class Equations(NamedTuple):
     def functions(self, z: jax.Array) -> list[Function]:
         """Return the user's functions, in the form that a solve gives them."""
         shapes, z = (self.packing, self.layout.n, (False, False), None), z.reshape(self.pieces, -1)
-        return _unpack((self.edges[:, None],), Mesh(self.edges), z, None, np.int32(Fault.NONE), shapes)[0]
+        return unpack((self.edges[:, None],), Mesh(self.edges), z, None, np.int32(Fault.NONE), shapes)[0]
 
     def row_sizes(self) -> jax.Array:
         """Return sum_k |a_k| for one unit of each component, with shape (pieces, equations, components, n)."""

@@ -66,10 +66,10 @@ def _as_solution(options: Options, problem: Problem, outcome: Outcome) -> Soluti
         shapes = *shapes[:-1], outcome.iterate.mesh.capacity  # The result holds just the solver's panels.
     (mesh, z, _), fault = outcome.iterate, outcome.fault
     functions: Sequence[Function | Either]
-    functions, unknowns, breakpoints, status = _unpack(problem.domain, mesh, z, outcome.is_growing, fault, shapes)
+    functions, unknowns, breakpoints, status = unpack(problem.domain, mesh, z, outcome.is_growing, fault, shapes)
     if outcome.smooth is not None:
         is_smooth, (mesh, z, _) = outcome.smooth
-        on_one, unknowns_on_one, *_ = _unpack(problem.domain, mesh, z, None, fault, (*shapes[:-1], None))
+        on_one, unknowns_on_one, *_ = unpack(problem.domain, mesh, z, None, fault, (*shapes[:-1], None))
         functions = [Either(is_smooth, *both) for both in zip(on_one, functions, strict=True)]
         unknowns = choose(is_smooth, unknowns_on_one, unknowns)
     if problem.moving_domain is not None:
@@ -92,7 +92,7 @@ def _as_solution(options: Options, problem: Problem, outcome: Outcome) -> Soluti
 
 
 @stage(static="shapes")
-def _unpack(
+def unpack(
     domain: tuple[Array, ...], mesh: Mesh, z: jax.Array, is_growing: jax.Array | None, fault: jax.Array, shapes: _Shapes
 ) -> tuple[list[Function], object, jax.Array, jax.Array]:
     """Return the user's functions, parameters, breakpoints and status, in shapes that do not depend on refinement."""
