@@ -77,6 +77,19 @@ def test_every_relu_network_has_a_gradient():
         assert abs(found - exact).max() < 1e-2 * abs(exact).max()
 
 
+@pytest.mark.parametrize("dt", [1e-4, 1.0])
+def test_time_steps_have_derivatives(dt):
+    def after_two(dt):  # They are Crank and Nicolson's.
+        def step(u):
+            return jaxrsc.solve(lambda x, v: v[0] - u(x) - dt * jaxrsc.diff(v[1] + u(x, 1)) / 2, ends, n=16, **UNIT).u
+
+        like = jaxrsc.solve_linear([0, 0, 1], 0, ends, domain=(0, 1), n=16)
+        return step(step(jaxrsc.interpolate(lambda x: jnp.sin(np.pi * x), like)))(0.5)
+
+    exact = jax.grad(lambda dt: ((2 - np.pi**2 * dt) / (2 + np.pi**2 * dt)) ** 2)(dt)
+    assert_allclose(jax.grad(after_two)(dt), exact, rtol=1e-9)
+
+
 def test_unchecked_is_the_discrete_problem():
     def bare(p):
         system = plume(p, jaxrsc.build_system)

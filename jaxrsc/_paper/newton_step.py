@@ -26,7 +26,7 @@ from jaxrsc._results.reading import values_at
 from jaxrsc._solve.estimate import unknown_scales
 from jaxrsc._solve.guess import Guess, completed
 from jaxrsc._solve.status import Iterate
-from jaxrsc._tracing.arrays import last_axes, pad
+from jaxrsc._tracing.arrays import pad
 from jaxrsc._tracing.control import stage, with_automatic_axes
 from jaxrsc._tracing.jaxprs import aval_of
 from jaxrsc._tracing.program import Program, trace_pointwise
@@ -36,14 +36,9 @@ _Tree = TypeVar("_Tree")
 
 
 class _Seen(NamedTuple):
-    """An iterate, as each of the problem's programs takes it.
+    """An iterate, as each of the problem's programs takes it."""
 
-    The solver checks a derivative by changing every number in a program by about 1. That would make a series rough, and
-    the derivative would be refused. So the programs hold each coefficient as a multiple of its own size.
-    """
-
-    functions: list[Function]  # All those of the packing, with each coefficient divided by its entry of `envelopes`.
-    envelopes: list[jax.Array]
+    functions: list[Function]  # All those of the packing.
     readings: list[jax.Array]
     sides: list[list[jax.Array]]  # To the left and to the right of all inner breakpoints, each flat argument.
 
@@ -86,12 +81,11 @@ def unknowns_of(problem: Problem, at: Guess, functions: tuple[Function, ...] | N
 
 def tangent_problem(problem: Problem, z: jax.Array) -> Problem:
     """Return the linear problem whose solution is Newton's next iterate after `z`."""
-    functions, envelopes, readings, sides = _seen_by_programs(problem, z)
+    functions, readings, sides = _seen_by_programs(problem, z)
 
     def equation(*arguments: jax.Array) -> object:
         *u, x = arguments
-        whole = (dataclasses.replace(a, _forms=a._forms * size) for a, size in zip(functions, envelopes, strict=True))
-        at = [values_at(a, x, k) for a in whole for k in range(a._order + 1)]
+        at = [values_at(a, x, k) for a in functions for k in range(a._order + 1)]
         return _tangent(lambda jet: (problem.equation(jet, x), None), at, u)[0]
 
     def constraints(*u: jax.Array) -> object:
@@ -140,10 +134,9 @@ def _seen_by_programs(problem: Problem, z: jax.Array) -> _Seen:
     mesh, layout, packing = Mesh(jnp.asarray(problem.breakpoints)), problem.layout, problem.packing
     panels = mesh.edges, jnp.int32(mesh.capacity), mesh.edges[:: mesh.capacity]
     forms = packing.unpack(z, problem.n)
-    envelopes = list(map(_envelope, lax.stop_gradient(forms)))
     functions = [
-        Function(own / size, *panels, jnp.zeros((2, *own.shape[1:-1]), jnp.int8), order, False, problem.infinite)
-        for own, size, order in zip(forms, envelopes, packing.orders, strict=True)
+        Function(own, *panels, jnp.zeros((2, *own.shape[1:-1]), jnp.int8), order, False, problem.infinite)
+        for own, order in zip(forms, packing.orders, strict=True)
     ]
 
     # Constraints that return their readings show them, packed as parameters of those shapes would be.
@@ -156,12 +149,4 @@ def _seen_by_programs(problem: Problem, z: jax.Array) -> _Seen:
         return jax.tree.leaves(packing.unpack_derivatives(layout, layout.grouped(jet)))
 
     sides = list(map(jax.vmap(derivatives), end_jets(layout, mesh, z))) if problem.interfaces else []
-    return _Seen(functions, envelopes, unpacking.unpack_parameters(packed), sides)
-
-
-def _envelope(forms: jax.Array) -> jax.Array:
-    """Return the moduli of the coefficients, raised to rounding level. Zero gets those of the constant 1."""
-    info, largest = jnp.finfo(forms.dtype), abs(forms).max(axis=-1, keepdims=True)
-    is_first = last_axes(lax.iota(jnp.int32, forms.shape[-1]) == 0, forms.ndim)
-    sizes = jnp.where((largest == 0) & is_first, 1, abs(forms))
-    return jnp.maximum(sizes, jnp.maximum(info.eps * sizes.max(axis=-1, keepdims=True), info.tiny**0.5))
+    return _Seen(functions, unpacking.unpack_parameters(packed), sides)

@@ -16,11 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.tree_util import Partial
 
 from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.features import integral_weights, weight_error, weight_points
 from jaxrsc._discrete.jumps import Sampling, guarded, with_slivers
+from jaxrsc._tracing.analysis import SOLVED
 from jaxrsc._tracing.arrays import first_axes, pick, product
 from jaxrsc._tracing.program import Program
 
@@ -41,6 +43,8 @@ LEVEL, STRAIGHT, CURVED = range(3)  # Past a cut-off, a function is constant, li
 
 def values_at(u: "Function", x: jax.Array, derivative: int, side: int = 0) -> jax.Array:
     """Return a derivative of u at x, or NaN outside the domain. On an edge, `side` -1 selects the left panel."""
+    if u._order:  # The check of a derivative treats these coefficients apart: see `sensitivities`.
+        u = dataclasses.replace(u, _forms=checkpoint_name(u._forms, SOLVED))
     is_polynomial = u._mesh.capacity == 1 and not any(u._infinite)
     return polynomial_values(u, x, derivative) if is_polynomial else piecewise_values(u, x, derivative, side)
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._problem.problem import Problem
+from jaxrsc._tracing.analysis import solved_series
 from jaxrsc._tracing.derivatives import Twins
 
 Watch = Callable[..., None]  # It is called with the mesh and the error, which may be traced, after each Newton step.
@@ -38,8 +39,15 @@ class Differentiated:
     twins: Twins = ()  # Those of `Options.twins` that are being differentiated.
 
     def fields(self, problem: Problem) -> list[str]:
-        """Return the name of the problem's field that holds each differentiated leaf."""
-        return [path[0].name for path in self._paths(problem)]
+        """Return the name of the problem's field that holds each differentiated leaf.
+
+        It is "series" for the coefficients of an earlier solution in the equation, if they are no more than its own.
+        """
+        shapes = {i: np.shape(problem.equation.constants[i]) for i in solved_series(problem.equation.graph)}
+        most = problem.n + max(problem.packing.stated_orders)
+        series = [i for i, shape in shapes.items() if shape[0] <= problem.panels and shape[-1] <= most]
+        paths = self._paths(problem)
+        return ["series" if own[0].name == "equation" and own[-1].idx in series else own[0].name for own in paths]
 
     def stays(self, problem: Problem) -> np.ndarray:
         """Flag the problem's breakpoints that are not being differentiated."""

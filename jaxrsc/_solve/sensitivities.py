@@ -72,10 +72,10 @@ def find_sensitivities(
 
 
 def _numbers_in(wrt: Differentiated, problem: Problem) -> int:
-    """Count the differentiated numbers. An array of samples counts as one, as it does in `_directions`."""
+    """Count the differentiated numbers. An array of samples or an earlier solution counts as one."""
     leaves, copies = jax.tree.leaves(problem), dict(wrt.twins)
     own = ((place, field) for place, field in zip(wrt.leaves, wrt.fields(problem), strict=True) if place not in copies)
-    return sum(1 if field == "samples" else np.size(leaves[place]) for place, field in own)
+    return sum(1 if field in ("samples", "series") else np.size(leaves[place]) for place, field in own)
 
 
 def along_directions(
@@ -120,12 +120,17 @@ def _directions(
             # The change is smooth and in proportion to the samples, so that it keeps whatever regularity they have.
             size = jnp.where((leaf == 0).all(), 1, leaf) * (1 + chebyshev.nodes(problem.n, problem.dtype) / 3)[None]
             column: np.ndarray = np.full((1, 1), used)
+        elif fields[origin] == "series" and not method.is_adaptive:
+            # As in a time step, the same points have resolved its derivatives, so they are smooth too. Changing each
+            # coefficient by about 1 would be far rougher, and no more panels can be had for that.
+            size = jnp.where((leaf == 0).all(), jnp.zeros_like(leaf).at[..., 0].set(1), leaf)
+            column = np.full((1,) * leaf.ndim, used)
         else:
             column = np.arange(used, used + leaf.size).reshape(leaf.shape)
             size = jnp.maximum(abs(leaf), 1).astype(leaf.dtype) * uneven(column).astype(leaf.dtype)
         used += column.size
         changes[origin] = jnp.stack([jnp.where(column % directions == k, size, 0) for k in range(directions)])
-        is_exact = fields[origin] in ("samples", "domain")
+        is_exact = fields[origin] in ("samples", "series", "domain")
         starts[origin] = leaf if is_exact else jnp.where(leaf == 0, _OFF_ZERO * size, leaf)
     return [starts[origin] for origin in origins], [changes[origin] for origin in origins]
 

@@ -14,7 +14,7 @@ import dataclasses
 import enum
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -80,6 +80,7 @@ _BODY_OF_CALL = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_ca
 _SMOOTH_CALLS = frozenset({"polynomial_values", "through_chart"})
 # The jitted function with this name evaluates a piecewise result. Its second operand is the edges, and its last is x.
 PIECEWISE = "piecewise_values"
+SOLVED = "solved_series"  # The coefficients of a function that a solve returned get this `checkpoint_name`.
 
 
 # --- Polynomial degree ---
@@ -247,6 +248,22 @@ def is_smooth_step(eqn: JaxprEqn, varies: list[bool]) -> bool:
     if name in LINEAR:
         return kind_of(eqn.outvars[0]) in "fc"
     return name in _ENTIRE | _BILINEAR or eqn.params.get("name") in _SMOOTH_CALLS
+
+
+@functools.lru_cache(maxsize=256)
+def solved_series(graph: Graph) -> frozenset[int]:
+    """Return the positions of the constants that are the coefficients of an earlier solution."""
+
+    def named_in(jaxpr: Jaxpr) -> Iterator[Atom]:
+        for eqn in jaxpr.eqns:
+            if eqn.params.get("name") == SOLVED:
+                yield eqn.invars[0]
+            elif eqn.primitive.name in _CALLS:
+                inner = bare(eqn.params["jaxpr"])
+                yield from (eqn.invars[inner.invars.index(own)] for own in named_in(inner) if own in inner.invars)
+
+    named = list(named_in(graph.jaxpr))
+    return frozenset(place for place, own in enumerate(graph.jaxpr.invars[: graph.constants]) if own in named)
 
 
 # --- Divisors and radicands ---
