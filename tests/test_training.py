@@ -51,6 +51,14 @@ def test_a_linear_solve_says_that_a_jump_moves():
     assert sols.success.all() and sols.has_derivatives.tolist() == [False, True] and "index [0]" in sols.message
 
 
+def test_a_fit_moves_a_breakpoint_with_its_jump():  # u(0) = -c^2 / 2 - (1 - c) c
+    def top(c):
+        load, cap = (lambda x: 1.0 * (x < c)), (lambda u: [u(0.0, 1), u(1.0)])
+        return jaxrsc.solve_linear([0, 0, 1], load, cap, domain=(0, c, 1), n=4)(0.0)
+
+    assert_allclose(jaxrsc.fit(top, 0.4, -0.375, sigma=0.01).params, 0.5, rtol=1e-6)
+
+
 def test_a_spectrum_says_that_a_jump_moves():
     def lowest(joint):
         found = jaxrsc.eigs(

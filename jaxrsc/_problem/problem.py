@@ -463,8 +463,9 @@ def with_anchored_domain(problem: Problem, terms: Sequence[Program] = ()) -> Pro
     terms = [term for term in (*terms, *problem.sites(anything)[1]) if term and has_switches(term.graph, 0)]
     if not (terms or _equation_switches(problem)):
         return problem
-    found_at = Partial(_switches, dataclasses.replace(problem, domain=(), samples=()), terms)
-    domain = anchored(tuple(is_free.tolist()), problem.domain, *_reach_and_pins(frozen(problem)), found_at)
+    unsampled = dataclasses.replace(problem, samples=())  # They may be mere shapes as yet.
+    found_at = Partial(_switches, dataclasses.replace(unsampled, domain=()), terms)
+    domain = anchored(tuple(is_free.tolist()), problem.domain, *_reach_and_pins(frozen(unsampled)), found_at)
     return dataclasses.replace(problem, domain=domain)
 
 
