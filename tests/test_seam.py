@@ -38,7 +38,7 @@ def test_another_equation_compiles_its_evaluation_alone(compilations):
     )(1.5)
     second = compilations[start:]
     assert_allclose(value, 0.4, rtol=1e-10)
-    assert second == ["jit(_tabulated)", "jit(_from_programs)", "jit(inspected)"] and len(first) <= 10, (first, second)
+    assert second == ["jit(_tabulated)", "jit(_concluded)"] and len(first) <= 9, (first, second)
 
 
 def test_the_panels_are_compiled_when_first_needed_and_serve_other_equations(compilations):

@@ -72,7 +72,6 @@ def steepness(operator: Operator, scales: Scales, when: Flag | bool = True) -> j
             terms = [total(abs(own[:1]), axis=1)[None] / total(abs(leading[:1]), axis=1)[None] for own in lower]
         else:
             terms = [abs(total(small_inverse(leading)[:, :, None] * own[None], axis=1)) for own in lower]
-        terms = [jnp.where(jnp.isfinite(own), own, 0) for own in terms]
 
         def rates_for(weights: jax.Array) -> jax.Array:
             roots = (_root(total(own * weights[None], axis=1) / weights, below) for below, own in enumerate(terms, 1))
@@ -87,7 +86,9 @@ def steepness(operator: Operator, scales: Scales, when: Flag | bool = True) -> j
         if len(weights) > 1:
             weights = lax.fori_loop(0, _BALANCING_STEPS, balanced, weights)
         rates = largest(rates_for(weights), axis=0)
-        return (rates * chebyshev.fejer_weights(layout.n, rates.dtype)).sum() / (2 * layout.n)
+        # This is their mean over the panel, by the Gauss–Chebyshev rule. A zero of a_m on a node is left out.
+        shares = (1 - chebyshev.nodes(layout.n, rates.dtype) ** 2) ** 0.5 * (math.pi / (2 * layout.n))
+        return jnp.where(jnp.isfinite(rates), rates * shares, 0).sum() / layout.n
 
     found = mesh.stack(on_panel, when=when if mesh.capacity > 1 else True)
     return jnp.where(when & (found > 0), jnp.minimum(found, 1 / jnp.finfo(found.dtype).eps), 0)

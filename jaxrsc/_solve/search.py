@@ -67,9 +67,14 @@ def _on_first_mesh(options: Options, problem: Problem, guess: Guess, tol: Array)
     outcome = undamped_newton(options.method, problem, completed(problem, start), tol, options.watch)
     if is_known(~outcome.is_solved):  # The full search follows, so the other checks need not even be compiled.
         return outcome
+    # One stage compiles sooner than three. But NumPy runs between stages, and sensitivities have stages to share.
+    is_one_stage = options.differentiated is None and not problem.is_untraced
+    return (_concluded_at_once if is_one_stage else _concluded)(options, problem, outcome, suits_guess, tol)
+
+
+def _concluded(options: Options, problem: Problem, outcome: Outcome, suits_guess: jax.Array, tol: Array) -> Outcome:
     outcome = checked(options, problem, outcome, Aim(tol))
-    suits_if_adaptive = suits_guess if options.method.is_adaptive else None
-    return finished(options, problem, outcome, suits_if_adaptive)
+    return finished(options, problem, outcome, suits_guess if options.method.is_adaptive else None)
 
 
 def _in_full(options: Options, problem: Problem, guess: Guess, tol: Array) -> Outcome:
@@ -145,6 +150,7 @@ def _together(solve: Callable[[Options, Problem, Guess, Array], Outcome], member
     return members.in_chunks(lambda chunk: chunk.together(lambda _, *rest: solve(options, *rest)), length)
 
 
+_concluded_at_once = stage(_concluded)
 _compiled_in_full = bounded_jit(_in_full)
 _batched_on_first_mesh = batched_by(lambda batch: batch.on_each_device(_first_mesh_for_batch), _on_first_mesh)
 _batched_in_full = batched_by(lambda batch: batch.on_each_device(_in_full_for_batch), _in_full)
