@@ -67,7 +67,9 @@ def find_sensitivities(
 ) -> Sensitivities:
     """Solve for the sensitivities, with the `operator` linearised at the outcome. On an emptied mesh they are zero."""
     forcing = _forcing(method, wrt, problem, operator.mesh, outcome.iterate.z)
-    tails, are_mixed = (outcome.tails, outcome.noise_tails), np.bool_(_numbers_in(wrt, problem) >= 2 * len(forcing))
+    # Refinement can afford the stricter measure, which costs it only panels.
+    are_mixed = np.bool_(not method.is_adaptive and _numbers_in(wrt, problem) >= 2 * len(forcing))
+    tails = outcome.tails, outcome.noise_tails
     return _respond(method, operator, forcing, outcome.iterate.scales, tails, tol, are_mixed)
 
 

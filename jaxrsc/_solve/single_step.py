@@ -16,31 +16,13 @@ from jaxrsc._discrete import decay
 from jaxrsc._discrete.mesh import Mesh
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._linalg.gmres import TwoLevel
-from jaxrsc._linalg.inverse import (
-    FULL_ACCURACY,
-    Inverse,
-    Step,
-    inverse_of,
-    stage_if_direct,
-    step_rhs,
-)
+from jaxrsc._linalg.inverse import FULL_ACCURACY, Inverse, Step, inverse_of, stage_if_direct, step_rhs
 from jaxrsc._problem.linearisation import linearise
 from jaxrsc._problem.problem import Problem
 from jaxrsc._solve import growth
-from jaxrsc._solve.estimate import (
-    diagnose,
-    measure_only_step,
-    probe_rhs,
-    unknown_scales,
-)
+from jaxrsc._solve.estimate import diagnose, measure_only_step, probe_rhs, unknown_scales
 from jaxrsc._solve.options import Method
-from jaxrsc._solve.status import (
-    Iterate,
-    Outcome,
-    first_fault,
-    step_faults,
-    with_growth,
-)
+from jaxrsc._solve.status import Iterate, Outcome, first_fault, step_faults, with_growth
 from jaxrsc._tracing.arrays import Array
 from jaxrsc._tracing.batching import Batch, batched_by
 from jaxrsc._tracing.control import is_traced, stage
