@@ -217,7 +217,7 @@ def test_an_antiderivative_from_minus_infinity():
 def test_a_mode_that_does_not_exist_is_nan():
     modes = jaxrsc.chebyshev_series(np.eye(2))  # 1 and x
     judged = np.int32(0), np.float64(0), np.True_
-    spectrum = jaxrsc.Spectrum(np.array([0.0, 2.0]), *judged, modes, np.ones(2), False, False)
+    spectrum = jaxrsc.Spectrum(np.array([0.0, 2.0]), *judged, modes, None, np.ones(2), False, False)
     found = jax.vmap(lambda i: spectrum.mode(i)(-1.0))(np.array([-3, -2, 1, 2]))
     assert_allclose(found, [np.nan, 0.5**0.5, 1.5**0.5, np.nan])
 

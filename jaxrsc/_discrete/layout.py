@@ -134,8 +134,9 @@ class Layout:
 
     @functools.cached_property
     def is_lowest(self) -> np.ndarray:
-        """The entries of `z` that hold each component's polynomial of its own order. Parameters are left out."""
-        return np.concatenate([np.arange(self.n + order) <= order for order in self.orders])
+        """The entries of `z` that hold each component's polynomial of its own order, and the parameters."""
+        forms = [np.arange(self.n + order) <= order for order in self.orders]
+        return np.concatenate([*forms, np.ones(self.parameters, bool)])
 
     @functools.cached_property
     def partner(self) -> np.ndarray:

@@ -261,12 +261,11 @@ class Constraints:
 
 def linearise_constraints(problem: Problem, mesh: Mesh, z: jax.Array | None) -> Constraints:
     layout = problem.layout
-    parameters = jnp.zeros(layout.parameters, problem.dtype) if z is None else layout.parameters_in(z[0])
+    parameters = jnp.zeros(layout.parameters, problem.packing.flat_dtype) if z is None else layout.parameters_in(z[0])
     sites = locate_sites(problem, mesh, parameters)
     jets = site_jets(problem, mesh, z, sites)
-    residual, pull = jax.vjp(lambda read: problem.constraints_at(read, parameters), jets)
-    (gains,) = jax.vmap(pull)(np.eye(layout.state_size, dtype=residual.dtype))
-    parameter_gains = jnp.zeros((layout.state_size, 0), problem.dtype)
+    residual, pull = jax.vjp(problem.constraints_at, jets, parameters)
+    gains, parameter_gains = jax.vmap(pull)(np.eye(layout.state_size, dtype=residual.dtype))
     if layout.parameters and z is not None:  # A parameter may also move a site or change a weight.
         parameter_gains = jax.jacfwd(lambda p: _constraint_residual(problem, mesh, z, p))(parameters)
     return Constraints(layout, mesh, residual, gains, parameter_gains, *sites)

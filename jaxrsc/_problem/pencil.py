@@ -240,13 +240,15 @@ def missed_partials(
 
 @stage
 def constraints_of(problem: Problem, mesh: Mesh) -> Constraints:
-    """Linearise the constraints, with a first axis for the powers in their `residual` and `gains`."""
-    gains, residual = _coefficients(problem, lambda own: _gains_and_residual(linearise_constraints(own, mesh, None)))
-    return dataclasses.replace(linearise_constraints(problem, mesh, None), gains=gains, residual=residual)
+    """Linearise the constraints, with a first axis for the powers in their `residual` and in both their gains."""
 
+    def in_lam(own: Problem) -> tuple[jax.Array, jax.Array, jax.Array]:
+        found = linearise_constraints(own, mesh, None)
+        return found.residual, found.gains, found.parameter_gains
 
-def _gains_and_residual(constraints: Constraints) -> tuple[jax.Array, jax.Array]:
-    return constraints.gains, constraints.residual
+    residual, gains, in_parameters = _coefficients(problem, in_lam)
+    plain = linearise_constraints(problem, mesh, None)
+    return dataclasses.replace(plain, residual=residual, gains=gains, parameter_gains=in_parameters)
 
 
 @stage
@@ -255,9 +257,12 @@ def pencil_of(problem: Problem, mesh: Mesh) -> Pencil:
     layout, mesh = problem.layout, mesh.following(problem.breakpoints)
     constraints = constraints_of(problem, mesh)
 
+    def rows_of(gains: jax.Array, parameter_gains: jax.Array, index: jax.Array) -> jax.Array:
+        return dataclasses.replace(constraints, gains=gains, parameter_gains=parameter_gains).rows(index)
+
     def on_panel(left: jax.Array, right: jax.Array, index: jax.Array) -> tuple[list[jax.Array], jax.Array]:
         x, _ = collocation.at_nodes(layout, left, right, None)
-        rows = jax.vmap(lambda gains: dataclasses.replace(constraints, gains=gains).rows(index))(constraints.gains)
+        rows = jax.vmap(rows_of, (0, 0, None))(constraints.gains, constraints.parameter_gains, index)
         return on_nodes(functools.partial(_partials_at, problem), x, left, right, mesh.is_adapted), rows
 
     partials, rows = mesh.map(on_panel, np.arange(mesh.capacity, dtype=np.int32))

@@ -165,7 +165,7 @@ class Packing:
         leaves, start = [], len(flat) - self.parts * sum(map(math.prod, self.parameter_shapes))
         for shape in self.parameter_shapes:
             part = flat[start : (start := start + self.parts * math.prod(shape))]
-            leaves.append(self._combine(part.reshape(*shape, self.parts), -1))
+            leaves.append(self._combine(part.reshape(*shape, self.parts), -1).astype(self.dtype))
         return self.parameter_tree.unflatten(leaves)
 
     def pack(self, arrays: Sequence[ArrayLike]) -> jax.Array:

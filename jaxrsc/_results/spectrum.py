@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
 from jaxrsc._discrete import chebyshev
 from jaxrsc._results.function import Function
@@ -17,6 +18,7 @@ from jaxrsc._tracing.arrays import product, uneven
 from jaxrsc._tracing.control import has_values, in_current_precision, in_own_modes, stage, with_automatic_axes
 
 _MOST_ROWS = 20  # The repr of a longer spectrum leaves out the middle.
+_NEGLIGIBLE = 0.5  # A mode's functions may be noise if they are below eps to this power, relative to its unknowns.
 
 _ADVICE = {
     Status.NONFINITE: "A coefficient is NaN or infinite. Check them across the domain, and far out if it is infinite.",
@@ -49,10 +51,11 @@ _ADVICE = {
 _TOO_FEW_POINTS = "`n` points do not resolve the modes. Raise `n`, lower `k`, or leave `n` out to have panels chosen."
 
 
-def _mode_of(modes: tuple[Function, ...], index: jax.Array) -> tuple[Function, ...]:
-    """Return one mode, normalised. `modes` has a function for each unknown, whose first value axis is the mode."""
+def _mode_of(modes: tuple[Function, ...], unknowns: object, index: jax.Array) -> tuple[tuple[Function, ...], object]:
+    """Return one mode and its unknowns, normalised. In both, the first axis of the values is that of the modes."""
     if modes[0]._count.ndim:
-        return jax.vmap(_mode_of, (0, None))(modes, index)
+        return jax.vmap(_mode_of, (0, 0, None))(modes, unknowns, index)
+    unknowns = jax.tree.map(lambda own: lax.dynamic_index_in_dim(own, index, keepdims=False), unknowns)
     chosen = [
         dataclasses.replace(
             u,
@@ -64,8 +67,14 @@ def _mode_of(modes: tuple[Function, ...], index: jax.Array) -> tuple[Function, .
     # JAX clamps an index that is out of range. A float holds any kind of integer without wrapping around.
     count, place = modes[0]._forms.shape[1], index.astype(np.float32)
     factor = _normaliser(chosen)
+    if len(flat := ravel_pytree(unknowns)[0]):
+        lead = (flat / uneven(np.arange(len(flat))).astype(flat.dtype)).sum()
+        is_alone = ~(abs(factor) * jnp.linalg.norm(flat) < jnp.finfo(flat.dtype).eps ** -_NEGLIGIBLE)
+        flat, lead = (jnp.where(is_alone, own, 1) for own in (flat, lead))
+        factor = jnp.where(is_alone, abs(lead) / lead / jnp.linalg.norm(flat), factor)
     factor *= jnp.where((place >= -count) & (place < count), 1, jnp.nan).astype(factor.dtype)
-    return tuple(dataclasses.replace(u, _forms=u._forms * factor) for u in chosen)
+    functions = tuple(dataclasses.replace(u, _forms=u._forms * factor) for u in chosen)
+    return functions, jax.tree.map(lambda own: own * factor, unknowns)
 
 
 _compiled_mode_of = stage(with_automatic_axes(_mode_of))
@@ -120,6 +129,7 @@ class Spectrum(Judged, Stored):
     error_estimate: jax.Array
     _resolves_derivatives: jax.Array
     _modes: Function | tuple[Function, ...]  # They are not normalised, and their values have a first axis for the mode.
+    _unknowns: object  # The modes' unknown numbers, as a pytree with that first axis, or None.
     _breakpoints: jax.Array  # The finite breakpoints.
     _is_adaptive: bool = dataclasses.field(metadata={"static": True})  # Whether refinement chose the panels.
     _reuses_mesh: bool = dataclasses.field(metadata={"static": True})
@@ -131,6 +141,18 @@ class Spectrum(Judged, Stored):
         Its square integral is 1 and its first lobe is positive. Those of a multiple value are orthogonal.
         An `i` that is out of range raises `IndexError` or, if it is traced, gives NaN.
         """
+        found, _ = self._normalised(i)
+        return found if isinstance(self._modes, tuple) else found[0]
+
+    @in_own_modes
+    def unknowns(self, i: int | np.integer | jax.Array) -> Any:
+        """The numbers that belong to `mode(i)`, shaped like the `unknowns` that were given; None without any.
+
+        If the mode's functions vanish, the squares of these sum to 1 instead.
+        """
+        return self._normalised(i)[1]
+
+    def _normalised(self, i: int | np.integer | jax.Array) -> tuple[tuple[Function, ...], object]:
         count = self.values.shape[-1]
         if not isinstance(i, numbers.Integral) and (
             np.shape(i) or getattr(i, "dtype", np.dtype(float)).kind not in "iu"
@@ -138,10 +160,8 @@ class Spectrum(Judged, Stored):
             raise TypeError(f"`i` must be one integer, not {i!r}. For several, use `jax.vmap`.")
         if not isinstance(i, jax.core.Tracer) and not -count <= int(i) < count:
             raise IndexError(f"`i` is {i}, but there are {count} modes. Raise `k`.")
-        modes = in_current_precision(self._modes)
         index = i if isinstance(i, jax.Array) else np.int32(i)
-        found = _compiled_mode_of(modes if isinstance(modes, tuple) else (modes,), index)
-        return found if isinstance(modes, tuple) else found[0]
+        return _compiled_mode_of(*in_current_precision((self._functions, self._unknowns)), index)
 
     @property
     def has_derivatives(self) -> jax.Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 _Leaf = TypeVar("_Leaf")
 
-FORMAT = 4  # Raise this when a stored class changes its fields, and migrate the older formats in `_restore`.
+FORMAT = 5  # Raise this when a stored class changes its fields, and migrate the older formats in `_restore`.
 
 _KINDS: dict[str, type["Stored"]] = {}  # The stored classes, by name.
 
@@ -44,6 +44,8 @@ def _restore(kind: str, version: int, fields: dict[str, Any]) -> Stored:
         fields = fields | {"_breakpoints": anchors[..., : 2 - has_one], "_reuses_mesh": False}
     if version <= 3 and kind in ("Solution", "Spectrum"):  # Formats 1 to 3 did not say if derivatives were refused.
         fields = fields | {"_resolves_derivatives": np.ones(np.shape(fields["status"]), bool)}
+    if version <= 4 and kind == "Spectrum":  # Formats 1 to 4 had no unknown numbers.
+        fields = fields | {"_unknowns": None}
     if version <= 3 and kind == "Fit":  # Formats 1 to 3 had no weight, and kept neither residuals nor a factor.
         status, covariance = np.asarray(fields["status"]), np.asarray(fields["covariance"])
         weight, choice = np.ones(status.shape, covariance.dtype), np.zeros_like(status)

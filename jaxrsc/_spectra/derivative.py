@@ -274,4 +274,5 @@ def _as_spectrum(
         functions.append(Function(forms, edges, count, anchors, level, order, capacity > 1 and is_adaptive, infinite))
     modes, breakpoints = packing.present(functions), jnp.array(frozen(breakpoints))
     judged = found.status, found.error, found.has_derivatives
-    return Spectrum(values, *judged, modes, breakpoints, is_adaptive, reuses_mesh)
+    unknowns = jax.vmap(packing.unpack_parameters)(z[0])
+    return Spectrum(values, *judged, modes, unknowns, breakpoints, is_adaptive, reuses_mesh)

@@ -88,11 +88,14 @@ def _has_closed_form(partials: jax.Array) -> bool:
     return partials.shape[:2] == (2, 1)
 
 
-def _local_values(layout: Layout, partials: jax.Array, wavenumbers: Any) -> jax.Array:
+def local_values(layout: Layout, partials: jax.Array, wavenumbers: Any) -> jax.Array:
     """Return the local values, in ascending size, with shape (wavenumbers, points, branches). NaN stands for none.
 
-    `partials` are the equation's coefficients at the points, as `local_partials_at` gives them.
+    `partials` are the equation's coefficients at the points, as `local_partials_at` gives them. Unknown numbers
+    are no waves, and are left out.
     """
+    layout = dataclasses.replace(layout, parameters=0)
+    partials = partials[:, :, : layout.jet_size]
     orders = np.repeat(layout.orders, np.add(layout.orders, 1))[None]
     sizes, turns = abs(wavenumbers)[:, None], jnp.where(wavenumbers[:, None] < 0, -1, 1) ** layout.degree[None]
     # Each component is divided by its highest power, which changes no value and lets none overflow.
@@ -130,8 +133,8 @@ def survey(pencil: Pencil, wanted: Wanted) -> tuple[Wanted, Shift]:
         partials = pencil.local_partials(index)
         few = partials[..., :: -(-layout.n // _SYSTEM_POINTS)]
         long = np.array([np.pi, np.pi * wanted.count], real) * half_width / mesh.length
-        lowest, highest = _local_values(layout, partials if _has_closed_form(partials) else few, long)
-        far = _local_values(layout, few, jnp.asarray(short.ravel()))
+        lowest, highest = local_values(layout, partials if _has_closed_form(partials) else few, long)
+        far = local_values(layout, few, jnp.asarray(short.ravel()))
         return _cosines(far.reshape(*short.shape, *far.shape[1:])), lowest, abs(highest - lowest)[:, 0]
 
     cosines, lowest, extents = mesh.stack(on_panel)
@@ -153,7 +156,7 @@ def onset(pencil: Pencil, wanted: Wanted) -> jax.Array:
     """Return the first local value of a very long wave, over all nodes: the floor of the deepest well."""
     longest = np.array([_LONGEST_WAVE], pencil.mesh.edges.dtype)
     firsts = pencil.mesh.stack(
-        lambda index: wanted.first_of(_local_values(pencil.layout, pencil.local_partials(index), longest))
+        lambda index: wanted.first_of(local_values(pencil.layout, pencil.local_partials(index), longest))
     )
     return wanted.first_of(jnp.where(pencil.mesh.live, firsts, jnp.nan))
 
@@ -191,7 +194,7 @@ def is_in_continuum(problem: Problem, mesh: Mesh, wanted: Wanted, side: int) -> 
     def zoom(turn: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         middle, width, _, edge = carry
         octaves = middle + width * steps
-        local = _local_values(problem.layout, partials, 2**octaves)
+        local = local_values(problem.layout, partials, 2**octaves)
         distances = jnp.nan_to_num(wanted.distance(local), nan=jnp.inf).min(axis=-1)
         best = jnp.argmin(distances[:, 0])
         edge = jnp.where(turn == 0, distances[0], edge)
@@ -223,11 +226,11 @@ def inspect_panels(
 
     def on_panel(index: Index) -> tuple[jax.Array, jax.Array]:
         quiet, partials = pick(is_quiet, index)[nearest], local_partials_at(problem, *mesh.ends(index), t.astype(dtype))
-        local = _local_values(layout, lax.optimization_barrier(partials), waves)
+        local = local_values(layout, lax.optimization_barrier(partials), waves)
         long, short, shortest = _margins(problem, wanted, values, local)
         series = chebyshev.to_series(pencil.local_partials(index))
         shown = product(series, chebyshev.basis_table(t, layout.n).astype(dtype))
-        (seen,) = _margins(problem, wanted, values, _local_values(layout, shown, waves[:1]))
+        (seen,) = _margins(problem, wanted, values, local_values(layout, shown, waves[:1]))
         could_hide = quiet & ((short > 0) | ((long > 0) & ~(abs(long - seen) <= slack)))
         first = _first_in_windows(layout, wanted, partials) if mesh.capacity > 1 else local[0, 0, 0] * np.nan
         return could_hide.any() | ((shortest > 0).mean() > _MUCH), first
@@ -247,7 +250,7 @@ def _first_in_windows(layout: Layout, wanted: Wanted, partials: jax.Array) -> ja
     waves = (np.pi / 2 * np.repeat(counts, counts)).astype(np.finfo(partials.dtype).dtype)
 
     def in_window(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return _local_values(layout, inputs[0][..., None], inputs[1][None])
+        return local_values(layout, inputs[0][..., None], inputs[1][None])
 
     return wanted.first_of(lax.map(in_window, (jnp.moveaxis(means, -1, 0), waves)))
 
@@ -258,7 +261,7 @@ def are_allowed_ahead(problem: Problem, mesh: Mesh, wanted: Wanted, values: jax.
     reach = abs(mesh.edges[-side] - anchor)
     t = ((2 * side - 1) * np.geomspace(1, LOOK_AHEAD, _points(problem))).astype(problem.dtype)
     partials = local_partials_at(problem, anchor - reach, anchor + reach, t)
-    local = _local_values(problem.layout, partials, jnp.full(1, 1 / LOOK_AHEAD, problem.dtype))[0]
+    local = local_values(problem.layout, partials, jnp.full(1, 1 / LOOK_AHEAD, problem.dtype))[0]
     return (_margins(problem, wanted, values, local) > 0).any()
 
 
@@ -301,7 +304,7 @@ def boundary_rates(problem: Problem, pencil: Pencil) -> jax.Array:
         gains = gains[:, None]
         if has_lam:
             partials = pencil.local_partials(index)
-            sizes = abs(_local_values(layout, pick(partials.T, end * (layout.n - 1)).T[..., None], rates)[:, 0, 0])
+            sizes = abs(local_values(layout, pick(partials.T, end * (layout.n - 1)).T[..., None], rates)[:, 0, 0])
             gains = polynomial(gains, jnp.nan_to_num(sizes)[:, None, None])[None]
         terms = jnp.log(gains[0]) + (jnp.log(rates / half_width)[:, None] * layout.degree[None].astype(dtype))[:, None]
         leaders = jnp.argmax(jnp.where(is_same, terms[:, :, None], -jnp.inf), axis=-1)

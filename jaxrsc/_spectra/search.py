@@ -98,7 +98,7 @@ def _split_panels(
         if evidence.sensitivities is not None:
             series = layout.by_order(pick(evidence.sensitivities.guides, index))
             forms = [jnp.pad(own, ((0, 0), (order, 0))) for order, own in series]
-            guide = jnp.where(pick(lags, index), layout.join(forms, guide[:0]), guide)
+            guide = jnp.where(pick(lags, index), layout.join(forms, layout.parameters_in(guide)), guide)
         share = best_cut(layout, as_real(guide, mesh.edges.dtype), judged.found.units, mesh.walls(index, breakpoints))
         return jnp.where(pick(is_halved | (is_between_nodes & marked), index), 0.5, share)
 

@@ -49,7 +49,7 @@ from jaxrsc._solve.status import GROSS_ERROR, Iterate, believed_error, first_tha
 from jaxrsc._spectra.dispersion import QUIET, are_allowed_ahead, inspect_panels, is_in_continuum
 from jaxrsc._spectra.projection import Pairs, are_within, cluster_radii
 from jaxrsc._spectra.wanted import GUARDS, Wanted
-from jaxrsc._tracing.arrays import contract, largest, pick, product, take
+from jaxrsc._tracing.arrays import contract, largest, pad, pick, product, take
 from jaxrsc._tracing.control import stage
 
 _MOMENTS = 3  # This many moments of the residual are taken. With fewer, symmetry could hide it.
@@ -281,6 +281,7 @@ def _has_moving_jump(wrt: Differentiated, problem: Problem, mesh: Mesh, pairs: P
     layout = problem.layout
     # The function's derivatives are in the domain's units, or on a narrow panel they would drown the lower terms.
     degrees = np.concatenate([np.minimum(np.arange(layout.n + order), order) for order in layout.orders])
+    degrees = pad(degrees, layout.size, np)
     shares = (jnp.diff(mesh.edges) / mesh.length)[:, None]
     anything = jnp.where(layout.is_lowest[None], shares ** degrees[None].astype(shares.dtype), 0)
     return has_moving_jump(wrt, problem, Iterate(mesh, anything, unknown_scales(layout, mesh.length)))
@@ -392,7 +393,7 @@ def _inspect_end(
     problem: Problem, mesh: Mesh, wanted: Wanted, pairs: Pairs, is_felt: jax.Array, side: int
 ) -> jax.Array:
     """Return `is_cut_short` and `lies_ahead` of `Observations` for one infinite end."""
-    anchor, (positions, _) = problem.breakpoints[-side], problem.sites(jnp.zeros(0, problem.dtype))
+    anchor, (positions, _) = problem.breakpoints[-side], problem.sites(jnp.zeros(problem.layout.parameters))
     is_read = jnp.isfinite(positions) & (2 * (positions - anchor) / (mesh.edges[-side] - anchor) > 1)
     is_cut_short = (are_outer(mesh, problem.breakpoints, side) & is_felt).any() | is_read.any()
     return jnp.stack([is_cut_short, are_allowed_ahead(problem, mesh, wanted, pairs.values, side)])

@@ -28,7 +28,16 @@ from jaxrsc._arguments import ROUNDING_ULPS, Domain, check_count, parse_side
 from jaxrsc._problem.problem import Interfaces, Jet, Packing, Reading, value_shape
 from jaxrsc._results.function import trace_weight
 from jaxrsc._statement.divergence import Written
-from jaxrsc._statement.equation import Blanks, Chart, ChartAt, InterfacesLike, Statement, explaining_misuse, shown_to
+from jaxrsc._statement.equation import (
+    Blanks,
+    Chart,
+    ChartAt,
+    InterfacesLike,
+    Statement,
+    explaining_misuse,
+    shown_to,
+    uses_highest,
+)
 from jaxrsc._tracing.analysis import Degree, output_degrees
 from jaxrsc._tracing.arrays import as_array, first_axes
 from jaxrsc._tracing.control import call_in_users_modes, in_own_modes, is_traced, library_for
@@ -39,6 +48,10 @@ _INTEGRAND = -1  # As `Reading.function`, this marks the integral of a function 
 _HIDDEN = (
     "`constraints` may not use u at a traced position, or with a traced weight, inside a while_loop, a long scan or a "
     "function with a custom rule. Read u outside it; u takes an array of points."
+)
+_LACKS_HIGHEST = (
+    " Residual {} of `equation` has no highest derivative, as a flow's continuity equation has none. So it must also be "
+    "imposed at one end, beside the physical conditions."
 )
 
 # A function that makes a reading. Its second argument depends on the kind of reading: it is the array of positions,
@@ -260,7 +273,7 @@ def trace_constraints(
             u = packing.present([Unknown(read, packing, i, chart, stated) for i in range(packing.stated)])
             returned = call_in_users_modes(statement.constraints, u, *statement.rest(parameters, homotopy))
             each = "each unit of order and each unknown parameter"
-            return _as_residuals("constraints", returned, count, each)
+            return _as_residuals("constraints", returned, count, each, written)
 
         tape, residuals = _Tape(packing, domain, values), None
         with contextlib.suppress(_InsideTransformation):
@@ -293,13 +306,15 @@ def trace_constraints(
     return program, readings, whole
 
 
-def _as_residuals(name: str, returned: object, wanted: int, each: str) -> list[jax.Array]:
+def _as_residuals(name: str, returned: object, wanted: int, each: str, written: Written) -> list[jax.Array]:
     """Flatten what the user's function returned, and check that it holds `wanted` numbers."""
     residuals = [as_array(leaf) for leaf in jax.tree.leaves(returned)]
     if any(residual.dtype == bool for residual in residuals):
         raise TypeError(f"`{name}` must return residuals, such as u(0.0) - 1, not comparisons, such as u(0.0) == 1.")
     if (count := sum(residual.size for residual in residuals)) != wanted:
-        raise ValueError(f"`{name}` must return {wanted} residuals, one for {each}, but returned {count}.")
+        lower = np.flatnonzero(~uses_highest(written.equation, written.packing).any(axis=0))
+        advice = "".join(_LACKS_HIGHEST.format(place) for place in lower if count < wanted)
+        raise ValueError(f"`{name}` must return {wanted} residuals, one for {each}, but returned {count}.{advice}")
     return residuals
 
 
@@ -345,7 +360,7 @@ def trace_interfaces(
             with explaining_misuse("interfaces"):
                 rest = statement.rest(parameters, homotopy)
                 returned = call_in_users_modes(function, i if known is None else known, *sides, *rest)
-            return _as_residuals("interfaces", returned, packing.interface_count, "each unit of order")
+            return _as_residuals("interfaces", returned, packing.interface_count, "each unit of order", written)
 
         program = trace_pointwise("interfaces", _without_unused(packing, conditions), *arguments)
         check_derivatives("interfaces", program, _unknowns(blanks).stop)

@@ -276,10 +276,15 @@ def with_integrands(
     return trace_pointwise("integrand", at_point, derivatives, parameters, x, data, homotopy)
 
 
+def uses_highest(equation: Program, packing: Packing) -> np.ndarray:
+    """Return whether the highest derivative of each unknown (a row) appears in each residual (a column)."""
+    places = np.cumsum(np.add(packing.orders, 1)).tolist()
+    return np.array([output_degrees(equation.graph, range(end - 1, end)) for end in places], bool)
+
+
 def check_order(equation: Program, packing: Packing) -> None:
     """Raise unless the equation uses the highest derivative of each unknown, and determines any algebraic one."""
-    places = np.cumsum(np.add(packing.orders, 1)).tolist()
-    is_used = np.array([output_degrees(equation.graph, range(end - 1, end)) for end in places], bool)
+    is_used = uses_highest(equation, packing)
     if packing.fluxes and not _can_be_solved_for(is_used, packing):
         raise ValueError(
             "With `diff`, the residuals of `equation` must come in the order of the unknowns, each with the highest "

@@ -176,7 +176,7 @@ def check_signatures(equation: object, constraints: object, interfaces: object, 
 
 def check_signature(name: str, function: object, arguments: list[str]) -> None:
     if not accepts(function, arguments):
-        given = "the eigenvalue" if "lam" in arguments else "`unknowns`, if there are any,"
+        given = "the eigenvalue, " * ("lam" in arguments) + "`unknowns`, if there are any,"
         raise TypeError(
             f"`{name}` must be a function that can be called as {name}({', '.join(arguments)}). "
             f"All the functions get {given} and all of `args`."

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxrsc._arguments import Domain, parse_domain
@@ -303,9 +304,7 @@ def pose(
     if mesh and guess is None:
         unknowns = mesh.unknowns_like(unknowns)
     args_at, first = args_along(args, continue_from), (unknowns, args[0]) if is_free else unknowns
-    parameters, parameter_tree = jax.tree.flatten(first)
-    if not all(map(is_number, parameters)):
-        raise TypeError(f"`unknowns` must be a pytree of numbers or arrays, not {unknowns!r}.")
+    parameters, parameter_tree = flatten_unknowns(first)
 
     extra = ["p"] * (unknowns is not None) + [f"args[{i}]" for i in range(len(args))]
     check_signatures(equation, constraints, interfaces, extra)
@@ -363,6 +362,13 @@ def _first_domain(statement: Statement, domain: DomainLike | Callable[..., Domai
         return parse_domain(domain)
     first = call_in_users_modes(domain, *statement.rest(unknowns, 0.0))
     return parse_domain(first if statement.moving_domain is None else frozen(first))
+
+
+def flatten_unknowns(unknowns: object) -> tuple[list[ArrayLike], PyTreeDef]:
+    leaves, tree = jax.tree.flatten(unknowns)
+    if strangers := [leaf for leaf in leaves if not is_number(leaf)]:
+        raise TypeError(f"`unknowns` must be a pytree of numbers or arrays, but holds {strangers[0]!r}.")
+    return leaves, tree
 
 
 def is_number(leaf: object) -> bool:
@@ -455,20 +461,24 @@ def check_structure(problem: Problem) -> None:
         in_u = {PARTS[0]: problem.unknown, PARTS[1]: problem.read, PARTS[2]: range(1, arguments - 1)}[name]
         if max(output_powers(program.graph, in_u)) > 1:
             raise ValueError(
-                f"`{name}` must be linear in u, with no conjugate, real part or modulus of it. Linearise it about a "
-                "solution, or find one nonlinear eigenvalue with `solve` and `unknowns`."
+                f"`{name}` must be linear in u and any `unknowns`, with no conjugate, real part or modulus of them. "
+                "For a steady state use `stability`, or find one nonlinear eigenvalue with `solve`."
             )
         if max(powers_of_eigenvalue(program)) >= BEYOND_QUADRATIC:
             raise ValueError(
-                f"`{name}` must be a polynomial in lam of degree at most 2, written with lam**2 or lam * lam. Multiply "
-                "through by a denominator, or lower the degree with a further unknown, lam * u, whose `order` is 0. "
-                "Or find one eigenvalue with `solve` and `unknowns`."
+                f"`{name}` must be a polynomial in lam of degree at most 2, written with lam**2 or lam * lam. Give "
+                "a quotient such as u(1.0) / (1 - lam) a name of its own: a number in `unknowns`, with its definition "
+                "as a constraint, or in the equation a function whose `order` is 0. Multiplying through by the "
+                "denominator could add a false eigenvalue. Or find one eigenvalue with `solve` and `unknowns`."
             )
     residuals, positions, weights, _ = (len(jax.tree.leaves(own)) for own in problem.constraints.graph.outputs)
-    if any(powers_of_eigenvalue(problem.constraints)[residuals : residuals + positions + weights]):
-        raise ValueError(
-            "In `constraints`, a position or a weight depends on lam. Multiply the reading by lam instead."
-        )
+    in_unknowns = output_powers(problem.constraints.graph, problem.read)
+    for name, powers in ("lam", powers_of_eigenvalue(problem.constraints)), ("`unknowns`", in_unknowns):
+        if any(powers[residuals : residuals + positions + weights]):
+            raise ValueError(
+                f"In `constraints`, a position or a weight depends on {name}. Keep that outside the reading, as a "
+                "factor or a term."
+            )
     if not degree_of(problem):
         raise ValueError("Neither `equation` nor `constraints` uses lam, the eigenvalue, which comes after u.")
 

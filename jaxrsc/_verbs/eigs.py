@@ -37,6 +37,7 @@ from jaxrsc._statement.posing import (
     DomainLike,
     check_structure,
     dtype_of,
+    flatten_unknowns,
     refuse_sources,
     state_problem,
     with_settled_dtype,
@@ -71,6 +72,7 @@ def eigs(
     max_panels: int | None = None,
     strict: bool = True,
     mesh: MeshLike | None = None,
+    unknowns: object = None,
 ) -> Spectrum:
     """Find `lam` and `u` with `equation(x, u, lam, *args) = 0` and `constraints(u, lam, *args) = 0`.
 
@@ -85,6 +87,8 @@ def eigs(
         n: Collocation points on each piece of the domain. Without it, panels are chosen to meet `tol`.
         tol: The error allowed in each value and each mode, relative to its size: by default 1e-10 (1e-4 in float32),
             or 1e-3 with `n` or `mesh`.
+        unknowns: Numbers that belong to the eigenvector, as any pytree that gives their shapes. The functions take them
+            after `lam`, and each takes one more constraint.
 
     >>> well = jaxrsc.eigs(lambda x, u, lam: -u[2] + (x * x - lam) * u[0], lambda u, lam: [u(-8.0), u(8.0)],
     ...                    order=2, domain=(-8, 8), k=3)
@@ -95,20 +99,26 @@ def eigs(
     check_count("k", k, 1, _MOST_VALUES)
     check_n(n)
     check_args(args)
-    check_signatures(equation, constraints, interfaces, ["lam", *(f"args[{i}]" for i in range(len(args)))])
-    parsed, hints = parse_domain(domain), [_parse_near(near), _parse_dtype(dtype)]
+    numbers, tree = flatten_unknowns(unknowns)
+    names = ["lam", *["p"] * (unknowns is not None), *(f"args[{i}]" for i in range(len(args)))]
+    check_signatures(equation, constraints, interfaces, names)
+    parsed, hints = parse_domain(domain), [parse_near(near), _parse_dtype(dtype)]
     if earlier := read_mesh(mesh, n):
         earlier.check(parsed)
+
+    def rest(found: object, lam: jax.Array) -> tuple[object, ...]:
+        return (lam, *args) if unknowns is None else (lam, found, *args)
+
     statement = Statement(
-        equation=lambda x, u, _, __, lam: call_in_users_modes(equation, x, u, lam, *args),
+        equation=lambda x, u, found, _, lam: call_in_users_modes(equation, x, u, *rest(found, lam)),
         constraints=constraints,
         interfaces=interfaces,
-        rest=lambda _, lam: (lam, *args),
+        rest=rest,
         is_continued=True,
     )
     shapes = parse_shapes(shape, len(orders), is_tuple) or ((),) * len(orders)
     points = earlier.n if earlier else points_per_panel(n, sum(map(math.prod, shapes)))
-    packing = Packing(orders, shapes, is_tuple, jax.tree.structure(None), (), dtype_of([]), is_analytic=True)
+    packing = Packing(orders, shapes, is_tuple, tree, tuple(map(np.shape, numbers)), dtype_of([]), is_analytic=True)
     problem, _ = with_settled_dtype(
         lambda own: (state_problem(statement, own, parsed, points, mesh=earlier), None),
         packing,
@@ -120,7 +130,7 @@ def eigs(
 
     centre = library_for(hints[0]).asarray(0 if near is None else hints[0], problem.packing.dtype)
     wanted = Wanted(centre, None, int(k), near is not None)
-    options = _options(problem, parsed, wanted, n, max_panels, strict, earlier)
+    options = eigen_options(problem, parsed, wanted, n, max_panels, strict, earlier)
     with blaming_closures({"equation": problem.equation, "constraints": problem.constraints}):
         spectrum, last_mesh = spectrum_of(options, problem, wanted, as_array(choose_tol(tol, options, problem.dtype)))
     if not is_traced(spectrum.status) and int(spectrum.status) == Status.INHOMOGENEOUS:
@@ -128,7 +138,7 @@ def eigs(
     return raise_if_failed(spectrum, strict)
 
 
-def _parse_near(near: ArrayLike | None) -> ArrayLike | None:
+def parse_near(near: ArrayLike | None) -> ArrayLike | None:
     if near is None or (isinstance(near, jax.core.Tracer) and not near.shape):
         return near
     if np.ndim(near) or np.asarray(near).dtype.kind not in "iufc" or not np.isfinite(near):
@@ -149,7 +159,7 @@ def _parse_dtype(dtype: DTypeLike | None) -> ArrayLike | None:
     return np.zeros((), parsed)
 
 
-def _options(
+def eigen_options(
     problem: Problem,
     domain: Domain,
     wanted: Wanted,
