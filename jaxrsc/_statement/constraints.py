@@ -50,8 +50,8 @@ _HIDDEN = (
     "function with a custom rule. Read u outside it; u takes an array of points."
 )
 _LACKS_HIGHEST = (
-    " Residual {} of `equation` has no highest derivative, as a flow's continuity equation has none. So it must also be "
-    "imposed at one end, beside the physical conditions."
+    " Residual {} of `equation` has no highest derivative, as a flow's continuity equation has none. So it must also "
+    "be imposed at one end, beside the physical conditions."
 )
 
 # A function that makes a reading. Its second argument depends on the kind of reading: it is the array of positions,
