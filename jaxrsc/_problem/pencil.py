@@ -61,18 +61,16 @@ class Pencil:
 
     def at(self, lam: jax.Array) -> Matrix:
         """Return A(lam), for the linear solvers."""
-        return Matrix(self.layout, self.mesh, jax.tree_util.Partial(_blocks, self, lam), self.is_initial)
+        return self.combination([jnp.ones_like(lam), lam, lam * lam][: self.degree + 1])
+
+    def combination(self, weights: list[jax.Array]) -> Matrix:
+        """Return the sum of weights[p] A_p."""
+        return Matrix(self.layout, self.mesh, jax.tree_util.Partial(_blocks, self, weights), self.is_initial)
 
     def local_partials(self, index: Index) -> jax.Array:
         """Return a panel's partials in its local jet, with shape (powers, components, jet_size, n)."""
         partials = [pick(a_k, index) for a_k in self.partials]
         return by_entry(self.layout, self.layout.localised(partials, self.mesh.width(index) / 2))
-
-    def matrices(self) -> jax.Array:
-        """Return the dense A_p of a single panel, with shape (powers, size, size)."""
-        local = self.layout.localised([a_k[0] for a_k in self.partials], self.mesh.length / 2)
-        rows = jax.vmap(functools.partial(collocation.rows, self.layout))(local)
-        return jnp.concatenate([rows, self.constraint_rows[0]], axis=1)
 
     @stage
     def images(self, z: jax.Array) -> jax.Array:
@@ -128,12 +126,16 @@ class Pencil:
         return contract("edscj,eskj->edkc", pick(self.gains.swapaxes(0, 1), self.at_edge[1:-1]), sides)
 
 
-def _blocks(pencil: Pencil, lam: jax.Array, index: Index) -> Blocks:
+def _blocks(pencil: Pencil, weights: list[jax.Array], index: Index) -> Blocks:
+    def summed(coefficients: jax.Array) -> jax.Array:
+        return functools.reduce(jnp.add, map(jnp.multiply, weights, coefficients))
+
     layout, half_width = pencil.layout, pencil.mesh.width(index) / 2
-    partials = layout.localised([polynomial(pick(a_k, index), lam) for a_k in pencil.partials], half_width)
-    joints = None if pencil.gains is None or pencil.at_edge is None else (pencil.at_edge, polynomial(pencil.gains, lam))
-    links = link_rows(layout, layout.to_physical(half_width), joints, index)
-    return Blocks(partials, None, polynomial(pick(pencil.constraint_rows, index), lam), links.astype(pencil.dtype))
+    partials = layout.localised([summed(pick(a_k, index)) for a_k in pencil.partials], half_width)
+    joints = None if pencil.gains is None or pencil.at_edge is None else (pencil.at_edge, summed(pencil.gains))
+    links = link_rows(layout, layout.to_physical(half_width), joints, index).astype(pencil.dtype)
+    links = None if pencil.mesh.capacity == 1 else links if joints else weights[0] * links
+    return Blocks(partials, None, summed(pick(pencil.constraint_rows, index)), links)
 
 
 def by_entry(layout: Layout, partials: list[jax.Array]) -> jax.Array:

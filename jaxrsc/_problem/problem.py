@@ -377,6 +377,17 @@ class Problem:
 
         return Watched(self.equation, arguments_at, self.varying)
 
+    @property
+    def may_switch(self) -> bool:
+        """Whether the equation may jump at a switch in x, such as x - c in `x < c`."""
+        graph, place = self.equation.graph, len(self.unknown)
+        return may_jump(graph, range(place, place + 1)) and has_switches(graph, place)
+
+    def switches_at(self, x: jax.Array) -> Switches:
+        """Return the equation's switches. The unknowns get irregular values, so none that depends on them is zero."""
+        jet = jnp.asarray(uneven(1 + np.arange(self.layout.jet_size)), self.packing.flat_dtype)
+        return switches(self.equation, len(self.unknown), self.along(lambda _: jet).arguments_at(x))
+
     def sites(self, parameters: jax.Array) -> tuple[jax.Array, list[Program | None]]:
         """Return the positions of the points, and a real weight function (or None) for each integral."""
         blank = blank_readings(self.packing, self.readings)
@@ -461,7 +472,7 @@ def with_anchored_domain(problem: Problem, terms: Sequence[Program] = ()) -> Pro
         return problem
     anything = jnp.asarray(uneven(np.arange(problem.layout.parameters)), problem.dtype)
     terms = [term for term in (*terms, *problem.sites(anything)[1]) if term and has_switches(term.graph, 0)]
-    if not (terms or _equation_switches(problem)):
+    if not (terms or problem.may_switch):
         return problem
     unsampled = dataclasses.replace(problem, samples=())  # They may be mere shapes as yet.
     found_at = Partial(_switches, dataclasses.replace(unsampled, domain=()), terms)
@@ -484,17 +495,8 @@ def _reach_and_pins(problem: Problem) -> tuple[jax.Array, jax.Array]:
     return jnp.where(jnp.isfinite(reach), reach, rounding), is_pinned
 
 
-def _equation_switches(problem: Problem) -> bool:
-    graph, place = problem.equation.graph, len(problem.unknown)
-    return may_jump(graph, range(place, place + 1)) and has_switches(graph, place)
-
-
 def _switches(problem: Problem, terms: list[Program], x: jax.Array) -> Switches:
-    """Return the switches at x. The unknowns get irregular values, so no switch that depends on them is zero there."""
-    found = [switches(term, 0, x) for term in terms]
-    if _equation_switches(problem):
-        jet = jnp.asarray(uneven(1 + np.arange(problem.layout.jet_size)), problem.dtype)
-        found.append(switches(problem.equation, len(problem.unknown), problem.along(lambda _: jet).arguments_at(x)))
+    found = [switches(term, 0, x) for term in terms] + ([problem.switches_at(x)] if problem.may_switch else [])
     return [own for jumps, _ in found for own in jumps], [own for _, kinks in found for own in kinks]
 
 

@@ -20,6 +20,7 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._discrete.mesh import Mesh
+from jaxrsc._linalg.factors import Units, factor
 from jaxrsc._problem.pencil import Pencil, combined, each, pairing, pencil_of, polynomial, slope_at
 from jaxrsc._problem.problem import Packing, Problem
 from jaxrsc._results.function import Function
@@ -27,7 +28,6 @@ from jaxrsc._results.solution import Status
 from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._solve.derivative import differentiable, launcher
 from jaxrsc._solve.options import Differentiated, Options
-from jaxrsc._spectra.projection import solve_beside
 from jaxrsc._spectra.search import Candidates, search
 from jaxrsc._spectra.verdict import Found
 from jaxrsc._spectra.wanted import GUARDS, Wanted
@@ -36,6 +36,7 @@ from jaxrsc._tracing.batching import in_turn, linear_where_needed, tied
 from jaxrsc._tracing.control import is_traced, stage
 from jaxrsc._tracing.derivatives import frozen, frozen_unless, lasting_jvp, poison, split_leaves
 
+_BESIDE = 0.75  # At a relative distance of eps to this power from an eigenvalue, A is regular, but only just.
 _SOLVES = 2  # The second solve removes the error that comes of factorising beside the eigenvalue, and not at it.
 
 _Pair = tuple[jax.Array, jax.Array]  # The change in Z and the change in L, or the two right-hand sides for them.
@@ -125,6 +126,20 @@ def _implicit(root: _Root, changes: list[jax.Array]) -> _Pair:
     return pad(found_changes[0].ravel() * kept + lost, found.vectors.size), found_changes[1] * kept + lost
 
 
+def _solve_beside(system: _Frozen, rhs: jax.Array, transposed: bool) -> jax.Array:
+    """Solve A(lam_j) z_j = rhs_j, with each lam_j moved just off its eigenvalue. A zero rhs_j costs nothing."""
+
+    def solve(lam: jax.Array, own: jax.Array) -> jax.Array:
+        factors = factor(system.pencil.at(lam), Units(system.units))
+        return (factors.solve_transposed if transposed else factors.solve)(own[:, None])[:, 0]
+
+    def unless_zero(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return lax.cond((inputs[1] != 0).any(), solve, lambda _, own: own, *inputs)
+
+    beside = system.values + jnp.finfo(system.scales.dtype).eps ** _BESIDE * system.scales
+    return lax.map(unless_zero, (beside, rhs.swapaxes(0, 1))).swapaxes(0, 1)
+
+
 def _reduced_resolvent(system: _Frozen, rhs: jax.Array, transposed: bool) -> jax.Array:
     """Solve A(lam_j) w_j = rhs_j with the modes of each cluster projected out, and return w.
 
@@ -143,7 +158,7 @@ def _reduced_resolvent(system: _Frozen, rhs: jax.Array, transposed: bool) -> jax
         def improve(_: jax.Array, w: jax.Array) -> jax.Array:
             left_over = without(rhs - polynomial(images(w), values), mode_rhs, duals)
             left_over = jnp.where(each(clusters.any(axis=0)), left_over, 0)
-            w += solve_beside(pencil, system.values, system.scales, system.units, left_over, transposed)
+            w += _solve_beside(system, left_over, transposed)
             return without(w, modes, tests)
 
         return lax.fori_loop(0, _SOLVES, improve, jnp.zeros_like(rhs))

@@ -2,20 +2,18 @@
 
 Put a wave exp(i xi t), in a panel's own coordinate t, into the frozen equation. The values of lam that let it solve
 that equation are its *local values*, one for each branch of the dispersion relation. A wave is *allowed* at a point if
-one of its local values there comes before the last wanted eigenvalue. Local values serve four purposes.
+one of its local values there comes before the last wanted eigenvalue. Local values serve three purposes here, and `hiding`
+has the checks that rest on them.
 
-    `survey`             Short waves show in which direction the spectrum runs off, and long ones about where it begins.
-    `is_in_continuum`    If `near` lies in a continuous spectrum, moving the cut-off out would only bring more and more
-                         waves, and a failure after minutes. So the search fails at once.
-    `inspect_panels`,    A mode that the mesh cannot show would be missed without a trace. These find where one could
-    `are_allowed_ahead`, be: in a narrow well, past a cut-off, or in a thin layer that a boundary condition binds.
-    `boundary_rates`
-    `first_mesh`         An eigenproblem has no guess to show its length scales, so they are taken from the equation.
+    `survey`       Short waves show in which direction the spectrum runs off, and long ones about where it begins.
+    `forecast`     It adds the places in the plane where a mode could have its value, and the thin modes that a boundary
+                   condition could bind.
+    `first_mesh`   An eigenproblem has no guess to show its length scales, so they are taken from the equation.
 """
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,54 +24,41 @@ from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._linalg.factors import lu_factor
+from jaxrsc._problem.linearisation import panels_after_interfaces
 from jaxrsc._problem.pencil import (
     Pencil,
     at_eigenvalue,
     by_entry,
     constraints_of,
     degree_of,
-    local_partials_at,
-    pencil_of,
-    polynomial,
     powers_of_eigenvalue,
-    programs_by_part,
 )
 from jaxrsc._problem.problem import Problem
-from jaxrsc._solve import remesh
-from jaxrsc._solve.far_field import LOOK_AHEAD
 from jaxrsc._solve.guess import with_far_panels
 from jaxrsc._spectra.wanted import Shift, Wanted, off_centre
-from jaxrsc._tracing.arrays import contract, first_axes, largest, pick, product, take
+from jaxrsc._tracing.arrays import contract, first_axes, pad, pick, take
+from jaxrsc._tracing.control import stage
 
 _LOST = 0.45  # A local value is lost in rounding if the smallest is below eps to this power, relative to it.
 _SHORT_WAVES = 0.16, 0.5  # Their xi is 1 / eps to these powers. The first serves where the second loses a branch.
 _MOVES = 1.3  # A branch that changes by less than this factor as the wavenumber doubles is bounded.
 _LEAST_COSINE = 0.2  # An axis orders the spectrum only if its cosine with the direction of each branch exceeds this.
-_LONGEST_WAVE = 0.1  # This wavenumber stands in for zero, at which some equations have no local value.
 _SYSTEM_POINTS = 8  # The survey samples a panel at so few points where each costs a small eigenvalue problem.
 # The first shift lies this fraction of the wanted values' extent before the finite end. That is near enough to separate
 # them, and far enough to keep their digits.
 _BEYOND_END = 0.137
 _AXES = np.array([1, -1, 1j, -1j])
 
-# A continuum is sought over this many octaves of wavenumbers. Each zoom samples two intervals of the one before.
-_OCTAVES, _SAMPLES, _ZOOMS = 24, 33, 8
-# The next two are relative to the distance from the centre to the longest wave's local value.
-_ON_IT = 0.25  # Within eps to this power the centre is on the continuum; a squared eigenvalue resolves no more.
-_SETTLED = 1e-3  # A far field that changes by less, between the two points sampled, has its final spectrum.
-
-STEEP = 16  # Any panel resolves a mode that decays at this rate, in the panel's own units.
-_DECAY_OCTAVES = 16  # Past this many doublings of that rate, an eigenvalue is too large to find with the others.
-QUIET = 1e-3  # Where the modes found are smaller than this, their residuals tell little of the coefficients.
-_POINTS, _WELL_POINTS = 512, 64  # Wells are sought at this many points; the fewer where each costs an eigenproblem.
-# These wavenumbers are in a panel's units. The first wave is longer than the panel. The next two are multiplied by n: a
-# mode with the second is only roughly resolved, and one with the third on a fraction `_MUCH` of the panel not at all.
-_LONG_WAVE, _SHORT_WAVE, _SHORTEST_WAVE, _MUCH = 1.0, 0.5, 0.85, 0.25
-_SEEN = 0.1  # A well's mode may be lost if the nodes miss its depth by this fraction of the guards' extent.
-_ABREAST = 1  # A local value further to the side than this times the values' extent, as for i x^2, is no mode's.
+# Where the local values drift sideways along x at a rate s, a mode of wavenumber xi ranks later by this times s / xi.
+# For Airy's equation that gives two thirds of the true delay.
+_DRIFT = 0.25
+_WAVES = 4  # This many wavenumbers are tried for each place, from the longest wave to the shortest that a panel holds.
+_THIN_WAVE = 0.19  # Its xi is 1 / eps to this power. It is short, yet keeps the branches of a system of mixed orders.
+_MOST_TERMS = 8  # Only so many of the largest terms in a condition are compared.
+_CANCELS = 0.1  # Two terms may cancel if the cosine of the angle between them is below this.
+_MILD_RATE = 4  # A mode that decays by fewer e-folds than this across the domain has its value near the others.
 
 _POINTS_PER_VALUE = 2.5  # The first mesh has this many points for each value, if it has room.
-_CUT = 1 / 8  # It is graded by cutting this fraction off a panel, beside a condition that could bind a mode.
 _REACH = 16  # The first cut-off of an infinite end lies at this multiple of the equation's length scale.
 _FELT = 0.3  # That scale is the distance over which a lower term changes by this fraction of the highest.
 _NOISE_ULPS = 64  # A smaller change in a term is rounding.
@@ -83,42 +68,54 @@ _EXPONENT_SHARE = 0.3  # The scale is sought over this fraction of the floating-
 # --- Local values ---
 
 
-def _has_closed_form(partials: jax.Array) -> bool:
+def has_closed_form(partials: jax.Array) -> bool:
     """Return whether the equation is scalar and of degree 1 in lam, so that a local value is a quotient."""
     return partials.shape[:2] == (2, 1)
 
 
-def local_values(layout: Layout, partials: jax.Array, wavenumbers: Any) -> jax.Array:
+def local_values(layout: Layout, partials: jax.Array, wavenumbers: jax.Array | np.ndarray) -> jax.Array:
     """Return the local values, in ascending size, with shape (wavenumbers, points, branches). NaN stands for none.
 
     `partials` are the equation's coefficients at the points, as `local_partials_at` gives them. Unknown numbers
     are no waves, and are left out.
     """
+    return _local_waves(layout, partials, wavenumbers)[0]
+
+
+def _local_waves(layout: Layout, partials: jax.Array, wavenumbers: jax.Array | np.ndarray) -> tuple[jax.Array, jax.Array]:
+    """Return `local_values`, and the jet of each one's wave along a further axis."""
     layout = dataclasses.replace(layout, parameters=0)
-    partials = partials[:, :, : layout.jet_size]
-    orders = np.repeat(layout.orders, np.add(layout.orders, 1))[None]
+    partials, component = partials[:, :, : layout.jet_size], np.cumsum(layout.degree == 0) - 1
     sizes, turns = abs(wavenumbers)[:, None], jnp.where(wavenumbers[:, None] < 0, -1, 1) ** layout.degree[None]
     # Each component is divided by its highest power, which changes no value and lets none overflow.
+    orders = np.array(layout.orders)[None, component]
     powers = jnp.where(sizes > 1, layout.degree[None] - orders, layout.degree[None]).astype(sizes.dtype)
     waves = (sizes**powers * turns) * (1j**layout.degree)[None].astype(np.result_type(sizes.dtype, np.complex64))
-    if _has_closed_form(partials):
+    if has_closed_form(partials):
         symbols = (partials[:, 0, None] * waves[None, :, :, None]).sum(axis=2)
         values = (-symbols[0] / symbols[1])[..., None]
+        amplitudes = jnp.ones_like(values)[..., None]
     else:
-        owners = (layout.value_of[:, None] == layout.value_of[layout.highest][None]).astype(waves.dtype)
+        owners = np.eye(layout.components, dtype=waves.dtype)[component]
         symbols = contract("dejx,wj,jc->wxdec", partials.astype(waves.dtype), waves, owners)
-        values = lax.map(_roots, symbols.reshape(-1, *symbols.shape[2:])).reshape(*symbols.shape[:2], -1)
-    return jnp.where(jnp.isfinite(values), values, jnp.nan)
+        found = lax.map(_roots, symbols.reshape(-1, *symbols.shape[2:]))
+        values, amplitudes = (own.reshape(*symbols.shape[:2], *own.shape[1:]) for own in found)
+    return jnp.where(jnp.isfinite(values), values, jnp.nan), take(amplitudes, component) * waves[:, None, None]
 
 
-def _roots(symbol: jax.Array) -> jax.Array:
-    """Return the lam at which a small matrix polynomial is singular. Its companion matrix has eigenvalues 1 / lam."""
+def _roots(symbol: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the lam at which a small matrix polynomial is singular, and its null vectors there, as rows.
+
+    Its companion matrix has eigenvalues 1 / lam.
+    """
     size, inverse = symbol.shape[1], lu_factor(symbol[0])
     companion = jnp.concatenate([inverse.solve(-own.T) for own in symbol[1:]])
     companion = jnp.hstack([companion, jnp.eye(len(companion), len(companion) - size, dtype=symbol.dtype)])
-    inverses = jnp.linalg.eigvals(companion)
-    inverses = inverses[jnp.argsort(-abs(inverses))]
-    return jnp.where(abs(inverses) > jnp.finfo(symbol.dtype).eps ** _LOST * abs(inverses[0]), 1 / inverses, jnp.nan)
+    inverses, vectors = jnp.linalg.eig(companion.T)
+    order = jnp.argsort(-abs(inverses))
+    inverses, vectors = pick(inverses, order), pick(vectors.T, order)[:, :size]
+    is_kept = abs(inverses) > jnp.finfo(symbol.dtype).eps ** _LOST * abs(inverses[0])
+    return jnp.where(is_kept, 1 / inverses, jnp.nan), vectors
 
 
 def survey(pencil: Pencil, wanted: Wanted) -> tuple[Wanted, Shift]:
@@ -133,7 +130,7 @@ def survey(pencil: Pencil, wanted: Wanted) -> tuple[Wanted, Shift]:
         partials = pencil.local_partials(index)
         few = partials[..., :: -(-layout.n // _SYSTEM_POINTS)]
         long = np.array([np.pi, np.pi * wanted.count], real) * half_width / mesh.length
-        lowest, highest = local_values(layout, partials if _has_closed_form(partials) else few, long)
+        lowest, highest = local_values(layout, partials if has_closed_form(partials) else few, long)
         far = local_values(layout, few, jnp.asarray(short.ravel()))
         return _cosines(far.reshape(*short.shape, *far.shape[1:])), lowest, abs(highest - lowest)[:, 0]
 
@@ -150,15 +147,6 @@ def survey(pencil: Pencil, wanted: Wanted) -> tuple[Wanted, Shift]:
     is_end = wanted.is_from_an_end & jnp.isfinite(end)
     point = jnp.where(is_end, end - direction * _BEYOND_END * extent, off_centre(wanted, extent / wanted.count**2))
     return wanted, Shift(point if pencil.dtype.kind == "c" else point.real, extent)
-
-
-def onset(pencil: Pencil, wanted: Wanted) -> jax.Array:
-    """Return the first local value of a very long wave, over all nodes: the floor of the deepest well."""
-    longest = np.array([_LONGEST_WAVE], pencil.mesh.edges.dtype)
-    firsts = pencil.mesh.stack(
-        lambda index: wanted.first_of(local_values(pencil.layout, pencil.local_partials(index), longest))
-    )
-    return wanted.first_of(jnp.where(pencil.mesh.live, firsts, jnp.nan))
 
 
 def _cosines(values: jax.Array) -> jax.Array:
@@ -181,161 +169,118 @@ def _constraints_unit(pencil: Pencil) -> jax.Array:
     return jnp.where(ratios > 0, ratios, 1)
 
 
-# --- Continuous spectra ---
+# --- Where modes could be ---
 
 
-def is_in_continuum(problem: Problem, mesh: Mesh, wanted: Wanted, side: int) -> jax.Array:
-    """Return whether the centre is the local value of some wave far past this end's cut-off."""
-    anchor, dtype = problem.breakpoints[-side], problem.dtype
-    reach, t = abs(mesh.edges[-side] - anchor), (2 * side - 1) * np.array([LOOK_AHEAD, LOOK_AHEAD**0.5], dtype)
-    partials = local_partials_at(problem, anchor - reach, anchor + reach, t)
-    steps = np.linspace(-1, 1, _SAMPLES, dtype=dtype)
+class Bindings(NamedTuple):
+    """The thinnest mode that the conditions could bind at each site: a constraint's point, or a side of an interface."""
 
-    def zoom(turn: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        middle, width, _, edge = carry
-        octaves = middle + width * steps
-        local = local_values(problem.layout, partials, 2**octaves)
-        distances = jnp.nan_to_num(wanted.distance(local), nan=jnp.inf).min(axis=-1)
-        best = jnp.argmin(distances[:, 0])
-        edge = jnp.where(turn == 0, distances[0], edge)
-        return pick(octaves, best), width * (steps[1] - steps[0]), pick(distances, best)[0], edge
-
-    half = jnp.asarray(_OCTAVES / 2, dtype)
-    _, _, least, edge = lax.fori_loop(0, _ZOOMS, zoom, (half, half, half, jnp.zeros(2, dtype)))
-    has_settled = abs(edge[0] - edge[1]) < _SETTLED * edge[0]
-    return ~wanted.is_from_an_end & has_settled & (least < jnp.finfo(dtype).eps ** _ON_IT * edge[0])
+    panels: jax.Array
+    ends: jax.Array  # Whether the site is at its panel's left (0) or right (1) end.
+    rates: jax.Array  # The mode's rate of decay, in the panel's units, or zero.
+    sizes: jax.Array  # The modulus of its value.
 
 
-# --- Modes that the mesh could miss ---
+class Forecast(NamedTuple):
+    wanted: Wanted  # It has its direction.
+    shift: Shift  # A first shift.
+    onset: jax.Array  # The first local value of a long wave: the floor of the deepest well.
+    places: jax.Array  # Local values, near which an eigenvalue could lie.
+    ranks: jax.Array  # The earliest rank that such an eigenvalue could have, or NaN.
+    bindings: Bindings
+    # Whether the equation is real and scalar, and its conditions are separated and bind nothing, so that no eigenvalue
+    # lies far from the local values. It is None if the problem's form rules that out.
+    is_plain: jax.Array | None
 
 
-def inspect_panels(
-    problem: Problem, pencil: Pencil, wanted: Wanted, values: jax.Array, is_quiet: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Return a mask of the panels where the wanted `values` allow a mode that the nodes would not show.
+@stage
+def forecast(problem: Problem, pencil: Pencil, wanted: Wanted, is_thorough: jax.Array) -> Forecast:
+    """Predict the spectrum. Unless `is_thorough`, only a plain problem has its `places`, as a system's take long."""
+    layout, mesh, (wanted, shift) = pencil.layout, pencil.mesh, survey(pencil, wanted)
+    onset, (bindings, are_separated) = shift.point + wanted.direction * _BEYOND_END * shift.spread, _bindings(problem, pencil)
+    is_plain = None
+    is_scalar = layout.is_scalar and degree_of(problem) == 1 and pencil.dtype.kind == "f"
+    if is_scalar and not (problem.interfaces or any(powers_of_eigenvalue(problem.constraints))):
+        is_plain = are_separated & (2 * bindings.rates * mesh.length <= _MILD_RATE * mesh.width(bindings.panels)).all()
+    places, ranks = onset[None], wanted.rank(onset)[None]
+    if mesh.capacity > 1 and not wanted.is_near:
+        is_needed = is_thorough | (is_plain is not None)
+        places, ranks = mesh.stack(functools.partial(_places, pencil, wanted), when=is_needed)
+        places, ranks = places.ravel(), jnp.where(first_axes(mesh.live & is_needed, 3), ranks, jnp.nan).ravel()
+    return Forecast(wanted, shift, onset, places, ranks, bindings, is_plain)
 
-    Also return an estimate of the first eigenvalue of any well, which may be too far from the shift to have been found.
-    `is_quiet` says, for each node of each panel, whether all the wanted modes are small there.
+
+def _places(pencil: Pencil, wanted: Wanted, index: Index) -> tuple[jax.Array, jax.Array]:
+    """Return a panel's `Forecast.places` and `ranks`, each of shape (points, branches)."""
+    layout, mesh, partials = pencil.layout, pencil.mesh, pencil.local_partials(index)
+    stride = 1 if has_closed_form(partials) else -(-layout.n // _SYSTEM_POINTS)
+    t, shares = chebyshev.nodes(layout.n, mesh.edges.dtype)[::stride], np.linspace(0, 1, _WAVES, dtype=mesh.edges.dtype)
+    waves = (mesh.width(index) / mesh.length) ** (1 - shares) * (layout.n / 2) ** shares
+    waves = jnp.concatenate([waves, -waves]) if pencil.dtype.kind == "c" else waves
+    local = local_values(layout, partials[..., ::stride], waves)
+    drifts = jnp.diff((local * jnp.conj(wanted.direction)).imag, axis=1) / jnp.diff(t)[None, :, None]
+    before, after = (jnp.pad(drifts, ((0, 0), own, (0, 0)), mode="edge") for own in ((1, 0), (0, 1))) if len(t) > 1 else (0, 0)
+    drifts = jnp.where(before * after > 0, jnp.minimum(abs(before), abs(after)), 0)  # It is zero at a turning point.
+    ranks = jnp.nan_to_num(wanted.rank(local) + _DRIFT * drifts / abs(waves)[:, None, None], nan=jnp.inf, posinf=jnp.inf)
+    return jnp.take_along_axis(local, ranks.argmin(axis=0)[None], 0, mode="clip")[0], ranks.min(axis=0)
+
+
+def _bindings(problem: Problem, pencil: Pencil) -> tuple[Bindings, jax.Array]:
+    """Return the `Bindings`, and whether each constraint reads just one end of the domain.
+
+    A condition such as u' + h u = 0 can bind exp(-h x), whose eigenvalue lies far beyond all others. On a short wave,
+    each term of a condition is a power of xi. A wave with lam ~ xi^b has its value before the finite end, and decays,
+    if xi has the phase pi / b. So a mode can be bound where two terms are equal in size there, and opposed in phase.
     """
-    layout, mesh, points, dtype = pencil.layout, pencil.mesh, _points(problem), problem.dtype
-    t = np.arange(1 - points, points, 2) / points
-    nearest = layout.n - 1 - np.floor(np.arccos(t) * layout.n / np.pi).astype(int)
-    waves = np.array([_LONG_WAVE, _SHORT_WAVE * layout.n, _SHORTEST_WAVE * layout.n], dtype)
-    ranks = wanted.rank(values)
-    slack = _SEEN * jnp.fmax(ranks[-1] - ranks[wanted.k - 1], jnp.finfo(dtype).eps ** 0.5 * abs(values[wanted.k - 1]))
+    layout, mesh, constraints = pencil.layout, pencil.mesh, constraints_of(problem, pencil.mesh)
+    panels, t, eps = constraints.site_panels, constraints.site_basis[:, 1], jnp.finfo(problem.dtype).eps
+    ends, is_on_edge = (t > 0).astype(jnp.int32), abs(t) > 1 - eps**0.5
+    is_same = (panels[:, None] == panels[None]) & (ends[:, None] == ends[None]) & is_on_edge[:, None] & is_on_edge[None]
+    gains = contract("ab,drbj->adrj", is_same.astype(pencil.dtype), constraints.gains[:, :, : len(t)])
+    is_read = (constraints.gains != 0).any(axis=(0, 3))
+    at_ends = [pad(is_on_edge & (ends == end) & (panels == end * (mesh.count - 1)), is_read.shape[1]) for end in (0, 1)]
+    are_separated = jnp.stack([(~is_read | own[None]).all(axis=1) for own in at_ends]).any(axis=0).all()
+    if pencil.gains is not None:
+        after = panels_after_interfaces(problem, mesh).astype(jnp.int32)
+        panels = jnp.concatenate([panels, after - 1, after])
+        ends = jnp.concatenate([ends, jnp.ones_like(after), jnp.zeros_like(after)])
+        gains = jnp.concatenate([gains, *(pencil.gains[:, :-1, side].swapaxes(0, 1) for side in (0, 1))])
+    xi = float(eps) ** -_THIN_WAVE
 
-    def on_panel(index: Index) -> tuple[jax.Array, jax.Array]:
-        quiet, partials = pick(is_quiet, index)[nearest], local_partials_at(problem, *mesh.ends(index), t.astype(dtype))
-        local = local_values(layout, lax.optimization_barrier(partials), waves)
-        long, short, shortest = _margins(problem, wanted, values, local)
-        series = chebyshev.to_series(pencil.local_partials(index))
-        shown = product(series, chebyshev.basis_table(t, layout.n).astype(dtype))
-        (seen,) = _margins(problem, wanted, values, local_values(layout, shown, waves[:1]))
-        could_hide = quiet & ((short > 0) | ((long > 0) & ~(abs(long - seen) <= slack)))
-        first = _first_in_windows(layout, wanted, partials) if mesh.capacity > 1 else local[0, 0, 0] * np.nan
-        return could_hide.any() | ((shortest > 0).mean() > _MUCH), first
+    def at_site(site: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        index, end, gains = site
+        partials = pick(pencil.local_partials(index).T, end * (layout.n - 1)).T[..., None]
+        waves = (1 - 2 * end).astype(problem.dtype) * np.array([xi, 2 * xi], problem.dtype)
+        values, jets = (jnp.log(own[:, 0]) for own in _local_waves(layout, partials, waves))
+        in_lam = jnp.stack([jnp.zeros_like(values), values, 2 * values][: len(gains)], axis=-1)
+        gains = (gains * layout.to_physical(mesh.width(index) / 2)[None, None])[..., : jets.shape[-1]].swapaxes(0, 1)
+        # These are the logarithms of the terms, with shape (waves, branches, conditions, terms).
+        terms = jnp.log(gains.astype(jets.dtype))[None, None] + in_lam[:, :, None, :, None] + jets[:, :, None, None]
+        terms = terms.reshape(*terms.shape[:3], -1)
+        if terms.shape[-1] > _MOST_TERMS:
+            largest = lax.top_k(jnp.nan_to_num(terms[0].real, nan=-jnp.inf), _MOST_TERMS)[1]
+            terms = jnp.take_along_axis(terms, largest[None], -1, mode="clip")
+        ratios = terms[..., :, None] - terms[..., None, :]
+        powers, growth = (jnp.round((own[1] - own[0]).real / np.log(2)) for own in (ratios, values[..., None, None, None]))
+        binds = (powers > 0) & (jnp.cos(ratios[0].imag + powers * np.pi / jnp.fmax(growth, 2)) < _CANCELS)
+        rates = jnp.where(binds & jnp.isfinite(ratios[0].real), -ratios[0].real / powers, -jnp.inf)
+        sizes = jnp.where(rates == rates.max(), values[0].real[:, None, None, None] + growth * rates, jnp.inf)
+        return xi * jnp.exp(rates.max()), jnp.exp(sizes.min())
 
-    too_long, firsts = mesh.stack(on_panel)
-    return too_long, wanted.first_of(jnp.where(mesh.live, firsts, jnp.nan))
-
-
-def _first_in_windows(layout: Layout, wanted: Wanted, partials: jax.Array) -> jax.Array:
-    """Return the first local value of a half wave that fills a panel, a half of it, a quarter, and so on.
-
-    Each such window takes the mean of the coefficients over it.
-    """
-    counts = 2 ** np.arange(partials.shape[-1].bit_length() - 2)
-    by_count = [partials.reshape(*partials.shape[:-1], count, -1).mean(axis=-1) for count in counts]
-    means = jnp.concatenate(by_count, axis=-1)
-    waves = (np.pi / 2 * np.repeat(counts, counts)).astype(np.finfo(partials.dtype).dtype)
-
-    def in_window(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return local_values(layout, inputs[0][..., None], inputs[1][None])
-
-    return wanted.first_of(lax.map(in_window, (jnp.moveaxis(means, -1, 0), waves)))
-
-
-def are_allowed_ahead(problem: Problem, mesh: Mesh, wanted: Wanted, values: jax.Array, side: int) -> jax.Array:
-    """Return whether the `values` allow waves past an end's cut-off, in a further well or a continuous spectrum."""
-    anchor = problem.breakpoints[-side]
-    reach = abs(mesh.edges[-side] - anchor)
-    t = ((2 * side - 1) * np.geomspace(1, LOOK_AHEAD, _points(problem))).astype(problem.dtype)
-    partials = local_partials_at(problem, anchor - reach, anchor + reach, t)
-    local = local_values(problem.layout, partials, jnp.full(1, 1 / LOOK_AHEAD, problem.dtype))[0]
-    return (_margins(problem, wanted, values, local) > 0).any()
-
-
-def _points(problem: Problem) -> int:
-    return _POINTS if problem.layout.components == degree_of(problem) == 1 else _WELL_POINTS
-
-
-def _margins(problem: Problem, wanted: Wanted, values: jax.Array, local: jax.Array) -> jax.Array:
-    """Return by how much the first `local` value at each point precedes the last wanted one; positive is allowed."""
-    aside = abs(((local - values[0]) * jnp.conj(wanted.direction)).imag)
-    is_abreast = aside <= _ABREAST * jnp.nanmax(abs(values - values[0]))
-    before = jnp.where(is_abreast, jnp.nanmax(wanted.along(values[: wanted.k])) - wanted.along(local), -jnp.inf)
-    # The values near a point in the plane may lie beside a spectrum that begins before them.
-    is_on_a_line = (wanted.direction != 0) & (not wanted.is_near or problem.packing.dtype.kind != "c")
-    nearer = jnp.nanmax(wanted.distance(values[: wanted.k])) - wanted.distance(local)
-    margins = jnp.where(is_on_a_line, before, nearer)
-    return largest(jnp.where(jnp.isnan(margins), -jnp.inf, margins))
-
-
-def boundary_rates(problem: Problem, pencil: Pencil) -> jax.Array:
-    """Return how fast a mode could decay from a condition at each panel end, in the panel's units: (capacity, 2).
-
-    A condition such as u' + h u = 0 can bind exp(-h x), whose eigenvalue lies far beyond all others. So the result is
-    the highest rate at which the dominant derivative in a condition changes, with lam as large as that rate makes it.
-    """
-    layout, mesh, dtype = pencil.layout, pencil.mesh, problem.dtype
-    constraints = constraints_of(problem, mesh)
-    points, sides = len(constraints.site_panels), (constraints.site_basis[:, 1] > 0).astype(jnp.int32)
-    at_points = abs(constraints.gains[:, :, :points]).transpose(2, 0, 1, 3)
-    rates = (STEEP * 2.0 ** np.arange(_DECAY_OCTAVES + 1)).astype(dtype)
-    has_lam = any(any(powers_of_eigenvalue(program)) for _, program in programs_by_part(problem)[1:])
-    is_same = (layout.value_of[layout.highest][:, None] == layout.value_of[None])[None, None]
-
-    def at_end(index: Index, end: jax.Array) -> jax.Array:
-        half_width, is_here = mesh.width(index) / 2, (constraints.site_panels == index) & (sides == end)
-        gains = jnp.where(first_axes(is_here, 4), at_points, 0).sum(axis=0)
-        if pencil.gains is not None and pencil.at_edge is not None:
-            joined = pick(abs(pencil.gains).max(axis=2).swapaxes(0, 1), pick(pencil.at_edge, index + end))
-            gains = jnp.concatenate([gains, joined], axis=1)
-        gains = gains[:, None]
-        if has_lam:
-            partials = pencil.local_partials(index)
-            sizes = abs(local_values(layout, pick(partials.T, end * (layout.n - 1)).T[..., None], rates)[:, 0, 0])
-            gains = polynomial(gains, jnp.nan_to_num(sizes)[:, None, None])[None]
-        terms = jnp.log(gains[0]) + (jnp.log(rates / half_width)[:, None] * layout.degree[None].astype(dtype))[:, None]
-        leaders = jnp.argmax(jnp.where(is_same, terms[:, :, None], -jnp.inf), axis=-1)
-        is_resolvable = rates[1:] / half_width <= 4 * rates[-1] / mesh.length
-        return jnp.where((leaders[1:] != leaders[:-1]).any(axis=(1, 2)) & is_resolvable, rates[1:], 0).max()
-
-    return mesh.stack(lambda index: lax.map(functools.partial(at_end, index), jnp.arange(2, dtype=jnp.int32)))
+    return Bindings(panels, ends, *lax.map(at_site, (panels, ends, gains))), are_separated
 
 
 # --- The first mesh ---
 
 
-def first_mesh(problem: Problem, count: int, capacity: int) -> tuple[Mesh, jax.Array | np.bool_ | bool]:
-    """Return a mesh with enough points for `count` values, and whether it is graded towards a binding condition."""
+def first_mesh(problem: Problem, count: int, capacity: int) -> Mesh:
+    """Return a mesh with enough points for `count` values."""
     edges = with_far_panels(problem.breakpoints, problem.infinite, functools.partial(_reach, problem))
     panels = len(edges) - 1
     parts = int(np.ceil(_POINTS_PER_VALUE * count / (panels * problem.n * problem.layout.components)))
     shares = np.linspace(0, 1, min(parts, capacity // panels), endpoint=False, dtype=problem.dtype)
     inner = (edges[:-1, None] + jnp.diff(edges)[:, None] * shares[None]).ravel()
-    mesh = Mesh(jnp.concatenate([inner, jnp.full(capacity + 1 - len(inner), edges[-1])]), jnp.int32(len(inner)))
-
-    def grade(carry: tuple[Mesh, jax.Array]) -> tuple[Mesh, jax.Array]:
-        mesh = carry[0]
-        is_steep = boundary_rates(problem, pencil_of(problem, mesh)) > STEEP
-        marked = largest(is_steep) & mesh.splittable()
-        marked &= 2 * (mesh.count + marked.sum()) <= capacity + len(inner)  # Leave room to resolve the modes too.
-        cuts = jnp.where(is_steep[:, 0], _CUT, 1 - _CUT).astype(problem.dtype)
-        return remesh.split(mesh, marked, functools.partial(pick, cuts)), marked.any()
-
-    mesh, _ = lax.while_loop(lambda carry: carry[1], grade, (mesh, jnp.bool_(True)))
-    return mesh, mesh.count > len(inner)
+    return Mesh(jnp.concatenate([inner, jnp.full(capacity + 1 - len(inner), edges[-1])]), jnp.int32(len(inner)))
 
 
 def _reach(problem: Problem, anchor: jax.Array, outward: int) -> jax.Array:

@@ -1,534 +1,379 @@
-"""Find the eigenpairs of a pencil A(lam) on one mesh: shift and invert, project, then polish.
+"""Approximate the eigenpairs of a pencil A(lam) near one shift, from one factorisation.
 
-The eigenvalues nearest to a shift become the largest, theta = spread / (lam - shift), of an operator T that acts on
-right-hand sides. With z = A(shift)^-1 w,
+The eigenvalues nearest to the shift become the largest, theta = spread / (lam - shift), of an operator T that acts on
+right-hand sides (Ericsson and Ruhe, 1980). With z = A(shift)^-1 w,
 
     T w = -spread A'(shift) z,    or, if A is quadratic,    T (w, v) = (-spread A'(shift) z - v, spread^2 A_2 z).
 
 So T is a Green's function at the nodes. It is well scaled at any order, it is nearly normal if the problem is, and the
-infinite eigenvalues that the constraints bring are its exact zeros. A vector lists the right-hand sides of one panel
-after another. Vectors are stored as rows, so the matrix of T multiplies from the right: w T = theta w.
+infinite eigenvalues that the constraints bring are its exact zeros. The eigenvectors of its transpose give the left
+vectors of A. An array with a first axis of *sides* has T's part first and its transpose's second.
 
-On one panel, `project_densely` forms that matrix. On any mesh, `project_by_krylov` forms it while it is small, and
-otherwise projects T onto a block Krylov space by Arnoldi's method. Both give Ritz pairs, which `polished` turns into
-eigenpairs of the pencil itself, with left and right vectors.
+`by_krylov` projects both onto block Krylov spaces, by Arnoldi's method. `in_full` finds all eigenvalues of T's matrix,
+which LAPACK balances, and so copes with modes that grow by many decades. Vectors are rows throughout.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
 
-from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.mesh import Index
-from jaxrsc._linalg.factors import Factors, Units, factor, lu_factor
-from jaxrsc._problem.pencil import Pencil, combined, dots, each, pairing, polynomial, slope_at
-from jaxrsc._results.either import uninitialised
-from jaxrsc._spectra.dispersion import onset
-from jaxrsc._spectra.wanted import Shift, Wanted, as_real, choose_wanted, scales_of
-from jaxrsc._tracing.arrays import contract, pad, pick, product, put, take
-from jaxrsc._tracing.control import stage
+from jaxrsc._linalg.factors import Factors, Units, factor
+from jaxrsc._problem.pencil import Pencil, polynomial
+from jaxrsc._spectra.wanted import Shift, Wanted, as_real
+from jaxrsc._tracing.arrays import contract, pad, pick, product, put
 
-_BESIDE = 0.75  # At a relative distance of eps to this power from an eigenvalue, A is regular, but only just.
+_Carry = TypeVar("_Carry")
+
+BLOCK = 4  # T is applied to this many vectors at once.
+# The Krylov space has this many vectors for each value, and this many more. In trials on a string, an oscillator and
+# Coffey and Evans's potential, that brought the residuals to 1e-12.
+_DIMENSION, _DIMENSION_ON_ONE = (1.7, 40), (1.45, 24)
+_POWER_ON_ONE = 4  # On one panel T is a small matrix, so cheap to apply that the space is built from this power of it.
+MOST_IN_FULL = 1024  # On many panels, `in_full` takes at most this many unknowns, and then a few seconds.
+_CHUNK = 512  # Vectors are stored in chunks of about this many numbers, so that those of dead panels cost nothing.
+_COLUMNS = 32  # `in_full` applies T to this many unit vectors at once.
+_NEARLY_ORTHONORMAL = 0.1  # From a Gram matrix this near the identity, one more pass leaves only rounding errors.
+_MOST_PASSES = 6  # Two passes nearly always do, and four if the block is dependent.
 
 _PROBES = 16  # This many probes estimate a vector's roughness to within a third.
-_PERIOD = 9973  # The probes repeat with this period. It is prime, so that no number of equal panels repeats with it.
 _ROUGH = 1e-3  # A vector with over this fraction of its energy in the top third of the degrees is made by the grid.
-
-_EQUAL = 0.7  # Values within eps to this power are one multiple value, whose modes are made orthonormal.
-_CLUSTERED = 0.46  # Within eps to this power, rounding mixes two values' modes too much for their derivatives.
-_TRUSTED = 0.35  # A Ritz value that polishing moves by over eps to this power may have stood for another eigenvalue.
-_TRUSTED_SHARE = 0.01  # It is still trusted if the move is below this fraction of the gap to its neighbour.
-_INVERSE_STEPS = 3  # Two steps find the vectors. The last, like a step of Newton's method, removes rounding errors.
-
-# The subspace has 1.3 vectors for each value, and 12 more. For a vibrating string, the first theta outside it is then
-# under half the last wanted one.
-_SUBSPACE = 1.3, 12
-_DAMPED = 0.6  # The filter damps no theta above this fraction of the estimate of the last wanted one.
-_MOST_STEPS = 10  # More steps of the filter would cost as much as finding all eigenvalues. A string takes five.
-_ROUGH_STEPS = 2  # These are enough for left vectors that serve only to estimate errors.
-_CONVERGED_ULPS = 4e4  # The subspace iteration has converged below this. The filter's rounding is up to a tenth of it.
-
-BLOCK = 16  # T is applied to this many vectors at once. A Krylov space holds no more copies of one eigenvalue.
-_CHUNK = 128  # This many vectors of the basis are multiplied at once. It is also the smallest projected matrix.
-_WHOLE = 512  # Up to this many unknowns, finding all eigenvalues takes about as long as using a Krylov space.
-_FIRST, _MOST = (256, 4), (1024, 8)  # The space's first and largest dimensions, each as (at least, for each value).
-_MEANINGFUL = 0.1  # A Ritz value with a larger relative residual stands for no eigenvalue.
-
-_Count = int | np.int32 | jax.Array  # The number of live panels.
-_Triple = tuple[jax.Array, jax.Array, jax.Array]
+_INFINITE_ULPS = 1e3  # A theta within this many ulps of zero, relative to the largest, is an infinite eigenvalue.
+_FAR = 3  # A value is far off beyond this many times the radius, about the shift, that holds `count` values.
+_DEEPER = 1.5  # An unresolved mode's value may lie this many times further from the shift than its well's floor.
+MEANINGFUL = 0.1  # A Ritz value with a larger relative error stands for no eigenvalue.
 
 
-# --- Solves with A(lam) ---
-
-
-def _factors_at(pencil: Pencil, lam: jax.Array, units: jax.Array) -> Factors:
-    """Factorise A(lam), as `solve` does its Jacobian. `units` has the typical size of each entry of the jet."""
-    return factor(pencil.at(lam), Units(units))
-
-
-@stage(static="transposed")
-def solve_beside(
-    pencil: Pencil, values: jax.Array, scales: jax.Array, units: jax.Array, rhs: jax.Array, transposed: bool
-) -> jax.Array:
-    """Solve A(lam_j) z_j = rhs_j, with each lam_j moved just off its eigenvalue. A zero rhs_j costs nothing."""
-
-    def solve(lam: jax.Array, own: jax.Array) -> jax.Array:
-        factors = _factors_at(pencil, lam, units)
-        return (factors.solve_transposed if transposed else factors.solve)(own[:, None])[:, 0]
-
-    def unless_zero(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return lax.cond((inputs[1] != 0).any(), solve, lambda _, own: own, *inputs)
-
-    beside = values + jnp.finfo(scales.dtype).eps ** _BESIDE * scales
-    return lax.map(unless_zero, (beside, rhs.swapaxes(0, 1))).swapaxes(0, 1)
+def dimension(wanted: Wanted, panels: int) -> int:
+    """Return the dimension of the Krylov space."""
+    each, more = _DIMENSION if panels > 1 else _DIMENSION_ON_ONE
+    return BLOCK * -int(-(each * wanted.count + more) // BLOCK)
 
 
 # --- The operator T ---
 
 
-def _next_rhs(images: jax.Array, shift: Shift) -> list[jax.Array]:
-    """Return the parts of T w, from the `images` A_p z of z = A(shift)^-1 w. The caller subtracts any v."""
-    return [-shift.spread * slope_at(images, shift.point), *(shift.spread**2 * own for own in images[2:])]
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Inverted:
+    """The operator T. It acts on sets of shape (capacity, count, width), whose entries are in units of `sizes`."""
+
+    pencil: Pencil
+    shift: Shift
+    factors: Factors
+    sizes: jax.Array  # (capacity, 1, size): zero in the rows that have no term in lam.
+
+    @staticmethod
+    def of(pencil: Pencil, shift: Shift, units: jax.Array) -> "Inverted":
+        """Factorise A(shift). `units` has the typical size of each entry of the jet."""
+        return Inverted(pencil, shift, factor(pencil.at(shift.point), Units(units)), _row_sizes(pencil, shift, units))
+
+    @property
+    def width(self) -> int:
+        return self.pencil.degree * self.pencil.layout.size
+
+    @property
+    def unknowns(self) -> Index:
+        return self.pencil.mesh.count * self.width
+
+    def right(self, vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return z and T (w, v)."""
+        w, *rest = jnp.split(vectors, self.pencil.degree, axis=-1)
+        z = self.factors.solve(w * self.sizes)
+        first, *others = (self.pencil.combination(own).apply(z) / self._divisors for own in self._weights)
+        return z, jnp.concatenate([first - sum(rest), *others], axis=-1)
+
+    def left(self, vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the left vectors y of A that go with these of T, and the product with T's transpose."""
+        parts = jnp.split(vectors, self.pencil.degree, axis=-1)
+        pairs = zip(self._weights, parts, strict=True)
+        rows = [self.pencil.combination(own).apply_transposed(part / self._divisors) for own, part in pairs]
+        y = self.factors.solve_transposed(sum(rows[1:], rows[0]))
+        return y, jnp.concatenate([y * self.sizes, *(-part for part in parts[:-1])], axis=-1)
+
+    def matrix(self) -> jax.Array:
+        """Return T applied to each unit vector, as rows. On many panels it is padded or cut to `MOST_IN_FULL`."""
+        capacity, dtype = self.pencil.mesh.capacity, self.pencil.dtype
+        if capacity == 1:
+            return self.right(jnp.eye(self.width, dtype=dtype)[None])[1][0]
+        room = min(MOST_IN_FULL, _COLUMNS * -(-capacity * self.width // _COLUMNS))
+        entries = jnp.arange(capacity * self.width, dtype=jnp.int32).reshape(capacity, 1, -1)
+
+        def fill(turn: jax.Array, matrix: jax.Array) -> jax.Array:
+            units = entries == turn * _COLUMNS + np.arange(_COLUMNS, dtype=np.int32)[None, :, None]
+            rows = self.right(units.astype(dtype))[1].swapaxes(0, 1).reshape(_COLUMNS, -1)
+            return lax.dynamic_update_slice_in_dim(matrix, pad(rows[:, :room], room), turn * _COLUMNS, 0)
+
+        turns = jnp.int32(-(-jnp.minimum(self.unknowns, room) // _COLUMNS))
+        return lax.fori_loop(jnp.int32(0), turns, fill, jnp.zeros((room, room), dtype))
+
+    @property
+    def _weights(self) -> list[list[jax.Array]]:
+        """The weights of the A_p in -spread A'(shift) and, if A is quadratic, in spread^2 A_2."""
+        point, spread = self.shift
+        if self.pencil.degree == 1:
+            return [[0 * spread, -spread]]
+        return [[0 * spread, -spread, -2 * spread * point], [0 * spread, 0 * spread, spread**2]]
+
+    @property
+    def _divisors(self) -> jax.Array:
+        return jnp.where(self.sizes > 0, self.sizes, 1)
 
 
-def _rhs_units(pencil: Pencil, shift: Shift, units: jax.Array) -> jax.Array:
-    """Return the size of the terms in lam in each row, for a function of unit L2 norm: (capacity, size). Many are 0."""
+def _node_weights(n: int) -> np.ndarray:
+    """Return the length of [-1, 1] that each node stands for."""
+    return np.pi / n * np.sin(np.pi * (np.arange(n) + 0.5) / n)
+
+
+def _row_sizes(pencil: Pencil, shift: Shift, units: jax.Array) -> jax.Array:
+    """Return the size of the terms in lam in each row, over the square root of the row's weight in the L2 norm."""
     layout, mesh = pencil.layout, pencil.mesh
     smooth = layout.is_lowest * layout.spread(units)
     read = pencil.constraint_sizes(jnp.broadcast_to(smooth, (mesh.capacity, 1, layout.size)))
-    reach = abs(shift.point) + shift.spread
+    weights = np.tile(_node_weights(layout.n), layout.components).astype(units.dtype)[None]
 
     def on_panel(index: Index) -> jax.Array:
         rows = pencil.term_sizes(index, units[None])[:, 0]
         equations, links = jnp.split(rows, [layout.size - layout.state_size], axis=1)
-        equations *= jnp.sqrt(layout.n * mesh.length / mesh.width(index))
-        return shift.spread * polynomial(jnp.hstack([equations, jnp.where(index == 0, read[:, 0], links)])[1:], reach)
+        equations *= lax.rsqrt(weights * mesh.width(index) / (2 * mesh.length))
+        rows = jnp.hstack([equations, jnp.where(index == 0, read[:, 0], links)])
+        return shift.spread * polynomial(rows[1:], abs(shift.point) + shift.spread)[None]
 
     return mesh.stack(on_panel)
 
 
-def _scattered(count: int, length: int, dtype: DTypeLike) -> jax.Array:
-    """Return `count` rows of fixed pseudo-random numbers, with a mean square of 1."""
-    rates = np.sqrt(np.arange(count) + np.pi).astype(dtype)[:, None]
-    return 2**0.5 * jnp.sin(rates * (lax.iota(dtype, length)[None] % _PERIOD + np.pi) ** 2)
+class _Chunks(NamedTuple):
+    """The storage of vectors as arrays of shape (sides, chunks, count, length). A chunk holds several whole panels."""
+
+    capacity: int
+    width: int
+    panels: int  # The number in a chunk. One chunk has room for the whole Krylov space, however few panels are live.
+    live: Index  # The number of chunks that hold live panels.
+
+    @staticmethod
+    def of(inverted: Inverted, wanted: Wanted) -> "_Chunks":
+        mesh, width = inverted.pencil.mesh, inverted.width
+        least = max(min(_CHUNK, mesh.capacity * width), 2 * dimension(wanted, mesh.capacity))
+        panels = 1 if mesh.capacity == 1 else -(-least // width)
+        return _Chunks(mesh.capacity, width, panels, -(-mesh.count // panels))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chunks, and their length."""
+        return -(-self.capacity // self.panels), self.panels * self.width
+
+    def gathered(self, vectors: jax.Array) -> jax.Array:
+        """Convert one side's set of vectors to chunks."""
+        chunks, length = self.shape
+        vectors = jnp.pad(vectors, ((0, chunks * self.panels - self.capacity), (0, 0), (0, 0)))
+        return vectors.reshape(chunks, self.panels, -1, self.width).swapaxes(1, 2).reshape(chunks, -1, length)
+
+    def by_panel(self, vectors: jax.Array) -> jax.Array:
+        """The inverse of `gathered`."""
+        chunks, count, _ = vectors.shape
+        panels = vectors.reshape(chunks, count, self.panels, self.width).swapaxes(1, 2)
+        return panels.reshape(-1, count, self.width)[: self.capacity]
+
+    def sum(self, function: Callable[..., _Carry], *arrays: jax.Array) -> _Carry:
+        """Sum a function of each array's chunk over the live chunks."""
+
+        def term(index: Index) -> _Carry:
+            return function(*(lax.dynamic_index_in_dim(array, index, 1, keepdims=False) for array in arrays))
+
+        if self.shape[0] == 1:
+            return term(0)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0))
+        return lax.fori_loop(0, self.live, lambda index, sums: jax.tree.map(jnp.add, sums, term(index)), zeros)
+
+    def plus(self, vectors: jax.Array, weights: jax.Array, basis: jax.Array) -> jax.Array:
+        """Return vectors + weights @ basis, on each side."""
+
+        def add(index: Index, sums: jax.Array) -> jax.Array:
+            own, rows = (lax.dynamic_index_in_dim(array, index, 1, keepdims=False) for array in (vectors, basis))
+            return lax.dynamic_update_index_in_dim(sums, own + contract("sib,sbl->sil", weights, rows), index, 1)
+
+        return add(0, vectors) if self.shape[0] == 1 else lax.fori_loop(0, self.live, add, jnp.zeros_like(vectors))
 
 
-def _roughness_probes(pencil: Pencil) -> jax.Array:
-    """Return pseudo-random combinations of the top third of the Chebyshev polynomials, as rows, for `_is_rough`."""
-    layout, capacity, dtype = pencil.layout, pencil.mesh.capacity, pencil.mesh.edges.dtype
-    top = layout.n // 3 or 1
-    weights = _scattered(_PROBES, capacity * layout.components * top, dtype).reshape(_PROBES, capacity, -1, top)
-    values = (
-        chebyshev.to_values(jnp.pad(weights, [(0, 0)] * 3 + [(layout.n - top, 0)]), layout.n) * (2 / layout.n) ** 0.5
-    )
-    return pad(values.reshape(_PROBES, capacity, -1), pencil.degree * layout.size).reshape(_PROBES, -1)
+def _inner(first: jax.Array, second: jax.Array) -> jax.Array:
+    return contract("sil,sjl->sij", first, second.conj())
 
 
-def _is_rough(products: jax.Array) -> jax.Array:
-    """Return which unit vectors are made by the grid, from their `products` with the probes along the last axis."""
-    return (abs(products) ** 2).mean(axis=-1) > _ROUGH
+def _probes(pencil: Pencil, panels: int) -> np.ndarray:
+    """Return random combinations of the top third of the Chebyshev polynomials on so many panels, as rows."""
+    layout, top = pencil.layout, pencil.layout.n // 3 or 1
+    weights = np.random.default_rng(0).normal(size=(_PROBES, panels, layout.components, top))
+    angles = np.pi * (np.arange(layout.n) + 0.5) / layout.n
+    values = weights @ np.cos(np.outer(np.arange(layout.n - top, layout.n), angles))
+    values *= 2 / layout.n / _node_weights(layout.n) ** 0.5  # This undoes the weights in `_row_sizes`.
+    rows = pad(values.reshape(_PROBES, panels, -1), pencil.degree * layout.size, np)
+    return rows.reshape(_PROBES, -1).astype(pencil.dtype)
 
 
-# --- Polishing ---
+# --- Ritz pairs ---
 
 
 class Ritz(NamedTuple):
-    """The approximate eigenpairs that a projection gives."""
+    """The eigenpairs of a projection of T. The vector of pair i is the sum over j of weights[i, j] basis[j]."""
 
-    values: jax.Array  # They are complex, and NaN where there is none.
-    right: jax.Array  # If `left` is None, these are instead the right-hand sides w = A(shift) z.
-    left: jax.Array | None
+    theta: jax.Array  # (sides, dimension). That of T is zero for an infinite or a spurious eigenvalue.
+    residuals: jax.Array  # (dimension,): the larger of the two sides', relative to theta.
+    errors: jax.Array  # (dimension,): the relative error in theta, which takes in its condition number.
+    weights: jax.Array  # (sides, dimension, dimension)
+    basis: jax.Array  # (sides, chunks, dimension, length)
+
+    def vectors(self, inverted: Inverted, wanted: Wanted, places: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the right and left vectors of A for the pairs at `places`."""
+
+        def claim(is_free: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """Pair a value with the nearest of the transpose's that no other has taken."""
+            nearest = jnp.argmin(jnp.where(is_free, abs(self.theta[1] - theta), jnp.inf))
+            return put(is_free, nearest, False), nearest
+
+        _, partners = lax.scan(claim, jnp.ones(len(self.errors), bool), pick(self.theta[0], places))
+        weights = jnp.stack([pick(self.weights[0], places), pick(self.weights[1], partners)])
+        chunks = _Chunks.of(inverted, wanted)
+        blank = jnp.zeros_like(self.basis[:, :, : len(places)])
+        w, y = map(chunks.by_panel, chunks.plus(blank, as_real(weights, blank.dtype), self.basis))
+        return inverted.right(w)[0], inverted.left(y)[0]
 
 
-class Pairs(NamedTuple):
-    """Eigenpairs: A(lam) z = 0 and y A(lam) = 0, normalised so that y_i A'(lam) z_j is the identity.
+class Sieve(NamedTuple):
+    """The test for spurious eigenvalues, which collocation makes, and which run away as the mesh is refined.
 
-    A value that is missing has zero vectors. One that is complex, in a real problem, has a zero left vector.
+    A value is spurious if its vectors are rough, it is far from the shift, and it lies before the onset or far to the
+    side. Rough vectors elsewhere are those of a true mode that is not yet resolved.
     """
 
-    values: jax.Array
-    right: jax.Array
-    left: jax.Array
-    scales: jax.Array  # The error in each value is relative to this.
-    is_trusted: jax.Array  # Whether each stayed close to its Ritz value.
-    imaginary: jax.Array  # In a real problem, the relative size of the imaginary part that was dropped.
+    wanted: Wanted
+    onset: jax.Array  # The first local value: see `dispersion`.
+    is_probe: jax.Array  # Whether nothing suggests an eigenvalue near the shift, so that every value counts as far.
+
+    def __call__(self, shift: Shift, theta: jax.Array, energies: jax.Array, errors: jax.Array) -> jax.Array:
+        """Return `theta`, with zeros for what is infinite or spurious. `energies` is each side's rough fraction."""
+        wanted, sizes = self.wanted, abs(theta)
+        last = lax.top_k(pad(sizes, max(len(sizes), wanted.count)), wanted.count)[0][-1]
+        offsets, depth = shift.spread / theta * jnp.conj(wanted.direction), wanted.along(shift.point - self.onset)
+        is_allowed = offsets.real >= -jnp.maximum(_DEEPER * depth, depth / _DEEPER)
+        is_allowed &= (abs(offsets.imag) * last <= _FAR * shift.spread) & wanted.is_from_an_end & ~self.is_probe
+        is_noise = ((energies[0] * energies[1] > _ROUGH**2) & ~is_allowed) | (errors > MEANINGFUL)
+        is_infinite = ~(sizes > _INFINITE_ULPS * jnp.finfo(sizes.dtype).eps * sizes.max())
+        return jnp.where(is_infinite | (is_noise & (self.is_probe | (_FAR * sizes < last))), 0, theta)
 
 
-def are_within(values: jax.Array, distances: jax.Array) -> jax.Array:
-    """Return, for each two values, whether they are nearer than the larger of their `distances`."""
-    is_near = abs(values[:, None] - values[None]) <= jnp.maximum(distances[:, None], distances[None])
-    return is_near | np.eye(len(values), dtype=bool)
+def by_krylov(inverted: Inverted, sieve: Sieve, band: jax.Array) -> Ritz:
+    """Return the Ritz pairs of Krylov spaces that start from `band` random vectors, a multiple of `BLOCK`.
 
-
-def cluster_radii(scales: jax.Array) -> jax.Array:
-    return jnp.finfo(scales.dtype).eps ** _CLUSTERED * scales
-
-
-@stage
-def polished(pencil: Pencil, ritz: Ritz, shift: Shift, units: jax.Array) -> Pairs:
-    """Return eigenpairs of the pencil, restoring the digits that shifting and inverting costs the distant values.
-
-    Each value is corrected by its two-sided Rayleigh quotient. If `ritz` has no left vectors, inverse iteration comes
-    first; only that needs `units`, which may otherwise be None.
+    Such a space holds at most `band` copies of a multiple eigenvalue (Ruhe, 1979).
     """
-    scales = scales_of(ritz.values, shift)
-    values = ritz.values if pencil.dtype.kind == "c" else ritz.values.real
-    exists, radii = jnp.isfinite(ritz.values), cluster_radii(scales)
-    counts = abs(ritz.values - values) <= radii
-    known, right, left = jnp.where(counts, values, 0), _kept(exists, _normalised(ritz.right)), ritz.left
-    if left is None:
-        known, right, left = _by_inverse_iteration(pencil, jnp.where(exists, values, 0), scales, units, right, counts)
-    is_equal = are_within(jnp.where(counts, known, jnp.nan), jnp.finfo(scales.dtype).eps ** _EQUAL * scales)
-    right = lax.cond(is_equal.sum() > len(values), _orthonormal, lambda _, z, __: z, pencil, right, is_equal)
-
-    images, left = pencil.images(right), _kept(counts, _normalised(left))
-    overlaps = pairing(left, slope_at(images, each(known)))
-    is_mate = are_within(known, radii) & counts[None] & counts[:, None]
-    overlaps = jnp.where(is_mate, overlaps, np.eye(len(values), dtype=values.dtype))
-    left = combined(left, lu_factor(overlaps).solve(jnp.eye(len(values), dtype=values.dtype)))
-    better = known - dots(left, polynomial(images, each(known)))
-    apart = abs(values[:, None] - values[None])
-    nearest = jnp.where(exists[:, None] & ~np.eye(len(values), dtype=bool), apart, scales[None]).min(axis=0)
-    allowed = jnp.maximum(jnp.finfo(scales.dtype).eps ** _TRUSTED * scales, _TRUSTED_SHARE * nearest)
-    is_trusted = counts & (abs(better - values) <= allowed)
-    return Pairs(
-        jnp.where(is_trusted, better, values), right, left, scales, is_trusted, abs(ritz.values - values) / scales
-    )
-
-
-def _by_inverse_iteration(
-    pencil: Pencil, values: jax.Array, scales: jax.Array, units: jax.Array, start: jax.Array, counts: jax.Array
-) -> _Triple:
-    """Run two-sided Rayleigh quotient iteration, and return the values, right vectors and left vectors.
-
-    Where `counts` is false, a value gets only a rough right vector.
-    """
-
-    def step(turn: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        values, z, y, images = carry
-        is_first, is_last = turn == 0, turn == _INVERSE_STEPS - 1
-
-        def improved(vectors: jax.Array, images: jax.Array, first: jax.Array, transposed: bool) -> jax.Array:
-            rhs = jnp.where(is_last, polynomial(images, each(values)), slope_at(images, each(values)))
-            rhs = jnp.where(is_first, first, _kept(counts, rhs))
-            solved = solve_beside(pencil, values, scales, units, rhs, transposed)
-            own = dots(vectors.conj(), solved) / dots(vectors.conj(), vectors)  # This large part would only rescale.
-            across = solved - vectors * each(jnp.where(jnp.isfinite(own), own, 0))
-            return _normalised(jnp.where(is_last, vectors - across, solved))
-
-        z = jnp.where(is_first | each(counts), improved(z, images, start, False), z)
-        dual = _kept(counts, z.conj() / pencil.layout.spread(units)[None, None] ** 2)
-        y, images = improved(y, pencil.transposed_images(y), _normalised(dual), True), pencil.images(z)
-        correction = dots(y, polynomial(images, each(values))) / dots(y, slope_at(images, each(values)))
-        return values - jnp.where(jnp.isfinite(correction), correction, 0), z, y, images
-
-    blank = jnp.zeros_like(start)
-    return lax.fori_loop(0, _INVERSE_STEPS, step, (values, blank, blank, jnp.stack([blank] * (pencil.degree + 1))))[:3]
-
-
-def _orthonormal(pencil: Pencil, z: jax.Array, is_equal: jax.Array) -> jax.Array:
-    """Return the modes `z`, with those of each multiple value made orthonormal in L2."""
-    layout, points = pencil.layout, 2 * pencil.layout.terms
-
-    def on_panel(left: jax.Array, right: jax.Array, own: jax.Array) -> jax.Array:
-        values = chebyshev.to_values(take(layout.series(own), layout.degree == 0, -2), points)
-        weights = chebyshev.fejer_weights(points, left.dtype) * (right - left) / pencil.mesh.length
-        return contract("icx,jcx->ij", values * weights[None, None], values.conj())
-
-    identity, gram = np.eye(len(is_equal), dtype=z.dtype), pencil.mesh.map(on_panel, z).sum(axis=0)
-    root = jnp.linalg.cholesky(jnp.where(is_equal & (is_equal.sum(axis=0) > 1)[None], gram, identity))
-    return combined(z, lu_factor(root).solve(jnp.asarray(identity)))
-
-
-def _normalised(vectors: jax.Array) -> jax.Array:
-    sizes = abs(vectors).max(axis=(0, 2))
-    return vectors / each(jnp.where(sizes > 0, sizes, 1))
-
-
-def _kept(counts: jax.Array, vectors: jax.Array) -> jax.Array:
-    return jnp.where(each(counts), vectors, 0)
-
-
-# --- One panel: the matrix of T ---
-
-
-def project_densely(pencil: Pencil, wanted: Wanted, shift: Shift, is_plain: jax.Array | bool, is_exact: bool) -> Ritz:
-    """Return the Ritz pairs on a single panel, from the matrix of T.
-
-    `is_plain` says that the wanted values are the nearest to the shift, so that subspace iteration may be tried. Unless
-    `is_exact`, the left vectors may then be rough.
-    """
-    layout, matrices, dtype = pencil.layout, pencil.matrices(), pencil.dtype
-    units = _rhs_units(pencil, shift, jnp.ones(layout.jet_size, shift.spread.dtype))[0]
-    units = jnp.where(units > 0, units, 1)[None]
-    responses = lu_factor(polynomial(matrices, shift.point)).solve(jnp.diag(units[0]).astype(dtype))
-    images = jnp.stack([_times(responses, own.T) / units for own in matrices[1:]])
-    inverted = jnp.hstack(_next_rhs(jnp.pad(images, ((1, 0), (0, 0), (0, 0))), shift))
-    inverted = jnp.vstack([inverted, -jnp.eye(inverted.shape[1] - layout.size, inverted.shape[1], dtype=dtype)])
-
-    whole = functools.partial(_from_all, pencil, wanted, shift, inverted)
-    size = int(_SUBSPACE[0] * wanted.count) + _SUBSPACE[1]
-    if is_plain is False or size >= layout.n:
-        values, right, left = whole()
-    else:
-        lowest = pad(chebyshev.value_table(size, layout.n), layout.size, np).astype(dtype)
-        found, has_converged = _from_largest(pencil, wanted, shift, inverted, lowest, is_exact)
-        values, right, left = lax.cond(is_plain & wanted.is_from_an_end & has_converged, lambda: found, whole)
-    return Ritz(values, _times(right[:, : layout.size], responses)[None], (left[:, : layout.size] / units)[None])
-
-
-def _from_all(pencil: Pencil, wanted: Wanted, shift: Shift, inverted: jax.Array) -> tuple[jax.Array, ...]:
-    """Return the wanted values, right vectors and left vectors, from all eigenpairs of the matrix `inverted` of T."""
-    theta, left, right = lax.linalg.eig(inverted.T)
-    places, values = choose_wanted(wanted, shift, theta, True, _is_rough(_times(right.T, _roughness_probes(pencil).T)))
-    return values, *(as_real(pick(own.T, places), inverted.dtype) for own in (right, left.conj()))
-
-
-def _from_largest(
-    pencil: Pencil, wanted: Wanted, shift: Shift, inverted: jax.Array, lowest: np.ndarray, is_exact: bool
-) -> tuple[_Triple, jax.Array]:
-    """Return what `_from_all` does, in a fraction of the time, and whether that has converged.
-
-    The method is subspace iteration with a Chebyshev filter, starting from the `lowest` Chebyshev polynomials.
-    """
-    dtype, k, identity = inverted.dtype, wanted.k, np.eye(len(inverted), dtype=inverted.dtype)
-    ends = lowest[[wanted.count - 1, -1]]
-    last, beyond = (_times(ends, inverted) * ends).sum(axis=1) / (ends * ends).sum(axis=1)
-    damped = jnp.minimum(beyond, _DAMPED * last)
-
-    def quartic(
-        theta: jax.Array, one: np.ndarray | int, times: Callable[[jax.Array, jax.Array], jax.Array]
-    ) -> jax.Array:
-        """Return T_4(2 theta / damped - 1). A higher degree would lose digits to the largest theta."""
-        return functools.reduce(lambda own, _: 2 * times(own, own) - one, range(2), 2 * theta / damped - one)
-
-    filter_matrix, eps = quartic(inverted, identity, _times), jnp.finfo(dtype).eps
-    steps = jnp.ceil(-np.log(eps) / jnp.log(quartic(last, 1, jnp.multiply)))
-    steps = jnp.where(steps < _MOST_STEPS, steps, _MOST_STEPS).astype(jnp.int32)
-
-    def step(turn: jax.Array, vectors: jax.Array) -> jax.Array:
-        """Apply the filter. Early steps renew the basis only every other time; the last two restore the digits lost."""
-        waits = (turn % 2 == 1) & (turn < steps - 2)
-        return lax.cond(waits, lambda own: own, _independent, _times(vectors, filter_matrix))
-
-    basis = lax.fori_loop(np.int32(1), steps, step, jnp.asarray(lowest))
-    basis = jnp.linalg.qr(_times(basis, filter_matrix).T)[0].T
-    images = _times(basis, inverted)
-    theta, left, right = lax.linalg.eig(_times(basis, images.T))
-    probes = _times(basis, _roughness_probes(pencil).T)
-    places, values = choose_wanted(wanted, shift, theta, True, _is_rough(_times(right.T, probes)))
-    right, left = (as_real(pick(own.T, places), dtype) for own in (right, left.conj()))
-    theta = pick(theta, places).real[:, None]
-    z = _times(right, images) / theta
-    misses = abs(z - _times(right, basis)).max(axis=1) * abs(values - shift.point) / scales_of(values, shift)
-
-    # The left vectors are correct within the subspace. That part is kept, while the filter corrects the rest.
-    first = _times(lu_factor(_times(right, left.T)).solve(jnp.eye(len(left), dtype=dtype)), _times(left, basis))
-
-    def left_step(_: jax.Array, w: jax.Array) -> jax.Array:
-        w = _times(w, filter_matrix.T) / quartic(theta, 1, jnp.multiply)
-        return w + first - _times(_times(w, z.T), first)
-
-    has_converged = ((misses <= _CONVERGED_ULPS * eps) & (theta[:, 0] > damped))[:k].all() & (damped > 0)
-    return (values, z, lax.fori_loop(np.int32(0), steps if is_exact else _ROUGH_STEPS, left_step, first)), has_converged
-
-
-def _independent(vectors: jax.Array) -> jax.Array:
-    """Return a well-conditioned basis of the rows' span: the L of an LU, which takes a third of the time of a QR."""
-    factors = lu_factor(vectors)
-    return factors.unpivoted(jnp.tril(factors.packed, -1) + np.eye(*factors.packed.shape, dtype=vectors.dtype)).T
-
-
-def _times(left: jax.Array | np.ndarray, right: jax.Array | np.ndarray) -> jax.Array:
-    """Multiply matrices behind barriers, or XLA would fold in a transpose and take a kernel four times slower."""
-    return lax.optimization_barrier(product(*lax.optimization_barrier((left, right))))
-
-
-# --- Any mesh: a block Krylov space ---
-
-
-def first_dimension(wanted: Wanted) -> int:
-    return _power_of_two(max(_FIRST[0], _FIRST[1] * wanted.count))
-
-
-def most_dimension(wanted: Wanted) -> int:
-    return _power_of_two(max(_MOST[0], _MOST[1] * wanted.count))
-
-
-def _power_of_two(least: int) -> int:
-    return 1 << (least - 1).bit_length()
-
-
-def finds_all(pencil: Pencil, dimension: jax.Array | int) -> jax.Array:
-    """Return whether `project_by_krylov` forms the whole matrix of T, and so finds all eigenvalues."""
-    return jnp.maximum(dimension, _WHOLE) >= pencil.mesh.count * pencil.degree * pencil.layout.size
-
-
-@stage
-def project_by_krylov(pencil: Pencil, wanted: Wanted, shift: Shift, units: jax.Array, dimension: jax.Array) -> Ritz:
-    """Return Ritz pairs without left vectors, from a Krylov space whose `dimension` is a power of two.
-
-    If `finds_all`, the same loop runs over blocks of unit vectors, and so builds the whole matrix of T.
-    """
-    layout, mesh, dtype = pencil.layout, pencil.mesh, pencil.dtype
-    width = pencil.degree * layout.size
-    room = min(most_dimension(wanted), max(_power_of_two(mesh.capacity * width), _CHUNK))
-    unknowns, whole = mesh.count * width, finds_all(pencil, dimension)
-    used = jnp.where(whole, unknowns, jnp.where(unknowns < dimension + 2 * BLOCK, dimension // 2, dimension))
-    used, is_live = used.astype(jnp.int32), jnp.arange(mesh.capacity * width)[None] < unknowns
-    sizes = _rhs_units(pencil, shift, units)[:, None]
-    columns, noise = jnp.where(sizes > 0, sizes, 1), _scattered(BLOCK, mesh.capacity * width, sizes.dtype)
-    factors = _factors_at(pencil, shift.point, units)
+    pencil, chunks = inverted.pencil, _Chunks.of(inverted, sieve.wanted)
+    size, dtype = dimension(sieve.wanted, pencil.mesh.capacity), pencil.dtype
+    if is_one_panel := pencil.mesh.capacity == 1:
+        matrix = inverted.matrix()
+        matrices = jnp.stack([matrix, matrix.T])
 
     def transformed(block: jax.Array) -> jax.Array:
-        w, *rest = jnp.split(block.reshape(BLOCK, mesh.capacity, width).swapaxes(0, 1), pencil.degree, axis=-1)
-        parts = _next_rhs(pencil.images(factors.solve(w * sizes)), shift)
-        first, *others = (rhs / columns for rhs in parts)
-        return jnp.concatenate([first - sum(rest), *others], axis=-1).swapaxes(0, 1).reshape(BLOCK, -1)
+        if is_one_panel:
+            return contract("sil,slm->sim", block[:, 0], matrices)[:, None]
+        sides = zip((inverted.right, inverted.left), block, strict=True)
+        return jnp.stack([chunks.gathered(apply(chunks.by_panel(own))[1]) for apply, own in sides])
 
-    def unit_block(first: jax.Array | int) -> jax.Array:
-        places = first + jnp.arange(BLOCK)[:, None]
-        return ((jnp.arange(mesh.capacity * width)[None] == places) & (places < unknowns)).astype(dtype)
-
-    def step(index: jax.Array, carry: tuple[_Basis, jax.Array, jax.Array]) -> tuple[_Basis, jax.Array, jax.Array]:
-        basis, matrix, block = carry
-        first = index * BLOCK
-        basis = basis.with_block(jnp.where(whole, 0, mesh.count), first, block)
-        image = transformed(block)
-        rows, block = lax.cond(
-            whole,
-            lambda: (pad(image[:, :room], room + BLOCK), unit_block(first + BLOCK)),
-            lambda: _orthonormalised(basis, mesh.count, first + BLOCK, _roughened(image, noise, is_live, first)),
+    def step(turn: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        basis, images = carry
+        first = turn * BLOCK
+        block = jnp.where(first < band, 0, lax.dynamic_slice_in_dim(images, jnp.maximum(first - band, 0), BLOCK, 2))
+        for _ in range((_POWER_ON_ONE - 1) * is_one_panel):
+            block = transformed(block / _largest(block))
+        block = _orthonormalised(chunks, basis, block / _largest(block) + _noise(turn, block))
+        return tuple(  # type: ignore[return-value]
+            lax.dynamic_update_slice_in_dim(whole, own, first, 2)
+            for whole, own in ((basis, block), (images, transformed(block)))
         )
-        return basis, lax.dynamic_update_slice_in_dim(matrix, rows, first, 0), block
 
-    # The basis is made in a branch, or XLA would move it out of the rounds' loop and copy all of it for each round.
-    blank = functools.partial(_Basis.blank, mesh.capacity, room, width, dtype)
-    basis, start = lax.cond(
-        whole,
-        lambda: (blank(), unit_block(0)),
-        lambda: (blank(), jnp.linalg.qr((noise * is_live).T.astype(dtype))[0].T),
-    )
-    carry = basis, jnp.zeros((room, room + BLOCK), dtype), start
-    basis, matrix, _ = lax.fori_loop(jnp.int32(0), -(-used // BLOCK), step, carry)
+    blank = jnp.zeros((2, chunks.shape[0], size, chunks.shape[1]), dtype)
+    basis, images = lax.fori_loop(np.int32(0), np.int32(size // BLOCK), step, (blank, blank))
+    probes = np.stack([_probes(pencil, chunks.panels)] * 2)
+    projected, on_probes = chunks.sum(lambda v, tv: (_inner(tv, v), _inner(v, probes)), basis, images)
+    theta, weights = lax.map(lambda own: tuple(jnp.linalg.eig(own.T)), projected)
+    weights = weights.swapaxes(1, 2)
 
-    probes = _roughness_probes(pencil).astype(dtype)
-    probes = jnp.where(
-        whole, pad(probes[:, :room], room), basis.weights_of(jnp.where(whole, 0, mesh.count), used, probes)
-    )
-    first = onset(pencil, wanted)
-    rungs = [_CHUNK << power for power in range((room // _CHUNK).bit_length())]
-    solvers = [functools.partial(_ritz_pairs, wanted, shift, first, whole, size) for size in rungs]
-    values, weights = lax.switch((used > np.array(rungs[:-1], np.int32)).sum(), solvers, matrix, probes)
-    vectors = lax.cond(
-        whole,
-        lambda: pad(weights[:, : mesh.capacity * width], mesh.capacity * width),
-        lambda: basis.combination(mesh.count, used, weights),
-    )
-    w = vectors.reshape(wanted.count, mesh.capacity, width)[..., : layout.size].swapaxes(0, 1)
-    return Ritz(values, w * sizes, None)
+    def squares(rows: jax.Array) -> jax.Array:
+        """Return the squared norms of the Ritz vectors' combinations of `rows`, in real products if those are real."""
+        parts = weights if dtype.kind == "c" else jnp.hstack([weights.real, weights.imag])
+        return (abs(contract("sib,sbl->sil", parts, rows)) ** 2).sum(axis=-1).reshape(2, -1, size).sum(axis=1)
+
+    remainders = chunks.sum(lambda v, tv: squares(tv - contract("sib,sbl->sil", projected, v)), basis, images)
+    apart = abs(theta[0][:, None] - theta[1][None])
+    partners, energies = apart.argmin(axis=1), squares(on_probes) / _PROBES
+    residuals = jnp.sqrt(jnp.maximum(remainders[0], pick(remainders[1], partners))) / abs(theta[0])
+    errors = jnp.maximum(apart.min(axis=1) / abs(theta[0]), residuals)
+    kept = sieve(inverted.shift, theta[0], jnp.stack([energies[0], pick(energies[1], partners)]), errors)
+    return Ritz(jnp.stack([kept, theta[1]]), residuals, errors, weights, basis)
 
 
-def _ritz_pairs(
-    wanted: Wanted, shift: Shift, first: jax.Array, whole: jax.Array, size: int, matrix: jax.Array, probes: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Return the wanted values of the leading `size` rows of `matrix`, and their vectors' coordinates in the basis."""
-    theta, vectors = jnp.linalg.eig(matrix[:size, :size].T)
-    vectors = vectors.T
-    residuals = jnp.linalg.norm(product(vectors[:, -BLOCK:], matrix[size - BLOCK : size, size : size + BLOCK]), axis=1)
-    is_sound = whole | (residuals <= _MEANINGFUL * abs(theta))
-    places, values = choose_wanted(
-        wanted, shift, theta, is_sound, _is_rough(product(vectors, probes[:, :size].conj().T)), first
-    )
-    return values, pad(as_real(pick(vectors, places), matrix.dtype), len(matrix))
+def _largest(block: jax.Array) -> jax.Array:
+    """Return the size of the largest entry, or a tiny number if all are zero."""
+    sizes = abs(block.real)
+    return jnp.maximum(sizes.max(), jnp.finfo(sizes.dtype).tiny ** 0.5)
 
 
-class _Basis(NamedTuple):
-    """Orthonormal vectors in chunks, of which only the live panels' parts are ever written or read."""
+def _noise(turn: jax.Array, block: jax.Array) -> jax.Array:
+    """Return pseudo-random numbers at rounding level, which give a new direction even once the space holds T's range.
 
-    chunks: jax.Array  # (capacity, chunks, _CHUNK, width)
-
-    @staticmethod
-    def blank(capacity: int, room: int, width: int, dtype: DTypeLike) -> "_Basis":
-        return _Basis(uninitialised(jax.ShapeDtypeStruct((capacity, room // _CHUNK, _CHUNK, width), dtype)))
-
-    def with_block(self, panels: jax.Array, first: jax.Array, block: jax.Array) -> "_Basis":
-        """Write `block` from row `first` on. The rest of its chunk is then zero."""
-        chunk, offset = jnp.divmod(first, _CHUNK)
-        parts, zero = self._by_panel(block), jnp.int32(0)
-
-        def clear(panel: jax.Array, chunks: jax.Array) -> jax.Array:
-            return lax.dynamic_update_slice(chunks, jnp.zeros_like(chunks[:1, :1]), (panel, chunk, zero, zero))
-
-        def write(panel: jax.Array, chunks: jax.Array) -> jax.Array:
-            return lax.dynamic_update_slice(chunks, pick(parts, panel)[None, None], (panel, chunk, offset, zero))
-
-        chunks = lax.fori_loop(zero, jnp.where(offset == 0, panels, 0).astype(jnp.int32), clear, self.chunks)
-        return _Basis(lax.fori_loop(zero, jnp.asarray(panels, jnp.int32), write, chunks))
-
-    def weights_of(self, panels: _Count, used: jax.Array, vectors: jax.Array) -> jax.Array:
-        """Return the inner products of `vectors` with the basis: shape (vectors, room)."""
-        parts = self._by_panel(vectors)
-
-        def add(panel: jax.Array, chunk: jax.Array, own: jax.Array, found: jax.Array) -> jax.Array:
-            return put(found, chunk, pick(found, chunk) + contract("vw,bw->vb", pick(parts, panel), own.conj()))
-
-        blank = jnp.zeros((self.chunks.shape[1], len(vectors), _CHUNK), vectors.dtype)
-        return self._fold(panels, used, add, blank).swapaxes(0, 1).reshape(len(vectors), -1)
-
-    def combination(self, panels: _Count, used: jax.Array, weights: jax.Array) -> jax.Array:
-        by_chunk = weights.reshape(len(weights), -1, _CHUNK).swapaxes(0, 1)
-
-        def add(panel: jax.Array, chunk: jax.Array, own: jax.Array, found: jax.Array) -> jax.Array:
-            return put(found, panel, pick(found, panel) + product(pick(by_chunk, chunk), own))
-
-        blank = jnp.zeros((len(self.chunks), len(weights), self.chunks.shape[-1]), weights.dtype)
-        return self._fold(panels, used, add, blank).swapaxes(0, 1).reshape(len(weights), -1)
-
-    def _by_panel(self, vectors: jax.Array) -> jax.Array:
-        return vectors.reshape(len(vectors), len(self.chunks), -1).swapaxes(0, 1)
-
-    def _fold(
-        self, panels: _Count, used: jax.Array, add: Callable[..., jax.Array], blank: jax.Array
-    ) -> jax.Array:
-        """Accumulate `add(panel, chunk, its vectors, so far)` over the live panels and the chunks in use."""
-        count, zero = -(-used // _CHUNK), jnp.int32(0)
-
-        def one(turn: jax.Array, found: jax.Array) -> jax.Array:
-            panel, chunk = jnp.divmod(turn, count)
-            own = lax.dynamic_slice(self.chunks, (panel, chunk, zero, zero), (1, 1, *self.chunks.shape[2:]))
-            return add(panel, chunk, own[0, 0], found)
-
-        return lax.fori_loop(zero, (panels * count).astype(jnp.int32), one, blank)
-
-
-def _orthonormalised(
-    basis: _Basis, panels: _Count, used: jax.Array, image: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Return the coordinates of `image` in the basis and in a new orthonormal block, and that block.
-
-    Gram-Schmidt is applied twice, since "twice is enough" (Kahan, Parlett).
+    They are an integer hash of their position, as a generator of JAX's would take far longer to compile.
     """
-
-    def once(_: jax.Array, carry: _Triple) -> _Triple:
-        weights, mixing, block = carry
-        found = basis.weights_of(panels, used, block)
-        block, triangle = jnp.linalg.qr((block - basis.combination(panels, used, found)).T)
-        return weights + product(mixing, found), product(mixing, triangle.T), block.T
-
-    room = basis.chunks.shape[1] * _CHUNK
-    start = jnp.zeros((BLOCK, room), image.dtype), jnp.eye(BLOCK, dtype=image.dtype), image
-    weights, mixing, block = lax.fori_loop(0, 2, once, start)
-    return lax.dynamic_update_slice_in_dim(pad(weights, room + BLOCK), mixing, used, 1), block
+    bits = lax.iota(np.uint32, block[0].size) + turn.astype(np.uint32) * np.uint32(block[0].size) + np.uint32(1)
+    for _ in range(3):
+        bits = (bits ^ (bits >> np.uint32(15))) * np.uint32(0x9E3779B1)
+    real = jnp.finfo(block.dtype)
+    return (bits.astype(real.dtype) / 2.0**32 - 0.5).reshape(1, *block.shape[1:]) * real.eps
 
 
-def _roughened(image: jax.Array, noise: jax.Array, is_live: jax.Array, turn: jax.Array) -> jax.Array:
-    """Add noise at rounding level, so that there is a new direction even once the space holds T's whole range."""
-    size = jnp.finfo(noise.dtype).eps * jnp.maximum(abs(image).max(), 1) / jnp.sqrt(is_live.sum().astype(noise.dtype))
-    return image + size * jnp.where(is_live, jnp.roll(noise, turn, axis=1), 0)
+def _orthonormalised(chunks: _Chunks, basis: jax.Array, block: jax.Array) -> jax.Array:
+    """Make the block orthogonal to the basis by Gram-Schmidt, and orthonormal by Cholesky's factor of its Gram matrix.
+
+    The Gram matrix is shifted by its rounding error, so that the factor exists however dependent the block is (Fukaya,
+    Kannan, Nakatsukasa, Yamamoto and Yanagisawa, 2020). Both steps are repeated until they change little.
+    """
+    identity, eps = np.eye(BLOCK, dtype=block.dtype)[None], jnp.finfo(block.dtype).eps
+
+    def once(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        block, passes_left = state
+        block = chunks.plus(block, -chunks.sum(_inner, block, basis), basis)
+        gram = chunks.sum(lambda own: _inner(own, own), block)
+        rows = jnp.concatenate([gram * (1 + 4 * BLOCK * eps * identity), jnp.broadcast_to(identity, gram.shape)], 2)
+        for i in range(BLOCK):  # Gaussian elimination turns [G | I] into [L^H | L^-1].
+            pivot = jnp.maximum(rows[:, i, i].real, eps * gram[:, i, i].real)
+            row = rows[:, i, None] * lax.rsqrt(pivot)[:, None, None]
+            below = (np.arange(BLOCK) > i)[None, :, None] * row[:, 0, :BLOCK, None].conj()
+            rows = jnp.where(identity[:, :, i, None] == 1, row, rows - below * row)
+        block = functools.reduce(jnp.add, (rows[:, None, :, BLOCK + j, None] * block[:, :, j, None] for j in range(BLOCK)))
+        return block, jnp.where(abs(gram - identity).max() > _NEARLY_ORTHONORMAL, passes_left - 1, 0)
+
+    return lax.while_loop(lambda state: state[1] > 0, once, (block, np.int32(_MOST_PASSES)))[0]
+
+
+def in_full(inverted: Inverted, sieve: Sieve) -> Ritz:
+    """Return the first of all the eigenpairs of T, in the form that `by_krylov` gives."""
+    pencil, wanted, chunks = inverted.pencil, sieve.wanted, _Chunks.of(inverted, sieve.wanted)
+    matrix, size = inverted.matrix(), dimension(wanted, pencil.mesh.capacity)
+    theta, left, right = lax.linalg.eig(matrix.T)
+    vectors, eps = jnp.stack([right.T, left.conj().T]), jnp.finfo(theta.dtype).eps
+    probes = _probes(pencil, -(-len(matrix) // inverted.width))[:, : len(matrix)]
+    energies = (abs(product(vectors, probes.T.astype(vectors.dtype))) ** 2).mean(axis=-1)
+    residuals = eps * abs(theta).max() / abs(theta)
+    errors = residuals / abs((vectors[0] * vectors[1]).sum(axis=-1))
+    theta = pad(sieve(inverted.shift, theta, energies, errors), max(size, len(theta)))
+    ranks = wanted.rank(inverted.shift.point + inverted.shift.spread / theta)
+    places = lax.top_k(jnp.where(theta == 0, -jnp.inf, -ranks), size)[1]
+    theta, places = pick(theta, places), jnp.minimum(places, len(matrix) - 1)
+    room = chunks.shape[0] * chunks.shape[1]
+    basis = pad(as_real(vectors[:, places, :room], pencil.dtype), room).reshape(2, size, *chunks.shape).swapaxes(1, 2)
+    weights = jnp.stack([jnp.eye(size, dtype=theta.dtype)] * 2)
+    return Ritz(jnp.stack([theta, theta]), pick(residuals, places), pick(errors, places), weights, basis)

@@ -12,7 +12,7 @@ show which derivatives exist, and whether the mesh resolves them.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -46,9 +46,10 @@ from jaxrsc._solve.inspection import has_moving_jump, has_proper_domain
 from jaxrsc._solve.options import Differentiated, Method
 from jaxrsc._solve.sensitivities import along_directions, sensitivity_aim, sensitivity_limit
 from jaxrsc._solve.status import GROSS_ERROR, Iterate, believed_error, first_that_holds
-from jaxrsc._spectra.dispersion import QUIET, are_allowed_ahead, inspect_panels, is_in_continuum
-from jaxrsc._spectra.projection import Pairs, are_within, cluster_radii
-from jaxrsc._spectra.wanted import GUARDS, Wanted
+from jaxrsc._spectra import hiding
+from jaxrsc._spectra.dispersion import Forecast
+from jaxrsc._spectra.slicing import Pairs
+from jaxrsc._spectra.wanted import GUARDS, Wanted, are_within, cluster_radii
 from jaxrsc._tracing.arrays import contract, largest, pad, pick, product, take
 from jaxrsc._tracing.control import stage
 
@@ -60,6 +61,7 @@ _UNSURE = 100  # Two values that are within this many times their errors may be 
 _NULL = 0.45  # A forcing below eps to this power, relative to the value, is cancellation noise.
 
 _NOISE = 10  # A defect below this many times the rounding error is no reason to split a panel.
+_DECAYED = 0.75  # The modes must have decayed by this fraction of the way to a cut-off.
 _SHORT_OF = 0.3  # A guard may be in error by this fraction of its distance behind the last wanted value.
 _OUT_OF_REACH = 0.5  # A guard that is allowed this relative error need not be resolved at all.
 _PLAINLY_COMPLEX = 100  # Discretisation alone leaves no imaginary part above this many times the mode's tail.
@@ -69,7 +71,7 @@ _PLAINLY_COMPLEX = 100  # Discretisation alone leaves no imaginary part above th
 
 
 class Accuracy(NamedTuple):
-    """Error estimates and sizes. All are relative, and all but `units` have a last axis for the pairs."""
+    """Error estimates and sizes. All are relative, and all but the last two have a last axis for the pairs."""
 
     tails: jax.Array  # (capacity, ...): the truncation error in the mode.
     defects: jax.Array  # (capacity, ...): the error in the value from the residual between the nodes.
@@ -77,31 +79,36 @@ class Accuracy(NamedTuple):
     rounding: jax.Array  # The error in the value from rounding.
     residual: jax.Array  # The error in the pair from the residual at the nodes.
     units: jax.Array  # (jet_size,): the size of each entry's component, over all modes.
+    unseen: jax.Array | None  # (capacity, components, jet_size): what the nodes miss of the `hiding.normalised` equation.
 
     @property
     def value_errors(self) -> jax.Array:
         return jnp.maximum(self.defects.sum(axis=0), jnp.maximum(self.rounding, self.residual))
 
 
-def _measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
+def _measure(problem: Problem, pencil: Pencil, pairs: Pairs, last: jax.Array) -> Accuracy:
     layout, mesh = pencil.layout, pencil.mesh
-    images, is_value = pencil.images(pairs.right), layout.degree == 0
+    images, is_value = pairs.images, layout.degree == 0
     values = _best_fitting(pairs, images)
 
-    def on_panel(index: Index) -> tuple[jax.Array, ...]:
+    def with_normalised(partials_of: Callable[[Problem], jax.Array]) -> jax.Array:
+        partials = partials_of(problem)
+        return jnp.concatenate([partials, hiding.normalised(layout, partials[..., None], last)[None, ..., 0]])
+
+    def on_panel(index: Index) -> tuple[tuple[jax.Array, ...], jax.Array | None]:
         z, y = pick(pairs.right, index), abs(pick(pairs.left, index))
         jets = abs(collocation.local_jets(layout, z))
         sizes = jets.max(axis=-1)
         moments = _residual_moments(problem, mesh.ends(index), mesh.walls(index, problem.breakpoints), z, values)
-        misses = abs(moments).sum(axis=-1)
+        misses, unseen = abs(moments).sum(axis=-1), None
         if problem.may_be_narrow(at_ends=False):
-            missed = missed_partials(problem, mesh.ends(index), lambda own: own(problem))
-            misses += _missed_residuals(missed, sizes, values)
+            missed = missed_partials(problem, mesh.ends(index), with_normalised)
+            misses, unseen = misses + _missed_residuals(missed[:-1], sizes, values), missed[-1]
         defects = (_mean_density(layout, y) * misses).sum(axis=-1)
         rounding = (y * polynomial(pencil.term_sizes(index, sizes), abs(values)[:, None])).sum(axis=-1)
-        return take(jets, is_value, 1), take(decay.tails(layout, abs(z)), is_value), defects, rounding
+        return (take(jets, is_value, 1), take(decay.tails(layout, abs(z)), is_value), defects, rounding), unseen
 
-    at_nodes, tails, defects, rounding = mesh.stack(on_panel)
+    (at_nodes, tails, defects, rounding), unseen = mesh.stack(on_panel)
     read = polynomial(pencil.constraint_sizes(pairs.right), abs(values)[:, None])
     rounding = rounding.sum(axis=0) + (abs(pairs.left[0, :, -layout.state_size :]) * read).sum(axis=-1)
     own = at_nodes.max(axis=(0, 3))
@@ -120,6 +127,7 @@ def _measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
         rounding=_TYPICAL_ULPS * jnp.finfo(own.dtype).eps * rounding / pairs.scales,
         residual=_residual_errors(pairs, values, residuals, peaks[:, 0], rounding / pairs.scales),
         units=take(shares, np.cumsum(is_value) - 1),
+        unseen=unseen,
     )
 
 
@@ -323,10 +331,9 @@ class Observations(NamedTuple):
     accuracy: Accuracy
     sensitivities: ModeSensitivities | None
     too_long: jax.Array  # (capacity,): whether a wanted mode could hide between a panel's nodes.
-    unseen: jax.Array  # An estimate of the first eigenvalue of any well.
+    cuts: jax.Array  # (capacity,): the share of its width at which a panel is best cut, if the equation says; else NaN.
     is_cut_short: jax.Array  # (2,): whether the modes, or the constraints, reach each end's cut-off.
     lies_ahead: jax.Array  # (2,): whether a wanted mode could lie past that cut-off.
-    have_decayed: jax.Array  # (count,): whether each mode is small well before the cut-offs.
     fault: jax.Array  # A status that no mesh would change, or SUCCESS.
 
 
@@ -337,7 +344,7 @@ class Ruling(NamedTuple):
     panel_errors: jax.Array  # (capacity, count): the error that splitting could remove, over the error allowed.
     lagging: jax.Array  # (capacity,): the same ratio for the derivatives.
     is_coarse: jax.Array  # Whether some mode is not even roughly resolved.
-    has_converged: jax.Array  # Whether the pairs solve the discrete problem.
+    has_converged: jax.Array  # Whether the pairs solve the discrete problem, and are its first.
     rounding: jax.Array  # The largest relative rounding error in a wanted value.
 
 
@@ -347,62 +354,62 @@ def examine(
     wrt: Differentiated | None,
     problem: Problem,
     pencil: Pencil,
-    wanted: Wanted,
+    forecast: Forecast,
     pairs: Pairs,
     tol: jax.Array,
 ) -> Observations:
     """Measure the errors of the pairs, and look for missed modes and for faults in the problem itself."""
-    mesh, accuracy = pencil.mesh, _measure(problem, pencil, pairs)
-    at_nodes = jnp.pad(accuracy.amplitudes[..., : wanted.k].max(axis=-1), ((0, 0), (1, 1)))
-    is_quiet = jnp.maximum(jnp.maximum(at_nodes[:, :-2], at_nodes[:, 2:]), at_nodes[:, 1:-1]) < QUIET
-    amplitudes = at_nodes.max(axis=1)
-    too_long, unseen = inspect_panels(problem, pencil, wanted, pairs.values, is_quiet)
-    ends = [
-        _inspect_end(problem, mesh, wanted, pairs, amplitudes > tol, side)
-        if problem.infinite[side]
-        else np.zeros(2, bool)
-        for side in (0, 1)
-    ]
-    is_cut_short, lies_ahead = jnp.stack(ends, axis=1)
+    mesh, wanted = pencil.mesh, forecast.wanted
+    last = jnp.nan_to_num(pairs.values[wanted.k - 1])
+    accuracy = _measure(problem, pencil, pairs, last)
+    amplitudes = accuracy.amplitudes[..., : wanted.k].max(axis=-1)
+    cuts = hiding.cuts_for_bound_modes(pencil, forecast, pairs.values)
+    too_long = ~jnp.isnan(cuts) | hiding.could_hide_wells(problem, pencil, wanted, pairs.values, amplitudes)
+    if accuracy.unseen is not None:
+        too_long |= hiding.could_bind(pencil, accuracy.unseen, accuracy.units, last)
+    if mesh.padded:
+        cuts = jnp.where(jnp.isnan(cuts), hiding.cuts_at_switches(problem, mesh), cuts)
+    ends = jnp.zeros((2, 3), bool)
+    if any(problem.infinite):
+        is_felt = amplitudes > jnp.maximum(tol, _NOISE * accuracy.tails[:, : wanted.k].max())
+        inspect = functools.partial(_inspect_end, problem, mesh, wanted, pairs.values, is_felt)
+        sides = np.flatnonzero(problem.infinite).astype(np.int32)
+        ends = ends.at[sides[0] : sides[-1] + 1].set(lax.map(inspect, sides))
+    is_cut_short, lies_ahead, is_in_continuum = ends.T
     numbers = [leaf for leaf in (*pencil.partials, pencil.constraint_rows, pencil.gains) if leaf is not None]
     blank = jnp.zeros((1, pencil.layout.size), problem.dtype)
     faults = [
         (~has_proper_domain(problem, mesh, blank, jnp.int32(Status.SUCCESS)), Status.BAD_DOMAIN),
         (sources(problem, mesh).any(), Status.INHOMOGENEOUS),
         (~jnp.stack([jnp.isfinite(leaf).all() for leaf in numbers]).all(), Status.NONFINITE),
-    ]
-    faults += [
-        (is_in_continuum(problem, mesh, wanted, side), Status.NO_LIMIT) for side in (0, 1) if problem.infinite[side]
+        (is_in_continuum.any(), Status.NO_LIMIT),
     ]
     found = None if wrt is None else _probe(method, wrt, problem, mesh, pairs, accuracy.value_errors, tol)
-    outer = [are_outer(mesh, problem.breakpoints, side) for side in np.flatnonzero(problem.infinite).tolist()]
-    is_felt = [(own[:, None] & (accuracy.amplitudes.max(axis=1) > QUIET)).any(axis=0) for own in outer]
-    return Observations(
-        accuracy=accuracy,
-        sensitivities=found,
-        too_long=too_long,
-        unseen=unseen,
-        is_cut_short=is_cut_short,
-        lies_ahead=lies_ahead,
-        have_decayed=~jnp.stack([np.zeros(wanted.count, bool), *is_felt]).any(axis=0),
-        fault=first_that_holds(faults, Status.SUCCESS),
-    )
+    return Observations(accuracy, found, too_long, cuts, is_cut_short, lies_ahead, first_that_holds(faults, Status.SUCCESS))
 
 
 def _inspect_end(
-    problem: Problem, mesh: Mesh, wanted: Wanted, pairs: Pairs, is_felt: jax.Array, side: int
+    problem: Problem, mesh: Mesh, wanted: Wanted, values: jax.Array, is_felt: jax.Array, side: jax.Array
 ) -> jax.Array:
-    """Return `is_cut_short` and `lies_ahead` of `Observations` for one infinite end."""
-    anchor, (positions, _) = problem.breakpoints[-side], problem.sites(jnp.zeros(problem.layout.parameters))
-    is_read = jnp.isfinite(positions) & (2 * (positions - anchor) / (mesh.edges[-side] - anchor) > 1)
-    is_cut_short = (are_outer(mesh, problem.breakpoints, side) & is_felt).any() | is_read.any()
-    return jnp.stack([is_cut_short, are_allowed_ahead(problem, mesh, wanted, pairs.values, side)])
+    """Return an infinite end's `is_cut_short` and `lies_ahead`, and whether the centre is in its continuous spectrum."""
+    (anchor, reach), (positions, _) = _span(mesh, problem.breakpoints, side), problem.sites(jnp.zeros(problem.layout.parameters))
+    is_read = jnp.isfinite(positions) & (2 * (positions - anchor) / reach > 1)
+    x = mesh.edges[:-1, None] + jnp.diff(mesh.edges)[:, None] * (1 + chebyshev.nodes(problem.n, problem.dtype))[None] / 2
+    is_cut_short = (is_felt & ((x - anchor) / reach > _DECAYED)).any() | is_read.any()
+    lies_ahead = hiding.are_allowed_ahead(problem, wanted, values, anchor, reach)
+    return jnp.stack([is_cut_short, lies_ahead, hiding.is_in_continuum(problem, wanted, anchor, reach)])
 
 
-def are_outer(mesh: Mesh, breakpoints: jax.Array, side: int) -> jax.Array:
+def _span(mesh: Mesh, breakpoints: jax.Array, side: Index) -> tuple[jax.Array, jax.Array]:
+    """Return the breakpoint nearest to an infinite end, and the signed distance from it to the cut-off."""
+    anchor = jnp.where(side, breakpoints[-1], breakpoints[0])
+    return anchor, jnp.where(side, mesh.edges[-1], mesh.edges[0]) - anchor
+
+
+def are_outer(mesh: Mesh, breakpoints: jax.Array, side: Index) -> jax.Array:
     """Return which panels lie mostly in the outer half of the way to an infinite end's cut-off."""
-    anchor = breakpoints[-side]
-    return (mesh.edges[1:] + mesh.edges[:-1] - 2 * anchor) / (mesh.edges[-side] - anchor) > 1
+    anchor, reach = _span(mesh, breakpoints, side)
+    return (mesh.edges[1:] + mesh.edges[:-1] - 2 * anchor) / reach > 1
 
 
 def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Observations, tol: jax.Array) -> Ruling:
@@ -428,14 +435,16 @@ def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Observations, 
 
     tail, rounding = worst(accuracy.tails.max(axis=0)), worst(accuracy.rounding)
     error = jnp.maximum(tail, worst(accuracy.value_errors))
-    is_coarse, is_real = tail > GROSS_ERROR, worst(pairs.imaginary) <= cluster_radii(jnp.ones_like(tol))
+    imaginary = worst(abs(pairs.ritz_values.imag) / pairs.scales) * (pencil.dtype.kind == "f")
+    is_coarse, is_real = tail > GROSS_ERROR, imaginary <= cluster_radii(jnp.ones_like(tol))
     has_converged = pairs.is_trusted[:k].all() & (worst(accuracy.residual) <= jnp.maximum(tol, _NOISE * rounding))
+    has_converged &= ~pairs.is_stuck
     is_short = (panel_errors > 1).any() | evidence.too_long.any()
     failures: list[tuple[jax.Array, jax.Array | Status]] = [
         (evidence.fault != Status.SUCCESS, evidence.fault),
-        (~exists[:k].all(), Status.NO_SOLUTION),
+        (~exists[:k].all(), jnp.where(pairs.is_stuck, np.int32(Status.NOT_CONVERGED), np.int32(Status.NO_SOLUTION))),
         ((evidence.is_cut_short | evidence.lies_ahead).any(), Status.NO_LIMIT),
-        (~is_real & ~is_coarse & (worst(pairs.imaginary) > _PLAINLY_COMPLEX * tail), Status.NOT_REAL),
+        (~is_real & ~is_coarse & (imaginary > _PLAINLY_COMPLEX * tail), Status.NOT_REAL),
         (~(rounding <= tol) & ~is_coarse, Status.SINGULAR),
         (~has_converged & ~is_coarse, Status.NOT_CONVERGED),
         (is_short | ~is_real, Status.UNRESOLVED),

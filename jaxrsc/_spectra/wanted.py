@@ -1,4 +1,4 @@
-"""Order the eigenvalues, pick the wanted ones from a projection's Ritz values, and place the shift among them.
+"""Order the eigenvalues, say which of them count as equal, and place the shift among the wanted ones.
 
 The wanted values are the first k from the finite end of the spectrum, or else the k nearest to a centre. A search finds
 `GUARDS` more, which are called guards.
@@ -10,27 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.typing import ArrayLike
 
 from jaxrsc._tracing.arrays import choose, pick
 
 GUARDS = 3  # Extra values show the last wanted one's neighbours, and the rest of a triple value that k cuts.
 _TILT = 0.55  # A bias of eps to this power outweighs rounding, so a conjugate or opposite pair has a fixed order.
-_INFINITE_ULPS = 1e3  # A theta within this many ulps of zero, relative to the largest, is an infinite eigenvalue.
-_DEEPER = 1.5  # An unresolved mode's value may lie this many times further from the shift than its well's floor.
-_FAR = 3  # A value is far off beyond this many times the radius, about the shift, that holds `count` values.
+_CLUSTERED = 0.46  # Within eps to this power, rounding mixes two values' modes too much for their derivatives.
 # The error in a value near zero is relative to these fractions of the gap to its third neighbour, and of the mean gap.
 _NEAR_ZERO = 0.1, 1e-3
 
-_OFF_CENTRE = 0.37  # The shift is this fraction of the values' spacing from `near`, which may itself be an eigenvalue.
-_BEFORE_MIDDLE = 0.47  # From an end, the shift lies this fraction of the spread before the middle value.
-# The spread is the distance from the middle value to the last. If the first value is far out, the spread is raised to
-# the larger of these fractions of the distance to it, but by a factor of `_MANY` at most. It is never below the smaller
-# fraction, or the first value would be lost in rounding.
-_FAR_OUT, _MANY = (1e-7, 1e-2), 1e3
-_LEAST_SPREAD = 1e-4  # The spread shrinks by no more than this factor in a round, even if the values are all equal.
-_VARIED = 0.14  # The spread varies by this fraction from round to round, in case the shift has met an eigenvalue.
+_OFF_CENTRE = 0.37  # The shift is this fraction of the values' spacing from one of them, or from `near`, which may be one.
 
 
 @jax.tree_util.register_dataclass
@@ -76,31 +65,14 @@ class Shift(NamedTuple):
     spread: jax.Array  # It is real, and about the distance to the wanted values.
 
 
-def choose_wanted(
-    wanted: Wanted,
-    shift: Shift,
-    theta: jax.Array,
-    is_sound: ArrayLike,
-    is_rough: jax.Array,
-    onset: jax.Array | None = None,
-) -> tuple[jax.Array, jax.Array]:
-    """Return the indices of the wanted Ritz values, and their eigenvalues, which are complex, or NaN if too few.
+def are_within(values: jax.Array, distances: jax.Array) -> jax.Array:
+    """Return, for each two values, whether they are nearer than the larger of their `distances`."""
+    is_near = abs(values[:, None] - values[None]) <= jnp.maximum(distances[:, None], distances[None])
+    return is_near | np.eye(len(values), dtype=bool)
 
-    Collocation can make spurious eigenvalues beyond the finite end, which run away as the mesh is refined. A value is
-    dropped as spurious if it is far off, its mode is rough, and it lies before the `onset` or far to the side. The
-    onset is the first local value (see `dispersion`); without one, the first two conditions are enough.
-    """
-    spare = (0, max(wanted.count - len(theta), 0))
-    sizes = jnp.where(is_sound, abs(theta), 0)
-    last = lax.top_k(jnp.pad(sizes, spare), wanted.count)[0][-1]
-    if onset is not None:
-        offsets, depth = shift.spread / theta * jnp.conj(wanted.direction), wanted.along(shift.point - onset)
-        is_rough &= ~((offsets.real >= -_DEEPER * depth) & (abs(offsets.imag) * last <= _FAR * shift.spread))
-    counts = (sizes > _INFINITE_ULPS * jnp.finfo(sizes.dtype).eps * sizes.max()) & ~(is_rough & (_FAR * sizes < last))
-    values = jnp.where(counts, shift.point + shift.spread / theta, jnp.nan)
-    ranks = jnp.pad(jnp.where(counts, -wanted.rank(values), -jnp.inf), spare, constant_values=-jnp.inf)
-    places = lax.top_k(ranks, wanted.count)[1]
-    return jnp.minimum(places, len(theta) - 1), pick(jnp.pad(values, spare, constant_values=jnp.nan), places)
+
+def cluster_radii(scales: jax.Array) -> jax.Array:
+    return jnp.finfo(scales.dtype).eps ** _CLUSTERED * scales
 
 
 def as_real(vectors: jax.Array, dtype: np.dtype) -> jax.Array:
@@ -125,16 +97,12 @@ def off_centre(wanted: Wanted, spacing: jax.Array) -> jax.Array:
     return wanted.centre + _OFF_CENTRE * spacing * jnp.where(wanted.direction == 0, 1, -wanted.direction)
 
 
-def next_shift(wanted: Wanted, values: jax.Array, shift: Shift, rounds: jax.Array | np.int32) -> Shift:
-    """Return the next round's shift. It follows the later half of the values, as the first may be far out alone."""
-    middle, last = values[wanted.count // 2 - 1], values[-1]
-    varied = 1 + _VARIED * jnp.sin(rounds.astype(shift.spread.dtype))
-    later, first = abs(last - middle), abs(middle - values[0])
-    later = jnp.maximum(jnp.clip(_FAR_OUT[1] * first, later, _MANY * later), _FAR_OUT[0] * first)
-    reach = jnp.where(wanted.is_from_an_end, later, wanted.distance(last))
-    spread = jnp.maximum(reach, _LEAST_SPREAD * shift.spread) * varied
-    from_end = middle - wanted.direction * _BEFORE_MIDDLE * spread
-    point = jnp.where(wanted.is_from_an_end, from_end, off_centre(wanted, spread / wanted.count))
-    moved = Shift(point if jnp.iscomplexobj(values) else point.real, spread)
-    stays = Shift(shift.point + _OFF_CENTRE * varied * shift.spread / wanted.count, shift.spread)
-    return choose(jnp.isfinite(spread), moved, stays)
+def next_shift(wanted: Wanted, values: jax.Array, shift: Shift) -> Shift:
+    """Return the shift for a finer mesh. From an end it lies amid the values, in the wider of two gaps between them."""
+    middle = values[(wanted.k - 1) // 2 :][:3]
+    gaps = jnp.diff(middle)
+    amid = pick(middle[:-1] + _OFF_CENTRE * gaps, jnp.argmax(abs(gaps)))
+    reach = jnp.nanmax(abs(values[(wanted.k - 1) // 2 :] - jnp.where(wanted.is_from_an_end, amid, wanted.centre)))
+    point = jnp.where(wanted.is_from_an_end, amid, off_centre(wanted, reach / wanted.count))
+    moved = Shift(point if jnp.iscomplexobj(values) else point.real, reach)
+    return choose(reach > cluster_radii(shift.spread) + cluster_radii(abs(point)), moved, shift)

@@ -16,7 +16,7 @@ from jaxrsc._results.solution import Status
 from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._solve.options import Options
 from jaxrsc._spectra.derivative import spectrum_of
-from jaxrsc._spectra.projection import most_dimension
+from jaxrsc._spectra.projection import dimension
 from jaxrsc._spectra.wanted import Wanted
 from jaxrsc._statement.equation import InterfacesLike, Statement
 from jaxrsc._statement.mesh import Earlier, MeshLike, read_mesh
@@ -47,8 +47,8 @@ from jaxrsc._tracing.control import call_in_users_modes, in_own_modes, is_traced
 from jaxrsc._tracing.program import blaming_closures
 from jaxrsc._verbs.run import raise_if_failed
 
-_MOST_VALUES = 500  # Their Krylov space has up to 4096 dimensions, and its eigenvalues then take about a minute.
-# The default and the largest size of the Krylov basis, in numbers. Only the part for the panels in use is touched.
+_MOST_VALUES = 500  # Their Krylov spaces have 900 dimensions, and each visit to a shift then takes seconds.
+# The default and the largest size of the two Krylov bases and their images, in numbers.
 _DEFAULT_BASIS, _MOST_BASIS = 2**26, 2**30
 # Even an unused panel costs time. With `near`, which may ask for a far higher mode, the default is that of `solve`.
 _USUAL_PANELS = 256
@@ -171,7 +171,7 @@ def eigen_options(
     """Choose options as for `solve`, and check that the mesh has k eigenvalues and the Krylov basis fits in memory."""
     options = choose_options(problem, domain, n, Direct(), max_panels, strict, mesh)
     width = problem.layout.size * degree_of(problem)
-    per_panel = width * most_dimension(wanted)
+    per_panel = 4 * width * dimension(wanted, 2)
     if options.max_panels is None:
         if wanted.k > (most := problem.panels * (width - problem.layout.state_size)):
             name, mend = ("`mesh`", "Adapt again") if mesh else ("`n`", "Raise `n`")
