@@ -262,10 +262,10 @@ def _bindings(problem: Problem, pencil: Pencil) -> tuple[Bindings, jax.Array]:
             terms = jnp.take_along_axis(terms, largest[None], -1, mode="clip")
         ratios = terms[..., :, None] - terms[..., None, :]
         powers, growth = (jnp.round((own[1] - own[0]).real / np.log(2)) for own in (ratios, values[..., None, None, None]))
-        binds = (powers > 0) & (jnp.cos(ratios[0].imag + powers * np.pi / jnp.fmax(growth, 2)) < _CANCELS)
-        rates = jnp.where(binds & jnp.isfinite(ratios[0].real), -ratios[0].real / powers, -jnp.inf)
+        binds = (powers > 0) & jnp.isfinite(ratios[0].real) & (jnp.cos(ratios[0].imag + powers * np.pi / jnp.fmax(growth, 2)) < _CANCELS)
+        rates = jnp.where(binds, -ratios[0].real / powers, -jnp.inf)
         sizes = jnp.where(rates == rates.max(), values[0].real[:, None, None, None] + growth * rates, jnp.inf)
-        return xi * jnp.exp(rates.max()), jnp.exp(sizes.min())
+        return xi * jnp.exp(rates.max()), jnp.where(binds.any(), jnp.exp(sizes.min()), 0)
 
     return Bindings(panels, ends, *lax.map(at_site, (panels, ends, gains))), are_separated
 

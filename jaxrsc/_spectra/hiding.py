@@ -43,7 +43,7 @@ _ON_IT = 0.25  # Within eps to this power the centre is on the continuum; a squa
 _SETTLED = 1e-3  # A far field that changes by less, between the two points sampled, has its final spectrum.
 
 _STEEP = 16, 1 / 40  # A panel shows a mode that decays at the first of these rates, or at the second times n^2.
-_NEAR_SIZE = 16  # With `near`, a bound mode matters only if its value is below this times the size of those found.
+_NEAR_SIZE = 16  # With `near`, a bound mode matters only if its value is within this factor of those found.
 _LEAST_ULPS = 256  # No cut is nearer than this to a panel's end.
 _SWITCH_SAMPLES = 32  # Each step of the search for a switch narrows its bracket by this factor.
 
@@ -192,10 +192,11 @@ def is_in_continuum(problem: Problem, wanted: Wanted, anchor: jax.Array, reach: 
 def cuts_for_bound_modes(pencil: Pencil, forecast: Forecast, values: jax.Array) -> jax.Array:
     """Return the cuts that give a panel of its own to each mode that a condition could bind, and that is too thin."""
     mesh, wanted, (panels, ends, rates, sizes) = pencil.mesh, forecast.wanted, forecast.bindings
-    matters = wanted.is_from_an_end | (sizes < _NEAR_SIZE * (abs(wanted.centre) + jnp.nanmax(wanted.distance(values))))
+    reach = abs(wanted.centre) + jnp.nanmax(wanted.distance(values))
+    matters = wanted.is_from_an_end | ((sizes < _NEAR_SIZE * reach) & (_NEAR_SIZE * sizes > abs(wanted.centre)))
     is_steep = matters & (rates > max(_STEEP[0], _STEEP[1] * pencil.layout.n**2))
     least = _LEAST_ULPS / 4 * jnp.finfo(rates.dtype).eps * abs(pick(mesh.edges, panels + ends)) / mesh.width(panels)
-    shares = jnp.minimum(jnp.maximum(jnp.maximum(_STEEP[0] / 2 / rates, least), jnp.finfo(rates.dtype).eps ** 0.5), 0.5)
+    shares = jnp.minimum(jnp.maximum(jnp.maximum((_STEEP[0] - 1) / rates, least), jnp.finfo(rates.dtype).eps ** 0.5), 0.5)
     cuts = jnp.where(ends, 1 - shares, shares)
     is_here = is_steep[None] & (panels[None] == np.arange(mesh.capacity)[:, None])
     return jnp.where(is_here.any(axis=1), jnp.where(is_here, cuts[None], 1).min(axis=1, initial=1), jnp.nan)

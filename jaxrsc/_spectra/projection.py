@@ -37,6 +37,7 @@ BLOCK = 4  # T is applied to this many vectors at once.
 _DIMENSION, _DIMENSION_ON_ONE = (1.7, 40), (1.45, 24)
 _POWER_ON_ONE = 4  # On one panel T is a small matrix, so cheap to apply that the space is built from this power of it.
 MOST_IN_FULL = 1024  # On many panels, `in_full` takes at most this many unknowns, and then a few seconds.
+_RUNGS = 256, 512  # It solves a smaller matrix if one of these sizes will do.
 _CHUNK = 512  # Vectors are stored in chunks of about this many numbers, so that those of dead panels cost nothing.
 _COLUMNS = 32  # `in_full` applies T to this many unit vectors at once.
 _NEARLY_ORTHONORMAL = 0.1  # From a Gram matrix this near the identity, one more pass leaves only rounding errors.
@@ -359,12 +360,21 @@ def _orthonormalised(chunks: _Chunks, basis: jax.Array, block: jax.Array) -> jax
     return lax.while_loop(lambda state: state[1] > 0, once, (block, np.int32(_MOST_PASSES)))[0]
 
 
+def _all_eigenpairs(size: int, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the eigenvalues and each side's eigenvectors of a matrix that is zero past its first `size` rows."""
+    theta, left, right = lax.linalg.eig(matrix[:size, :size].T)
+    spare = 0, len(matrix) - size
+    return jnp.pad(theta, spare), jnp.pad(jnp.stack([right.T, left.conj().T]), ((0, 0), spare, spare))
+
+
 def in_full(inverted: Inverted, sieve: Sieve) -> Ritz:
     """Return the first of all the eigenpairs of T, in the form that `by_krylov` gives."""
     pencil, wanted, chunks = inverted.pencil, sieve.wanted, _Chunks.of(inverted, sieve.wanted)
     matrix, size = inverted.matrix(), dimension(wanted, pencil.mesh.capacity)
-    theta, left, right = lax.linalg.eig(matrix.T)
-    vectors, eps = jnp.stack([right.T, left.conj().T]), jnp.finfo(theta.dtype).eps
+    rungs = [rung for rung in _RUNGS if pencil.mesh.capacity > 1 and rung < len(matrix)]
+    solvers = [functools.partial(_all_eigenpairs, rung) for rung in (*rungs, len(matrix))]
+    theta, vectors = lax.switch(sum(jnp.int32(inverted.unknowns > rung) for rung in rungs), solvers, matrix)
+    eps = jnp.finfo(theta.dtype).eps
     probes = _probes(pencil, -(-len(matrix) // inverted.width))[:, : len(matrix)]
     energies = (abs(product(vectors, probes.T.astype(vectors.dtype))) ** 2).mean(axis=-1)
     residuals = eps * abs(theta).max() / abs(theta)

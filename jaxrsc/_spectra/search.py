@@ -86,6 +86,7 @@ class _State(NamedTuple):
 
     mesh: Mesh
     start: Start  # Its shift and its least scale are NaN until there are values to go by.
+    rounding: jax.Array  # The last round's rounding error, or NaN if its modes were too coarse to tell.
     rounds: Count = np.int32(0)
     extensions: Count = np.int32(0)
     hopeless: Count = np.int32(0)
@@ -106,11 +107,11 @@ def _run(options: Options, problem: Problem, wanted: Wanted, tol: jax.Array) -> 
 
 
 @stage(static="capacity")
-def _first(problem: Problem, wanted: Wanted, capacity: int | None) -> tuple[Mesh, Start]:
+def _first(problem: Problem, wanted: Wanted, capacity: int | None) -> tuple[Mesh, Start, jax.Array]:
     mesh = problem.fixed_mesh if capacity is None else first_mesh(problem, wanted.count, capacity)
     unknown, units = jnp.full((), jnp.nan, problem.dtype), jnp.ones(problem.layout.jet_size, problem.dtype)
     shift, earlier = Shift(unknown.astype(problem.packing.dtype), unknown), jnp.full(wanted.count, unknown * 1j)
-    return mesh, Start(shift, units, unknown, earlier, jnp.bool_(capacity is None))
+    return mesh, Start(shift, units, unknown, earlier, jnp.bool_(capacity is None)), unknown
 
 
 @stage
@@ -148,7 +149,7 @@ def _advance(
     is_steady = (abs(values - start.earlier) <= _SAME * pairs.scales)[: wanted.k].all()
     is_noise = ((judged.rounding > 1) | pairs.is_stuck | ~(judged.has_converged | is_steady)) & ~evidence.too_long.any()
     # Only a round that would be the last looks far afield, and the later ones then do so too.
-    is_hasty = is_success & ~start.is_thorough & pairs.has_leads
+    is_hasty = is_success & ~start.is_thorough & (pairs.has_leads | (pairs.slack > 0))
     following = _State(
         mesh=finer,
         start=Start(
@@ -158,11 +159,13 @@ def _advance(
             earlier=values,
             is_thorough=start.is_thorough | (is_hasty & is_same),
         ),
+        rounding=jnp.where(judged.is_coarse, jnp.nan, judged.rounding),
         rounds=state.rounds + 1,
         extensions=state.extensions + largest(is_extended),
         hopeless=jnp.where(is_noise, state.hopeless + 1, 0),
     )
-    is_hopeless = is_sound & (following.hopeless >= _MOST_HOPELESS)
+    stays_singular = (found.status == Status.SINGULAR) & (judged.rounding > jnp.maximum(tol, state.rounding / 2))
+    is_hopeless = is_sound & ((following.hopeless >= _MOST_HOPELESS) | (stays_singular & (mesh.count >= _PANELS_BEFORE_SINGULAR)))
     found = _failing(_failing(found, is_hasty, Status.NOT_CONVERGED), is_hopeless, Status.SINGULAR)
     is_in_vain = ~is_sound | is_hopeless | largest((evidence.is_cut_short | evidence.lies_ahead) & ~may_extend)
     is_in_vain |= (found.status == Status.NOT_REAL) & is_steady

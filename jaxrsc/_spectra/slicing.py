@@ -6,7 +6,7 @@ a *lead*, and is visited in turn. This is spectrum slicing (Grimes, Lewis and Si
 counts that only a symmetric matrix offers. A lead is one of three kinds.
 
     a value    A Ritz value that a visit saw but did not accept. Visiting it is a step of inverse iteration.
-    a place    An eigenvalue of the last mesh, or a local value (see `dispersion`), however far to the side.
+    a place    An eigenvalue of the last mesh, or one that `dispersion` forecasts, however far to the side.
     a probe    One of a ladder of points before the finite end, from which any outlying eigenvalue stands out.
 
 Most spectra take one visit. If the visits make no headway, the whole matrix is solved, provided that it is small.
@@ -42,8 +42,10 @@ from jaxrsc._tracing.control import is_traced, repeat, stage
 
 _EXACT = 0.7  # A Ritz pair is as good as rounding allows if its residual is below eps to this power.
 _SHARE_OF_TOL = 1 / 30  # Its errors must also be below this fraction of `tol`.
+_ROUGHLY = 0.32  # Until the search is thorough, an error of eps to this power will do, as the mesh may yet change.
 _CONVERGED = 1e-3  # With a smaller relative error, a Ritz value surely stands for an eigenvalue, and will do as a guard.
 _CLEAR = 0.1  # An error is small beside a distance, and the edge of a disc clear of a value, by this factor.
+_NEARER = 10  # An accepted value is not replaced by one seen from this many times further off.
 _BESIDE = 0.01  # A value is visited from this fraction of the distance to its neighbour.
 _BESIDE_COPIES = 1e-3  # If it may have further copies, from this much nearer, as a wide band leaves room for few steps.
 _BAND_SHARE = 4  # That band takes one part in this many of the Krylov space.
@@ -93,6 +95,7 @@ class Pairs(NamedTuple):
     ritz_values: jax.Array  # They are complex even in a real problem.
     is_stuck: jax.Array  # Whether the visits gave up on a lead.
     has_leads: jax.Array  # Whether a thorough search would have visited more.
+    slack: jax.Array  # The largest error in a wanted pair that such a search would have removed, or zero.
 
 
 class Start(NamedTuple):
@@ -111,6 +114,8 @@ class _Slices(NamedTuple):
     lead: _Leads  # The one to visit next.
     is_full: jax.Array  # Whether that visit solves the whole matrix.
     values: jax.Array  # (count,): the first of the accepted values, or NaN.
+    seen_from: jax.Array  # (count,): the distance of each from the shift at which it was accepted.
+    slack: jax.Array  # (count,): the error that is left in each for want of thoroughness.
     right: jax.Array
     left: jax.Array
     centres: jax.Array  # These two describe the disc of each visit so far.
@@ -133,7 +138,7 @@ def eigenpairs(pencil: Pencil, forecast: Forecast, start: Start, tol: jax.Array)
         return _visit(pencil, forecast, start, slices, tol, is_full=is_full)
 
     slices, flags = repeat(visit, _begin(pencil, forecast, start))
-    return _normalised(pencil, slices.values, slices.right, slices.left, start.shift, *flags)
+    return _normalised(pencil, slices.values, slices.right, slices.left, forecast.shift.spread, *flags)
 
 
 def _suits_krylov(pencil: Pencil, forecast: Forecast) -> bool:
@@ -148,13 +153,15 @@ def _begin(pencil: Pencil, forecast: Forecast, start: Start) -> _Slices:
 
     def leads(values: jax.Array, ranks: jax.Array, kind: _Kind) -> _Leads:
         values, ranks = values.astype(start.earlier.dtype), jnp.where(jnp.isnan(ranks), jnp.inf, ranks)
-        return _Leads(values, jnp.full_like(ranks, spread), 0 * values.real, ranks, jnp.full(ranks.shape, kind, jnp.int32))
+        spreads = jnp.fmax(abs(values - point), spread)
+        return _Leads(values, spreads, 0 * spreads, ranks, jnp.full(ranks.shape, kind, jnp.int32))
 
     steps = np.arange(1, np.log(jnp.finfo(spread.dtype).eps) / -np.log(_PROBE_RATIO))
-    distances = spread * (float(_PROBE_RATIO) ** steps).astype(spread.dtype)
-    ladder = point - wanted.direction * distances
-    probes = leads(ladder, jnp.where(is_plain, jnp.inf, wanted.rank(ladder)), _Kind.PROBE)._replace(spreads=distances)
-    further = _joined(probes, leads(forecast.places, forecast.ranks, _Kind.PLACE))
+    ladder = point - wanted.direction * spread * (float(_PROBE_RATIO) ** steps).astype(spread.dtype)
+    probes = leads(ladder, jnp.where(is_plain, jnp.inf, wanted.rank(ladder)), _Kind.PROBE)
+    bound = point - wanted.direction * jnp.where(forecast.bindings.sizes > spread, forecast.bindings.sizes, jnp.nan)
+    places = leads(bound, wanted.rank(bound), _Kind.PLACE), leads(forecast.places, forecast.ranks, _Kind.PLACE)
+    further = _joined(probes, *places)
     earlier = start.earlier - wanted.direction * _BESIDE * spread / wanted.count
     vectors = jnp.zeros((mesh.capacity, wanted.count, pencil.layout.size), pencil.dtype)
     most = _MOST_VISITS[0] + wanted.count if mesh.capacity > 1 else _MOST_VISITS[1]
@@ -162,6 +169,8 @@ def _begin(pencil: Pencil, forecast: Forecast, start: Start) -> _Slices:
         lead=leads(point, spread, _Kind.PLACE),
         is_full=(mesh.capacity == 1) & ((~is_plain & wanted.is_from_an_end) | (not _suits_krylov(pencil, forecast))),
         values=jnp.full_like(start.earlier, jnp.nan),
+        seen_from=jnp.zeros(wanted.count, spread.dtype),
+        slack=jnp.zeros(wanted.count, spread.dtype),
         right=vectors,
         left=vectors,
         centres=jnp.full(most + 1, jnp.inf, start.earlier.dtype),
@@ -188,7 +197,7 @@ def _visit(
     band = jnp.where(lead.kinds == _Kind.COPIES, BLOCK * (size // (_BAND_SHARE * BLOCK)), BLOCK).astype(jnp.int32)
     projections = (lambda: in_full(inverted, sieve)), (lambda: by_krylov(inverted, sieve, band))
     ritz = lax.cond(slices.is_full, *projections) if is_full is None else projections[not is_full]()
-    values, radius, empty, error, found = _accepted(wanted, start, lead, shift, ritz, jnp.where(slices.is_full, size + 1, band), tol)
+    values, slack, radius, empty, error, found = _accepted(wanted, start, slices, shift, ritz, jnp.where(slices.is_full, size + 1, band), tol)
 
     # The accepted values replace any earlier ones in their disc.
     ranks, places = lax.top_k(-_ranks(wanted, values), wanted.count)
@@ -203,6 +212,8 @@ def _visit(
     is_missed = (lead.kinds >= _Kind.VALUE) & ~(abs(lead.values - shift.point) < radius) & ~(3 * error < lead.errors)
     slices = slices._replace(
         values=pick(jnp.concatenate(values), kept),
+        slack=pick(jnp.concatenate([slices.slack, pick(slack, places)]), kept),
+        seen_from=pick(jnp.concatenate([slices.seen_from, abs(values[1] - shift.point)]), kept),
         right=right,
         left=left,
         centres=centres,
@@ -226,10 +237,10 @@ def _ranks(wanted: Wanted, values: jax.Array) -> jax.Array:
 
 
 def _accepted(
-    wanted: Wanted, start: Start, lead: _Leads, shift: Shift, ritz: Ritz, band: jax.Array, tol: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array, _Leads]:
+    wanted: Wanted, start: Start, slices: _Slices, shift: Shift, ritz: Ritz, band: jax.Array, tol: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array, jax.Array, _Leads]:
     """Return the Ritz values with NaN for those not accepted, the radius of the visit's disc, and the new leads."""
-    theta, eps = ritz.theta[0], jnp.finfo(tol.dtype).eps
+    lead, theta, eps = slices.lead, ritz.theta[0], jnp.finfo(tol.dtype).eps
     values, distances = jnp.where(theta == 0, jnp.nan, shift.point + shift.spread / theta), shift.spread / abs(theta)
     ranks, scales = _ranks(wanted, values), jnp.fmax(abs(values), start.least_scale)
     errors, has_converged = (ritz.errors + eps) * distances, ritz.errors < _CONVERGED
@@ -243,13 +254,19 @@ def _accepted(
     is_exact &= errors <= _SHARE_OF_TOL * tol * scales
     # No further visit could improve the value that this one aimed at.
     is_exact |= (lead.kinds >= _Kind.VALUE) & (abs(theta) * _BESIDE > 1 / 3) & (ritz.residuals <= tol)
+    slack = jnp.where(is_exact | start.is_thorough, 0, ritz.errors * jnp.maximum(distances / scales, 1))
+    is_exact |= ~start.is_thorough & (slack <= eps**_ROUGHLY)
     may_lack_copies = (is_copy & has_converged[None]).sum(axis=1) >= band
     is_good = is_guard | (is_exact & ~may_lack_copies) | (lead.kinds == _Kind.ALL)
 
-    # The disc ends in a clear gap before the first value that is not good.
+    # The disc ends in a clear gap before the first value that is not good, or that was seen from much nearer before.
+    known = abs(slices.values - shift.point)
+    known = jnp.where((known > _NEARER * slices.seen_from) & (lead.kinds != _Kind.ALL), known, jnp.inf).min()
+    is_good &= distances < (1 - _CLEAR) * known
     beyond = jnp.where(distances[None] > distances[:, None], distances[None], jnp.inf).min(axis=1) - distances
     is_edge = (distances < jnp.where(is_good, jnp.inf, distances).min()) & (beyond > _CONVERGED * distances)
     radius = jnp.where(is_edge, distances + _CLEAR * jnp.minimum(beyond, distances + shift.spread), 0).max()
+    radius = jnp.minimum(radius, (1 - _CLEAR) * known)
     is_accepted = distances < radius
 
     is_next = distances <= jnp.where(is_accepted, jnp.inf, distances).min()
@@ -263,7 +280,7 @@ def _accepted(
     found = _Leads(places, spreads, errors, jnp.where(is_lead, ranks - doubts, jnp.inf), kinds)
     nearest = jnp.argmin(distances)
     empty = jnp.nan_to_num(pick(distances - 2 * jnp.maximum(errors, _CONVERGED * distances), nearest), nan=0.0)
-    return jnp.where(is_accepted, values, jnp.nan), radius, empty, pick(errors, nearest), found
+    return jnp.where(is_accepted, values, jnp.nan), jnp.where(is_exact, slack, 0), radius, empty, pick(errors, nearest), found
 
 
 def _with_next_lead(
@@ -286,7 +303,7 @@ def _with_next_lead(
         again = home._replace(kinds=jnp.int32(_Kind.PLACE))
         following = jax.tree.map(lambda a, b: jnp.where(slices.is_full | is_last_resort, a, b), following, again)
     queue = slices.queue._replace(ranks=put(slices.queue.ranks, 0, jnp.where(takes_further, lead.ranks, jnp.inf)))
-    flags = is_stuck & (slices.lead.kinds != _Kind.ALL), has_leads
+    flags = is_stuck & (slices.lead.kinds != _Kind.ALL), has_leads, slices.slack[: wanted.k].max()
     done = ~(is_last_resort | (goes_on & ~is_tired))
     return slices._replace(lead=following, is_full=is_last_resort | is_one_panel, queue=queue), flags, done
 
@@ -300,12 +317,13 @@ def _normalised(
     found: jax.Array,
     right: jax.Array,
     left: jax.Array,
-    shift: Shift,
+    unit: jax.Array,
     is_stuck: jax.Array,
     has_leads: jax.Array,
+    slack: jax.Array,
 ) -> Pairs:
     """Make the two sets of vectors biorthogonal, and correct each value by its two-sided Rayleigh quotient."""
-    scales, identity = scales_of(found, shift), np.eye(len(found), dtype=pencil.dtype)
+    scales, identity = scales_of(found, unit), np.eye(len(found), dtype=pencil.dtype)
     values, eps = found if pencil.dtype.kind == "c" else found.real, jnp.finfo(scales.dtype).eps
     exists, radii = jnp.isfinite(found), cluster_radii(scales)
     counts = abs(found - values) <= radii
@@ -325,7 +343,7 @@ def _normalised(
     own = jnp.diagonal(overlaps)
     is_twin = ~is_mate & (apart < _CONVERGED * scales[None]) & (4 * abs(overlaps * overlaps.T) > abs(jnp.outer(own, own)))
     is_trusted = counts & (abs(better - values) <= allowed) & ~is_twin.any(axis=0)
-    return Pairs(jnp.where(is_trusted, better, values), right, left, images, scales, is_trusted, found, is_stuck, has_leads)
+    return Pairs(jnp.where(is_trusted, better, values), right, left, images, scales, is_trusted, found, is_stuck, has_leads, slack)
 
 
 def _orthonormal(pencil: Pencil, z: jax.Array, is_equal: jax.Array) -> jax.Array:

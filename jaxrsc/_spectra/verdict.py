@@ -50,10 +50,10 @@ from jaxrsc._spectra import hiding
 from jaxrsc._spectra.dispersion import Forecast
 from jaxrsc._spectra.slicing import Pairs
 from jaxrsc._spectra.wanted import GUARDS, Wanted, are_within, cluster_radii
-from jaxrsc._tracing.arrays import contract, largest, pad, pick, product, take
+from jaxrsc._tracing.arrays import contract, largest, pad, pick, product, take, total
 from jaxrsc._tracing.control import stage
 
-_MOMENTS = 3  # This many moments of the residual are taken. With fewer, symmetry could hide it.
+_MOMENTS = 3  # This many low moments of the residual are taken. With fewer, symmetry could hide it.
 _TYPICAL_ULPS = 0.5  # The typical rounding error of a row, in ulps of the sum of its terms' sizes.
 _LIFT = 1e-3  # A component may be noise, so it is measured against at least this fraction of its mode's largest.
 
@@ -96,17 +96,17 @@ def _measure(problem: Problem, pencil: Pencil, pairs: Pairs, last: jax.Array) ->
         return jnp.concatenate([partials, hiding.normalised(layout, partials[..., None], last)[None, ..., 0]])
 
     def on_panel(index: Index) -> tuple[tuple[jax.Array, ...], jax.Array | None]:
-        z, y = pick(pairs.right, index), abs(pick(pairs.left, index))
+        z, y = pick(pairs.right, index), pick(pairs.left, index)
         jets = abs(collocation.local_jets(layout, z))
         sizes = jets.max(axis=-1)
         moments = _residual_moments(problem, mesh.ends(index), mesh.walls(index, problem.breakpoints), z, values)
-        misses, unseen = abs(moments).sum(axis=-1), None
+        weights, unseen = _moment_weights(layout, y), None
+        defects = (weights * abs(moments)).sum(axis=-1)
         if problem.may_be_narrow(at_ends=False):
             missed = missed_partials(problem, mesh.ends(index), with_normalised)
-            misses, unseen = misses + _missed_residuals(missed[:-1], sizes, values), missed[-1]
-        defects = (_mean_density(layout, y) * misses).sum(axis=-1)
-        rounding = (y * polynomial(pencil.term_sizes(index, sizes), abs(values)[:, None])).sum(axis=-1)
-        return (take(jets, is_value, 1), take(decay.tails(layout, abs(z)), is_value), defects, rounding), unseen
+            defects, unseen = defects + weights[..., 0] * _missed_residuals(missed[:-1], sizes, values), missed[-1]
+        rounding = (abs(y) * polynomial(pencil.term_sizes(index, sizes), abs(values)[:, None])).sum(axis=-1)
+        return (take(jets, is_value, 1), take(decay.tails(layout, abs(z)), is_value), total(defects), rounding), unseen
 
     (at_nodes, tails, defects, rounding), unseen = mesh.stack(on_panel)
     read = polynomial(pencil.constraint_sizes(pairs.right), abs(values)[:, None])
@@ -164,9 +164,16 @@ def _residual_errors(
     return jnp.maximum(near, dots(abs(pairs.left), abs(residuals)) / apart.max(axis=0))
 
 
-def _mean_density(layout: Layout, y: jax.Array) -> jax.Array:
-    """Return the mean size of the left vectors, as functions on [-1, 1]: shape (count, components)."""
-    return abs(_on_equations(layout, y)).sum(axis=-1) / 2
+def _moment_weights(layout: Layout, y: jax.Array) -> jax.Array:
+    """Return the size of the part of each left vector that meets each moment: shape (count, components, moments).
+
+    As a function on [-1, 1], its mean size stands for its low Chebyshev coefficients, and its last two for the next
+    two. Those are small unless the adjoint problem is singular at an end, as it is for a black hole's overtones.
+    """
+    y = _on_equations(layout, y)
+    density = y / chebyshev.fejer_weights(layout.n, abs(y).dtype)[None, None].astype(y.dtype)
+    mean, last = abs(y).sum(axis=-1) / 2, largest(abs(chebyshev.to_series(density)[..., -2:]))
+    return jnp.stack([mean] * _MOMENTS + [last] * 2, axis=-1)
 
 
 def _on_equations(layout: Layout, rows: jax.Array) -> jax.Array:
@@ -177,7 +184,7 @@ def _on_equations(layout: Layout, rows: jax.Array) -> jax.Array:
 def _residual_moments(
     problem: Problem, ends: Sequence[jax.Array], walls: jax.Array, z: jax.Array, values: jax.Array
 ) -> jax.Array:
-    """Integrate A(lam) z against the first Chebyshev polynomials: shape (count, components, moments)."""
+    """Integrate A(lam) z against the first Chebyshev polynomials, and T_n and T_(n+1): shape (count, components, moments)."""
     layout = problem.layout
     t, tests = _test_functions(layout, walls, problem.dtype)
     partials = local_partials_at(problem, ends[0], ends[1], t)
@@ -201,7 +208,8 @@ def _test_functions(layout: Layout, walls: jax.Array, dtype: np.dtype) -> tuple[
     points = max(between_nodes.POINTS, 1 << (2 * layout.terms).bit_length())
     t, margin = jnp.asarray(chebyshev.nodes(points, dtype)), float(1 - np.cos(np.pi / (2 * layout.n)))
     window = jnp.minimum(jnp.where(jnp.where(t < 0, walls[0], walls[1]), (1 - abs(t)) / margin, 1), 1)
-    return t, jnp.stack([t**0, t, 2 * t * t - 1][:_MOMENTS]) * (window * chebyshev.fejer_weights(points, dtype))[None]
+    degrees, angles = np.array([*range(_MOMENTS), layout.n, layout.n + 1]), np.pi * np.arange(points - 0.5, 0, -1) / points
+    return t, np.cos(np.outer(degrees, angles)).astype(dtype) * (window * chebyshev.fejer_weights(points, dtype))[None]
 
 
 def _against_basis(weights: jax.Array, terms: int) -> jax.Array:
@@ -240,13 +248,13 @@ def _probe(
             lambda moved: _residual_moments(moved, mesh.following(moved.breakpoints).ends(index), walls, z, values)
         )
         tests = _against_basis(_test_functions(layout, walls, problem.dtype)[1], layout.n)
-        misses = abs(moments - product(series, tests.T.astype(series.dtype))).sum(axis=-1)
+        misses = abs(moments - product(series, tests.T.astype(series.dtype)))[..., :_MOMENTS].sum(axis=-1)
         misses += abs(series[..., -2:]).max(axis=-1) / layout.n
         if problem.may_be_narrow(at_ends=False):
             jets = abs(collocation.local_jets(layout, z)).max(axis=-1)
             missed = missed_partials(problem, mesh.ends(index), along)
             misses += jax.vmap(_missed_residuals, (0, None, None))(missed, jets, values)
-        own = (misses * _mean_density(layout, pick(pairs.left, index))[None]).sum(axis=-1) / sizes
+        own = (misses * _moment_weights(layout, pick(pairs.left, index))[None, ..., 0]).sum(axis=-1) / sizes
         return own.max(axis=0), pick(series.reshape(-1, *series.shape[2:]), jnp.argmax(own))
 
     clusters = _clusters(pairs, errors)
@@ -416,13 +424,14 @@ def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Observations, 
     """Give the pairs the status of the first failure that holds, and each panel its share of their errors."""
     mesh, accuracy, probed, k = pencil.mesh, evidence.accuracy, evidence.sensitivities, wanted.k
     is_wanted, exists = np.arange(wanted.count) < k, jnp.isfinite(pairs.values)
+    goal = jnp.maximum(tol, pairs.slack)
 
     def worst(errors: jax.Array) -> jax.Array:
         return jnp.where(jnp.isnan(errors[:k]), jnp.inf, errors[:k]).max()
 
     # A guard need only be resolved well enough to be sure that it comes after the wanted values.
     ranks = wanted.rank(pairs.values)
-    allowed = jnp.where(is_wanted, tol, jnp.fmax(_SHORT_OF * (ranks - ranks[k - 1]) / pairs.scales, tol))
+    allowed = jnp.where(is_wanted, goal, jnp.fmax(_SHORT_OF * (ranks - ranks[k - 1]) / pairs.scales, goal))
     matters = is_wanted | (exists & (allowed < _OUT_OF_REACH))
     tails = jnp.where(matters[None], accuracy.tails, 0)
     defects = jnp.where(
@@ -438,7 +447,7 @@ def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Observations, 
     imaginary = worst(abs(pairs.ritz_values.imag) / pairs.scales) * (pencil.dtype.kind == "f")
     is_coarse, is_real = tail > GROSS_ERROR, imaginary <= cluster_radii(jnp.ones_like(tol))
     has_converged = pairs.is_trusted[:k].all() & (worst(accuracy.residual) <= jnp.maximum(tol, _NOISE * rounding))
-    has_converged &= ~pairs.is_stuck
+    has_converged = (has_converged | (pairs.slack > 0)) & ~pairs.is_stuck
     is_short = (panel_errors > 1).any() | evidence.too_long.any()
     failures: list[tuple[jax.Array, jax.Array | Status]] = [
         (evidence.fault != Status.SUCCESS, evidence.fault),
@@ -448,7 +457,7 @@ def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Observations, 
         (~(rounding <= tol) & ~is_coarse, Status.SINGULAR),
         (~has_converged & ~is_coarse, Status.NOT_CONVERGED),
         (is_short | ~is_real, Status.UNRESOLVED),
-        (~(error <= tol), Status.SINGULAR),
+        (~(error <= tol) & (pairs.slack == 0), Status.SINGULAR),
     ]
     status = first_that_holds(failures, Status.SUCCESS)
 

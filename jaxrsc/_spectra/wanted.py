@@ -83,11 +83,14 @@ def as_real(vectors: jax.Array, dtype: np.dtype) -> jax.Array:
     return vectors if dtype.kind == "c" else vectors.real + vectors.imag
 
 
-def scales_of(values: jax.Array, shift: Shift) -> jax.Array:
-    """Return the size against which the error in each value is measured: |lam|, with a floor set by the gaps."""
-    offsets = abs(values - values[0])
-    mean = jnp.where(jnp.isfinite(offsets), offsets, 0).max() / len(values)
-    mean = jnp.where(mean <= jnp.finfo(values.dtype).eps ** 0.5 * shift.spread, shift.spread, mean)  # All are equal.
+def scales_of(values: jax.Array, unit: jax.Array) -> jax.Array:
+    """Return the size against which the error in each value is measured: |lam|, with a floor set by the gaps after it.
+
+    Those before it do not count, as the first value may be far out alone. `unit` stands in if there are no gaps.
+    """
+    offsets = jnp.triu(abs(values[None] - values[:, None]))
+    mean = jnp.where(jnp.isfinite(offsets), offsets, 0).max(axis=1) / len(values)
+    mean = jnp.where(mean <= jnp.finfo(values.dtype).eps ** 0.5 * unit, unit, mean)
     onward = abs(jnp.pad(values[GUARDS:], (0, GUARDS), constant_values=jnp.nan) - values)
     return jnp.fmax(abs(values), jnp.fmax(_NEAR_ZERO[0] * jnp.fmin(onward, GUARDS * mean), _NEAR_ZERO[1] * mean))
 
