@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrsc._discrete import collocation
-from jaxrsc._discrete.features import unsampled
+from jaxrsc._discrete.features import Watched, unsampled
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._discrete.operator import Blocks, Matrix, link_rows
@@ -224,6 +224,11 @@ def local_partials_at(problem: Problem, left: jax.Array, right: jax.Array, t: np
     return by_entry(layout, layout.localised(_partials_at(problem, left + half_width * (1 + t)), half_width))
 
 
+def at_rest(problem: Problem) -> Watched:
+    """Return the equation as a function of x alone, in which to look for narrow features of its coefficients."""
+    return at_eigenvalue(problem, 1).along(lambda _: _zero_jets(problem, 1)[:, 0])
+
+
 def missed_partials(
     problem: Problem, ends: Sequence[jax.Array], along: Callable[[Callable[[Problem], jax.Array]], jax.Array]
 ) -> jax.Array:
@@ -236,8 +241,7 @@ def missed_partials(
     def partials(x: jax.Array) -> jax.Array:
         return along(lambda own: by_entry(layout, layout.localised(_partials_at(own, x[None]), half_width))[..., 0])
 
-    watched = at_eigenvalue(problem, 1).along(lambda _: _zero_jets(problem, 1)[:, 0])
-    return unsampled(watched, partials, ends, layout.n)[0] / half_width
+    return unsampled(at_rest(problem), partials, ends, layout.n)[0] / half_width
 
 
 @stage

@@ -14,16 +14,15 @@ import numpy as np
 from jax import lax
 
 from jaxrsc._discrete import chebyshev
-from jaxrsc._discrete.features import CELLS, worst_near_features
-from jaxrsc._discrete.layout import Layout
+from jaxrsc._discrete.features import CELLS, even_cells, worst_near_features
 from jaxrsc._discrete.mesh import Index, Mesh
-from jaxrsc._problem.pencil import Pencil, at_eigenvalue, degree_of, local_partials_at, polynomial
+from jaxrsc._problem.pencil import Pencil, at_rest, degree_of, local_partials_at
 from jaxrsc._problem.problem import Problem
 from jaxrsc._solve.far_field import LOOK_AHEAD
 from jaxrsc._spectra.dispersion import Forecast, local_values
 from jaxrsc._spectra.wanted import Wanted
 from jaxrsc._tracing.analysis import has_switches
-from jaxrsc._tracing.arrays import contract, largest, pick, product, take
+from jaxrsc._tracing.arrays import largest, pick, product
 
 _QUIET = 1e-3  # Where the modes found are smaller than this, their residuals tell little of the coefficients.
 # A search takes this many samples, and zooms in this many times; the second pair where each sample is an eigenproblem.
@@ -33,8 +32,6 @@ _SAMPLING, _SYSTEM_SAMPLING = (256, 3), (48, 4)
 _LONG_WAVE, _SHORT_WAVE, _SHORTEST_WAVE, _MUCH = 1.0, 0.5, 0.85, 0.25
 _SEEN = 0.1  # A well's mode may be lost if the nodes miss its depth by this fraction of the guards' extent.
 _ABREAST = 1  # A local value further to the side than this times the values' extent is left to `slicing`.
-_BINDS = 0.1  # A narrow feature could bind a mode if it has this fraction of the strength that would just do so.
-_WIDTHS = 8  # This many widths of such a mode are tried.
 
 _SAMPLED_OCTAVES, _SEARCHED_OCTAVES = 16, 32  # Wells are sampled, and enclosed, so many doublings past a cut-off.
 _WAVE_OCTAVES = 24  # A continuous spectrum is sought over this many octaves of wavenumbers.
@@ -105,45 +102,28 @@ def could_hide_wells(
         return _margins(problem, wanted, values, local_values(layout, lax.optimization_barrier(partials), waves))
 
     def on_panel(index: Index) -> jax.Array:
-        partials_at, quiet = functools.partial(local_partials_at, problem, *mesh.ends(index)), pick(is_quiet, index)
+        (left, right), quiet = mesh.ends(index), pick(is_quiet, index)
+        partials_at = functools.partial(local_partials_at, problem, left, right)
 
         def where_quiet(t: jax.Array, found: jax.Array) -> jax.Array:
-            nearest = (jnp.arccos(-t) * (layout.n / np.pi)).astype(jnp.int32)
+            nearest = jnp.minimum((jnp.arccos(-t) * (layout.n / np.pi)).astype(jnp.int32), layout.n - 1)
             return jnp.where(pick(quiet, nearest), found, -jnp.inf)
 
-        shown = product(chebyshev.to_series(pencil.local_partials(index)), chebyshev.basis_table(t, layout.n).astype(t.dtype))
-        both = margins(jnp.concatenate([partials_at(t), shown], axis=-1), np.concatenate([long, shortest]))
-        (actual, seen), (waves, _) = both.reshape(2, 2, -1)
-        is_unseen = (where_quiet(jnp.asarray(t), actual) > 0) & ~(abs(actual - seen) <= slack)
-        deepest = _highest(lambda t: where_quiet(t, margins(partials_at(t), short)[0]), t, zooms * quiet.any())
-        return is_unseen.any() | (deepest > 0) | ((waves > 0).mean() > _MUCH)
+        def unseen(t: jax.Array, basis: np.ndarray | jax.Array, waves: np.ndarray) -> tuple[jax.Array, jax.Array]:
+            """Return whether the nodes' interpolant misses a well at some point, and the margins of the last wave."""
+            shown = product(chebyshev.to_series(pencil.local_partials(index)), basis.astype(t.dtype))
+            found = margins(jnp.concatenate([partials_at(t), shown], axis=-1), waves).reshape(len(waves), 2, -1)
+            return ((where_quiet(t, found[0, 0]) > 0) & ~(abs(found[0, 0] - found[0, 1]) <= slack)).any(), found[-1, 0]
 
-    return mesh.stack(on_panel)
+        def near_a_feature(x: jax.Array, _: jax.Array) -> jax.Array:
+            t = jnp.clip((2 * x - left - right) / (right - left), -1, 1)
+            return unseen(t, chebyshev.basis(t, layout.n).T, long)[0]
 
-
-def normalised(layout: Layout, partials: jax.Array, lam: jax.Array) -> jax.Array:
-    """Return the partials at this value of lam, each equation's over the size of those in the highest derivatives."""
-    partials = polynomial(partials, lam)
-    leading = take(abs(partials), layout.highest, 1).sum(axis=1, keepdims=True)
-    return partials / jnp.where(leading > 0, leading, 1)
-
-
-def could_bind(pencil: Pencil, unseen: jax.Array, units: jax.Array, lam: jax.Array) -> jax.Array:
-    """Return a mask of the panels with a narrow feature that the nodes miss, and that could bind a mode before `lam`.
-
-    `unseen` holds the integrals q_k of what they miss of the `normalised` coefficients a_k. A bump of width L feels
-    sum_k q_k L^-k against sum_k |a_k| L^(1 - k). For -u'' + (V - lam) u that is q against 2 sqrt(V - lam) at best,
-    which is the condition for a delta function to bind.
-    """
-    layout, mesh = pencil.layout, pencil.mesh
-    shares = np.linspace(0, 1, _WIDTHS, dtype=units.dtype)
-
-    def on_panel(index: Index) -> jax.Array:
-        widths = (mesh.length / mesh.width(index)) ** shares * (1 / layout.n**2) ** (1 - shares)
-        bumps = jax.vmap(layout.to_physical)(widths) * units[None]
-        least = abs(normalised(layout, pencil.local_partials(index), lam)).min(axis=-1)
-        felt, stiffness = (contract("ej,wj->we", own, bumps) for own in (pick(unseen, index), least))
-        return (felt > _BINDS * stiffness * widths[:, None]).any()
+        hides, waves = unseen(jnp.asarray(t), chebyshev.basis_table(t, layout.n), np.concatenate([long, shortest]))
+        hides |= _highest(lambda t: where_quiet(t, margins(partials_at(t), short)[0]), t, zooms * quiet.any()) > 0
+        if problem.may_be_narrow(at_ends=False):
+            hides |= worst_near_features(at_rest(problem), even_cells(left, right), len(t), near_a_feature)
+        return hides | ((waves > 0).mean() > _MUCH)
 
     return mesh.stack(on_panel)
 
@@ -163,9 +143,8 @@ def are_allowed_ahead(
 
     found = _highest(lambda t: margins(2 ** (_SAMPLED_OCTAVES * (1 + t) / 2)), *_samples(problem))
     if problem.may_be_narrow(at_ends=False):
-        watched = at_eigenvalue(problem, 1).along(lambda _: jnp.zeros(problem.layout.jet_size, problem.packing.dtype))
         cells = jnp.sort(anchor + reach * np.geomspace(1, 2.0**_SEARCHED_OCTAVES, CELLS + 1).astype(problem.dtype))
-        found = jnp.fmax(found, worst_near_features(watched, cells, CELLS, lambda x, _: margins((x - anchor) / reach).max()))
+        found = jnp.fmax(found, worst_near_features(at_rest(problem), cells, CELLS, lambda x, _: margins((x - anchor) / reach).max()))
     return found > 0
 
 

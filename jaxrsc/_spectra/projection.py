@@ -39,6 +39,7 @@ _POWER_ON_ONE = 4  # On one panel T is a small matrix, so cheap to apply that th
 MOST_IN_FULL = 1024  # On many panels, `in_full` takes at most this many unknowns, and then a few seconds.
 _RUNGS = 256, 512  # It solves a smaller matrix if one of these sizes will do.
 _CHUNK = 512  # Vectors are stored in chunks of about this many numbers, so that those of dead panels cost nothing.
+_THIN = 0.2, 0.4  # A solve is refined once for each of these powers of eps that a panel's share of the mesh is below.
 _COLUMNS = 32  # `in_full` applies T to this many unit vectors at once.
 _NEARLY_ORTHONORMAL = 0.1  # From a Gram matrix this near the identity, one more pass leaves only rounding errors.
 _MOST_PASSES = 6  # Two passes nearly always do, and four if the block is dependent.
@@ -86,7 +87,7 @@ class Inverted:
     def right(self, vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return z and T (w, v)."""
         w, *rest = jnp.split(vectors, self.pencil.degree, axis=-1)
-        z = self.factors.solve(w * self.sizes)
+        z = self._solved(w * self.sizes, transposed=False)
         first, *others = (self.pencil.combination(own).apply(z) / self._divisors for own in self._weights)
         return z, jnp.concatenate([first - sum(rest), *others], axis=-1)
 
@@ -95,7 +96,7 @@ class Inverted:
         parts = jnp.split(vectors, self.pencil.degree, axis=-1)
         pairs = zip(self._weights, parts, strict=True)
         rows = [self.pencil.combination(own).apply_transposed(part / self._divisors) for own, part in pairs]
-        y = self.factors.solve_transposed(sum(rows[1:], rows[0]))
+        y = self._solved(sum(rows[1:], rows[0]), transposed=True)
         return y, jnp.concatenate([y * self.sizes, *(-part for part in parts[:-1])], axis=-1)
 
     def matrix(self) -> jax.Array:
@@ -113,6 +114,21 @@ class Inverted:
 
         turns = jnp.int32(-(-jnp.minimum(self.unknowns, room) // _COLUMNS))
         return lax.fori_loop(jnp.int32(0), turns, fill, jnp.zeros((room, room), dtype))
+
+    def _solved(self, rhs: jax.Array, *, transposed: bool) -> jax.Array:
+        """Solve with A(shift). Iterative refinement mends the digits that are lost across panels of unlike widths."""
+        mesh, matrix = self.pencil.mesh, self.pencil.at(self.shift.point)
+        solve = self.factors.solve_transposed if transposed else self.factors.solve
+        if mesh.capacity == 1:
+            return solve(rhs)
+        thinnest = jnp.where(mesh.live, jnp.diff(mesh.edges) / mesh.length, 1).min()
+        refinements = (thinnest < jnp.finfo(rhs.dtype).eps ** np.array(_THIN, thinnest.dtype)).sum(dtype=jnp.int32)
+
+        def improve(turn: jax.Array, found: jax.Array) -> jax.Array:
+            apply = matrix.apply_transposed if transposed else matrix.apply
+            return found + solve(lax.cond(turn > 0, lambda: rhs - apply(found), lambda: rhs))
+
+        return lax.fori_loop(np.int32(0), 1 + refinements, improve, jnp.zeros_like(rhs))
 
     @property
     def _weights(self) -> list[list[jax.Array]]:

@@ -12,7 +12,7 @@ show which derivatives exist, and whether the mesh resolves them.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -60,7 +60,7 @@ _LIFT = 1e-3  # A component may be noise, so it is measured against at least thi
 _UNSURE = 100  # Two values that are within this many times their errors may be equal.
 _NULL = 0.45  # A forcing below eps to this power, relative to the value, is cancellation noise.
 
-_NOISE = 10  # A defect below this many times the rounding error is no reason to split a panel.
+_NOISE = 10  # A defect below this many times the rounding error, or the residual, is no reason to split a panel.
 _DECAYED = 0.75  # The modes must have decayed by this fraction of the way to a cut-off.
 _SHORT_OF = 0.3  # A guard may be in error by this fraction of its distance behind the last wanted value.
 _OUT_OF_REACH = 0.5  # A guard that is allowed this relative error need not be resolved at all.
@@ -71,7 +71,7 @@ _PLAINLY_COMPLEX = 100  # Discretisation alone leaves no imaginary part above th
 
 
 class Accuracy(NamedTuple):
-    """Error estimates and sizes. All are relative, and all but the last two have a last axis for the pairs."""
+    """Error estimates and sizes. All are relative, and all but `units` have a last axis for the pairs."""
 
     tails: jax.Array  # (capacity, ...): the truncation error in the mode.
     defects: jax.Array  # (capacity, ...): the error in the value from the residual between the nodes.
@@ -79,36 +79,31 @@ class Accuracy(NamedTuple):
     rounding: jax.Array  # The error in the value from rounding.
     residual: jax.Array  # The error in the pair from the residual at the nodes.
     units: jax.Array  # (jet_size,): the size of each entry's component, over all modes.
-    unseen: jax.Array | None  # (capacity, components, jet_size): what the nodes miss of the `hiding.normalised` equation.
 
     @property
     def value_errors(self) -> jax.Array:
         return jnp.maximum(self.defects.sum(axis=0), jnp.maximum(self.rounding, self.residual))
 
 
-def _measure(problem: Problem, pencil: Pencil, pairs: Pairs, last: jax.Array) -> Accuracy:
+def _measure(problem: Problem, pencil: Pencil, pairs: Pairs) -> Accuracy:
     layout, mesh = pencil.layout, pencil.mesh
     images, is_value = pairs.images, layout.degree == 0
     values = _best_fitting(pairs, images)
 
-    def with_normalised(partials_of: Callable[[Problem], jax.Array]) -> jax.Array:
-        partials = partials_of(problem)
-        return jnp.concatenate([partials, hiding.normalised(layout, partials[..., None], last)[None, ..., 0]])
-
-    def on_panel(index: Index) -> tuple[tuple[jax.Array, ...], jax.Array | None]:
+    def on_panel(index: Index) -> tuple[jax.Array, ...]:
         z, y = pick(pairs.right, index), pick(pairs.left, index)
         jets = abs(collocation.local_jets(layout, z))
         sizes = jets.max(axis=-1)
         moments = _residual_moments(problem, mesh.ends(index), mesh.walls(index, problem.breakpoints), z, values)
-        weights, unseen = _moment_weights(layout, y), None
+        weights = _moment_weights(layout, y)
         defects = (weights * abs(moments)).sum(axis=-1)
         if problem.may_be_narrow(at_ends=False):
-            missed = missed_partials(problem, mesh.ends(index), with_normalised)
-            defects, unseen = defects + weights[..., 0] * _missed_residuals(missed[:-1], sizes, values), missed[-1]
+            missed = missed_partials(problem, mesh.ends(index), lambda own: own(problem))
+            defects += weights[..., 0] * _missed_residuals(missed, sizes, values)
         rounding = (abs(y) * polynomial(pencil.term_sizes(index, sizes), abs(values)[:, None])).sum(axis=-1)
-        return (take(jets, is_value, 1), take(decay.tails(layout, abs(z)), is_value), total(defects), rounding), unseen
+        return take(jets, is_value, 1), take(decay.tails(layout, abs(z)), is_value), total(defects), rounding
 
-    (at_nodes, tails, defects, rounding), unseen = mesh.stack(on_panel)
+    at_nodes, tails, defects, rounding = mesh.stack(on_panel)
     read = polynomial(pencil.constraint_sizes(pairs.right), abs(values)[:, None])
     rounding = rounding.sum(axis=0) + (abs(pairs.left[0, :, -layout.state_size :]) * read).sum(axis=-1)
     own = at_nodes.max(axis=(0, 3))
@@ -127,7 +122,6 @@ def _measure(problem: Problem, pencil: Pencil, pairs: Pairs, last: jax.Array) ->
         rounding=_TYPICAL_ULPS * jnp.finfo(own.dtype).eps * rounding / pairs.scales,
         residual=_residual_errors(pairs, values, residuals, peaks[:, 0], rounding / pairs.scales),
         units=take(shares, np.cumsum(is_value) - 1),
-        unseen=unseen,
     )
 
 
@@ -368,13 +362,10 @@ def examine(
 ) -> Observations:
     """Measure the errors of the pairs, and look for missed modes and for faults in the problem itself."""
     mesh, wanted = pencil.mesh, forecast.wanted
-    last = jnp.nan_to_num(pairs.values[wanted.k - 1])
-    accuracy = _measure(problem, pencil, pairs, last)
+    accuracy = _measure(problem, pencil, pairs)
     amplitudes = accuracy.amplitudes[..., : wanted.k].max(axis=-1)
     cuts = hiding.cuts_for_bound_modes(pencil, forecast, pairs.values)
     too_long = ~jnp.isnan(cuts) | hiding.could_hide_wells(problem, pencil, wanted, pairs.values, amplitudes)
-    if accuracy.unseen is not None:
-        too_long |= hiding.could_bind(pencil, accuracy.unseen, accuracy.units, last)
     if mesh.padded:
         cuts = jnp.where(jnp.isnan(cuts), hiding.cuts_at_switches(problem, mesh), cuts)
     ends = jnp.zeros((2, 3), bool)
@@ -434,11 +425,8 @@ def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Observations, 
     allowed = jnp.where(is_wanted, goal, jnp.fmax(_SHORT_OF * (ranks - ranks[k - 1]) / pairs.scales, goal))
     matters = is_wanted | (exists & (allowed < _OUT_OF_REACH))
     tails = jnp.where(matters[None], accuracy.tails, 0)
-    defects = jnp.where(
-        (is_wanted | (matters & pairs.is_trusted))[None] & (accuracy.defects > _NOISE * accuracy.rounding[None]),
-        accuracy.defects,
-        0,
-    )
+    is_defect = accuracy.defects > _NOISE * jnp.maximum(accuracy.rounding, accuracy.residual)[None]
+    defects = jnp.where((is_wanted | (matters & pairs.is_trusted))[None] & is_defect, accuracy.defects, 0)
     shares = defects / jnp.maximum(defects.max(axis=0, keepdims=True), jnp.finfo(tol.dtype).tiny)
     panel_errors = jnp.maximum(tails, shares * defects.sum(axis=0, keepdims=True)) / allowed[None]
 
