@@ -245,6 +245,9 @@ def _bindings(problem: Problem, pencil: Pencil) -> tuple[Bindings, jax.Array]:
         panels = jnp.concatenate([panels, after - 1, after])
         ends = jnp.concatenate([ends, jnp.ones_like(after), jnp.zeros_like(after)])
         gains = jnp.concatenate([gains, *(pencil.gains[:, :-1, side].swapaxes(0, 1) for side in (0, 1))])
+    reads_values = not any(own.derivative for own in problem.readings) and not any(powers_of_eigenvalue(problem.constraints))
+    if layout.is_scalar and reads_values and not problem.interfaces:  # Each condition then has one term at each site.
+        return Bindings(panels[:0], ends[:0], t[:0], t[:0]), are_separated
     xi = float(eps) ** -_THIN_WAVE
 
     def at_site(site: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

@@ -45,7 +45,7 @@ _MOST_ROUNDS = 80  # A jump takes about 40 bisections.
 # A cut-off moves out at most this often. After the first number of moves it is at 1e6 times the equation's length,
 # and a mode that has still not left the continuous spectrum is bound by under 1e-11. The other moves are for its tail.
 _MOST_EXTENSIONS = 8, 12
-_MOST_HOPELESS = 5  # The search ends after this many rounds in a row in which rounding leaves no correct digit.
+_MOST_HOPELESS = 4  # The search ends after this many rounds in a row in which rounding leaves no correct digit.
 _SAME = 1e-3  # Values from two rounds that are this near, relatively, are the same eigenvalue.
 
 
@@ -60,8 +60,7 @@ def _split_panels(layout: Layout, breakpoints: jax.Array, evidence: Observations
     waits = functools.reduce(jnp.logical_or, (are_outer(mesh, breakpoints, s) & evidence.lies_ahead[s] for s in (0, 1)))
     marked = stands_out(errors, 1) & (judged.is_coarse | ~is_open)
     lags = stands_out(judged.lagging, 1) & (status == Status.SUCCESS)
-    is_doubtful = (status == Status.SINGULAR) | (status == Status.NOT_REAL) | (status == Status.NOT_CONVERGED)
-    is_halved = evidence.too_long | (is_doubtful & ~marked.any() & (mesh.count < _PANELS_BEFORE_SINGULAR))
+    is_halved = evidence.too_long | (judged.is_doubtful & (mesh.count < _PANELS_BEFORE_SINGULAR))
     is_between_nodes = evidence.accuracy.tails.max(axis=1) < evidence.accuracy.defects.max(axis=1) / layout.n
 
     def cut(index: Index) -> jax.Array:
@@ -103,7 +102,7 @@ def _run(options: Options, problem: Problem, wanted: Wanted, tol: jax.Array) -> 
         return _advance(method, pencil, problem.breakpoints, known.wanted, pairs, evidence, state._replace(start=start), tol)
 
     first = _State(*_first(problem, wanted, options.max_panels))
-    return (one_round(first) if options.max_panels is None else repeat(one_round, first))[1]
+    return (one_round(first) if first.mesh.capacity == 1 else repeat(one_round, first))[1]
 
 
 @stage(static="capacity")
@@ -111,7 +110,7 @@ def _first(problem: Problem, wanted: Wanted, capacity: int | None) -> tuple[Mesh
     mesh = problem.fixed_mesh if capacity is None else first_mesh(problem, wanted.count, capacity)
     unknown, units = jnp.full((), jnp.nan, problem.dtype), jnp.ones(problem.layout.jet_size, problem.dtype)
     shift, earlier = Shift(unknown.astype(problem.packing.dtype), unknown), jnp.full(wanted.count, unknown * 1j)
-    return mesh, Start(shift, units, unknown, earlier, jnp.bool_(capacity is None)), unknown
+    return mesh, Start(shift, units, unknown, earlier, jnp.bool_(capacity is None), jnp.bool_(False)), unknown
 
 
 @stage
@@ -132,14 +131,17 @@ def _advance(
     evidence: Observations,
     state: _State,
     tol: jax.Array,
-) -> tuple[_State | None, Found, jax.Array | None]:
+) -> tuple[_State, Found, jax.Array]:
     """Judge a round, and return the next state, the result so far, and whether to stop."""
     mesh, start, judged = state.mesh, state.start, judge(pencil, wanted, pairs, evidence, tol)
     found, is_sound = judged.found, evidence.fault == Status.SUCCESS
+    tries_balanced = judged.is_doubtful & ~start.is_balanced
+    start = start._replace(is_balanced=start.is_balanced | judged.is_doubtful)
     if not mesh.padded:
         # If panels can be added, inaccurate derivatives are a failure. If cut-offs cannot move, no limit is known.
         is_short = (found.status == Status.SUCCESS) & (judged.lagging > 1).any() & method.is_adaptive
-        return None, _failing(found, is_short | ((found.status == Status.NO_LIMIT) & is_sound), Status.UNRESOLVED), None
+        found = _failing(found, is_short | ((found.status == Status.NO_LIMIT) & is_sound), Status.UNRESOLVED)
+        return state._replace(start=start), found, ~tries_balanced
 
     may_extend = state.extensions < jnp.where(evidence.lies_ahead, *_MOST_EXTENSIONS)
     is_extended = (evidence.lies_ahead | (evidence.is_cut_short & ~judged.is_coarse)) & may_extend
@@ -148,11 +150,12 @@ def _advance(
     values, units = pairs.ritz_values, evidence.accuracy.units
     is_steady = (abs(values - start.earlier) <= _SAME * pairs.scales)[: wanted.k].all()
     is_noise = ((judged.rounding > 1) | pairs.is_stuck | ~(judged.has_converged | is_steady)) & ~evidence.too_long.any()
+    is_short_enough = mesh.count >= _PANELS_BEFORE_SINGULAR
     # Only a round that would be the last looks far afield, and the later ones then do so too.
     is_hasty = is_success & ~start.is_thorough & (pairs.has_leads | (pairs.slack > 0))
     following = _State(
         mesh=finer,
-        start=Start(
+        start=start._replace(
             shift=next_shift(wanted, pairs.values, start.shift),
             units=jnp.where(jnp.isfinite(units).all(), units, start.units),
             least_scale=jnp.where(jnp.isfinite(pairs.scales[0]), jnp.nanmin(pairs.scales), jnp.nan),
@@ -162,14 +165,14 @@ def _advance(
         rounding=jnp.where(judged.is_coarse, jnp.nan, judged.rounding),
         rounds=state.rounds + 1,
         extensions=state.extensions + largest(is_extended),
-        hopeless=jnp.where(is_noise, state.hopeless + 1, 0),
+        hopeless=jnp.where(is_noise & is_short_enough, state.hopeless + 1, 0),
     )
     stays_singular = (found.status == Status.SINGULAR) & (judged.rounding > jnp.maximum(tol, state.rounding / 2))
-    is_hopeless = is_sound & ((following.hopeless >= _MOST_HOPELESS) | (stays_singular & (mesh.count >= _PANELS_BEFORE_SINGULAR)))
+    is_hopeless = is_sound & ((following.hopeless >= _MOST_HOPELESS) | (stays_singular & is_short_enough))
     found = _failing(_failing(found, is_hasty, Status.NOT_CONVERGED), is_hopeless, Status.SINGULAR)
     is_in_vain = ~is_sound | is_hopeless | largest((evidence.is_cut_short | evidence.lies_ahead) & ~may_extend)
     is_in_vain |= (found.status == Status.NOT_REAL) & is_steady
-    return following, found, (is_same & ~is_hasty) | is_in_vain | (following.rounds >= _MOST_ROUNDS)
+    return following, found, (is_same & ~is_hasty & ~tries_balanced) | is_in_vain | (following.rounds >= _MOST_ROUNDS)
 
 
 def _failing(found: Found, holds: jax.Array, status: Status) -> Found:

@@ -25,19 +25,9 @@ from jaxrsc._discrete.mesh import Index
 from jaxrsc._linalg.factors import lu_factor
 from jaxrsc._problem.pencil import Pencil, combined, dots, each, pairing, polynomial, slope_at
 from jaxrsc._spectra.dispersion import Forecast
-from jaxrsc._spectra.projection import (
-    BLOCK,
-    MEANINGFUL,
-    MOST_IN_FULL,
-    Inverted,
-    Ritz,
-    Sieve,
-    by_krylov,
-    dimension,
-    in_full,
-)
+from jaxrsc._spectra.projection import BLOCK, MEANINGFUL, Inverted, Ritz, Sieve, by_krylov, dimension, in_full
 from jaxrsc._spectra.wanted import Shift, Wanted, are_within, cluster_radii, scales_of
-from jaxrsc._tracing.arrays import contract, pick, put, take
+from jaxrsc._tracing.arrays import choose, contract, pick, put, take
 from jaxrsc._tracing.control import is_traced, repeat, stage
 
 _EXACT = 0.7  # A Ritz pair is as good as rounding allows if its residual is below eps to this power.
@@ -106,6 +96,7 @@ class Start(NamedTuple):
     least_scale: jax.Array  # The error in a value near zero is relative to this.
     earlier: jax.Array  # The Ritz values of the last mesh, or NaN.
     is_thorough: jax.Array  # Whether to visit the local values and the probes too.
+    is_balanced: jax.Array  # Whether to take the growth that convection causes out of the vectors.
 
 
 class _Slices(NamedTuple):
@@ -133,6 +124,8 @@ def eigenpairs(pencil: Pencil, forecast: Forecast, start: Start, tol: jax.Array)
         is_full: bool | None = None
         if pencil.mesh.capacity == 1 and not _suits_krylov(pencil, forecast):
             is_full = True
+        elif pencil.mesh.capacity > 1:
+            is_full = False
         elif not is_traced(slices):  # Outside a trace, only the projection that is needed is compiled.
             is_full = bool(slices.is_full)
         return _visit(pencil, forecast, start, slices, tol, is_full=is_full)
@@ -192,10 +185,11 @@ def _visit(
 ) -> tuple[_Slices, tuple[jax.Array, jax.Array], jax.Array]:
     """Visit the next lead. Return the new state, the last two fields of `Pairs`, and whether the search has ended."""
     wanted, lead, mesh = forecast.wanted, slices.lead, pencil.mesh
-    inverted = Inverted.of(pencil, shift := _shift_for(wanted, lead, pencil.dtype), start.units)
+    inverted = Inverted.of(pencil, shift := _shift_for(wanted, lead, pencil.dtype), start.units, start.is_balanced)
+    matrices = inverted.matrices() if mesh.capacity == 1 else None
     sieve, size = Sieve(wanted, forecast.onset, lead.kinds == _Kind.PROBE), dimension(wanted, mesh.capacity)
     band = jnp.where(lead.kinds == _Kind.COPIES, BLOCK * (size // (_BAND_SHARE * BLOCK)), BLOCK).astype(jnp.int32)
-    projections = (lambda: in_full(inverted, sieve)), (lambda: by_krylov(inverted, sieve, band))
+    projections = (lambda: in_full(inverted, matrices, sieve)), (lambda: by_krylov(inverted, matrices, sieve, band))
     ritz = lax.cond(slices.is_full, *projections) if is_full is None else projections[not is_full]()
     values, slack, radius, empty, error, found = _accepted(wanted, start, slices, shift, ritz, jnp.where(slices.is_full, size + 1, band), tol)
 
@@ -223,7 +217,7 @@ def _visit(
         visits=slices.visits + 1,
         in_vain=slices.in_vain + is_missed,
     )
-    return _with_next_lead(wanted, start, slices, inverted.unknowns <= MOST_IN_FULL, mesh.capacity == 1)
+    return _with_next_lead(wanted, start, slices, mesh.capacity == 1)
 
 
 def _shift_for(wanted: Wanted, lead: _Leads, dtype: np.dtype) -> Shift:
@@ -284,7 +278,7 @@ def _accepted(
 
 
 def _with_next_lead(
-    wanted: Wanted, start: Start, slices: _Slices, fits_in_full: jax.Array | bool, is_one_panel: bool
+    wanted: Wanted, start: Start, slices: _Slices, is_one_panel: bool
 ) -> tuple[_Slices, tuple[jax.Array, jax.Array], jax.Array]:
     """Choose the earliest lead, and return what `_visit` does."""
     last, guard = _ranks(wanted, slices.values)[wanted.k - 1 : wanted.k + 1]
@@ -293,19 +287,23 @@ def _with_next_lead(
     takes_further = has_leads & start.is_thorough & ~(lead.ranks < guard)
     goes_on = ((lead.ranks < guard) | takes_further) & (slices.lead.kinds != _Kind.ALL)
     is_tired = (slices.in_vain >= _MOST_IN_VAIN) | (slices.visits + 1 >= len(slices.radii))
-    is_tired |= jnp.isinf(last) & ~goes_on & ~slices.is_full  # Too few values may mean that the projection broke down.
+    is_tired |= jnp.isnan(slices.values[0]) & ~goes_on
     is_stuck = is_tired & (jnp.isinf(last) | (jnp.minimum(lead.ranks, further.ranks) < last))
-    is_last_resort = is_stuck & (fits_in_full | is_one_panel) & (slices.lead.kinds != _Kind.ALL)
+    is_last = slices.lead.kinds == _Kind.ALL
 
-    home = _Leads(start.shift.point + 0 * lead.values, start.shift.spread, lead.errors, lead.ranks, jnp.int32(_Kind.ALL))
-    following = jax.tree.map(lambda *own: jnp.select([is_last_resort, takes_further], own[:2], own[2]), home, further, lead)
-    if is_one_panel:  # The whole matrix follows a Krylov space at the same shift.
-        again = home._replace(kinds=jnp.int32(_Kind.PLACE))
-        following = jax.tree.map(lambda a, b: jnp.where(slices.is_full | is_last_resort, a, b), following, again)
+    starts_again = is_one_panel & ~slices.is_full & (goes_on | is_tired)  # The whole matrix follows a Krylov space.
+    goes_home = starts_again | (is_stuck & ~is_last)
+    kind = jnp.where(starts_again, _Kind.PLACE, _Kind.ALL).astype(jnp.int32)
+    home = _Leads(start.shift.point + 0 * lead.values, start.shift.spread, lead.errors, lead.ranks, kind)
     queue = slices.queue._replace(ranks=put(slices.queue.ranks, 0, jnp.where(takes_further, lead.ranks, jnp.inf)))
-    flags = is_stuck & (slices.lead.kinds != _Kind.ALL), has_leads, slices.slack[: wanted.k].max()
-    done = ~(is_last_resort | (goes_on & ~is_tired))
-    return slices._replace(lead=following, is_full=is_last_resort | is_one_panel, queue=queue), flags, done
+    slices = slices._replace(
+        lead=choose(goes_home, home, choose(takes_further, further, lead)),
+        is_full=jnp.bool_(is_one_panel),
+        radii=jnp.where(starts_again, 0, slices.radii),
+        queue=queue,
+    )
+    flags = is_last & ~slices.is_full, has_leads, slices.slack[: wanted.k].max()
+    return slices, flags, ~(goes_home | (goes_on & ~is_tired))
 
 
 # --- From Ritz pairs to `Pairs` ---
@@ -331,7 +329,8 @@ def _normalised(
     is_equal = are_within(jnp.where(counts, known, jnp.nan), eps**_EQUAL * scales)
     right = lax.cond(is_equal.sum() > len(values), _orthonormal, lambda _, z, __: z, pencil, right, is_equal)
 
-    images = pencil.images(right)
+    powers = np.eye(pencil.degree + 1, dtype=pencil.dtype)
+    images = lax.map(lambda weights: pencil.combination(list(weights)).apply(right), powers)
     overlaps = pairing(left, slope_at(images, each(known)))
     is_mate = are_within(known, radii) & counts[None] & counts[:, None]
     left = combined(left, lu_factor(jnp.where(is_mate, overlaps, identity)).solve(identity))

@@ -349,6 +349,12 @@ class Ruling(NamedTuple):
     has_converged: jax.Array  # Whether the pairs solve the discrete problem, and are its first.
     rounding: jax.Array  # The largest relative rounding error in a wanted value.
 
+    @property
+    def is_doubtful(self) -> jax.Array:
+        """Whether the failure could come of modes that grow by many decades."""
+        status = self.found.status
+        return (status == Status.SINGULAR) | (status == Status.NOT_REAL) | (status == Status.NOT_CONVERGED)
+
 
 @stage
 def examine(

@@ -48,7 +48,7 @@ from jaxrsc._tracing.program import blaming_closures
 from jaxrsc._verbs.run import raise_if_failed
 
 _MOST_VALUES = 500  # Their Krylov spaces have 900 dimensions, and each visit to a shift then takes seconds.
-# The default and the largest size of the two Krylov bases and their images, in numbers.
+# The default and the largest size of the Krylov bases, their images and their solutions, in numbers.
 _DEFAULT_BASIS, _MOST_BASIS = 2**26, 2**30
 # Even an unused panel costs time. With `near`, which may ask for a far higher mode, the default is that of `solve`.
 _USUAL_PANELS = 256
@@ -171,7 +171,7 @@ def eigen_options(
     """Choose options as for `solve`, and check that the mesh has k eigenvalues and the Krylov basis fits in memory."""
     options = choose_options(problem, domain, n, Direct(), max_panels, strict, mesh)
     width = problem.layout.size * degree_of(problem)
-    per_panel = 4 * width * dimension(wanted, 2)
+    per_panel = 6 * width * dimension(wanted, 2)
     if options.max_panels is None:
         if wanted.k > (most := problem.panels * (width - problem.layout.state_size)):
             name, mend = ("`mesh`", "Adapt again") if mesh else ("`n`", "Raise `n`")
