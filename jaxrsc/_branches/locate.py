@@ -57,9 +57,9 @@ _APPROACHES = 0.1 / 4.0 ** np.arange(4)  # The branch is solved for at these dis
 _MARGIN = 10  # Comparisons allow this multiple of `tol`, since two solutions and an interpolant each have an error.
 _BELIEVED = 0.5  # An interpolant within `tol` to this power lets the branch go on, though its point is a failure.
 _STRADDLE = 1 / 3  # Jacobians are taken no closer than eps to this power, on either side of a singular one.
-# The place is found again at these multiples of that distance, so that the results differ by rounding. Its error is
-# estimated as `_SPREAD` times their range.
-_RESAMPLES, _SPREAD = (1.3, 1.7), 4
+# From Jacobians at a distance r the place is p + c r^2, plus rounding. So it is found at these multiples of that
+# distance, and p is fitted (Richardson's extrapolation). Its error is `_SPREAD` times the range of the residuals.
+_RESAMPLES, _SPREAD = np.array([1, 1.3, 1.7, 2.2]), 4
 _MOST_REFINEMENTS = 100  # A jump takes about 40 bisections.
 _NO_PART = 0.4  # A component below eps to this power of a null vector's size is set to zero.
 
@@ -435,8 +435,10 @@ def _located(arc: Arc, like: Outcome, place: float, which: tuple[int, int], erro
         arc = arc.on(finer)
     else:
         raise Setback(Status.UNRESOLVED)
-    others = [_singular_near(arc, place, factor * least, count)[0][rank] for factor in _RESAMPLES]
-    error = max(error, _SPREAD * float(np.ptp([place, *others])) * length, float(like.error))
+    shifts = np.array([_singular_near(arc, place, factor * least, count)[0][rank] for factor in _RESAMPLES]) - place
+    bend, shift = np.polyfit(_RESAMPLES**2, shifts, 1).tolist()
+    error = max(error, _SPREAD * float(np.ptp(shifts - bend * _RESAMPLES**2)) * length, float(like.error))
+    at = arc.iterate_at(place := place + shift)
     answer = like._replace(
         iterate=at._replace(z=_without_negligible(arc, at.z, _MARGIN * max(error, curve.eps))),
         fault=np.int32(Fault.NONE if error <= tol else Fault.ILL_CONDITIONED),
