@@ -31,6 +31,7 @@ from jaxrsc._problem.problem import Interfaces, Jet, Packing, Problem, Reading, 
 from jaxrsc._solve.deflation import Walk, deflated_step, from_guess
 from jaxrsc._solve.estimate import probe_rhs, scales_at, sizes_and_tails
 from jaxrsc._solve.guess import Guess, as_guess, first_iterate
+from jaxrsc._solve.kinks import with_moving_kinks
 from jaxrsc._solve.options import Method, Options
 from jaxrsc._solve.status import Iterate
 from jaxrsc._statement.equation import Blanks
@@ -242,7 +243,7 @@ def _approach(options: Options, problem: Problem, extended: Problem, guess: Gues
     z = _damped_solve(options.method, dataclasses.replace(problem, section=amplitude), mesh, z)
     operator = linearise(dataclasses.replace(problem, section=other), mesh, z)
     z, section = _varied(options.method.solver, problem.packing, problem.infinite, operator)
-    z = _damped_solve(options.method, dataclasses.replace(extended, section=section), mesh, z)
+    z = _damped_solve(options.method, with_moving_kinks(dataclasses.replace(extended, section=section)), mesh, z)
     return as_guess(extended.packing, problem.n, mesh, z), section
 
 

@@ -19,6 +19,7 @@ from jaxrsc._discrete.jumps import LEAST_JUMP, carried, is_rough, jump_moves
 from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._problem.problem import Problem
 from jaxrsc._results.solution import Status
+from jaxrsc._solve.kinks import own_components
 from jaxrsc._solve.options import Differentiated, Options
 from jaxrsc._solve.status import Count, Fault, Flag, Iterate, Outcome, believed_error, without_checks
 from jaxrsc._tracing.analysis import may_jump
@@ -89,11 +90,8 @@ def has_proper_domain(problem: Problem, mesh: Mesh, z: jax.Array, status: Count)
 @stage
 def has_wrong_partials(problem: Problem, iterate: Iterate) -> Flag:
     """Tell whether the user's equation has a jump that moves with the solution, which its Jacobian leaves out."""
-    packing = problem.packing
-    is_own = np.ones(len(packing.orders), bool)
-    if packing.is_extended:  # The equation of a variation jumps at a mere kink, so it is left out.
-        is_own = np.repeat([True, False] * 3, np.repeat(packing.kinds, 2) // 2)
-    return has_moving_jump(Differentiated(()), problem, iterate, packing.by_component(is_own))
+    # The equation of a variation jumps at a mere kink, so it is left out.
+    return has_moving_jump(Differentiated(()), problem, iterate, own_components(problem))
 
 
 def has_moving_jump(wrt: Differentiated, problem: Problem, iterate: Iterate, watched: np.ndarray | bool = True) -> Flag:

@@ -55,6 +55,7 @@ from jaxrsc._solve.estimate import (
     probe_rhs,
     scales_of,
 )
+from jaxrsc._solve.kinks import with_moving_kinks
 from jaxrsc._solve.options import Method, Watch
 from jaxrsc._solve.poles import crosses_divisor, may_have_poles, safe_share
 from jaxrsc._solve.single_step import linearised, single_step, takes_single_step
@@ -185,7 +186,7 @@ def newton(
         if isinstance(problem, Untraced):
             state, done = _step_untraced(method, problem, mesh, evaluate_untraced(problem, mesh, state.z), state, aim)
         else:
-            state, done = _step(method, linearise(with_secants, mesh, state.z), state, aim)
+            state, done = _step(method, linearise(with_moving_kinks(with_secants), mesh, state.z), state, aim)
         if tactics.shuns_poles is not None:
             state = _short_of_poles(problem, mesh, state, tactics.shuns_poles)
         watch(mesh, state.outcome.error)
