@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from problems import BRATU_FOLD, ignition, unit_ends
+from scipy.optimize import brentq
 
 import jaxrsc
 from jaxrsc import Status
@@ -91,6 +92,24 @@ def test_a_jump_that_moves_with_the_solution_is_refused():
     assert jaxrsc.fold(equation, unit_ends, **options).status == Status.UNRESOLVED
     branch = jaxrsc.follow(equation, unit_ends, within=(1, 4), **{**options, "args": (1.0,), "guess": None})
     assert branch.status == Status.UNRESOLVED and "jumps" in branch.message and not branch.folds
+
+
+def test_a_kink_makes_the_only_curvature():
+    """Above 1 / 2, u - 3 / 10 is a cosine, and below it u is a parabola. That gives lam as a function of the peak."""
+
+    def equation(x, u, lam):
+        return u[2] + lam * (1 + 5 * jnp.maximum(u[0] - 0.5, 0))
+
+    def lam_at(peak):
+        angle = np.arccos(0.2 / (peak - 0.3))
+        slope = np.sqrt(5) * (peak - 0.3) * np.sin(angle)
+        return 4 * (angle / np.sqrt(5) + np.sqrt(slope**2 + 1) - slope) ** 2
+
+    peak = brentq(lambda peak: lam_at(peak + 1e-30j).imag, 0.501, 1, xtol=1e-15)
+    options = {"args": (4.06,), "within": (4.06, 5), "guess": lambda x: 2.04 * x * (1 - x), **ON_UNIT}
+    (followed,) = jaxrsc.follow(equation, unit_ends, **options).folds
+    for point in followed, jaxrsc.fold(equation, unit_ends, args=(0.0,), guess=followed, **ON_UNIT):
+        assert_allclose([point.parameter, point.solution(0.5)], [lam_at(peak), peak], rtol=3e-10)
 
 
 def test_unknowns_that_move_a_reading_and_a_weight():

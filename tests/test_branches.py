@@ -13,7 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from problems import BRATU_FOLD, bratu, bratu_lam, bratu_peak, ignition, unit_ends
-from scipy.optimize import brentq
+from scipy.integrate import quad
+from scipy.optimize import brentq, minimize_scalar
 from scipy.special import ellipk, jv
 
 import jaxrsc
@@ -129,6 +130,76 @@ def test_every_fold_of_a_polynomial(twentieths, offset, decades):
     assert_allclose([point.solution(1.0) - offset for point in branch.folds], places, atol=1e-7)
 
 
+@pytest.mark.parametrize("offset", [1e5, -1e6])
+def test_a_large_offset_hides_no_fold(offset):
+    """lam = a^3 - 3 a."""
+    branch = follow_curve([[0, -1], [-3, 0], [0, 0], [1, 0]], -18.0, -3.0, offset, within=(-18, 18))
+    assert branch.success and len(branch.points) < 100
+    assert_allclose(parameters(branch.folds), [2, -2], rtol=1e-8)
+
+
+def follow_switch(centre, width, *, gain=0.0, load=0.0):
+    """The `gain` puts a narrow switch in a constraint. Without one, u = 0, and `load` has a narrow peak in lam."""
+
+    def equation(x, u, lam):
+        return u[2] + load * (1 + 1 / (1 + ((lam - centre) / width) ** 2)) * jnp.sin(u[0])
+
+    def constraints(u, lam):
+        return [u(0.0), u(1.0) - gain * width * jnp.tanh((u(1.0) - centre) / width) - float(gain > 0) * lam]
+
+    return jaxrsc.follow(equation, constraints, args=(0.0,), within=(0, 10), **ON_UNIT)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(3.7, 0.1), (8.31, 1e-3), (0.77, 1e-6)])
+def test_a_small_hysteresis_loop(centre, width):
+    branch, half = follow_switch(centre, width, gain=2.0), width * (np.sqrt(2) - np.arcsinh(1))
+    assert branch.success and len(branch.at(centre)) == 3
+    assert_allclose(parameters(branch.folds), [centre + half, centre - half], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(1.54, 0.2), (6.02, 1e-3), (4.4, 1e-6)])
+def test_a_brief_instability_that_the_branch_does_not_feel(centre, width):
+    branch, half = follow_switch(centre, width, load=5.1), width * np.sqrt(1 / (np.pi**2 / 5.1 - 1) - 1)
+    assert branch.success
+    assert_allclose(parameters(branch.branch_points), [centre - half, centre + half], rtol=1e-10)
+
+
+def test_a_small_loop_at_an_interface():
+    """u is linear on each side, so lam = a - 2 width tanh((a - 3.7) / width), where a = u(1)."""
+
+    def source(i, left, right, lam):
+        return [right[0] - left[0], right[1] - left[1] + 4e-3 * jnp.tanh((left[0] - 3.7) / 1e-3)]
+
+    options = {"order": 2, "domain": (0, 1, 2), "interfaces": source, "args": (0.0,), "within": (0, 10), "n": 6}
+    branch = jaxrsc.follow(lambda x, u, lam: u[2], lambda u, lam: [u(0.0), u(2.0) - 2 * lam], **options)
+    assert_allclose(parameters(branch.folds), 3.7 + 1e-3 * (np.sqrt(2) - np.arcsinh(1)) * np.array([1, -1]), rtol=1e-10)
+
+
+def test_a_small_loop_where_the_peak_of_a_profile_meets_a_switch():
+    """With the energy integral, half the length is the integral of du / sqrt(2 (V(peak) - V(u))) from 0 to the peak."""
+    centre, width, height = 4.38, 1e-3, 6.0
+
+    def equation(x, u, lam):
+        return u[2] + 8 * lam + height * jax.nn.sigmoid((u[0] - centre) / width)
+
+    def half_length(lam, peak):
+        def integrand(t):  # u = peak - t^2
+            switched = np.logaddexp(0, (peak - centre) / width) - np.logaddexp(0, (peak - t * t - centre) / width)
+            return 2 * t / np.sqrt(16 * lam * t * t + 2 * height * width * switched)
+
+        return quad(integrand, 0, np.sqrt(peak), points=[0.1, 0.3, 0.5], epsabs=1e-12, epsrel=1e-12)[0]
+
+    def extreme(sign, *bounds):
+        def signed_lam(peak):
+            return -sign * brentq(lambda lam: half_length(lam, peak) - 0.5, 3, 5, xtol=1e-13)
+
+        return -sign * minimize_scalar(signed_lam, bounds=centre + np.array(bounds), options={"xatol": 1e-8}).fun
+
+    options = {"args": (0.0,), "within": (0, 50), "stop": lambda point: point.solution(0.5) > centre + 0.1}
+    branch = jaxrsc.follow(equation, unit_ends, **options, **ON_UNIT)
+    assert_allclose(parameters(branch.folds), [extreme(1, -0.02, 0), extreme(-1, 0.005, 0.5)], rtol=1e-9)
+
+
 def test_faint_folds_of_a_spiral_whose_core_narrows():
     def equation(r, u, lam):
         return u[2] + 2 * u[1] / r + lam * jnp.exp(u[0])
@@ -209,6 +280,12 @@ def test_a_disc_with_its_singular_centre(drag, m):
     branch = jaxrsc.follow(equation, constraints, args=(1.0,), within=(1, 25), **ON_UNIT)
     assert branch.success
     assert_allclose(parameters(branch.branch_points), [brentq(lambda k: jv(m, k), 2, 5, xtol=1e-15) ** 2], rtol=1e-10)
+
+
+def test_the_bend_of_the_jacobian_does_not_blur_a_branch_point():
+    branch = follow_column(0.0, load=(1.0, 0.0, 1.0), within=(0, 50), stop=lambda p: p.parameter > 4, tol=1e-13)
+    assert branch.success
+    assert_allclose(parameters(branch.branch_points), [np.sqrt(np.pi**2 - 1)], rtol=1e-13)
 
 
 def test_two_close_branch_points_of_one_mode():

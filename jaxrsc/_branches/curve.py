@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxrsc._discrete import chebyshev, collocation
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._discrete.operator import Operator
-from jaxrsc._linalg.inverse import solve_columns
+from jaxrsc._linalg.inverse import column_solver, solve_columns
 from jaxrsc._linalg.solvers import Solver
 from jaxrsc._problem.linearisation import linearise
 from jaxrsc._problem.problem import Problem, Section
@@ -116,7 +117,23 @@ def _place_of(layout: Layout, section: Section, mesh: Mesh, z: jax.Array) -> jax
 @stage
 def _tangent_of(solver: Solver, operator: Operator, scales: Scales) -> jax.Array:
     """Return the derivative of the solution with respect to the shift of its section."""
-    return solve_columns(solver, operator, scales.size, shift_rhs(operator)[None], 0)[0]
+    rhs = shift_rhs(operator)[None]
+    if not operator.mesh.padded:
+        return solve_columns(solver, operator, scales.size, rhs, 0)[0]
+    solve, matrix = column_solver(solver, operator, scales.size), operator.matrix()
+
+    def improve(_: jax.Array, found: jax.Array) -> jax.Array:
+        """Take a pass of iterative refinement. The second restores the digits lost across unequal panels."""
+        return found + solve(rhs - matrix.apply(found.swapaxes(0, 1)).swapaxes(0, 1))
+
+    return lax.fori_loop(0, 2, improve, jnp.zeros_like(rhs))[0]
+
+
+@stage
+def step_and_tangent(solver: Solver, operator: Operator, scales: Scales) -> jax.Array:
+    """Return the Newton step and the tangent, at an iterate that need not be a solution."""
+    rhs = jnp.stack([-operator.mesh.stack(lambda index: operator.panel(index).residual), shift_rhs(operator)])
+    return solve_columns(solver, operator, scales.size, rhs, 0)
 
 
 def shift_rhs(operator: Operator) -> jax.Array:

@@ -36,7 +36,7 @@ from jaxrsc._solve.estimate import Scales, probe_rhs, sizes_and_tails
 from jaxrsc._solve.options import Differentiated, Method
 from jaxrsc._solve.sensitivities import Sensitivities, measure_changes
 from jaxrsc._solve.status import Fault, Iterate, Outcome
-from jaxrsc._tracing.analysis import output_degrees
+from jaxrsc._tracing.analysis import may_jump, output_degrees
 from jaxrsc._tracing.arrays import Array, pick, product, put
 from jaxrsc._tracing.control import stage
 
@@ -69,11 +69,16 @@ _Krylov = tuple[jax.Array, jax.Array, jax.Array]  # The basis, its overlaps, and
 # --- Resolving the modes ---
 
 
-def finer_for_operator(curve: Curve, problem: Problem, operator: Operator, like: Iterate) -> Mesh | None:
-    """Return a finer mesh if a panel does not resolve the linearised equation's coefficients or waves, else None."""
+def finer_for_operator(
+    curve: Curve, problem: Problem, operator: Operator, like: Iterate, is_solved: bool = True
+) -> Mesh | None:
+    """Return a finer mesh if a panel does not resolve the linearised equation's coefficients or waves, else None.
+
+    If the iterate `is_solved` and the equation is free of x, the coefficients are as smooth as the iterate.
+    """
     marked = _has_short_waves(operator)
-    x = problem.varying[-1:]  # If the equation is free of x, its Jacobian is as smooth as the solution.
-    if curve.options.method.is_adaptive and any(output_degrees(problem.equation.graph, x)):
+    may_be_rough = not is_solved or any(output_degrees(problem.equation.graph, problem.varying[-1:]))
+    if curve.options.method.is_adaptive and may_be_rough:
         missed = missed_partials(problem, operator, np.asarray(like.scales.parts)[0])
         marked |= np.asarray(missed)[: len(marked)] > _MISSED_PARTIALS
     if marked.any():
@@ -346,7 +351,7 @@ def fold_in(arc: Arc) -> Waypoint:
     unit = length * np.asarray(arc.like.scales.parts)[0, curve.free]  # The unit of the slope.
     last_place, last_slope = np.inf, np.inf
     for _ in range(_MOST_TRIES):
-        arc, answer = arc.corrected_at(place)
+        arc, answer = _with_resolved_tangent(arc, place)
         slope, is_close = np.float64(arc.parameter.slopes[-1]), abs(place - last_place) < _SLACK
         # Close by, a secant is better than the interpolant, which may not see a second fold just outside the step.
         shift = slope / ((slope - last_slope) / (place - last_place) if is_close else arc.parameter(place, 2))
@@ -359,6 +364,22 @@ def fold_in(arc: Arc) -> Waypoint:
         if not -_SLACK <= place <= 1:
             break
     raise Setback
+
+
+def _with_resolved_tangent(arc: Arc, place: float) -> tuple[Arc, Outcome]:
+    """Like `Arc.corrected_at`. At a kink the tangent is rougher than the solution, so the mesh is refined for it."""
+    curve, problem = arc.curve, arc.curve.cut_by(arc.section.shifted(place))
+    aim = max(curve.aim, curve.noise)
+    for _ in range(_MOST_REFINEMENTS):
+        nearer, answer = arc.corrected_at(place)
+        at = answer.iterate
+        if not (at.mesh.padded and may_jump(problem.equation.graph, problem.varying)):
+            return nearer, answer
+        tangent = curve.filled(at.mesh, nearer.path.slopes[-1])
+        if (finer := finer_for_mode(curve, problem, at, tangent, aim, is_exact=True)) is None:
+            return nearer, answer
+        arc = arc.on(finer)
+    raise Setback(Status.UNRESOLVED)
 
 
 def branch_points_in(arc: Arc, like: Outcome, places: np.ndarray) -> list[Waypoint]:

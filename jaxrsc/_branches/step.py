@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrsc._branches.curve import Arc, Corrected, Curve, Setback, at_parameter, have_same_panels
+from jaxrsc._branches.curve import Arc, Corrected, Curve, Setback, at_parameter, have_same_panels, step_and_tangent
 from jaxrsc._branches.locate import (
     Singularities,
     Waypoint,
@@ -21,6 +21,7 @@ from jaxrsc._branches.locate import (
     finer_for_operator,
     fold_in,
 )
+from jaxrsc._branches.narrow import hidden_places
 from jaxrsc._discrete.operator import Operator
 from jaxrsc._problem.problem import Section
 from jaxrsc._results.solution import Status
@@ -36,6 +37,7 @@ _WIGGLE = 0.25  # The target relative error in the parameter's predicted slope. 
 _LEAP = 0.1  # The target for twice the trapezoidal rule's error in one component's change, relative to its slope.
 _STILL = 1e-3  # A component that moves by less than this fraction of the step is not judged by itself.
 _EXCESS = 2  # A step that exceeds one of those targets by this factor is taken again.
+_SURPRISE = 0.5  # Within a step, the branch and its tangent may miss the arc by this fraction of the slope.
 _EASY_STEPS, _HARD_STEPS = 4, 7  # Newton's method takes more steps than these only where other solutions are near.
 # The parameter's slope is a parabola in the place. It may have crossed zero if its extremum is within `_DIP_REACH` of
 # the step, and is nearer to zero than `_DIP` times the leading coefficient.
@@ -44,6 +46,9 @@ _SLOPE_NOISE = 6  # The cubic through the parameter's values multiplies their no
 _SECOND_ORDER = 1e-6  # A component whose size and tangent are below this fraction of its change has just left zero.
 _REAL, _CLUSTER = 0.01, 2e-3  # Singular places this near the real axis are real, and this near each other one cluster.
 _SETTLED = 0.03  # A singular place is believed once its relative residual is below this.
+# A step measures each entry against at most `_MOST_OFFSET` times the distance that it has moved. A distance below
+# `_LEAST_TRAVEL` times the error allowed may be mere noise.
+_MOST_OFFSET, _LEAST_TRAVEL = 10, 100
 
 _TANGENT_SLOPE = 0.4  # At a branch point, a slope below eps to this power of its own derivative is zero.
 # A step is divided into at most `_MOST_PARTS`, so that in a plot no chord is further from the branch than `_SAG` of the
@@ -57,7 +62,7 @@ _MOST_REFINEMENTS = 60  # The mesh is refined at most this often for the modes. 
 # --- Step-size control ---
 
 
-def _limit_by_turn(arc: Arc, earlier_units: np.ndarray, units: np.ndarray) -> float:
+def _limit_by_turn(arc: Arc, earlier_units: np.ndarray, units: np.ndarray, metric: np.ndarray) -> float:
     """Limit the angle between the chord and the tangents, and each component's departure from its own tangents."""
     (first, last), (leaving, arriving) = arc.path.values, arc.path.slopes
     chord = last - first
@@ -65,10 +70,10 @@ def _limit_by_turn(arc: Arc, earlier_units: np.ndarray, units: np.ndarray) -> fl
     sizes = arc.curve.sizes(arc.like.mesh, *vectors)
     # A component that grows from zero as a power looks the same however short the step is.
     is_newborn = np.maximum(earlier_units, sizes[1]) <= _SECOND_ORDER * sizes[0]
-    sizes /= np.where(is_newborn | (units == 0), np.inf, units)[None]
+    sizes /= np.where(is_newborn | (metric == 0), np.inf, metric)[None]
     length, _, _, *bends, _ = np.linalg.norm(sizes, axis=1)
     # A component may leap while another moves far more, so each one's change must also fit its own tangents.
-    least = max(_STILL * length, _SLOPE_NOISE * arc.curve.aim)
+    least = np.fmax(_STILL * length, _SLOPE_NOISE * arc.curve.aim * units / metric)
     leap = (sizes[5] / np.maximum(sizes[1:3].max(axis=0), least)).max()
     return min(_limit(max(bends) / length / _TURN, 1), _limit(leap / _LEAP, 2))
 
@@ -137,6 +142,13 @@ class StepEnd(NamedTuple):
     units: np.ndarray  # Each entry's largest size so far: see `Curve.units`.
     sense: float  # The sign of the parameter's slope when that was last clear, or zero.
     stride: float  # The length proposed for the next step, relative to this one.
+    travel: np.ndarray | float = 0.0  # The sum of each entry's changes over the steps so far.
+
+    @property
+    def metric(self) -> np.ndarray:
+        """The `units`, reduced for an entry that changes little beside its size, as one with a large offset does."""
+        least = _LEAST_TRAVEL * self.arc.curve.aim * self.units
+        return np.minimum(self.units, _MOST_OFFSET * np.maximum(self.travel, least))
 
     @property
     def parameter(self) -> float:
@@ -158,7 +170,7 @@ def take_step(here: StepEnd, stride: float, landing: float | None, span: float) 
     last, curve = here.arc, here.arc.curve
     z, predicted = last.path.values[-1], last.iterate_at(1 + stride)
     if landing is None:
-        section = curve.across(last.like.mesh, z, last.path(1 + stride) - z, here.units)
+        section = curve.across(last.like.mesh, z, last.path(1 + stride) - z, here.metric)
     else:
         section = at_parameter(curve.problem, here.parameter, landing - here.parameter)
     arc, corrected, found = _corrected(here, section, predicted)
@@ -167,29 +179,35 @@ def take_step(here: StepEnd, stride: float, landing: float | None, span: float) 
     units = np.maximum(here.units, curve.units(answer.iterate.scales))
     units[curve.free] = min(max(here.units[curve.free], *abs(arc.parameter.values)), span)
     noise = parameter_noise(curve, answer) + parameter_noise(curve, here.end.answer)
-    limits = [_limit_by_turn(arc, here.units, units), _limit_by_slope(arc, last, stride, noise), _limit_by_modes(found)]
+    slope = float(arc.parameter.slopes[-1])
+    sense = np.sign(slope) if abs(slope) > noise else here.sense
+    is_quiet = not (abs(found.places - 1) < 1 + _OVERSHOOT).any()
+    travel = here.travel + curve.sizes(arc.like.mesh, arc.path.values[1] - arc.path.values[0])[0]
+    there = StepEnd(arc, corrected, is_quiet, units, sense, _LONGER, travel)
+
+    limits = [_limit_by_turn(arc, here.units, units, there.metric), _limit_by_slope(arc, last, stride, noise)]
+    limits.append(_limit_by_modes(found))
     if have_same_panels(last.like.mesh, arc.like.mesh):
         limits.append(_limit_by_effort(int(np.asarray(answer.steps))))
     crossed = _crossings(found, is_landing=landing is not None)
+    for place in hidden_places(arc):
+        if not _is_as_predicted(there, found, place, noise):
+            raise Setback(share=max((1 - _CLEARANCE) * place, _SHORTER))
 
-    slope = float(arc.parameter.slopes[-1])
-    sense = np.sign(slope) if abs(slope) > noise else here.sense
     passed = _special_points(arc, answer, found.places[crossed].real, has_turned=sense * here.sense < 0)
     passed = sorted([*passed, *_fillers(arc, passed, units[curve.free], span)], key=lambda point: point.place)
     end = Waypoint(answer, float(arc.parameter.values[-1]) if landing is None else landing, arc, 1.0)
-    is_quiet = not (abs(found.places - 1) < 1 + _OVERSHOOT).any()
-    there = StepEnd(arc, corrected, is_quiet, units, sense, min(*limits, _LONGER))
-    return there, [*passed, end]
+    return there._replace(stride=min(*limits, _LONGER)), [*passed, end]
 
 
 def step_round_corner(here: StepEnd, stride: float) -> tuple[StepEnd, list[Waypoint]]:
     """Step past a corner, which a kink in the user's functions can give the branch.
 
-    The step is too short to hide anything, so the limits are not applied.
+    No length would meet the limits, so they are not applied. But the parameter must not turn twice within the step.
     """
     last, curve = here.arc, here.arc.curve
     z, move = last.path.values[-1], stride * last.path.slopes[-1]
-    section = curve.across(last.like.mesh, z, move, here.units)
+    section = curve.across(last.like.mesh, z, move, here.metric)
     answer, _, _, tangent = corrected = curve.correct(section.shifted(1), last.like._replace(z=z + move))
     end = answer.iterate
     start, line = curve.moved(last.like, z, end.mesh), curve.arc(section, end, [end.z], [tangent])
@@ -198,6 +216,10 @@ def step_round_corner(here: StepEnd, stride: float) -> tuple[StepEnd, list[Waypo
     if there._replace(arc=across).length > _SHARPEST * stride * here.length:
         raise Setback
     is_fold = there.sense * here.sense < 0
+    for place in [] if is_fold else hidden_places(across):
+        slope = curve.tangent(curve.linearise(section, end.mesh, across.path(place)), end.scales)[0, curve.free]
+        if slope * here.sense < -parameter_noise(curve, answer):
+            raise Setback
     return there, [Waypoint(answer, there.parameter, across, 1.0, (tangent,) * int(is_fold), is_fold)]
 
 
@@ -231,6 +253,34 @@ def _corrected(here: StepEnd, section: Section, predicted: Iterate) -> tuple[Arc
             return curve.arc(section, end, [z, end.z], tangents), corrected, found
         predicted = Iterate(finer, curve.moved(end, end.z, finer), end.scales)
     raise Setback(Status.UNRESOLVED)
+
+
+def _is_as_predicted(step: StepEnd, found: Singularities, place: float, noise: float) -> bool:
+    """Linearise at a `place` on the arc. Tell whether the Newton step, the tangent and the Jacobian fit the ends'.
+
+    The arc is not corrected there, as that could move it off a feature that is higher than it is wide.
+    """
+    arc, curve, solver = step.arc, step.arc.curve, step.arc.curve.options.method.solver
+    problem, scales = curve.cut_by(section := arc.section.shifted(place)), arc.like.scales
+    for _ in range(_MOST_REFINEMENTS):
+        operator = curve.linearise(section, mesh := arc.like.mesh, z := arc.path(place))
+        if (finer := finer_for_operator(curve, problem, operator, arc.like._replace(z=z), is_solved=False)) is None:
+            break
+        arc = arc.on(finer)
+    else:
+        return False
+    correction, tangent = np.asarray(step_and_tangent(solver, operator, scales))
+    sizes = curve.sizes(mesh, correction, tangent - curve.filled(mesh, arc.path(place, 1)), *arc.path.slopes)
+    slopes, metric = sizes[2:].max(axis=0), np.where(step.metric > 0, step.metric, np.inf)
+    allowed = _SURPRISE * np.maximum(slopes, _STILL * (slopes / metric).max() * metric)
+    allowed += _SLOPE_NOISE * curve.aim * step.units
+    allowed[curve.free] = _SURPRISE * abs(arc.parameter(place, 1)) + _SLOPE_NOISE * noise
+
+    # The eigenvalues of B^-1 (A - B) should reach no further, in any direction, than those of the whole step.
+    later = find_singularities(solver, operator, curve.linearise(section, mesh, arc.path.values[-1]), scales)
+    part, whole = (np.outer([1, 1j, -1], 1 / (own.places - 1)).real.max(axis=1, initial=0) for own in (later, found))
+    is_near = (part < whole + _SURPRISE / 2 * (1 + whole)).all()
+    return is_near and _lie_between(later).sum() <= _lie_between(found).sum() and (sizes[:2] <= allowed[None]).all()
 
 
 def _shift_along(operator: Operator, tangent: np.ndarray) -> float:

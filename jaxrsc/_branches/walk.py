@@ -4,6 +4,7 @@
     until the branch ends:            walk      it leaves its range, closes, fails or runs out of steps
       predict and correct             curve     on a hyperplane normal to the step
       judge the step                  step      and shorten it if it might have passed over something
+        look between its ends         narrow    wherever the user's functions are steep
       find what it passed             locate    folds, branch points and the ends of the range
 
 A fold or a branch point is left along a *heading*, which is a null vector there. Nothing says how far to go, so the
@@ -44,7 +45,7 @@ _MOST_BEND, _BEND_PER_NOISE = 0.05, 300
 _FACTORS, _MOST_TRIES = (2.0, 100.0), 25  # Each try for that target changes the move by a factor in this range.
 _LOBE = 0.3  # A peak below this fraction of the largest may be a ripple, so it does not fix the heading's sign.
 
-_FEWEST_STEPS = 12  # The whole range takes this many steps at least, so that a local effect of the parameter is met.
+_FEWEST_STEPS = 12  # The whole range takes this many steps at least, so that a smooth, local effect is met too.
 _TOWARDS_ZERO = 0.5  # A step goes at most this fraction of the way to a zero outside the range, which may be singular.
 _SHORTEST = 0.6  # A step below eps to this power, relative to the solution, is lost in the solution's errors.
 _PAST_CORNER = 16  # A step this many times the shortest is sure to pass whatever stopped the shortest.
@@ -132,8 +133,10 @@ def _along_heading(curve: Curve, start: Waypoint, direction: int, span: float) -
         if not is_blind:
             raise
         trial = search_from(1)
-    is_reversed = trial.there.sense == -direction and (other := attempt(-trial.size).there).sense == direction
-    return other if is_reversed else trial.there
+    if trial.there.sense != -direction:
+        return trial.there
+    other = _shortened(attempt, trial._replace(size=-_FACTORS[0] * trial.size), most).there
+    return other if other.sense == direction else trial.there
 
 
 def _first_size(curve: Curve, start: Waypoint) -> tuple[float, bool]:

@@ -29,6 +29,9 @@ _Measure = Callable[[jax.Array, jax.Array], jax.Array]  # It maps points, and th
 CELLS = 32  # Each cell finds one feature at a time. Any other in it is found once the panel has been split.
 EXPLAINED = 8  # An interpolation error is ignored up to this multiple of what the series' tail and rounding explain.
 _STEEP = 1 / 8  # A steep enclosure spans this share of the range: eight times what a line gains across half a cell.
+# Samples confirm that a cell is steep if they rise `_CONFIRMED` times as fast as a line through their whole range, and
+# by `_LEAST_RISE` of that range. Otherwise its enclosure was only an overestimate.
+_CONFIRMED, _LEAST_RISE = 2, _STEEP / 8
 _FINEST_ULPS = 16  # No cell is bisected below this width, and a jump this near to an end counts as on it.
 _NOISE_ULPS = 64  # A range below this many eps times an operation's largest value is only rounding.
 _HALVED = 3 / 4  # A cell that is narrower than this share of its first width has been bisected.
@@ -76,6 +79,18 @@ def has_steep_cell(watched: Watched, edges: jax.Array) -> jax.Array:
     """Return whether any of the first cells is steep. If none is, `worst_near_features` is zero."""
     halve, start = _bisection(watched, edges)
     return jnp.any(halve(start).is_steep)
+
+
+def steep_places(watched: Watched, edges: jax.Array) -> jax.Array:
+    """Return the place to which each cell's bisection leads, or NaN unless the values there confirm a steep change."""
+    cells, _, bounds = lax.while_loop(lambda search: search.is_steep.any(), *_bisection(watched, edges))
+    x, shares = jnp.stack([cells.mean(axis=0), *cells]), (cells[1] - cells[0]) / (edges[-1] - edges[0])
+    samples = _enclosures(watched, x.ravel(), x.ravel()).left.reshape(3, CELLS, len(bounds[0]))
+    samples /= _spread(*bounds)[None, None]
+    gaps = jnp.fmax(abs(samples[:, None] - samples[None]), 0).max(axis=3, initial=0)
+    # Of the middle and the two ends, take the one that differs most from the others, as it is on any narrow peak.
+    places = jnp.take_along_axis(x, gaps.sum(axis=1).argmax(axis=0)[None], axis=0)[0]
+    return jnp.where(gaps.max(axis=(0, 1)) > jnp.maximum(_LEAST_RISE, _CONFIRMED * shares), places, jnp.nan)
 
 
 def even_cells(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -136,8 +151,7 @@ def _bisection(watched: Watched, edges: jax.Array) -> tuple[Callable[[_Search], 
         is_end = np.arange(len(found.left))[:, None] >= 2 * CELLS
         samples = jnp.where(is_end & ~jnp.isfinite(found.left), jnp.inf, found.left)
         low, high = (extreme(jnp.concatenate([samples, search.bounds]), axis=0) for extreme in (jnp.nanmin, jnp.nanmax))
-        spread = high - low + _NOISE_ULPS * info.eps * jnp.maximum(abs(low), abs(high)) + info.tiny**0.5
-        scores = jnp.fmax((found.high - found.low) / spread[None], 0).max(axis=1, initial=0)
+        scores = jnp.fmax((found.high - found.low) / _spread(low, high)[None], 0).max(axis=1, initial=0)
         first, second = scores[: 2 * CELLS].reshape(2, CELLS)
         is_steep = search.is_steep & (jnp.maximum(first, second) > _STEEP) & (stop - start > finest)
         half = jnp.where((second > first)[None], jnp.stack([middle, stop]), jnp.stack([start, middle]))
@@ -147,6 +161,12 @@ def _bisection(watched: Watched, edges: jax.Array) -> tuple[Callable[[_Search], 
     cells = jnp.stack([edges[:-1] + finest * (places == 0), edges[1:] - finest * (places == CELLS - 1)])
     bounds = jnp.full((2, jax.eval_shape(enclose, points, points).left.shape[1]), jnp.nan, edges.dtype)
     return halve, _Search(cells, np.ones(CELLS, bool), bounds)
+
+
+def _spread(low: jax.Array, high: jax.Array) -> jax.Array:
+    """Return the range of an operation's samples, which is at least that of their rounding."""
+    info = jnp.finfo(low.dtype)
+    return high - low + _NOISE_ULPS * info.eps * jnp.maximum(abs(low), abs(high)) + info.tiny**0.5
 
 
 def _enclosures(watched: Watched, starts: jax.Array, stops: jax.Array) -> Enclosure:
