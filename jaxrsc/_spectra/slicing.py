@@ -22,7 +22,7 @@ from jax import lax
 
 from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.mesh import Index
-from jaxrsc._linalg.factors import lu_factor
+from jaxrsc._linalg.factors import small_inverse
 from jaxrsc._problem.pencil import Pencil, combined, dots, each, pairing, polynomial, slope_at
 from jaxrsc._spectra.dispersion import Forecast
 from jaxrsc._spectra.projection import BLOCK, MEANINGFUL, Inverted, Ritz, Sieve, by_krylov, dimension, in_full
@@ -333,7 +333,7 @@ def _normalised(
     images = lax.map(lambda weights: pencil.combination(list(weights)).apply(right), powers)
     overlaps = pairing(left, slope_at(images, each(known)))
     is_mate = are_within(known, radii) & counts[None] & counts[:, None]
-    left = combined(left, lu_factor(jnp.where(is_mate, overlaps, identity)).solve(identity))
+    left = combined(left, small_inverse(jnp.where(is_mate, overlaps, identity)).T)
     better = known - dots(left, polynomial(images, each(known)))
 
     apart = jnp.where(exists[:, None] & (identity == 0), abs(values[:, None] - values[None]), scales[None])
