@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 10
     INTERRUPTED = 11
     NO_OTHER = 12
+    ILL_POSED = 13
 
 ADVICE = {
     Status.SUCCESS: "Solved.",
@@ -78,6 +79,11 @@ ADVICE = {
     Status.NO_OTHER: (
         "No solution was found but those in `avoid`. That does not prove that there is none: try another `guess`, or "
         "`follow` a branch."
+    ),
+    Status.ILL_POSED: (
+        "`mass * du/dt = equation` is ill posed in time: ever shorter waves grow ever faster, as with a negative "
+        "diffusivity. Check the sign of each component of `equation` and of `mass`. For diffusion write u[2] + f, not "
+        "-u[2] - f."
     ),
 }
 _TOO_FEW_POINTS = (

@@ -45,6 +45,7 @@ _ADVICE = {
         "squared. Lower `k`, give another `near`, or use a finite `domain`."
     ),
     Status.BAD_DOMAIN: ADVICE[Status.BAD_DOMAIN].partition(" If `domain`")[0],
+    Status.ILL_POSED: ADVICE[Status.ILL_POSED],
     Status.NOT_REAL: "Some of these eigenvalues are not real. Pass `dtype=complex`, or give `near` to find others.",
     Status.INHOMOGENEOUS: "The equation, a constraint or an interface is not zero at u = 0. Drop the terms without u.",
 }
