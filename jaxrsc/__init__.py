@@ -25,6 +25,7 @@ from jaxrsc._verbs.follow import follow
 from jaxrsc._verbs.integrate import integrate
 from jaxrsc._verbs.interpolate import interpolate
 from jaxrsc._verbs.solve import solve, solve_linear
+from jaxrsc._verbs.stability import stability
 
 __all__ = [
     "GMRES",
@@ -62,4 +63,5 @@ __all__ = [
     "solve_bvp",
     "solve_linear",
     "solve_system",
+    "stability",
 ]

@@ -33,6 +33,13 @@ _NO_FOLD = (
     "a branch point. `follow` finds the folds of a branch, and any of them makes a good `guess`."
 )
 _INEXACT_CROSSING = "Rounding blurs the place of this branch point by more than `tol`. Loosen `tol`, or use float64."
+_INEXACT_HOPF = (
+    "The errors in the growth rates blur the place of this Hopf point by more than `tol`. Loosen `tol`, or use float64."
+)
+_UNCOUNTED = (
+    "The growth rates that may be positive, and the next two, could not be found. Call `stability` at the last point "
+    "or just beyond to see why, or leave `mass` out."
+)
 _CAUSES = {
     Status.NOT_CONVERGED: (
         "No step is short enough. The branch may end here, have a corner, or run into a singular point that is "
@@ -198,12 +205,14 @@ class Ending(enum.IntEnum):
     CLOSED = 2
     FAILED = 3
     NEVER_BEGUN = 4
+    UNCOUNTED = 5
 
 _ENDINGS = {
     Ending.LEFT: "The branch reached the end of `within`, at {}.",
     Ending.STOPPED: "`stop` ended the branch, at {}.",
     Ending.CLOSED: "The branch is closed: it came back to its start, at {}.",
     Ending.FAILED: "The branch goes no further than {}.",
+    Ending.UNCOUNTED: "The growing modes cannot be counted past {}.",
 }
 
 
@@ -215,6 +224,8 @@ class Point(Judged, Stored):
     Attributes:
         parameter: The value of `args[0]` there.
         solution: The `Solution` there.
+        unstable: The number of growing modes, without any that is neutral; None unless `follow` was given a `mass`.
+        frequency: At a Hopf point, the angular frequency of the pair that crosses; otherwise None.
 
     >>> point = jaxrsc.fold(lambda x, u, lam: u[2] + lam * jnp.exp(u[0]), lambda u, lam: [u(0.0), u(1.0)],
     ...                     order=2, domain=(0, 1), args=(3.0,), guess=lambda x: jnp.sin(np.pi * x))
@@ -229,6 +240,8 @@ class Point(Judged, Stored):
     _headings: tuple[tuple[object, ...], ...]
     _is_fold: bool = dataclasses.field(metadata={"static": True})
     _is_branch_point: bool = dataclasses.field(metadata={"static": True})
+    unstable: int | None = None
+    frequency: jax.Array | np.floating | None = None
 
     @property
     def status(self) -> jax.Array:  # type: ignore[override]
@@ -242,6 +255,8 @@ class Point(Judged, Stored):
         is_lost = np.asarray(self.status)[index] in (Status.SINGULAR, Status.NOT_CONVERGED, Status.NO_SOLUTION)
         if self._is_branch_point:
             return _INEXACT_CROSSING
+        if self.frequency is not None:
+            return _INEXACT_HOPF
         if not self._is_fold:
             return self.solution._explain(index)
         return _NO_FOLD if is_lost else f"No fold was found. {self.solution._explain(index)}"
@@ -250,8 +265,14 @@ class Point(Judged, Stored):
         if not has_values(self.parameter):
             return "Point(...)"
         kinds = "fold, " * self._is_fold + "branch point, " * self._is_branch_point
-        value = np.array2string(np.asarray(self.parameter), precision=10, threshold=6)
-        return f"Point({kinds}parameter={value}, solution={self.solution})"
+        kinds += "Hopf point, " * (self.frequency is not None)
+        numbers = {"parameter": self.parameter, "unstable": self.unstable, "frequency": self.frequency}
+        shown = "".join(
+            f"{name}={np.array2string(np.asarray(own), precision=10, threshold=6)}, "
+            for name, own in numbers.items()
+            if isinstance(own, int) or has_values(own)
+        )
+        return f"Point({kinds}{shown}solution={self.solution})"
 
 
 @jax.tree_util.register_dataclass
@@ -260,7 +281,7 @@ class Branch(Judged, Stored):
     """The result of `follow`, as an immutable pytree.
 
     Attributes:
-        points: A tuple of `Point`s in order along the branch, with its folds and branch points among them.
+        points: A tuple of `Point`s in order along the branch, with its folds, branch points and Hopf points among them.
         status: A `Status` code, as an integer array: `SUCCESS` if the branch left `within`, closed or met `stop`.
 
     >>> branch = jaxrsc.follow(lambda x, u, lam: u[2] + lam * jnp.exp(u[0]), lambda u, lam: [u(0.0), u(1.0)],
@@ -286,6 +307,11 @@ class Branch(Judged, Stored):
     def branch_points(self) -> tuple[Point, ...]:
         """The points at which another branch crosses. As the `guess` of `follow`, each leads onto that."""
         return tuple(point for point in self.points if point._is_branch_point)
+
+    @property
+    def hopf_points(self) -> tuple[Point, ...]:
+        """The points at which a complex pair of growth rates crosses the axis. They are sought only with a `mass`."""
+        return tuple(point for point in self.points if point.frequency is not None)
 
     @in_own_modes
     def at(self, value: float) -> tuple[Solution, ...]:
@@ -326,6 +352,8 @@ class Branch(Judged, Stored):
             return f"{ending} That is where it began: to follow it inwards, pass the other `direction`."
         if self._ending == Ending.FAILED:
             return f"{ending} {_CAUSES[Status(int(self.status))]}"
+        if self._ending == Ending.UNCOUNTED:
+            return f"{ending} {ADVICE[Status.ILL_POSED] if int(self.status) == Status.ILL_POSED else _UNCOUNTED}"
         doubts = (f" At {float(point.parameter):.6g}: {point.message}" for point in self.points if not point.success)
         return ending + next(doubts, "")
 
@@ -335,8 +363,7 @@ class Branch(Judged, Stored):
     def __repr__(self) -> str:
         if not has_values(self.status):
             return "Branch(...)"
-        folds, crossings = (
-            ", ".join(f"{float(point.parameter):.10g}" for point in own) for own in (self.folds, self.branch_points)
-        )
-        name = Status(int(self.status)).name
-        return f"Branch({name}, {len(self.points)} points, folds=[{folds}], branch_points=[{crossings}])"
+        kinds = ["folds", "branch_points"] + ["hopf_points"] * (self.points[0].unstable is not None)
+        lists = (", ".join(f"{float(point.parameter):.10g}" for point in getattr(self, kind)) for kind in kinds)
+        shown = "".join(f", {kind}=[{own}]" for kind, own in zip(kinds, lists, strict=True))
+        return f"Branch({Status(int(self.status)).name}, {len(self.points)} points{shown})"

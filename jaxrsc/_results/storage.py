@@ -46,6 +46,8 @@ def _restore(kind: str, version: int, fields: dict[str, Any]) -> Stored:
         fields = fields | {"_resolves_derivatives": np.ones(np.shape(fields["status"]), bool)}
     if version <= 4 and kind == "Spectrum":  # Formats 1 to 4 had no unknown numbers.
         fields = fields | {"_unknowns": None}
+    if version <= 4 and kind == "Point":  # Formats 1 to 4 knew nothing of stability.
+        fields = fields | {"unstable": None, "frequency": None}
     if version <= 3 and kind == "Fit":  # Formats 1 to 3 had no weight, and kept neither residuals nor a factor.
         status, covariance = np.asarray(fields["status"]), np.asarray(fields["covariance"])
         weight, choice = np.ones(status.shape, covariance.dtype), np.zeros_like(status)

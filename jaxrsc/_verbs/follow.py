@@ -20,6 +20,7 @@ from numpy.polynomial import chebyshev
 
 from jaxrsc._arguments import ROUNDING_ULPS, check_count
 from jaxrsc._branches.curve import Arc, Curve, Setback
+from jaxrsc._branches.hopf import Sample, first_sample, with_stability
 from jaxrsc._branches.locate import Waypoint, at_value
 from jaxrsc._branches.walk import End, Range, first_solution, walk
 from jaxrsc._discrete.mesh import Mesh
@@ -31,10 +32,12 @@ from jaxrsc._solve.guess import Guess, completed, on_mesh
 from jaxrsc._solve.status import Fault, Outcome
 from jaxrsc._statement.equation import InterfacesLike
 from jaxrsc._statement.options import ShapeLike, check_parameter, choose_options, choose_tol
+from jaxrsc._statement.perturbation import MassLike, parse_mass
 from jaxrsc._statement.posing import AvoidLike, DomainLike, GuessLike, pose
 from jaxrsc._tracing.control import call_in_users_modes, in_own_modes, is_compiling, is_traced, tolerating_nans
 from jaxrsc._verbs.run import branch_bar, raise_if_failed, solution_of
 from jaxrsc._verbs.solve import solve
+from jaxrsc._verbs.stability import Gauge
 
 _MOST_STEPS = 10**5  # Each step keeps a solution, which takes 130 kB or more once it has several panels.
 # The Chebyshev points at which one step is tabulated: the second number is tried if the first leaves too large a last
@@ -74,6 +77,11 @@ def _as_point(curve: Curve, waypoint: Waypoint) -> Point:
 
     parameter, headings = curve.problem.dtype.type(waypoint.parameter), tuple(map(heading, waypoint.headings))
     return Point(parameter, solution, headings, bool(waypoint.is_fold), waypoint.is_branch_point)
+
+
+def _with_rates(point: Point, sample: Sample) -> Point:
+    frequency = None if sample.frequency is None else point.parameter.dtype.type(sample.frequency)
+    return dataclasses.replace(point, unstable=sample.unstable, frequency=frequency)
 
 
 def _as_waypoint(curve: Curve, point: Point, guess: Guess) -> Waypoint:
@@ -188,6 +196,7 @@ def follow(
     direction: int = 1,
     stop: Callable[[Point], object] | None = None,
     max_steps: int = 1000,
+    mass: MassLike | None = None,
     progress: bool = False,
     interfaces: InterfacesLike | None = None,
     shape: ShapeLike | None = None,
@@ -213,6 +222,7 @@ def follow(
             same way, as from a fold or a pitchfork, 1 is the side on which the solution first rises.
         stop: A function of a `Point`. The branch ends at the first for which it is true.
         max_steps: The most steps to take, up to 100,000.
+        mass: As for `stability`. With it, each point has its number of `unstable` modes, and Hopf points are located.
         progress: Show a bar with the steps, the parameter and what has been found. It needs tqdm.
         strict: Whether it raises `SolveError` if there is no first solution. A later failure never raises.
 
@@ -222,7 +232,7 @@ def follow(
     [1.0, 4.0]
     """
     check_parameter(args)
-    if is_compiling() or is_traced(args, within, guess, tol):
+    if is_compiling() or is_traced(args, within, guess, tol, mass):
         raise TypeError(_TRACED)
     check_count("max_steps", max_steps, 1, _MOST_STEPS)
     if isinstance(direction, bool) or np.ndim(direction) or direction not in (1, -1):
@@ -250,6 +260,7 @@ def follow(
         raise TypeError(_TRACED)
     options = choose_options(posed.problem, posed.domain, n, solver, max_panels, False)
     curve = Curve(options, posed.problem, choose_tol(tol, options, posed.problem.dtype))
+    gauge = None if mass is None else Gauge(curve.problem, parse_mass(mass, curve.problem.packing), max_panels)
 
     with tolerating_nans(), branch_bar(progress) as show:
         if special is None:
@@ -260,11 +271,19 @@ def follow(
             first = Point(special.parameter, special.solution, (), False, False)
         if not raise_if_failed(first, strict).success:
             return _never_begun(first)
-        onward = walk(curve, start, int(direction), bounds.rounded(posed.problem.dtype), max_steps)
+        steps = walk(curve, start, int(direction), bounds.rounded(posed.problem.dtype), max_steps)
+        onward: Generator[Waypoint | Sample, None, End] = steps
+        if gauge is not None:
+            gauge.check(start.answer.iterate)
+            try:
+                sample = first_sample(gauge, curve, start)
+            except Setback as setback:
+                return Branch((first,), jax.device_put(np.int32(setback.status)), int(Ending.UNCOUNTED), False, None)
+            first, onward = _with_rates(first, sample), with_stability(gauge, curve, sample, steps)
         found, end = _gathered(curve, (start, first), onward, stop, show)
     waypoints, points = zip(*found, strict=True)
     status = end.status or next(
-        (int(own.answer.status) for own in waypoints if own.is_branch_point and own.answer.status), 0
+        (int(own.status) for own in points if (own._is_branch_point or own.frequency) and int(own.status)), 0
     )
     return Branch(points, jax.device_put(np.int32(status)), int(end.ending), bool(strict), _Between(curve, waypoints))
 
@@ -272,7 +291,7 @@ def follow(
 def _gathered(
     curve: Curve,
     first: tuple[Waypoint, Point],
-    onward: Generator[Waypoint, None, End],
+    onward: Generator[Waypoint | Sample, None, End],
     stop: Callable[[Point], object] | None,
     show: Callable[[Point], None],
 ) -> tuple[list[tuple[Waypoint, Point]], End]:
@@ -281,10 +300,12 @@ def _gathered(
     try:
         while stop is None or not call_in_users_modes(stop, found[-1][1]):
             try:
-                waypoint = next(onward)
+                passed = next(onward)
             except StopIteration as ended:
                 return found, ended.value
-            found.append((waypoint.without_unknowns(), _as_point(curve, waypoint)))
+            waypoint = passed.waypoint if isinstance(passed, Sample) else passed
+            point = _as_point(curve, waypoint)
+            found.append((waypoint.without_unknowns(), _with_rates(point, passed) if isinstance(passed, Sample) else point))
             show(found[-1][1])
     except KeyboardInterrupt:
         return found, End(Ending.FAILED, Status.INTERRUPTED)

@@ -177,6 +177,8 @@ def branch_bar(shown: bool) -> Iterator[Callable[[Point], None]]:
     def show(point: Point) -> None:
         found["folds"] += point._is_fold
         found["branch points"] += point._is_branch_point
+        if point.frequency is not None:
+            found["Hopf points"] = found.get("Hopf points", 0) + 1
         bar.set_description_str(f"parameter {float(point.parameter):.6g}", refresh=False)
         bar.set_postfix({"panels": len(point.solution._functions[0].edges) - 1, **found}, refresh=False)
         bar.update()
