@@ -23,6 +23,7 @@ from jaxrsc._problem.problem import Problem
 from jaxrsc._results.branch import Point
 from jaxrsc._results.solution import ADVICE, Solution, Status
 from jaxrsc._results.spectrum import Spectrum
+from jaxrsc._solve.options import Options
 from jaxrsc._solve.status import GROSS_ERROR, Iterate, first_that_holds
 from jaxrsc._spectra.derivative import spectrum_of
 from jaxrsc._spectra.dispersion import local_values, survey
@@ -261,10 +262,19 @@ class Gauge(NamedTuple):
             options = dataclasses.replace(options, method=method, reuses_mesh=panels is not None)
         else:
             options = eigen_options(problem, domain, wanted, None, self.max_panels, False, None)
-        spectrum, _ = spectrum_of(options, problem, wanted, np.asarray(tol or GROSS_ERROR, problem.dtype))
-        if int(spectrum.status):
-            raise Setback(int(spectrum.status))
-        return Rates(np.asarray(spectrum.values), float(spectrum.error_estimate))
+        solve = _compiled_values if tol is None and problem.is_one_interval else _values
+        values, status, error = solve(options, problem, wanted, np.asarray(tol or GROSS_ERROR, problem.dtype))
+        if int(status):
+            raise Setback(int(status))
+        return Rates(np.asarray(values), float(error))
+
+
+def _values(options: Options, problem: Problem, wanted: Wanted, tol: jax.Array) -> tuple[jax.Array, ...]:
+    spectrum, _ = spectrum_of(options, problem, wanted, tol)
+    return spectrum.values, spectrum.status, spectrum.error_estimate
+
+
+_compiled_values = stage(_values, is_hot=True)  # On one panel this takes a third of the time of the separate stages.
 
 
 @stage
