@@ -119,8 +119,10 @@ class lasting_jvp(Generic[Result]):
         def call(traced: dict[int, object]) -> Result:
             return self._custom(*(traced.get(i, argument) for i, argument in enumerate(arguments)))
 
-        kept = jax.checkpoint(call, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)
-        return kept({i: argument for i, argument in enumerate(arguments) if i not in self._static})
+        # JAX rounds a saved value that the checkpoint also uses, which fails if it is complex. A `jit` hides the use.
+        traced = {i: argument for i, argument in enumerate(arguments) if i not in self._static}
+        whole = jax.jit(call) if any(map(jnp.iscomplexobj, jax.tree.leaves(traced))) else call
+        return jax.checkpoint(whole, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)(traced)
 
 
 def sharing_its_value(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
