@@ -30,6 +30,7 @@ from jaxrsc._results.function import Function
 from jaxrsc._results.reading import antiderivative_of, integral_of
 from jaxrsc._results.solution import Solution
 from jaxrsc._statement.equation import Blanks, Chart
+from jaxrsc._tracing.arrays import first_axes, last_axes
 from jaxrsc._tracing.control import is_traced, library_for, stage
 from jaxrsc._tracing.derivatives import frozen
 from jaxrsc._tracing.jaxprs import pruned
@@ -39,6 +40,8 @@ MassLike = ArrayLike | Sequence["MassLike"]
 Masses = list[jax.Array | np.ndarray]  # One for each of the user's functions, of its shape or a scalar.
 
 _SIDES = {-1: "left", 0: None, 1: "right"}
+_HIDDEN = 1.5  # A change of eps to this power is lost in rounding, even beside a small function.
+_FLAT = 8  # A bump (1 - t^2) to this power joins its neighbours so smoothly that no mesh need share its edges.
 
 
 def parse_mass(mass: MassLike, packing: Packing) -> Masses:
@@ -72,6 +75,20 @@ class Steady(NamedTuple):
     functions: list[Function]  # All those of the packing: the user's, the fluxes and the running integrals.
     unknowns: object
     free: jax.Array | None = None  # The parameter of a branch, which is not perturbed.
+    changes: tuple[tuple[jax.Array, ...], ...] = ()  # If the functions are traced, these hold their derivatives.
+
+    def differentiable(self, problem: Problem) -> "Steady":
+        """Return the same functions with their derivatives, on panels that move with the problem's breakpoints."""
+        functions = self.functions
+        if not all(problem.is_fixed):
+            edges = functions[0]._mesh.following(points := jnp.asarray(problem.breakpoints)).edges
+            functions = [dataclasses.replace(u, _edges=edges, _anchors=points[np.array([0, -1])]) for u in functions]
+        if self.changes:
+            functions = [
+                dataclasses.replace(u, _forms=u._forms + change / _magnification(u) + zero * direction)
+                for u, (change, zero, direction) in zip(functions, self.changes, strict=True)
+            ]
+        return Steady(functions, self.unknowns, self.free)
 
     def parameters(self, unknowns: object) -> object:
         return unknowns if self.free is None else (unknowns, self.free)
@@ -83,13 +100,42 @@ class Steady(NamedTuple):
 
 def steady_from(problem: Problem, solution: Solution) -> Steady:
     """Return the user's solution as a steady state. A moving domain must have been posed at its `unknowns`."""
-    packing, functions = problem.packing, list(solution._functions)
-    if problem.moving_domain is not None:  # Then s equals x, but does not move with it.
-        functions = [dataclasses.replace(u, _edges=frozen(u._edges), _anchors=frozen(u._anchors)) for u in functions]
-    steady = Steady(functions, jax.tree.map(lambda own: jnp.asarray(own, packing.dtype), solution.unknowns))
-    if packing.stated == len(packing.orders):
-        return steady
-    return steady._replace(functions=functions + _fluxes_and_integrals(problem, steady))
+    packing, unknowns = problem.packing, solution.unknowns
+    functions = [dataclasses.replace(frozen(u), _forms=u._forms) for u in solution._functions]
+    steady = Steady(functions, jax.tree.map(lambda own: jnp.asarray(own, packing.dtype), unknowns))
+    if packing.stated < len(packing.orders):
+        functions = functions + _fluxes_and_integrals(problem, steady)
+    if not is_traced([u._forms for u in functions]):
+        return steady._replace(functions=functions)
+    changes = tuple((*_carried(u), _smooth_direction(frozen(u))) for u in functions)
+    return steady._replace(functions=frozen(functions), changes=changes)
+
+
+@stage
+def _carried(u: Function) -> tuple[jax.Array, jax.Array]:
+    """Return zeros with the magnified derivatives of u's coefficients, and a zero whose derivative is zero.
+
+    The eigensolver checks a derivative by changing each number that has one by about 1. Such a change in the
+    coefficients would make u jump at every edge, as no derivative of a solution does. Magnified, they hide from that
+    check, which sees the second zero multiply a `_smooth_direction` instead.
+    """
+    forms = jnp.where(first_axes(u._mesh.live, u._forms.ndim), u._forms, 0)
+    change = (forms - lax.stop_gradient(forms)) * _magnification(u)
+    return change, 0 * change.ravel()[0].real
+
+
+def _magnification(u: Function) -> float:
+    return float(jnp.finfo(u._forms.dtype).eps) ** -_HIDDEN
+
+
+@stage
+def _smooth_direction(u: Function) -> jax.Array:
+    """Return the coefficients of u plus a bump on each panel, which is as hard to resolve as a derivative of u can be."""
+    forms, n = jnp.where(first_axes(u._mesh.live, u._forms.ndim), u._forms, 0), u._forms.shape[-1] - u._order
+    bump = chebyshev.to_series((1 - jnp.asarray(chebyshev.nodes(n, u._edges.dtype)) ** 2) ** min(_FLAT, (n - 1) // 2))
+    sizes = abs(forms).max(axis=(0, -1), keepdims=True)
+    shares = first_axes(jnp.diff(u._edges) / u._mesh.length, forms.ndim) ** max(u._order - 1, 1)
+    return forms + jnp.where(sizes > 0, sizes, 1) * shares * last_axes(chebyshev.raised(bump, 0, u._order), forms.ndim)
 
 
 @stage
@@ -98,6 +144,7 @@ def _fluxes_and_integrals(problem: Problem, steady: Steady) -> list[Function]:
 
     Each starts as zero. The Q of one flux may hold another flux, so the residuals are subtracted once for each.
     """
+    steady = steady.differentiable(problem)
     packing, like = problem.packing, steady.functions[0]
     n, count = like._forms.shape[-1] - like._order, len(packing.fluxes)
 
@@ -166,7 +213,8 @@ def perturbed(problem: Problem, steady: Steady, masses: Masses) -> Problem:
     values = [jax.ShapeDtypeStruct(value_shape(packing, reading), packing.dtype) for reading in problem.readings]
 
     def traced(name: str, function: Callable[..., object], *blanks: object) -> Program:
-        return trace_pointwise(name, pruned(functools.partial(function, problem, steady)), *blanks)
+        about = pruned(lambda *arguments: function(problem, steady.differentiable(problem), *arguments))
+        return trace_pointwise(name, about, *blanks)
 
     def joined(own: Interfaces) -> Interfaces:
         def conditions(program: Program) -> Program:
