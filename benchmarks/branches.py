@@ -19,3 +19,5 @@ def rows():
         ours = verified(call, exact, ACCURACY)
         yield f"{name}: milliseconds", 1e3 * seconds(ours)
         yield f"{name}: in SciPy's solves", ratio(ours, peer)
+    with_stability = verified(lambda: problems.bratu_diagram(mass=1.0), BRATU_FOLD, ACCURACY)
+    yield "Bratu's diagram with its stability, over without", ratio(with_stability, problems.bratu_diagram)

@@ -42,15 +42,15 @@ def bratu(lam, **options):
     )(UNIT)
 
 
-def _branch(source, within):
+def _branch(source, within, mass=None):
     """Of u'' + lam source(u) = 0, from the lower end of the range."""
-    options = {"order": 2, "domain": (0, 1), "args": within[:1], "within": within}
+    options = {"order": 2, "domain": (0, 1), "args": within[:1], "within": within, "mass": mass}
     return jaxrsc.follow(lambda x, u, lam: u[2] + lam * source(u[0]), lambda u, lam: [u(0.0), u(1.0)], **options)
 
 
-def bratu_diagram():
+def bratu_diagram(mass=None):
     """The fold's parameter, from the whole branch down to a seventh of that on either side."""
-    return _branch(jnp.exp, (0.5, 10)).folds[0].parameter
+    return _branch(jnp.exp, (0.5, 10), mass).folds[0].parameter
 
 
 def column_loads():

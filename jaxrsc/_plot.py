@@ -1,5 +1,6 @@
 """Plots of solutions, spectra, branches and fits. They need matplotlib, which is an optional dependency."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -100,10 +101,11 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None" = None) -> "Axes":
 def plot_branch(
     branch: Branch, measure: Callable[[Solution], ArrayLike] | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw a bifurcation diagram: `measure(solution)` against the parameter, with the folds and branch points marked.
+    """Draw a bifurcation diagram: `measure(solution)` against the parameter, with its special points marked.
 
     `measure` gives one real number for a `Solution`. By default that is the value furthest from zero, of the first
-    component. Draw several branches on one `ax` for the whole picture.
+    component. If the branch was followed with a `mass`, what is unstable is dashed. Draw several branches on one `ax`
+    for the whole picture.
 
     >>> branch = jaxrsc.follow(lambda x, u, lam: u[2] + lam * jnp.exp(u[0]), lambda u, lam: [u(0.0), u(1.0)],
     ...                        order=2, domain=(0, 1), args=(2.0,), within=(2, 4))
@@ -119,8 +121,13 @@ def plot_branch(
     if heights.ndim != 1 or heights.dtype.kind not in "iuf":
         raise ValueError("`measure` must return one real number, as in lambda solution: solution(0.5).")
     ax, parameters = _axes(ax), np.array([point.parameter for point in branch.points])
-    ax.plot(parameters, heights)
-    for label, special, marker in (("fold", branch.folds, "o"), ("branch point", branch.branch_points, "s")):
+    grows, color = np.array([bool(point.unstable) for point in branch.points]), None
+    is_dashed = grows[:-1] | grows[1:]  # Where stability changes, the point itself is neutral.
+    for start, end in itertools.pairwise([0, *np.flatnonzero(np.diff(is_dashed)) + 1, len(is_dashed)]):
+        dashes = "--" if is_dashed[start:end].any() else "-"
+        color = ax.plot(parameters[start : end + 1], heights[start : end + 1], dashes, color=color)[0].get_color()
+    kinds = {"fold": branch.folds, "branch point": branch.branch_points, "Hopf point": branch.hopf_points}
+    for (label, special), marker in zip(kinds.items(), "os^", strict=True):
         if is_special := [i for i, point in enumerate(branch.points) if point in special]:
             label = "_" * (label in ax.get_legend_handles_labels()[1]) + label  # The legend skips a repeat.
             style: dict[str, Any] = {"color": "black", "markerfacecolor": "white" if marker == "s" else "black"}

@@ -33,6 +33,7 @@ _NEAR_ZERO = 0.1, 1e-3
 # Over half a step, a curve is taken for monotonic if it changes by this multiple of its second difference. A parabola
 # would need 1 / 2, but the r_j have corners where two rates change places.
 _STEADY = 2
+_SHARE = 0.4  # A rate's error may take this share of a Hopf point's tolerance, and its distance from zero as much.
 _MOST_TRIES = 24  # Regula falsi takes about six.
 
 
@@ -154,7 +155,7 @@ class _Search(NamedTuple):
     def length(self, first: Sample, last: Sample) -> float:
         """Return the relative change in the solution and the parameter between two samples."""
         change = self.arc.path(last.waypoint.place) - self.arc.path(first.waypoint.place)
-        return self.arc.curve.relative_size(self.arc.like, change)
+        return max(self.arc.curve.relative_size(self.arc.like, change), self.arc.curve.eps)
 
     def after(self, first: Sample, last: Sample) -> list[Sample]:
         """Return samples past `first`, up to `last`, with every Hopf point among them."""
@@ -182,8 +183,8 @@ class _Search(NamedTuple):
         if not len(crosses) or (len(crosses) == 1 and not oscillates[:, crosses].any()):
             return [last]
         point = self.zero(first, last, crosses[0], slopes[crosses[0]])
-        before = self.across(first, point) if len(crosses) > 2 else [point]
-        return before + (self.after(point, last) if point.waypoint.place != last.waypoint.place else [])
+        later = [] if point.waypoint.place == last.waypoint.place else self.after(point, last)
+        return self.across(first, point) + later
 
     def zero(self, first: Sample, last: Sample, j: int, slope: float) -> Sample:
         """Return the sample at which r_j is zero. Its `slope` is its change for a unit relative change of the point."""
@@ -192,10 +193,10 @@ class _Search(NamedTuple):
         for _ in range(_MOST_TRIES):
             i = found.ranked(self.idle)[j]
             doubt = found.error * found.scales[i]
-            if abs(at_near) <= max(doubt, slope * curve.aim) / _MARGIN:
+            if abs(at_near) <= max(doubt, slope * curve.aim / _MARGIN):
                 break
             place = near - at_near * (near - far) / (at_near - at_far)
-            found = self.sample(place, last, slope * curve.aim / found.scales[i] / _MARGIN)
+            found = self.sample(place, last, _SHARE * slope * curve.aim / found.scales[i])
             value = self.columns(found)[0][0, j]
             shrink = 1 - value / at_near
             far, at_far = (near, at_near) if shrink > 1 else (far, at_far * (shrink if shrink > 0 else 0.5))
