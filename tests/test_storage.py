@@ -67,6 +67,7 @@ def test_a_stored_branch_still_opens():
     branch = pickle.loads((Path(__file__).parent / "stored" / "format_2_branch.pickle").read_bytes())["branch"]
     assert branch.success and "end of `within`, at 0.25" in branch.message
     (fold,), (crossing,) = branch.folds, branch.branch_points
+    assert fold.unstable is None and fold.frequency is None and not branch.hopf_points
     assert_allclose([fold.parameter, crossing.parameter], [1, (np.sqrt(17) - 1) / 8])
     assert_allclose([[sol(0.5), sol.unknowns["slope"]] for sol in branch.at(0.84)], [[-0.2, -0.4], [0.2, 0.4]])
     other = jaxrsc.follow(

@@ -56,5 +56,16 @@ sample["without derivatives"] = jax.grad(  # The derivative moves a jump.
     lambda c: ((sol := jaxrsc.solve_linear([0, 0, 1], lambda x: 2 + 1e-3 * (x > c), wall[2], n=24))(0.0), sol),
     has_aux=True,
 )(0.3)[1]
+sample["with stability"] = jaxrsc.follow(  # The rates are lam - j^2 +- 2i, for j = 1, 2, ...
+    lambda x, u, lam: u[2] + (lam + 2j) * u[0],
+    lambda u, lam: [u(0.0), u(np.pi)],
+    order=2,
+    domain=(0, np.pi),
+    args=(0.9,),
+    within=(0.9, 2),
+    mass=1.0,
+    stop=lambda point: point.unstable,
+    n=16,
+)
 with open(sys.argv[1], "xb") as file:
     pickle.dump({name: sample[name] for name in sys.argv[2:] or sample}, file, protocol=4)
