@@ -3,14 +3,13 @@
 Let r_1 >= r_2 >= ... be the real parts of the growth rates. Each r_j is continuous along the branch, so no rate need be
 matched with another from point to point, and a pair crosses the imaginary axis wherever some r_j is zero. A step is
 halved until the second differences show each r_j to be monotonic or clear of zero. A change of sign then brackets one
-zero, which regula falsi finds, with Anderson and Björck's (1973) modification.
+zero, which regula falsi finds, with the Anderson-Björck modification.
 
 A rate is found only roughly unless its sign is in doubt. If it is in doubt even at `tol`, its mode is *neutral*, and
 does not count as growing. A pair that has been neutral since the start of the branch is *idle*: a symmetry keeps it
 on the axis, so it is left out of the r_j.
 """
 
-import contextlib
 from collections.abc import Callable, Generator
 from typing import NamedTuple
 
@@ -55,7 +54,7 @@ class Rates(NamedTuple):
 
 
 # Given a solution, k and a tolerance, it returns rates or raises `Setback`. With no tolerance it makes one cheap try.
-Gauge = Callable[[Iterate, int, float | None], Rates]
+RatesAt = Callable[[Iterate, int, float | None], Rates]
 
 
 class Sample(NamedTuple):
@@ -94,15 +93,15 @@ class Sample(NamedTuple):
 # --- The rates at one point ---
 
 
-def _sample(gauge: Gauge, curve: Curve, waypoint: Waypoint, k: int, finest: float = 1.0) -> Sample:
-    """Find at least k rates, to a tolerance that settles their signs, but is no finer than `finest` or the aim."""
+def _sample(rates_at: RatesAt, curve: Curve, waypoint: Waypoint, k: int, finest: float = 1.0) -> Sample:
+    """Find k rates or more, to ever finer tolerances until their signs are clear. The last is the aim, or `finest`."""
     noise, believed = max(float(waypoint.answer.error), curve.noise), max(np.sqrt(GROSS_ERROR * curve.aim), curve.aim)
-    found, status = None, Status.UNRESOLVED
+    found, status = None, Status.UNRESOLVED  # A mode is neutral only if it is in doubt at the `believed` tolerance.
     for tol in (None, GROSS_ERROR, believed, curve.aim, max(finest, curve.noise)):
         if found is not None and found.error <= max(tol or 1, noise):
             continue
         try:
-            rates = gauge(waypoint.answer.iterate, k, tol)
+            rates = rates_at(waypoint.answer.iterate, k, tol)
         except Setback as setback:
             status = setback.status
             if tol is None:
@@ -121,7 +120,7 @@ def _sample(gauge: Gauge, curve: Curve, waypoint: Waypoint, k: int, finest: floa
     if (found.values.real >= -found.margins)[-_SPARE:].any():
         if 2 * k > _MOST_RATES:
             raise Setback(Status.UNRESOLVED)
-        return _sample(gauge, curve, waypoint, 2 * k, finest)
+        return _sample(rates_at, curve, waypoint, 2 * k, finest)
     if (found.is_neutral & (found.values.real != 0)).any() and found.error > max(believed, noise):
         raise Setback(status)
     return found
@@ -130,26 +129,26 @@ def _sample(gauge: Gauge, curve: Curve, waypoint: Waypoint, k: int, finest: floa
 class _Search(NamedTuple):
     """The search for Hopf points along one arc."""
 
-    gauge: Gauge
+    rates_at: RatesAt
     arc: Arc
     k: int
     idle: np.ndarray
 
     def sample(self, place: float, like: Sample, finest: float = 1.0) -> Sample:
         """Solve at `place`. Next to a branch point that may fail, and the arc's own value then serves."""
-        failed = like.waypoint.answer._replace(iterate=self.arc.iterate_at(place), fault=np.int32(Fault.ILL_CONDITIONED))
-        arc, answer = self.arc, failed
-        with contextlib.suppress(Setback):
-            arc, answer = arc.corrected_at(place)
+        try:
+            arc, answer = self.arc.corrected_at(place)
+        except Setback as setback:
+            arc, fault = self.arc, Fault.behind(setback.status)
+            answer = like.waypoint.answer._replace(iterate=arc.iterate_at(place), fault=fault)
         waypoint = Waypoint(answer, float(np.asarray(answer.iterate.z)[0, arc.curve.free]), arc, place)
-        return _sample(self.gauge, arc.curve, waypoint, self.k, finest)
+        return _sample(self.rates_at, arc.curve, waypoint, self.k, finest)
 
     def columns(self, *samples: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the r_j that all the samples have, their margins, and whether they oscillate: each (samples, j)."""
-        orders = [own.ranked(self.idle) for own in samples]
-        count = min(map(len, orders))
-        rows = [np.array([s.values.real, s.margins, s.oscillates])[:, i[:count]] for s, i in zip(samples, orders, strict=True)]
-        parts, margins, oscillates = np.stack(rows, axis=1)
+        rows = [np.array([own.values.real, own.margins, own.oscillates])[:, own.ranked(self.idle)] for own in samples]
+        count = min(row.shape[1] for row in rows)
+        parts, margins, oscillates = np.stack([row[:, :count] for row in rows], axis=1)
         return parts, margins, oscillates > 0
 
     def length(self, first: Sample, last: Sample) -> float:
@@ -176,20 +175,21 @@ class _Search(NamedTuple):
 
     def across(self, first: Sample, last: Sample) -> list[Sample]:
         """Do the same as `after`, if each r_j is known to have one zero at most."""
-        (left, right), margins, oscillates = self.columns(first, last)
+        (left, right), _, oscillates = self.columns(first, last)
         slopes = abs(right - left) / self.length(first, last)
+        # A step of a round length may well end on a Hopf point.
         lands = oscillates[1] & (right != 0) & (abs(right) <= slopes * self.arc.curve.aim / _MARGIN)
         crosses = np.flatnonzero(((left * right < 0) | lands) & (left != 0))
         if not len(crosses) or (len(crosses) == 1 and not oscillates[:, crosses].any()):
-            return [last]
+            return [last]  # A lone real rate may jump across the axis at a corner of the branch.
         point = self.zero(first, last, crosses[0], slopes[crosses[0]])
         later = [] if point.waypoint.place == last.waypoint.place else self.after(point, last)
         return self.across(first, point) + later
 
     def zero(self, first: Sample, last: Sample, j: int, slope: float) -> Sample:
-        """Return the sample at which r_j is zero. Its `slope` is its change for a unit relative change of the point."""
-        curve, found = self.arc.curve, last
-        (far, near), (at_far, at_near) = (own.waypoint.place for own in (first, last)), self.columns(first, last)[0][:, j]
+        """Return the sample at which r_j is zero. `slope` is the change in r_j over the `length` of the bracket."""
+        curve, found, far, near = self.arc.curve, last, first.waypoint.place, last.waypoint.place
+        at_far, at_near = self.columns(first, last)[0][:, j]
         for _ in range(_MOST_TRIES):
             i = found.ranked(self.idle)[j]
             doubt = found.error * found.scales[i]
@@ -216,24 +216,25 @@ class _Search(NamedTuple):
 # --- Along the branch ---
 
 
-def first_sample(gauge: Gauge, curve: Curve, start: Waypoint) -> Sample:
-    found = _sample(gauge, curve, start, _FIRST_RATES[curve.layout.components > 1])
+def first_sample(rates_at: RatesAt, curve: Curve, start: Waypoint) -> Sample:
+    """Return the start of a branch with its rates, or raise `Setback`. A pair that leaves the axis does not cross it."""
+    found = _sample(rates_at, curve, start, _FIRST_RATES[curve.layout.components > 1])
     return found.on_axis(found.is_neutral)
 
 
 def with_stability(
-    gauge: Gauge, curve: Curve, last: Sample, onward: Generator[Waypoint, None, End]
+    rates_at: RatesAt, curve: Curve, last: Sample, onward: Generator[Waypoint, None, End]
 ) -> Generator[Sample, None, End]:
     """Yield the points of a `walk` with their rates, and the Hopf points between them. Return how the branch ended."""
     idle = last.values[last.is_neutral & last.oscillates]
     while True:
         try:
             point = next(onward)
-            found = _sample(gauge, curve, point, len(last.values))
+            found = _sample(rates_at, curve, point, len(last.values))
             neutral = found.values[found.is_neutral & found.oscillates]
             idle = neutral if len(neutral) <= len(idle) else idle
             last = last._replace(waypoint=last.waypoint._replace(place=point.place_of(last.waypoint)))
-            passed = _passed(_Search(gauge, point.arc, len(found.values), idle), last, found)
+            passed = _passed(_Search(rates_at, point.arc, len(found.values), idle), last, found)
         except StopIteration as ended:
             return ended.value
         except Setback as setback:
@@ -252,6 +253,7 @@ def _passed(search: _Search, first: Sample, last: Sample) -> list[Sample]:
     kept = [first]
     for index, own in enumerate(samples):
         following = next((later for later in samples[index:] if later.frequency is not None), last)
-        if own is following or (own.unstable > max(kept[-1].unstable, following.unstable) and not own.waypoint.answer.status):
+        is_telling = own.unstable > max(kept[-1].unstable, following.unstable) and not own.waypoint.answer.status
+        if own is following or is_telling:
             kept.append(own)
     return [*kept[1:], last]

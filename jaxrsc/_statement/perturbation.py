@@ -47,9 +47,9 @@ _FLAT = 8  # A bump (1 - t^2) to this power joins its neighbours so smoothly tha
 def parse_mass(mass: MassLike, packing: Packing) -> Masses:
     """Check `mass` against the shapes of the user's functions."""
     shapes, library = packing.shapes[: packing.stated], library_for(mass)
-    is_listed = packing.is_tuple and (isinstance(mass, tuple | list) or np.ndim(mass) > 0)
     try:
-        masses = [library.asarray(own) for own in (mass if is_listed else [mass] * len(shapes))]  # type: ignore[union-attr]
+        each = list(mass) if packing.is_tuple and np.iterable(mass) else [mass] * len(shapes)  # type: ignore[arg-type]
+        masses = [library.asarray(own) for own in each]
     except (TypeError, ValueError):
         masses = []
     if len(masses) != len(shapes) or any(
@@ -57,7 +57,7 @@ def parse_mass(mass: MassLike, packing: Packing) -> Masses:
         for own, shape in zip(masses, shapes, strict=True)
     ):
         raise ValueError(
-            f"`mass` must be one number, or one for each component of the unknown, whose shape is "
+            "`mass` must be one number, or one for each component of the unknown, whose shape is "
             f"{packing.present(shapes)}; not {mass!r}. It is real unless the unknown is complex. For a mass that "
             "varies or is a matrix, solve `equation` for du/dt."
         )
@@ -100,19 +100,18 @@ class Steady(NamedTuple):
 
 def steady_from(problem: Problem, solution: Solution) -> Steady:
     """Return the user's solution as a steady state. A moving domain must have been posed at its `unknowns`."""
-    packing, unknowns = problem.packing, solution.unknowns
-    functions = [dataclasses.replace(frozen(u), _forms=u._forms) for u in solution._functions]
-    steady = Steady(functions, jax.tree.map(lambda own: jnp.asarray(own, packing.dtype), unknowns))
+    packing, functions = problem.packing, [dataclasses.replace(frozen(u), _forms=u._forms) for u in solution._functions]
+    steady = Steady(functions, jax.tree.map(lambda own: jnp.asarray(own, packing.dtype), solution.unknowns))
     if packing.stated < len(packing.orders):
         functions = functions + _fluxes_and_integrals(problem, steady)
     if not is_traced([u._forms for u in functions]):
         return steady._replace(functions=functions)
-    changes = tuple((*_carried(u), _smooth_direction(frozen(u))) for u in functions)
+    changes = tuple((*_hidden(u), _smooth_direction(frozen(u))) for u in functions)
     return steady._replace(functions=frozen(functions), changes=changes)
 
 
 @stage
-def _carried(u: Function) -> tuple[jax.Array, jax.Array]:
+def _hidden(u: Function) -> tuple[jax.Array, jax.Array]:
     """Return zeros with the magnified derivatives of u's coefficients, and a zero whose derivative is zero.
 
     The eigensolver checks a derivative by changing each number that has one by about 1. Such a change in the
@@ -130,7 +129,7 @@ def _magnification(u: Function) -> float:
 
 @stage
 def _smooth_direction(u: Function) -> jax.Array:
-    """Return the coefficients of u plus a bump on each panel, which is as hard to resolve as a derivative of u can be."""
+    """Return the coefficients of u plus a bump on each panel. That is about as hard to resolve as a derivative of u."""
     forms, n = jnp.where(first_axes(u._mesh.live, u._forms.ndim), u._forms, 0), u._forms.shape[-1] - u._order
     bump = chebyshev.to_series((1 - jnp.asarray(chebyshev.nodes(n, u._edges.dtype)) ** 2) ** min(_FLAT, (n - 1) // 2))
     sizes = abs(forms).max(axis=(0, -1), keepdims=True)
@@ -272,7 +271,7 @@ def _equation(
 def _constraints(
     problem: Problem, steady: Steady, values: list[jax.Array], change: object, _: jax.Array
 ) -> tuple[Sequence[object], ...]:
-    """Return what `Problem.constraints` does. If the unknowns move a point or a weight, its reading of U changes too."""
+    """Return what `Problem.constraints` does. Unknowns that move a point or a weight change its reading of U too."""
     packing, blank = problem.packing, blank_readings(problem.packing, problem.readings)
 
     def residuals(values: list[jax.Array], unknowns: object) -> list[jax.Array]:
@@ -317,8 +316,8 @@ def cut_off(problem: Problem, mesh: Mesh) -> Problem:
         residuals, positions, *rest = problem.constraints(*arguments)
         return residuals, [jnp.clip(own, *ends) for own in positions], *rest
 
-    blank, points = blank_readings(problem.packing, problem.readings), [*ends[:left], *problem.breakpoints]
-    points += ends[1:] * right
+    blank = blank_readings(problem.packing, problem.readings)
+    points = [*ends[:1] * left, *problem.breakpoints, *ends[1:] * right]
     return dataclasses.replace(
         problem,
         constraints=trace_pointwise("constraints", constraints, blank, unknowns, lam),

@@ -79,7 +79,9 @@ def _as_point(curve: Curve, waypoint: Waypoint) -> Point:
     return Point(parameter, solution, headings, bool(waypoint.is_fold), waypoint.is_branch_point)
 
 
-def _with_rates(point: Point, sample: Sample) -> Point:
+def _with_rates(point: Point, sample: Sample | None) -> Point:
+    if sample is None:
+        return point
     frequency = None if sample.frequency is None else point.parameter.dtype.type(sample.frequency)
     return dataclasses.replace(point, unstable=sample.unstable, frequency=frequency)
 
@@ -276,10 +278,10 @@ def follow(
         if gauge is not None:
             gauge.check(start.answer.iterate)
             try:
-                sample = first_sample(gauge, curve, start)
+                sample = first_sample(gauge.rates, curve, start)
             except Setback as setback:
                 return Branch((first,), jax.device_put(np.int32(setback.status)), int(Ending.UNCOUNTED), False, None)
-            first, onward = _with_rates(first, sample), with_stability(gauge, curve, sample, steps)
+            first, onward = _with_rates(first, sample), with_stability(gauge.rates, curve, sample, steps)
         found, end = _gathered(curve, (start, first), onward, stop, show)
     waypoints, points = zip(*found, strict=True)
     status = end.status or next(
@@ -303,9 +305,8 @@ def _gathered(
                 passed = next(onward)
             except StopIteration as ended:
                 return found, ended.value
-            waypoint = passed.waypoint if isinstance(passed, Sample) else passed
-            point = _as_point(curve, waypoint)
-            found.append((waypoint.without_unknowns(), _with_rates(point, passed) if isinstance(passed, Sample) else point))
+            waypoint, sample = (passed.waypoint, passed) if isinstance(passed, Sample) else (passed, None)
+            found.append((waypoint.without_unknowns(), _with_rates(_as_point(curve, waypoint), sample)))
             show(found[-1][1])
     except KeyboardInterrupt:
         return found, End(Ending.FAILED, Status.INTERRUPTED)

@@ -37,6 +37,7 @@ from jaxrsc._tracing.arrays import as_array
 from jaxrsc._tracing.control import (
     in_current_precision,
     in_own_modes,
+    is_known,
     is_traced,
     library_for,
     plainly,
@@ -47,13 +48,13 @@ from jaxrsc._tracing.derivatives import frozen
 from jaxrsc._verbs.eigs import _MOST_VALUES, eigen_options, parse_near
 from jaxrsc._verbs.run import raise_if_failed
 
-_SAME_POINT = 1e-6  # The solution's breakpoints may differ from the domain's by this share of the largest, as in float32.
+_SAME_POINT = 1e-6  # The solution's breakpoints may be off by this share of the largest, as they are in float32.
 _TIE = 0.6  # Rates whose real parts differ by less than eps to this power, relatively, keep their order.
 _PROBES = 8  # The dispersion relation is sampled at about this many points of each panel.
 _RUNS_OFF = 1.5  # A real part that grows by this factor each time that the wavenumber is quadrupled is unbounded.
 _UPRIGHT = 0.25  # A real part below eps to this power of the modulus may be rounding error.
 # Only the signs of most rates matter along a branch. A panel gets this many points for the coefficients, and this many
-# for each mode, which is about two more nodes than its zeros need.
+# for each mode. The modes of a string need pi / 2.
 _FEW_POINTS, _POINTS_PER_MODE = 18, 2
 _FEWEST_PANELS = 4  # Each number of panels is compiled anew, so it is rounded up to a power of two, from this one on.
 
@@ -119,14 +120,13 @@ def stability(
         mesh=earlier,
     )
     u, points = solution._functions[0], frozen(posed.problem.breakpoints)
-    is_elsewhere = u._infinite != posed.domain.infinite or solution._breakpoints.shape != points.shape
-    if not is_elsewhere:
-        is_elsewhere = _differ(frozen(solution._breakpoints), points)
-    if not is_traced(is_elsewhere) and is_elsewhere:
-        raise ValueError("`solution` is on another domain. Give the `domain` that it was solved on, with its breakpoints.")
+    is_elsewhere = u._infinite != posed.domain.infinite or _differ(frozen(solution._breakpoints), points)
+    if is_known(is_elsewhere):
+        raise ValueError("`solution` is on another domain. Give the `domain` of its solve, with all the breakpoints.")
+    masses = parse_mass(mass, posed.problem.packing)
 
     with posed.blaming_closures(), tolerating_nans():
-        problem = perturbed(posed.problem, steady_from(posed.problem, solution), parse_mass(mass, posed.problem.packing))
+        problem = perturbed(posed.problem, steady_from(posed.problem, solution), masses)
         centre = library_for(near).asarray(0 if near is None else near, problem.packing.dtype)
         wanted = Wanted(centre, None, int(k), near is not None)
         options = eigen_options(problem, posed.domain, wanted, n, max_panels, strict, earlier)
@@ -155,13 +155,12 @@ def _checked(solution: object, order: int | tuple[int, ...], shape: ShapeLike | 
         raise ValueError(f"`solution` is of order {shown}, but `order` is {order}. State the problem that it solves.")
     if parse_shapes(shape, len(orders), is_tuple) not in ((), shapes):
         raise ValueError(f"`solution` has another shape than `shape`, {shape}. State the problem that it solves.")
-    return solution if is_traced(solution.status) else in_current_precision(solution)
+    return in_current_precision(solution)
 
 
-def _differ(first: jax.Array, second: jax.Array) -> jax.Array:
-    library = library_for(first, second)
-    first, second = library.asarray(first), library.asarray(second)
-    return ~(abs(first - second).max() <= _SAME_POINT * abs(second).max())
+def _differ(first: jax.Array, second: jax.Array) -> jax.Array | bool:
+    first, second = map(library_for(first, second).asarray, (first, second))
+    return first.shape != second.shape or ~(abs(first - second).max() <= _SAME_POINT * abs(second).max())
 
 
 @stage(static="is_near")
@@ -185,8 +184,10 @@ def _fault_in_time(problem: Problem, mesh: Mesh, is_near: bool) -> jax.Array:
         return runs_right.any(), ~jnp.isfinite(partials).all()
 
     runs_right, is_undefined = (own.any() for own in mesh.stack(on_panel))
-    has_end = is_near or survey(pencil, Wanted(jnp.zeros((), pencil.dtype), None, 1, False))[0].direction == -1
-    faults = [(is_undefined, Status.NONFINITE), (runs_right, Status.ILL_POSED), (~jnp.bool_(has_end), Status.UNRESOLVED)]
+    faults = [(is_undefined, Status.NONFINITE), (runs_right, Status.ILL_POSED)]
+    if not is_near:
+        wanted, _ = survey(pencil, Wanted(jnp.zeros((), pencil.dtype), None, 1, False))
+        faults.append((wanted.direction != -1, Status.UNRESOLVED))
     return first_that_holds(faults, Status.SUCCESS)
 
 
@@ -204,7 +205,7 @@ def _concluded(
     """Put the least stable rates first, and make them a failure if a trace has hidden a fault in the arguments."""
     faults = [(solved != Status.SUCCESS, Status.NONFINITE), (is_elsewhere, Status.BAD_DOMAIN)]
     fault, values = first_that_holds(faults, fault), spectrum.values
-    is_sound, places = fault == Status.SUCCESS, np.arange(len(values))
+    is_sound, places = fault == Status.SUCCESS, jnp.arange(len(values))
     kept = jnp.where(is_sound, 1, jnp.nan).astype(values.dtype)
     if is_near:
         slack = jnp.finfo(values.dtype).eps ** _TIE * abs(values).max() / len(values)
@@ -234,7 +235,7 @@ class Gauge(NamedTuple):
         """Raise a ValueError if the growing modes cannot be counted at all."""
         _refuse_known(_about(self.problem, self.masses, *iterate[:2])[-1])
 
-    def __call__(self, iterate: Iterate, k: int, tol: float | None) -> Rates:
+    def rates(self, iterate: Iterate, k: int, tol: float | None) -> Rates:
         """Return the first k rates, or raise `Setback`. With no `tol` they are rough, and on the iterate's own panels.
 
         A continuous spectrum has no k-th value. So an infinite domain is cut off where the iterate is, and only the
@@ -252,7 +253,8 @@ class Gauge(NamedTuple):
         return first._replace(values=np.concatenate([first.values, rough.values[count:]]))
 
     def _solve(self, problem: Problem, k: int, tol: float | None, mesh: Mesh) -> Rates:
-        domain, wanted = _domain_of(problem), Wanted(np.zeros((), problem.packing.dtype), None, k, False)
+        domain = Domain(list(problem.breakpoints), problem.infinite)
+        wanted = Wanted(np.zeros((), problem.packing.dtype), None, k, False)
         if tol is None:
             panels = _rounded_up(mesh, problem.panels)
             n = _FEW_POINTS + _POINTS_PER_MODE * -(-k // (panels.capacity if panels else 1))
@@ -269,12 +271,12 @@ class Gauge(NamedTuple):
         return Rates(np.asarray(values), float(error))
 
 
-def _values(options: Options, problem: Problem, wanted: Wanted, tol: jax.Array) -> tuple[jax.Array, ...]:
-    spectrum, _ = spectrum_of(options, problem, wanted, tol)
+def _values(options: Options, problem: Problem, wanted: Wanted, tol: ArrayLike) -> tuple[jax.Array, ...]:
+    spectrum, _ = spectrum_of(options, problem, wanted, as_array(tol))
     return spectrum.values, spectrum.status, spectrum.error_estimate
 
 
-_compiled_values = stage(_values, is_hot=True)  # On one panel this takes a third of the time of the separate stages.
+_compiled_values = stage(_values, is_hot=True)  # On one small panel, calling the stages one by one takes longer.
 
 
 @stage
@@ -283,10 +285,6 @@ def _about(problem: Problem, masses: Masses, mesh: Mesh, z: jax.Array) -> tuple[
     whole = perturbed(problem, steady_on(problem, mesh, z), masses)
     whole = dataclasses.replace(whole, n=points_per_panel(None, whole.layout.components))
     return whole, cut_off(whole, mesh) if any(problem.infinite) else None, _fault_in_time(whole, mesh, False)
-
-
-def _domain_of(problem: Problem) -> Domain:
-    return Domain(list(problem.breakpoints), problem.infinite)
 
 
 def _rounded_up(mesh: Mesh, pieces: int) -> Mesh | None:
