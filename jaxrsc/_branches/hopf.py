@@ -217,7 +217,7 @@ class _Search(NamedTuple):
 
 
 def first_sample(rates_at: RatesAt, curve: Curve, start: Waypoint) -> Sample:
-    """Return the start of a branch with its rates, or raise `Setback`. A pair that leaves the axis does not cross it."""
+    """Return a branch's start with its rates, or raise `Setback`. A pair that starts on the axis is no crossing."""
     found = _sample(rates_at, curve, start, _FIRST_RATES[curve.layout.components > 1])
     return found.on_axis(found.is_neutral)
 
