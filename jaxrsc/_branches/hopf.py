@@ -107,7 +107,8 @@ def _sample(rates_at: RatesAt, curve: Curve, waypoint: Waypoint, k: int, finest:
             if tol is None:
                 continue
             break
-        found = Sample(waypoint, rates.values, rates.scales, rates.margins(noise), rates.error)
+        values = rates.values + (rates.values.real == 0) * curve.eps**2 * rates.scales  # A zero by chance is not known.
+        found = Sample(waypoint, values, rates.scales, rates.margins(noise), rates.error)
         if (rates.values.real > found.margins)[-_SPARE:].any():
             break
         if waypoint.headings:  # A fold or a branch point has a rate of zero, unless it is a corner.
