@@ -53,6 +53,7 @@ _AXES = np.array([1, -1, 1j, -1j])
 # For Airy's equation that gives two thirds of the true delay.
 _DRIFT = 0.25
 _WAVES = 4  # This many wavenumbers are tried for each place, from the longest wave to the shortest that a panel holds.
+_LIMIT_WAVE = 16  # A wavenumber of this times n is far beyond those of the discrete modes.
 _THIN_WAVE = 0.19  # Its xi is 1 / eps to this power. It is short, yet keeps the branches of a system of mixed orders.
 _MOST_TERMS = 8  # Only so many of the largest terms in a condition are compared.
 _CANCELS = 0.1  # Two terms may cancel if the cosine of the angle between them is below this.
@@ -187,6 +188,7 @@ class Forecast(NamedTuple):
     onset: jax.Array  # The first local value of a long wave: the floor of the deepest well.
     places: jax.Array  # Local values, near which an eigenvalue could lie.
     ranks: jax.Array  # The earliest rank that such an eigenvalue could have, or NaN.
+    limits: jax.Array  # The local values of a very short wave. Eigenvalues pile up at any that is not huge.
     bindings: Bindings
     # Whether the equation is real and scalar, and its conditions are separated and bind nothing, so that no eigenvalue
     # lies far from the local values. It is None if the problem's form rules that out.
@@ -202,12 +204,16 @@ def forecast(problem: Problem, pencil: Pencil, wanted: Wanted, is_thorough: jax.
     is_scalar = layout.is_scalar and degree_of(problem) == 1 and pencil.dtype.kind == "f"
     if is_scalar and not (problem.interfaces or any(powers_of_eigenvalue(problem.constraints))):
         is_plain = are_separated & (2 * bindings.rates * mesh.length <= _MILD_RATE * mesh.width(bindings.panels)).all()
-    places, ranks = onset[None], wanted.rank(onset)[None]
+    places, ranks, limits = onset[None], wanted.rank(onset)[None], onset[None][:0]
+    if layout.components > 1:
+        wave, stride = np.full(1, _LIMIT_WAVE * layout.n, problem.dtype), -(-layout.n // _SYSTEM_POINTS)
+        limits = mesh.stack(lambda index: local_values(layout, pencil.local_partials(index)[..., ::stride], wave))
+        limits = jnp.where(first_axes(mesh.live, 4), limits, jnp.nan).ravel()
     if mesh.capacity > 1 and not wanted.is_near:
         is_needed = is_thorough | (is_plain is not None)
         places, ranks = mesh.stack(functools.partial(_places, pencil, wanted), when=is_needed)
         places, ranks = places.ravel(), jnp.where(first_axes(mesh.live & is_needed, 3), ranks, jnp.nan).ravel()
-    return Forecast(wanted, shift, onset, places, ranks, bindings, is_plain)
+    return Forecast(wanted, shift, onset, places, ranks, limits, bindings, is_plain)
 
 
 def _places(pencil: Pencil, wanted: Wanted, index: Index) -> tuple[jax.Array, jax.Array]:

@@ -9,13 +9,13 @@ So T is a Green's function at the nodes. It is well scaled at any order, it is n
 infinite eigenvalues that the constraints bring are its exact zeros. The eigenvectors of its transpose give the left
 vectors of A. An axis of *sides* has T's part first and its transpose's second. Vectors are rows throughout.
 
-`by_krylov` projects both sides onto block Krylov spaces, by Arnoldi's method. On one panel T is a small matrix, and
-`in_full` can find all its eigenvalues instead.
+`by_krylov` projects both sides onto block Krylov spaces, by Arnoldi's method. On a single panel T is a small matrix,
+and `on_one_panel` finds its eigenvalues directly.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -23,8 +23,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrsc._discrete import chebyshev
 from jaxrsc._discrete.mesh import Index
-from jaxrsc._linalg.factors import Factors, Units, factor, small_inverse
+from jaxrsc._linalg.factors import Factors, Units, factor, lu_factor, small_inverse
 from jaxrsc._problem.pencil import Pencil, polynomial
 from jaxrsc._results.either import uninitialised
 from jaxrsc._spectra.wanted import Shift, Wanted, as_real
@@ -36,8 +37,11 @@ _Pair = tuple[jax.Array, jax.Array]
 BLOCK = 4  # T is applied to this many vectors at once.
 # The Krylov space has this many vectors for each value, and this many more. In trials on a string, an oscillator and
 # Coffey and Evans's potential, that brought the residuals to 1e-12.
-_DIMENSION, _DIMENSION_ON_ONE = (1.7, 40), (1.35, 22)
-_POWER_ON_ONE = 4  # On one panel T is so cheap to apply that the space is built from this power of it.
+_DIMENSION = 1.7, 40
+_SUBSPACE = 1.35, 12  # The same on one panel. For a string, the first theta left out is then under half the last wanted.
+_DAMPED = 0.6  # The filter damps no theta above this fraction of the estimate of the last wanted one.
+_MOST_STEPS = 10  # More steps of the filter would cost as much as finding all eigenvalues. A string takes five.
+_SETTLED = 0.65  # A vector whose residual is below eps to this power has converged.
 _CHUNK = 256  # Vectors are stored in chunks of about this many numbers, so that those of dead panels cost nothing.
 _THIN = 0.2, 0.4  # A solve is refined once for each of these powers of eps that a panel's share of the mesh is below.
 _BALANCED_RANGE = 0.3  # The balancing weights take up at most this share of the floating-point exponents.
@@ -55,9 +59,9 @@ MEANINGFUL = 0.1  # A Ritz value with a larger relative error stands for no eige
 
 
 def dimension(wanted: Wanted, panels: int) -> int:
-    """Return the dimension of the Krylov space."""
-    each, more = _DIMENSION if panels > 1 else _DIMENSION_ON_ONE
-    return BLOCK * -int(-(each * wanted.count + more) // BLOCK)
+    """Return how many Ritz pairs a projection gives."""
+    each, more = _DIMENSION if panels > 1 else _SUBSPACE
+    return BLOCK * int((each * wanted.count + more + BLOCK / 2) // BLOCK)
 
 
 # --- The operator T ---
@@ -83,7 +87,7 @@ class Inverted:
     def width(self) -> int:
         return self.pencil.degree * self.pencil.layout.size
 
-    def __call__(self, vectors: _Pair) -> _Pair:
+    def __call__(self, vectors: Sequence[jax.Array]) -> tuple[_Pair, _Pair]:
         """Apply each side to its own set. Return the images, and the z and y of A on the way, padded to `width`."""
         (w, *rest), parts = (jnp.split(own, self.pencil.degree, axis=-1) for own in vectors)
         (point, spread), divisors = self.shift, jnp.where(self.sizes > 0, self.sizes, 1)
@@ -93,14 +97,9 @@ class Inverted:
         first, *others = (term.apply(z) / divisors for term in terms)
         rows = (term.apply_transposed(part / divisors) for term, part in zip(terms, parts, strict=True))
         y = self._solved(functools.reduce(jnp.add, rows), transposed=True)
-        images = [first - sum(rest), *others], [y * self.sizes, *(-part for part in parts[:-1])]
-        return jnp.stack([jnp.concatenate(own, axis=-1) for own in images]), pad(jnp.stack([z, y]), self.width)
-
-    def matrices(self) -> _Pair:
-        """Return what `__call__` makes of the unit vectors of a single panel, each of shape (sides, width, width)."""
-        identity = jnp.eye(self.width, dtype=self.pencil.dtype)[None]
-        images, solutions = self((identity, identity))
-        return images[:, 0], solutions[:, 0]
+        right = jnp.concatenate([first - sum(rest), *others], axis=-1)
+        left = jnp.concatenate([y * self.sizes, *(-part for part in parts[:-1])], axis=-1)
+        return (right, left), (pad(z, self.width), pad(y, self.width))
 
     def _solved(self, rhs: jax.Array, *, transposed: bool) -> jax.Array:
         """Solve with A(shift). Iterative refinement mends the digits that are lost across panels of unlike widths."""
@@ -170,10 +169,10 @@ class _Chunks(NamedTuple):
     def shape(self, count: int) -> tuple[int, int, int, int]:
         return -(-self.capacity // self.panels), 2, count, self.panels * self.width
 
-    def gathered(self, vectors: jax.Array) -> jax.Array:
-        """Convert sets of shape (sides, capacity, count, width) to chunks."""
-        shape = self.shape(vectors.shape[2])
-        vectors = jnp.pad(vectors, ((0, 0), (0, shape[0] * self.panels - self.capacity), (0, 0), (0, 0)))
+    def gathered(self, sides: _Pair) -> jax.Array:
+        """Convert each side's set to chunks."""
+        shape = self.shape(sides[0].shape[1])
+        vectors = jnp.pad(jnp.stack(sides), ((0, 0), (0, shape[0] * self.panels - self.capacity), (0, 0), (0, 0)))
         return vectors.reshape(2, shape[0], self.panels, -1, self.width).transpose(1, 0, 3, 2, 4).reshape(shape)
 
     def by_panel(self, vectors: jax.Array) -> _Pair:
@@ -251,35 +250,103 @@ class Sieve(NamedTuple):
     def __call__(self, shift: Shift, theta: jax.Array, energies: jax.Array, errors: jax.Array) -> jax.Array:
         """Return `theta`, with zeros for what is infinite or spurious. `energies` is each side's rough fraction."""
         wanted, sizes = self.wanted, abs(theta)
-        largest = lax.top_k(pad(sizes, max(len(sizes), wanted.count)), wanted.count)[0]
+        leading = lax.top_k(pad(sizes, max(len(sizes), wanted.count)), wanted.count)[0]
         offsets, depth = shift.spread / theta * jnp.conj(wanted.direction), wanted.along(shift.point - self.onset)
         is_allowed = offsets.real >= -jnp.maximum(_DEEPER * depth, depth / _DEEPER)
-        is_allowed &= (abs(offsets.imag) * largest[-1] <= _FAR * shift.spread) & wanted.is_from_an_end & ~self.is_probe
+        is_allowed &= (abs(offsets.imag) * leading[-1] <= _FAR * shift.spread) & wanted.is_from_an_end & ~self.is_probe
         is_noise = ((energies[0] * energies[1] > _ROUGH**2) & ~is_allowed) | (errors > MEANINGFUL)
-        is_infinite = ~(sizes > _INFINITE_ULPS * jnp.finfo(sizes.dtype).eps * largest[0])
-        return jnp.where(is_infinite | (is_noise & (self.is_probe | (_FAR * sizes < largest[-1]))), 0, theta)
+        is_infinite = ~(sizes > _INFINITE_ULPS * jnp.finfo(sizes.dtype).eps * leading[0])
+        return jnp.where(is_infinite | (is_noise & (self.is_probe | (_FAR * sizes < leading[-1]))), 0, theta)
 
 
-def in_full(inverted: Inverted, matrices: _Pair, sieve: Sieve) -> Ritz:
-    """Return the first of all the eigenpairs of T on a single panel, from its `matrices`."""
+# --- One panel ---
+
+
+def on_one_panel(inverted: Inverted, sieve: Sieve, is_full: bool | jax.Array) -> Ritz:
+    """Return the first of all the eigenpairs of T's matrix or, unless `is_full`, of its largest."""
     pencil, wanted, (point, spread), size = inverted.pencil, sieve.wanted, inverted.shift, dimension(sieve.wanted, 1)
-    theta, left, right = lax.linalg.eig(matrices[0][0].T)
-    vectors = jnp.stack([right.T, left.conj().T])
-    energies = (abs(_inner(vectors, _probes(pencil, 1).astype(vectors.dtype))) ** 2).mean(axis=-1)
-    residuals = jnp.finfo(theta.dtype).eps * abs(theta).max() / abs(theta)
-    errors = residuals / abs((vectors[0] * vectors[1]).sum(axis=-1))
-    theta = pad(sieve(inverted.shift, theta, energies, errors), max(size, len(theta)))
-    places = lax.top_k(jnp.where(theta == 0, -jnp.inf, -wanted.rank(point + spread / theta)), size)[1]
-    theta, places = pick(theta, places), jnp.minimum(places, len(errors) - 1)
-    solutions = _mixed(as_real(jnp.take(vectors, places, axis=1, mode="clip"), pencil.dtype), matrices[1])
-    weights = jnp.stack([jnp.eye(size, dtype=theta.dtype)] * 2)
-    return Ritz(jnp.stack([theta, theta]), pick(residuals, places), pick(errors, places), weights, solutions[None])
+    identity = jnp.eye(inverted.width, dtype=pencil.dtype)[None]
+    matrix = inverted((identity, identity))[0][0][0]
+
+    def first_of(theta: jax.Array, vectors: jax.Array, residuals: jax.Array) -> tuple[jax.Array, ...]:
+        energies = (abs(_inner(vectors, _probes(pencil, 1))) ** 2).mean(axis=-1)
+        residuals = jnp.maximum(residuals, jnp.finfo(theta.dtype).eps * abs(theta).max() / abs(theta))
+        errors = residuals / abs((vectors[0] * vectors[1]).sum(axis=-1))
+        theta = pad(sieve(inverted.shift, theta, energies, errors), max(size, len(theta)))
+        places = lax.top_k(jnp.where(theta == 0, -jnp.inf, -wanted.rank(point + spread / theta)), size)[1]
+        theta, places = pick(theta, places), jnp.minimum(places, len(errors) - 1)
+        vectors = as_real(jnp.take(vectors, places, axis=1, mode="clip"), pencil.dtype)
+        return theta, pick(residuals, places), pick(errors, places), vectors
+
+    def of_all() -> tuple[jax.Array, ...]:
+        theta, left, right = lax.linalg.eig(matrix.T)
+        return first_of(theta, jnp.stack([right.T, left.conj().T]), jnp.zeros_like(theta.real))
+
+    def of_largest() -> tuple[jax.Array, ...]:
+        lowest = chebyshev.value_table(size, pencil.layout.n) * _node_weights(pencil.layout.n)[None] ** 0.5
+        return first_of(*_largest_pairs(matrix, pad(lowest, len(matrix), np).astype(matrix.dtype), wanted.count))
+
+    found = (of_all if is_full else of_largest)() if isinstance(is_full, bool) else lax.cond(is_full, of_all, of_largest)
+    theta, residuals, errors, vectors = found
+    weights, solutions = jnp.eye(size, dtype=theta.dtype), inverted(list(vectors[:, None]))[1]
+    return Ritz(jnp.stack([theta] * 2), residuals, errors, jnp.stack([weights] * 2), jnp.stack(solutions, axis=1))
 
 
-def by_krylov(inverted: Inverted, matrices: _Pair | None, sieve: Sieve, band: jax.Array) -> Ritz:
+def _largest_pairs(matrix: jax.Array, start: np.ndarray, count: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return the largest eigenvalues of a real matrix, each side's unit vectors, and their relative residuals.
+
+    The method is subspace iteration with a Chebyshev filter (Rutishauser, 1970), which suits real, positive values.
+    """
+    ends = start[[count - 1, -1]]
+    last, beyond = (_times(ends, matrix) * ends).sum(axis=1) / (ends * ends).sum(axis=1)
+    damped, identity = jnp.minimum(beyond, _DAMPED * last), np.eye(len(matrix), dtype=matrix.dtype)
+
+    def quartic(theta: jax.Array, one: np.ndarray | int, times: Callable[..., jax.Array]) -> jax.Array:
+        """Return T_4(2 theta / damped - 1). A higher degree would lose digits to the largest theta."""
+        return functools.reduce(lambda own, _: 2 * times(own, own) - one, range(2), 2 * theta / damped - one)
+
+    def step(_: jax.Array, vectors: jax.Array) -> jax.Array:
+        """Apply the filter, and take for a basis the L of an LU factorisation, in a third of the time of a QR."""
+        factors = lu_factor(_times(vectors, filtered))
+        return factors.unpivoted(jnp.tril(factors.packed, -1) + np.eye(*factors.packed.shape, dtype=matrix.dtype)).T
+
+    filtered, steps = quartic(matrix, identity, _times), -np.log(jnp.finfo(matrix.dtype).eps) / jnp.log(quartic(last, 1, jnp.multiply))
+    steps = jnp.where(steps < _MOST_STEPS, jnp.ceil(steps), _MOST_STEPS).astype(jnp.int32)
+    basis = jnp.linalg.qr(_times(lax.fori_loop(np.int32(1), steps, step, jnp.asarray(start)), filtered).T)[0].T
+    theta, left, right = lax.linalg.eig(_times(basis, _times(basis, matrix).T))
+    right, left = (_times(as_real(own.T, matrix.dtype), basis) for own in (right, left.conj()))
+
+    real = theta.real[:, None]
+
+    def residuals(vectors: jax.Array, matrix: jax.Array) -> jax.Array:
+        remainders = _times(vectors, matrix) - real * vectors
+        return jnp.sqrt((remainders**2).sum(axis=1) / (vectors**2).sum(axis=1)) / abs(theta)
+
+    # Each left vector stays biorthogonal to the right ones that have converged, while the filter corrects the rest.
+    within, on_right = left / (left * right).sum(axis=1, keepdims=True), residuals(right, matrix)
+    kept = jnp.where(on_right[:, None] < jnp.finfo(matrix.dtype).eps ** _SETTLED, within, 0)
+
+    def correct(_: jax.Array, left: jax.Array) -> jax.Array:
+        left = _times(left, filtered.T) / quartic(real, 1, jnp.multiply)
+        return left + kept - _times(_times(left, right.T), kept)
+
+    left = lax.fori_loop(np.int32(0), steps, correct, within)
+    vectors, worse = jnp.stack([right, left]), jnp.maximum(on_right, residuals(left, matrix.T))
+    return theta, vectors / jnp.linalg.norm(vectors, axis=-1, keepdims=True), jnp.nan_to_num(worse, nan=1.0)
+
+
+def _times(left: jax.Array | np.ndarray, right: jax.Array | np.ndarray) -> jax.Array:
+    """Multiply matrices behind barriers, or XLA would fold in a transpose and take a kernel four times slower."""
+    return lax.optimization_barrier(product(*lax.optimization_barrier((left, right))))
+
+
+# --- Many panels ---
+
+
+def by_krylov(inverted: Inverted, sieve: Sieve, band: jax.Array) -> Ritz:
     """Return the Ritz pairs of Krylov spaces that start from `band` random vectors, a multiple of `BLOCK`.
 
-    Such a space holds at most `band` copies of a multiple eigenvalue (Ruhe, 1979). A single panel has `matrices`.
+    Such a space holds at most `band` copies of a multiple eigenvalue (Ruhe, 1979).
     """
     pencil, chunks = inverted.pencil, _Chunks.of(inverted, sieve.wanted)
     size, dtype = dimension(sieve.wanted, pencil.mesh.capacity), pencil.dtype
@@ -287,11 +354,8 @@ def by_krylov(inverted: Inverted, matrices: _Pair | None, sieve: Sieve, band: ja
     def step(turn: jax.Array, stored: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         """Append a block to the basis, its images, and its solutions."""
         first = turn * BLOCK
-        block = _next_block(chunks, stored[0], stored[1], first, band, matrices)
-        if matrices is None:
-            found = block, *map(chunks.gathered, inverted(chunks.by_panel(block)))
-        else:
-            found = block, *(_mixed(block[0], own)[None] for own in matrices)
+        block = _next_block(chunks, stored[0], stored[1], first, band)
+        found = block, *map(chunks.gathered, inverted(chunks.by_panel(block)))
 
         def write(index: Index, stored: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             corner = [jnp.int32(own) for own in (index, 0, first, 0)]
@@ -328,9 +392,7 @@ def by_krylov(inverted: Inverted, matrices: _Pair | None, sieve: Sieve, band: ja
     return Ritz(jnp.stack([kept, theta[1]]), residuals, errors, weights, solutions)
 
 
-def _next_block(
-    chunks: _Chunks, basis: jax.Array, images: jax.Array, first: jax.Array, band: jax.Array, matrices: _Pair | None
-) -> jax.Array:
+def _next_block(chunks: _Chunks, basis: jax.Array, images: jax.Array, first: jax.Array, band: jax.Array) -> jax.Array:
     """Return the block of the basis that starts at row `first`: the images of those `band` rows before, orthonormal.
 
     Each pass makes it orthogonal to the basis by Gram-Schmidt, and orthonormal by Cholesky's factor of its Gram matrix.
@@ -341,8 +403,6 @@ def _next_block(
 
     def start(index: Index, block: jax.Array) -> jax.Array:
         own = lax.dynamic_slice_in_dim(pick(images, index), jnp.maximum(first - band, 0), BLOCK, 1)
-        for _ in range(0 if matrices is None else _POWER_ON_ONE - 1):
-            own = _mixed(own, matrices[0])  # type: ignore[index]
         return put(block, index, jnp.where(first < band, 0, own) + _noise(first * len(block) + index, own))
 
     def once(state: _Pair) -> _Pair:

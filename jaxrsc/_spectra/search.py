@@ -99,7 +99,7 @@ def _run(options: Options, problem: Problem, wanted: Wanted, tol: jax.Array) -> 
         pencil, known, start = _prepare(problem, wanted, state.mesh, state.start)
         pairs = eigenpairs(pencil, known, start, tol)
         evidence = examine(method, wrt, problem, pencil, known, pairs, tol)
-        return _advance(method, pencil, problem.breakpoints, known.wanted, pairs, evidence, state._replace(start=start), tol)
+        return _advance(method, pencil, problem.breakpoints, known, pairs, evidence, state._replace(start=start), tol)
 
     first = _State(*_first(problem, wanted, options.max_panels))
     return (one_round(first) if first.mesh.capacity == 1 else repeat(one_round, first))[1]
@@ -126,14 +126,14 @@ def _advance(
     method: Method,
     pencil: Pencil,
     breakpoints: jax.Array,
-    wanted: Wanted,
+    known: Forecast,
     pairs: Pairs,
     evidence: Observations,
     state: _State,
     tol: jax.Array,
 ) -> tuple[_State, Found, jax.Array]:
     """Judge a round, and return the next state, the result so far, and whether to stop."""
-    mesh, start, judged = state.mesh, state.start, judge(pencil, wanted, pairs, evidence, tol)
+    mesh, start, wanted, judged = state.mesh, state.start, known.wanted, judge(pencil, known, pairs, evidence, tol)
     found, is_sound = judged.found, evidence.fault == Status.SUCCESS
     tries_balanced = judged.is_doubtful & ~start.is_balanced
     start = start._replace(is_balanced=start.is_balanced | judged.is_doubtful)

@@ -25,13 +25,13 @@ from jaxrsc._discrete.mesh import Index
 from jaxrsc._linalg.factors import small_inverse
 from jaxrsc._problem.pencil import Pencil, combined, dots, each, pairing, polynomial, slope_at
 from jaxrsc._spectra.dispersion import Forecast
-from jaxrsc._spectra.projection import BLOCK, MEANINGFUL, Inverted, Ritz, Sieve, by_krylov, dimension, in_full
+from jaxrsc._spectra.projection import BLOCK, MEANINGFUL, Inverted, Ritz, Sieve, by_krylov, dimension, on_one_panel
 from jaxrsc._spectra.wanted import Shift, Wanted, are_within, cluster_radii, scales_of
 from jaxrsc._tracing.arrays import choose, contract, pick, put, take
 from jaxrsc._tracing.control import is_traced, repeat, stage
 
 _EXACT = 0.7  # A Ritz pair is as good as rounding allows if its residual is below eps to this power.
-_SHARE_OF_TOL = 1 / 30  # Its errors must also be below this fraction of `tol`.
+_SHARE_OF_TOL = 0.1  # Its errors must also be below this fraction of `tol`.
 _ROUGHLY = 0.32  # Until the search is thorough, an error of eps to this power will do, as the mesh may yet change.
 _CONVERGED = 1e-3  # With a smaller relative error, a Ritz value surely stands for an eigenvalue, and will do as a guard.
 _CLEAR = 0.1  # An error is small beside a distance, and the edge of a disc clear of a value, by this factor.
@@ -136,7 +136,7 @@ def eigenpairs(pencil: Pencil, forecast: Forecast, start: Start, tol: jax.Array)
 
 def _suits_krylov(pencil: Pencil, forecast: Forecast) -> bool:
     """Return whether a single panel may take one visit in a Krylov space, and not one in full."""
-    return forecast.is_plain is not None and pencil.layout.n > dimension(forecast.wanted, 1)
+    return forecast.is_plain is not None and not forecast.wanted.is_near and pencil.layout.n > dimension(forecast.wanted, 1)
 
 
 @stage
@@ -160,7 +160,7 @@ def _begin(pencil: Pencil, forecast: Forecast, start: Start) -> _Slices:
     most = _MOST_VISITS[0] + wanted.count if mesh.capacity > 1 else _MOST_VISITS[1]
     return _Slices(
         lead=leads(point, spread, _Kind.PLACE),
-        is_full=(mesh.capacity == 1) & ((~is_plain & wanted.is_from_an_end) | (not _suits_krylov(pencil, forecast))),
+        is_full=(mesh.capacity == 1) & (~(is_plain & wanted.is_from_an_end) | (not _suits_krylov(pencil, forecast))),
         values=jnp.full_like(start.earlier, jnp.nan),
         seen_from=jnp.zeros(wanted.count, spread.dtype),
         slack=jnp.zeros(wanted.count, spread.dtype),
@@ -186,12 +186,13 @@ def _visit(
     """Visit the next lead. Return the new state, the last two fields of `Pairs`, and whether the search has ended."""
     wanted, lead, mesh = forecast.wanted, slices.lead, pencil.mesh
     inverted = Inverted.of(pencil, shift := _shift_for(wanted, lead, pencil.dtype), start.units, start.is_balanced)
-    matrices = inverted.matrices() if mesh.capacity == 1 else None
     sieve, size = Sieve(wanted, forecast.onset, lead.kinds == _Kind.PROBE), dimension(wanted, mesh.capacity)
     band = jnp.where(lead.kinds == _Kind.COPIES, BLOCK * (size // (_BAND_SHARE * BLOCK)), BLOCK).astype(jnp.int32)
-    projections = (lambda: in_full(inverted, matrices, sieve)), (lambda: by_krylov(inverted, matrices, sieve, band))
-    ritz = lax.cond(slices.is_full, *projections) if is_full is None else projections[not is_full]()
-    values, slack, radius, empty, error, found = _accepted(wanted, start, slices, shift, ritz, jnp.where(slices.is_full, size + 1, band), tol)
+    if mesh.capacity == 1:
+        ritz, band = on_one_panel(inverted, sieve, slices.is_full if is_full is None else is_full), jnp.int32(size)
+    else:
+        ritz = by_krylov(inverted, sieve, band)
+    values, slack, radius, empty, error, found = _accepted(wanted, start, slices, shift, ritz, band, tol)
 
     # The accepted values replace any earlier ones in their disc.
     ranks, places = lax.top_k(-_ranks(wanted, values), wanted.count)

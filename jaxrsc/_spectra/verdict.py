@@ -417,9 +417,10 @@ def are_outer(mesh: Mesh, breakpoints: jax.Array, side: Index) -> jax.Array:
     return (mesh.edges[1:] + mesh.edges[:-1] - 2 * anchor) / reach > 1
 
 
-def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Observations, tol: jax.Array) -> Ruling:
+def judge(pencil: Pencil, forecast: Forecast, pairs: Pairs, evidence: Observations, tol: jax.Array) -> Ruling:
     """Give the pairs the status of the first failure that holds, and each panel its share of their errors."""
-    mesh, accuracy, probed, k = pencil.mesh, evidence.accuracy, evidence.sensitivities, wanted.k
+    mesh, accuracy, probed, wanted = pencil.mesh, evidence.accuracy, evidence.sensitivities, forecast.wanted
+    k = wanted.k
     is_wanted, exists = np.arange(wanted.count) < k, jnp.isfinite(pairs.values)
     goal = jnp.maximum(tol, pairs.slack)
 
@@ -429,7 +430,9 @@ def judge(pencil: Pencil, wanted: Wanted, pairs: Pairs, evidence: Observations, 
     # A guard need only be resolved well enough to be sure that it comes after the wanted values.
     ranks = wanted.rank(pairs.values)
     allowed = jnp.where(is_wanted, goal, jnp.fmax(_SHORT_OF * (ranks - ranks[k - 1]) / pairs.scales, goal))
-    matters = is_wanted | (exists & (allowed < _OUT_OF_REACH))
+    # Where eigenvalues pile up, as a component that does not diffuse makes them, no mesh resolves the first of them.
+    piles_up = (abs(pairs.values[:, None] - forecast.limits[None]) < (allowed * pairs.scales)[:, None]).any(axis=1)
+    matters = is_wanted | (exists & (allowed < _OUT_OF_REACH) & ~piles_up)
     tails = jnp.where(matters[None], accuracy.tails, 0)
     is_defect = accuracy.defects > _NOISE * jnp.maximum(accuracy.rounding, accuracy.residual)[None]
     defects = jnp.where((is_wanted | (matters & pairs.is_trusted))[None] & is_defect, accuracy.defects, 0)

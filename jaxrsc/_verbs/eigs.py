@@ -47,7 +47,7 @@ from jaxrsc._tracing.control import call_in_users_modes, in_own_modes, is_traced
 from jaxrsc._tracing.program import blaming_closures
 from jaxrsc._verbs.run import raise_if_failed
 
-_MOST_VALUES = 500  # Their Krylov spaces have 900 dimensions, and each visit to a shift then takes seconds.
+MOST_VALUES = 500  # Their Krylov spaces have 900 dimensions, and each visit to a shift then takes seconds.
 # The default and the largest size of the Krylov bases, their images and their solutions, in numbers.
 _DEFAULT_BASIS, _MOST_BASIS = 2**26, 2**30
 # Even an unused panel costs time. With `near`, which may ask for a far higher mode, the default is that of `solve`.
@@ -96,7 +96,7 @@ def eigs(
     [1.0, 3.0, 5.0]
     """
     orders, is_tuple = parse_orders(order)
-    check_count("k", k, 1, _MOST_VALUES)
+    check_count("k", k, 1, MOST_VALUES)
     check_n(n)
     check_args(args)
     numbers, tree = flatten_unknowns(unknowns)

@@ -284,10 +284,7 @@ def follow(
             first, onward = _with_rates(first, sample), with_stability(gauge.rates, curve, sample, steps)
         found, end = _gathered(curve, (start, first), onward, stop, show)
     waypoints, points = zip(*found, strict=True)
-    status = end.status or next(
-        (int(own.status) for own in points if (own._is_branch_point or own.frequency) and int(own.status)), 0
-    )
-    return Branch(points, jax.device_put(np.int32(status)), int(end.ending), bool(strict), _Between(curve, waypoints))
+    return Branch(points, jax.device_put(np.int32(end.status)), int(end.ending), bool(strict), _Between(curve, waypoints))
 
 
 def _gathered(

@@ -45,7 +45,7 @@ from jaxrsc._tracing.control import (
     tolerating_nans,
 )
 from jaxrsc._tracing.derivatives import frozen
-from jaxrsc._verbs.eigs import _MOST_VALUES, eigen_options, parse_near
+from jaxrsc._verbs.eigs import MOST_VALUES, eigen_options, parse_near
 from jaxrsc._verbs.run import raise_if_failed
 
 _SAME_POINT = 1e-6  # The solution's breakpoints may be off by this share of the largest, as they are in float32.
@@ -101,7 +101,7 @@ def stability(
     >>> jaxrsc.stability(*problem, rest, order=2, domain=(0, np.pi), k=3).values.real.round(9).tolist()
     [1.0, -2.0, -7.0]
     """
-    check_count("k", k, 1, _MOST_VALUES)
+    check_count("k", k, 1, MOST_VALUES)
     check_args(args)
     if isinstance(solution, Point):
         args, solution = (solution.parameter, *args[1:]), solution.solution
