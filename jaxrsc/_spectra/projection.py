@@ -37,8 +37,8 @@ _Pair = tuple[jax.Array, jax.Array]
 BLOCK = 4  # T is applied to this many vectors at once.
 # The Krylov space has this many vectors for each value, and this many more. In trials on a string, an oscillator and
 # Coffey and Evans's potential, that brought the residuals to 1e-12.
-_DIMENSION = 1.7, 40
-_SUBSPACE = 1.35, 12  # The same on one panel. For a string, the first theta left out is then under half the last wanted.
+_DIMENSION = 1.7, 36
+_SUBSPACE = 1.3, 12  # The same on one panel. For a string, the first theta left out is then under half the last wanted.
 _DAMPED = 0.6  # The filter damps no theta above this fraction of the estimate of the last wanted one.
 _MOST_STEPS = 10  # More steps of the filter would cost as much as finding all eigenvalues. A string takes five.
 _SETTLED = 0.65  # A vector whose residual is below eps to this power has converged.
@@ -214,7 +214,7 @@ class Ritz(NamedTuple):
     theta: jax.Array  # (sides, dimension). That of T is zero for an infinite or a spurious eigenvalue.
     residuals: jax.Array  # (dimension,): the larger of the two sides', relative to theta.
     errors: jax.Array  # (dimension,): the relative error in theta, which takes in its condition number.
-    weights: jax.Array  # (sides, dimension, dimension)
+    weights: jax.Array | None  # (sides, dimension, dimension). None means that `solutions` are T's own vectors.
     solutions: jax.Array  # (chunks, sides, dimension, length)
 
     def vectors(self, inverted: Inverted, wanted: Wanted, places: jax.Array) -> _Pair:
@@ -225,8 +225,11 @@ class Ritz(NamedTuple):
             nearest = jnp.argmin(jnp.where(is_free, abs(self.theta[1] - theta), jnp.inf))
             return put(is_free, nearest, False), nearest
 
-        _, partners = lax.scan(claim, jnp.ones(len(self.errors), bool), pick(self.theta[0], places))
         chunks, dtype, size = _Chunks.of(inverted, wanted), inverted.pencil.dtype, inverted.pencil.layout.size
+        if self.weights is None:
+            right, left = inverted(chunks.by_panel(jnp.take(self.solutions, places, axis=2, mode="clip")))[1]
+            return right[..., :size], left[..., :size]
+        _, partners = lax.scan(claim, jnp.ones(len(self.errors), bool), pick(self.theta[0], places))
         weights = as_real(jnp.stack([pick(self.weights[0], places), pick(self.weights[1], partners)]), dtype)
         found = chunks.fold(
             lambda index, found: put(found, index, _mixed(weights, pick(self.solutions, index))),
@@ -288,8 +291,7 @@ def on_one_panel(inverted: Inverted, sieve: Sieve, is_full: bool | jax.Array) ->
 
     found = (of_all if is_full else of_largest)() if isinstance(is_full, bool) else lax.cond(is_full, of_all, of_largest)
     theta, residuals, errors, vectors = found
-    weights, solutions = jnp.eye(size, dtype=theta.dtype), inverted(list(vectors[:, None]))[1]
-    return Ritz(jnp.stack([theta] * 2), residuals, errors, jnp.stack([weights] * 2), jnp.stack(solutions, axis=1))
+    return Ritz(jnp.stack([theta] * 2), residuals, errors, None, vectors[None])
 
 
 def _largest_pairs(matrix: jax.Array, start: np.ndarray, count: int) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -305,10 +307,10 @@ def _largest_pairs(matrix: jax.Array, start: np.ndarray, count: int) -> tuple[ja
         """Return T_4(2 theta / damped - 1). A higher degree would lose digits to the largest theta."""
         return functools.reduce(lambda own, _: 2 * times(own, own) - one, range(2), 2 * theta / damped - one)
 
-    def step(_: jax.Array, vectors: jax.Array) -> jax.Array:
-        """Apply the filter, and take for a basis the L of an LU factorisation, in a third of the time of a QR."""
-        factors = lu_factor(_times(vectors, filtered))
-        return factors.unpivoted(jnp.tril(factors.packed, -1) + np.eye(*factors.packed.shape, dtype=matrix.dtype)).T
+    def step(turn: jax.Array, vectors: jax.Array) -> jax.Array:
+        """Apply the filter. Early steps renew the basis only every other time; the last two restore the digits lost."""
+        waits = (turn % 2 == 1) & (turn < steps - 2)
+        return lax.cond(waits, lambda own: own, _independent, _times(vectors, filtered))
 
     filtered, steps = quartic(matrix, identity, _times), -np.log(jnp.finfo(matrix.dtype).eps) / jnp.log(quartic(last, 1, jnp.multiply))
     steps = jnp.where(steps < _MOST_STEPS, jnp.ceil(steps), _MOST_STEPS).astype(jnp.int32)
@@ -324,15 +326,24 @@ def _largest_pairs(matrix: jax.Array, start: np.ndarray, count: int) -> tuple[ja
 
     # Each left vector stays biorthogonal to the right ones that have converged, while the filter corrects the rest.
     within, on_right = left / (left * right).sum(axis=1, keepdims=True), residuals(right, matrix)
-    kept = jnp.where(on_right[:, None] < jnp.finfo(matrix.dtype).eps ** _SETTLED, within, 0)
+    settled = float(jnp.finfo(matrix.dtype).eps) ** _SETTLED
+    kept = jnp.where(on_right[:, None] < settled, within, 0)
 
-    def correct(_: jax.Array, left: jax.Array) -> jax.Array:
-        left = _times(left, filtered.T) / quartic(real, 1, jnp.multiply)
-        return left + kept - _times(_times(left, right.T), kept)
+    def correct(state: _Pair) -> _Pair:
+        left = _times(state[0], filtered.T) / quartic(real, 1, jnp.multiply)
+        left += kept - _times(_times(left, right.T), kept)
+        has_settled = (abs(left - state[0]).max(axis=1) <= settled * abs(left).max(axis=1)) | ~(on_right < settled)
+        return left, jnp.where(has_settled.all(), 0, state[1] - 1)
 
-    left = lax.fori_loop(np.int32(0), steps, correct, within)
+    left = lax.while_loop(lambda state: state[1] > 0, correct, (within, steps))[0]
     vectors, worse = jnp.stack([right, left]), jnp.maximum(on_right, residuals(left, matrix.T))
     return theta, vectors / jnp.linalg.norm(vectors, axis=-1, keepdims=True), jnp.nan_to_num(worse, nan=1.0)
+
+
+def _independent(vectors: jax.Array) -> jax.Array:
+    """Return a well-conditioned basis of the rows' span: the L of an LU, which takes a third of the time of a QR."""
+    factors = lu_factor(vectors)
+    return factors.unpivoted(jnp.tril(factors.packed, -1) + np.eye(*factors.packed.shape, dtype=vectors.dtype)).T
 
 
 def _times(left: jax.Array | np.ndarray, right: jax.Array | np.ndarray) -> jax.Array:
@@ -378,7 +389,7 @@ def by_krylov(inverted: Inverted, sieve: Sieve, band: jax.Array) -> Ritz:
     def squares(rows: jax.Array) -> jax.Array:
         """Return the squared norms of the Ritz vectors' combinations of `rows`, by real products if those are real."""
         parts = weights if dtype.kind == "c" else jnp.hstack([weights.real, weights.imag])
-        return (abs(_mixed(parts, rows)) ** 2).reshape(2, -1, size, rows.shape[-1]).sum(axis=(1, 3))
+        return (abs(_mixed(parts, rows)) ** 2).sum(axis=-1).reshape(2, -1, size).sum(axis=1)
 
     remainders = chunks.fold(
         lambda index, sums: sums + squares(pick(images, index) - _mixed(projected, pick(basis, index))),

@@ -334,7 +334,9 @@ def _normalised(
     images = lax.map(lambda weights: pencil.combination(list(weights)).apply(right), powers)
     overlaps = pairing(left, slope_at(images, each(known)))
     is_mate = are_within(known, radii) & counts[None] & counts[:, None]
-    left = combined(left, small_inverse(jnp.where(is_mate, overlaps, identity)).T)
+    within = jnp.where(is_mate, overlaps, identity)
+    inverse = lax.cond(is_mate.sum() > counts.sum(), small_inverse, lambda own: identity / jnp.diagonal(own)[None], within)
+    left = combined(left, inverse.T)
     better = known - dots(left, polynomial(images, each(known)))
 
     apart = jnp.where(exists[:, None] & (identity == 0), abs(values[:, None] - values[None]), scales[None])
