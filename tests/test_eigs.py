@@ -154,12 +154,153 @@ def test_a_singular_mode():
 
 
 @pytest.mark.parametrize(
-    ("robin", "mass", "bound"), [(25.0, 0.0, -625), (200.0, 0.0, -4e4), (1e5, 0.0, -1e10), (0.0, 1e-3, -1e6)]
+    ("robin", "mass", "bound"), [(25.0, 0.0, -625), (200.0, 0.0, -4e4), (1e12, 0.0, -1e24), (0.0, 1e-3, -1e6)]
 )
 def test_a_mode_that_a_condition_binds(robin, mass, bound):
     spectrum = string(lambda u, lam: [u(0.0, 1) + (robin - mass * lam) * u(0.0), u(1.0)], length=1.0)
     roots = zeros_of(lambda w: w * np.cos(w) - (robin - mass * w * w) * np.sin(w), np.linspace(1, 7, 50))
     assert_allclose(spectrum.values, [bound, *roots**2], rtol=1e-10)
+
+
+def test_with_n_only_a_condition_that_can_bind_is_a_failure():
+    def held(robin):
+        return string(lambda u, lam: [u(0.0), u(1.0, 1) + robin * u(1.0)], length=1.0, n=24, strict=False)
+
+    assert held(-1e9).status == Status.UNRESOLVED
+    for robin in (100.0, 1e30):
+        roots = zeros_of(lambda w, h=robin: w * np.cos(w) / h + np.sin(w), np.linspace(1, 10, 50))
+        assert held(robin).success
+        assert_allclose(held(robin).values, roots**2, rtol=1e-9)
+
+
+def test_a_condition_binds_a_mode_of_a_first_order_system():
+    spectrum = jaxrsc.eigs(
+        lambda x, u, lam: u[1] + jnp.array([-u[0][1], lam * u[0][0]]),
+        lambda u, lam: [u(0.0)[1] + 3e6 * u(0.0)[0], u(1.0)[0]],
+        order=1,
+        shape=2,
+        domain=(0, 1),
+        k=1,
+        max_panels=PANELS,
+    )
+    assert_allclose(spectrum.values, -9e12, rtol=1e-10)
+
+
+def test_a_distant_well_that_a_polynomial_makes():
+    """Each well is harmonic to a millionth, and the tilt lowers the far one by 1."""
+    found = levels(lambda x: (x * (x - 1000)) ** 2 - x / 1000, (-INF, INF)).values
+    assert_allclose(found, [999, 1000, 2999], rtol=1e-7)
+
+
+def test_jumps_get_an_edge_each():
+    def mismatch(energy):
+        k, q = np.sqrt(energy), np.sqrt(200 - energy)
+        return k / np.tan(0.4 * k) + q / np.tanh(0.6 * q)
+
+    def lowest(height, place):
+        return levels(lambda x: jnp.where(x > place, height, 0.0), (0, 1))
+
+    spectrum = lowest(200.0, 0.4)
+    assert_allclose(spectrum.values[0], optimize.brentq(mismatch, 20, 60, xtol=1e-14), rtol=1e-10)
+    assert_allclose(spectrum.mode(0).edges, [0, 0.4, 1], rtol=1e-14)
+    assert np.isnan(jax.jvp(lambda place: lowest(200.0, place).values[0], (0.4,), (1.0,))[1])
+
+
+def test_a_narrow_well_in_one_component_of_a_system():
+    """The narrow well's level is that of Pöschl and Teller, since the rest of its potential is constant."""
+
+    def equation(x, u, lam):
+        second = 1e4 + wells((0.05, 0.777, 2e-4))(x)
+        return -u[2] + (jnp.array([1e4 * x * x, second]) - lam) * u[0]
+
+    spectrum = jaxrsc.eigs(equation, fixed_at(-1.0, 1.0), order=2, shape=2, k=2, tol=1e-7, max_panels=PANELS)
+    assert_allclose(spectrum.values, [1e4 - 250**2, 100], rtol=1e-7)
+
+
+def test_values_far_to_the_side():
+    """The two wells of i sin(2 pi x) are harmonic: lam = +-i V + (1 -+ i) pi sqrt(V) - pi^2 / 4, to order V^-1/2."""
+    spectrum = jaxrsc.eigs(
+        lambda x, u, lam: -u[2] + (1e6j * jnp.sin(2 * PI * x) - lam) * u[0],
+        fixed_at(0.0, 1.0),
+        order=2,
+        domain=(0, 0.5, 1),
+        k=2,
+        max_panels=PANELS,
+    )
+    upper = 1e6j + (1 - 1j) * PI * 1e3 - PI**2 / 4
+    assert_allclose(spectrum.values, [upper, upper.conjugate()], rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize("speed", [40.0, 100.0])
+def test_modes_that_convection_makes_grow_by_many_decades(speed):
+    def equation(x, u, lam):
+        return u[2] - speed * u[1] + lam * u[0]
+
+    spectrum = jaxrsc.eigs(equation, fixed_at(0.0, 1.0), order=2, domain=(0, 1), k=3, max_panels=PANELS)
+    assert_allclose(spectrum.values, speed**2 / 4 + (PI * FIRST) ** 2, rtol=1e-10)
+
+
+def test_more_copies_of_a_value_than_a_block_holds():
+    """Six deep wells have one lowest level, to rounding. It and the next are Mathieu's a_0 and a_1."""
+    spectrum = jaxrsc.eigs(
+        lambda x, u, lam: -u[2] + (1000 * jnp.sin(x) ** 2 - lam) * u[0],
+        fixed_at(-PI / 2, 5.5 * PI),
+        order=2,
+        domain=(-PI / 2, 5.5 * PI),
+        k=7,
+        max_panels=PANELS,
+    )
+    assert_allclose(spectrum.values, 500 + special.mathieu_a([0] * 6 + [1], 250), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("rate", "domain"), [(1.0, (0, 1)), (1e7, (0, 0.5, 1))])
+def test_a_number_in_the_eigenvector(rate, domain):
+    """The field drives h but does not feel it, so h has a mode of its own, in which the field vanishes."""
+    spectrum = jaxrsc.eigs(
+        lambda x, c, lam, p: c[2] - lam * c[0],
+        lambda c, lam, p: [c(0.0), c(1.0, 1), (rate - lam) * p["h"] - c(1.0)],
+        order=2,
+        domain=domain,
+        unknowns={"h": 0.0},
+        k=3,
+        max_panels=PANELS,
+    )
+    assert_allclose(spectrum.values, [rate, -(PI**2) / 4, -9 * PI**2 / 4], rtol=1e-10)
+    assert_allclose([spectrum.unknowns(0)["h"], spectrum.mode(0)(1.0)], [1, 0], atol=1e-8)
+    assert_allclose(spectrum.unknowns(1)["h"], np.sqrt(2) / (rate + PI**2 / 4), rtol=1e-8)
+
+
+def test_a_flow_is_told_which_constraint_it_lacks():
+    def stokes(z, fields, lam):
+        u, w, p = fields
+        return u[2] - lam * u[0] + p[0], w[2] - lam * w[0] - p[1], w[1] + u[0]
+
+    with pytest.raises(ValueError, match="Residual 2 of `equation` has no highest derivative"):
+        jaxrsc.eigs(stokes, lambda fields, lam: [own(z) for own in fields[:2] for z in (-1.0, 1.0)], order=(2, 2, 1))
+
+
+def test_a_black_holes_overtone_is_as_accurate_as_is_claimed():
+    """Its left vector is singular at x = 0, which is infinity. The values are Leaver's (1985), to nine digits."""
+
+    def lower(x, value, slope, omega):
+        s = -4j * omega
+        return (2 * x - 3 * x * x + s * (1 - 2 * x * x)) * slope - (6 - 3 * x + 2 * x * s + s * s * (1 + x)) * value
+
+    spectrum = jaxrsc.eigs(
+        lambda x, u, omega: x * x * (1 - x) * u[2] + lower(x, u[0], u[1], omega),
+        lambda u, omega: [lower(x, u(x), u(x, 1), omega) for x in (0.0, 1.0)],
+        order=2,
+        domain=(0, 1),
+        near=0.37 - 0.09j,
+        k=2,
+        n=30,
+    )
+    errors = abs(spectrum.values / np.array([0.373671684 - 0.088962316j, 0.346710997 - 0.273914875j]) - 1)
+    assert 1e-8 < errors.max() <= spectrum.error_estimate < 1e-5
+
+
+def test_a_panel_too_long_for_a_dense_matrix():
+    assert_allclose(string(n=1100).values, FIRST**2, rtol=1e-10)
 
 
 def test_many_layers():
@@ -261,8 +402,8 @@ def test_two_derivatives_of_a_value_and_a_mode_in_the_domain():
     assert_allclose(*(jax.jit(jax.vmap(jax.hessian(f)))(lengths) for f in (measure, exact)), rtol=1e-9)
 
 
-def test_the_traced_way_on_one_panel_misses_nothing():
-    """Subspace iteration, with a mode that a condition binds, with none, and with one too thin for it."""
+def test_subspace_iteration_on_one_panel_misses_nothing():
+    """With a mode that a condition binds, with none, and with one too far out for it."""
 
     def values(robin):
         return string(lambda u, lam: [u(0.0, 1) + robin * u(0.0), u(1.0)], length=1.0, n=96).values

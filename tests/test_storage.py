@@ -13,7 +13,7 @@ import jaxrsc
 X = np.linspace(0, 3, 7)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_each_format_still_opens(version):
     """`stored/write_sample.py` wrote the files. They must never be written again: a new format gets a new file."""
     stored = pickle.loads((Path(__file__).parent / "stored" / f"format_{version}.pickle").read_bytes())
@@ -55,10 +55,10 @@ def test_a_stored_solution_keeps_its_breakpoints():
     assert_allclose([stored(0.5), again(0.5), *again.u.edges], [-0.75, -1.5, -1, -0.25, 1])
 
 
-@pytest.mark.parametrize("name", ["format_2_spectrum", "format_3", "format_4"])
+@pytest.mark.parametrize("name", ["format_2_spectrum", "format_3", "format_4", "format_5"])
 def test_a_stored_spectrum_still_opens(name):
     spectrum = pickle.loads((Path(__file__).parent / "stored" / f"{name}.pickle").read_bytes())["spectrum"]
-    assert spectrum.has_derivatives and "4.0000" in repr(spectrum)
+    assert spectrum.has_derivatives and "4.0000" in repr(spectrum) and spectrum.unknowns(0) is None
     assert_allclose(spectrum.values, [1, 4])
     assert_allclose([u(X) for u in spectrum.mode(0)], np.array([np.sin(X), np.cos(X)]) / np.sqrt(np.pi), atol=1e-10)
 
@@ -76,6 +76,15 @@ def test_a_stored_branch_still_opens():
         order=1, domain=(0, 1), guess=crossing, args=(0.0,), within=(0, 1), n=3,
     )  # fmt: skip
     assert_allclose(other.points[-1].solution(1.0), 2)
+
+
+def test_format_5_keeps_stability_and_a_modes_unknowns():
+    stored = pickle.loads((Path(__file__).parent / "stored" / "format_5.pickle").read_bytes())
+    branch, spectrum = stored["with stability"], stored["with unknowns"]
+    (hopf,) = branch.hopf_points
+    assert (branch.points[0].unstable, branch.points[-1].unstable) == (0, 2)
+    assert_allclose([hopf.parameter, hopf.frequency], [1, 2], rtol=1e-3)
+    assert_allclose(spectrum.unknowns(1), 2 * np.sqrt(2 / np.pi))
 
 
 def test_pickles_name_no_private_module():

@@ -35,6 +35,7 @@ from jaxrsc._tracing.program import Program
 
 _Tree = TypeVar("_Tree")  # A pytree of arrays.
 
+_MOST_SMALL = 1024  # All the eigenvalues of a matrix of this size take about a second.
 PARTS = ("equation", "constraints", "interfaces")  # These are the parts of a problem's statement.
 
 
@@ -58,6 +59,11 @@ class Pencil:
     @property
     def dtype(self) -> np.dtype:
         return self.constraint_rows.dtype
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it is one panel, and so small that all its eigenvalues can be found."""
+        return self.mesh.capacity == 1 and self.degree * self.layout.size <= _MOST_SMALL
 
     def at(self, lam: jax.Array) -> Matrix:
         """Return A(lam), for the linear solvers."""
@@ -134,8 +140,9 @@ def _blocks(pencil: Pencil, weights: list[jax.Array], index: Index) -> Blocks:
     partials = layout.localised([summed(pick(a_k, index)) for a_k in pencil.partials], half_width)
     joints = None if pencil.gains is None or pencil.at_edge is None else (pencil.at_edge, summed(pencil.gains))
     links = link_rows(layout, layout.to_physical(half_width), joints, index).astype(pencil.dtype)
-    links = None if pencil.mesh.capacity == 1 else links if joints else weights[0] * links
-    return Blocks(partials, None, summed(pick(pencil.constraint_rows, index)), links)
+    links = links if joints else weights[0] * links  # Plain continuity belongs to A_0.
+    constraints = summed(pick(pencil.constraint_rows, index))
+    return Blocks(partials, None, constraints, links if pencil.mesh.capacity > 1 else None)
 
 
 def by_entry(layout: Layout, partials: list[jax.Array]) -> jax.Array:

@@ -29,7 +29,7 @@ _ADVICE = {
     ),
     Status.NOT_CONVERGED: (
         "The eigenvalues could not be told from their neighbours: they are crowded, ill conditioned, or not there at "
-        "all. Lower `k`, give `near`, or loosen `tol`."
+        "all. Lower `k`, give `near`, or loosen `tol`. If some may be complex, pass `dtype=complex`."
     ),
     Status.UNRESOLVED: (
         "The panels could not resolve the modes to `tol`. Lower `k`, raise `max_panels`, loosen `tol`, or put a "

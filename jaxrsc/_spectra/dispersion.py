@@ -2,8 +2,8 @@
 
 Put a wave exp(i xi t), in a panel's own coordinate t, into the frozen equation. The values of lam that let it solve
 that equation are its *local values*, one for each branch of the dispersion relation. A wave is *allowed* at a point if
-one of its local values there comes before the last wanted eigenvalue. Local values serve three purposes here, and `hiding`
-has the checks that rest on them.
+one of its local values there comes before the last wanted eigenvalue. Local values serve three purposes here, and
+`hiding` has the checks that rest on them.
 
     `survey`       Short waves show in which direction the spectrum runs off, and long ones about where it begins.
     `forecast`     It adds the places in the plane where a mode could have its value, and the thin modes that a boundary
@@ -69,7 +69,7 @@ _EXPONENT_SHARE = 0.3  # The scale is sought over this fraction of the floating-
 # --- Local values ---
 
 
-def has_closed_form(partials: jax.Array) -> bool:
+def _has_closed_form(partials: jax.Array) -> bool:
     """Return whether the equation is scalar and of degree 1 in lam, so that a local value is a quotient."""
     return partials.shape[:2] == (2, 1)
 
@@ -83,16 +83,18 @@ def local_values(layout: Layout, partials: jax.Array, wavenumbers: jax.Array | n
     return _local_waves(layout, partials, wavenumbers)[0]
 
 
-def _local_waves(layout: Layout, partials: jax.Array, wavenumbers: jax.Array | np.ndarray) -> tuple[jax.Array, jax.Array]:
+def _local_waves(
+    layout: Layout, partials: jax.Array, wavenumbers: jax.Array | np.ndarray
+) -> tuple[jax.Array, jax.Array]:
     """Return `local_values`, and the jet of each one's wave along a further axis."""
     layout = dataclasses.replace(layout, parameters=0)
     partials, component = partials[:, :, : layout.jet_size], np.cumsum(layout.degree == 0) - 1
-    sizes, turns = abs(wavenumbers)[:, None], jnp.where(wavenumbers[:, None] < 0, -1, 1) ** layout.degree[None]
+    sizes, turns = jnp.abs(wavenumbers)[:, None], jnp.where(wavenumbers[:, None] < 0, -1, 1) ** layout.degree[None]
     # Each component is divided by its highest power, which changes no value and lets none overflow.
     orders = np.array(layout.orders)[None, component]
     powers = jnp.where(sizes > 1, layout.degree[None] - orders, layout.degree[None]).astype(sizes.dtype)
     waves = (sizes**powers * turns) * (1j**layout.degree)[None].astype(np.result_type(sizes.dtype, np.complex64))
-    if has_closed_form(partials):
+    if _has_closed_form(partials):
         symbols = (partials[:, 0, None] * waves[None, :, :, None]).sum(axis=2)
         values = (-symbols[0] / symbols[1])[..., None]
         amplitudes = jnp.ones_like(values)[..., None]
@@ -131,7 +133,7 @@ def survey(pencil: Pencil, wanted: Wanted) -> tuple[Wanted, Shift]:
         partials = pencil.local_partials(index)
         few = partials[..., :: -(-layout.n // _SYSTEM_POINTS)]
         long = np.array([np.pi, np.pi * wanted.count], real) * half_width / mesh.length
-        lowest, highest = local_values(layout, partials if has_closed_form(partials) else few, long)
+        lowest, highest = local_values(layout, partials if _has_closed_form(partials) else few, long)
         far = local_values(layout, few, jnp.asarray(short.ravel()))
         return _cosines(far.reshape(*short.shape, *far.shape[1:])), lowest, abs(highest - lowest)[:, 0]
 
@@ -174,7 +176,7 @@ def _constraints_unit(pencil: Pencil) -> jax.Array:
 
 
 class Bindings(NamedTuple):
-    """The thinnest mode that the conditions could bind at each site: a constraint's point, or a side of an interface."""
+    """The thinnest mode that the conditions could bind at each site: a constraint's point, or an interface's side."""
 
     panels: jax.Array
     ends: jax.Array  # Whether the site is at its panel's left (0) or right (1) end.
@@ -199,8 +201,8 @@ class Forecast(NamedTuple):
 def forecast(problem: Problem, pencil: Pencil, wanted: Wanted, is_thorough: jax.Array) -> Forecast:
     """Predict the spectrum. Unless `is_thorough`, only a plain problem has its `places`, as a system's take long."""
     layout, mesh, (wanted, shift) = pencil.layout, pencil.mesh, survey(pencil, wanted)
-    onset, (bindings, are_separated) = shift.point + wanted.direction * _BEYOND_END * shift.spread, _bindings(problem, pencil)
-    is_plain = None
+    onset, is_plain = shift.point + wanted.direction * _BEYOND_END * shift.spread, None
+    bindings, are_separated = _bindings(problem, pencil)
     is_scalar = layout.is_scalar and degree_of(problem) == 1 and pencil.dtype.kind == "f"
     if is_scalar and not (problem.interfaces or any(powers_of_eigenvalue(problem.constraints))):
         is_plain = are_separated & (2 * bindings.rates * mesh.length <= _MILD_RATE * mesh.width(bindings.panels)).all()
@@ -209,7 +211,7 @@ def forecast(problem: Problem, pencil: Pencil, wanted: Wanted, is_thorough: jax.
         wave, stride = np.full(1, _LIMIT_WAVE * layout.n, problem.dtype), -(-layout.n // _SYSTEM_POINTS)
         limits = mesh.stack(lambda index: local_values(layout, pencil.local_partials(index)[..., ::stride], wave))
         limits = jnp.where(first_axes(mesh.live, 4), limits, jnp.nan).ravel()
-    if mesh.capacity > 1 and not wanted.is_near:
+    if not (pencil.is_small or wanted.is_near):
         is_needed = is_thorough | (is_plain is not None)
         places, ranks = mesh.stack(functools.partial(_places, pencil, wanted), when=is_needed)
         places, ranks = places.ravel(), jnp.where(first_axes(mesh.live & is_needed, 3), ranks, jnp.nan).ravel()
@@ -219,15 +221,17 @@ def forecast(problem: Problem, pencil: Pencil, wanted: Wanted, is_thorough: jax.
 def _places(pencil: Pencil, wanted: Wanted, index: Index) -> tuple[jax.Array, jax.Array]:
     """Return a panel's `Forecast.places` and `ranks`, each of shape (points, branches)."""
     layout, mesh, partials = pencil.layout, pencil.mesh, pencil.local_partials(index)
-    stride = 1 if has_closed_form(partials) else -(-layout.n // _SYSTEM_POINTS)
+    stride = 1 if _has_closed_form(partials) else -(-layout.n // _SYSTEM_POINTS)
     t, shares = chebyshev.nodes(layout.n, mesh.edges.dtype)[::stride], np.linspace(0, 1, _WAVES, dtype=mesh.edges.dtype)
     waves = (mesh.width(index) / mesh.length) ** (1 - shares) * (layout.n / 2) ** shares
     waves = jnp.concatenate([waves, -waves]) if pencil.dtype.kind == "c" else waves
     local = local_values(layout, partials[..., ::stride], waves)
     drifts = jnp.diff((local * jnp.conj(wanted.direction)).imag, axis=1) / jnp.diff(t)[None, :, None]
-    before, after = (jnp.pad(drifts, ((0, 0), own, (0, 0)), mode="edge") for own in ((1, 0), (0, 1))) if len(t) > 1 else (0, 0)
+    drifts = jnp.pad(drifts, ((0, 0), (1, 1), (0, 0)), mode="edge" if len(t) > 1 else "constant")
+    before, after = drifts[:, :-1], drifts[:, 1:]
     drifts = jnp.where(before * after > 0, jnp.minimum(abs(before), abs(after)), 0)  # It is zero at a turning point.
-    ranks = jnp.nan_to_num(wanted.rank(local) + _DRIFT * drifts / abs(waves)[:, None, None], nan=jnp.inf, posinf=jnp.inf)
+    ranks = wanted.rank(local) + _DRIFT * drifts / abs(waves)[:, None, None]
+    ranks = jnp.where(jnp.isnan(ranks), jnp.inf, ranks)
     return jnp.take_along_axis(local, ranks.argmin(axis=0)[None], 0, mode="clip")[0], ranks.min(axis=0)
 
 
@@ -251,8 +255,8 @@ def _bindings(problem: Problem, pencil: Pencil) -> tuple[Bindings, jax.Array]:
         panels = jnp.concatenate([panels, after - 1, after])
         ends = jnp.concatenate([ends, jnp.ones_like(after), jnp.zeros_like(after)])
         gains = jnp.concatenate([gains, *(pencil.gains[:, :-1, side].swapaxes(0, 1) for side in (0, 1))])
-    reads_values = not any(own.derivative for own in problem.readings) and not any(powers_of_eigenvalue(problem.constraints))
-    if layout.is_scalar and reads_values and not problem.interfaces:  # Each condition then has one term at each site.
+    is_mixed = any(own.derivative for own in problem.readings) or any(powers_of_eigenvalue(problem.constraints))
+    if layout.is_scalar and not (is_mixed or problem.interfaces):  # Each condition then has one term at each site.
         return Bindings(panels[:0], ends[:0], t[:0], t[:0]), are_separated
     xi = float(eps) ** -_THIN_WAVE
 
@@ -270,8 +274,10 @@ def _bindings(problem: Problem, pencil: Pencil) -> tuple[Bindings, jax.Array]:
             largest = lax.top_k(jnp.nan_to_num(terms[0].real, nan=-jnp.inf), _MOST_TERMS)[1]
             terms = jnp.take_along_axis(terms, largest[None], -1, mode="clip")
         ratios = terms[..., :, None] - terms[..., None, :]
-        powers, growth = (jnp.round((own[1] - own[0]).real / np.log(2)) for own in (ratios, values[..., None, None, None]))
-        binds = (powers > 0) & jnp.isfinite(ratios[0].real) & (jnp.cos(ratios[0].imag + powers * np.pi / jnp.fmax(growth, 2)) < _CANCELS)
+        powers, growth = (jnp.round((own[1] - own[0]).real / np.log(2)) for own in (ratios, values))
+        growth = growth[:, None, None, None]
+        is_opposed = jnp.cos(ratios[0].imag + powers * np.pi / jnp.fmax(growth, 2)) < _CANCELS
+        binds = (powers > 0) & jnp.isfinite(ratios[0].real) & is_opposed
         rates = jnp.where(binds, -ratios[0].real / powers, -jnp.inf)
         sizes = jnp.where(rates == rates.max(), values[0].real[:, None, None, None] + growth * rates, jnp.inf)
         return xi * jnp.exp(rates.max()), jnp.where(binds.any(), jnp.exp(sizes.min()), 0)

@@ -41,7 +41,7 @@ _SETTLED = 1e-3  # A far field that changes by less, between the two points samp
 
 _STEEP = 16, 1 / 40  # A panel shows a mode that decays at the first of these rates, or at the second times n^2.
 _NEAR_SIZE = 16  # With `near`, a bound mode matters only if its value is within this factor of those found.
-_LEAST_ULPS = 256  # No cut is nearer than this to a panel's end.
+_LEAST_ULPS = 64  # No cut is nearer than this to a panel's end.
 _SWITCH_SAMPLES = 32  # Each step of the search for a switch narrows its bracket by this factor.
 
 
@@ -78,7 +78,8 @@ def _highest(function: Callable[[jax.Array], jax.Array], t: np.ndarray, zooms: i
         found = function(places)
         around = jnp.pad(found, 1, mode="edge")
         rise = 2 * found - around[:-2] - around[2:]
-        promise = jnp.where(found >= jnp.maximum(around[:-2], around[2:]), found + jnp.where(rise < jnp.inf, rise, 0), -jnp.inf)
+        is_peak = found >= jnp.maximum(around[:-2], around[2:])
+        promise = jnp.where(is_peak, found + jnp.where(rise < jnp.inf, rise, 0), -jnp.inf)
         return pick(places, jnp.argmax(promise)), reach * (t[1] - t[0]), jnp.maximum(highest, found.max())
 
     return lax.fori_loop(0, zooms, zoom, tuple(np.array([0, 1, -np.inf], t.dtype)))[2]
@@ -144,7 +145,8 @@ def are_allowed_ahead(
     found = _highest(lambda t: margins(2 ** (_SAMPLED_OCTAVES * (1 + t) / 2)), *_samples(problem))
     if problem.may_be_narrow(at_ends=False):
         cells = jnp.sort(anchor + reach * np.geomspace(1, 2.0**_SEARCHED_OCTAVES, CELLS + 1).astype(problem.dtype))
-        found = jnp.fmax(found, worst_near_features(at_rest(problem), cells, CELLS, lambda x, _: margins((x - anchor) / reach).max()))
+        narrow = worst_near_features(at_rest(problem), cells, CELLS, lambda x, _: margins((x - anchor) / reach).max())
+        found = jnp.fmax(found, narrow)
     return found > 0
 
 
@@ -161,8 +163,11 @@ def is_in_continuum(problem: Problem, wanted: Wanted, anchor: jax.Array, reach: 
 
     (edge,) = distances(partials, np.ones(1, problem.dtype))
     is_sought = ~wanted.is_from_an_end & (abs(edge[0] - edge[1]) < _SETTLED * edge[0])
-    nearest = _highest(lambda t: -distances(partials[..., :1], 2 ** (_WAVE_OCTAVES * (1 + t) / 2))[:, 0], t, 2 * zooms * is_sought)
-    return -nearest < jnp.finfo(problem.dtype).eps ** _ON_IT * edge[0]
+
+    def nearness(t: jax.Array) -> jax.Array:
+        return -distances(partials[..., :1], 2 ** (_WAVE_OCTAVES * (1 + t) / 2))[:, 0]
+
+    return -_highest(nearness, t, 2 * zooms * is_sought) < jnp.finfo(problem.dtype).eps ** _ON_IT * edge[0]
 
 
 # --- Where to cut a panel, as a share of its width. NaN means that it does not matter. ---
@@ -171,11 +176,12 @@ def is_in_continuum(problem: Problem, wanted: Wanted, anchor: jax.Array, reach: 
 def cuts_for_bound_modes(pencil: Pencil, forecast: Forecast, values: jax.Array) -> jax.Array:
     """Return the cuts that give a panel of its own to each mode that a condition could bind, and that is too thin."""
     mesh, wanted, (panels, ends, rates, sizes) = pencil.mesh, forecast.wanted, forecast.bindings
-    reach = abs(wanted.centre) + jnp.nanmax(wanted.distance(values))
-    matters = wanted.is_from_an_end | ((sizes < _NEAR_SIZE * reach) & (_NEAR_SIZE * sizes > abs(wanted.centre)))
+    reach = jnp.abs(wanted.centre) + jnp.nanmax(wanted.distance(values))
+    matters = wanted.is_from_an_end | ((sizes < _NEAR_SIZE * reach) & (_NEAR_SIZE * sizes > jnp.abs(wanted.centre)))
     is_steep = matters & (rates > max(_STEEP[0], _STEEP[1] * pencil.layout.n**2))
-    least = _LEAST_ULPS / 4 * jnp.finfo(rates.dtype).eps * abs(pick(mesh.edges, panels + ends)) / mesh.width(panels)
-    shares = jnp.minimum(jnp.maximum(jnp.maximum((_STEEP[0] - 1) / rates, least), jnp.finfo(rates.dtype).eps ** 0.5), 0.5)
+    eps = jnp.finfo(rates.dtype).eps
+    least = jnp.maximum(_LEAST_ULPS * eps * abs(pick(mesh.edges, panels + ends)) / mesh.width(panels), eps**0.5)
+    shares = jnp.minimum(jnp.maximum((_STEEP[0] - 1) / rates, least), 0.5)
     cuts = jnp.where(ends, 1 - shares, shares)
     is_here = is_steep[None] & (panels[None] == np.arange(mesh.capacity)[:, None])
     return jnp.where(is_here.any(axis=1), jnp.where(is_here, cuts[None], 1).min(axis=1, initial=1), jnp.nan)
@@ -205,7 +211,7 @@ def cuts_at_switches(problem: Problem, mesh: Mesh) -> jax.Array:
     def on_panel(index: Index) -> jax.Array:
         left, right = mesh.ends(index)
         inset = _LEAST_ULPS * eps * jnp.maximum(abs(left), abs(right))
-        start = left + inset, right - inset, np.int32(1 - np.log(eps) / np.log(_SWITCH_SAMPLES) + 1)
+        start = left + inset, right - inset, jnp.int32(2 - np.log(eps) / np.log(_SWITCH_SAMPLES))
         low, *_ = lax.while_loop(lambda bracket: (bracket[0] < bracket[1]) & (bracket[2] > 0), narrow, start)
         return jnp.where(right - left > 2 * inset, (low - left) / (right - left), jnp.nan)
 

@@ -9,8 +9,8 @@ So T is a Green's function at the nodes. It is well scaled at any order, it is n
 infinite eigenvalues that the constraints bring are its exact zeros. The eigenvectors of its transpose give the left
 vectors of A. An axis of *sides* has T's part first and its transpose's second. Vectors are rows throughout.
 
-`by_krylov` projects both sides onto block Krylov spaces, by Arnoldi's method. On a single panel T is a small matrix,
-and `on_one_panel` finds its eigenvalues directly.
+`by_krylov` projects both sides onto block Krylov spaces, by Arnoldi's method. If there is one small panel,
+T is formed as a matrix, and `on_small_panel` finds its eigenvalues directly.
 """
 
 import dataclasses
@@ -38,7 +38,7 @@ BLOCK = 4  # T is applied to this many vectors at once.
 # The Krylov space has this many vectors for each value, and this many more. In trials on a string, an oscillator and
 # Coffey and Evans's potential, that brought the residuals to 1e-12.
 _DIMENSION = 1.7, 36
-_SUBSPACE = 1.3, 12  # The same on one panel. For a string, the first theta left out is then under half the last wanted.
+_SUBSPACE = 1.3, 12  # The same on a small panel. For a string, the first theta left out is under half the last wanted.
 _DAMPED = 0.6  # The filter damps no theta above this fraction of the estimate of the last wanted one.
 _MOST_STEPS = 10  # More steps of the filter would cost as much as finding all eigenvalues. A string takes five.
 _SETTLED = 0.65  # A vector whose residual is below eps to this power has converged.
@@ -58,9 +58,9 @@ _DEEPER = 1.5  # An unresolved mode's value may lie this many times further from
 MEANINGFUL = 0.1  # A Ritz value with a larger relative error stands for no eigenvalue.
 
 
-def dimension(wanted: Wanted, panels: int) -> int:
+def dimension(wanted: Wanted, *, is_small: bool) -> int:
     """Return how many Ritz pairs a projection gives."""
-    each, more = _DIMENSION if panels > 1 else _SUBSPACE
+    each, more = _SUBSPACE if is_small else _DIMENSION
     return BLOCK * int((each * wanted.count + more + BLOCK / 2) // BLOCK)
 
 
@@ -147,7 +147,7 @@ def _row_sizes(pencil: Pencil, shift: Shift, units: jax.Array, is_balanced: jax.
         return sizes[:, None]
     across, most = growth.sum(axis=1), _BALANCED_RANGE * jnp.finfo(units.dtype).maxexp * np.log(2)
     before = (jnp.cumsum(across) - across - across.sum() / 2)[:, None]
-    within = product(growth, np.tile(np.tri(layout.n).T - np.eye(layout.n) / 2, layout.components).astype(units.dtype))
+    within = jnp.tile(jnp.cumsum(growth, axis=1) - growth / 2, (1, layout.components))
     return (sizes * jnp.exp(jnp.clip(before + pad(within, layout.size), -most, most)))[:, None]
 
 
@@ -162,7 +162,7 @@ class _Chunks(NamedTuple):
     @staticmethod
     def of(inverted: Inverted, wanted: Wanted) -> "_Chunks":
         mesh, width = inverted.pencil.mesh, inverted.width
-        least = max(min(_CHUNK, mesh.capacity * width), 2 * dimension(wanted, mesh.capacity))
+        least = max(min(_CHUNK, mesh.capacity * width), 2 * dimension(wanted, is_small=False))
         panels = 1 if mesh.capacity == 1 else -(-least // width)
         return _Chunks(mesh.capacity, width, panels, -(-mesh.count // panels))
 
@@ -262,18 +262,19 @@ class Sieve(NamedTuple):
         return jnp.where(is_infinite | (is_noise & (self.is_probe | (_FAR * sizes < leading[-1]))), 0, theta)
 
 
-# --- One panel ---
+# --- One small panel ---
 
 
-def on_one_panel(inverted: Inverted, sieve: Sieve, is_full: bool | jax.Array) -> Ritz:
+def on_small_panel(inverted: Inverted, sieve: Sieve, is_full: bool | jax.Array) -> Ritz:
     """Return the first of all the eigenpairs of T's matrix or, unless `is_full`, of its largest."""
-    pencil, wanted, (point, spread), size = inverted.pencil, sieve.wanted, inverted.shift, dimension(sieve.wanted, 1)
-    identity = jnp.eye(inverted.width, dtype=pencil.dtype)[None]
+    pencil, wanted, (point, spread) = inverted.pencil, sieve.wanted, inverted.shift
+    size, identity = dimension(wanted, is_small=True), jnp.eye(inverted.width, dtype=pencil.dtype)[None]
     matrix = inverted((identity, identity))[0][0][0]
 
     def first_of(theta: jax.Array, vectors: jax.Array, residuals: jax.Array) -> tuple[jax.Array, ...]:
         energies = (abs(_inner(vectors, _probes(pencil, 1))) ** 2).mean(axis=-1)
-        residuals = jnp.maximum(residuals, jnp.finfo(theta.dtype).eps * abs(theta).max() / abs(theta))
+        norm = jnp.maximum(abs(theta).max(), abs(matrix).max())
+        residuals = jnp.maximum(residuals, jnp.finfo(theta.dtype).eps * norm / abs(theta))
         errors = residuals / abs((vectors[0] * vectors[1]).sum(axis=-1))
         theta = pad(sieve(inverted.shift, theta, energies, errors), max(size, len(theta)))
         places = lax.top_k(jnp.where(theta == 0, -jnp.inf, -wanted.rank(point + spread / theta)), size)[1]
@@ -289,8 +290,8 @@ def on_one_panel(inverted: Inverted, sieve: Sieve, is_full: bool | jax.Array) ->
         lowest = chebyshev.value_table(size, pencil.layout.n) * _node_weights(pencil.layout.n)[None] ** 0.5
         return first_of(*_largest_pairs(matrix, pad(lowest, len(matrix), np).astype(matrix.dtype), wanted.count))
 
-    found = (of_all if is_full else of_largest)() if isinstance(is_full, bool) else lax.cond(is_full, of_all, of_largest)
-    theta, residuals, errors, vectors = found
+    choice = (of_all if is_full else of_largest) if isinstance(is_full, bool) else None
+    theta, residuals, errors, vectors = choice() if choice else lax.cond(is_full, of_all, of_largest)
     return Ritz(jnp.stack([theta] * 2), residuals, errors, None, vectors[None])
 
 
@@ -312,7 +313,8 @@ def _largest_pairs(matrix: jax.Array, start: np.ndarray, count: int) -> tuple[ja
         waits = (turn % 2 == 1) & (turn < steps - 2)
         return lax.cond(waits, lambda own: own, _independent, _times(vectors, filtered))
 
-    filtered, steps = quartic(matrix, identity, _times), -np.log(jnp.finfo(matrix.dtype).eps) / jnp.log(quartic(last, 1, jnp.multiply))
+    filtered = quartic(matrix, identity, _times)
+    steps = -np.log(jnp.finfo(matrix.dtype).eps) / jnp.log(quartic(last, 1, jnp.multiply))
     steps = jnp.where(steps < _MOST_STEPS, jnp.ceil(steps), _MOST_STEPS).astype(jnp.int32)
     basis = jnp.linalg.qr(_times(lax.fori_loop(np.int32(1), steps, step, jnp.asarray(start)), filtered).T)[0].T
     theta, left, right = lax.linalg.eig(_times(basis, _times(basis, matrix).T))
@@ -351,7 +353,7 @@ def _times(left: jax.Array | np.ndarray, right: jax.Array | np.ndarray) -> jax.A
     return lax.optimization_barrier(product(*lax.optimization_barrier((left, right))))
 
 
-# --- Many panels ---
+# --- Any mesh ---
 
 
 def by_krylov(inverted: Inverted, sieve: Sieve, band: jax.Array) -> Ritz:
@@ -360,7 +362,7 @@ def by_krylov(inverted: Inverted, sieve: Sieve, band: jax.Array) -> Ritz:
     Such a space holds at most `band` copies of a multiple eigenvalue (Ruhe, 1979).
     """
     pencil, chunks = inverted.pencil, _Chunks.of(inverted, sieve.wanted)
-    size, dtype = dimension(sieve.wanted, pencil.mesh.capacity), pencil.dtype
+    size, dtype = dimension(sieve.wanted, is_small=False), pencil.dtype
 
     def step(turn: jax.Array, stored: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         """Append a block to the basis, its images, and its solutions."""
@@ -443,7 +445,8 @@ def _inverse_root(gram: jax.Array) -> jax.Array:
     G is shifted by its rounding error, so that L exists however dependent the vectors are (Fukaya, Kannan,
     Nakatsukasa, Yamamoto and Yanagisawa, 2020).
     """
-    identity, eps, places = np.eye(BLOCK, dtype=gram.dtype)[None], jnp.finfo(gram.dtype).eps, np.arange(BLOCK)[None, :, None]
+    identity, eps = np.eye(BLOCK, dtype=gram.dtype)[None], jnp.finfo(gram.dtype).eps
+    places = np.arange(BLOCK)[None, :, None]
 
     def eliminate(i: jax.Array, rows: jax.Array) -> jax.Array:
         row = lax.dynamic_slice_in_dim(rows, i, 1, 1)

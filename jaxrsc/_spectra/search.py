@@ -41,7 +41,7 @@ _SCALAR_POINTS, _SYSTEM_POINTS = (80, 1.44), (44, 2.0)
 _MOST_TRIED = 420  # It is tried only if it has at most this many unknowns.
 
 _PANELS_BEFORE_SINGULAR = 16  # Steep growth looks ill conditioned until the panels are short.
-_MOST_ROUNDS = 80  # A jump takes about 40 bisections.
+_MOST_ROUNDS = 80  # A narrow feature takes up to about 40 bisections.
 # A cut-off moves out at most this often. After the first number of moves it is at 1e6 times the equation's length,
 # and a mode that has still not left the continuous spectrum is bound by under 1e-11. The other moves are for its tail.
 _MOST_EXTENSIONS = 8, 12
@@ -110,7 +110,7 @@ def _first(problem: Problem, wanted: Wanted, capacity: int | None) -> tuple[Mesh
     mesh = problem.fixed_mesh if capacity is None else first_mesh(problem, wanted.count, capacity)
     unknown, units = jnp.full((), jnp.nan, problem.dtype), jnp.ones(problem.layout.jet_size, problem.dtype)
     shift, earlier = Shift(unknown.astype(problem.packing.dtype), unknown), jnp.full(wanted.count, unknown * 1j)
-    return mesh, Start(shift, units, unknown, earlier, jnp.bool_(capacity is None), jnp.bool_(False)), unknown
+    return mesh, Start(shift, units, unknown, earlier, jnp.bool_(capacity in (None, 1)), jnp.bool_(False)), unknown
 
 
 @stage
@@ -133,10 +133,10 @@ def _advance(
     tol: jax.Array,
 ) -> tuple[_State, Found, jax.Array]:
     """Judge a round, and return the next state, the result so far, and whether to stop."""
-    mesh, start, wanted, judged = state.mesh, state.start, known.wanted, judge(pencil, known, pairs, evidence, tol)
+    mesh, wanted, doubts, judged = state.mesh, known.wanted, pairs.doubts, judge(pencil, known, pairs, evidence, tol)
     found, is_sound = judged.found, evidence.fault == Status.SUCCESS
-    tries_balanced = judged.is_doubtful & ~start.is_balanced
-    start = start._replace(is_balanced=start.is_balanced | judged.is_doubtful)
+    tries_balanced = judged.is_doubtful & ~state.start.is_balanced
+    start = state.start._replace(is_balanced=state.start.is_balanced | tries_balanced)
     if not mesh.padded:
         # If panels can be added, inaccurate derivatives are a failure. If cut-offs cannot move, no limit is known.
         is_short = (found.status == Status.SUCCESS) & (judged.lagging > 1).any() & method.is_adaptive
@@ -146,29 +146,30 @@ def _advance(
     may_extend = state.extensions < jnp.where(evidence.lies_ahead, *_MOST_EXTENSIONS)
     is_extended = (evidence.lies_ahead | (evidence.is_cut_short & ~judged.is_coarse)) & may_extend
     finer = far_field.extend(_split_panels(pencil.layout, breakpoints, evidence, judged), breakpoints, is_extended)
-    is_same, is_success = finer.count == mesh.count, found.status == Status.SUCCESS
-    values, units = pairs.ritz_values, evidence.accuracy.units
-    is_steady = (abs(values - start.earlier) <= _SAME * pairs.scales)[: wanted.k].all()
-    is_noise = ((judged.rounding > 1) | pairs.is_stuck | ~(judged.has_converged | is_steady)) & ~evidence.too_long.any()
-    is_short_enough = mesh.count >= _PANELS_BEFORE_SINGULAR
-    # Only a round that would be the last looks far afield, and the later ones then do so too.
-    is_hasty = is_success & ~start.is_thorough & (pairs.has_leads | (pairs.slack > 0))
+    is_same, units = finer.count == mesh.count, evidence.accuracy.units
+    # A round that would be the last is repeated thoroughly, unless that could change nothing.
+    is_hasty = (found.status == Status.SUCCESS) & ~start.is_thorough & (doubts.has_leads | (doubts.slack > 0))
+
+    is_steady = (abs(pairs.ritz_values - start.earlier) <= _SAME * pairs.scales)[: wanted.k].all()
+    is_noise = (judged.rounding > 1) | doubts.is_stuck | ~(judged.has_converged | is_steady)
+    has_short_panels = (mesh.count >= _PANELS_BEFORE_SINGULAR) & is_sound
+    hopeless = jnp.where(is_noise & has_short_panels & ~evidence.too_long.any(), state.hopeless + 1, 0)
+    stays_singular = (found.status == Status.SINGULAR) & (judged.rounding > jnp.maximum(tol, state.rounding / 2))
+    is_hopeless = (hopeless >= _MOST_HOPELESS) | (stays_singular & has_short_panels)
     following = _State(
         mesh=finer,
         start=start._replace(
             shift=next_shift(wanted, pairs.values, start.shift),
             units=jnp.where(jnp.isfinite(units).all(), units, start.units),
-            least_scale=jnp.where(jnp.isfinite(pairs.scales[0]), jnp.nanmin(pairs.scales), jnp.nan),
-            earlier=values,
+            least_scale=jnp.where(jnp.isfinite(pairs.values[0]), jnp.nanmin(pairs.scales), jnp.nan),
+            earlier=pairs.ritz_values,
             is_thorough=start.is_thorough | (is_hasty & is_same),
         ),
         rounding=jnp.where(judged.is_coarse, jnp.nan, judged.rounding),
         rounds=state.rounds + 1,
         extensions=state.extensions + largest(is_extended),
-        hopeless=jnp.where(is_noise & is_short_enough, state.hopeless + 1, 0),
+        hopeless=hopeless,
     )
-    stays_singular = (found.status == Status.SINGULAR) & (judged.rounding > jnp.maximum(tol, state.rounding / 2))
-    is_hopeless = is_sound & ((following.hopeless >= _MOST_HOPELESS) | (stays_singular & is_short_enough))
     found = _failing(_failing(found, is_hasty, Status.NOT_CONVERGED), is_hopeless, Status.SINGULAR)
     is_in_vain = ~is_sound | is_hopeless | largest((evidence.is_cut_short | evidence.lies_ahead) & ~may_extend)
     is_in_vain |= (found.status == Status.NOT_REAL) & is_steady
@@ -188,7 +189,7 @@ def _failing(found: Found, holds: jax.Array, status: Status) -> Found:
 
 
 class Candidates(NamedTuple):
-    """The results on one long panel and on many panels. Outside a trace, one of them is None.
+    """The results on one long panel and on any other mesh. Outside a trace, one of them is None.
 
     The first counts if it is a success, or if there is no other.
     """
@@ -200,8 +201,7 @@ class Candidates(NamedTuple):
 def search(options: Options, problem: Problem, wanted: Wanted, tol: jax.Array) -> Candidates:
     """Try one long panel, and refine if that fails and the mesh is ours to choose."""
     if not (long := _on_long_panel(options, problem, wanted)):
-        found = _in_turn(options, problem, wanted, tol)
-        return Candidates(None, found) if found.mesh.capacity > 1 else Candidates(found, None)
+        return Candidates(None, _in_turn(options, problem, wanted, tol))
     first = _in_turn(dataclasses.replace(options, max_panels=None), long, wanted, tol)
     if is_traced(first):
         return Candidates(first, _refine_if(first.status != Status.SUCCESS, (options, problem, wanted, tol), ()))
@@ -211,7 +211,7 @@ def search(options: Options, problem: Problem, wanted: Wanted, tol: jax.Array) -
 
 
 def _on_long_panel(options: Options, problem: Problem, wanted: Wanted) -> Problem | None:
-    """Return the problem with the n of the first attempt, or None if that attempt is not worth making."""
+    """Return the problem with the n of the first attempt, or None if that is not worth making, as across a jump."""
     width = problem.layout.components * degree_of(problem)
     if not (options.method.is_adaptive and problem.is_one_interval) or problem.may_switch:
         return None

@@ -178,7 +178,7 @@ def _on_equations(layout: Layout, rows: jax.Array) -> jax.Array:
 def _residual_moments(
     problem: Problem, ends: Sequence[jax.Array], walls: jax.Array, z: jax.Array, values: jax.Array
 ) -> jax.Array:
-    """Integrate A(lam) z against the first Chebyshev polynomials, and T_n and T_(n+1): shape (count, components, moments)."""
+    """Integrate A(lam) z against the lowest Chebyshev polynomials, T_n and T_(n+1): (count, components, moments)."""
     layout = problem.layout
     t, tests = _test_functions(layout, walls, problem.dtype)
     partials = local_partials_at(problem, ends[0], ends[1], t)
@@ -202,7 +202,7 @@ def _test_functions(layout: Layout, walls: jax.Array, dtype: np.dtype) -> tuple[
     points = max(between_nodes.POINTS, 1 << (2 * layout.terms).bit_length())
     t, margin = jnp.asarray(chebyshev.nodes(points, dtype)), float(1 - np.cos(np.pi / (2 * layout.n)))
     window = jnp.minimum(jnp.where(jnp.where(t < 0, walls[0], walls[1]), (1 - abs(t)) / margin, 1), 1)
-    degrees, angles = np.array([*range(_MOMENTS), layout.n, layout.n + 1]), np.pi * np.arange(points - 0.5, 0, -1) / points
+    degrees, angles = [*range(_MOMENTS), layout.n, layout.n + 1], np.pi * np.arange(points - 0.5, 0, -1) / points
     return t, np.cos(np.outer(degrees, angles)).astype(dtype) * (window * chebyshev.fejer_weights(points, dtype))[None]
 
 
@@ -390,16 +390,18 @@ def examine(
         (is_in_continuum.any(), Status.NO_LIMIT),
     ]
     found = None if wrt is None else _probe(method, wrt, problem, mesh, pairs, accuracy.value_errors, tol)
-    return Observations(accuracy, found, too_long, cuts, is_cut_short, lies_ahead, first_that_holds(faults, Status.SUCCESS))
+    fault = first_that_holds(faults, Status.SUCCESS)
+    return Observations(accuracy, found, too_long, cuts, is_cut_short, lies_ahead, fault)
 
 
 def _inspect_end(
     problem: Problem, mesh: Mesh, wanted: Wanted, values: jax.Array, is_felt: jax.Array, side: jax.Array
 ) -> jax.Array:
-    """Return an infinite end's `is_cut_short` and `lies_ahead`, and whether the centre is in its continuous spectrum."""
-    (anchor, reach), (positions, _) = _span(mesh, problem.breakpoints, side), problem.sites(jnp.zeros(problem.layout.parameters))
+    """Return an infinite end's `is_cut_short` and `lies_ahead`, and whether the centre is in its continuum."""
+    anchor, reach = _span(mesh, problem.breakpoints, side)
+    positions, _ = problem.sites(jnp.zeros(problem.layout.parameters))
     is_read = jnp.isfinite(positions) & (2 * (positions - anchor) / reach > 1)
-    x = mesh.edges[:-1, None] + jnp.diff(mesh.edges)[:, None] * (1 + chebyshev.nodes(problem.n, problem.dtype))[None] / 2
+    x = mesh.edges[:-1, None] + jnp.outer(jnp.diff(mesh.edges), (1 + chebyshev.nodes(problem.n, problem.dtype)) / 2)
     is_cut_short = (is_felt & ((x - anchor) / reach > _DECAYED)).any() | is_read.any()
     lies_ahead = hiding.are_allowed_ahead(problem, wanted, values, anchor, reach)
     return jnp.stack([is_cut_short, lies_ahead, hiding.is_in_continuum(problem, wanted, anchor, reach)])
@@ -420,14 +422,15 @@ def are_outer(mesh: Mesh, breakpoints: jax.Array, side: Index) -> jax.Array:
 def judge(pencil: Pencil, forecast: Forecast, pairs: Pairs, evidence: Observations, tol: jax.Array) -> Ruling:
     """Give the pairs the status of the first failure that holds, and each panel its share of their errors."""
     mesh, accuracy, probed, wanted = pencil.mesh, evidence.accuracy, evidence.sensitivities, forecast.wanted
-    k = wanted.k
+    k, (is_stuck, _, slack) = wanted.k, pairs.doubts
     is_wanted, exists = np.arange(wanted.count) < k, jnp.isfinite(pairs.values)
-    goal = jnp.maximum(tol, pairs.slack)
+    goal = jnp.maximum(tol, slack)  # The pairs cannot show a smaller error than their own.
 
     def worst(errors: jax.Array) -> jax.Array:
         return jnp.where(jnp.isnan(errors[:k]), jnp.inf, errors[:k]).max()
 
-    # A guard need only be resolved well enough to be sure that it comes after the wanted values.
+    # A guard's mode need only be resolved well enough to be sure that it comes after the wanted values. The error in
+    # its value is ignored, as it may stand for a continuous spectrum, and only grow with refinement.
     ranks = wanted.rank(pairs.values)
     allowed = jnp.where(is_wanted, goal, jnp.fmax(_SHORT_OF * (ranks - ranks[k - 1]) / pairs.scales, goal))
     # Where eigenvalues pile up, as a component that does not diffuse makes them, no mesh resolves the first of them.
@@ -435,7 +438,7 @@ def judge(pencil: Pencil, forecast: Forecast, pairs: Pairs, evidence: Observatio
     matters = is_wanted | (exists & (allowed < _OUT_OF_REACH) & ~piles_up)
     tails = jnp.where(matters[None], accuracy.tails, 0)
     is_defect = accuracy.defects > _NOISE * jnp.maximum(accuracy.rounding, accuracy.residual)[None]
-    defects = jnp.where((is_wanted | (matters & pairs.is_trusted))[None] & is_defect, accuracy.defects, 0)
+    defects = jnp.where(is_wanted[None] & is_defect, accuracy.defects, 0)
     shares = defects / jnp.maximum(defects.max(axis=0, keepdims=True), jnp.finfo(tol.dtype).tiny)
     panel_errors = jnp.maximum(tails, shares * defects.sum(axis=0, keepdims=True)) / allowed[None]
 
@@ -444,17 +447,17 @@ def judge(pencil: Pencil, forecast: Forecast, pairs: Pairs, evidence: Observatio
     imaginary = worst(abs(pairs.ritz_values.imag) / pairs.scales) * (pencil.dtype.kind == "f")
     is_coarse, is_real = tail > GROSS_ERROR, imaginary <= cluster_radii(jnp.ones_like(tol))
     has_converged = pairs.is_trusted[:k].all() & (worst(accuracy.residual) <= jnp.maximum(tol, _NOISE * rounding))
-    has_converged = (has_converged | (pairs.slack > 0)) & ~pairs.is_stuck
+    has_converged = (has_converged | (slack > 0)) & ~is_stuck
     is_short = (panel_errors > 1).any() | evidence.too_long.any()
     failures: list[tuple[jax.Array, jax.Array | Status]] = [
         (evidence.fault != Status.SUCCESS, evidence.fault),
-        (~exists[:k].all(), jnp.where(pairs.is_stuck, np.int32(Status.NOT_CONVERGED), np.int32(Status.NO_SOLUTION))),
+        (~exists[:k].all(), jnp.where(is_stuck, np.int32(Status.NOT_CONVERGED), np.int32(Status.NO_SOLUTION))),
         ((evidence.is_cut_short | evidence.lies_ahead).any(), Status.NO_LIMIT),
         (~is_real & ~is_coarse & (imaginary > _PLAINLY_COMPLEX * tail), Status.NOT_REAL),
         (~(rounding <= tol) & ~is_coarse, Status.SINGULAR),
         (~has_converged & ~is_coarse, Status.NOT_CONVERGED),
         (is_short | ~is_real, Status.UNRESOLVED),
-        (~(error <= tol) & (pairs.slack == 0), Status.SINGULAR),
+        (~(error <= tol) & (slack == 0), Status.SINGULAR),
     ]
     status = first_that_holds(failures, Status.SUCCESS)
 

@@ -19,7 +19,7 @@ _CLUSTERED = 0.46  # Within eps to this power, rounding mixes two values' modes 
 # The error in a value near zero is relative to these fractions of the gap to its third neighbour, and of the mean gap.
 _NEAR_ZERO = 0.1, 1e-3
 
-_OFF_CENTRE = 0.37  # The shift is this fraction of the values' spacing from one of them, or from `near`, which may be one.
+_OFF_CENTRE = 0.37  # The shift is this fraction of the values' spacing from a value, or from `near`, which may be one.
 
 
 @jax.tree_util.register_dataclass

@@ -171,7 +171,7 @@ def eigen_options(
     """Choose options as for `solve`, and check that the mesh has k eigenvalues and the Krylov basis fits in memory."""
     options = choose_options(problem, domain, n, Direct(), max_panels, strict, mesh)
     width = problem.layout.size * degree_of(problem)
-    per_panel = 6 * width * dimension(wanted, 2)
+    per_panel = 6 * width * dimension(wanted, is_small=False)
     if options.max_panels is None:
         if wanted.k > (most := problem.panels * (width - problem.layout.state_size)):
             name, mend = ("`mesh`", "Adapt again") if mesh else ("`n`", "Raise `n`")

@@ -284,7 +284,8 @@ def follow(
             first, onward = _with_rates(first, sample), with_stability(gauge.rates, curve, sample, steps)
         found, end = _gathered(curve, (start, first), onward, stop, show)
     waypoints, points = zip(*found, strict=True)
-    return Branch(points, jax.device_put(np.int32(end.status)), int(end.ending), bool(strict), _Between(curve, waypoints))
+    status = jax.device_put(np.int32(end.status))
+    return Branch(points, status, int(end.ending), bool(strict), _Between(curve, waypoints))
 
 
 def _gathered(

@@ -67,5 +67,14 @@ sample["with stability"] = jaxrsc.follow(  # The rates are lam - j^2 +- 2i, for 
     stop=lambda point: point.unstable,
     n=16,
 )
+sample["with unknowns"] = jaxrsc.eigs(  # u = sin(j x), and h = u'(0)
+    lambda x, u, lam, h: u[2] + lam * u[0],
+    lambda u, lam, h: [u(0.0), u(np.pi), u(0.0, 1) - h],
+    order=2,
+    domain=(0, np.pi),
+    unknowns=0.0,
+    k=2,
+    n=24,
+)
 with open(sys.argv[1], "xb") as file:
     pickle.dump({name: sample[name] for name in sys.argv[2:] or sample}, file, protocol=4)
