@@ -180,3 +180,12 @@ def test_sensitivities_sharper_than_the_solution():
     assert_allclose(jax.hessian(output)(jnp.zeros(3))[0, 1], mixed, rtol=1e-7)
     layered = jax.grad(lambda f: jaxrsc.solve_linear([-1, 0, 1e-8], f, unit_ends, domain=UNIT)(1e-4))(0.0)
     assert_allclose(layered, np.expm1(-1), rtol=1e-9)
+
+
+def test_an_undeclared_kink_meets_the_tolerance_wherever_it_lies():
+    """Aliasing can all but cancel the last coefficients on the kink's panel."""
+    x = np.linspace(0, 1, 41)
+    for c in np.random.default_rng(0).uniform(0.1, 0.9, 40):
+        sol = jaxrsc.solve(lambda x, u, c=c: u[2] + 6 * abs(x - c), lambda u: [u(0.0), u(1.0)], order=2, domain=(0, 1))
+        exact = (1 - x) * c**3 + x * (1 - c) ** 3 - abs(x - c) ** 3
+        assert_allclose(sol(x), exact, rtol=0, atol=1e-10 * exact.max())

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrsc._discrete import collocation
-from jaxrsc._discrete.decay import magnitudes
+from jaxrsc._discrete.decay import hidden_by_aliasing, magnitudes
 from jaxrsc._discrete.layout import Layout
 from jaxrsc._discrete.mesh import Index, Mesh
 from jaxrsc._problem.problem import Problem
@@ -175,6 +175,8 @@ def _mark_and_split(
     mesh, far = outcome.iterate.mesh, estimates.far
     stalls = tally.stalls + (outcome.stalled & (outcome.status == Status.UNRESOLVED))
     outcome, found = with_missed_errors(outcome, estimates.sensitivities, estimates.missed, aim.tol)
+    if has_jumps:
+        outcome = _allowing_for_kinks(layout, outcome, aim.tol)
     is_short = (outcome.status == Status.UNRESOLVED) & (stalls <= jnp.where(aim.is_warm, 0, _MOST_STALLS))
     is_short &= ~_has_pole(layout, breakpoints, outcome, aim.tol)
     evidence = _Evidence(outcome, found, tally.condition, is_short)
@@ -335,6 +337,15 @@ def _growth_and_tail(layout: Layout, outcome: Outcome, index: Index) -> jax.Arra
     counts = (layout.degree == 0) & (scales.share > 0.5) & (larger > 0)  # A component near zero may be mere noise.
     ratios = jnp.stack([larger / jnp.minimum(left, right), pick(outcome.tails, index) / larger])
     return largest(jnp.where(counts[None], ratios, 0))
+
+
+def _allowing_for_kinks(layout: Layout, outcome: Outcome, tol: Array) -> Outcome:
+    """Raise the error by what aliasing hides of a kink inside the worst panel, if that can be split."""
+    mesh, z, _ = outcome.iterate
+    worst = jnp.argmax(outcome.panel_errors)
+    is_mendable = outcome.is_solved & pick(mesh.splittable(), worst) & (pick(outcome.panel_errors, worst) > 0)
+    error = outcome.error * jnp.where(is_mendable, hidden_by_aliasing(layout, pick(z, worst)[None]), 1)
+    return outcome.flagged({Fault.MISSED: is_mendable & (error > tol)}).with_error(error)
 
 
 def _narrow_jumps(layout: Layout, breakpoints: jax.Array, evidence: _Evidence, tol: Array) -> jax.Array:

@@ -190,7 +190,7 @@ class _Measurements(NamedTuple):
     responses: jax.Array  # (probes, jet_size)
     tails: jax.Array  # (capacity, jet_size): the tails of z + d_new.
     noise_tails: jax.Array  # (capacity, jet_size): the tails of the response to the rounding probe.
-    aliasing: jax.Array | int  # See `hidden_by_aliasing`. It is 1 on an adapted mesh, which is checked between nodes.
+    aliasing: jax.Array | int  # See `hidden_by_aliasing`. It is 1 on an adapted mesh, where `adapt` allows for it.
 
 
 def sizes_and_tails(
