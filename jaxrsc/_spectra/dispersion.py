@@ -13,6 +13,7 @@ one of its local values there comes before the last wanted eigenvalue. Local val
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -274,7 +275,7 @@ def _bindings(problem: Problem, pencil: Pencil) -> tuple[Bindings, jax.Array]:
             largest = lax.top_k(jnp.nan_to_num(terms[0].real, nan=-jnp.inf), _MOST_TERMS)[1]
             terms = jnp.take_along_axis(terms, largest[None], -1, mode="clip")
         ratios = terms[..., :, None] - terms[..., None, :]
-        powers, growth = (jnp.round((own[1] - own[0]).real / np.log(2)) for own in (ratios, values))
+        powers, growth = (jnp.round((own[1] - own[0]).real / math.log(2)) for own in (ratios, values))
         growth = growth[:, None, None, None]
         is_opposed = jnp.cos(ratios[0].imag + powers * np.pi / jnp.fmax(growth, 2)) < _CANCELS
         binds = (powers > 0) & jnp.isfinite(ratios[0].real) & is_opposed

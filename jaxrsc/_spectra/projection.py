@@ -15,6 +15,7 @@ T is formed as a matrix, and `on_small_panel` finds its eigenvalues directly.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -145,7 +146,7 @@ def _row_sizes(pencil: Pencil, shift: Shift, units: jax.Array, is_balanced: jax.
     sizes, growth = mesh.stack(on_panel)
     if mesh.capacity == 1:  # Rounding is relative to a panel's largest value, whatever the weights.
         return sizes[:, None]
-    across, most = growth.sum(axis=1), _BALANCED_RANGE * jnp.finfo(units.dtype).maxexp * np.log(2)
+    across, most = growth.sum(axis=1), _BALANCED_RANGE * jnp.finfo(units.dtype).maxexp * math.log(2)
     before = (jnp.cumsum(across) - across - across.sum() / 2)[:, None]
     within = jnp.tile(jnp.cumsum(growth, axis=1) - growth / 2, (1, layout.components))
     return (sizes * jnp.exp(jnp.clip(before + pad(within, layout.size), -most, most)))[:, None]

@@ -232,7 +232,8 @@ def _visit(
     cleared = jnp.fmax(radius, (lead.kinds != _Kind.PROBE) * (distance - 2 * jnp.maximum(error, _CONVERGED * distance)))
     centres, radii = put(slices.centres, slices.visits, point), put(slices.radii, slices.visits, cleared)
     queue = _joined(slices.queue, _new_leads(graded, lead, shift, radius, start.shift.point)).outside(centres, radii)
-    is_in_vain = (lead.kinds >= _Kind.VALUE) & ~(abs(lead.values - point) < radius) & ~(_NEARER * error < lead.errors)
+    offset = abs(lead.values - point)
+    has_gained = (offset < radius) | ((offset < lead.spreads) & (_NEARER * error < lead.errors))
     slices = slices._replace(
         first=look_up(both, kept),
         right=right,
@@ -242,7 +243,7 @@ def _visit(
         queue=look_up(queue, lax.top_k(-queue.ranks, wanted.count)[1]),
         further=slices.further.outside(lead.values[None], jnp.where(slices.is_full, jnp.inf, cleared)[None]),
         visits=slices.visits + 1,
-        in_vain=slices.in_vain + is_in_vain,
+        in_vain=slices.in_vain + (is_on_a_value & ~has_gained),
     )
     return _with_next_lead(wanted, start, slices, pencil.is_small)
 
