@@ -426,6 +426,13 @@ def test_a_traced_batch_on_one_panel_on_many_and_failed():
     assert_allclose(slopes, stiffness**-0.5 / 2 + stiffness**-0.75 / (4 * np.sqrt(PI)), rtol=1e-8)
 
 
+def test_the_gradient_of_a_complex_search_can_be_traced():
+    def lowest(stiffness):
+        return levels(lambda x: stiffness * x * x, (-9, 9), dtype=complex).values[0].real
+
+    assert jax.eval_shape(jax.jit(jax.grad(lowest)), 1.0).shape == ()
+
+
 def test_a_derivative_is_never_wrong_for_want_of_points():
     def energy(height):
         return levels(lambda x: height * jnp.exp(-(((x - 1) / 0.003) ** 2)), (0, PI), n=24).values[0]

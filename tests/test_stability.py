@@ -97,6 +97,14 @@ def test_systems():
     assert_allclose(rates(np.eye(2), np.diag([0, 100]), near=-SQUARES[0]), [100 - SQUARES[2], *-SQUARES[:2]])
 
 
+def test_rates_that_pile_up_behind_the_first():
+    """The second component does not diffuse. With q = (j pi)^2 - 10, the rates solve (lam + q) (lam + 1) + 4 = 0."""
+    problem = lambda x, u: (u[0][2] + 10 * u[0][0] - u[1][0], 4 * u[0][0] - u[1][0]), lambda u: unit_ends(u[0])
+    stated = {"order": (2, 0), "domain": (0.0, 1.0)}
+    found = jaxrsc.stability(*problem, jaxrsc.solve(*problem, **stated), k=2, **stated).values
+    assert_allclose(found, np.roots([1, SQUARES[0] - 9, SQUARES[0] - 6]), rtol=1e-10)
+
+
 # --- The eigenproblem alone, by a dense solver ---
 
 

@@ -73,6 +73,13 @@ class Pencil:
         """Return the sum of weights[p] A_p."""
         return Matrix(self.layout, self.mesh, jax.tree_util.Partial(_blocks, self, weights), self.is_initial)
 
+    def times(self, weights: list[jax.Array], vectors: jax.Array, *, transposed: bool = False) -> jax.Array:
+        """Apply a `combination` or its transpose. Unlike `images` it has no reverse mode, and compiles far sooner."""
+        matrix = self.combination(weights)
+        if self.is_small:
+            return product(vectors, matrix.dense() if transposed else matrix.dense().T)
+        return matrix.apply_transposed(vectors) if transposed else matrix.apply(vectors)
+
     def local_partials(self, index: Index) -> jax.Array:
         """Return a panel's partials in its local jet, with shape (powers, components, jet_size, n)."""
         partials = [pick(a_k, index) for a_k in self.partials]

@@ -93,10 +93,10 @@ class Inverted:
         (w, *rest), parts = (jnp.split(own, self.pencil.degree, axis=-1) for own in vectors)
         (point, spread), divisors = self.shift, jnp.where(self.sizes > 0, self.sizes, 1)
         weights = [[0 * spread, -spread, -2 * spread * point], [0 * spread, 0 * spread, spread**2]]
-        terms = [self.pencil.combination(own[: len(parts) + 1]) for own in weights[: len(parts)]]
+        terms = [functools.partial(self.pencil.times, own[: len(parts) + 1]) for own in weights[: len(parts)]]
         z = self._solved(w * self.sizes, transposed=False)
-        first, *others = (term.apply(z) / divisors for term in terms)
-        rows = (term.apply_transposed(part / divisors) for term, part in zip(terms, parts, strict=True))
+        first, *others = (term(z) / divisors for term in terms)
+        rows = (term(part / divisors, transposed=True) for term, part in zip(terms, parts, strict=True))
         y = self._solved(functools.reduce(jnp.add, rows), transposed=True)
         right = jnp.concatenate([first - sum(rest), *others], axis=-1)
         left = jnp.concatenate([y * self.sizes, *(-part for part in parts[:-1])], axis=-1)
@@ -319,9 +319,10 @@ def _largest_pairs(matrix: jax.Array, start: np.ndarray, count: int) -> tuple[ja
     steps = jnp.where(steps < _MOST_STEPS, jnp.ceil(steps), _MOST_STEPS).astype(jnp.int32)
     basis = jnp.linalg.qr(_times(lax.fori_loop(np.int32(1), steps, step, jnp.asarray(start)), filtered).T)[0].T
     theta, left, right = lax.linalg.eig(_times(basis, _times(basis, matrix).T))
-    right, left = (_times(as_real(own.T, matrix.dtype), basis) for own in (right, left.conj()))
-
-    real = theta.real[:, None]
+    # Only the first `count` are needed, and one more to show what follows. A negative theta lies before the shift.
+    places = lax.top_k(jnp.where(theta.real < 0, jnp.inf, abs(theta)), count + 1)[1]
+    right, left = (_times(as_real(pick(own.T, places), matrix.dtype), basis) for own in (right, left.conj()))
+    real = (theta := pick(theta, places)).real[:, None]
 
     def residuals(vectors: jax.Array, matrix: jax.Array) -> jax.Array:
         remainders = _times(vectors, matrix) - real * vectors

@@ -368,7 +368,7 @@ def _normalised(
     right = lax.cond(is_equal.sum() > len(values), _orthonormal, lambda _, z, __: z, pencil, right, is_equal)
 
     powers = np.eye(pencil.degree + 1, dtype=pencil.dtype)
-    images = lax.map(lambda weights: pencil.combination(list(weights)).apply(right), powers)
+    images = lax.map(lambda weights: pencil.times(list(weights), right), powers)
     overlaps = pairing(left, slope_at(images, each(known)))
     is_mate = are_within(known, radii) & counts[None] & counts[:, None]
     own, within = jnp.diagonal(overlaps), jnp.where(is_mate, overlaps, identity)
