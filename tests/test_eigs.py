@@ -154,7 +154,8 @@ def test_a_singular_mode():
 
 
 @pytest.mark.parametrize(
-    ("robin", "mass", "bound"), [(25.0, 0.0, -625), (200.0, 0.0, -4e4), (1e12, 0.0, -1e24), (0.0, 1e-3, -1e6)]
+    ("robin", "mass", "bound"),
+    [(25.0, 0.0, -625), (200.0, 0.0, -4e4), (1e5, 0.0, -1e10), (1e12, 0.0, -1e24), (0.0, 1e-3, -1e6)],
 )
 def test_a_mode_that_a_condition_binds(robin, mass, bound):
     spectrum = string(lambda u, lam: [u(0.0, 1) + (robin - mass * lam) * u(0.0), u(1.0)], length=1.0)

@@ -21,14 +21,12 @@ from jaxrsc._branches.walk import End
 from jaxrsc._results.branch import Ending
 from jaxrsc._results.solution import Status
 from jaxrsc._solve.status import GROSS_ERROR, Fault, Iterate
+from jaxrsc._spectra.wanted import NEAR_ZERO
 
 # At first this many rates are found, for one equation and for a system. The number is doubled, up to `_MOST_RATES`,
 # until the last `_SPARE` are clearly stable, so that the next pair to cross is among them.
 _FIRST_RATES, _MOST_RATES, _SPARE = (3, 8), 256, 2
 _MARGIN = 10  # A sign is believed if the number exceeds this multiple of its estimated error.
-# As in the eigensolver, the error in a rate near zero is relative to these fractions of the gap to its third neighbour,
-# and of the mean gap.
-_NEAR_ZERO = 0.1, 1e-3
 # Over half a step, a curve is taken for monotonic if it changes by this multiple of its second difference. A parabola
 # would need 1 / 2, but the r_j have corners where two rates change places.
 _STEADY = 2
@@ -45,7 +43,7 @@ class Rates(NamedTuple):
     @property
     def scales(self) -> np.ndarray:
         gaps = np.sort(abs(self.values[:, None] - self.values[None]))
-        floors = np.maximum(_NEAR_ZERO[0] * gaps[:, :4][:, -1], _NEAR_ZERO[1] * gaps.max() / len(gaps))
+        floors = np.maximum(NEAR_ZERO[0] * gaps[:, :4][:, -1], NEAR_ZERO[1] * gaps.max() / len(gaps))
         return np.maximum(abs(self.values), floors)
 
     def margins(self, noise: float) -> np.ndarray:
@@ -78,6 +76,11 @@ class Sample(NamedTuple):
     @property
     def is_neutral(self) -> np.ndarray:
         return abs(self.values.real) <= self.margins
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether some rate has no clear sign, and is not known to be neutral."""
+        return bool((self.is_neutral & (self.values.real != 0)).any())
 
     def on_axis(self, which: np.ndarray) -> "Sample":
         return self._replace(values=np.where(which, 1j * self.values.imag, self.values))
@@ -114,7 +117,7 @@ def _sample(rates_at: RatesAt, curve: Curve, waypoint: Waypoint, k: int, finest:
         if waypoint.headings:  # A fold or a branch point has a rate of zero, unless it is a corner.
             sizes = abs(rates.values) / found.scales
             found = found.on_axis(sizes <= min(sizes.min() + _MARGIN * curve.aim, _MARGIN * GROSS_ERROR))
-        if not (found.is_neutral & (found.values.real != 0)).any():
+        if not found.is_in_doubt:
             break
     if found is None:
         raise Setback(status)
@@ -122,7 +125,7 @@ def _sample(rates_at: RatesAt, curve: Curve, waypoint: Waypoint, k: int, finest:
         if 2 * k > _MOST_RATES:
             raise Setback(Status.UNRESOLVED)
         return _sample(rates_at, curve, waypoint, 2 * k, finest)
-    if (found.is_neutral & (found.values.real != 0)).any() and found.error > max(believed, noise):
+    if found.is_in_doubt and found.error > max(believed, noise):
         raise Setback(status)
     return found
 

@@ -75,6 +75,11 @@ def _has_closed_form(partials: jax.Array) -> bool:
     return partials.shape[:2] == (2, 1)
 
 
+def thinned(values: jax.Array) -> jax.Array:
+    """Return the values at a few of a panel's nodes, which run along the last axis."""
+    return values[..., :: -(-values.shape[-1] // _SYSTEM_POINTS)]
+
+
 def local_values(layout: Layout, partials: jax.Array, wavenumbers: jax.Array | np.ndarray) -> jax.Array:
     """Return the local values, in ascending size, with shape (wavenumbers, points, branches). NaN stands for none.
 
@@ -132,7 +137,7 @@ def survey(pencil: Pencil, wanted: Wanted) -> tuple[Wanted, Shift]:
     def on_panel(index: Index) -> tuple[jax.Array, jax.Array, jax.Array]:
         half_width = mesh.width(index) / 2
         partials = pencil.local_partials(index)
-        few = partials[..., :: -(-layout.n // _SYSTEM_POINTS)]
+        few = thinned(partials)
         long = np.array([np.pi, np.pi * wanted.count], real) * half_width / mesh.length
         lowest, highest = local_values(layout, partials if _has_closed_form(partials) else few, long)
         far = local_values(layout, few, jnp.asarray(short.ravel()))
@@ -209,8 +214,8 @@ def forecast(problem: Problem, pencil: Pencil, wanted: Wanted, is_thorough: jax.
         is_plain = are_separated & (2 * bindings.rates * mesh.length <= _MILD_RATE * mesh.width(bindings.panels)).all()
     places, ranks, limits = onset[None], wanted.rank(onset)[None], onset[None][:0]
     if layout.components > 1:
-        wave, stride = np.full(1, _LIMIT_WAVE * layout.n, problem.dtype), -(-layout.n // _SYSTEM_POINTS)
-        limits = mesh.stack(lambda index: local_values(layout, pencil.local_partials(index)[..., ::stride], wave))
+        wave = np.full(1, _LIMIT_WAVE * layout.n, problem.dtype)
+        limits = mesh.stack(lambda index: local_values(layout, thinned(pencil.local_partials(index)), wave))
         limits = jnp.where(first_axes(mesh.live, 4), limits, jnp.nan).ravel()
     if not (pencil.is_small or wanted.is_near):
         is_needed = is_thorough | (is_plain is not None)
@@ -222,11 +227,13 @@ def forecast(problem: Problem, pencil: Pencil, wanted: Wanted, is_thorough: jax.
 def _places(pencil: Pencil, wanted: Wanted, index: Index) -> tuple[jax.Array, jax.Array]:
     """Return a panel's `Forecast.places` and `ranks`, each of shape (points, branches)."""
     layout, mesh, partials = pencil.layout, pencil.mesh, pencil.local_partials(index)
-    stride = 1 if _has_closed_form(partials) else -(-layout.n // _SYSTEM_POINTS)
-    t, shares = chebyshev.nodes(layout.n, mesh.edges.dtype)[::stride], np.linspace(0, 1, _WAVES, dtype=mesh.edges.dtype)
+    t = jnp.asarray(chebyshev.nodes(layout.n, mesh.edges.dtype))
+    shares = np.linspace(0, 1, _WAVES, dtype=mesh.edges.dtype)
+    if not _has_closed_form(partials):
+        t, partials = thinned(t), thinned(partials)
     waves = (mesh.width(index) / mesh.length) ** (1 - shares) * (layout.n / 2) ** shares
     waves = jnp.concatenate([waves, -waves]) if pencil.dtype.kind == "c" else waves
-    local = local_values(layout, partials[..., ::stride], waves)
+    local = local_values(layout, partials, waves)
     drifts = jnp.diff((local * jnp.conj(wanted.direction)).imag, axis=1) / jnp.diff(t)[None, :, None]
     drifts = jnp.pad(drifts, ((0, 0), (1, 1), (0, 0)), mode="edge" if len(t) > 1 else "constant")
     before, after = drifts[:, :-1], drifts[:, 1:]

@@ -291,8 +291,10 @@ def on_small_panel(inverted: Inverted, sieve: Sieve, is_full: bool | jax.Array) 
         lowest = chebyshev.value_table(size, pencil.layout.n) * _node_weights(pencil.layout.n)[None] ** 0.5
         return first_of(*_largest_pairs(matrix, pad(lowest, len(matrix), np).astype(matrix.dtype), wanted.count))
 
-    choice = (of_all if is_full else of_largest) if isinstance(is_full, bool) else None
-    theta, residuals, errors, vectors = choice() if choice else lax.cond(is_full, of_all, of_largest)
+    if isinstance(is_full, bool):
+        theta, residuals, errors, vectors = of_all() if is_full else of_largest()
+    else:
+        theta, residuals, errors, vectors = lax.cond(is_full, of_all, of_largest)
     return Ritz(jnp.stack([theta] * 2), residuals, errors, None, vectors[None])
 
 

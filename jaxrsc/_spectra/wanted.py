@@ -17,7 +17,7 @@ GUARDS = 3  # Extra values show the last wanted one's neighbours, and the rest o
 _TILT = 0.55  # A bias of eps to this power outweighs rounding, so a conjugate or opposite pair has a fixed order.
 _CLUSTERED = 0.46  # Within eps to this power, rounding mixes two values' modes too much for their derivatives.
 # The error in a value near zero is relative to these fractions of the gap to its third neighbour, and of the mean gap.
-_NEAR_ZERO = 0.1, 1e-3
+NEAR_ZERO = 0.1, 1e-3
 
 _OFF_CENTRE = 0.37  # The shift is this fraction of the values' spacing from a value, or from `near`, which may be one.
 
@@ -92,7 +92,7 @@ def scales_of(values: jax.Array, unit: jax.Array) -> jax.Array:
     mean = jnp.where(jnp.isfinite(offsets), offsets, 0).max(axis=1) / len(values)
     mean = jnp.where(mean <= jnp.finfo(values.dtype).eps ** 0.5 * unit, unit, mean)
     onward = abs(jnp.pad(values[GUARDS:], (0, GUARDS), constant_values=jnp.nan) - values)
-    return jnp.fmax(abs(values), jnp.fmax(_NEAR_ZERO[0] * jnp.fmin(onward, GUARDS * mean), _NEAR_ZERO[1] * mean))
+    return jnp.fmax(abs(values), jnp.fmax(NEAR_ZERO[0] * jnp.fmin(onward, GUARDS * mean), NEAR_ZERO[1] * mean))
 
 
 def off_centre(wanted: Wanted, spacing: jax.Array) -> jax.Array:

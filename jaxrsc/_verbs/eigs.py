@@ -128,8 +128,7 @@ def eigs(
     if dtype is not None and np.dtype(dtype).kind != problem.packing.dtype.kind:
         raise ValueError("`dtype` is real, but the problem or `near` is complex. Leave it out.")
 
-    centre = library_for(hints[0]).asarray(0 if near is None else hints[0], problem.packing.dtype)
-    wanted = Wanted(centre, None, int(k), near is not None)
+    wanted = wanted_of(problem, k, hints[0])
     options = eigen_options(problem, parsed, wanted, n, max_panels, strict, earlier)
     with blaming_closures({"equation": problem.equation, "constraints": problem.constraints}):
         spectrum, last_mesh = spectrum_of(options, problem, wanted, as_array(choose_tol(tol, options, problem.dtype)))
@@ -157,6 +156,12 @@ def _parse_dtype(dtype: DTypeLike | None) -> ArrayLike | None:
     if parsed.kind not in "fc":
         raise TypeError(f"`dtype` must be float or complex, or such a type of NumPy's, not {dtype!r}.")
     return np.zeros((), parsed)
+
+
+def wanted_of(problem: Problem, k: int, near: ArrayLike | None) -> Wanted:
+    """Ask for the k values nearest to `near` or, without it, the first k."""
+    centre = library_for(near).asarray(0 if near is None else near, problem.packing.dtype)
+    return Wanted(centre, None, int(k), near is not None)
 
 
 def eigen_options(

@@ -26,7 +26,7 @@ from jaxrsc._results.spectrum import Spectrum
 from jaxrsc._solve.options import Options
 from jaxrsc._solve.status import GROSS_ERROR, Iterate, first_that_holds
 from jaxrsc._spectra.derivative import spectrum_of
-from jaxrsc._spectra.dispersion import local_values, survey
+from jaxrsc._spectra.dispersion import local_values, survey, thinned
 from jaxrsc._spectra.wanted import Wanted
 from jaxrsc._statement.equation import InterfacesLike
 from jaxrsc._statement.mesh import MeshLike, read_mesh
@@ -45,12 +45,11 @@ from jaxrsc._tracing.control import (
     tolerating_nans,
 )
 from jaxrsc._tracing.derivatives import frozen
-from jaxrsc._verbs.eigs import MOST_VALUES, eigen_options, parse_near
+from jaxrsc._verbs.eigs import MOST_VALUES, eigen_options, parse_near, wanted_of
 from jaxrsc._verbs.run import raise_if_failed
 
 _SAME_POINT = 1e-6  # The solution's breakpoints may be off by this share of the largest, as they are in float32.
 _TIE = 0.6  # Rates whose real parts differ by less than eps to this power, relatively, keep their order.
-_PROBES = 8  # The dispersion relation is sampled at about this many points of each panel.
 _RUNS_OFF = 1.5  # A real part that grows by this factor each time that the wavenumber is quadrupled is unbounded.
 _UPRIGHT = 0.25  # A real part below eps to this power of the modulus may be rounding error.
 # Only the signs of most rates matter along a branch. A panel gets this many points for the coefficients, and this many
@@ -127,8 +126,7 @@ def stability(
 
     with posed.blaming_closures(), tolerating_nans():
         problem = perturbed(posed.problem, steady_from(posed.problem, solution), masses)
-        centre = library_for(near).asarray(0 if near is None else near, problem.packing.dtype)
-        wanted = Wanted(centre, None, int(k), near is not None)
+        wanted = wanted_of(problem, k, near)
         options = eigen_options(problem, posed.domain, wanted, n, max_panels, strict, earlier)
         tol, known = choose_tol(tol, options, problem.dtype), frozen((problem, u._mesh))
         with plainly(known):
@@ -176,7 +174,7 @@ def _fault_in_time(problem: Problem, mesh: Mesh, is_near: bool) -> jax.Array:
 
     def on_panel(index: Index) -> tuple[jax.Array, jax.Array]:
         partials = pencil.local_partials(index)
-        local = local_values(pencil.layout, partials[..., :: -(-problem.n // _PROBES)], wavenumbers)
+        local = local_values(pencil.layout, thinned(partials), wavenumbers)
         growth = lax.cummax(jnp.where(local.real > eps**_UPRIGHT * abs(local), local.real, 0), axis=2)
         is_shown = jnp.isfinite(local[:-1] + local[1:]).astype(jnp.int32)
         is_last = lax.cumsum(is_shown, reverse=True) * is_shown == 1
@@ -254,7 +252,7 @@ class Gauge(NamedTuple):
 
     def _solve(self, problem: Problem, k: int, tol: float | None, mesh: Mesh) -> Rates:
         domain = Domain(list(problem.breakpoints), problem.infinite)
-        wanted = Wanted(np.zeros((), problem.packing.dtype), None, k, False)
+        wanted = wanted_of(problem, k, None)
         if tol is None:
             panels = _rounded_up(mesh, problem.panels)
             n = _FEW_POINTS + _POINTS_PER_MODE * -(-k // (panels.capacity if panels else 1))
